@@ -1,0 +1,189 @@
+"""Checks on arguments, and the declaration of a process's fields."""
+
+import dataclasses
+import math
+import operator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+# Draws are numbered with 32-bit integers.
+_MAX_DRAWS = 2**31 - 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The values that a number may take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+
+    def holds(self, x: Any) -> Any:
+        """Which elements of a NumPy or JAX array are in range. NaN never is."""
+        above = x >= self.low if self.includes_low else x > self.low
+        return above & (x <= self.high if self.includes_high else x < self.high)
+
+    def __str__(self) -> str:
+        left, right = "[" if self.includes_low else "(", "]" if self.includes_high else ")"
+        return f"{left}{self.low:g}, {self.high:g}{right}"
+
+
+REAL = Range()
+POSITIVE = Range(0)
+NOT_NEGATIVE = Range(0, includes_low=True)
+FRACTION = Range(0, 1)
+PROBABILITY = Range(0, 1, includes_low=True, includes_high=True)
+TIME = Range(includes_low=True, includes_high=True)
+
+
+class _Absent(float):
+    """The default 0 of a parameter whose mere presence costs time. It is no leaf of the pytree."""
+
+
+ABSENT = _Absent(0.0)
+
+
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def first_offender(values: np.ndarray, bad: np.ndarray) -> str:
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    return f"{np.broadcast_to(values, bad.shape)[index]}{where}"
+
+
+def _as_numbers(name: str, value: Any) -> Any:
+    """`value` as something that JAX takes for real numbers."""
+    if isinstance(value, jax.Array | int | float):
+        if not jnp.iscomplexobj(value):
+            return value
+    else:
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(value)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind in "biuf":
+            return array
+    raise ValueError(f"{name} must be a real number or an array of them, but is {value!r:.80}")
+
+
+def checked(name: str, value: Any, allowed: Range) -> Any:
+    """`value` as numbers. Concrete ones must be in range; traced ones are the kernel's to mask."""
+    value = _as_numbers(name, value)
+    if not is_traced(value):
+        array = np.asarray(value)
+        if array.size and not (allowed.holds(array.min()) and allowed.holds(array.max())):
+            offender = first_offender(array, ~allowed.holds(array))
+            raise ValueError(f"{name} must be in {allowed}, but is {offender}")
+    return value
+
+
+def valid_choice(choice: Any) -> Any:
+    return (choice == 1) | (choice == 0) | (choice == -1)
+
+
+def checked_choice(choice: Any, name: str = "choice") -> Any:
+    choice = _as_numbers(name, choice)
+    if not is_traced(choice):
+        array = np.asarray(choice)
+        valid = valid_choice(array)
+        if not valid.all():
+            offender = first_offender(array, ~valid)
+            raise ValueError(f"{name} must be 1 (upper), or 0 or -1 (lower), but is {offender}")
+    return choice
+
+
+def common_shape(**arrays: Any) -> tuple[int, ...]:
+    shapes = {name: np.shape(x) for name, x in arrays.items() if x is not None}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"these shapes do not broadcast: {listed}") from None
+
+
+def checked_key(key: Any) -> Array:
+    if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.signedinteger):
+        raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r:.80}")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if key.shape:
+        raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
+    return key
+
+
+def sample_shape(shape: Any, parameters: tuple[int, ...]) -> tuple[int, ...]:
+    """The whole shape of a sample, which the parameters' shape must broadcast to."""
+    if shape is None:
+        return parameters
+    try:
+        whole = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))
+        fits = np.broadcast_shapes(whole, parameters) == whole
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"shape must be whole numbers that the parameters' shape {parameters} broadcasts to, "
+            f"but is {shape!r}"
+        )
+    if math.prod(whole) > _MAX_DRAWS:
+        raise ValueError(f"shape {whole} is over the limit of {_MAX_DRAWS} draws in one call")
+    return whole
+
+
+def float_type(*trees: Any) -> np.dtype:
+    """The precision to compute in: that of the floats given, and at least float32."""
+    dtype = jnp.result_type(float, *jax.tree.leaves(trees))
+    return jnp.promote_types(dtype, jnp.float32)
+
+
+def parameter(allowed: Range, default: Any = dataclasses.MISSING) -> Any:
+    """A numeric field of a process."""
+    return dataclasses.field(default=default, metadata={"range": allowed})
+
+
+def ranges(process: Any) -> dict[str, Range]:
+    """The ranges of the numeric fields of a process or its class."""
+    fields = dataclasses.fields(process) if dataclasses.is_dataclass(process) else ()
+    return {field.name: field.metadata["range"] for field in fields if "range" in field.metadata}
+
+
+def check_fields(process: Any) -> None:
+    values = {
+        name: checked(name, getattr(process, name), allowed)
+        for name, allowed in ranges(process).items()
+    }
+    common_shape(**values)
+    vars(process).update(values)
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass as a pytree that is rebuilt without its checks.
+
+    Gradients, optimiser states and `in_axes` share a process's structure and not its ranges.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(process: T) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        present = tuple(name for name in names if not isinstance(getattr(process, name), _Absent))
+        return [(jax.tree_util.GetAttrKey(n), getattr(process, n)) for n in present], present
+
+    def unflatten(present: tuple[str, ...], leaves: Any) -> T:
+        process = object.__new__(cls)
+        vars(process).update(
+            dict.fromkeys(names, ABSENT), **dict(zip(present, leaves, strict=True))
+        )
+        return process
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

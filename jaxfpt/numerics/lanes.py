@@ -1,0 +1,133 @@
+"""Running elementwise kernels over many lanes, by broadcasting and under `vmap` alike."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+# XLA stores a kernel's intermediate values as whole arrays: at 10^6 lanes they are fresh pages of
+# memory, which cost more than the arithmetic. Small blocks stay in cache and on one thread. Large
+# ones keep several threads busy. Sizes in between pay for waking threads and gain nothing.
+SMALL_BLOCK = 2048
+LARGE_BLOCK = 2**17
+
+
+def lane_shape(*trees: Any) -> tuple[int, ...]:
+    """The shape that all the leaves broadcast to."""
+    return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(trees)))
+
+
+def with_rank(x: Array, rank: int) -> Array:
+    """`x` with leading axes of length 1, as broadcasting would add them."""
+    return x.reshape((1,) * (rank - x.ndim) + x.shape)
+
+
+def lanewise(kernel: Callable[..., T]) -> Callable[..., T]:
+    """Turn `vmap` of a broadcasting kernel into one call of it with a further leading axis."""
+
+    @custom_vmap
+    def call(*args: Any) -> T:
+        shape = lane_shape(args)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), kernel(*args))
+
+    @call.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+        leaves, tree = jax.tree.flatten(args)
+        pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
+        rank = max(x.ndim - mapped for x, mapped in pairs)
+        leaves = [
+            x.reshape((size,) + (1,) * (rank + 1 - x.ndim) + x.shape[1:]) if mapped else x
+            for x, mapped in pairs
+        ]
+        result = call(*jax.tree.unflatten(tree, leaves))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
+def in_blocks(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) -> T:
+    """`kernel(*args)`, at most `block` lanes at a time. Arguments are never broadcast in memory."""
+    shape = lane_shape(args)
+    if math.prod(shape) <= block:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), kernel(*args))
+    axis = next(i for i, length in enumerate(shape) if length > 1)
+    length, rest = shape[axis], shape[axis + 1 :]
+    count = _block_count(length, max(1, block // math.prod(rest)))
+    rows = -(-length // count)
+    leaves, tree = jax.tree.flatten(args)
+
+    def split(x: Array) -> Array | None:
+        x = with_rank(x, len(shape))
+        if x.shape[axis] == 1:
+            return None
+        x = x.reshape(x.shape[axis:])
+        if rows * count > length:
+            x = jnp.concatenate([x, x[: rows * count - length]])
+        return x.reshape(count, rows, *x.shape[1:])
+
+    # Reverse mode computes each block again, which is cheaper than storing its intermediates.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def one(parts: list[Array | None]) -> T:
+        merged = [
+            whole if part is None else part for whole, part in zip(leaves, parts, strict=True)
+        ]
+        return in_blocks(kernel, *jax.tree.unflatten(tree, merged), block=block)
+
+    blocks = lax.map(one, [split(x) for x in leaves])
+    return jax.tree.map(lambda x: x.reshape(count * rows, *rest)[:length].reshape(shape), blocks)
+
+
+def _block_count(length: int, rows: int) -> int:
+    """At least `length / rows`, and a divisor of `length` if one is near: that needs no padding."""
+    count = -(-length // rows)
+    return next((other for other in range(count, 2 * count) if length % other == 0), count)
+
+
+def jvp_of_perturbed(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    """`jax.jvp` for a `custom_jvp` rule with symbolic zeros: constants are not differentiated."""
+    leaves, tree = jax.tree.flatten(tuple(primals))
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(jax.tree.leaves(tuple(tangents)))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(values: dict[int, Array]) -> T:
+        return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def elementwise(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) -> T:
+    """`kernel(*args)` in blocks that reach across `vmap` too; differentiable to any order."""
+    blocked = partial(in_blocks, kernel, block=block)
+    # `custom_vmap` has no reverse mode, so derivatives go round it.
+    call = jax.custom_jvp(lanewise(blocked))
+    call.defjvp(partial(jvp_of_perturbed, blocked), symbolic_zeros=True)
+    return call(*args)
+
+
+@custom_vmap
+def any_lane(mask: Array) -> Array:
+    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it stays a branch."""
+    return jnp.any(mask)
+
+
+any_lane.def_vmap(lambda _, __, mask: (any_lane(mask), False))
+
+
+def patch(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`where(mask, compute(), otherwise)`, without running `compute` if no lane needs it."""
+
+    def merged() -> T:
+        return jax.tree.map(partial(jnp.where, mask), compute(), otherwise)
+
+    return lax.cond(any_lane(mask), merged, lambda: otherwise)

@@ -1,0 +1,75 @@
+"""Roots of increasing functions, lane by lane, and their derivatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfpt.numerics.lanes import jvp_of_perturbed
+from jaxfpt.numerics.special import epsilon
+
+# Bisection alone needs about 60 steps from any bracket that we use.
+MAX_STEPS = 100
+
+
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    residual: Array
+    done: Array
+    steps: int
+
+
+def find_root(
+    function: Callable[[Array], tuple[Array, Array]], start: Array, low: Array, high: Array
+) -> Array:
+    """The root in `[low, high]`, by Newton's method with bisection where that strays.
+
+    `function` gives a residual and its slope. The residual's curvature should be of order 1 on its
+    own scale: the step from a residual of sqrt(eps) then lands within rounding of the root.
+    A lane that does not converge is NaN.
+    """
+    eps = epsilon(start)
+
+    def step(search: _Search) -> _Search:
+        x = search.x
+        residual, slope = function(x)
+        low = jnp.where(residual < 0, x, search.low)
+        high = jnp.where(residual > 0, x, search.high)
+        newton = x - residual / slope
+        size = jnp.abs(residual)
+        close = size < eps**0.5
+        trusted = (newton >= low) & (newton <= high) & (size < 0.9 * search.residual)
+        new = jnp.where(trusted | close, newton, (low + high) / 2)
+        new = jnp.where(jnp.isnan(residual), jnp.nan, new)
+        done = close | ~(jnp.abs(new - x) > 2 * eps * jnp.abs(x))
+        new = jnp.where(search.done, x, new)
+        return _Search(new, low, high, size, search.done | done, search.steps + 1)
+
+    start, low, high = jnp.broadcast_arrays(start, low, high)
+    first = _Search(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)
+    last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < MAX_STEPS), step, first)
+    return jnp.where(last.done, last.x, jnp.nan)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(function: Callable[..., tuple[Array, Array]], root: Array, *args: Any) -> Array:
+    """`root`, with the derivatives that keep `function(root, *args)` constant.
+
+    `function` gives a value and its slope in the first argument, elementwise. It is never
+    evaluated unless a derivative is taken.
+    """
+    return root
+
+
+@partial(implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(
+    function: Callable[..., tuple[Array, Array]], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    root = implicit(function, *primals)
+    (_, slope), (change, _) = jvp_of_perturbed(partial(function, root), primals[1:], tangents[1:])
+    return root, -change / slope

@@ -1,0 +1,97 @@
+"""Random numbers addressed by draw and by round.
+
+A draw's numbers depend on the key, its position in the output and a counter, and on nothing else,
+so loops may visit draws in any order and any grouping. The generator is JAX's default,
+Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), written as plain arithmetic so
+that XLA fuses it into the kernel that uses it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxfpt.numerics.special import log, once, sinpi
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+# `jax.random.split` and `fold_in` count up from 0 in the word where we start from here.
+_OWN_COUNTERS = np.uint32(2**31)
+
+
+class Streams(NamedTuple):
+    """A stream of random numbers for each lane. The fields broadcast."""
+
+    key0: Array
+    key1: Array
+    lane: Array
+
+
+def open_streams(key: Array, shape: tuple[int, ...]) -> Streams:
+    """Independent streams in an array of this shape, from a JAX key of any kind."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    return Streams(words[0], words[1], lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Two random words for the counter `(x0, x1)`."""
+    keys = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
+    x0, x1 = x0 + key0, x1 + key1
+    for i in range(1, 6):
+        for rotation in _ROTATIONS[(i - 1) % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << rotation) | (x1 >> (32 - rotation))) ^ x0
+        x0, x1 = x0 + keys[i % 3], x1 + (keys[(i + 1) % 3] + np.uint32(i))
+    return x0, x1
+
+
+def uniforms(streams: Streams, first: Array | int, count: int, dtype: DTypeLike) -> list[Array]:
+    """The `count` numbers from position `first` of each stream, uniform on the open (0, 1).
+
+    Requests whose positions do not overlap are independent.
+    """
+    info = jnp.finfo(dtype)
+    start = jnp.asarray(first).astype(np.uint32) + _OWN_COUNTERS
+    mantissas: list[Array] = []
+    while len(mantissas) < count:
+        counter = start + np.uint32(len(mantissas))
+        high, low = threefry(streams.key0, streams.key1, counter, streams.lane)
+        if info.bits == 64:
+            mantissas.append((high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64))
+        else:
+            mantissas += [high >> 9, low >> 9]
+    one = np.ones((), dtype).view(mantissas[0].dtype)
+    # Midpoints of equal cells: neither 0 nor 1 occurs, and 1 - u is exact.
+    offset = 1 - float(info.eps) / 2
+    values = [lax.bitcast_convert_type(bits | one, dtype) - offset for bits in mantissas[:count]]
+    return [once(value) for value in values]
+
+
+def normal(radius: Array, angle: Array) -> Array:
+    """A standard normal number from two uniform ones (Box and Muller)."""
+    return jnp.sqrt(-2 * log(radius)) * sinpi(angle - 0.5)
+
+
+def chi_square(radius: Array, angle: Array) -> Array:
+    """The square of a standard normal number, from two uniform ones."""
+    return once(-2 * log(radius) * sinpi(angle / 2) ** 2)
+
+
+def inverse_gaussian(distance: Array, drift: Array, square: Array, pick: Array) -> Array:
+    """The time a unit Wiener process takes to cover `distance`, with `drift >= 0` towards it.
+
+    From a chi-square and a uniform number (Michael, Schucany and Haas 1976), in a form that does
+    not cancel, and that is Levy's distribution at zero drift.
+    """
+    pull = 2 * drift * distance
+    total = pull + square + jnp.sqrt(square * (square + 2 * pull))
+    early = pick * (total + pull) < total
+    return once(jnp.where(early, 2 * distance**2, total) / jnp.where(early, total, 2 * drift**2))

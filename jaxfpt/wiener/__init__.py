@@ -1,0 +1,1 @@
+"""The Wiener process between constant boundaries."""

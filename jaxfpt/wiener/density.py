@@ -1,0 +1,157 @@
+"""The joint density of time and choice in the unit problem (see docs/mathematics.md).
+
+Every lane evaluates a fixed number of terms of both the short-time and the long-time series, from
+two exponentials, and keeps the one that has converged.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxfpt.numerics.special import log, once, sinpi
+from jaxfpt.wiener.unit import Side, Unit, side
+
+# At this time, two pairs of images and six sines each leave a relative error under 3e-15.
+SERIES_SWITCH = 0.16
+_SINES = 6
+SLOWEST_DECAY = math.pi**2 / 2
+
+
+class _Series(NamedTuple):
+    """The driftless density h(u, x) = total * its series' first factor, x being the distance."""
+
+    short: Array
+    total: Array
+    time_slope: Array  # of log h + x^2 / 2u
+    distance_slope: Array  # likewise
+
+
+def sines(margin: Array, count: int) -> tuple[list[Array], list[Array]]:
+    """sin(k pi margin) and cos(k pi margin) for k = 1 to `count`."""
+    sine, cosine = sinpi(margin), sinpi(0.5 - margin)
+    sin, cos = [sine, 2 * cosine * sine], [cosine, 2 * cosine * cosine - 1]
+    while len(sin) < count:
+        sin.append(2 * cosine * sin[-1] - sin[-2])
+        cos.append(2 * cosine * cos[-1] - cos[-2])
+    return sin, cos
+
+
+def theta_sum(weights: list[Array], q: Array, near: Array) -> Array:
+    """The sum of weights[k - 1] q^(k^2 - 1), with even k negated for the farther boundary."""
+    # sin(k pi (1 - x)) is sin(k pi x) times (-1)^(k - 1), which is the parity of k^2 - 1.
+    q = jnp.where(near, q, -q)
+    total, ratio, power = weights[0], q * q * q, q * q * q
+    for weight in weights[1:]:
+        total = total + weight * power
+        ratio = ratio * (q * q)
+        power = power * ratio
+    return total
+
+
+def _pair(centre: float, d: Array, decay_less_one: Array) -> tuple[Array, ...]:
+    """Sums of r^p exp(-r^2 / 2u) for p = 0 to 3 over the images r = centre - d and -centre - d.
+
+    They are relative to the first image's exponential, and do not cancel as d goes to 0.
+    """
+    outer = centre + d
+    return (
+        2 + decay_less_one,
+        -2 * d - outer * decay_less_one,
+        2 * (centre**2 + d * d) + outer**2 * decay_less_one,
+        -2 * d * (3 * centre**2 + d * d) - outer**3 * decay_less_one,
+    )
+
+
+def _series(u: Array, rate: Array, view: Side) -> _Series:
+    """Both series at time `u`, with `rate = 1 / u`."""
+    x, d, near = view.distance, view.margin, view.near
+    short = u < SERIES_SWITCH
+    q = once(jnp.exp(jnp.where(short, -2 * (1 - d) * rate, -SLOWEST_DECAY * u)))
+    less_one = jnp.expm1(-2 * d * rate)
+    e = 1 + less_one
+
+    # Images pair up around 2 for the nearer boundary, and around 1 and 3 for the farther one.
+    one = _pair(1, d, less_one)
+    two = _pair(2, d, less_one * (1 + e))
+    three = _pair(3, d, less_one * (1 + e + e * e))
+    images = [
+        jnp.where(near, d**p + (-1) ** p * q * two[p], one[p] + q * q * e * three[p])
+        for p in range(4)
+    ]
+
+    sin, cos = sines(d, _SINES)
+    waves = theta_sum([k * s for k, s in enumerate(sin, 1)], q, near)
+    waves_u = -SLOWEST_DECAY * theta_sum([k**3 * s for k, s in enumerate(sin, 1)], q, near)
+    waves_x = theta_sum([k**2 * c for k, c in enumerate(cos, 1)], q, near)
+    waves_x = jnp.where(near, math.pi, -math.pi) * waves_x
+
+    total = jnp.where(short, images[1], waves)
+    inverse = 1 / total
+    by_time = jnp.where(short, (images[3] * rate - 3 * images[1]) * rate / 2, waves_u) * inverse
+    by_distance = jnp.where(short, images[0] - images[2] * rate, waves_x) * inverse
+    return _Series(short, total, by_time - (x * rate) ** 2 / 2, by_distance + x * rate)
+
+
+def _long_exponent(u: Array, rate: Array, view: Side, series: _Series) -> Array:
+    return jnp.where(series.short, 0, view.distance**2 * rate / 2 - SLOWEST_DECAY * u)
+
+
+def first_arrival_chance(u: Array, view: Side) -> Array:
+    """The chance that a path which first meets this boundary at `u` never met the other one."""
+    rate = 1 / u
+    series = _series(u, rate, view)
+    long = math.pi * u * jnp.sqrt(2 * math.pi * u) * jnp.exp(_long_exponent(u, rate, view, series))
+    return series.total * jnp.where(series.short, 1, long) / view.distance
+
+
+@jax.jit
+def log_density_and_slopes(u: Array, unit: Unit, upper: Array) -> tuple[Array, Array, Unit]:
+    """The log density at `u > 0`, its derivative in `u`, and those in the parameters."""
+    view = side(unit, upper)
+    variance = 0.0 if unit.drift_variance is None else unit.drift_variance
+    rate = 1 / u
+    shrink = 1.0 if unit.drift_variance is None else 1 / (1 + variance * u)
+    series = _series(u, rate, view)
+    miss = (view.distance + view.away * u) * shrink
+
+    # One square root and one logarithm serve both series.
+    root = jnp.sqrt(jnp.where(series.short, rate / (2 * math.pi), math.pi**2) * shrink)
+    factor = series.total * root * jnp.where(series.short, rate, 1)
+    # Where the factor overflows, the exponent is so large that its logarithm is lost in rounding.
+    factor = jnp.minimum(factor, jnp.finfo(factor.dtype).max)
+    exponent = _long_exponent(u, rate, view, series) - miss * (view.distance * rate + view.away) / 2
+
+    speed = miss * rate
+    by_time = (
+        series.time_slope
+        + speed * (speed * (0.5 + variance * u) - view.away)
+        - variance * shrink / 2
+    )
+    by_distance = series.distance_slope - speed
+    slopes = Unit(
+        drift=jnp.where(upper, miss, -miss),
+        start=jnp.where(upper, -by_distance, by_distance),
+        drift_variance=None if unit.drift_variance is None else (miss * miss - u * shrink) / 2,
+    )
+    return log(factor) + exponent, by_time, slopes
+
+
+@jax.custom_jvp
+def log_density(u: Array, unit: Unit, upper: Array) -> Array:
+    """The log density of reaching the boundary that `upper` names first, at time `u > 0`."""
+    return log_density_and_slopes(u, unit, upper)[0]
+
+
+@partial(log_density.defjvp, symbolic_zeros=True)
+def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, by_time, slopes = log_density_and_slopes(*primals)
+    change = jnp.zeros_like(value)
+    for slope, tangent in zip((by_time, *slopes), (tangents[0], *tangents[1]), strict=True):
+        if tangent is not None and not isinstance(tangent, SymbolicZero):
+            change = change + slope * tangent
+    return value, change

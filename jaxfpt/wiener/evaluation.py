@@ -1,0 +1,124 @@
+"""The law of a `DDM` in its own units, with the edges of its support and invalid lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfpt._checks import PROBABILITY, valid_choice
+from jaxfpt.numerics.lanes import elementwise, lane_shape
+from jaxfpt.numerics.special import log, log1p
+from jaxfpt.wiener import law
+from jaxfpt.wiener.distribution import Tails
+from jaxfpt.wiener.quantile import quantile as unit_quantile
+from jaxfpt.wiener.scaling import Parameters, Scaled, as_floats, scale
+from jaxfpt.wiener.unit import both_choices
+
+_Kernel = Callable[[Scaled, Any, Any], Array]
+
+
+def _evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
+    """`kernel(scaled, x, upper)` as a compiled function of parameters, `x` and choice.
+
+    Either of the last two may be None.
+    """
+
+    def masked(parameters: Parameters, x: Any, choice: Any) -> Array:
+        scaled = scale(parameters)
+        valid = scaled.valid
+        if x is not None:
+            valid = valid & ~jnp.isnan(x)
+        if choice is not None:
+            valid = valid & valid_choice(choice)
+        return jnp.where(valid, kernel(scaled, x, None if choice is None else choice == 1), jnp.nan)
+
+    def call(parameters: Parameters, x: Any, choice: Any) -> Array:
+        return elementwise(masked, *as_floats(parameters, x), choice)
+
+    call.__name__ = kernel.__name__
+    return jax.jit(call)
+
+
+def _unit_time(scaled: Scaled, time: Array) -> tuple[Array, Array]:
+    """The unit time, with a harmless stand-in outside the support, and which lanes are inside."""
+    inside = (time > scaled.t0) & (time < jnp.inf)
+    return jnp.where(inside, time - scaled.t0, scaled.scale) * (1 / scaled.scale), inside
+
+
+def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
+    u, inside = _unit_time(scaled, time)
+    below, above = law.tails(u, scaled.unit, upper)
+    started = time > scaled.t0
+    return Tails(
+        jnp.where(inside, below, jnp.where(started, 0, -jnp.inf)),
+        jnp.where(inside, above, jnp.where(started, -jnp.inf, 0)),
+    )
+
+
+@_evaluated
+def logpdf(scaled: Scaled, time: Array, upper: Array) -> Array:
+    """The joint log density."""
+    u, inside = _unit_time(scaled, time)
+    return jnp.where(inside, law.log_density(u, scaled.unit, upper) - log(scaled.scale), -jnp.inf)
+
+
+@_evaluated
+def cdf(scaled: Scaled, time: Array, upper: Array) -> Array:
+    """The joint distribution function."""
+    below, above = _tails(scaled, time, upper)
+    # Going through the smaller tail keeps the result monotone as it levels off.
+    share = jnp.where(below < above, jnp.exp(below), 1 - jnp.exp(above))
+    return jnp.exp(law.log_probability(scaled.unit, upper)) * share
+
+
+@_evaluated
+def logsf(scaled: Scaled, time: Array, _: None) -> Array:
+    """The log probability of no passage yet."""
+    upper = both_choices(len(lane_shape(scaled, time)))
+    chance = law.log_probability(scaled.unit, upper)
+    ended = time == jnp.inf
+    below, above = _tails(scaled, jnp.where(ended, 0, time), upper)
+    passed = jnp.exp(chance + below).sum(0)
+    early = passed < 0.5
+    late = jax.nn.logsumexp(chance + above, axis=0)
+    return jnp.where(ended, -jnp.inf, jnp.where(early, log1p(-jnp.where(early, passed, 0)), late))
+
+
+@_evaluated
+def quantile(scaled: Scaled, p: Array, upper: Array) -> Array:
+    """The quantile of the time, given the choice."""
+    inside = (p > 0) & (p < 1)
+    inner = jnp.where(inside, p, 0.5)
+    u = unit_quantile(log(inner / (1 - inner)), scaled.unit, upper)
+    time = scaled.t0 + scaled.scale * jnp.where(inside, u, 0)
+    return jnp.where(PROBABILITY.holds(p), jnp.where(p == 1, jnp.inf, time), jnp.nan)
+
+
+@_evaluated
+def probability(scaled: Scaled, _: None, upper: Array) -> Array:
+    """The probability of the choice."""
+    return jnp.exp(law.log_probability(scaled.unit, upper))
+
+
+def _moments(scaled: Scaled, upper: Array | None) -> tuple[Array, Array]:
+    if upper is not None:
+        return law.moments(scaled.unit, upper)
+    upper = both_choices(len(lane_shape(scaled)))
+    chance = jnp.exp(law.log_probability(scaled.unit, upper))
+    means, variances = law.moments(scaled.unit, upper)
+    mean = (chance * means).sum(0)
+    return mean, (chance * (variances + (means - mean) ** 2)).sum(0)
+
+
+@_evaluated
+def mean(scaled: Scaled, _: None, upper: Array | None) -> Array:
+    """The mean time, over both choices or for one."""
+    return scaled.t0 + scaled.scale * _moments(scaled, upper)[0]
+
+
+@_evaluated
+def variance(scaled: Scaled, _: None, upper: Array | None) -> Array:
+    """The variance of the time, over both choices or for one."""
+    return scaled.scale**2 * _moments(scaled, upper)[1]

@@ -1,0 +1,43 @@
+"""Exact sampling from any start, by rejection from the two one-boundary problems.
+
+Each boundary alone is reached at an inverse Gaussian time. Propose a boundary in proportion to the
+chance of ever reaching it, draw that time, and accept if the path did not meet the other boundary
+first. A draw takes 1 + exp(-2 |drift| d) rounds on average, d being the distance to the boundary
+behind the drift: never more than 2.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfpt.numerics.rejection import repeat_until_done
+from jaxfpt.numerics.special import once
+from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, uniforms
+from jaxfpt.wiener.density import first_arrival_chance
+from jaxfpt.wiener.unit import Unit, side
+
+# Half of all rounds succeed at worst, so a draw outlasts this with probability 2^-200.
+_MAX_ROUNDS = 200
+
+
+def _propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Array, Array]:
+    streams, unit = inputs
+    radius, angle, root, pick = uniforms(streams, 4 * round_, 4, unit.drift.dtype)
+    speed, rising = jnp.abs(unit.drift), unit.drift > 0
+    behind = jnp.exp(-2 * speed * side(unit, ~rising).distance)
+    # One uniform number on (0, 1 + behind) picks the boundary, and what is left of it decides.
+    level = pick * (1 + behind)
+    against = level > 1
+    upper = rising != against
+    view = side(unit, upper)
+    u = inverse_gaussian(view.distance, speed, chi_square(radius, angle), root)
+    chance = once(first_arrival_chance(u, view))
+    accepted = jnp.where(against, level - 1 < behind * chance, level < chance)
+    return jnp.where(upper, u, -u), accepted
+
+
+def sample(streams: Streams, unit: Unit) -> tuple[Array, Array]:
+    """Signed times at a fixed drift, and the number of rounds that each took."""
+    signed, rounds = repeat_until_done(
+        lambda inputs: jnp.zeros_like(inputs[1].drift), _propose, (streams, unit), _MAX_ROUNDS
+    )
+    return jnp.where(rounds > 0, signed, jnp.nan), rounds

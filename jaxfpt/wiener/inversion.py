@@ -1,0 +1,75 @@
+"""Sampling by the probability integral transform: first the choice, then a quantile of the time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfpt.numerics import quantile_table
+from jaxfpt.numerics.lanes import LARGE_BLOCK, in_blocks, lane_shape, lanewise
+from jaxfpt.numerics.special import log
+from jaxfpt.numerics.streams import Streams, uniforms
+from jaxfpt.wiener import law, quantile
+from jaxfpt.wiener.density import log_density_and_slopes
+from jaxfpt.wiener.unit import Unit
+
+# A table costs about as much as solving for this many draws.
+DRAWS_PER_TABLE = 512
+
+
+def tabulate(unit: Unit) -> Array:
+    """Tables of log time, `[..., choice, piece, power]`, for a fixed drift and start."""
+
+    def node(logit: Array, unit: Unit, upper: Array) -> tuple[Array, Array, Array]:
+        log_time = quantile.solve(logit, unit, upper)
+        u = jnp.exp(log_time)
+        value, by_time, _ = log_density_and_slopes(u, unit, upper)
+        # At the root, the two tails are known from the logit.
+        below, above = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+        slope = below * above / jnp.exp(log_time + value - law.log_probability(unit, upper))
+        return log_time, slope, slope * (above - below - slope * (1 + u * by_time))
+
+    nodes = jnp.asarray(quantile_table.NODES, unit.drift.dtype)
+    unit = jax.tree.map(lambda x: x[..., None, None], unit)
+    upper = jnp.array([[False], [True]])
+    return quantile_table.tabulate(*in_blocks(node, nodes, unit, upper, block=LARGE_BLOCK))
+
+
+def _choice_and_logit(streams: Streams, chance: Array) -> tuple[Array, Array]:
+    """One uniform number picks the choice, and its place within that choice's share the time."""
+    (p,) = uniforms(streams, 0, 1, chance.dtype)
+    upper = p < chance
+    odds = jnp.where(upper, p, p - chance) / jnp.where(upper, chance - p, 1 - p)
+    return upper, jnp.clip(log(odds), -quantile_table.REACH, quantile_table.REACH)
+
+
+def _solved(streams: Streams, unit: Unit, chance: Array) -> Array:
+    upper, logit = _choice_and_logit(streams, chance)
+    return jnp.where(upper, 1, -1) * jnp.exp(quantile.solve(logit, unit, upper))
+
+
+def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
+    sets = lane_shape(unit)
+    if math.prod(lane_shape(streams, unit)) < DRAWS_PER_TABLE * max(1, math.prod(sets)):
+        return in_blocks(_solved, streams, unit, chance, block=LARGE_BLOCK)
+    tables = tabulate(unit)
+
+    def draw(streams: Streams, chance: Array, which: Array) -> Array:
+        upper, logit = _choice_and_logit(streams, chance)
+        u = jnp.exp(quantile_table.look_up(tables, 2 * which + upper, logit))
+        return jnp.where(upper, u, -u)
+
+    which = jnp.arange(math.prod(sets), dtype=jnp.int32).reshape(sets)
+    return in_blocks(draw, streams, chance, which, block=LARGE_BLOCK)
+
+
+def sample_shared(streams: Streams, unit: Unit) -> Array:
+    """Signed times, from a table where enough draws share their parameters.
+
+    Draws are counted across `vmap` too. Table and solver invert the same uniform numbers, so which
+    one serves changes a draw by less than 1e-10 in probability.
+    """
+    unit = lax.stop_gradient(unit)
+    chance = jnp.exp(law.log_probability(unit, jnp.array(True)))
+    return lanewise(_tabulated_if_shared)(streams, unit, chance)

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import jaxfpt as fpt
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of published experiments, which are not part of the project."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXFPT_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the published data sets are absent: set JAXFPT_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trials():
+    """v = 4 coh, a = 1.2 (speed) or 1.8 (care), t0 = 0.3, in two people of unequal size."""
+    rng = np.random.default_rng(0)
+    coh, instruction = rng.choice([0.1, 0.3, 0.5], 1000), rng.choice(["speed", "care"], 1000)
+    model = fpt.DDM(4 * coh, np.where(instruction == "speed", 1.2, 1.8), t0=0.3)
+    time, choice = map(np.asarray, model.sample(jax.random.key(0)))
+    person = np.where(np.arange(1000) % 5, "bo", "al")
+    return pd.DataFrame(
+        {"person": person, "coh": coh, "instruction": instruction, "rt": time, "choice": choice}
+    )
