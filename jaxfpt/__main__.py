@@ -1,0 +1,5 @@
+"""`python -m jaxfpt`."""
+
+from jaxfpt.cli.main import main
+
+main()

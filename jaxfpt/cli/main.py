@@ -1,0 +1,82 @@
+"""The `jaxfpt` command: what every subcommand shares."""
+
+import logging
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import platformdirs
+
+import jaxfpt
+from jaxfpt.cli.demo import demo
+from jaxfpt.cli.fit import fit
+from jaxfpt.cli.simulate import simulate
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _keep_compilations() -> None:
+    """Compiling is most of a fit's time, so keep its results between runs."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    folder = Path(platformdirs.user_cache_dir("jaxfpt"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+class _Commands(click.Group):
+    """Computes in float64, sends notices to standard error, and reports bad input in one line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        logger, handler = logging.getLogger("jaxfpt"), _Notices()
+        level = logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            with jax.enable_x64(True), warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly when a reader such as `head` has had enough.
+        except OSError as error:
+            named = error.filename is not None
+            raise click.ClickException(
+                f"{error.filename}: {error.strerror}" if named else str(error)
+            ) from None
+        except ValueError as error:
+            raise click.ClickException(str(error)) from None
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, fit, simulate],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(jaxfpt.__version__, prog_name="jaxfpt", message="%(prog)s %(version)s")
+def cli() -> None:
+    """Fit and simulate diffusion models of choices and response times."""
+
+
+def main() -> None:
+    """The entry point, which alone changes settings of the whole process."""
+    _keep_compilations()
+    cli(prog_name="jaxfpt")

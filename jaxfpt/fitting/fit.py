@@ -1,0 +1,95 @@
+"""`fit`."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jaxfpt.fitting import likelihood, result
+from jaxfpt.fitting.estimation import estimate
+from jaxfpt.fitting.result import FitResult
+from jaxfpt.fitting.specification import Free, specify
+from jaxfpt.process import Process
+from jaxfpt.trials import columns
+from jaxfpt.trials.reading import read_trials
+from jaxfpt.wiener.ddm import DDM
+
+
+def progress_bar(shown: bool, **options: Any) -> tqdm:
+    """A bar on standard error that appears once work is long, and spares a log file."""
+    interval = 0.2 if sys.stderr.isatty() else 10
+    return tqdm(disable=not shown, delay=1, mininterval=interval, leave=False, **options)
+
+
+def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
+    names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    for name in names:
+        columns.complete(table, name)
+        if name in ("rt", "choice"):
+            raise ValueError(f"cannot group by {name!r}, which is what the model explains")
+        if name in result.RESERVED:
+            raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
+    return names
+
+
+def fit(
+    trials: pd.DataFrame,
+    params: Mapping[str, float | str | Free] | None = None,
+    model: Callable[..., Process] = DDM,
+    by: str | Sequence[str] | None = None,
+    lapse: float | str | Free = 0.0,
+    *,
+    starts: int = 4,
+    max_steps: int = 1000,
+    progress: bool = False,
+) -> FitResult:
+    """Fit a model to choices and response times by maximum likelihood, in float64.
+
+    Args:
+        trials: A table with `rt` in seconds and `choice`, as from `read_trials`.
+        params: For each parameter a number that fixes it, a formula over the columns, or a `Free`.
+            For `DDM`, `v`, `a` and `t0` are free unless named, and the rest keep their defaults.
+        model: `DDM`, or a function that returns a process. Its arguments are looked up in `params`,
+            then among the columns.
+        by: Columns whose groups are fitted separately.
+        lapse: The probability of a response that is uniform over both choices and over times up to
+            the group's longest: a number, a formula or a `Free`.
+        starts: How many starting points to search from.
+        max_steps: The most evaluations of the likelihood from each.
+        progress: Whether to show a progress bar on standard error.
+
+    Warns:
+        RuntimeWarning: If a group did not converge or is not identified. The result says why.
+    """
+    for name, value in (("starts", starts), ("max_steps", max_steps)):
+        if not isinstance(value, numbers.Integral) or value < 1:
+            raise ValueError(f"{name} must be a whole number from 1, but is {value!r}")
+    table = read_trials(trials)
+    names = _grouping(table, by)
+    rt, choice = table["rt"].to_numpy(float), table["choice"].to_numpy(np.int32)
+    group = result.group_numbers(table, names)
+    sizes = np.bincount(group)
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
+
+    with jax.enable_x64(True):
+        specification = specify(model, params, lapse, table)
+        structure = likelihood.structure(specification)
+        work = list(zip(members, likelihood.buckets(sizes.tolist()), strict=True))
+        estimates = [
+            estimate(
+                specification, structure, rt, choice, rows, bucket, int(starts), int(max_steps)
+            )
+            for rows, bucket in progress_bar(progress, iterable=work, unit="group")
+        ]
+    fitted = result.assemble(specification, table, names, members, estimates)
+    if not fitted.converged:
+        failed = fitted.groups[~fitted.groups["converged"]]
+        scope = f"in {len(failed)} of {len(members)} groups, first: " if names else ""
+        warnings.warn(scope + failed["message"].iloc[0], RuntimeWarning, stacklevel=2)
+    return fitted

@@ -1,0 +1,186 @@
+"""The log-likelihood of one group as a compiled search, shared by all groups of a like size."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfpt.fitting.coordinates import Anchors, Folding, linked_bounds
+from jaxfpt.fitting.optimiser import Minimum, minimize
+from jaxfpt.fitting.specification import BUILT_IN, LINKS, Specification, build
+from jaxfpt.numerics.special import log
+from jaxfpt.process import Process
+
+# Searches are made in batches of up to this many for each call.
+_BATCH = 32
+
+_SMALLEST_BUCKET = 64
+# Compiling once more costs about as much as fitting this many padding trials.
+_TRIALS_PER_COMPILATION = 200_000
+
+
+class _Slot(NamedTuple):
+    """What the compiled code knows of an estimated parameter."""
+
+    name: str
+    anchors: int
+    link: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """All that the compiled search depends on. Equal structures share their compilations."""
+
+    model: Callable[..., Process] = dataclasses.field(compare=False)
+    identity: Any
+    slots: tuple[_Slot, ...]
+    zeros: tuple[str, ...]  # parameters fixed at 0, which a process may then leave out
+
+
+class Group(NamedTuple):
+    """One group's arrays, padded to a bucket with copies of its first trial."""
+
+    rt: Any
+    choice: Any
+    count: Any
+    bases: dict[str, Any]  # none for a constant
+    given: dict[str, Any]  # fixed parameters and covariates
+
+
+def structure(specification: Specification) -> Structure:
+    """The static part of a specification."""
+    model = specification.model
+    slots = tuple(
+        _Slot(p.name, len(p.design.terms), p.free.link or "identity")
+        for p in specification.estimated
+    )
+    zeros = tuple(name for name, value in specification.fixed.items() if value == 0)
+    return Structure(
+        model, model if model in BUILT_IN else _fingerprint(specification), slots, zeros
+    )
+
+
+def _fingerprint(specification: Specification) -> str:
+    """What a model function computes now.
+
+    The function itself will not do as a key: a value that it closes over may have changed since
+    the last fit, and two equal lambdas need not compile twice.
+    """
+    names = [p.name for p in specification.estimated] + [
+        *specification.fixed,
+        *specification.covariates,
+    ]
+
+    def density(arguments: dict[str, Array], rt: Array) -> Array:
+        return build(specification.model, arguments).logpdf(rt, 1)
+
+    traced = jax.make_jaxpr(density)(dict.fromkeys(names, jnp.ones(1)), jnp.ones(1))
+    digest = hashlib.sha256(f"{sorted(names)} {traced}".encode())
+    for constant in traced.consts:
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def buckets(sizes: list[int]) -> list[int]:
+    """A padded size for each group: as few distinct ones as is worth while."""
+    padded, current = [0] * len(sizes), None
+    order = sorted(range(len(sizes)), key=lambda i: -sizes[i])
+    for rank, i in enumerate(order):
+        step = max(_SMALLEST_BUCKET, 2 ** (sizes[i].bit_length() - 2))
+        needed = -(-sizes[i] // step) * step
+        if current is None or (current - needed) * (len(sizes) - rank) > _TRIALS_PER_COMPILATION:
+            current = needed
+        padded[i] = current
+    return padded
+
+
+def gather(
+    specification: Specification,
+    rt: np.ndarray,
+    choice: np.ndarray,
+    rows: np.ndarray,
+    anchors: list[Anchors],
+    bucket: int,
+) -> Group:
+    """The arrays of the group in these rows."""
+    within = np.arange(bucket)
+    within[len(rows) :] = 0
+    padded = rows[within]
+    bases = {
+        parameter.name: own.basis[:, within]
+        for parameter, own in zip(specification.estimated, anchors, strict=True)
+        if parameter.design.terms != ["Intercept"]
+    }
+    given: dict[str, Any] = {name: value for name, value in specification.fixed.items() if value}
+    given.update({name: column[padded] for name, column in specification.covariates.items()})
+    return jax.device_put(Group(rt[padded], choice[padded], np.float64(len(rows)), bases, given))
+
+
+def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper bounds on all anchor values."""
+    pairs = [linked_bounds(p) for p in specification.estimated for _ in p.design.terms]
+    low, high = np.transpose(pairs)
+    return low, high
+
+
+def with_lapses(log_density: Array, lapse: Any, longest: Any) -> Array:
+    """Mix in responses that are uniform over both choices and over times up to `longest`."""
+    log_uniform = -jnp.log(2 * longest)
+    # Stopping the gradient is exact: the result does not depend on what is factored out.
+    larger = lax.stop_gradient(jnp.maximum(log_density, log_uniform))
+    mixture = (1 - lapse) * jnp.exp(log_density - larger) + lapse * jnp.exp(log_uniform - larger)
+    return larger + log(mixture)
+
+
+def _loss(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+    """The mean negative log-likelihood: NaN or infinite where some trial is out of bounds."""
+    values = folding.values(x, jnp)
+    arguments: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
+    inside, first = jnp.array(True), 0
+    for name, count, link in structure.slots:
+        value = values[first]
+        if name in group.bases:
+            value = sum(values[first + k] * group.bases[name][k] for k in range(count))
+            slack = 1e-12 * jnp.abs(value)
+            inside &= (value + slack >= folding.low[first]) & (value - slack <= folding.high[first])
+        arguments[name] = LINKS[link].inverse(value)
+        first += count
+    scores = build(structure.model, arguments).logpdf(group.rt, group.choice)
+    if "lapse" not in structure.zeros:
+        scores = with_lapses(scores, arguments["lapse"], group.rt.max())
+    real = jnp.arange(group.rt.size) < group.count
+    return -jnp.where(real, jnp.where(inside, scores, jnp.nan), 0).sum() / group.count
+
+
+@partial(jax.jit, static_argnums=0)
+def _search_batch(
+    structure: Structure, group: Group, folding: Folding, starts: Array, count: int, max_steps: int
+) -> Minimum:
+    def one(start: Array) -> Minimum:
+        return minimize(partial(_loss, structure, group, folding), start, max_steps=max_steps)
+
+    def store(i: int, results: Minimum) -> Minimum:
+        return jax.tree.map(lambda whole, part: whole.at[i].set(part), results, one(starts[i]))
+
+    column = jnp.zeros(_BATCH)
+    blank = Minimum(starts, column, starts, column.astype(jnp.int32), column.astype(bool))
+    return lax.fori_loop(0, count, store, blank)
+
+
+def search(
+    structure: Structure, group: Group, folding: Folding, starts: np.ndarray, max_steps: int
+) -> Minimum:
+    """Minimise from each row of `starts`. With `max_steps=1`, only evaluate there."""
+    results = []
+    for first in range(0, len(starts), _BATCH):
+        batch = starts[first : first + _BATCH]
+        padded = np.resize(batch, (_BATCH, batch.shape[1]))
+        found = _search_batch(structure, group, folding, padded, len(batch), max_steps)
+        results.append([np.asarray(part)[: len(batch)] for part in found])
+    return Minimum._make(map(np.concatenate, zip(*results, strict=True)))

@@ -1,0 +1,201 @@
+"""`minimize`: a whole optimisation as one pure JAX function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks
+
+# The usual constants of the Wolfe conditions (Nocedal and Wright 2006, section 3.1).
+_DECREASE, _CURVATURE = 1e-4, 0.9
+_OVERSHOOT = 10
+_MEMORY = 16
+# After this many lengths along one line, any decrease will do; after three times as many, give up.
+_TRIES = 12
+# Steps in a row that may gain nothing beyond rounding.
+_PATIENCE = 8
+
+
+class Minimum(NamedTuple):
+    """Where `minimize` stopped. `steps` counts evaluations of the loss."""
+
+    params: Any
+    loss: Array
+    gradient: Any
+    steps: Array
+    converged: Array
+
+
+class _Point(NamedTuple):
+    x: Array
+    loss: Array
+    gradient: Array
+
+
+class _Line(NamedTuple):
+    """A search along `direction` for a length between `short` and `long`."""
+
+    direction: Array
+    length: Array
+    short: Array
+    long: Array
+    tries: Array
+
+
+class _Descent(NamedTuple):
+    point: _Point
+    line: _Line
+    memory: Any
+    steps: Array
+    idle: Array
+
+
+def minimize(
+    loss: Callable[..., Array],
+    init: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    max_steps: ArrayLike = 1000,
+    tolerance: ArrayLike | None = None,
+    key: Array | None = None,
+) -> Minimum:
+    """Minimise a loss over a pytree. It works under `jit` and `vmap`.
+
+    Args:
+        loss: A scalar function of the pytree. It may be NaN or infinite outside its domain, and
+            L-BFGS then steps back.
+        init: The starting pytree.
+        optimizer: Any optax transformation; by default L-BFGS with a line search.
+        max_steps: The most evaluations of the loss and its gradient.
+        tolerance: Converged means that no element of the gradient is larger. By default 1e-7 in
+            float64 and 1e-4 in float32.
+        key: If given, the loss is called as `loss(params, key)`: with a new key at each step of an
+            `optimizer`, and with this one throughout for L-BFGS, which needs a fixed function.
+    """
+    start, unravel = ravel_pytree(
+        jax.tree.map(lambda x: jnp.asarray(x, _checks.float_type(x)), init)
+    )
+    if tolerance is None:
+        tolerance = 1e-7 if start.dtype == jnp.float64 else 1e-4
+
+    def loss_at(step: Array, params: Any) -> Array:
+        if key is None:
+            return loss(params)
+        return loss(params, key if optimizer is None else jax.random.fold_in(key, step))
+
+    def evaluate(step: Array, x: Array) -> _Point:
+        value, gradient = jax.value_and_grad(lambda x: loss_at(step, unravel(x)))(x)
+        return _Point(x, value.astype(x.dtype), gradient)
+
+    def flat(point: _Point) -> Array:
+        return jnp.isfinite(point.loss) & jnp.all(jnp.abs(point.gradient) <= tolerance)
+
+    unseen = _Point(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start))
+    if optimizer is None:
+        point, steps = _lbfgs(evaluate, unseen, flat, max_steps)
+    else:
+        point, steps = _follow(optimizer, evaluate, loss_at, unravel, unseen, flat, max_steps)
+    return Minimum(unravel(point.x), point.loss, unravel(point.gradient), steps, flat(point))
+
+
+def _lbfgs(
+    evaluate: Callable[[Array, Array], _Point],
+    unseen: _Point,
+    flat: Callable[[_Point], Array],
+    max_steps: ArrayLike,
+) -> tuple[_Point, Array]:
+    """optax's L-BFGS directions, with the line search folded into the one loop.
+
+    `optax.lbfgs` holds two copies of the loss and nests its search, which takes longer to compile,
+    and makes every lane of a `vmap` wait for the longest search at each step.
+    """
+    curvature = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    empty = jax.tree.map(
+        lambda x: x.astype(unseen.x.dtype) if x.dtype.kind == "f" else x, curvature.init(unseen.x)
+    )
+    zero, none = jnp.zeros_like(unseen.loss), jnp.zeros((), jnp.int32)
+
+    def along(direction: Array) -> _Line:
+        return _Line(direction, zero + 1, zero, zero + jnp.inf, none)
+
+    def step(state: _Descent) -> _Descent:
+        old, line = state.point, state.line
+        new = evaluate(state.steps, old.x + line.length * line.direction)
+        slope, new_slope = old.gradient @ line.direction, new.gradient @ line.direction
+        rounding = 8 * jnp.finfo(zero.dtype).eps * jnp.abs(new.loss)
+        lower = new.loss <= old.loss + _DECREASE * line.length * slope + rounding
+        lower = lower & jnp.isfinite(new.loss + new_slope)
+        # Far up the side of a barrier, the loss may be lower and still a poor place to stand.
+        lower = lower & ((new_slope < -_OVERSHOOT * slope) | (line.tries >= _TRIES))
+        curved = new_slope >= _CURVATURE * slope
+        accept = (lower & (curved | (line.tries >= _TRIES))) | (state.steps == 0)
+
+        # A step without positive curvature would spoil the memory: start it afresh.
+        memory = _where(curved, state.memory, empty)
+        uphill, memory = curvature.update(new.gradient, memory, new.x)
+        memory = jax.tree.map(lambda x, like: x.astype(like.dtype), memory, empty)
+        idle = jnp.where(old.loss - new.loss > rounding, 0, state.idle + 1)
+        moved = _Descent(new, along(-uphill.astype(zero.dtype)), memory, state.steps + 1, idle)
+
+        short = jnp.where(lower, line.length, line.short)
+        long = jnp.where(lower, line.long, line.length)
+        parabola = -slope * line.length / (2 * (new.loss - old.loss - slope * line.length))
+        share = jnp.where(short > 0, 0.5, jnp.clip(jnp.nan_to_num(parabola), 0.2, 0.5))
+        length = jnp.where(long < jnp.inf, short + share * (long - short), 4 * short)
+        line = _Line(line.direction, length, short, long, line.tries + 1)
+        return _where(accept, moved, state._replace(line=line, steps=state.steps + 1))
+
+    def going(state: _Descent) -> Array:
+        hopeful = (state.line.tries < 3 * _TRIES) & (state.idle < _PATIENCE)
+        return _unfinished(state.point, state.steps, flat, max_steps) & hopeful
+
+    last = lax.while_loop(going, step, _Descent(unseen, along(unseen.gradient), empty, none, none))
+    return last.point, last.steps
+
+
+def _follow(
+    optimizer: optax.GradientTransformation,
+    evaluate: Callable[[Array, Array], _Point],
+    loss_at: Callable[[Array, Any], Array],
+    unravel: Callable[[Array], Any],
+    unseen: _Point,
+    flat: Callable[[_Point], Array],
+    max_steps: ArrayLike,
+) -> tuple[_Point, Array]:
+    """Apply an optimiser's updates, which see the user's own pytree."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def step(state: tuple[_Point, Array, Array, Any]) -> tuple[_Point, Array, Array, Any]:
+        _, steps, x, memory = state
+        point = evaluate(steps, x)
+        params, gradient = unravel(x), unravel(point.gradient)
+        change, memory = update(
+            gradient,
+            memory,
+            params,
+            value=point.loss,
+            grad=gradient,
+            value_fn=partial(loss_at, steps),
+        )
+        return point, steps + 1, x + ravel_pytree(change)[0].astype(x.dtype), memory
+
+    first = (unseen, jnp.zeros((), jnp.int32), unseen.x, optimizer.init(unravel(unseen.x)))
+    point, steps, _, _ = lax.while_loop(lambda s: _unfinished(*s[:2], flat, max_steps), step, first)
+    return point, steps
+
+
+def _unfinished(
+    point: _Point, steps: Array, flat: Callable[[_Point], Array], max_steps: ArrayLike
+) -> Array:
+    return (steps == 0) | ((steps < max_steps) & jnp.isfinite(point.loss) & ~flat(point))
+
+
+def _where(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), yes, no)

@@ -1,0 +1,189 @@
+"""`FitResult` and `load`."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxfpt import _checks, _files
+from jaxfpt.fitting import storage, summary
+from jaxfpt.fitting.estimation import Estimate
+from jaxfpt.fitting.specification import BUILT_IN, Free, Specification, build, specify
+from jaxfpt.process import Process
+
+RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS})
+
+_Z95 = NormalDist().inv_cdf(0.975)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """The outcome of `fit`.
+
+    Attributes:
+        table: The `by` columns, `parameter`, `term`, `estimate`, `se`, and a 95% interval from
+            `lower` to `upper`. What the data do not determine is NaN.
+        groups: A row for each group: the `by` columns, `n`, `loglik`, `aic`, `bic`, `converged`,
+            and a `message` that is empty when all is well.
+        specification: The model's name, `params`, `lapse` and `by`, as plain data.
+    """
+
+    table: pd.DataFrame
+    groups: pd.DataFrame
+    specification: dict[str, Any]
+    _conditions: pd.DataFrame  # for each trial, the `by` columns and those that the model reads
+    _coefficients: np.ndarray  # [group, term], with one solution where there are many
+    _longest: np.ndarray  # each group's longest time, which bounds its lapses
+    _model: Callable[..., Process] | None
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood over all groups; NaN if one could not be fitted."""
+        return float(self.groups["loglik"].sum(skipna=False))
+
+    @property
+    def aic(self) -> float:
+        """The sum of the groups' Akaike information criteria."""
+        return float(self.groups["aic"].sum(skipna=False))
+
+    @property
+    def bic(self) -> float:
+        """The sum of the groups' Bayesian information criteria."""
+        return float(self.groups["bic"].sum(skipna=False))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every group reached an optimum that determines all its parameters."""
+        return bool(self.groups["converged"].all())
+
+    def __repr__(self) -> str:
+        return summary.describe(self.specification, self.table, self.groups)
+
+    def simulate(self, key: jax.Array) -> pd.DataFrame:
+        """A new `rt` and `choice` for each fitted trial, in order, beside the columns the fit used.
+
+        Lapses are included. A group that could not be fitted gets NaN times.
+        """
+        with jax.enable_x64(True):
+            model, arguments, longest = self._per_trial()
+            main, lapses = jax.random.split(_checks.checked_key(key))
+            draw = jax.jit(lambda arguments: build(model, arguments).sample(main, longest.shape))
+            time, choice = map(np.asarray, draw(arguments))
+            slip, when, which = np.asarray(
+                jax.random.uniform(lapses, (3, len(longest)), jnp.float64)
+            )
+        lapsed = (slip < arguments["lapse"]) & ~np.isnan(time)
+        table = self._conditions.assign(
+            rt=np.where(lapsed, (1 - when) * longest, time),
+            choice=np.where(lapsed, which < 0.5, choice).astype(np.int64),
+        )
+        table.attrs["jaxfpt_unit"] = "s"
+        return table
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return storage.encode(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON. An existing file is replaced whole or not at all."""
+        with _files.replacing(path) as file:
+            file.write(self.to_json().encode())
+
+    def _per_trial(self) -> tuple[Callable[..., Process], dict[str, Any], np.ndarray]:
+        """The model, each trial's arguments with its lapse, and its group's longest time."""
+        if self._model is None:
+            raise ValueError(
+                f"this result is of the function {self.specification['model']!r}, and a file holds "
+                "no code. Pass the function: jaxfpt.load(path, model=...)"
+            )
+        params = {name: _setting(value) for name, value in self.specification["params"].items()}
+        lapse = _setting(self.specification["lapse"])
+        specification = specify(self._model, params, lapse, self._conditions)
+        fitted = self.table[["parameter", "term"]][: self._coefficients.shape[1]]
+        if specification.terms != list(fitted.itertuples(index=False, name=None)):
+            raise ValueError("the model's parameters and terms are not those that were fitted")
+        group = group_numbers(self._conditions, self.specification["by"])
+        return self._model, specification.arguments(self._coefficients, group), self._longest[group]
+
+
+def _setting(stored: Any) -> Free | float:
+    return Free(**stored) if isinstance(stored, dict) else stored
+
+
+def group_numbers(table: pd.DataFrame, by: list[str]) -> np.ndarray:
+    """Each trial's group, counting from 0 in sorted order."""
+    if not by:
+        return np.zeros(len(table), np.int64)
+    return table.groupby(by, sort=True, observed=True).ngroup().to_numpy()
+
+
+def _name(model: Callable[..., Process]) -> str:
+    name = getattr(model, "__name__", type(model).__name__)
+    clashes = model not in BUILT_IN and any(name == known.__name__ for known in BUILT_IN)
+    return f"{name} (user's)" if clashes else name
+
+
+def assemble(
+    specification: Specification,
+    trials: pd.DataFrame,
+    by: list[str],
+    members: list[np.ndarray],
+    estimates: list[Estimate],
+) -> FitResult:
+    """The result of fitting the groups whose rows are `members`."""
+    stacked = Estimate._make(map(np.array, zip(*estimates, strict=True)))
+    labels = trials[by].iloc[[rows[0] for rows in members]].reset_index(drop=True)
+    n = np.array([len(rows) for rows in members])
+    groups = labels.assign(
+        n=n,
+        loglik=stacked.loglik,
+        aic=2 * stacked.dimension - 2 * stacked.loglik,
+        bic=np.log(n) * stacked.dimension - 2 * stacked.loglik,
+        converged=stacked.converged,
+        message=[estimate.message for estimate in estimates],
+    )
+    parameters, terms = zip(*specification.terms, strict=True)
+    value = np.where(stacked.identified, stacked.coefficients, np.nan).ravel()
+    se = stacked.se.ravel()
+    table = labels.loc[labels.index.repeat(len(terms))].reset_index(drop=True)
+    table = table.assign(
+        parameter=list(parameters) * len(members),
+        term=list(terms) * len(members),
+        estimate=value,
+        se=se,
+        lower=value - _Z95 * se,
+        upper=value + _Z95 * se,
+    )
+    settings: dict[str, Any] = {p.name: dataclasses.asdict(p.free) for p in specification.estimated}
+    settings.update(specification.fixed)
+    lapse = settings.pop("lapse")
+    described = {"model": _name(specification.model), "params": settings, "lapse": lapse, "by": by}
+    conditions = trials[list(dict.fromkeys([*by, *specification.reads]))].copy()
+    times = trials["rt"].to_numpy()
+    longest = np.array([times[rows].max() for rows in members])
+    return FitResult(
+        table, groups, described, conditions, stacked.coefficients, longest, specification.model
+    )
+
+
+def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = None) -> FitResult:
+    """Open a saved result. Nothing in the file is run as code.
+
+    Args:
+        path: A file from `FitResult.save`, or from `jaxfpt fit --json` or `--output`.
+        model: The model function, if one was fitted and `simulate` is wanted.
+    """
+    try:
+        parts = storage.decode(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+    if model is None:
+        model = {known.__name__: known for known in BUILT_IN}.get(parts[2]["model"])
+    return FitResult(*parts, model)

@@ -1,0 +1,130 @@
+"""A result as JSON (see docs/files.md). A released format is read by every later release."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt.fitting.specification import Free
+
+if TYPE_CHECKING:
+    from jaxfpt.fitting.result import FitResult
+
+FORMAT = 1
+
+TABLE_COLUMNS = {
+    "parameter": str, "term": str, "estimate": float, "se": float, "lower": float, "upper": float,
+}  # fmt: skip
+GROUP_COLUMNS = {
+    "n": np.int64, "loglik": float, "aic": float, "bic": float, "converged": bool, "message": str,
+}  # fmt: skip
+
+_Parts = tuple[pd.DataFrame, pd.DataFrame, dict[str, Any], pd.DataFrame, np.ndarray, np.ndarray]
+
+
+def _plain(value: Any) -> Any:
+    """A value that strict JSON can hold: NaN is null, and infinities and dates are text."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [{name: _plain(x) for name, x in row.items()} for row in frame.to_dict("records")]
+
+
+def _encode_column(column: pd.Series) -> dict[str, Any]:
+    coded = pd.Categorical(column)
+    stored: dict[str, Any] = {
+        "dtype": str(column.dtype),
+        "levels": [_plain(x) for x in coded.categories],
+    }
+    if stored["dtype"] == "category":
+        stored["ordered"] = bool(coded.ordered)
+    return {**stored, "codes": coded.codes.tolist()}
+
+
+def _decode_column(stored: dict[str, Any]) -> pd.Series:
+    coded = pd.Categorical.from_codes(
+        stored["codes"], stored["levels"], stored.get("ordered", False)
+    )
+    if stored["dtype"] == "category":
+        return pd.Series(coded)
+    return pd.Series(np.asarray(coded, object), dtype=object).astype(stored["dtype"])
+
+
+def encode(result: "FitResult") -> str:
+    """JSON with a line for each row."""
+    document = {
+        "format": FORMAT,
+        "loglik": _plain(result.loglik),
+        "converged": result.converged,
+        "table": _rows(result.table),
+        "groups": _rows(result.groups),
+        "specification": result.specification,
+        "solutions": [
+            {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
+            for row, longest in zip(result._coefficients, result._longest, strict=True)
+        ],
+        "conditions": [
+            {"name": name, **_encode_column(column)} for name, column in result._conditions.items()
+        ],
+    }
+
+    def dump(value: Any) -> str:
+        if not isinstance(value, list) or not value:
+            return json.dumps(value, allow_nan=False)
+        return "[\n" + ",\n".join(f"  {json.dumps(row, allow_nan=False)}" for row in value) + "\n ]"
+
+    return (
+        "{\n" + ",\n".join(f' "{key}": {dump(value)}' for key, value in document.items()) + "\n}\n"
+    )
+
+
+def _frame(rows: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:
+    cells = {name: pd.Series([row[name] for row in rows], dtype=object) for name in types}
+    return pd.DataFrame(cells).astype(types)
+
+
+def _parts(document: dict[str, Any]) -> _Parts:
+    specification = document["specification"]
+    for setting in (*specification["params"].values(), specification["lapse"]):
+        Free(**setting) if isinstance(setting, dict) else float(setting)
+    if not isinstance(specification["model"], str):
+        raise ValueError("the model's name is not text")
+    stored = {column["name"]: _decode_column(column) for column in document["conditions"]}
+    labels = {name: stored[name].dtype for name in specification["by"]}
+    table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
+    groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS})
+    coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
+    longest = np.array([row["longest"] for row in document["solutions"]], float)
+    count = int(groups["n"].sum())
+    whole = all(len(column) == count for column in stored.values())
+    if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
+        raise ValueError("its parts differ in length")
+    conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
+    return table, groups, specification, conditions, coefficients, longest
+
+
+def decode(text: bytes) -> _Parts:
+    """The fields of a `FitResult`, all but its model."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"this is not a saved result, or it is cut short: {error}") from None
+    if not isinstance(document, dict) or "format" not in document:
+        raise ValueError("this is not a saved result: it has no 'format'")
+    if document["format"] != FORMAT:
+        raise ValueError(
+            f"it is in format {document['format']!r}, and this jaxfpt reads format {FORMAT}: "
+            "upgrade jaxfpt"
+        )
+    try:
+        return _parts(document)
+    except KeyError as error:
+        raise ValueError(f"the result is damaged: {error} is missing") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise ValueError(f"the result is damaged: {error}") from None

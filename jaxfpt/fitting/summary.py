@@ -1,0 +1,74 @@
+"""A result as text."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+# Past this many groups, only the first ones and those with a message are printed.
+_MOST_GROUPS = 60
+
+
+def aligned(rows: list[list[str]], text_columns: int) -> list[str]:
+    """Lines of a table whose first columns are flush left and the rest flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust] * text_columns + [str.rjust] * (len(widths) - text_columns)
+    cells = (
+        [pad(x, width) for pad, x, width in zip(pads, row, widths, strict=True)] for row in rows
+    )
+    return ["  " + "  ".join(row) for row in cells]
+
+
+def number(value: float) -> str:
+    """Five decimals where that suits the size, and a dash for what is not known."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:.5f}" if value == 0 or 1e-4 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _linked(name: str, setting: Any) -> str:
+    link = setting.get("link") if isinstance(setting, dict) else None
+    return name if link in (None, "identity") else f"{link}({name})"
+
+
+def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.DataFrame) -> str:
+    """The model, then each group's estimates."""
+    settings = dict(specification["params"])
+    if specification["lapse"]:
+        settings["lapse"] = specification["lapse"]
+    parts = [
+        f"{_linked(name, x)} ~ {x['formula']}" if isinstance(x, dict) else f"{name} = {x:g}"
+        for name, x in settings.items()
+    ]
+    lines = [f"{specification['model']}: {', '.join(parts)}"]
+    size, hidden = len(table) // len(groups), 0
+    for i, group in enumerate(groups.to_dict("records")):
+        if i >= _MOST_GROUPS and not group["message"]:
+            hidden += 1
+            continue
+        label = "".join(f"{name} = {group[name]}, " for name in specification["by"])
+        heading = f"{label}{group['n']} trials"
+        lines.append("")
+        if math.isnan(group["loglik"]):
+            lines.append(heading)
+        else:
+            scores = f"AIC {group['aic']:.2f}, BIC {group['bic']:.2f}"
+            lines.append(f"{heading}: log-likelihood {group['loglik']:.4f}, {scores}")
+            rows = [["parameter", "term", "estimate", "se", "2.5%", "97.5%"]]
+            for row in table[i * size : (i + 1) * size].to_dict("records"):
+                name = _linked(row["parameter"], settings.get(row["parameter"]))
+                figures = [number(row[x]) for x in ("estimate", "se", "lower", "upper")]
+                rows.append([name, row["term"], *figures])
+            lines += aligned(rows, text_columns=2)
+        if group["message"]:
+            lines.append(f"  ! {group['message']}")
+    if hidden:
+        lines += [
+            "",
+            f"{hidden} more groups converged; they are in the result's table and its JSON.",
+        ]
+    if len(groups) > 1:
+        total = groups["loglik"].sum(skipna=False)
+        line = f"{groups['converged'].sum()} of {len(groups)} groups converged"
+        lines += ["", line if math.isnan(total) else f"{line}; log-likelihood {total:.4f}"]
+    return "\n".join(lines)

@@ -1,0 +1,71 @@
+"""Observed times against a fitted model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxfpt.fitting.likelihood import with_lapses
+from jaxfpt.fitting.result import FitResult
+from jaxfpt.fitting.specification import build
+from jaxfpt.trials.reading import read_trials, select
+
+_CHOICES = ((1, "upper", "#0072B2"), (0, "lower", "#D55E00"))
+_BINS = 40
+# The model's curve is the average over at most this many trials, spread evenly over the selection.
+_MOST_TRIALS = 4096
+
+
+def _mean_density(result: FitResult, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The fitted density `[choice, time]`, averaged over trials."""
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_TRIALS)).astype(int)]
+    with jax.enable_x64(True):
+        model, arguments, longest = result._per_trial()
+        arguments = {name: x[rows] if np.ndim(x) else x for name, x in arguments.items()}
+        time, choice = times[:, None], np.arange(2)[:, None, None]
+
+        @jax.jit
+        def density(arguments: dict[str, jax.Array], longest: jax.Array) -> jax.Array:
+            lapse, scores = arguments["lapse"], build(model, arguments).logpdf(time, choice)
+            mixed = jnp.exp(with_lapses(scores, lapse, longest))
+            return jnp.where(time <= longest, mixed, (1 - lapse) * jnp.exp(scores)).mean(-1)
+
+        return np.asarray(density(arguments, longest[rows]))
+
+
+def time_distributions(
+    result: FitResult, trials: pd.DataFrame, where: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Histograms of the times, upper choices above the axis and lower below, under the model.
+
+    Args:
+        result: A fit.
+        trials: The table that was fitted.
+        where: Which of its trials to show, as in `read_trials`.
+        ax: The axes to draw on; by default the current ones.
+    """
+    trials = read_trials(trials)
+    if len(trials) != (fitted := result.groups["n"].sum()):
+        raise ValueError(
+            f"trials must be the {fitted} that were fitted, but there are {len(trials)}"
+        )
+    rows = np.arange(len(trials)) if where is None else np.flatnonzero(select(trials, where))
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.gca()
+    rt, choice = trials["rt"].to_numpy()[rows], trials["choice"].to_numpy()[rows]
+    edges = np.linspace(0, 1.05 * np.quantile(trials["rt"], 0.995), _BINS + 1)
+    times = np.linspace(0, edges[-1], 8 * _BINS)
+    density = _mean_density(result, rows, times)
+    for code, name, colour in _CHOICES:
+        sign = 1 if code else -1
+        heights = np.histogram(rt[choice == code], edges)[0] / (len(rows) * edges[1])
+        ax.stairs(sign * heights, edges, fill=True, color=colour, alpha=0.3, label=f"{name}: data")
+        ax.plot(times, sign * density[code], color=colour, label=f"{name}: model")
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
+    ax.set(xlabel="response time (s)", ylabel="density (1/s)", xlim=(0, edges[-1]))
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,123 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+import jaxfpt as fpt
+from jaxfpt.cli import simulate
+from jaxfpt.cli.main import cli
+from tests import published
+
+SIMULATE = ["simulate", "-p", "v=1", "-p", "a=1.5", "-p", "t0=0.3"]
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(*arguments):
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+
+
+def flags(options, params):
+    pairs = [(f"--{name}", value) for name, value in options.items()]
+    pairs += [("-p", f"{name} ~ {formula}") for name, formula in params.items()]
+    return [word for pair in pairs for word in pair]
+
+
+def test_the_installed_module_prints_its_version(tmp_path):
+    environment = {
+        **os.environ,
+        "XDG_CACHE_HOME": str(tmp_path),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxfpt", "--version"],
+        capture_output=True,
+        env=environment,
+        check=True,
+    )
+    assert done.stdout.decode().strip() == f"jaxfpt {fpt.__version__}"
+
+
+def test_help_lists_the_commands():
+    assert all(name in run("--help").stdout for name in ("demo", "fit", "simulate"))
+
+
+def test_fit_recovers_what_simulate_wrote_and_saves_what_it_prints(tmp_path):
+    assert run(*SIMULATE, "-o", "trials.csv").exit_code == 0
+    done = run("fit", "trials.csv", "--where", "rt < 9", "--json", "-o", "fit.json")
+    assert done.stdout == (tmp_path / "fit.json").read_text()
+    assert "Kept 1000 of 1000 trials" in done.stderr
+    table = pd.DataFrame(json.loads(done.stdout)["table"])
+    assert (np.abs(table["estimate"] - [1, 1.5, 0.3]) < 4 * table["se"]).all()
+    assert len(run("simulate", "--from", "fit.json").stdout.splitlines()) == 1001
+    assert "on a bound: t0" in run("fit", "trials.csv", "-p", "t0 ~ 1; high=0.1").stdout
+
+
+def test_simulate_depends_on_the_seed_and_repeats_no_chunk(monkeypatch):
+    monkeypatch.setattr(simulate, "_CHUNK", 1000)
+    first, again, other = (run(*SIMULATE, "-n", 2500, "--seed", s).stdout for s in (1, 1, 2))
+    assert first == again != other
+    assert len(set(first.splitlines())) == 2501
+
+
+@pytest.mark.parametrize("lapse", published.ROITMAN_FITS)
+def test_roitman_reference_fits_are_reached(real_data, lapse):
+    options = flags({**published.ROITMAN, "by": "monkey", "lapse": lapse}, published.ROITMAN_PARAMS)
+    document = json.loads(run("fit", real_data / "roitman_rts.csv", *options, "--json").stdout)
+    _, loglik, _, errors = zip(*published.ROITMAN_FITS[lapse], strict=True)
+    assert_allclose([row["loglik"] for row in document["groups"]], loglik, rtol=0, atol=0.01)
+    assert_allclose([row["se"] for row in document["table"]], np.ravel(errors), rtol=0.02)
+
+
+def test_ratcliff_rouder_reference_fits_are_reached(real_data):
+    options = flags({**published.RR98, "by": "id"}, published.RR98_PARAMS)
+    document = json.loads(run("fit", real_data / "rr98.csv", *options, "--json").stdout)
+    expected = [row[1] for row in published.RR98_FITS]
+    assert_allclose([row["loglik"] for row in document["groups"]], expected, rtol=0, atol=0.01)
+
+
+def test_demo_prints_truth_beside_estimates_and_draws():
+    rows = [line.split() for line in run("demo").stdout.splitlines()[1:5]]
+    truth, estimate, se = np.array([row[2:5] for row in rows], float).T
+    assert (np.abs(estimate - truth) < 4 * se).all()
+    assert imread("jaxfpt-demo.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv"], "none.csv: No such file"),
+        (["fit", "t.csv", "--rt", "time"], "The columns are 'rt', 'choice' and 'x'"),
+        (["fit", "t.csv", "--choice", "x"], "3 values"),
+        (["fit", "t.csv", "--where", "x > 5"], "selects none"),
+        (["fit", "t.csv", "-p", "z=1"], "no parameter 'z'"),
+        (["fit", "t.csv", "-p", "v ~ y"], "no column 'y'"),
+        (["fit", "t.csv", "-p", "v"], "cannot read -p"),
+        (["fit", "t.csv", "-p", "v=x"], "A formula follows '~'"),
+        (["fit", "t.csv", "-p", "v=1", "-p", "v=2"], "v twice"),
+        (["fit", "t.csv", "-p", "v ~ 1; min=0"], "the options are init, low"),
+        (["fit", "t.csv", "--lapse", "2"], "lapse must be in"),
+        (["fit", "t.csv", "-o", "none/fit.json"], "there is no folder"),
+        (["fit", "t.csv", "-o", "t.csv"], "it is the input"),
+        (["simulate", "-p", "v=1"], "-p a=1.5"),
+        (["simulate", "-p", "v=1", "-p", "a=-1"], "a must be in"),
+        (["simulate", "--from", "t.csv"], "not a saved result"),
+        (["demo", "-o", "picture.doc"], ".png"),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_traceback(tmp_path, arguments, message):
+    (tmp_path / "t.csv").write_text("rt,choice,x\n0.5,1,1\n0.6,0,2\n0.7,1,3\n")
+    done = run(*arguments)
+    assert (done.exit_code, done.stdout) == (1, "")
+    assert len(done.stderr.splitlines()) == 1
+    assert message in done.stderr
