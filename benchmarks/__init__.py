@@ -1,0 +1,1 @@
+"""Speed, memory and large-sample accuracy, beside the peers: `python -m benchmarks [name ...]`."""

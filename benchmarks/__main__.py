@@ -1,0 +1,37 @@
+"""Run the named benchmarks, or all of them. The exit status is 1 if a target was missed."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+from benchmarks import harness
+
+NAMES = ("density", "sampling", "memory", "fitting", "exactness", "coverage")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"any of: {', '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"no benchmark named {', '.join(sorted(unknown))}: choose from {NAMES}")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
+    for name in names:
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n== {name}: {module.__doc__.splitlines()[0]}", flush=True)
+        try:
+            module.run()
+        except harness.Unavailable as reason:
+            print(f"NOT RUN: {reason}")
+    if harness.missed:
+        print("\nMissed:", *harness.missed, sep="\n  ")
+    return bool(harness.missed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

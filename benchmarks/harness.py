@@ -1,0 +1,94 @@
+"""Timing side by side, and reporting against targets."""
+
+import importlib
+import os
+import statistics
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+LANES = 10**6
+
+missed = []
+
+
+class Unavailable(Exception):
+    """A peer or a data set is not here."""
+
+
+class Timing(NamedTuple):
+    """Seconds for each unit of work, but `first` for the whole first call."""
+
+    wall: float
+    cpu: float
+    first: float
+
+
+def peer(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise Unavailable(f'{error}; pip install ".[bench]"') from None
+
+
+def data_file(name):
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    path = Path(os.environ.get("JAXFPT_DATA", default)) / name
+    if not path.exists():
+        raise Unavailable(f"set JAXFPT_DATA to a folder that holds {name}")
+    return path
+
+
+def _cpu_time():
+    children = os.times()
+    return time.process_time() + children.children_user + children.children_system
+
+
+def _clock(call):
+    wall, cpu = time.perf_counter(), _cpu_time()
+    jax.block_until_ready(call())
+    return time.perf_counter() - wall, _cpu_time() - cpu
+
+
+def in_turn(*calls, rounds=9, units=None):
+    """Median timings of calls that take turns, after one warm-up call each."""
+    firsts = [_clock(call)[0] for call in calls]
+    runs = [[_clock(call) for call in calls] for _ in range(rounds)]
+    return [
+        Timing(*(statistics.median(run[i][k] for run in runs) / count for k in (0, 1)), first)
+        for i, (first, count) in enumerate(zip(firsts, units or [LANES] * len(calls), strict=True))
+    ]
+
+
+def duration(seconds):
+    for size, unit in ((1e-9, "ns"), (1e-6, "us"), (1e-3, "ms")):
+        if seconds < 9999 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def verdict(name, figure, target, met):
+    print(f"{name}: {figure} (target {target}: {'met' if met else 'MISSED'})", flush=True)
+    if not met:
+        missed.append(f"{name}: {figure}, target {target}")
+
+
+def at_most(name, value, limit):
+    verdict(name, f"{value:.3g}", f"at most {limit:g}", value <= limit)
+
+
+def speed_up(name, ours, theirs, against, target=None):
+    """Report how many times faster we are. A target of 0.5 means within a factor of two."""
+    ratio = theirs.wall / ours.wall
+    if target is None:
+        print(f"{name}: {ratio:.2f}x {against}")
+    else:
+        verdict(name, f"{ratio:.2f}x {against}", f"{target:g}x", ratio >= target)
+    print(
+        f"    ours {duration(ours.wall)} (CPU {duration(ours.cpu)}, "
+        f"first call {ours.first:.1f} s); "
+        f"{against} {duration(theirs.wall)} (CPU {duration(theirs.cpu)})",
+        flush=True,
+    )
