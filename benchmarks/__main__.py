@@ -9,7 +9,7 @@ import jax
 
 from benchmarks import harness
 
-NAMES = ("density", "sampling", "memory", "fitting", "exactness", "coverage")
+NAMES = ("density", "sampling", "memory", "fitting", "seven_parameters", "stepping", "gradients", "exactness", "coverage", "drugowitsch", "tuerlinckx")
 
 
 def main():

@@ -10,12 +10,13 @@ from tests.checks import KOLMOGOROV_LIMIT, kolmogorov, standard_score, uniform_s
 DRAWS = 10**7
 
 # With a = 2, v is the drift that picks Drugowitsch's proposal.
-CASES = [{"v": v} for v in (0.0, 0.5, 0.999, 1.0, 2.0, 5.0)]
+CASES = [{"v": v} for v in (0.0, 0.5, 1.0, 1.799, 1.8, 5.0, 5.01)]
 CASES += [{"v": 0.0, "w": 0.3}, {"v": 1.5, "w": 0.02}, {"v": -3.0, "w": 0.9}, {"v": 1.0, "sv": 1.5}]
 SAMPLERS = {
     "auto, shared": lambda key, case: fpt.DDM(a=2.0, **case).sample(key, DRAWS),
     "auto, for each trial": lambda key, case: fpt.DDM(a=np.full(DRAWS, 2.0), **case).sample(key),
     "rejection": lambda key, case: fpt.DDM(a=2.0, **case).sample(key, DRAWS, "rejection"),
+    "exponential": lambda key, case: fpt.DDM(a=2.0, **case).sample(key, DRAWS, "exponential"),
 }
 
 

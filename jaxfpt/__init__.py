@@ -3,8 +3,10 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from jaxfpt.process import Passage, Process
+from jaxfpt.process import Cost, Passage, Paths, Process
+from jaxfpt.wiener.converters import from_hddm, from_hssm, from_pyddm, from_ratcliff, from_rtdists
 from jaxfpt.wiener.ddm import DDM
+from jaxfpt.wiener.wald import Wald
 
 if _TYPE_CHECKING:
     from jaxfpt.fitting.fit import fit
@@ -17,12 +19,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DDM",
+    "Cost",
     "FitResult",
     "Free",
     "Minimum",
     "Passage",
+    "Paths",
     "Process",
+    "Wald",
     "fit",
+    "from_hddm",
+    "from_hssm",
+    "from_pyddm",
+    "from_ratcliff",
+    "from_rtdists",
     "load",
     "minimize",
     "read_trials",

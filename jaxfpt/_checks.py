@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 import operator
 from typing import Any, TypeVar
 
@@ -60,7 +61,7 @@ def first_offender(values: np.ndarray, bad: np.ndarray) -> str:
     return f"{np.broadcast_to(values, bad.shape)[index]}{where}"
 
 
-def _as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any) -> Any:
     """`value` as something that JAX takes for real numbers."""
     if isinstance(value, jax.Array | int | float):
         if not jnp.iscomplexobj(value):
@@ -79,7 +80,7 @@ def _as_numbers(name: str, value: Any) -> Any:
 
 def checked(name: str, value: Any, allowed: Range) -> Any:
     """`value` as numbers. Concrete ones must be in range; traced ones are the kernel's to mask."""
-    value = _as_numbers(name, value)
+    value = as_numbers(name, value)
     if not is_traced(value):
         array = np.asarray(value)
         if array.size and not (allowed.holds(array.min()) and allowed.holds(array.max())):
@@ -93,7 +94,7 @@ def valid_choice(choice: Any) -> Any:
 
 
 def checked_choice(choice: Any, name: str = "choice") -> Any:
-    choice = _as_numbers(name, choice)
+    choice = as_numbers(name, choice)
     if not is_traced(choice):
         array = np.asarray(choice)
         valid = valid_choice(array)
@@ -110,6 +111,28 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these shapes do not broadcast: {listed}") from None
+
+
+def arguments(process: Any, time: Any = ABSENT, p: Any = ABSENT, choice: Any = ABSENT) -> Any:
+    """The checked `time` or `p` and `choice` of a method; None for those that it does not take."""
+    time = None if time is ABSENT else checked("time", time, TIME)
+    p = None if p is ABSENT else checked("p", p, PROBABILITY)
+    choice = None if choice is ABSENT else checked_choice(choice)
+    common_shape(**vars(process), time=time, p=p, choice=choice)
+    return p if time is None else time, choice
+
+
+def one_of(name: str, value: Any, known: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, but is {value!r}")
+    return value
+
+
+def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        limit = "" if high == math.inf else f" to {high}"
+        raise ValueError(f"{name} must be a whole number from {low}{limit}, but is {value!r:.80}")
+    return int(value)
 
 
 def checked_key(key: Any) -> Array:

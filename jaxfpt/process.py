@@ -1,4 +1,4 @@
-"""What all processes share: their result and their protocol."""
+"""What all processes share: their results and their protocol."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -16,6 +16,34 @@ class Passage(NamedTuple):
 
     time: Array
     choice: Array
+
+
+class Cost(NamedTuple):
+    """What each draw took.
+
+    Attributes:
+        steps: The pieces that its path was made of: time steps, inscribed intervals, or 1.
+        proposals: Candidate times that were tested; 0 for a method that rejects nothing.
+        rounds: Its turns in the sampling loop; 0 for a method that has none.
+    """
+
+    steps: Array
+    proposals: Array
+    rounds: Array
+
+
+class Paths(NamedTuple):
+    """Whole paths from a stepping method.
+
+    Attributes:
+        time: The time of each step, without the non-decision time.
+        position: `[..., step]`, NaN after the step on which the path ended.
+        passage: Their ends, with `time == inf` for a path that was still going.
+    """
+
+    time: Array
+    position: Array
+    passage: Passage
 
 
 @runtime_checkable

@@ -40,4 +40,4 @@ def integral(function, low, high, pieces=400):
     nodes, weights = np.polynomial.legendre.leggauss(10)
     half = np.diff(edges)[:, None] / 2
     points = edges[:-1, None] + half * (nodes + 1)
-    return float(np.sum(np.asarray(function(points)) * weights * half))
+    return np.sum(np.asarray(function(points)) * weights * half, axis=(-2, -1))

@@ -1,4 +1,4 @@
-"""Reference fits of two published experiments, made with the R package fddm and `nlminb`."""
+"""Reference values from other tools and from papers. The fits are by the R package fddm."""
 
 ROITMAN = {"choice": "correct", "where": "0.1 < rt < 1.65"}
 ROITMAN_PARAMS = {"v": "0 + coh"}
@@ -22,3 +22,19 @@ RR98_FITS = [
     (7581, 2267.7265, (-5.22897, 0.34839, 2.11245, 0.80087, 0.50582, 0.19412, 0.52938)),
     (8532, 2914.9395, (-5.59329, 0.35130, 1.77310, 1.04323, 0.51320, 0.19605, 0.35109)),
 ]
+
+# WienR at precision 1e-10, for v=1, a=1.5, w=0.45, t0=0.3, sv=1, sw=0.2, st0=0.15:
+# time, then the density and the distribution function, each for the upper and the lower choice.
+WIENR = [
+    (0.35, 0.0089207816, 0.0202143894, 0.0000594534, 0.0001840435),
+    (0.45, 0.6066843648, 0.3652706051, 0.0234714301, 0.0175668279),
+    (0.8, 0.8472028942, 0.2948530325, 0.4245214060, 0.1755678669),
+    (2.0, 0.0273481442, 0.0147732961, 0.6987156604, 0.2843277038),
+]
+
+# v, a and z in the 30 cells of Tuerlinckx, Maris, Ratcliff and De Boeck (2001), whose noise is 0.1.
+TUERLINCKX_CELLS = (
+    [v for v in (0.0, 0.1, 0.2, 0.3, 0.4) for _ in range(6)],
+    [0.08, 0.12, 0.16, 0.08, 0.12, 0.16] * 5,
+    [0.04, 0.06, 0.08, 0.02, 0.04, 0.04] * 5,
+)

@@ -34,6 +34,13 @@ from jaxfpt.cli.settings import parse_lapse, parse_params
 @click.option(
     "--lapse", default="0", metavar="P", help='The lapse probability, "free", or "~ formula".'
 )
+@click.option(
+    "--objective",
+    default="likelihood",
+    type=click.Choice(["likelihood", "quantile", "simulation"]),
+    show_default=True,
+    help="Maximum likelihood, the quantile (G2) method, or a distance to simulations.",
+)
 @click.option("--starts", default=4, show_default=True, help="Starting points to search from.")
 @click.option(
     "--max-steps", default=1000, show_default=True, help="The most steps from each start."
@@ -52,6 +59,7 @@ def fit(
     params: tuple[str, ...],
     by: tuple[str, ...],
     lapse: str,
+    objective: str,
     starts: int,
     max_steps: int,
     as_json: bool,
@@ -60,7 +68,7 @@ def fit(
     """Fit the diffusion model to the trials in a CSV file.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
-    otherwise. The start w is 0.5, the drift variability sv 0 and the noise sigma 1.
+    otherwise. The start w is 0.5, the noise sigma 1, and the variabilities sv, sw and st0 are 0.
 
     \b
     Example:
@@ -75,12 +83,13 @@ def fit(
         settings,
         by=by,
         lapse=lapse_setting,
+        objective=objective,
         starts=starts,
         max_steps=max_steps,
         progress=True,
     )
     click.echo(result.to_json().rstrip() if as_json else str(result))
-    if result.groups["loglik"].isna().all():
+    if result.groups["message"].str.startswith("not fitted").all():
         raise SystemExit(1)
     if output is not None:
         result.save(output)

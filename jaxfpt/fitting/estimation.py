@@ -1,14 +1,13 @@
 """Fitting one group: several starts, then a verdict on the best."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from jaxfpt.fitting import coordinates, likelihood, starts, uncertainty
+from jaxfpt.fitting import coordinates, search, starts, uncertainty
 from jaxfpt.fitting.coordinates import Anchors, Folding
+from jaxfpt.fitting.objectives import OBJECTIVES
 from jaxfpt.fitting.optimiser import Minimum
 from jaxfpt.fitting.specification import Specification
 
@@ -19,7 +18,24 @@ _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
 # Nearer than this, it is on the bound even if the model is not defined there.
 _ON_BOUND = 1e-5
 
-_Search = Callable[[np.ndarray, int], Minimum]
+
+class _Problem(NamedTuple):
+    structure: search.Structure
+    group: search.Group
+    folding: Folding
+    trials: int
+
+    def search(self, starts: np.ndarray, max_steps: int) -> Minimum:
+        return search.search(self.structure, self.group, self.folding, starts, max_steps)
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        found = self.search(points, 1)
+        return self.trials * np.where(np.isfinite(found.loss)[:, None], found.gradient, np.nan)
+
+    def scores(self, points: np.ndarray) -> np.ndarray:
+        return np.array(
+            [search.scores(self.structure, self.group, self.folding, x) for x in points]
+        )
 
 
 class Estimate(NamedTuple):
@@ -28,7 +44,7 @@ class Estimate(NamedTuple):
     coefficients: np.ndarray  # one solution, where there are many
     identified: np.ndarray
     se: np.ndarray
-    loglik: float
+    score: float  # the total of the objective: a log-likelihood, where it is one
     dimension: int  # free parameters, for AIC and BIC
     converged: bool
     message: str
@@ -53,9 +69,10 @@ def _row(minima: Minimum, i: int) -> Minimum:
 
 
 def _settle_on_bounds(
-    search: _Search, folding: Folding, best: Minimum, active: np.ndarray, count: int
+    problem: _Problem, best: Minimum, active: np.ndarray
 ) -> tuple[Minimum, np.ndarray]:
     """The optimum with anchors that have run to a bound placed on it, and which those are."""
+    folding = problem.folding
     values = folding.values(best.params)
     bound = np.where(values - folding.low < folding.high - values, folding.low, folding.high)
     gap = np.abs(values - bound) / np.minimum(folding.size, folding.high - folding.low)
@@ -63,8 +80,8 @@ def _settle_on_bounds(
     for i in np.flatnonzero(active & (gap < _NEAR_BOUND)):
         moved = best.params.copy()
         moved[i] = folding.coordinates(bound)[i]
-        there = _row(search(moved[None], 1), 0)
-        if (there.loss - best.loss) * count < _BOUND_COST:
+        there = _row(problem.search(moved[None], 1), 0)
+        if (there.loss - best.loss) * problem.trials < _BOUND_COST:
             best, on_bound[i] = there, True
     return best, on_bound
 
@@ -87,62 +104,68 @@ def _at_a_wall(
 
 def estimate(
     specification: Specification,
-    structure: likelihood.Structure,
-    rt: np.ndarray,
-    choice: np.ndarray,
-    rows: np.ndarray,
+    structure: search.Structure,
+    trials: search.GroupTrials,
     bucket: int,
     start_count: int,
     max_steps: int,
 ) -> Estimate:
-    """Fit the trials in `rows`."""
-    count = len(rows)
-    anchors = [coordinates.anchors(p.design.matrix[rows]) for p in specification.estimated]
+    """Fit one group."""
+    count = len(trials.members)
+    anchors = [
+        coordinates.anchors(p.design.matrix[trials.members]) for p in specification.estimated
+    ]
     active = np.concatenate([own.active for own in anchors])
     if count <= active.sum():
         return _failure(specification, f"{count} trials are too few for {active.sum()} parameters")
-    group = likelihood.gather(specification, rt, choice, rows, anchors, bucket)
-    low, high = likelihood.bounds(specification)
+    if np.all(trials.rows.rt == np.inf):
+        return _failure(specification, "no condition has enough trials for quantiles")
+    group = search.gather(specification, trials, anchors, bucket)
+    low, high = search.bounds(specification)
 
     blind = any(map(starts.is_blind, specification.estimated))
     tried = start_count * (_BLIND_CANDIDATES if blind else _CANDIDATES)
-    values, sizes = starts.candidates(specification, anchors, rt[rows], choice[rows], tried)
-    folding = Folding(low, high, sizes[0])
-    losses = likelihood.search(structure, group, folding, folding.coordinates(values), 1).loss
+    values, sizes = starts.candidates(specification, anchors, trials.rt, trials.choice, tried)
+    problem = _Problem(structure, group, Folding(low, high, sizes[0]), count)
+    losses = problem.search(problem.folding.coordinates(values), 1).loss
     order = np.argsort(losses) if blind else np.arange(tried)
     order = order[np.isfinite(losses[order])][:start_count]
     if not order.size:
         return _failure(
             specification,
             "some trial is impossible at every starting value. If t0 cannot go below the fastest "
-            f"time, {rt[rows].min():g} s, add a lapse; otherwise check the bounds, or give an init",
+            f"time, {trials.rt.min():g} s, add a lapse; otherwise check the bounds or give an init",
         )
 
-    folding = Folding(low, high, sizes[order[0]])
-    search = partial(likelihood.search, structure, group, folding)
-    minima = search(folding.coordinates(values[order]), max_steps)
+    problem = problem._replace(folding=Folding(low, high, sizes[order[0]]))
+    minima = problem.search(problem.folding.coordinates(values[order]), max_steps)
     best = _row(minima, int(np.nanargmin(minima.loss)))
-    best, on_bound = _settle_on_bounds(search, folding, best, active, count)
-    return _verdict(specification, anchors, search, folding, best, on_bound, count)
+    return _verdict(specification, anchors, problem, *_settle_on_bounds(problem, best, active))
+
+
+def _curvature(problem: _Problem, best: Minimum, free: np.ndarray) -> uncertainty.Curvature:
+    if not free.any():
+        return uncertainty.examine(np.zeros((0, 0)), np.zeros(0))
+    hessian = uncertainty.differences(problem.gradients, best.params, free)[:, free]
+    curvature = uncertainty.examine(hessian, problem.trials * best.gradient[free])
+    if OBJECTIVES[problem.structure.objective].is_likelihood:
+        return curvature
+    # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
+    influence = curvature.covariance @ uncertainty.differences(problem.scores, best.params, free)
+    return curvature._replace(covariance=influence @ influence.T)
 
 
 def _verdict(
     specification: Specification,
     anchors: list[Anchors],
-    search: _Search,
-    folding: Folding,
+    problem: _Problem,
     best: Minimum,
     on_bound: np.ndarray,
-    count: int,
 ) -> Estimate:
-    def gradients(points: np.ndarray) -> np.ndarray:
-        found = search(points, 1)
-        return count * np.where(np.isfinite(found.loss)[:, None], found.gradient, np.nan)
-
+    folding, count = problem.folding, problem.trials
     active = np.concatenate([own.active for own in anchors])
     free = active & ~on_bound
-    matrix = uncertainty.hessian(gradients, best.params, free) if free.any() else np.zeros((0, 0))
-    curvature = uncertainty.examine(matrix, count * best.gradient[free])
+    curvature = _curvature(problem, best, free)
 
     values = folding.values(best.params)
     to_terms = scipy.linalg.block_diag(*(own.to_terms for own in anchors))
@@ -176,7 +199,7 @@ def _verdict(
         coefficients=to_terms @ values,
         identified=identified,
         se=np.sqrt(np.where(identified & ~bounded & settled, variance, np.nan)),
-        loglik=-count * float(best.loss),
+        score=-count * float(best.loss),
         dimension=int(active.sum()) - (curvature.flat.shape[1] if settled else 0),
         converged=settled and bool(identified.all()),
         message="; ".join(notes),

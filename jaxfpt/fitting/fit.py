@@ -1,6 +1,5 @@
 """`fit`."""
 
-import numbers
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,8 +10,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from jaxfpt.fitting import likelihood, result
+from jaxfpt import _checks
+from jaxfpt.fitting import result, search
 from jaxfpt.fitting.estimation import estimate
+from jaxfpt.fitting.objectives import OBJECTIVES
 from jaxfpt.fitting.result import FitResult
 from jaxfpt.fitting.specification import Free, specify
 from jaxfpt.process import Process
@@ -38,6 +39,26 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
     return names
 
 
+def _split(
+    table: pd.DataFrame, by: list[str], reads: list[str], objective: str, key: jax.Array | None
+) -> list[search.GroupTrials]:
+    rt, choice = table["rt"].to_numpy(float), table["choice"].to_numpy(np.int32)
+    group = result.group_numbers(table, by)
+    condition = result.group_numbers(table, reads if objective == "quantile" else [])
+    if OBJECTIVES[objective].is_likelihood:
+        key = None
+    else:
+        key = jax.random.key(0) if key is None else _checks.checked_key(key)
+    groups = []
+    for i, members in enumerate(
+        np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    ):
+        rows = OBJECTIVES[objective].rows(rt[members], choice[members], condition[members])
+        own_key = None if key is None else jax.random.fold_in(key, i)
+        groups.append(search.GroupTrials(members, rt[members], choice[members], rows, own_key))
+    return groups
+
+
 def fit(
     trials: pd.DataFrame,
     params: Mapping[str, float | str | Free] | None = None,
@@ -45,11 +66,13 @@ def fit(
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
     *,
+    objective: str = "likelihood",
+    key: jax.Array | None = None,
     starts: int = 4,
     max_steps: int = 1000,
     progress: bool = False,
 ) -> FitResult:
-    """Fit a model to choices and response times by maximum likelihood, in float64.
+    """Fit a model to choices and response times, in float64.
 
     Args:
         trials: A table with `rt` in seconds and `choice`, as from `read_trials`.
@@ -60,36 +83,33 @@ def fit(
         by: Columns whose groups are fitted separately.
         lapse: The probability of a response that is uniform over both choices and over times up to
             the group's longest: a number, a formula or a `Free`.
+        objective: `"likelihood"`; `"quantile"`, which minimises G^2 over bins between each
+            condition's quantiles; or `"simulation"`, which minimises an energy distance between the
+            data and differentiable simulations.
+        key: The random key of those simulations; by default a fixed one.
         starts: How many starting points to search from.
-        max_steps: The most evaluations of the likelihood from each.
+        max_steps: The most evaluations of the objective from each.
         progress: Whether to show a progress bar on standard error.
 
     Warns:
         RuntimeWarning: If a group did not converge or is not identified. The result says why.
     """
-    for name, value in (("starts", starts), ("max_steps", max_steps)):
-        if not isinstance(value, numbers.Integral) or value < 1:
-            raise ValueError(f"{name} must be a whole number from 1, but is {value!r}")
+    starts, max_steps = _checks.count("starts", starts), _checks.count("max_steps", max_steps)
+    _checks.one_of("objective", objective, tuple(OBJECTIVES))
     table = read_trials(trials)
     names = _grouping(table, by)
-    rt, choice = table["rt"].to_numpy(float), table["choice"].to_numpy(np.int32)
-    group = result.group_numbers(table, names)
-    sizes = np.bincount(group)
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
-
     with jax.enable_x64(True):
         specification = specify(model, params, lapse, table)
-        structure = likelihood.structure(specification)
-        work = list(zip(members, likelihood.buckets(sizes.tolist()), strict=True))
+        structure = search.structure(specification, objective)
+        groups = _split(table, names, specification.reads, objective, key)
+        work = list(zip(groups, search.buckets([len(g.rows.rt) for g in groups]), strict=True))
         estimates = [
-            estimate(
-                specification, structure, rt, choice, rows, bucket, int(starts), int(max_steps)
-            )
-            for rows, bucket in progress_bar(progress, iterable=work, unit="group")
+            estimate(specification, structure, group, bucket, starts, max_steps)
+            for group, bucket in progress_bar(progress, iterable=work, unit="group")
         ]
-    fitted = result.assemble(specification, table, names, members, estimates)
+    fitted = result.assemble(specification, objective, table, names, groups, estimates)
     if not fitted.converged:
         failed = fitted.groups[~fitted.groups["converged"]]
-        scope = f"in {len(failed)} of {len(members)} groups, first: " if names else ""
+        scope = f"in {len(failed)} of {len(groups)} groups, first: " if names else ""
         warnings.warn(scope + failed["message"].iloc[0], RuntimeWarning, stacklevel=2)
     return fitted

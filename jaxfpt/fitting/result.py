@@ -15,10 +15,12 @@ import pandas as pd
 from jaxfpt import _checks, _files
 from jaxfpt.fitting import storage, summary
 from jaxfpt.fitting.estimation import Estimate
+from jaxfpt.fitting.objectives import OBJECTIVES, saturated_loglik
+from jaxfpt.fitting.search import GroupTrials
 from jaxfpt.fitting.specification import BUILT_IN, Free, Specification, build, specify
 from jaxfpt.process import Process
 
-RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS})
+RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS, *storage.OBJECTIVE_COLUMNS})
 
 _Z95 = NormalDist().inv_cdf(0.975)
 
@@ -31,8 +33,10 @@ class FitResult:
         table: The `by` columns, `parameter`, `term`, `estimate`, `se`, and a 95% interval from
             `lower` to `upper`. What the data do not determine is NaN.
         groups: A row for each group: the `by` columns, `n`, `loglik`, `aic`, `bic`, `converged`,
-            and a `message` that is empty when all is well.
-        specification: The model's name, `params`, `lapse` and `by`, as plain data.
+            and a `message` that is empty when all is well. With `objective="quantile"` the
+            log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
+            none, and `distance` is added.
+        specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data.
     """
 
     table: pd.DataFrame
@@ -132,23 +136,30 @@ def _name(model: Callable[..., Process]) -> str:
 
 def assemble(
     specification: Specification,
+    objective: str,
     trials: pd.DataFrame,
     by: list[str],
-    members: list[np.ndarray],
+    fitted: list[GroupTrials],
     estimates: list[Estimate],
 ) -> FitResult:
-    """The result of fitting the groups whose rows are `members`."""
+    """The result, from each group's trials and estimate."""
+    members = [group.members for group in fitted]
     stacked = Estimate._make(map(np.array, zip(*estimates, strict=True)))
     labels = trials[by].iloc[[rows[0] for rows in members]].reset_index(drop=True)
     n = np.array([len(rows) for rows in members])
+    loglik = np.where(OBJECTIVES[objective].is_likelihood, stacked.score, np.nan)
     groups = labels.assign(
         n=n,
-        loglik=stacked.loglik,
-        aic=2 * stacked.dimension - 2 * stacked.loglik,
-        bic=np.log(n) * stacked.dimension - 2 * stacked.loglik,
+        loglik=loglik,
+        aic=2 * stacked.dimension - 2 * loglik,
+        bic=np.log(n) * stacked.dimension - 2 * loglik,
         converged=stacked.converged,
         message=[estimate.message for estimate in estimates],
     )
+    if objective == "quantile":
+        groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
+    elif objective == "simulation":
+        groups["distance"] = -stacked.score / n
     parameters, terms = zip(*specification.terms, strict=True)
     value = np.where(stacked.identified, stacked.coefficients, np.nan).ravel()
     se = stacked.se.ravel()
@@ -164,10 +175,15 @@ def assemble(
     settings: dict[str, Any] = {p.name: dataclasses.asdict(p.free) for p in specification.estimated}
     settings.update(specification.fixed)
     lapse = settings.pop("lapse")
-    described = {"model": _name(specification.model), "params": settings, "lapse": lapse, "by": by}
+    described = {
+        "model": _name(specification.model),
+        "params": settings,
+        "lapse": lapse,
+        "by": by,
+        "objective": objective,
+    }
     conditions = trials[list(dict.fromkeys([*by, *specification.reads]))].copy()
-    times = trials["rt"].to_numpy()
-    longest = np.array([times[rows].max() for rows in members])
+    longest = np.array([group.rt.max() for group in fitted])
     return FitResult(
         table, groups, described, conditions, stacked.coefficients, longest, specification.model
     )

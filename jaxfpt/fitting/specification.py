@@ -17,9 +17,10 @@ from jaxfpt.fitting import formulas
 from jaxfpt.process import Process
 from jaxfpt.trials import columns
 from jaxfpt.wiener.ddm import DDM
+from jaxfpt.wiener.wald import Wald
 
 # Models that a saved result can name, with the parameters that are free unless the user says more.
-BUILT_IN: dict[Any, tuple[str, ...]] = {DDM: ("v", "a", "t0")}
+BUILT_IN: dict[Any, tuple[str, ...]] = {DDM: ("v", "a", "t0"), Wald: ("v", "a", "t0")}
 
 _LAPSE_RANGE = _checks.Range(0, 1, includes_low=True)
 

@@ -30,6 +30,8 @@ def _field_guesses(rt: np.ndarray, choice: np.ndarray, t0: float, sigma: float) 
         "w": 0.5,
         "t0": t0,
         "sv": sigma**2 / a,
+        "sw": 0.2,
+        "st0": 0.2 * float(np.median(rt)),
         "sigma": sigma,
         "lapse": 0.02,
     }

@@ -20,6 +20,7 @@ TABLE_COLUMNS = {
 GROUP_COLUMNS = {
     "n": np.int64, "loglik": float, "aic": float, "bic": float, "converged": bool, "message": str,
 }  # fmt: skip
+OBJECTIVE_COLUMNS = {"g2": float, "distance": float}
 
 _Parts = tuple[pd.DataFrame, pd.DataFrame, dict[str, Any], pd.DataFrame, np.ndarray, np.ndarray]
 
@@ -98,7 +99,10 @@ def _parts(document: dict[str, Any]) -> _Parts:
     stored = {column["name"]: _decode_column(column) for column in document["conditions"]}
     labels = {name: stored[name].dtype for name in specification["by"]}
     table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
-    groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS})
+    extra = {
+        name: kind for name, kind in OBJECTIVE_COLUMNS.items() if name in document["groups"][0]
+    }
+    groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS, **extra})
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
     count = int(groups["n"].sum())
@@ -126,5 +130,5 @@ def decode(text: bytes) -> _Parts:
         return _parts(document)
     except KeyError as error:
         raise ValueError(f"the result is damaged: {error} is missing") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"the result is damaged: {error}") from None

@@ -31,6 +31,16 @@ def _linked(name: str, setting: Any) -> str:
     return name if link in (None, "identity") else f"{link}({name})"
 
 
+def _scores(group: dict[str, Any]) -> str:
+    """How well a group was fitted; nothing if it was not."""
+    if not math.isnan(group.get("distance", math.nan)):
+        return f"mean energy score {group['distance']:.5f}"
+    if math.isnan(group["loglik"]):
+        return ""
+    scores = f"log-likelihood {group['loglik']:.4f}, AIC {group['aic']:.2f}, BIC {group['bic']:.2f}"
+    return f"G2 {group['g2']:.2f}, binned {scores}" if "g2" in group else scores
+
+
 def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.DataFrame) -> str:
     """The model, then each group's estimates."""
     settings = dict(specification["params"])
@@ -49,11 +59,9 @@ def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.Data
         label = "".join(f"{name} = {group[name]}, " for name in specification["by"])
         heading = f"{label}{group['n']} trials"
         lines.append("")
-        if math.isnan(group["loglik"]):
-            lines.append(heading)
-        else:
-            scores = f"AIC {group['aic']:.2f}, BIC {group['bic']:.2f}"
-            lines.append(f"{heading}: log-likelihood {group['loglik']:.4f}, {scores}")
+        scores = _scores(group)
+        lines.append(f"{heading}: {scores}" if scores else heading)
+        if scores:
             rows = [["parameter", "term", "estimate", "se", "2.5%", "97.5%"]]
             for row in table[i * size : (i + 1) * size].to_dict("records"):
                 name = _linked(row["parameter"], settings.get(row["parameter"]))

@@ -25,19 +25,19 @@ class Curvature(NamedTuple):
     unsettled: np.ndarray  # which coordinates could still gain; none at an optimum
 
 
-def hessian(
-    gradients: Callable[[np.ndarray], np.ndarray], x: np.ndarray, free: np.ndarray
+def differences(
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """The Hessian in the coordinates `free`, from a function that gives a gradient for each row."""
+    """Derivatives along each of the coordinates `free`, of a function that takes rows of points."""
     steps = _STEP * np.maximum(1, np.abs(x[free]))
     offsets = np.eye(len(x))[free] * steps[:, None]
-    above, below = np.split(gradients(np.concatenate([x + offsets, x - offsets]))[:, free], 2)
-    matrix = (above - below) / (2 * steps[:, None])
-    return (matrix + matrix.T) / 2
+    above, below = np.split(function(np.concatenate([x + offsets, x - offsets])), 2)
+    return (above - below) / (2 * steps[:, None])
 
 
 def examine(matrix: np.ndarray, gradient: np.ndarray) -> Curvature:
-    """Judge a point from the Hessian and gradient of the negative log-likelihood."""
+    """Judge a point from the Hessian and gradient of the total loss."""
+    matrix = (matrix + matrix.T) / 2
     broken = ~np.isfinite(np.diag(matrix) + gradient)
     if broken.any() or not np.isfinite(matrix).all():
         unknown = np.full_like(matrix, np.nan)

@@ -116,12 +116,12 @@ def elementwise(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) 
 
 
 @custom_vmap
-def any_lane(mask: Array) -> Array:
-    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it stays a branch."""
-    return jnp.any(mask)
+def largest(x: Array) -> Array:
+    """The maximum of `x >= 0`, across enclosing `vmap`s too, so a `cond` on it stays a branch."""
+    return jnp.max(x, initial=0)
 
 
-any_lane.def_vmap(lambda _, __, mask: (any_lane(mask), False))
+largest.def_vmap(lambda _, __, x: (largest(x), False))
 
 
 def patch(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -130,4 +130,4 @@ def patch(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     def merged() -> T:
         return jax.tree.map(partial(jnp.where, mask), compute(), otherwise)
 
-    return lax.cond(any_lane(mask), merged, lambda: otherwise)
+    return lax.cond(largest(mask), merged, lambda: otherwise)

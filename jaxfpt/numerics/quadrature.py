@@ -1,11 +1,16 @@
-"""Integrals of functions given by their logarithm, lane by lane."""
+"""Quadrature, lane by lane: the nodes go on a leading axis."""
 
+import functools
+import operator
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxfpt.numerics.special import log
+from jaxfpt.numerics.special import log, once
 
 # An integrand this many nats below its peak adds nothing in float64.
 NEGLIGIBLE = 40.0
@@ -13,9 +18,24 @@ _SURVEY_NODES = 48
 _SURVEYS = 3
 
 
-def leading(values: Array, like: Array) -> Array:
+def leading(values: Any, like: Array) -> Array:
     """A vector of nodes, on a new axis in front of those of `like`."""
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
+
+
+@jax.custom_jvp
+def add_up(terms: Array) -> Array:
+    """The sum over a short leading axis, as plain additions: XLA's reduction is far slower."""
+    return functools.reduce(operator.add, once(terms))
+
+
+add_up.defjvps(lambda tangent, _, __: tangent.sum(0))
+
+
+def gauss_legendre(count: int, like: Array) -> tuple[Array, Array]:
+    """Nodes and weights for the mean over (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return leading((nodes + 1) / 2, like), leading(weights / 2, like)
 
 
 def bulk(log_integrand: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
@@ -44,8 +64,8 @@ def trapezoid(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     return low + step * leading(jnp.arange(count) + 0.5, low), log(step)
 
 
-def log_sum(terms: Array) -> Array:
-    """log(sum(exp(terms))) over the leading axis."""
+def log_sum(terms: Array, weights: Array | float = 1.0) -> Array:
+    """log(sum(weights * exp(terms))) over the leading axis."""
     peak = lax.stop_gradient(terms.max(0))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    return peak + log(jnp.exp(terms - peak).sum(0))
+    return peak + log((weights * jnp.exp(terms - peak)).sum(0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfpt.numerics.lanes import jvp_of_perturbed
-from jaxfpt.numerics.special import epsilon
+from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.
 MAX_STEPS = 100
@@ -54,6 +54,31 @@ def find_root(
     first = _Search(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)
     last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < MAX_STEPS), step, first)
     return jnp.where(last.done, last.x, jnp.nan)
+
+
+def _compress(x: Array) -> tuple[Array, Array]:
+    """asinh(x / 2) and its slope."""
+    root = jnp.sqrt(x * x + 4)
+    return jnp.sign(x) * log((jnp.abs(x) + root) / 2), 1 / root
+
+
+def invert_logit(
+    logit: Callable[[Array], tuple[Array, Array]],
+    target: Array,
+    start: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """The log time at which a distribution function's logit, given with its slope, is `target`."""
+    # Both tails of such a logit grow exponentially in log time; compressing makes them straight.
+    goal, _ = _compress(target)
+
+    def residual(log_time: Array) -> tuple[Array, Array]:
+        value, slope = logit(log_time)
+        value, stretch = _compress(value)
+        return value - goal, slope * stretch
+
+    return find_root(residual, start, low, high)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -75,9 +75,12 @@ def uniforms(streams: Streams, first: Array | int, count: int, dtype: DTypeLike)
     return [once(value) for value in values]
 
 
-def normal(radius: Array, angle: Array) -> Array:
-    """A standard normal number from two uniform ones (Box and Muller)."""
-    return jnp.sqrt(-2 * log(radius)) * sinpi(angle - 0.5)
+def normal_pair(radius: Array, angle: Array) -> tuple[Array, Array]:
+    """Two independent standard normal numbers from two uniform ones (Box and Muller)."""
+    length = once(jnp.sqrt(-2 * log(radius)))
+    turn = 2 * angle - 1
+    size = jnp.abs(turn)
+    return length * sinpi(0.5 - size), length * jnp.sign(turn) * sinpi(jnp.minimum(size, 1 - size))
 
 
 def chi_square(radius: Array, angle: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxfpt.fitting.likelihood import with_lapses
+from jaxfpt.fitting.objectives import with_lapses
 from jaxfpt.fitting.result import FitResult
 from jaxfpt.fitting.specification import build
 from jaxfpt.trials.reading import read_trials, select

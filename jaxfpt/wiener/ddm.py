@@ -1,9 +1,11 @@
 """The drift-diffusion model."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._checks import ABSENT, parameter
-from jaxfpt.process import Passage
-from jaxfpt.wiener import evaluation, sampling
-from jaxfpt.wiener.scaling import RANGES, Parameters
+from jaxfpt.process import Cost, Passage, Paths
+from jaxfpt.wiener import evaluation, methods, sampling
+from jaxfpt.wiener.scaling import RANGES, Parameters, start_fits
+
+_Shape = int | Sequence[int] | None
+
+# Recording this many takes about 6 GB in float64.
+_MAX_POSITIONS = 200_000_000
 
 
 def _unless_zero(value: Any) -> Any:
@@ -34,6 +41,8 @@ class DDM:
         w: Start, as a fraction of `a` above the lower boundary.
         t0: Non-decision time, added to every passage time.
         sv: Standard deviation of a normal drift across trials.
+        sw: Width of a uniform start across trials, centred on `w` and in its units.
+        st0: Width of a uniform non-decision time across trials, from `t0` to `t0 + st0`.
         sigma: Noise: the standard deviation that the process gains in one unit of time.
     """
 
@@ -42,41 +51,128 @@ class DDM:
     w: ArrayLike = parameter(RANGES["w"], 0.5)
     t0: ArrayLike = parameter(RANGES["t0"], 0.0)
     sv: ArrayLike = parameter(RANGES["sv"], ABSENT)
+    sw: ArrayLike = parameter(RANGES["sw"], ABSENT)
+    st0: ArrayLike = parameter(RANGES["st0"], ABSENT)
     sigma: ArrayLike = parameter(RANGES["sigma"], 1.0)
 
     def __post_init__(self) -> None:
         _checks.check_fields(self)
+        if not (_checks.is_traced(self.w) or _checks.is_traced(self.sw)) and self.sw is not ABSENT:
+            w, sw = np.asarray(self.w), np.asarray(self.sw)
+            if (outside := ~start_fits(w, sw)).any():
+                raise ValueError(
+                    "sw must be under 2 * min(w, 1 - w), so that every start is between the "
+                    f"boundaries, but is {_checks.first_offender(sw, outside)} where w is "
+                    f"{np.broadcast_to(w, outside.shape)[outside][0]}"
+                )
 
     def _parameters(self) -> Parameters:
-        return Parameters(self.v, self.a, self.w, self.t0, _unless_zero(self.sv), self.sigma)
+        sv, sw, st0 = map(_unless_zero, (self.sv, self.sw, self.st0))
+        return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma)
 
-    def _arguments(self, time: Any = ABSENT, choice: Any = ABSENT, p: Any = ABSENT) -> Any:
-        """Checked arguments for the functions of `evaluation`."""
-        time = None if time is ABSENT else _checks.checked("time", time, _checks.TIME)
-        p = None if p is ABSENT else _checks.checked("p", p, _checks.PROBABILITY)
-        choice = None if choice is ABSENT else _checks.checked_choice(choice)
-        _checks.common_shape(**vars(self), time=time, p=p, choice=choice)
-        return self._parameters(), p if time is None else time, choice
+    def _arguments(self, **arguments: Any) -> tuple[Any, ...]:
+        return self._parameters(), *_checks.arguments(self, **arguments)
+
+    def _prepare(self, shape: Any, method: str, options: dict[str, Any]) -> tuple[Any, ...]:
+        """The checked shape, method, `dt` and `given` of a draw."""
+        parsed, dt, given = methods.parse(method, options)
+        whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), dt=dt, given=given))
+        if method == "random_walk" and not any(map(_checks.is_traced, (self.v, self.sigma, dt))):
+            pace = (np.asarray(self.v) / np.asarray(self.sigma)) ** 2
+            if np.any(pace * np.asarray(dt) > 1):
+                limit = 1 / pace.max()
+                raise ValueError(f"dt must be at most (sigma / v)^2 = {limit:g} for a random walk")
+        return whole, parsed, dt, given
+
+    def _draw(self, key: Array, shape: Any, method: str, options: Any, with_cost: bool) -> Any:
+        whole, parsed, dt, given = self._prepare(shape, method, options)
+        varies = any(
+            not _checks.is_traced(x) and bool(np.all(np.asarray(x) > 0)) for x in (self.sv, self.sw)
+        )
+        key = _checks.checked_key(key)
+        return sampling.sample(key, self._parameters(), dt, given, whole, parsed, varies, with_cost)
 
     def sample(
-        self, key: Array, shape: int | Sequence[int] | None = None, method: str = "auto"
+        self, key: Array, shape: _Shape = None, method: str = "auto", **options: Any
     ) -> Passage:
         """Draw times and choices.
+
+        Times from the exact methods are differentiable, and the gradient of the mean of a smooth
+        function of the time alone is unbiased. For a function of the choice too, use `expect`.
 
         Args:
             key: A JAX random key.
             shape: The whole shape of the result; by default that of the parameters.
-            method: `"auto"` for the fastest exact method, or `"rejection"` for Drugowitsch's.
+            method: Exact: `"auto"` (the fastest), `"rejection"`, `"exponential"` or `"inversion"`.
+                Approximate: `"euler"`, `"random_walk"`, or `"inversion"` with `grid`.
+            **options: `given`, a choice to condition on, for the exact methods. `proposal`,
+                `drift_threshold` and `time_threshold` for `"rejection"`. `grid` for `"inversion"`.
+                `dt` and `max_steps` for the stepping methods, and `correction` for `"euler"`.
+                See docs/sampling.md.
         """
-        if method not in sampling.METHODS:
-            raise ValueError(f"method must be one of {sampling.METHODS}, but is {method!r}")
-        whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self)))
-        varies = not _checks.is_traced(self.sv) and bool(np.all(np.asarray(self.sv) > 0))
-        return sampling.sample(_checks.checked_key(key), self._parameters(), whole, method, varies)
+        return self._draw(key, shape, method, options, with_cost=False)[0]
+
+    def sample_with_cost(
+        self, key: Array, shape: _Shape = None, method: str = "auto", **options: Any
+    ) -> tuple[Passage, Cost]:
+        """The draws of `sample`, and the steps, proposals and rounds that each took."""
+        return self._draw(key, shape, method, options, with_cost=True)
+
+    def paths(
+        self,
+        key: Array,
+        shape: _Shape = None,
+        method: str = "euler",
+        *,
+        horizon: float,
+        **options: Any,
+    ) -> Paths:
+        """The whole paths behind the draws of a stepping method, between 0 and `a`.
+
+        The arguments are those of `sample`, and `horizon`, the decision time to record. It and `dt`
+        fix the size of the result, so they must be plain numbers.
+        """
+        _checks.one_of("method", method, methods.STEPPING)
+        if "max_steps" in options:
+            raise ValueError("paths has no option 'max_steps': horizon says how far to go")
+        whole, parsed, dt, _ = self._prepare(shape, method, options)
+        horizon = _checks.checked("horizon", horizon, _checks.POSITIVE)
+        if any(_checks.is_traced(x) or np.ndim(x) for x in (horizon, dt)):
+            raise ValueError(
+                "horizon and dt fix the number of steps, so they must be plain numbers"
+            )
+        count = max(1, math.ceil(round(float(horizon) / float(dt), 6)))
+        if count * math.prod(whole) > _MAX_POSITIONS:
+            raise ValueError(
+                f"{math.prod(whole)} paths of {count} steps are over the limit of "
+                f"{_MAX_POSITIONS} positions"
+            )
+        return sampling.paths(
+            _checks.checked_key(key), self._parameters(), dt, whole, parsed, count
+        )
+
+    def expect(self, fn: Callable[[Array, Array], Any], key: Array, n: int) -> Any:
+        """Estimate the mean of `fn(time, choice)` from `n` trials, with an unbiased gradient.
+
+        Each trial ends at both boundaries, weighted by their probabilities, so the gradient
+        includes the change in those. `fn` must be continuous in the time. It gets one passage, in
+        arrays of the parameters' shape, and may return a pytree.
+        """
+        shape = (_checks.count("n", n), *_checks.common_shape(**vars(self)))
+        shape = _checks.sample_shape(shape, ())
+        passage, chance = sampling.both_outcomes(
+            _checks.checked_key(key), self._parameters(), shape
+        )
+
+        def weighted(time: Array, choice: Array, chance: Array) -> Any:
+            return jax.tree.map(lambda value: chance * value, fn(time, choice))
+
+        values = jax.vmap(jax.vmap(weighted))(passage.time, passage.choice, chance)
+        return jax.tree.map(lambda value: value.sum(0).mean(0), values)
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The joint log density of time and choice; `-inf` up to `t0`."""
-        return evaluation.logpdf(*self._arguments(time, choice))
+        return evaluation.logpdf(*self._arguments(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The joint density of time and choice."""
@@ -84,11 +180,11 @@ class DDM:
 
     def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The probability of making this choice by this time."""
-        return evaluation.cdf(*self._arguments(time, choice))
+        return evaluation.cdf(*self._arguments(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability that neither boundary has been reached by this time."""
-        return evaluation.logsf(*self._arguments(time))
+        return evaluation.logsf(*self._arguments(time=time))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike) -> Array:
         """The time by which a fraction `p` of the trials with this choice have ended."""

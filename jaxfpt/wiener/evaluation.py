@@ -19,7 +19,7 @@ from jaxfpt.wiener.unit import both_choices
 _Kernel = Callable[[Scaled, Any, Any], Array]
 
 
-def _evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
+def evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
     """`kernel(scaled, x, upper)` as a compiled function of parameters, `x` and choice.
 
     Either of the last two may be None.
@@ -41,15 +41,16 @@ def _evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
     return jax.jit(call)
 
 
-def _unit_time(scaled: Scaled, time: Array) -> tuple[Array, Array]:
+def unit_time(scaled: Scaled, time: Array) -> tuple[Array, Array]:
     """The unit time, with a harmless stand-in outside the support, and which lanes are inside."""
     inside = (time > scaled.t0) & (time < jnp.inf)
     return jnp.where(inside, time - scaled.t0, scaled.scale) * (1 / scaled.scale), inside
 
 
-def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
-    u, inside = _unit_time(scaled, time)
-    below, above = law.tails(u, scaled.unit, upper)
+def tails_at_any_time(tails: Callable[[Array], Tails], scaled: Scaled, time: Array) -> Tails:
+    """`tails` of the unit time, continued to before `t0` and to infinity."""
+    u, inside = unit_time(scaled, time)
+    below, above = tails(u)
     started = time > scaled.t0
     return Tails(
         jnp.where(inside, below, jnp.where(started, 0, -jnp.inf)),
@@ -57,14 +58,18 @@ def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
     )
 
 
-@_evaluated
+def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
+    return tails_at_any_time(lambda u: law.tails(u, scaled.unit, upper), scaled, time)
+
+
+@evaluated
 def logpdf(scaled: Scaled, time: Array, upper: Array) -> Array:
     """The joint log density."""
-    u, inside = _unit_time(scaled, time)
+    u, inside = unit_time(scaled, time)
     return jnp.where(inside, law.log_density(u, scaled.unit, upper) - log(scaled.scale), -jnp.inf)
 
 
-@_evaluated
+@evaluated
 def cdf(scaled: Scaled, time: Array, upper: Array) -> Array:
     """The joint distribution function."""
     below, above = _tails(scaled, time, upper)
@@ -73,7 +78,7 @@ def cdf(scaled: Scaled, time: Array, upper: Array) -> Array:
     return jnp.exp(law.log_probability(scaled.unit, upper)) * share
 
 
-@_evaluated
+@evaluated
 def logsf(scaled: Scaled, time: Array, _: None) -> Array:
     """The log probability of no passage yet."""
     upper = both_choices(len(lane_shape(scaled, time)))
@@ -86,7 +91,7 @@ def logsf(scaled: Scaled, time: Array, _: None) -> Array:
     return jnp.where(ended, -jnp.inf, jnp.where(early, log1p(-jnp.where(early, passed, 0)), late))
 
 
-@_evaluated
+@evaluated
 def quantile(scaled: Scaled, p: Array, upper: Array) -> Array:
     """The quantile of the time, given the choice."""
     inside = (p > 0) & (p < 1)
@@ -96,7 +101,7 @@ def quantile(scaled: Scaled, p: Array, upper: Array) -> Array:
     return jnp.where(PROBABILITY.holds(p), jnp.where(p == 1, jnp.inf, time), jnp.nan)
 
 
-@_evaluated
+@evaluated
 def probability(scaled: Scaled, _: None, upper: Array) -> Array:
     """The probability of the choice."""
     return jnp.exp(law.log_probability(scaled.unit, upper))
@@ -112,13 +117,13 @@ def _moments(scaled: Scaled, upper: Array | None) -> tuple[Array, Array]:
     return mean, (chance * (variances + (means - mean) ** 2)).sum(0)
 
 
-@_evaluated
+@evaluated
 def mean(scaled: Scaled, _: None, upper: Array | None) -> Array:
     """The mean time, over both choices or for one."""
     return scaled.t0 + scaled.scale * _moments(scaled, upper)[0]
 
 
-@_evaluated
+@evaluated
 def variance(scaled: Scaled, _: None, upper: Array | None) -> Array:
     """The variance of the time, over both choices or for one."""
     return scaled.scale**2 * _moments(scaled, upper)[1]

@@ -12,6 +12,7 @@ from jax import Array
 from jaxfpt.numerics.rejection import repeat_until_done
 from jaxfpt.numerics.special import once
 from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, uniforms
+from jaxfpt.process import Cost
 from jaxfpt.wiener.density import first_arrival_chance
 from jaxfpt.wiener.unit import Unit, side
 
@@ -35,9 +36,9 @@ def _propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Arr
     return jnp.where(upper, u, -u), accepted
 
 
-def sample(streams: Streams, unit: Unit) -> tuple[Array, Array]:
-    """Signed times at a fixed drift, and the number of rounds that each took."""
+def sample(streams: Streams, unit: Unit) -> tuple[Array, Cost]:
+    """Signed times at a fixed drift and start."""
     signed, rounds = repeat_until_done(
         lambda inputs: jnp.zeros_like(inputs[1].drift), _propose, (streams, unit), _MAX_ROUNDS
     )
-    return jnp.where(rounds > 0, signed, jnp.nan), rounds
+    return jnp.where(rounds > 0, signed, jnp.nan), Cost(jnp.ones_like(rounds), rounds, rounds)

@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfpt.numerics import quantile_table
 from jaxfpt.numerics.lanes import LARGE_BLOCK, in_blocks, lane_shape, lanewise
@@ -36,7 +36,7 @@ def tabulate(unit: Unit) -> Array:
     return quantile_table.tabulate(*in_blocks(node, nodes, unit, upper, block=LARGE_BLOCK))
 
 
-def _choice_and_logit(streams: Streams, chance: Array) -> tuple[Array, Array]:
+def choice_and_logit(streams: Streams, chance: Array) -> tuple[Array, Array]:
     """One uniform number picks the choice, and its place within that choice's share the time."""
     (p,) = uniforms(streams, 0, 1, chance.dtype)
     upper = p < chance
@@ -45,18 +45,22 @@ def _choice_and_logit(streams: Streams, chance: Array) -> tuple[Array, Array]:
 
 
 def _solved(streams: Streams, unit: Unit, chance: Array) -> Array:
-    upper, logit = _choice_and_logit(streams, chance)
+    upper, logit = choice_and_logit(streams, chance)
     return jnp.where(upper, 1, -1) * jnp.exp(quantile.solve(logit, unit, upper))
+
+
+def _all_solved(streams: Streams, unit: Unit, chance: Array) -> Array:
+    return in_blocks(_solved, streams, unit, chance, block=LARGE_BLOCK)
 
 
 def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
     sets = lane_shape(unit)
-    if math.prod(lane_shape(streams, unit)) < DRAWS_PER_TABLE * max(1, math.prod(sets)):
-        return in_blocks(_solved, streams, unit, chance, block=LARGE_BLOCK)
+    if math.prod(lane_shape(streams, unit, chance)) < DRAWS_PER_TABLE * max(1, math.prod(sets)):
+        return _all_solved(streams, unit, chance)
     tables = tabulate(unit)
 
     def draw(streams: Streams, chance: Array, which: Array) -> Array:
-        upper, logit = _choice_and_logit(streams, chance)
+        upper, logit = choice_and_logit(streams, chance)
         u = jnp.exp(quantile_table.look_up(tables, 2 * which + upper, logit))
         return jnp.where(upper, u, -u)
 
@@ -64,12 +68,17 @@ def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
     return in_blocks(draw, streams, chance, which, block=LARGE_BLOCK)
 
 
-def sample_shared(streams: Streams, unit: Unit) -> Array:
-    """Signed times, from a table where enough draws share their parameters.
+def sample(streams: Streams, unit: Unit, chance: Array) -> Array:
+    """Signed times, upper with probability `chance`, each solved for to rounding."""
+    return lanewise(_all_solved)(streams, unit, chance)
+
+
+def sample_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
+    """The same, from a table where enough draws share a fixed drift and start.
 
     Draws are counted across `vmap` too. Table and solver invert the same uniform numbers, so which
     one serves changes a draw by less than 1e-10 in probability.
     """
-    unit = lax.stop_gradient(unit)
-    chance = jnp.exp(law.log_probability(unit, jnp.array(True)))
+    if unit.drift_variance is not None or unit.start_range is not None:
+        return sample(streams, unit, chance)
     return lanewise(_tabulated_if_shared)(streams, unit, chance)

@@ -1,15 +1,17 @@
 """Quantiles of the unit problem, solved for log time against the logit of the probability."""
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfpt.numerics.lanes import lane_shape
-from jaxfpt.numerics.roots import find_root, implicit
+from jaxfpt.numerics.roots import implicit, invert_logit
 from jaxfpt.numerics.special import log
 from jaxfpt.wiener import law
-from jaxfpt.wiener.unit import Unit, side
+from jaxfpt.wiener.unit import Unit, or_zero, side
 
 # The upper tail is below the smallest float64 by this time, whatever the parameters.
 _LATEST = 200.0
@@ -34,28 +36,20 @@ def _first_guess(logit: Array, speed: Array, distance: Array) -> Array:
     return jnp.minimum(guess, 2 * (log(1.5 * distance) + jnp.maximum(logit, 0)))
 
 
-def _compress(x: Array) -> tuple[Array, Array]:
-    """asinh and its slope. Both tails of a logit grow exponentially in log time; this undoes it."""
-    root = jnp.sqrt(x * x + 4)
-    return jnp.sign(x) * log((jnp.abs(x) + root) / 2), 1 / root
-
-
 def solve(logit: Array, unit: Unit, upper: Array) -> Array:
     """The log time at which the distribution function has this logit, without derivatives."""
     logit, unit = lax.stop_gradient((logit, unit))
-    target, _ = _compress(logit)
-
-    def residual(log_time: Array) -> tuple[Array, Array]:
-        value, slope = logit_of_cdf(log_time, unit, upper)
-        value, stretch = _compress(value)
-        return value - target, slope * stretch
-
-    distance = side(unit, upper).distance
-    speed = jnp.abs(unit.drift)
-    fastest = speed if unit.drift_variance is None else speed + 40 * jnp.sqrt(unit.drift_variance)
-    low = 2 * log(distance) - log(4000 + 4 * fastest * distance)
-    start = jnp.broadcast_to(_first_guess(logit, speed, distance), lane_shape(logit, unit, upper))
-    return find_root(residual, start, low, jnp.full_like(low, math.log(_LATEST)))
+    distance, speed = side(unit, upper).distance, jnp.abs(unit.drift)
+    fastest = speed + 40 * jnp.sqrt(or_zero(unit.drift_variance, speed))
+    nearest = distance - or_zero(unit.start_range, speed) / 2
+    delay = or_zero(unit.delay_range, speed)
+    low = 2 * log(nearest) - log(4000 + 4 * fastest * nearest)
+    start = _first_guess(logit, speed, distance)
+    if unit.delay_range is not None:
+        start = log(jnp.exp(start) + delay * jax.nn.sigmoid(logit))
+    start = jnp.broadcast_to(start, lane_shape(logit, unit, upper))
+    function = partial(logit_of_cdf, unit=unit, upper=upper)
+    return invert_logit(function, logit, start, low, log(_LATEST + delay))
 
 
 def _mismatch(log_time: Array, logit: Array, unit: Unit, upper: Array) -> tuple[Array, Array]:

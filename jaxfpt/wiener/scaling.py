@@ -15,6 +15,8 @@ RANGES = {
     "w": _checks.FRACTION,
     "t0": _checks.NOT_NEGATIVE,
     "sv": _checks.NOT_NEGATIVE,
+    "sw": _checks.Range(0, 1, includes_low=True),
+    "st0": _checks.NOT_NEGATIVE,
     "sigma": _checks.POSITIVE,
 }
 
@@ -27,6 +29,8 @@ class Parameters(NamedTuple):
     w: Any
     t0: Any
     sv: Any
+    sw: Any
+    st0: Any
     sigma: Any
 
 
@@ -45,6 +49,11 @@ def as_floats(parameters: Parameters, *others: Any) -> tuple[Any, ...]:
     return jax.tree.map(lambda x: jnp.asarray(x).astype(dtype), (parameters, *others))
 
 
+def start_fits(w: Any, sw: Any) -> Any:
+    """Whether the whole range of starts lies between the boundaries."""
+    return (sw < 2 * w) & (sw < 2 * (1 - w))
+
+
 def scale(parameters: Parameters) -> Scaled:
     """Invalid lanes get harmless numbers, so that they neither hang nor spoil a gradient."""
     valid = jnp.array(True)
@@ -53,7 +62,16 @@ def scale(parameters: Parameters) -> Scaled:
             holds = RANGES[name].holds(value)
             parameters = parameters._replace(**{name: jnp.where(holds, value, 0.5)})
             valid = valid & holds
-    v, a, w, t0, sv, sigma = parameters
+    v, a, w, t0, sv, sw, st0, sigma = parameters
+    if sw is not None:
+        fits = start_fits(w, sw)
+        sw, valid = jnp.where(fits, sw, 0), valid & fits
     per_drift = a / sigma**2
-    unit = Unit(v * per_drift, w, None if sv is None else (sv * per_drift) ** 2)
+    unit = Unit(
+        drift=v * per_drift,
+        start=w,
+        drift_variance=None if sv is None else (sv * per_drift) ** 2,
+        start_range=sw,
+        delay_range=None if st0 is None else st0 / (a * per_drift),
+    )
     return Scaled(unit, t0, a * per_drift, valid)

@@ -11,7 +11,15 @@ class Unit(NamedTuple):
 
     drift: Array  # v a / sigma^2
     start: Array  # w
-    drift_variance: Array | None = None  # (sv a / sigma^2)^2, or None for a fixed drift
+    # Each variability is None if the model has none.
+    drift_variance: Array | None = None  # (sv a / sigma^2)^2
+    start_range: Array | None = None  # sw
+    delay_range: Array | None = None  # st0 / (a / sigma)^2
+
+
+def or_zero(variability: Array | None, like: Array) -> Array:
+    """A variability as a number."""
+    return jnp.zeros((), like.dtype) if variability is None else variability
 
 
 class Side(NamedTuple):

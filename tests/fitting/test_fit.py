@@ -7,7 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
-from jaxfpt.fitting import likelihood
+from jaxfpt.fitting import search
 from tests import published
 
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
@@ -93,9 +93,9 @@ def test_a_model_function_needs_no_starting_values_and_may_change(trials, result
 
 
 def test_groups_share_one_compilation_and_match_separate_fits(trials, result):
-    before = likelihood._search_batch._cache_size()
+    before = search._search_batch._cache_size()
     grouped = fpt.fit(trials, PARAMS, by="person")
-    assert likelihood._search_batch._cache_size() == before
+    assert search._search_batch._cache_size() == before
     assert grouped.groups[["person", "n"]].to_numpy().tolist() == [["al", 200], ["bo", 800]]
     alone = fpt.fit(trials[trials["person"] == "al"], PARAMS)
     columns = ["estimate", "se"]
@@ -103,8 +103,8 @@ def test_groups_share_one_compilation_and_match_separate_fits(trials, result):
 
 
 def test_many_small_groups_are_not_padded_to_one_large_one():
-    assert set(likelihood.buckets([5000, 300, 40])) == {6144}
-    assert likelihood.buckets([10**6] + [200] * 50) == [2**20] + [256] * 50
+    assert set(search.buckets([5000, 300, 40])) == {6144}
+    assert search.buckets([10**6] + [200] * 50) == [2**20] + [256] * 50
 
 
 def test_a_free_lapse_is_recovered_and_simulated():

@@ -20,11 +20,11 @@ from tests.checks import (
 
 KEY = jax.random.key(0)
 N = 400_000
-EXACT = ["auto", "rejection"]
+EXACT = ["auto", "rejection", "exponential", "inversion"]
 
-# With a = 2, v is the drift that picks Drugowitsch's proposal: both sides of its switch are here.
-CASES = [(v, 0.5) for v in (0.0, 0.5, 0.999, 1.0, -2.0, 5.0, 1e4)]
-CASES += [(0.0, 0.3), (1.5, 0.2), (-3.0, 0.9), (0.7, 0.999), (1e4, 1e-9)]
+# With a = 2, v is the drift that picks Drugowitsch's proposal: both sides of each switch are here.
+CASES = [(v, 0.5) for v in (0.0, 0.5, 1.0, 1.799, -1.8, 5.0, 5.01, 1e4)]
+CASES += [(0.0, 0.3), (1.5, 0.2), (-3.0, 0.9), (0.7, 0.999), (1e4, 1e-9), (-1e4, 1 - 1e-9)]
 
 
 @pytest.mark.parametrize(("v", "w"), CASES)
@@ -49,9 +49,80 @@ def test_each_trial_follows_its_own_parameters(method):
 
 
 @pytest.mark.parametrize("method", EXACT)
-def test_drift_variability_gives_the_right_law(method):
-    model = fpt.DDM(1.0, 1.5, 0.4, 0.3, sv=1.5)
-    assert_follows(model, model.sample(KEY, N, method))
+def test_all_three_variabilities_give_the_right_law(method):
+    model = fpt.DDM(1.0, 1.5, 0.4, 0.3, sv=1.5, sw=0.6, st0=0.3)
+    assert_follows(model, model.sample(KEY, N // 2, method))
+
+
+@pytest.mark.parametrize("method", EXACT)
+def test_a_start_beside_a_boundary_gives_the_right_times_for_both_choices(method):
+    model = fpt.DDM(0.5, 2.0, 1e-9)
+    for given in (0, 1):
+        time, choice = model.sample(KEY, N // 4, method, given=given)
+        assert (choice == given).all()
+        assert (
+            kolmogorov(np.asarray(model.cdf(time, given) / model.probability(given)))
+            < KOLMOGOROV_LIMIT
+        )
+
+
+@pytest.mark.parametrize("method", ["rejection", "exponential"])
+@pytest.mark.parametrize("w", [0.3, 0.5])
+def test_intervals_tilt_towards_a_given_choice(method, w):
+    model = fpt.DDM(-1.0, 2.0, w)
+    for given in (0, 1):
+        time, choice = model.sample(KEY, N // 4, method, given=given)
+        assert (choice == given).all()
+        assert standard_score(time, model.mean(given)) < 4.5
+
+
+def test_a_given_choice_changes_the_law_of_drift_and_start():
+    model, given = fpt.DDM(1.0, 1.5, 0.4, 0.3, sv=2.0, sw=0.6, st0=0.1), np.array([[0], [1]])
+    time, _ = model.sample(KEY, (2, 8000), given=given)
+    assert max(standard_score(time[c], model.mean(c)) for c in (0, 1)) < 4.5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"proposal": "small_drift", "time_threshold": 0.03},
+        {"proposal": "large_drift", "time_threshold": 0.1},
+        {"drift_threshold": 1.0, "time_threshold": 2.5},
+    ],
+)
+def test_every_proposal_and_threshold_is_exact(options):
+    for v in (0.3, 1.0):
+        model = fpt.DDM(v, 2.0)
+        assert_follows(model, model.sample(KEY, N, "rejection", **options))
+
+
+def test_costs_match_the_acceptance_rates_of_the_envelopes():
+    def proposals(v, method, **options):
+        return fpt.DDM(v, 2.0).sample_with_cost(KEY, N // 4, method, **options)[1].proposals
+
+    for v in (0.0, 3.2):
+        assert (
+            standard_score(
+                proposals(v, "exponential"), 4 * np.pi * np.cosh(v) / (np.pi**2 + 4 * v * v)
+            )
+            < 4.5
+        )
+    assert standard_score(proposals(1.0, "rejection", proposal="large_drift"), 1 + np.exp(-2)) < 4.5
+    assert standard_score(proposals(np.ones(N // 4), "auto"), 1 + np.exp(-2)) < 4.5
+
+
+def test_inversion_solves_to_rounding_for_the_numbers_that_auto_uses():
+    model = fpt.DDM(1.0, 2.0, 0.3)
+    solved, other = (m.sample(KEY, N, "inversion") for m in (model, fpt.DDM(-2.0, 1.0, 0.8)))
+    # Upper choices take the low end of each uniform number.
+    place = [
+        m.cdf(*p) + (1 - p.choice) * m.probability(1)
+        for m, p in ((model, solved), (fpt.DDM(-2.0, 1.0, 0.8), other))
+    ]
+    assert_allclose(*place, rtol=0, atol=1e-13)
+    assert_allclose(
+        uniform_scores(model, model.sample(KEY, N)), uniform_scores(model, solved), atol=1e-10
+    )
 
 
 def test_each_row_of_a_grid_follows_its_own_parameters():
@@ -94,7 +165,7 @@ def test_table_is_within_1e_10_in_probability_tails_included():
         )
 
 
-@pytest.mark.parametrize("method", EXACT)
+@pytest.mark.parametrize("method", ["auto", "rejection"])
 def test_vmap_over_keys_and_parameters_gives_the_draws_of_a_loop(method):
     keys, drifts = jax.random.split(KEY, 30), jnp.linspace(-2, 2, 30)
 
@@ -116,8 +187,7 @@ def test_traced_variability_gives_the_draws_of_a_concrete_one():
     assert_allclose(jax.vmap(draw)(jnp.array([0.0, 0.5])), [draw(0.0), draw(0.5)], rtol=1e-7)
 
 
-@pytest.mark.parametrize("per_trial", [False, True])
-@pytest.mark.parametrize("method", EXACT)
+@pytest.mark.parametrize(("method", "per_trial"), [*((m, False) for m in EXACT), ("auto", True)])
 def test_float32_draws_give_the_right_law(method, per_trial):
     with jax.enable_x64(False):
         v = np.full(N if per_trial else (), 0.7)

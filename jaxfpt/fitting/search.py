@@ -1,4 +1,4 @@
-"""The log-likelihood of one group as a compiled search, shared by all groups of a like size."""
+"""One group's objective as a compiled search, shared by all groups of a like size."""
 
 import dataclasses
 import hashlib
@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt.fitting.coordinates import Anchors, Folding, linked_bounds
+from jaxfpt.fitting.objectives import OBJECTIVES, Rows, Scene
 from jaxfpt.fitting.optimiser import Minimum, minimize
 from jaxfpt.fitting.specification import BUILT_IN, LINKS, Specification, build
-from jaxfpt.numerics.special import log
 from jaxfpt.process import Process
 
 # Searches are made in batches of up to this many for each call.
@@ -39,21 +39,32 @@ class Structure:
 
     model: Callable[..., Process] = dataclasses.field(compare=False)
     identity: Any
+    objective: str
     slots: tuple[_Slot, ...]
     zeros: tuple[str, ...]  # parameters fixed at 0, which a process may then leave out
 
 
-class Group(NamedTuple):
-    """One group's arrays, padded to a bucket with copies of its first trial."""
+class GroupTrials(NamedTuple):
+    """One group's share of the table."""
 
-    rt: Any
-    choice: Any
-    count: Any
+    members: np.ndarray  # its rows in the table
+    rt: np.ndarray
+    choice: np.ndarray
+    rows: Rows
+    key: Array | None
+
+
+class Group(NamedTuple):
+    """One group's arrays, padded to a bucket with weightless copies of its first row."""
+
+    rows: Rows
+    longest: Any
+    key: Any
     bases: dict[str, Any]  # none for a constant
     given: dict[str, Any]  # fixed parameters and covariates
 
 
-def structure(specification: Specification) -> Structure:
+def structure(specification: Specification, objective: str) -> Structure:
     """The static part of a specification."""
     model = specification.model
     slots = tuple(
@@ -61,9 +72,8 @@ def structure(specification: Specification) -> Structure:
         for p in specification.estimated
     )
     zeros = tuple(name for name, value in specification.fixed.items() if value == 0)
-    return Structure(
-        model, model if model in BUILT_IN else _fingerprint(specification), slots, zeros
-    )
+    identity = model if model in BUILT_IN else _fingerprint(specification)
+    return Structure(model, identity, objective, slots, zeros)
 
 
 def _fingerprint(specification: Specification) -> str:
@@ -101,25 +111,21 @@ def buckets(sizes: list[int]) -> list[int]:
 
 
 def gather(
-    specification: Specification,
-    rt: np.ndarray,
-    choice: np.ndarray,
-    rows: np.ndarray,
-    anchors: list[Anchors],
-    bucket: int,
+    specification: Specification, trials: GroupTrials, anchors: list[Anchors], bucket: int
 ) -> Group:
-    """The arrays of the group in these rows."""
-    within = np.arange(bucket)
-    within[len(rows) :] = 0
-    padded = rows[within]
+    """The arrays of one group."""
+    real = np.arange(bucket) < len(trials.rows.trial)
+    rows = Rows._make(part[np.where(real, np.arange(bucket), 0)] for part in trials.rows)
     bases = {
-        parameter.name: own.basis[:, within]
+        parameter.name: own.basis[:, rows.trial]
         for parameter, own in zip(specification.estimated, anchors, strict=True)
         if parameter.design.terms != ["Intercept"]
     }
     given: dict[str, Any] = {name: value for name, value in specification.fixed.items() if value}
-    given.update({name: column[padded] for name, column in specification.covariates.items()})
-    return jax.device_put(Group(rt[padded], choice[padded], np.float64(len(rows)), bases, given))
+    for name, column in specification.covariates.items():
+        given[name] = column[trials.members[rows.trial]]
+    rows = rows._replace(trial=None, weight=rows.weight * real)
+    return jax.device_put(Group(rows, trials.rt.max(), trials.key, bases, given))
 
 
 def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
@@ -129,17 +135,8 @@ def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def with_lapses(log_density: Array, lapse: Any, longest: Any) -> Array:
-    """Mix in responses that are uniform over both choices and over times up to `longest`."""
-    log_uniform = -jnp.log(2 * longest)
-    # Stopping the gradient is exact: the result does not depend on what is factored out.
-    larger = lax.stop_gradient(jnp.maximum(log_density, log_uniform))
-    mixture = (1 - lapse) * jnp.exp(log_density - larger) + lapse * jnp.exp(log_uniform - larger)
-    return larger + log(mixture)
-
-
-def _loss(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
-    """The mean negative log-likelihood: NaN or infinite where some trial is out of bounds."""
+def _scores(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+    """Each row's score times its weight: NaN where a parameter is out of bounds."""
     values = folding.values(x, jnp)
     arguments: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
     inside, first = jnp.array(True), 0
@@ -151,11 +148,22 @@ def _loss(structure: Structure, group: Group, folding: Folding, x: Array) -> Arr
             inside &= (value + slack >= folding.low[first]) & (value - slack <= folding.high[first])
         arguments[name] = LINKS[link].inverse(value)
         first += count
-    scores = build(structure.model, arguments).logpdf(group.rt, group.choice)
-    if "lapse" not in structure.zeros:
-        scores = with_lapses(scores, arguments["lapse"], group.rt.max())
-    real = jnp.arange(group.rt.size) < group.count
-    return -jnp.where(real, jnp.where(inside, scores, jnp.nan), 0).sum() / group.count
+    objective = OBJECTIVES[structure.objective]
+    if not objective.is_likelihood:
+        # A simulation must draw for each trial, even where all share their parameters.
+        for name in arguments.keys() - structure.zeros:
+            arguments[name] = jnp.broadcast_to(arguments[name], group.rows.rt.shape)
+    lapse = None if "lapse" in structure.zeros else arguments["lapse"]
+    scene = Scene(build(structure.model, arguments), lapse, group.longest, group.key)
+    scores = jnp.where(inside, objective.scores(scene, group.rows), jnp.nan)
+    return group.rows.weight * jnp.where(group.rows.weight > 0, scores, 0)
+
+
+def _loss(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+    return -_scores(structure, group, folding, x).sum() / group.rows.weight.sum()
+
+
+scores = jax.jit(_scores, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)

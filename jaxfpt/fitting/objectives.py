@@ -1,0 +1,135 @@
+"""What `fit` can maximise: for each objective, the rows it scores and the score of each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfpt.numerics.special import log
+
+# Quantiles that divide a choice's times, by the fewest trials that support them.
+_QUANTILES = ((12, (0.1, 0.3, 0.5, 0.7, 0.9)), (4, (0.5,)), (0, ()))
+
+# Simulated trials for each real one, in each of the two independent sets.
+_SIMULATIONS = 2
+# The distance is rounded off below this difference in log time, which makes it smooth.
+_ROUNDING = 0.05
+
+
+class Rows(NamedTuple):
+    """What is scored in one group."""
+
+    trial: Any  # a trial, counted within the group, whose conditions the row has
+    rt: Any
+    choice: Any
+    weight: Any  # how many trials it stands for
+
+
+class Scene(NamedTuple):
+    """The model for each row, and what else a score may need."""
+
+    process: Any
+    lapse: Any  # None without lapses
+    longest: Array
+    key: Array
+
+
+class Objective(NamedTuple):
+    """A way of judging a model. Higher scores are better."""
+
+    rows: Callable[[np.ndarray, np.ndarray, np.ndarray], Rows]  # from rt, choice and condition
+    scores: Callable[[Scene, Rows], Array]
+    is_likelihood: bool
+
+
+def with_lapses(log_density: Array, lapse: Any, longest: Any) -> Array:
+    """Mix in responses that are uniform over both choices and over times up to `longest`."""
+    log_uniform = -jnp.log(2 * longest)
+    # Stopping the gradient is exact: the result does not depend on what is factored out.
+    larger = lax.stop_gradient(jnp.maximum(log_density, log_uniform))
+    mixture = (1 - lapse) * jnp.exp(log_density - larger) + lapse * jnp.exp(log_uniform - larger)
+    return larger + log(mixture)
+
+
+def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
+    return Rows(np.arange(len(rt)), rt, choice, np.ones(len(rt)))
+
+
+def _log_densities(scene: Scene, rows: Rows) -> Array:
+    scores = scene.process.logpdf(rows.rt, rows.choice)
+    return scores if scene.lapse is None else with_lapses(scores, scene.lapse, scene.longest)
+
+
+def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:
+    """For each condition and choice, bins in order of time; `rt` is the end of each."""
+    order = np.argsort(condition, kind="stable")
+    cells = np.split(order, np.flatnonzero(np.diff(condition[order])) + 1)
+    bins = []
+    for cell in cells:
+        for code in (0, 1):
+            times = np.sort(rt[cell][choice[cell] == code])
+            levels = next(levels for fewest, levels in _QUANTILES if len(times) >= fewest)
+            ends = np.append(np.unique(np.quantile(times, levels)) if levels else [], np.inf)
+            counts = np.diff(np.searchsorted(times, ends, side="right"), prepend=0)
+            bins += [(cell[0], end, code, count) for end, count in zip(ends, counts, strict=True)]
+    trial, ends, codes, counts = map(np.array, zip(*bins, strict=True))
+    return Rows(trial, ends, codes.astype(choice.dtype), counts.astype(float))
+
+
+def _log_bin_probabilities(scene: Scene, rows: Rows) -> Array:
+    cumulative = scene.process.cdf(rows.rt, rows.choice)
+    if scene.lapse is not None:
+        uniform = jnp.minimum(rows.rt / scene.longest, 1) / 2
+        cumulative = (1 - scene.lapse) * cumulative + scene.lapse * uniform
+    before = jnp.concatenate([jnp.zeros(1), jnp.where(rows.rt < jnp.inf, cumulative, 0)[:-1]])
+    return log(jnp.where(rows.weight > 0, cumulative - before, 1))
+
+
+def saturated_loglik(rows: Rows) -> float:
+    """The log-likelihood of the bins' own frequencies, from which G^2 is measured."""
+    totals = np.bincount(rows.trial, rows.weight)[rows.trial]
+    used = rows.weight > 0
+    return float(rows.weight[used] @ np.log(rows.weight[used] / totals[used]))
+
+
+def _distance(time: Array, choice: Array, other_time: Array, other_choice: Array) -> Array:
+    return jnp.sqrt(log(time / other_time) ** 2 + (choice != other_choice) + _ROUNDING**2)
+
+
+def _energy_scores(scene: Scene, rows: Rows) -> Array:
+    """Minus the energy score (Gneiting and Raftery 2007), whose mean is best at the true model.
+
+    The key is fixed, so the score is a smooth function of the parameters.
+    """
+
+    if not hasattr(scene.process, "expect"):
+        raise ValueError(
+            "objective 'simulation' needs a process with the method expect, as DDM has"
+        )
+
+    def mean(function: Callable[[Array, Array], Array], key: Array) -> Array:
+        main, other = jax.random.split(key)
+        value = scene.process.expect(function, main, _SIMULATIONS)
+        if scene.lapse is None:
+            return value
+        times = scene.longest * (1 - jax.random.uniform(other, (2, *rows.rt.shape)))
+        lapsed = jax.vmap(function)(times, jnp.arange(2)).mean(0)
+        return (1 - scene.lapse) * value + scene.lapse * lapsed
+
+    first, second = jax.random.split(scene.key)
+
+    def score(time: Array, choice: Array) -> Array:
+        spread = mean(lambda *other: _distance(time, choice, *other), second)
+        return spread / 2 - _distance(time, choice, rows.rt, rows.choice)
+
+    return mean(score, first)
+
+
+OBJECTIVES = {
+    "likelihood": Objective(_each_trial, _log_densities, is_likelihood=True),
+    "quantile": Objective(_quantile_bins, _log_bin_probabilities, is_likelihood=True),
+    "simulation": Objective(_each_trial, _energy_scores, is_likelihood=False),
+}
