@@ -9,7 +9,19 @@ import jax
 
 from benchmarks import harness
 
-NAMES = ("density", "sampling", "memory", "fitting", "seven_parameters", "stepping", "gradients", "exactness", "coverage", "drugowitsch", "tuerlinckx")
+NAMES = (
+    "density",
+    "sampling",
+    "memory",
+    "fitting",
+    "seven_parameters",
+    "stepping",
+    "gradients",
+    "exactness",
+    "coverage",
+    "drugowitsch",
+    "tuerlinckx",
+)
 
 
 def main():

@@ -38,7 +38,9 @@ def proposal_costs(drifts, thresholds, draws=50_000):
             for mu in drifts:
                 call = partial(model_at(mu).sample_with_cost, KEY, draws, "rejection", **options)
                 (timing,) = harness.in_turn(call, rounds=3, units=[draws])
-                rows.append((proposal, threshold, mu, float(call()[1].proposals.mean()), 1e9 * timing.wall))
+                rows.append(
+                    (proposal, threshold, mu, float(call()[1].proposals.mean()), 1e9 * timing.wall)
+                )
     return pd.DataFrame(rows, columns=["proposal", "threshold", "drift", "proposals", "ns"])
 
 
@@ -47,7 +49,9 @@ def euler_comparison(drifts, steps, draws=25_000):
     rows = []
     for mu in drifts:
         model = model_at(mu)
-        exact = [partial(model.sample, KEY, harness.LANES, method) for method in ("rejection", "auto")]
+        exact = [
+            partial(model.sample, KEY, harness.LANES, method) for method in ("rejection", "auto")
+        ]
         exact = harness.in_turn(*exact, rounds=3)
         for dt in steps:
             call = partial(model.sample, KEY, draws, "euler", dt=dt, correction="none")
@@ -67,10 +71,18 @@ def run():
     harness.at_most("Fig. 3: largest density over envelope", worst, 1 + 1e-9)
 
     costs = proposal_costs([0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0], [None])
-    print("Fig. 4b:", costs.pivot(index="drift", columns="proposal", values=["proposals", "ns"]).round(3), sep="\n")
+    print(
+        "Fig. 4b:",
+        costs.pivot(index="drift", columns="proposal", values=["proposals", "ns"]).round(3),
+        sep="\n",
+    )
 
     table = euler_comparison([0.0, 1.0, 2.0, 5.0], [0.05, 0.01, 0.001, 0.0001])
     print("Fig. 5 (the paper: a speed-up of 100 to 1,000 at 1 ms and below):")
     print(table.round(4).to_string(index=False))
     fine = table[table["dt"] <= 0.001]
-    harness.at_most("Fig. 5a: largest z against theory, to 1 ms", (abs(fine["ratio"] - fine["theory"]) / fine["se"]).max(), 4.5)
+    harness.at_most(
+        "Fig. 5a: largest z against theory, to 1 ms",
+        (abs(fine["ratio"] - fine["theory"]) / fine["se"]).max(),
+        4.5,
+    )

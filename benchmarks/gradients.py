@@ -26,6 +26,9 @@ def run():
 
     model = fpt.DDM(*parameters)
     timings = harness.in_turn(
-        partial(through_draws, parameters, KEY), lambda: (likelihood(parameters, passage), draw(KEY, model))
+        partial(through_draws, parameters, KEY),
+        lambda: (likelihood(parameters, passage), draw(KEY, model)),
     )
-    harness.speed_up("sample with its gradient", *timings, "logpdf with its gradient, and sample", 0.25)
+    harness.speed_up(
+        "sample with its gradient", *timings, "logpdf with its gradient, and sample", 0.25
+    )

@@ -32,10 +32,14 @@ def density():
     wfpt = harness.peer("hddm_wfpt").wfpt
     time, choice = MODEL.sample(KEY, TRIALS)
     # HDDM's non-decision time is the middle of its range.
-    theirs = partial(wfpt.pdf_array, np.where(choice, time, -time), 1, 1, 1.5, 0.45, 0.2, 0.375, 0.15, logp=True)
+    theirs = partial(
+        wfpt.pdf_array, np.where(choice, time, -time), 1, 1, 1.5, 0.45, 0.2, 0.375, 0.15, logp=True
+    )
     ours = partial(jax.jit(fpt.DDM.logpdf), MODEL, time, choice)
     gradient = jax.jit(jax.value_and_grad(lambda model, *data: model.logpdf(*data).sum()))
-    value, both, peer = harness.in_turn(ours, partial(gradient, MODEL, time, choice), theirs, units=[TRIALS] * 3)
+    value, both, peer = harness.in_turn(
+        ours, partial(gradient, MODEL, time, choice), theirs, units=[TRIALS] * 3
+    )
     harness.speed_up("logpdf", value, peer, "hddm-wfpt", 10)
     print(f"    hddm-wfpt at its defaults is off by up to {np.abs(theirs() - ours()).max():.1e}")
     harness.speed_up("its sum with the gradient", both, peer, "hddm-wfpt")

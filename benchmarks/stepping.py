@@ -19,7 +19,9 @@ def euler(key, model, correction):
 def against_exact_draws():
     for v in (0.0, 0.5, 1.0, 2.0):
         model = fpt.DDM(v, 2.0)
-        calls = [partial(euler, KEY, model, correction) for correction in ("bridge", "shift", "none")]
+        calls = [
+            partial(euler, KEY, model, correction) for correction in ("bridge", "shift", "none")
+        ]
         exact, *stepped = harness.in_turn(
             partial(draw, KEY, model), *calls, rounds=5, units=[LANES] + [SSM_LANES] * 3
         )
@@ -29,7 +31,9 @@ def against_exact_draws():
 
 def against_ssm_simulators():
     simulator = harness.peer("ssms.basic_simulators.simulator").simulator
-    theirs = partial(simulator, [1.0, 1.0, 0.5, 0.0], model="ddm", n_samples=SSM_LANES, random_state=0)
+    theirs = partial(
+        simulator, [1.0, 1.0, 0.5, 0.0], model="ddm", n_samples=SSM_LANES, random_state=0
+    )
     with jax.enable_x64(False):
         model = fpt.DDM(1.0, 2.0)
         ours = partial(euler, KEY, model, "none")

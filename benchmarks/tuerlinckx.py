@@ -37,7 +37,9 @@ def acceptance_rates(drifts, separations=(0.08, 0.12, 0.16), draws=100_000):
     _, cost = fpt.from_ratcliff(v, a).sample_with_cost(KEY, (draws, v.size), "exponential")
     mu = v * a / (2 * 0.1**2)
     theory = (np.pi**2 + 4 * mu**2) / (4 * np.pi * np.cosh(mu))
-    return pd.DataFrame({"a": a, "drift": v, "rate": 1 / np.mean(np.asarray(cost.proposals), 0), "theory": theory})
+    return pd.DataFrame(
+        {"a": a, "drift": v, "rate": 1 / np.mean(np.asarray(cost.proposals), 0), "theory": theory}
+    )
 
 
 def _deviances(model, time, choice):
@@ -61,7 +63,9 @@ def _study(method, options):
         passages, costs = [], []
         for key in jax.random.split(jax.random.fold_in(KEY, i), SAMPLES):
             start = clock.perf_counter()
-            passage, cost = jax.block_until_ready(model.sample_with_cost(key, DRAWS, method, **options))
+            passage, cost = jax.block_until_ready(
+                model.sample_with_cost(key, DRAWS, method, **options)
+            )
             seconds.append(clock.perf_counter() - start)
             passages.append(passage)
             costs.append(cost.steps)
@@ -75,18 +79,34 @@ def _study(method, options):
 def tables():
     rows = []
     for method, options, *paper in PAPER + [(*row, np.nan, np.nan, np.nan) for row in OURS_ONLY]:
-        rows.append((" ".join(map(str, [method, *options.values()])), *_study(method, options), *paper))
-    columns = ["method", "seconds", "steps", "se", "H", "H at tops", "paper seconds", "paper steps", "paper H"]
+        rows.append(
+            (" ".join(map(str, [method, *options.values()])), *_study(method, options), *paper)
+        )
+    columns = [
+        "method",
+        "seconds",
+        "steps",
+        "se",
+        "H",
+        "H at tops",
+        "paper seconds",
+        "paper steps",
+        "paper H",
+    ]
     return pd.DataFrame(rows, columns=columns).set_index("method")
 
 
 def run():
     rates = acceptance_rates(np.linspace(0, 0.4, 5))
-    harness.at_most("Fig. 1: largest gap from Eq. 12", abs(rates["rate"] - rates["theory"]).max(), 0.005)
+    harness.at_most(
+        "Fig. 1: largest gap from Eq. 12", abs(rates["rate"] - rates["theory"]).max(), 0.005
+    )
     table = tables()
     print(table.round(4).to_string(na_rep="-"))
     for name in ("exponential", "euler 0.01 widen", "euler 0.001 widen"):
         row = table.loc[name]
         # The paper's figure has as much sampling error as ours, and is rounded to 0.001.
         score = abs(row["steps"] - row["paper steps"]) / np.sqrt(2 * row["se"] ** 2 + 0.001**2 / 12)
-        harness.at_most(f"Table 2, {name}: {row['steps']:.3f} for {row['paper steps']}, z", score, 4)
+        harness.at_most(
+            f"Table 2, {name}: {row['steps']:.3f} for {row['paper steps']}, z", score, 4
+        )

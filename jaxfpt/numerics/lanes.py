@@ -1,7 +1,7 @@
 """Running elementwise kernels over many lanes, by broadcasting and under `vmap` alike."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -104,6 +104,15 @@ def jvp_of_perturbed(function: Callable[..., T], primals: Any, tangents: Any) ->
         return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def chain_rule(value: Array, slopes: Iterable[Any], tangents: Iterable[Any]) -> Array:
+    """The tangent of `value` from its slopes, leaving out what is absent or constant."""
+    change = jnp.zeros_like(value)
+    for slope, tangent in zip(slopes, tangents, strict=True):
+        if slope is not None and tangent is not None and not isinstance(tangent, SymbolicZero):
+            change = change + slope * tangent
+    return change
 
 
 def elementwise(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) -> T:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from jaxfpt.numerics.lanes import chain_rule
 from jaxfpt.numerics.special import log, once, sinpi
 from jaxfpt.wiener.unit import Side, Unit, side
 
@@ -53,6 +53,15 @@ def theta_sum(weights: list[Array], q: Array, near: Array) -> Array:
     return total
 
 
+def sine_series(view: Side, q: Array, count: int) -> tuple[Array, Array, Array]:
+    """The long-time series and its slopes in time and distance, over pi q: q = exp(-pi^2 u / 2)."""
+    sin, cos = sines(view.margin, count)
+    waves = theta_sum([k * s for k, s in enumerate(sin, 1)], q, view.near)
+    by_time = theta_sum([k**3 * s for k, s in enumerate(sin, 1)], q, view.near)
+    by_margin = theta_sum([k**2 * c for k, c in enumerate(cos, 1)], q, view.near)
+    return waves, -SLOWEST_DECAY * by_time, jnp.where(view.near, math.pi, -math.pi) * by_margin
+
+
 def _pair(centre: float, d: Array, decay_less_one: Array) -> tuple[Array, ...]:
     """Sums of r^p exp(-r^2 / 2u) for p = 0 to 3 over the images r = centre - d and -centre - d.
 
@@ -84,12 +93,7 @@ def _series(u: Array, rate: Array, view: Side) -> _Series:
         for p in range(4)
     ]
 
-    sin, cos = sines(d, _SINES)
-    waves = theta_sum([k * s for k, s in enumerate(sin, 1)], q, near)
-    waves_u = -SLOWEST_DECAY * theta_sum([k**3 * s for k, s in enumerate(sin, 1)], q, near)
-    waves_x = theta_sum([k**2 * c for k, c in enumerate(cos, 1)], q, near)
-    waves_x = jnp.where(near, math.pi, -math.pi) * waves_x
-
+    waves, waves_u, waves_x = sine_series(view, q, _SINES)
     total = jnp.where(short, images[1], waves)
     inverse = 1 / total
     by_time = jnp.where(short, (images[3] * rate - 3 * images[1]) * rate / 2, waves_u) * inverse
@@ -150,8 +154,4 @@ def log_density(u: Array, unit: Unit, upper: Array) -> Array:
 @partial(log_density.defjvp, symbolic_zeros=True)
 def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, by_time, slopes = log_density_and_slopes(*primals)
-    change = jnp.zeros_like(value)
-    for slope, tangent in zip((by_time, *slopes), (tangents[0], *tangents[1]), strict=True):
-        if tangent is not None and not isinstance(tangent, SymbolicZero):
-            change = change + slope * tangent
-    return value, change
+    return value, chain_rule(value, (by_time, *slopes), (tangents[0], *tangents[1]))

@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxfpt.numerics.lanes import elementwise
+from jaxfpt.numerics.lanes import chain_rule, elementwise
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, magnitude, mills, once
 from jaxfpt.wiener.density import SERIES_SWITCH, SLOWEST_DECAY, sines
@@ -87,13 +86,7 @@ def _either_choice(u: Array, drift: Array, w: Array) -> Array:
 @partial(_either_choice.defjvp, symbolic_zeros=True)
 def _either_choice_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     u = _either_choice(*primals)
-    change = jnp.zeros_like(u)
-    for velocity, tangent in zip(
-        elementwise(_velocities, u, *primals[1:]), tangents[1:], strict=True
-    ):
-        if not isinstance(tangent, SymbolicZero):
-            change = change + velocity * tangent
-    return u, change
+    return u, chain_rule(u, elementwise(_velocities, u, *primals[1:]), tangents[1:])
 
 
 def _given_choice(u: Array, unit: Unit, upper: Array) -> tuple[Array, Array]:

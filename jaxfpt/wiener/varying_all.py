@@ -15,7 +15,7 @@ from jaxfpt.wiener import density, distribution, windows
 from jaxfpt.wiener.distribution import Tails
 from jaxfpt.wiener.unit import Unit, or_zero
 from jaxfpt.wiener.varying_drift import LAST_TIME
-from jaxfpt.wiener.windows import Rule, Window
+from jaxfpt.wiener.windows import Rule, Weight, Window
 
 # The density's rule is good to about 1e-7; the one for probabilities and moments to about 1e-9.
 _FAST = Rule(nats=16.5, short_nodes=14, long_nodes=6, panels=1.8)
@@ -85,9 +85,7 @@ def tails(u: Array, unit: Unit, upper: Array) -> Tails:
     if unit.delay_range is not None:
         # One within it has ended if the delay was short enough.
         parts += [between, between]
-
-        def weight(_: Array, back: Array) -> Array:
-            return leading((1, 1, 0, 1), u) + leading((0, 0, 1, -1), u) * back
+        weight = Weight(leading((1, 1, 0, 1), u), back=leading((0, 0, 1, -1), u))
 
     stacked = Window(*(jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*parts, strict=True)))
     means = windows.log_mean(stacked, unit, upper, _FINE, weight)
@@ -103,11 +101,8 @@ def tails(u: Array, unit: Unit, upper: Array) -> Tails:
 def moments(unit: Unit, upper: Array) -> tuple[Array, Array]:
     """Mean and variance of the decision time, given the choice."""
     like = jnp.zeros(lane_shape(unit, upper), unit.drift.dtype)
-    power = leading((0, 1, 2), like)
-
-    def weight(u: Array, _: Array) -> Array:
-        return jnp.where(power > 0, u, 1) * jnp.where(power > 1, u, 1)
-
-    mass, first, second = windows.log_mean(_all_times(power + like), unit, upper, _FINE, weight)
+    one, u, square = (leading(row, like) for row in ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
+    weight = Weight(one, time=(u, square))
+    mass, first, second = windows.log_mean(_all_times(one + like), unit, upper, _FINE, weight)
     mean = jnp.exp(first - mass)
     return mean, jnp.exp(second - mass) - mean**2

@@ -6,14 +6,17 @@ Both return the density times `exp(-shift)`, which the caller picks to keep it i
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfpt.numerics.lanes import chain_rule
 from jaxfpt.numerics.quadrature import add_up, gauss_legendre
 from jaxfpt.numerics.special import epsilon, magnitude, mills, once
-from jaxfpt.wiener.density import SLOWEST_DECAY, sines, theta_sum
+from jaxfpt.wiener.density import SLOWEST_DECAY, sine_series
 from jaxfpt.wiener.unit import Unit, or_zero, side
 
 # At this time, the images and sines that are kept leave a relative error of about 1e-9.
@@ -66,8 +69,9 @@ def short_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
 
 
 @jax.jit
-def long_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
-    """For times from the series switch on."""
+def _long_time_and_slopes(
+    u: Array, unit: Unit, upper: Array, shift: Array
+) -> tuple[Array, Array, Unit]:
     variance = or_zero(unit.drift_variance, u)
     shrink = once(1 / (1 + variance * u))
     nodes, weights = gauss_legendre(1 if unit.start_range is None else _START_NODES, shrink * shift)
@@ -75,7 +79,30 @@ def long_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
     view = side(unit._replace(start=start), upper)
     x, away = view.distance, view.away
     exponent = (x * (variance * x / 2 - away) - away * away * u / 2) * shrink - SLOWEST_DECAY * u
-    sin, _ = sines(view.margin, _SINES)
-    q = once(jnp.exp(-SLOWEST_DECAY * u))
-    waves = theta_sum([once(k * s) for k, s in enumerate(sin, 1)], q, view.near)
-    return add_up(weights * waves * jnp.exp(exponent - shift)) * math.pi * jnp.sqrt(shrink)
+    height = weights * jnp.exp(exponent - shift)
+    waves, waves_u, waves_x = sine_series(view, once(jnp.exp(-SLOWEST_DECAY * u)), _SINES)
+
+    def mean(factor: Array) -> Array:
+        return add_up(factor * height) * math.pi * jnp.sqrt(shrink)
+
+    miss, lean = (x + away * u) * shrink, (variance * x - away) * shrink
+    by_start = jnp.where(upper, -1, 1) * (waves_x + lean * waves)
+    slopes = Unit(
+        drift=jnp.where(upper, 1, -1) * mean(miss * waves),
+        start=mean(by_start),
+        drift_variance=mean((miss * miss - u * shrink) / 2 * waves),
+        start_range=mean((nodes - 0.5) * by_start),
+    )
+    return mean(waves), mean(waves_u - (lean * lean + variance * shrink) / 2 * waves), slopes
+
+
+@jax.custom_jvp
+def long_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
+    """For times from the series switch on. `shift` must be a constant."""
+    return _long_time_and_slopes(u, unit, upper, shift)[0]
+
+
+@partial(long_time.defjvp, symbolic_zeros=True)
+def _long_time_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, by_time, slopes = _long_time_and_slopes(*primals)
+    return value, chain_rule(value, (by_time, *slopes), (tangents[0], *tangents[1]))

@@ -5,25 +5,28 @@ window. So the window is cut to where the density matters, split at the series s
 with Gauss panels in log time: as many as the lane needs.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfpt.numerics.lanes import lane_shape, largest
-from jaxfpt.numerics.quadrature import add_up, gauss_legendre, log_sum
+from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt.numerics.panels import MAX_PANELS, integrate
+from jaxfpt.numerics.quadrature import log_sum
 from jaxfpt.numerics.special import exprel, log, once, tiny
 from jaxfpt.wiener import varying_start
 from jaxfpt.wiener.density import SLOWEST_DECAY
 from jaxfpt.wiener.unit import Unit, or_zero, side
 from jaxfpt.wiener.varying_start import SWITCH
 
-_MAX_PANELS = 32
 
-Weight = Callable[[Array, Array], Array]
+class Weight(NamedTuple):
+    """A factor on the density: the sum of these terms."""
+
+    constant: Array
+    back: Array | None = None  # times (high - u) / width
+    time: tuple[Array, Array] | None = None  # times u and u^2
 
 
 class Rule(NamedTuple):
@@ -126,8 +129,43 @@ def _plan(window: Window, bell: _Bell, short: bool, rule: Rule) -> _Plan:
     fronts = swept / jnp.sqrt(jnp.minimum(best, high) * (1 + bell.variance * best))
     difficulty = log(high / low) + jnp.sqrt(jnp.abs(fall)) + fronts
     count = rule.panels * difficulty / (rule.short_nodes if short else rule.long_nodes)
-    panels = jnp.where(present, jnp.clip(jnp.ceil(count), 1, _MAX_PANELS), 0)
+    panels = jnp.where(present, jnp.clip(jnp.ceil(count), 1, MAX_PANELS), 0)
     return _Plan(first, last, -least - decay * low, once(panels))
+
+
+class _Place(NamedTuple):
+    """Where a part lies."""
+
+    high: Array
+    stretch: Array  # log(high / low)
+    offset: Array  # the fraction of the window that comes after it
+    share: Array  # the fraction that it is
+
+
+def _integrand(
+    short: bool,
+    x: Array,
+    place: _Place,
+    unit: Unit,
+    upper: Array,
+    shift: Array,
+    weight: Weight | None,
+) -> Array:
+    """The density, a fraction `x` of the way back through the part in log time."""
+    ratio = jnp.exp(-place.stretch * x)
+    u = place.high * ratio
+    value = ratio * (varying_start.short_time if short else varying_start.long_time)(
+        u, unit, upper, shift
+    )
+    if weight is None:
+        return value
+    factor = weight.constant
+    if weight.back is not None:
+        back = x * exprel(place.stretch * x) / exprel(place.stretch)
+        factor = factor + weight.back * (place.offset + place.share * back)
+    if weight.time is not None:
+        factor = factor + u * (weight.time[0] + u * weight.time[1])
+    return value * factor
 
 
 def _log_part(
@@ -144,38 +182,20 @@ def _log_part(
     share = jnp.where(cut, (high - low) / width, 1)
     offset = jnp.where(cut, (window.high - high) / width, 0)
     stretch = once(log(high / low))
-    length = once(exprel(stretch))
-    most, step = largest(plan.panels), 1 / jnp.maximum(plan.panels, 1)
-    nodes, weights = gauss_legendre(rule.short_nodes if short else rule.long_nodes, stretch)
-    density = varying_start.short_time if short else varying_start.long_time
-
-    def panel(index: Array) -> Array:
-        back = (jnp.where(index < plan.panels, index, 0) + nodes) * step
-        ratio = jnp.exp(-stretch * back)
-        u = high * ratio
-        terms = weights * ratio * density(u, unit, upper, plan.shift)
-        if weight is not None:
-            terms = terms * weight(u, offset + share * back * exprel(stretch * back) / length)
-        return jnp.where(index < plan.panels, add_up(terms), 0)
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def add_panel(total: Array, index: Array) -> tuple[Array, None]:
-        return lax.cond(index < most, lambda: total + panel(index), lambda: total), None
-
-    indices = jnp.arange(_MAX_PANELS, dtype=stretch.dtype)
-    total, _ = lax.scan(add_panel, jnp.zeros_like(stretch), indices)
+    order = rule.short_nodes if short else rule.long_nodes
+    place = _Place(high, stretch, offset, share)
+    total = integrate(
+        partial(_integrand, short), order, plan.panels, place, unit, upper, plan.shift, weight
+    )
     # A part that rounds to nothing lies so deep in a tail that the shift is all of its logarithm.
-    value = log(jnp.maximum(total * share * step / length, tiny(total))) + plan.shift
+    value = log(jnp.maximum(total * share / exprel(stretch), tiny(total))) + plan.shift
     return jnp.where(present, value, -jnp.inf)
 
 
 def log_mean(
     window: Window, unit: Unit, upper: Array, rule: Rule, weight: Weight | None = None
 ) -> Array:
-    """The log of the density's integral over the window, divided by the window's `width`.
-
-    `weight(u, back)` multiplies the density, `back` being `(high - u) / width`.
-    """
+    """The log of the weighted density's integral over the window, divided by its `width`."""
     shape = lane_shape(window, unit, upper)
     window = Window(*(jnp.broadcast_to(x, shape) for x in window))
     parts = [_log_part(window, unit, upper, weight, rule, short) for short in (True, False)]

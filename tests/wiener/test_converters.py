@@ -25,7 +25,9 @@ def test_hssm_matches_the_call_that_its_full_ddm_makes():
 def test_pyddm_matches_its_solution():
     # gddm(...).solve() of PyDDM 0.9 with no lapses, dx=0.0005 and dt=0.001.
     model = fpt.from_pyddm(drift=0.8, noise=1.2, bound=0.9, nondecision=0.25, starting_position=0.3)
-    assert_allclose(model.pdf([0.5, 1.0], [[1], [0]]), [[1.29602, 0.29223], [0.22868, 0.10473]], rtol=1e-3)
+    assert_allclose(
+        model.pdf([0.5, 1.0], [[1], [0]]), [[1.29602, 0.29223], [0.22868, 0.10473]], rtol=1e-3
+    )
     assert_allclose(model.probability(1), 0.84133, rtol=1e-4)
 
 
@@ -39,7 +41,11 @@ def test_rtdists_follows_its_manual():
 def test_ratcliff_matches_the_example_of_ez_diffusion():
     # Wagenmakers, van der Maas and Grasman's example, as the R package EZ2 gives it.
     model = fpt.from_ratcliff(v=0.1, a=0.14, ter=0.3)
-    assert_allclose([model.probability(1), model.mean(), model.variance()], [0.8022, 0.7231, 0.112035], atol=1e-4)
+    assert_allclose(
+        [model.probability(1), model.mean(), model.variance()],
+        [0.8022, 0.7231, 0.112035],
+        atol=1e-4,
+    )
     varied = fpt.from_ratcliff(0.1, 0.15, 0.0675, 0.375, eta=0.1, sz=0.03, st=0.15)
     assert_allclose(jax.tree.leaves(varied), [1, 1.5, 0.45, 0.3, 1, 0.2, 0.15, 1])
 
