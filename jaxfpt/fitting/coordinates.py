@@ -64,9 +64,9 @@ def linked_bounds(parameter: Estimated) -> tuple[float, float]:
 class Folding(NamedTuple):
     """Maps from the whole line onto `[low, high]`, as in MINUIT (James and Roos 1975)."""
 
-    low: np.ndarray
-    high: np.ndarray
-    size: np.ndarray  # a typical distance from the bound, or from zero
+    low: Any
+    high: Any
+    size: Any  # a typical distance from the bound, or from zero
 
     def _parts(self, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
@@ -80,11 +80,6 @@ class Folding(NamedTuple):
         origin, reach, both, either = self._parts(xp)
         one_sided = x * x / (1 + xp.sqrt(1 + x * x))
         return origin + reach * xp.where(both, xp.sin(x) ** 2, xp.where(either, one_sided, x))
-
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """Derivatives of `values`."""
-        _, reach, both, either = self._parts(np)
-        return reach * np.where(both, np.sin(2 * x), np.where(either, x / np.sqrt(1 + x * x), 1))
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """An inverse of `values`."""

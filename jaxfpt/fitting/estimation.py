@@ -32,6 +32,13 @@ class _Problem(NamedTuple):
         found = self.search(points, 1)
         return self.trials * np.where(np.isfinite(found.loss)[:, None], found.gradient, np.nan)
 
+    def values(self, points: np.ndarray) -> np.ndarray:
+        if self.structure.start is None:
+            return self.folding.values(points)
+        return np.array(
+            [search.anchor_values(self.structure, self.group, self.folding, x) for x in points]
+        )
+
     def scores(self, points: np.ndarray) -> np.ndarray:
         return np.array(
             [search.scores(self.structure, self.group, self.folding, x) for x in points]
@@ -144,8 +151,6 @@ def estimate(
 
 
 def _curvature(problem: _Problem, best: Minimum, free: np.ndarray) -> uncertainty.Curvature:
-    if not free.any():
-        return uncertainty.examine(np.zeros((0, 0)), np.zeros(0))
     hessian = uncertainty.differences(problem.gradients, best.params, free)[:, free]
     curvature = uncertainty.examine(hessian, problem.trials * best.gradient[free])
     if OBJECTIVES[problem.structure.objective].is_likelihood:
@@ -167,9 +172,9 @@ def _verdict(
     free = active & ~on_bound
     curvature = _curvature(problem, best, free)
 
-    values = folding.values(best.params)
+    values = problem.values(best.params[None])[0]
     to_terms = scipy.linalg.block_diag(*(own.to_terms for own in anchors))
-    loadings = (to_terms * folding.slopes(best.params))[:, free]
+    loadings = to_terms @ uncertainty.differences(problem.values, best.params, free).T
     collinear = ~np.concatenate([own.estimable for own in anchors])
     weights = np.abs(to_terms) * folding.size
     bounded = ~collinear & (weights[:, on_bound].sum(1) > 1e-8 * weights.sum(1))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,9 @@ from jaxfpt.process import Process
 # Searches are made in batches of up to this many for each call.
 _BATCH = 32
 
+# The widest start range keeps this far, relatively, from a boundary.
+_CLEARANCE = 1e-9
+
 _SMALLEST_BUCKET = 64
 # Compiling once more costs about as much as fitting this many padding trials.
 _TRIALS_PER_COMPILATION = 200_000
@@ -31,6 +34,7 @@ class _Slot(NamedTuple):
     name: str
     anchors: int
     link: str
+    field: str | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Structure:
     objective: str
     slots: tuple[_Slot, ...]
     zeros: tuple[str, ...]  # parameters fixed at 0, which a process may then leave out
+    start: str | None  # the argument that is the start, if a range around it is estimated
 
 
 class GroupTrials(NamedTuple):
@@ -68,12 +73,14 @@ def structure(specification: Specification, objective: str) -> Structure:
     """The static part of a specification."""
     model = specification.model
     slots = tuple(
-        _Slot(p.name, len(p.design.terms), p.free.link or "identity")
+        _Slot(p.name, len(p.design.terms), p.free.link or "identity", p.field)
         for p in specification.estimated
     )
     zeros = tuple(name for name, value in specification.fixed.items() if value == 0)
     identity = model if model in BUILT_IN else _fingerprint(specification)
-    return Structure(model, identity, objective, slots, zeros)
+    names = {field: name for name, field in specification.fields.items()}
+    start = names.get("w") if any(slot.field == "sw" for slot in slots) else None
+    return Structure(model, identity, objective, slots, zeros, start)
 
 
 def _fingerprint(specification: Specification) -> str:
@@ -135,19 +142,50 @@ def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def _linear_parts(
+    structure: Structure, group: Group, values: Any
+) -> Iterator[tuple[_Slot, int, Any]]:
+    """Each parameter, the index of its first anchor, and its values on the scale of its link."""
+    first = 0
+    for slot in structure.slots:
+        value = values[first]
+        if slot.name in group.bases:
+            value = sum(values[first + k] * group.bases[slot.name][k] for k in range(slot.anchors))
+        yield slot, first, value
+        first += slot.anchors
+
+
+def anchor_values(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+    """The anchor values at the optimiser's coordinates.
+
+    The upper bound of a start range moves with the start, so that the search can end on it.
+    """
+    values = folding.values(x, jnp)
+    if structure.start is None:
+        return values
+    w: Any = group.given.get(structure.start)
+    capped = np.zeros(len(x), bool)
+    for slot, first, value in _linear_parts(structure, group, values):
+        if slot.name == structure.start:
+            w = LINKS[slot.link].inverse(value)
+        capped[first : first + slot.anchors] = slot.field == "sw" and slot.link == "identity"
+    limit = 2 * jnp.min(jnp.minimum(w, 1 - w)) * (1 - _CLEARANCE)
+    return folding._replace(
+        high=jnp.where(capped, jnp.minimum(folding.high, limit), folding.high)
+    ).values(x, jnp)
+
+
 def _scores(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
     """Each row's score times its weight: NaN where a parameter is out of bounds."""
-    values = folding.values(x, jnp)
     arguments: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
-    inside, first = jnp.array(True), 0
-    for name, count, link in structure.slots:
-        value = values[first]
-        if name in group.bases:
-            value = sum(values[first + k] * group.bases[name][k] for k in range(count))
+    inside = jnp.array(True)
+    for slot, first, value in _linear_parts(
+        structure, group, anchor_values(structure, group, folding, x)
+    ):
+        if slot.name in group.bases:
             slack = 1e-12 * jnp.abs(value)
             inside &= (value + slack >= folding.low[first]) & (value - slack <= folding.high[first])
-        arguments[name] = LINKS[link].inverse(value)
-        first += count
+        arguments[slot.name] = LINKS[slot.link].inverse(value)
     objective = OBJECTIVES[structure.objective]
     if not objective.is_likelihood:
         # A simulation must draw for each trial, even where all share their parameters.

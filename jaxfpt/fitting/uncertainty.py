@@ -29,6 +29,8 @@ def differences(
     function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
     """Derivatives along each of the coordinates `free`, of a function that takes rows of points."""
+    if not free.any():
+        return function(x[None])[:0]
     steps = _STEP * np.maximum(1, np.abs(x[free]))
     offsets = np.eye(len(x))[free] * steps[:, None]
     above, below = np.split(function(np.concatenate([x + offsets, x - offsets])), 2)

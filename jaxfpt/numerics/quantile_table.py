@@ -1,8 +1,11 @@
-"""A quantile function as quintic pieces in the logit of the probability.
+"""A quantile function as Hermite pieces of degree 7 in the logit of the probability.
 
 The logarithm of a passage time is a smooth and slowly bending function of that logit, out to the
 farthest tail, so one fixed set of nodes serves every distribution.
 """
+
+import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,41 +16,53 @@ from jaxfpt.numerics.special import once, polynomial
 # No float64 uniform number has a logit beyond this.
 REACH = 36.8
 # Nodes are evenly spaced in logit / (_SPREAD + |logit|): closest where the probability is.
-_SPREAD = 8.0
-_PIECES_A_SIDE = 96
-_SPACING = (REACH + 0.1) / (_SPREAD + REACH + 0.1) / _PIECES_A_SIDE
+_SPREAD = 10.0
+_END = (REACH + 0.1) / (_SPREAD + REACH + 0.1)
+# The upper tail has a knee when the start is near a boundary, and so needs more pieces.
+_PIECES_BELOW, _PIECES_ABOVE = 26, 52
 
-PIECES = 2 * _PIECES_A_SIDE
-_WARPED = _SPACING * np.arange(-_PIECES_A_SIDE, _PIECES_A_SIDE + 1)
+PIECES = _PIECES_BELOW + _PIECES_ABOVE
+_WARPED = np.append(
+    np.linspace(-_END, 0, _PIECES_BELOW + 1)[:-1], np.linspace(0, _END, _PIECES_ABOVE + 1)
+)
 NODES = _SPREAD * _WARPED / (1 - np.abs(_WARPED))
 
+# How closely each node must be solved for. A Newton step from a residual r leaves an error near
+# r^2, which weighs exp(-|logit|) in probability.
+TOLERANCES = np.minimum(2e-6 * np.exp(np.abs(NODES) / 4), 1e-4)
 
-def tabulate(value: Array, slope: Array, curvature: Array) -> Array:
-    """Hermite coefficients `[..., piece, power]`, from derivatives at `NODES` on the last axis."""
+# Row k takes a polynomial's coefficients to the kth of its Taylor coefficients at 1.
+_AT_ONE = np.array([[math.comb(power, k) for power in range(8)] for k in range(4)])
+
+
+def _times(matrix: np.ndarray, vector: list[Array]) -> list[Any]:
+    return [sum(float(m) * x for m, x in zip(row, vector, strict=True) if m) for row in matrix]
+
+
+def tabulate(value: Array, first: Array, second: Array, third: Array) -> Array:
+    """Coefficients `[..., piece, power]`, from derivatives at `NODES` on the last axis."""
     # Each piece is a polynomial on (0, 1) in the warped logit, whose bend changes sign at 0.
-    stretch = _SPACING * _SPREAD / (1 - np.abs(_WARPED)) ** 2
-    bend = 2 * _SPACING * stretch / (1 - np.abs(_WARPED))
-    sign = np.sign(_WARPED[1:] + _WARPED[:-1])
+    sign, spacing = np.sign(_WARPED[1:] + _WARPED[:-1]), np.diff(_WARPED)
 
-    def at(end: slice) -> tuple[Array, Array, Array]:
-        first, second = (x.astype(value.dtype) for x in (stretch[end], sign * bend[end]))
-        half = (curvature[..., end] * first**2 + slope[..., end] * second) / 2
-        return value[..., end], slope[..., end] * first, half
+    def taylor(end: slice) -> list[Array]:
+        room = 1 - np.abs(_WARPED[end])
+        pace, bend = (
+            x.astype(value.dtype) for x in (spacing * _SPREAD / room**2, sign * spacing / room)
+        )
+        a, b, c = (x[..., end] * pace**k for k, x in enumerate((first, second, third), 1))
+        return [value[..., end], a, b / 2 + a * bend, c / 6 + b * bend + a * bend**2]
 
-    (y, dy, half), (next_y, next_dy, next_half) = at(slice(-1)), at(slice(1, None))
-    # What the quadratic from the left end leaves to be matched at the right end.
-    gap, slope_gap, bend_gap = next_y - y - dy - half, next_dy - dy - 2 * half, next_half - half
-    cubic = 10 * gap - 4 * slope_gap + bend_gap
-    quartic = -15 * gap + 7 * slope_gap - 2 * bend_gap
-    quintic = 6 * gap - 3 * slope_gap + bend_gap
-    return jnp.stack([y, dy, half, cubic, quartic, quintic], axis=-1)
+    left, right = taylor(slice(-1)), taylor(slice(1, None))
+    gaps = [once(r - cubic) for r, cubic in zip(right, _times(_AT_ONE[:, :4], left), strict=True)]
+    return jnp.stack(left + _times(np.linalg.inv(_AT_ONE[:, 4:]).round(), gaps), axis=-1)
 
 
 def look_up(tables: Array, which: Array, logit: Array) -> Array:
     """Table number `which`, counting over the leading axes of `tables`, at `logit`."""
-    place = once(logit / (_SPACING * (_SPREAD + jnp.abs(logit))))
+    pieces = jnp.where(logit < 0, _PIECES_BELOW, _PIECES_ABOVE)
+    place = once(logit * pieces / (_END * (_SPREAD + jnp.abs(logit))))
     piece = jnp.floor(place)
-    first = (which * PIECES + piece.astype(jnp.int32) + _PIECES_A_SIDE) * tables.shape[-1]
+    first = (which * PIECES + piece.astype(jnp.int32) + _PIECES_BELOW) * tables.shape[-1]
     flat = tables.ravel()
     coefficients = [
         flat.at[first + power].get(mode="clip", wrap_negative_indices=False)

@@ -25,13 +25,17 @@ class _Search(NamedTuple):
 
 
 def find_root(
-    function: Callable[[Array], tuple[Array, Array]], start: Array, low: Array, high: Array
+    function: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    low: Array,
+    high: Array,
+    tolerance: Array | None = None,
 ) -> Array:
     """The root in `[low, high]`, by Newton's method with bisection where that strays.
 
     `function` gives a residual and its slope. The residual's curvature should be of order 1 on its
-    own scale: the step from a residual of sqrt(eps) then lands within rounding of the root.
-    A lane that does not converge is NaN.
+    own scale: the last step, from a residual under `tolerance`, then leaves about its square. By
+    default that is rounding. A lane that does not converge is NaN.
     """
     eps = epsilon(start)
 
@@ -42,7 +46,7 @@ def find_root(
         high = jnp.where(residual > 0, x, search.high)
         newton = x - residual / slope
         size = jnp.abs(residual)
-        close = size < eps**0.5
+        close = size < (eps**0.5 if tolerance is None else tolerance)
         trusted = (newton >= low) & (newton <= high) & (size < 0.9 * search.residual)
         new = jnp.where(trusted | close, newton, (low + high) / 2)
         new = jnp.where(jnp.isnan(residual), jnp.nan, new)
@@ -68,6 +72,7 @@ def invert_logit(
     start: Array,
     low: Array,
     high: Array,
+    tolerance: Array | None = None,
 ) -> Array:
     """The log time at which a distribution function's logit, given with its slope, is `target`."""
     # Both tails of such a logit grow exponentially in log time; compressing makes them straight.
@@ -78,7 +83,7 @@ def invert_logit(
         value, stretch = _compress(value)
         return value - goal, slope * stretch
 
-    return find_root(residual, start, low, high)
+    return find_root(residual, start, low, high, tolerance)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -11,6 +11,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfpt.numerics.special import once
 from jaxfpt.numerics.stepping import Scheme
 from jaxfpt.numerics.streams import normal_pair, uniforms
 from jaxfpt.wiener.stepped import Inputs, Stepper
@@ -27,7 +28,7 @@ def stepper(correction: str = "bridge") -> Stepper:
     def noise(inputs: Inputs, pair: Array) -> tuple[list[Array], list[Array]]:
         numbers = uniforms(inputs.streams, 4 * pair, 4 if bridge else 2, inputs.dt.dtype)
         first, second = normal_pair(*numbers[:2])
-        return [first, *numbers[2:3]], [second, *numbers[3:]]
+        return [once(first), *numbers[2:3]], [once(second), *numbers[3:]]
 
     def move(inputs: Inputs, x: Array, numbers: list[Array]) -> Array:
         new = x + (inputs.unit.drift * inputs.dt + inputs.stride * numbers[0])
@@ -37,7 +38,7 @@ def stepper(correction: str = "bridge") -> Stepper:
         touched_lower = numbers[1] < jnp.exp(rate * x * new)
         touched_upper = 1 - numbers[1] < jnp.exp(rate * (1 - x) * (1 - new))
         unseen = (new > 0) & (new < 1) & (touched_lower | touched_upper)
-        return jnp.where(unseen, jnp.where(touched_lower, 0, 1), new)
+        return once(jnp.where(unseen, jnp.where(touched_lower, 0, 1), new))
 
     def inside(inputs: Inputs, x: Array) -> Array:
         margin = OUTWARD[correction] * inputs.stride

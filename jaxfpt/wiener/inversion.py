@@ -8,32 +8,44 @@ from jax import Array
 
 from jaxfpt.numerics import quantile_table
 from jaxfpt.numerics.lanes import LARGE_BLOCK, in_blocks, lane_shape, lanewise
-from jaxfpt.numerics.special import log
+from jaxfpt.numerics.special import epsilon, log, once
 from jaxfpt.numerics.streams import Streams, uniforms
 from jaxfpt.wiener import law, quantile
 from jaxfpt.wiener.density import log_density_and_slopes
 from jaxfpt.wiener.unit import Unit
 
 # A table costs about as much as solving for this many draws.
-DRAWS_PER_TABLE = 512
+_SOLVED_PER_TABLE = 200
 
 
 def tabulate(unit: Unit) -> Array:
     """Tables of log time, `[..., choice, piece, power]`, for a fixed drift and start."""
 
-    def node(logit: Array, unit: Unit, upper: Array) -> tuple[Array, Array, Array]:
-        log_time = quantile.solve(logit, unit, upper)
+    def node(logit: Array, tolerance: Array, unit: Unit, upper: Array) -> tuple[Array, ...]:
+        """Log time and its first three derivatives in the logit."""
+        log_time = quantile.solve(logit, unit, upper, tolerance)
         u = jnp.exp(log_time)
-        value, by_time, _ = log_density_and_slopes(u, unit, upper)
+
+        def density(u: Array) -> tuple[Array, Array]:
+            value, by_time, _ = log_density_and_slopes(u, unit, upper)
+            return value, 1 + u * by_time
+
+        # The log density of log time, and its two derivatives.
+        (value, growth), (_, bend) = jax.jvp(density, (u,), (u,))
         # At the root, the two tails are known from the logit.
         below, above = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
-        slope = below * above / jnp.exp(log_time + value - law.log_probability(unit, upper))
-        return log_time, slope, slope * (above - below - slope * (1 + u * by_time))
+        first = once(below * above / jnp.exp(log_time + value - law.log_probability(unit, upper)))
+        ratio = once(above - below - first * growth)
+        change = -2 * below * above - first * (ratio * growth + first * bend)
+        return log_time, first, first * ratio, first * (ratio * ratio + change)
 
     nodes = jnp.asarray(quantile_table.NODES, unit.drift.dtype)
+    tolerances = jnp.maximum(quantile_table.TOLERANCES.astype(nodes.dtype), epsilon(nodes) ** 0.5)
     unit = jax.tree.map(lambda x: x[..., None, None], unit)
     upper = jnp.array([[False], [True]])
-    return quantile_table.tabulate(*in_blocks(node, nodes, unit, upper, block=LARGE_BLOCK))
+    return quantile_table.tabulate(
+        *in_blocks(node, nodes, tolerances, unit, upper, block=LARGE_BLOCK)
+    )
 
 
 def choice_and_logit(streams: Streams, chance: Array) -> tuple[Array, Array]:
@@ -55,7 +67,7 @@ def _all_solved(streams: Streams, unit: Unit, chance: Array) -> Array:
 
 def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
     sets = lane_shape(unit)
-    if math.prod(lane_shape(streams, unit, chance)) < DRAWS_PER_TABLE * max(1, math.prod(sets)):
+    if math.prod(lane_shape(streams, unit, chance)) < _SOLVED_PER_TABLE * max(1, math.prod(sets)):
         return _all_solved(streams, unit, chance)
     tables = tabulate(unit)
 

@@ -36,7 +36,12 @@ def _first_guess(logit: Array, speed: Array, distance: Array) -> Array:
     return jnp.minimum(guess, 2 * (log(1.5 * distance) + jnp.maximum(logit, 0)))
 
 
-def solve(logit: Array, unit: Unit, upper: Array) -> Array:
+def solve(
+    logit: Array,
+    unit: Unit,
+    upper: Array,
+    tolerance: Array | None = None,
+) -> Array:
     """The log time at which the distribution function has this logit, without derivatives."""
     logit, unit = lax.stop_gradient((logit, unit))
     distance, speed = side(unit, upper).distance, jnp.abs(unit.drift)
@@ -49,7 +54,7 @@ def solve(logit: Array, unit: Unit, upper: Array) -> Array:
         start = log(jnp.exp(start) + delay * jax.nn.sigmoid(logit))
     start = jnp.broadcast_to(start, lane_shape(logit, unit, upper))
     function = partial(logit_of_cdf, unit=unit, upper=upper)
-    return invert_logit(function, logit, start, low, log(_LATEST + delay))
+    return invert_logit(function, logit, start, low, log(_LATEST + delay), tolerance)
 
 
 def _mismatch(log_time: Array, logit: Array, unit: Unit, upper: Array) -> tuple[Array, Array]:

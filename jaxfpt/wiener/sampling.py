@@ -31,6 +31,9 @@ from jaxfpt.wiener.unit import Unit, both_choices
 # The samplers count up from position 0 of each stream; what varies across trials starts here.
 _ACROSS_TRIALS = 2**31 - 8
 
+# A table costs about as much as this many draws by rejection.
+_REJECTED_PER_TABLE = 1500
+
 DEFAULT_MAX_STEPS = 10_000_000
 
 
@@ -69,7 +72,7 @@ def _fastest(streams: Streams, whole: Unit, own: Unit, always_varies: bool) -> t
     def by_rejection() -> tuple[Array, Cost]:
         return inverse_gaussian.sample(streams, own)
 
-    if always_varies or 1 < sets > streams.lane.size / inversion.DRAWS_PER_TABLE:
+    if always_varies or 1 < sets > streams.lane.size / _REJECTED_PER_TABLE:
         return by_rejection()
     variabilities = [x for x in (whole.drift_variance, whole.start_range) if x is not None]
     if not variabilities:
@@ -92,7 +95,7 @@ def _unit_step(dt: Array, scaled: Scaled) -> tuple[Array, Array]:
 
 
 def _passage(signed: Array, u: Array, own: Scaled, valid: Array) -> Passage:
-    time = jnp.where(valid, own.t0 + own.scale * u, jnp.nan)
+    time = jnp.where(valid & own.valid, own.t0 + own.scale * u, jnp.nan)
     return Passage(time, (~jnp.signbit(signed)).astype(jnp.int32))
 
 

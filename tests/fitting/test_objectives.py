@@ -53,12 +53,32 @@ def test_simulation_fit_recovers_the_truth(trials):
     assert "mean energy score" in str(result)
 
 
-def test_seven_parameters_are_recovered():
-    truth, coh = [5.0, 1.2, 0.5, 0.3, 1.2, 0.5, 0.15], np.resize([0.05, 0.2, 0.5], 8000)
+SEVEN = {"v": "0 + coh", **dict.fromkeys(["w", "sv", "sw", "st0"], "1")}
+
+
+def seven_parameter_trials(truth):
+    coh = np.resize([0.05, 0.2, 0.5], 4000)
     time, choice = map(np.asarray, fpt.DDM(truth[0] * coh, *truth[1:]).sample(jax.random.key(3)))
-    params = {"v": "0 + coh", **dict.fromkeys(["w", "sv", "sw", "st0"], "1")}
-    result = fpt.fit(pd.DataFrame({"coh": coh, "rt": time, "choice": choice}), params, starts=1)
-    assert_recovers(result, truth)
+    return pd.DataFrame({"coh": coh, "rt": time, "choice": choice})
+
+
+def test_seven_parameters_are_recovered():
+    truth = [5.0, 1.2, 0.5, 0.3, 1.2, 0.5, 0.15]
+    assert_recovers(fpt.fit(seven_parameter_trials(truth), SEVEN, starts=1), truth)
+
+
+def test_a_start_range_can_end_on_the_limit_that_the_start_sets():
+    trials = seven_parameter_trials([5.0, 1.2, 0.4, 0.3, 0, 0.79])
+    # More fast responses at the lower boundary than any legal range gives.
+    trials.loc[:200, ["rt", "choice"]] = np.column_stack(
+        [np.full(201, 0.3 + 1e-13), np.zeros(201, int)]
+    )
+    result = fpt.fit(trials, {"v": "0 + coh", "w": "1", "sw": "1", "t0": 0.3})
+    estimates = result.table.set_index("parameter")["estimate"]
+    assert result.converged
+    assert result.groups["message"][0] == "on a bound: sw"
+    assert_allclose(estimates["sw"], 2 * estimates["w"], rtol=1e-8)
+    assert np.isfinite(result.simulate(jax.random.key(0))["rt"]).all()
 
 
 def test_seven_parameters_fit_ratcliff_and_rouder_better_than_five(real_data):
