@@ -28,12 +28,15 @@ def _accumulate(
         sums = (jnp.where(wanted, step * add_up(weights * value), 0) for value in values)
         return [total + part for total, part in zip(totals, sums, strict=True)]
 
-    # A `while_loop` would do, but for second derivatives in reverse mode.
+    zeros = [jnp.zeros_like(panels)] * outputs
+    if outputs == 1:
+        return lax.fori_loop(0, most.astype(int), add_panel, zeros)
+
+    # Slopes may be differentiated again, which in reverse mode needs a loop of fixed length.
     def if_needed(totals: list[Array], index: Array) -> tuple[list[Array], None]:
         return lax.cond(index < most, partial(add_panel, index), lambda same: same, totals), None
 
-    indices = jnp.arange(MAX_PANELS, dtype=panels.dtype)
-    return lax.scan(if_needed, [jnp.zeros_like(panels)] * outputs, indices)[0]
+    return lax.scan(if_needed, zeros, jnp.arange(MAX_PANELS, dtype=panels.dtype))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -17,8 +17,8 @@ from jaxfpt.wiener.unit import Unit, or_zero
 from jaxfpt.wiener.varying_drift import LAST_TIME
 from jaxfpt.wiener.windows import Rule, Weight, Window
 
-# The density's rule is good to about 1e-7; the one for probabilities and moments to about 1e-9.
-_FAST = Rule(nats=16.5, short_nodes=14, long_nodes=6, panels=1.8)
+# The density's rule is good to 5e-7; the one for probabilities and moments to about 1e-9.
+_FAST = Rule(nats=15.5, short_nodes=12, long_nodes=6, panels=1.7)
 _FINE = Rule(nats=27.0, short_nodes=24, long_nodes=16, panels=3.0)
 
 
