@@ -8,6 +8,7 @@ import pandas as pd
 
 import jaxfpt as fpt
 from benchmarks import harness
+from tests.checks import kolmogorov
 from tests.published import TUERLINCKX_CELLS
 
 KEY = jax.random.key(0)
@@ -43,16 +44,10 @@ def acceptance_rates(drifts, separations=(0.08, 0.12, 0.16), draws=100_000):
 
 
 def _deviances(model, time, choice):
-    """Eq. 23 for each sample: the largest gap in the distribution of upper times.
-
-    Also the gap measured only at the top of each jump of the empirical distribution function.
-    """
+    """Eq. 23 for each sample: the largest gap in the distribution of upper times."""
     shares = np.asarray(model.cdf(time, 1) / model.probability(1))
-    for row, upper in zip(shares, np.asarray(choice) == 1, strict=True):
-        ordered = np.sort(row[upper])
-        tops = np.searchsorted(ordered, ordered, "right") / ordered.size
-        feet = np.searchsorted(ordered, ordered, "left") / ordered.size
-        yield max((tops - ordered).max(), (ordered - feet).max()), np.abs(tops - ordered).max()
+    samples = (row[upper] for row, upper in zip(shares, choice == 1, strict=True))
+    return [kolmogorov(sample) / np.sqrt(sample.size) for sample in samples]
 
 
 def _study(method, options):
@@ -73,7 +68,7 @@ def _study(method, options):
         gaps += _deviances(model, *map(np.array, zip(*passages, strict=True)))
     error = np.sqrt(np.var(steps, axis=1).mean() / np.size(steps))
     # The first call compiles.
-    return np.mean(seconds[1:]), np.mean(steps), error, *np.mean(gaps, axis=0)
+    return np.mean(seconds[1:]), np.mean(steps), error, np.mean(gaps)
 
 
 def tables():
@@ -88,7 +83,6 @@ def tables():
         "steps",
         "se",
         "H",
-        "H at tops",
         "paper seconds",
         "paper steps",
         "paper H",

@@ -20,7 +20,7 @@ PROPOSALS = ("auto", "small_drift", "large_drift")
 # Between these times, the partial sums of both series bracket the density.
 SWITCH_LIMITS = (math.log(5 / 3) / (2 * math.pi**2), 8 / math.log(5 / 3))
 
-# The paper's threshold is 1. Lanes in step pay for both proposals, so the best is where their
+# The paper's threshold is 1. Lanes in step pay for both proposals, so the best is near where their
 # acceptance rates cross.
 DRIFT_THRESHOLD = 1.8
 
