@@ -29,14 +29,16 @@ def progress_bar(shown: bool, **options: Any) -> tqdm:
 
 
 def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
-    names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    names = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
     for name in names:
+        if not isinstance(name, str):
+            raise ValueError(f"by must name columns with strings, but has {name!r:.80}")
         columns.complete(table, name)
         if name in ("rt", "choice"):
             raise ValueError(f"cannot group by {name!r}, which is what the model explains")
         if name in result.RESERVED:
             raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
-    return names
+    return list(dict.fromkeys(names))
 
 
 def _split(

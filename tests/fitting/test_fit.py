@@ -210,6 +210,8 @@ def test_a_fixed_t0_beyond_the_fastest_time_is_explained(trials):
         ({"params": {"v": 1, "a": 1, "t0": 0}}, "nothing to fit"),
         ({"lapse": 1}, r"lapse must be in \[0, 1\)"),
         ({"by": "subject"}, "no column 'subject'"),
+        ({"by": 0}, "with strings"),
+        ({"objective": "chi2"}, "'likelihood', 'quantile', 'simulation'"),
         ({"starts": 0}, "starts must be"),
         ({"model": lambda k, coh: fpt.DDM(k * coh, 1)}, "'k' is neither in params nor a column"),
         ({"model": lambda k: k, "params": {"k": "1"}}, "must return a process"),
