@@ -3,6 +3,8 @@
 import importlib
 import os
 import statistics
+import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +41,19 @@ def data_file(name):
     if not path.exists():
         raise Unavailable(f"set JAXFPT_DATA to a folder that holds {name}")
     return path
+
+
+def python(*arguments, **environment):
+    """What a new Python process prints."""
+    command, environment = [sys.executable, *arguments], {**os.environ, **environment}
+    return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
+
+
+def once(call):
+    """The result of a call that is too slow to repeat, and its timing."""
+    results = []
+    wall, cpu = _clock(lambda: results.append(call()))
+    return results[0], Timing(wall, cpu, wall)
 
 
 def _cpu_time():

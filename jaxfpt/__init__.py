@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from jaxfpt import models
+from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.process import Cost, Passage, Paths, Process
 from jaxfpt.wiener.converters import from_hddm, from_hssm, from_pyddm, from_ratcliff, from_rtdists
 from jaxfpt.wiener.ddm import DDM
@@ -20,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DDM",
     "Cost",
+    "Diffusion",
     "FitResult",
     "Free",
     "Minimum",
@@ -35,6 +38,7 @@ __all__ = [
     "from_rtdists",
     "load",
     "minimize",
+    "models",
     "read_trials",
 ]
 

@@ -45,14 +45,19 @@ TIME = Range(includes_low=True, includes_high=True)
 
 
 class _Absent(float):
-    """The default 0 of a parameter whose mere presence costs time. It is no leaf of the pytree."""
+    """The default of a parameter whose mere presence changes the code. It is no pytree leaf."""
 
 
 ABSENT = _Absent(0.0)
+NO_LOWER, NO_UPPER = _Absent(-math.inf), _Absent(math.inf)
 
 
 def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
+
+
+def is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def first_offender(values: np.ndarray, bad: np.ndarray) -> str:
@@ -105,7 +110,8 @@ def checked_choice(choice: Any, name: str = "choice") -> Any:
 
 
 def common_shape(**arrays: Any) -> tuple[int, ...]:
-    shapes = {name: np.shape(x) for name, x in arrays.items() if x is not None}
+    """The shape of the lanes. Private attributes of a process are not among them."""
+    shapes = {name: np.shape(x) for name, x in arrays.items() if x is not None and name[0] != "_"}
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -138,7 +144,7 @@ def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 def checked_key(key: Any) -> Array:
     if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.signedinteger):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r:.80}")
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key):
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if key.shape:
         raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
@@ -175,6 +181,11 @@ def parameter(allowed: Range, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"range": allowed})
 
 
+def setting(default: Any) -> Any:
+    """A field of a process that is compiled in."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"static": True})
+
+
 def ranges(process: Any) -> dict[str, Range]:
     """The ranges of the numeric fields of a process or its class."""
     fields = dataclasses.fields(process) if dataclasses.is_dataclass(process) else ()
@@ -195,17 +206,18 @@ def pytree(cls: type[T]) -> type[T]:
 
     Gradients, optimiser states and `in_axes` share a process's structure and not its ranges.
     """
-    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    static = {f.name: "static" in f.metadata for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
 
-    def flatten(process: T) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-        present = tuple(name for name in names if not isinstance(getattr(process, name), _Absent))
-        return [(jax.tree_util.GetAttrKey(n), getattr(process, n)) for n in present], present
+    def flatten(process: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        values = {name: getattr(process, name) for name in static}
+        fixed = {n: x for n, x in values.items() if static[n] or isinstance(x, _Absent)}
+        leaves = [(jax.tree_util.GetAttrKey(n), x) for n, x in values.items() if n not in fixed]
+        return leaves, tuple(fixed.items())
 
-    def unflatten(present: tuple[str, ...], leaves: Any) -> T:
+    def unflatten(fixed: tuple[Any, ...], leaves: Any) -> T:
         process = object.__new__(cls)
-        vars(process).update(
-            dict.fromkeys(names, ABSENT), **dict(zip(present, leaves, strict=True))
-        )
+        present = [name for name in static if name not in dict(fixed)]
+        vars(process).update(fixed, **dict(zip(present, leaves, strict=True)))
         return process
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

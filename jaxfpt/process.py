@@ -1,8 +1,9 @@
 """What all processes share: their results and their protocol."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,14 +23,16 @@ class Cost(NamedTuple):
     """What each draw took.
 
     Attributes:
-        steps: The pieces that its path was made of: time steps, inscribed intervals, or 1.
+        steps: The pieces that its path was made of: time steps, intervals, slices, or 1.
         proposals: Candidate times that were tested; 0 for a method that rejects nothing.
         rounds: Its turns in the sampling loop; 0 for a method that has none.
+        points: The points of the path at which a test evaluated the drift.
     """
 
     steps: Array
     proposals: Array
     rounds: Array
+    points: Array
 
 
 class Paths(NamedTuple):
@@ -58,3 +61,26 @@ class Process(Protocol):
 
     def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The probability of this choice by this time."""
+
+
+@runtime_checkable
+class Solved(Protocol):
+    """A process whose density comes from a solver that checks its own error."""
+
+    def _with_effort(self, level: int, slack: Array) -> Process:
+        """The process at this level of refinement, allowing `slack` times its usual error."""
+
+
+def choices_of(process: Process) -> tuple[int, ...]:
+    """The choices that can occur: both, unless the process says otherwise."""
+    return getattr(process, "choices", (0, 1))
+
+
+def weighted_mean(fn: Callable[[Array, Array], Any], passage: Passage, chance: Array) -> Any:
+    """The mean over trials of `fn`, from passages `[outcome, trial, ...]` and their chances."""
+
+    def weighted(time: Array, choice: Array, chance: Array) -> Any:
+        return jax.tree.map(lambda value: chance * value, fn(time, choice))
+
+    values = jax.vmap(jax.vmap(weighted))(passage.time, passage.choice, chance)
+    return jax.tree.map(lambda value: value.sum(0).mean(0), values)

@@ -6,20 +6,21 @@ import click
 
 import jaxfpt
 from jaxfpt import _files
-from jaxfpt.cli.settings import parse_lapse, parse_params
+from jaxfpt.cli.settings import model_option, parse_lapse, parse_model, parse_params
 
 
 @click.command()
 @click.argument("source", type=click.Path(path_type=Path))
 @click.option("--rt", default="rt", metavar="COLUMN", show_default=True, help="The response times.")
 @click.option(
-    "--choice", default="choice", metavar="COLUMN", show_default=True, help="The responses."
+    "--choice", metavar="COLUMN", help="The responses.  [default: choice; with one boundary, none]"
 )
 @click.option("--upper", metavar="VALUE", help="The response that is the upper boundary.")
 @click.option("--unit", type=click.Choice(["s", "ms"]), help="The unit of the times.  [default: s]")
 @click.option(
     "--where", metavar="TEST", help='The rows to keep, such as "0.1 < rt < 2" (in seconds).'
 )
+@model_option
 @click.option(
     "-p",
     "--params",
@@ -52,10 +53,11 @@ from jaxfpt.cli.settings import parse_lapse, parse_params
 def fit(
     source: Path,
     rt: str,
-    choice: str,
+    choice: str | None,
     upper: str | None,
     unit: str | None,
     where: str | None,
+    model: str | None,
     params: tuple[str, ...],
     by: tuple[str, ...],
     lapse: str,
@@ -65,22 +67,29 @@ def fit(
     as_json: bool,
     output: Path | None,
 ) -> None:
-    """Fit the diffusion model to the trials in a CSV file.
+    """Fit a diffusion model to the trials in a CSV file.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
     otherwise. The start w is 0.5, the noise sigma 1, and the variabilities sv, sw and st0 are 0.
+    Another --model estimates its own parameters too, such as leak or rate.
 
     \b
     Example:
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
     """
+    from jaxfpt.fitting.catalogue import ONE_BOUNDARY
+
     settings, lapse_setting = parse_params(params), parse_lapse(lapse)
     if output is not None:
         _files.check_destination(output, source)
+    chosen = parse_model(model)
+    if choice is None and chosen not in ONE_BOUNDARY:
+        choice = "choice"
     trials = jaxfpt.read_trials(source, rt, choice, upper, unit, where)
     result = jaxfpt.fit(
         trials,
         settings,
+        chosen,
         by=by,
         lapse=lapse_setting,
         objective=objective,

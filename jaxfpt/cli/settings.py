@@ -4,9 +4,17 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import click
+
 import jaxfpt
 
 _FREE_OPTIONS = ("init", "low", "high", "link")
+
+model_option = click.option(
+    "--model",
+    type=click.Choice(["DDM", "Wald", *jaxfpt.models.__all__], case_sensitive=False),
+    help="The model.  [default: ddm]",
+)
 
 
 def _number(name: str, text: str) -> float:
@@ -51,3 +59,10 @@ def parse_lapse(text: str) -> Any:
     """`lapse` from a number, `free`, or `~formula`."""
     text = "~1" if text.strip() == "free" else text.strip()
     return parse_setting("lapse", text if text.startswith("~") else f"={text}")
+
+
+def parse_model(name: str | None) -> Any:
+    """The model that `--model` names."""
+    from jaxfpt.fitting.catalogue import BY_NAME
+
+    return BY_NAME[name or "DDM"]

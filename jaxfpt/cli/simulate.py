@@ -1,7 +1,7 @@
 """`jaxfpt simulate`."""
 
 import contextlib
-import dataclasses
+import inspect
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,27 +13,28 @@ import numpy as np
 
 import jaxfpt
 from jaxfpt import _files
-from jaxfpt.cli.settings import parse_params
+from jaxfpt.cli.settings import model_option, parse_model, parse_params
 
 # Trials are drawn and written this many at a time.
 _CHUNK = 2**18
 
 
-def _model(settings: dict[str, Any]) -> jaxfpt.DDM:
+def _process(model: Any, settings: dict[str, Any]) -> jaxfpt.Process:
     from jaxfpt.trials.columns import unknown
 
-    names = [field.name for field in dataclasses.fields(jaxfpt.DDM)]
+    names = inspect.signature(model).parameters
     for name, value in settings.items():
         if name not in names:
             raise ValueError(unknown("parameter", name, names))
         if not isinstance(value, float):
             raise ValueError(f"to simulate, {name} must be a number: -p {name}=1")
-    if not {"v", "a"} <= settings.keys():
-        raise ValueError("give at least the drift and the boundary distance: -p v=1 -p a=1.5")
-    return jaxfpt.DDM(**settings)
+    needed = [name for name, argument in names.items() if argument.default is argument.empty]
+    if not settings.keys() >= set(needed):
+        raise ValueError(f"give at least {' '.join(f'-p {name}=NUMBER' for name in needed)}")
+    return model(**settings)
 
 
-def _csv(model: jaxfpt.DDM, key: jax.Array, count: int) -> Iterator[str]:
+def _csv(model: jaxfpt.Process, key: jax.Array, count: int) -> Iterator[str]:
     from jaxfpt.fitting.fit import progress_bar
 
     with progress_bar(True, total=count, unit="trial", unit_scale=True) as bar:
@@ -46,6 +47,7 @@ def _csv(model: jaxfpt.DDM, key: jax.Array, count: int) -> Iterator[str]:
 
 
 @click.command()
+@model_option
 @click.option(
     "-p", "--params", multiple=True, metavar="NAME=NUMBER", help="A parameter. Repeat for each."
 )
@@ -66,9 +68,14 @@ def _csv(model: jaxfpt.DDM, key: jax.Array, count: int) -> Iterator[str]:
     help="The CSV file.  [default: standard output]",
 )
 def simulate(
-    params: tuple[str, ...], trials: int | None, saved: Path | None, seed: int, output: Path | None
+    model: str | None,
+    params: tuple[str, ...],
+    trials: int | None,
+    saved: Path | None,
+    seed: int,
+    output: Path | None,
 ) -> None:
-    """Write exact draws from the diffusion model as a CSV file that `fit` reads.
+    """Write draws from a diffusion model as a CSV file that `fit` reads.
 
     \b
     Example:
@@ -78,9 +85,9 @@ def simulate(
         _files.check_destination(output, saved)
     key = jax.random.key(seed)
     if saved is None:
-        chunks = _csv(_model(parse_params(params)), key, trials or 1000)
-    elif params or trials:
-        raise ValueError("--from sets the parameters and the trials, so leave out -p and -n")
+        chunks = _csv(_process(parse_model(model), parse_params(params)), key, trials or 1000)
+    elif params or trials or model:
+        raise ValueError("--from sets the model and the trials, so leave out -p, -n and --model")
     else:
         chunks = iter([jaxfpt.load(saved).simulate(key).to_csv(index=False, lineterminator="\n")])
     with _files.replacing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:

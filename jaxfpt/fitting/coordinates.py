@@ -44,7 +44,9 @@ def anchors(matrix: np.ndarray) -> Anchors:
         left = left[:, :rank]
         rows = scipy.linalg.qr(left.T, mode="r", pivoting=True)[1][:rank]
         inverse = np.linalg.inv(left[rows])
-        basis[:rank] = _exact((left @ inverse).T)
+        # Equal rows must stay equal to the last bit, to be one condition for a solver.
+        _, first, which = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
+        basis[:rank] = _exact((left[first] @ inverse).T)[:, which.ravel()]
         sizes = np.abs(matrix).max(axis=0)[:, None]
         solution = (right[:rank].T / singular[:rank]) @ inverse / norms[:, None]
         to_terms[:, :rank] = _exact(solution * sizes) / np.where(sizes > 0, sizes, 1)

@@ -1,7 +1,9 @@
 """Fitting one group: several starts, then a verdict on the best."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -9,10 +11,16 @@ from jaxfpt.fitting import coordinates, search, starts, uncertainty
 from jaxfpt.fitting.coordinates import Anchors, Folding
 from jaxfpt.fitting.objectives import OBJECTIVES
 from jaxfpt.fitting.optimiser import Minimum
-from jaxfpt.fitting.specification import Specification
+from jaxfpt.fitting.specification import Specification, build
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
 _BLIND_CANDIDATES, _CANDIDATES = 48, 2
+_BLIND_SOLVES = 8
+# A solver may make this many times its usual error on the way to the optimum, but not there.
+_SLACK, _ROUGH_SLACK = 100.0, 1000.0
+# Its loss is smooth to this, so that searches end sooner: at first only to tell the best start.
+_SOLVER_NOISE, _SOLVER_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-6, 5e-4
+_SOLVER_LEVELS = 3
 # An anchor this near a bound, relative to its size, is moved onto it if that costs next to nothing.
 _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
 # Nearer than this, it is on the bound even if the model is not defined there.
@@ -25,8 +33,19 @@ class _Problem(NamedTuple):
     folding: Folding
     trials: int
 
-    def search(self, starts: np.ndarray, max_steps: int) -> Minimum:
-        return search.search(self.structure, self.group, self.folding, starts, max_steps)
+    def search(self, starts: np.ndarray, max_steps: int, rough: bool = False) -> Minimum:
+        stop = search.Stop(max_steps)
+        if self.structure.level is not None:
+            stop = search.Stop(
+                max_steps, _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE, _SOLVER_NOISE
+            )
+        return search.search(self.structure, self.group, self.folding, starts, stop)
+
+    def with_slack(self, slack: float) -> "_Problem":
+        return self._replace(group=self.group._replace(slack=jax.device_put(np.float64(slack))))
+
+    def refined(self, level: int) -> "_Problem":
+        return self._replace(structure=dataclasses.replace(self.structure, level=level))
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         found = self.search(points, 1)
@@ -131,32 +150,71 @@ def estimate(
     low, high = search.bounds(specification)
 
     blind = any(map(starts.is_blind, specification.estimated))
-    tried = start_count * (_BLIND_CANDIDATES if blind else _CANDIDATES)
+    each = _BLIND_SOLVES if specification.solved else _BLIND_CANDIDATES
+    tried = start_count * (each if blind else _CANDIDATES)
     values, sizes = starts.candidates(specification, anchors, trials.rt, trials.choice, tried)
-    problem = _Problem(structure, group, Folding(low, high, sizes[0]), count)
+    problem = _Problem(structure, group, Folding(low, high, sizes[0]), count).with_slack(
+        _ROUGH_SLACK
+    )
     losses = problem.search(problem.folding.coordinates(values), 1).loss
     order = np.argsort(losses) if blind else np.arange(tried)
     order = order[np.isfinite(losses[order])][:start_count]
     if not order.size:
-        return _failure(
-            specification,
+        refusal = _refusal(specification, problem, values[0]) if np.isnan(losses).all() else None
+        impossible = (
             "some trial is impossible at every starting value. If t0 cannot go below the fastest "
-            f"time, {trials.rt.min():g} s, add a lapse; otherwise check the bounds or give an init",
+            f"time, {trials.rt.min():g} s, add a lapse; otherwise check the bounds or give an init"
         )
+        return _failure(specification, refusal or impossible)
 
     problem = problem._replace(folding=Folding(low, high, sizes[order[0]]))
-    minima = problem.search(problem.folding.coordinates(values[order]), max_steps)
+    minima = problem.search(problem.folding.coordinates(values[order]), max_steps, rough=True)
     best = _row(minima, int(np.nanargmin(minima.loss)))
-    return _verdict(specification, anchors, problem, *_settle_on_bounds(problem, best, active))
+    resolved = True
+    if specification.solved:
+        problem, best, resolved = _polish(problem, best, max_steps)
+    found = _verdict(specification, anchors, problem, *_settle_on_bounds(problem, best, active))
+    if resolved:
+        return found
+    notes = ["the solver does not reach its accuracy at this optimum", found.message]
+    return found._replace(converged=False, message="; ".join(filter(None, notes)))
+
+
+def _refusal(specification: Specification, problem: _Problem, values: np.ndarray) -> str | None:
+    """What the process itself says against these values, once they are concrete."""
+    x = problem.folding.coordinates(values)
+    arguments, _ = search.arguments(problem.structure, problem.group, problem.folding, x)
+    try:
+        build(specification.model, arguments).logpdf(
+            problem.group.rows.rt, problem.group.rows.choice
+        )
+    except ValueError as error:
+        return f"no starting value gives a density. At the first, {error}"
+    return None
+
+
+def _polish(problem: _Problem, best: Minimum, max_steps: int) -> tuple[_Problem, Minimum, bool]:
+    """The optimum by a solver that is accurate there, refined if need be, and whether it is."""
+    for level in range(_SOLVER_LEVELS):
+        finer = problem.refined(level).with_slack(_SLACK)
+        found = _row(finer.search(best.params[None], max_steps), 0)
+        if np.isfinite(found.loss):
+            problem, best = finer, found
+            if np.isfinite(problem.with_slack(1).search(best.params[None], 1).loss[0]):
+                return problem, best, True
+    return problem, best, False
 
 
 def _curvature(problem: _Problem, best: Minimum, free: np.ndarray) -> uncertainty.Curvature:
-    hessian = uncertainty.differences(problem.gradients, best.params, free)[:, free]
+    step = uncertainty.STEP if problem.structure.level is None else uncertainty.SOLVER_STEP
+    hessian = uncertainty.differences(problem.gradients, best.params, free, step)[:, free]
     curvature = uncertainty.examine(hessian, problem.trials * best.gradient[free])
     if OBJECTIVES[problem.structure.objective].is_likelihood:
         return curvature
     # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
-    influence = curvature.covariance @ uncertainty.differences(problem.scores, best.params, free)
+    influence = curvature.covariance @ uncertainty.differences(
+        problem.scores, best.params, free, step
+    )
     return curvature._replace(covariance=influence @ influence.T)
 
 

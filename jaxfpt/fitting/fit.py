@@ -18,7 +18,7 @@ from jaxfpt.fitting.result import FitResult
 from jaxfpt.fitting.specification import Free, specify
 from jaxfpt.process import Process
 from jaxfpt.trials import columns
-from jaxfpt.trials.reading import read_trials
+from jaxfpt.trials.reading import as_fitted
 from jaxfpt.wiener.ddm import DDM
 
 
@@ -39,6 +39,22 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
         if name in result.RESERVED:
             raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
     return list(dict.fromkeys(names))
+
+
+def _with_choices(table: pd.DataFrame, possible: tuple[int, ...]) -> pd.DataFrame:
+    if "choice" not in table.columns:
+        if len(possible) > 1:
+            raise ValueError(
+                f"{columns.unknown('column', 'choice', table.columns)}. Name one with --choice, or "
+                "fit a model that has one boundary"
+            )
+        return table.assign(choice=possible[0])
+    if others := (~table["choice"].isin(possible)).sum():
+        raise ValueError(
+            f"the model has one boundary, so every choice must be {possible[0]}, but {others} are "
+            "not. Leave out those trials, or the column"
+        )
+    return table
 
 
 def _split(
@@ -77,13 +93,14 @@ def fit(
     """Fit a model to choices and response times, in float64.
 
     Args:
-        trials: A table with `rt` in seconds and `choice`, as from `read_trials`.
+        trials: A table with `rt` in seconds and `choice`, as from `read_trials`. A model with one
+            boundary needs no `choice`.
         params: For each parameter a number that fixes it, a formula over the columns, or a `Free`.
             For `DDM`, `v`, `a` and `t0` are free unless named, and the rest keep their defaults.
-        model: `DDM`, or a function that returns a process. Its arguments are looked up in `params`,
-            then among the columns.
+        model: `DDM`, one of `jaxfpt.models`, or a function that returns a process. Its arguments
+            are looked up in `params`, then among the columns.
         by: Columns whose groups are fitted separately.
-        lapse: The probability of a response that is uniform over both choices and over times up to
+        lapse: The probability of a response that is uniform over the choices and over times up to
             the group's longest: a number, a formula or a `Free`.
         objective: `"likelihood"`; `"quantile"`, which minimises G^2 over bins between each
             condition's quantiles; or `"simulation"`, which minimises an energy distance between the
@@ -98,10 +115,11 @@ def fit(
     """
     starts, max_steps = _checks.count("starts", starts), _checks.count("max_steps", max_steps)
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
-    table = read_trials(trials)
+    table = as_fitted(trials)
     names = _grouping(table, by)
     with jax.enable_x64(True):
         specification = specify(model, params, lapse, table)
+        table = _with_choices(table, specification.choices)
         structure = search.structure(specification, objective)
         groups = _split(table, names, specification.reads, objective, key)
         work = list(zip(groups, search.buckets([len(g.rows.rt) for g in groups]), strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt.numerics.special import log
+from jaxfpt.process import choices_of
 
 # Quantiles that divide a choice's times, by the fewest trials that support them.
 _QUANTILES = ((12, (0.1, 0.3, 0.5, 0.7, 0.9)), (4, (0.5,)), (0, ()))
@@ -45,9 +46,9 @@ class Objective(NamedTuple):
     is_likelihood: bool
 
 
-def with_lapses(log_density: Array, lapse: Any, longest: Any) -> Array:
-    """Mix in responses that are uniform over both choices and over times up to `longest`."""
-    log_uniform = -jnp.log(2 * longest)
+def with_lapses(log_density: Array, lapse: Any, longest: Any, choices: int) -> Array:
+    """Mix in responses that are uniform over the choices and over times up to `longest`."""
+    log_uniform = -jnp.log(choices * longest)
     # Stopping the gradient is exact: the result does not depend on what is factored out.
     larger = lax.stop_gradient(jnp.maximum(log_density, log_uniform))
     mixture = (1 - lapse) * jnp.exp(log_density - larger) + lapse * jnp.exp(log_uniform - larger)
@@ -60,7 +61,9 @@ def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
 
 def _log_densities(scene: Scene, rows: Rows) -> Array:
     scores = scene.process.logpdf(rows.rt, rows.choice)
-    return scores if scene.lapse is None else with_lapses(scores, scene.lapse, scene.longest)
+    if scene.lapse is None:
+        return scores
+    return with_lapses(scores, scene.lapse, scene.longest, len(choices_of(scene.process)))
 
 
 def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:
@@ -82,7 +85,7 @@ def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) ->
 def _log_bin_probabilities(scene: Scene, rows: Rows) -> Array:
     cumulative = scene.process.cdf(rows.rt, rows.choice)
     if scene.lapse is not None:
-        uniform = jnp.minimum(rows.rt / scene.longest, 1) / 2
+        uniform = jnp.minimum(rows.rt / scene.longest, 1) / len(choices_of(scene.process))
         cumulative = (1 - scene.lapse) * cumulative + scene.lapse * uniform
     before = jnp.concatenate([jnp.zeros(1), jnp.where(rows.rt < jnp.inf, cumulative, 0)[:-1]])
     return log(jnp.where(rows.weight > 0, cumulative - before, 1))
@@ -115,8 +118,9 @@ def _energy_scores(scene: Scene, rows: Rows) -> Array:
         value = scene.process.expect(function, main, _SIMULATIONS)
         if scene.lapse is None:
             return value
-        times = scene.longest * (1 - jax.random.uniform(other, (2, *rows.rt.shape)))
-        lapsed = jax.vmap(function)(times, jnp.arange(2)).mean(0)
+        choices = jnp.array(choices_of(scene.process))
+        times = scene.longest * (1 - jax.random.uniform(other, (len(choices), *rows.rt.shape)))
+        lapsed = jax.vmap(function)(times, choices).mean(0)
         return (1 - scene.lapse) * value + scene.lapse * lapsed
 
     first, second = jax.random.split(scene.key)

@@ -64,6 +64,7 @@ def minimize(
     *,
     max_steps: ArrayLike = 1000,
     tolerance: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
     key: Array | None = None,
 ) -> Minimum:
     """Minimise a loss over a pytree. It works under `jit` and `vmap`.
@@ -76,6 +77,8 @@ def minimize(
         max_steps: The most evaluations of the loss and its gradient.
         tolerance: Converged means that no element of the gradient is larger. By default 1e-7 in
             float64 and 1e-4 in float32.
+        noise: How far the loss may stray from what its gradient implies, as that from an adaptive
+            solver does. L-BFGS then goes by the gradient over differences this small.
         key: If given, the loss is called as `loss(params, key)`: with a new key at each step of an
             `optimizer`, and with this one throughout for L-BFGS, which needs a fixed function.
     """
@@ -99,7 +102,7 @@ def minimize(
 
     unseen = _Point(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start))
     if optimizer is None:
-        point, steps = _lbfgs(evaluate, unseen, flat, max_steps)
+        point, steps = _lbfgs(evaluate, unseen, flat, max_steps, noise)
     else:
         point, steps = _follow(optimizer, evaluate, loss_at, unravel, unseen, flat, max_steps)
     return Minimum(unravel(point.x), point.loss, unravel(point.gradient), steps, flat(point))
@@ -110,6 +113,7 @@ def _lbfgs(
     unseen: _Point,
     flat: Callable[[_Point], Array],
     max_steps: ArrayLike,
+    noise: Any,
 ) -> tuple[_Point, Array]:
     """optax's L-BFGS directions, with the line search folded into the one loop.
 
@@ -131,6 +135,8 @@ def _lbfgs(
         slope, new_slope = old.gradient @ line.direction, new.gradient @ line.direction
         rounding = 8 * jnp.finfo(zero.dtype).eps * jnp.abs(new.loss)
         lower = new.loss <= old.loss + _DECREASE * line.length * slope + rounding
+        # The same test for a parabola with these two slopes (Hager and Zhang 2005).
+        lower |= (new.loss < old.loss + noise) & (new_slope <= -0.8 * slope)
         lower = lower & jnp.isfinite(new.loss + new_slope)
         # Far up the side of a barrier, the loss may be lower and still a poor place to stand.
         lower = lower & ((new_slope < -_OVERSHOOT * slope) | (line.tries >= _TRIES))
@@ -141,7 +147,8 @@ def _lbfgs(
         memory = _where(curved, state.memory, empty)
         uphill, memory = curvature.update(new.gradient, memory, new.x)
         memory = jax.tree.map(lambda x, like: x.astype(like.dtype), memory, empty)
-        idle = jnp.where(old.loss - new.loss > rounding, 0, state.idle + 1)
+        gain = jnp.where(noise > 0, -line.length * (slope + new_slope) / 2, old.loss - new.loss)
+        idle = jnp.where(gain > rounding, 0, state.idle + 1)
         moved = _Descent(new, along(-uphill.astype(zero.dtype)), memory, state.steps + 1, idle)
 
         short = jnp.where(lower, line.length, line.short)

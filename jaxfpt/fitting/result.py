@@ -14,11 +14,12 @@ import pandas as pd
 
 from jaxfpt import _checks, _files
 from jaxfpt.fitting import storage, summary
+from jaxfpt.fitting.catalogue import BUILT_IN, BY_NAME
 from jaxfpt.fitting.estimation import Estimate
 from jaxfpt.fitting.objectives import OBJECTIVES, saturated_loglik
 from jaxfpt.fitting.search import GroupTrials
-from jaxfpt.fitting.specification import BUILT_IN, Free, Specification, build, specify
-from jaxfpt.process import Process
+from jaxfpt.fitting.specification import Free, Specification, build, specify
+from jaxfpt.process import Process, choices_of
 
 RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS, *storage.OBJECTIVE_COLUMNS})
 
@@ -76,17 +77,18 @@ class FitResult:
         Lapses are included. A group that could not be fitted gets NaN times.
         """
         with jax.enable_x64(True):
-            model, arguments, longest = self._per_trial()
+            process, lapse, longest, fitted = self._per_trial()
             main, lapses = jax.random.split(_checks.checked_key(key))
-            draw = jax.jit(lambda arguments: build(model, arguments).sample(main, longest.shape))
-            time, choice = map(np.asarray, draw(arguments))
+            time, choice = map(np.asarray, process.sample(main, longest.shape))
             slip, when, which = np.asarray(
                 jax.random.uniform(lapses, (3, len(longest)), jnp.float64)
             )
-        lapsed = (slip < arguments["lapse"]) & ~np.isnan(time)
+        lapsed, possible = slip < lapse, np.array(choices_of(process)[::-1])
         table = self._conditions.assign(
-            rt=np.where(lapsed, (1 - when) * longest, time),
-            choice=np.where(lapsed, which < 0.5, choice).astype(np.int64),
+            rt=np.where(fitted, np.where(lapsed, (1 - when) * longest, time), np.nan),
+            choice=np.where(lapsed, possible[(which * len(possible)).astype(int)], choice).astype(
+                np.int64
+            ),
         )
         table.attrs["jaxfpt_unit"] = "s"
         return table
@@ -100,8 +102,11 @@ class FitResult:
         with _files.replacing(path) as file:
             file.write(self.to_json().encode())
 
-    def _per_trial(self) -> tuple[Callable[..., Process], dict[str, Any], np.ndarray]:
-        """The model, each trial's arguments with its lapse, and its group's longest time."""
+    def _per_trial(self, rows: Any = slice(None)) -> tuple[Process, Any, np.ndarray, np.ndarray]:
+        """For these trials: the process, the lapse, the group's longest time, and if it was fitted.
+
+        A trial whose group was not has the arguments of another, to keep the process valid.
+        """
         if self._model is None:
             raise ValueError(
                 f"this result is of the function {self.specification['model']!r}, and a file holds "
@@ -114,7 +119,18 @@ class FitResult:
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
         group = group_numbers(self._conditions, self.specification["by"])
-        return self._model, specification.arguments(self._coefficients, group), self._longest[group]
+        known = ~np.isnan(self._coefficients).any(axis=1)[group]
+        if not known.any():
+            raise ValueError(f"no group was fitted: {self.groups['message'].iloc[0]}")
+        source = np.where(known, np.arange(len(known)), np.argmax(known))[rows]
+        arguments = specification.arguments(self._coefficients, group)
+        arguments = {name: x[source] if np.ndim(x) else x for name, x in arguments.items()}
+        return (
+            build(self._model, arguments),
+            arguments["lapse"],
+            self._longest[group][rows],
+            known[rows],
+        )
 
 
 def _setting(stored: Any) -> Free | float:
@@ -130,7 +146,7 @@ def group_numbers(table: pd.DataFrame, by: list[str]) -> np.ndarray:
 
 def _name(model: Callable[..., Process]) -> str:
     name = getattr(model, "__name__", type(model).__name__)
-    clashes = model not in BUILT_IN and any(name == known.__name__ for known in BUILT_IN)
+    clashes = model not in BUILT_IN and name in BY_NAME
     return f"{name} (user's)" if clashes else name
 
 
@@ -201,5 +217,5 @@ def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = No
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if model is None:
-        model = {known.__name__: known for known in BUILT_IN}.get(parts[2]["model"])
+        model = BY_NAME.get(parts[2]["model"])
     return FitResult(*parts, model)

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt.fitting.catalogue import BUILT_IN
 from jaxfpt.fitting.coordinates import Anchors, Folding, linked_bounds
 from jaxfpt.fitting.objectives import OBJECTIVES, Rows, Scene
 from jaxfpt.fitting.optimiser import Minimum, minimize
-from jaxfpt.fitting.specification import BUILT_IN, LINKS, Specification, build
+from jaxfpt.fitting.specification import LINKS, Specification, build
 from jaxfpt.process import Process
 
 # Searches are made in batches of up to this many for each call.
@@ -47,6 +48,7 @@ class Structure:
     slots: tuple[_Slot, ...]
     zeros: tuple[str, ...]  # parameters fixed at 0, which a process may then leave out
     start: str | None  # the argument that is the start, if a range around it is estimated
+    level: int | None  # of the solver's refinement, if there is a solver
 
 
 class GroupTrials(NamedTuple):
@@ -67,6 +69,15 @@ class Group(NamedTuple):
     key: Any
     bases: dict[str, Any]  # none for a constant
     given: dict[str, Any]  # fixed parameters and covariates
+    slack: Any  # how many times its usual error a solver may make
+
+
+class Stop(NamedTuple):
+    """When a search ends: the arguments of `minimize`."""
+
+    max_steps: int
+    tolerance: float = 1e-7
+    noise: float = 0.0
 
 
 def structure(specification: Specification, objective: str) -> Structure:
@@ -80,10 +91,12 @@ def structure(specification: Specification, objective: str) -> Structure:
     identity = model if model in BUILT_IN else _fingerprint(specification)
     names = {field: name for name, field in specification.fields.items()}
     start = names.get("w") if any(slot.field == "sw" for slot in slots) else None
-    return Structure(model, identity, objective, slots, zeros, start)
+    return Structure(
+        model, identity, objective, slots, zeros, start, 0 if specification.solved else None
+    )
 
 
-def _fingerprint(specification: Specification) -> str:
+def _fingerprint(specification: Specification) -> Any:
     """What a model function computes now.
 
     The function itself will not do as a key: a value that it closes over may have changed since
@@ -94,14 +107,17 @@ def _fingerprint(specification: Specification) -> str:
         *specification.covariates,
     ]
 
-    def density(arguments: dict[str, Array], rt: Array) -> Array:
-        return build(specification.model, arguments).logpdf(rt, 1)
+    def density(arguments: dict[str, Array], rt: Array) -> Any:
+        process = build(specification.model, arguments)
+        # A solver is slow to trace, and depends on nothing but the process.
+        return process if specification.solved else process.logpdf(rt, 1)
 
-    traced = jax.make_jaxpr(density)(dict.fromkeys(names, jnp.ones(1)), jnp.ones(1))
+    one = np.ones(1)
+    traced, result = jax.make_jaxpr(density, return_shape=True)(dict.fromkeys(names, one), one)
     digest = hashlib.sha256(f"{sorted(names)} {traced}".encode())
     for constant in traced.consts:
         digest.update(np.asarray(constant).tobytes())
-    return digest.hexdigest()
+    return digest.hexdigest(), jax.tree.structure(result)
 
 
 def buckets(sizes: list[int]) -> list[int]:
@@ -132,7 +148,7 @@ def gather(
     for name, column in specification.covariates.items():
         given[name] = column[trials.members[rows.trial]]
     rows = rows._replace(trial=None, weight=rows.weight * real)
-    return jax.device_put(Group(rows, trials.rt.max(), trials.key, bases, given))
+    return jax.device_put(Group(rows, trials.rt.max(), trials.key, bases, given, np.float64(1)))
 
 
 def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
@@ -175,9 +191,11 @@ def anchor_values(structure: Structure, group: Group, folding: Folding, x: Array
     ).values(x, jnp)
 
 
-def _scores(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
-    """Each row's score times its weight: NaN where a parameter is out of bounds."""
-    arguments: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
+def arguments(
+    structure: Structure, group: Group, folding: Folding, x: Any
+) -> tuple[dict[str, Any], Array]:
+    """The model's arguments at the optimiser's coordinates, and which rows are within bounds."""
+    values: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
     inside = jnp.array(True)
     for slot, first, value in _linear_parts(
         structure, group, anchor_values(structure, group, folding, x)
@@ -185,14 +203,23 @@ def _scores(structure: Structure, group: Group, folding: Folding, x: Array) -> A
         if slot.name in group.bases:
             slack = 1e-12 * jnp.abs(value)
             inside &= (value + slack >= folding.low[first]) & (value - slack <= folding.high[first])
-        arguments[slot.name] = LINKS[slot.link].inverse(value)
+        values[slot.name] = LINKS[slot.link].inverse(value)
+    return values, inside
+
+
+def _scores(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+    """Each row's score times its weight: NaN where a parameter is out of bounds."""
+    values, inside = arguments(structure, group, folding, x)
     objective = OBJECTIVES[structure.objective]
     if not objective.is_likelihood:
         # A simulation must draw for each trial, even where all share their parameters.
-        for name in arguments.keys() - structure.zeros:
-            arguments[name] = jnp.broadcast_to(arguments[name], group.rows.rt.shape)
-    lapse = None if "lapse" in structure.zeros else arguments["lapse"]
-    scene = Scene(build(structure.model, arguments), lapse, group.longest, group.key)
+        for name in values.keys() - structure.zeros:
+            values[name] = jnp.broadcast_to(values[name], group.rows.rt.shape)
+    lapse = None if "lapse" in structure.zeros else values["lapse"]
+    process: Any = build(structure.model, values)
+    if structure.level is not None:
+        process = process._with_effort(structure.level, group.slack)
+    scene = Scene(process, lapse, group.longest, group.key)
     scores = jnp.where(inside, objective.scores(scene, group.rows), jnp.nan)
     return group.rows.weight * jnp.where(group.rows.weight > 0, scores, 0)
 
@@ -204,12 +231,11 @@ def _loss(structure: Structure, group: Group, folding: Folding, x: Array) -> Arr
 scores = jax.jit(_scores, static_argnums=0)
 
 
-@partial(jax.jit, static_argnums=0)
 def _search_batch(
-    structure: Structure, group: Group, folding: Folding, starts: Array, count: int, max_steps: int
+    structure: Structure, group: Group, folding: Folding, starts: Array, count: int, stop: Stop
 ) -> Minimum:
     def one(start: Array) -> Minimum:
-        return minimize(partial(_loss, structure, group, folding), start, max_steps=max_steps)
+        return minimize(partial(_loss, structure, group, folding), start, **stop._asdict())
 
     def store(i: int, results: Minimum) -> Minimum:
         return jax.tree.map(lambda whole, part: whole.at[i].set(part), results, one(starts[i]))
@@ -219,14 +245,28 @@ def _search_batch(
     return lax.fori_loop(0, count, store, blank)
 
 
+@cache
+def _compiled_search(solved: bool) -> Callable[..., Minimum]:
+    """A solver is hundreds of small loops, which XLA's older code generator compiles in half the
+    time. That is used where it still exists.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False} if solved else {}
+    try:
+        if options:
+            jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_search_batch, static_argnums=0, compiler_options=options)
+
+
 def search(
-    structure: Structure, group: Group, folding: Folding, starts: np.ndarray, max_steps: int
+    structure: Structure, group: Group, folding: Folding, starts: np.ndarray, stop: Stop
 ) -> Minimum:
-    """Minimise from each row of `starts`. With `max_steps=1`, only evaluate there."""
-    results = []
+    """Minimise from each row of `starts`. With one step, only evaluate there."""
+    run, results = _compiled_search(structure.level is not None), []
     for first in range(0, len(starts), _BATCH):
         batch = starts[first : first + _BATCH]
         padded = np.resize(batch, (_BATCH, batch.shape[1]))
-        found = _search_batch(structure, group, folding, padded, len(batch), max_steps)
+        found = run(structure, group, folding, padded, len(batch), stop)
         results.append([np.asarray(part)[: len(batch)] for part in found])
     return Minimum._make(map(np.concatenate, zip(*results, strict=True)))

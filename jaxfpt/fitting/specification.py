@@ -14,13 +14,9 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt.fitting import formulas
-from jaxfpt.process import Process
+from jaxfpt.fitting.catalogue import BUILT_IN, declared_ranges
+from jaxfpt.process import Process, Solved, choices_of
 from jaxfpt.trials import columns
-from jaxfpt.wiener.ddm import DDM
-from jaxfpt.wiener.wald import Wald
-
-# Models that a saved result can name, with the parameters that are free unless the user says more.
-BUILT_IN: dict[Any, tuple[str, ...]] = {DDM: ("v", "a", "t0"), Wald: ("v", "a", "t0")}
 
 _LAPSE_RANGE = _checks.Range(0, 1, includes_low=True)
 
@@ -100,6 +96,8 @@ class Specification:
     fixed: dict[str, float]
     covariates: dict[str, np.ndarray]
     fields: dict[str, str]
+    choices: tuple[int, ...]  # that its process can make
+    solved: bool  # whether the density comes from a solver
 
     @property
     def reads(self) -> list[str]:
@@ -153,9 +151,12 @@ def _covariate(table: pd.DataFrame, name: str) -> np.ndarray:
     return column.to_numpy(float)
 
 
-def _passed_unchanged(model: Callable[..., Any], names: list[str]) -> dict[str, tuple[str, Any]]:
-    """The field and range of each argument that the model hands straight to its process."""
-    found = {}
+def _inspect(model: Callable[..., Any], names: list[str]) -> tuple[dict[str, Any], Any, bool]:
+    """The field and range of each argument that goes straight to the process, and of that process,
+    its choices and whether it is solved for.
+    """
+    found: dict[str, Any] = {n: (n, r) for n, r in declared_ranges(model).items() if n in names}
+    kind: list[Any] = []
 
     def probe(arguments: dict[str, Any]) -> None:
         process = model(**arguments)
@@ -166,7 +167,8 @@ def _passed_unchanged(model: Callable[..., Any], names: list[str]) -> dict[str, 
         for field, allowed in _checks.ranges(process).items():
             for name, value in arguments.items():
                 if getattr(process, field) is value:
-                    found[name] = field, allowed
+                    found.setdefault(name, (field, allowed))
+        kind.extend([choices_of(process), isinstance(process, Solved)])
 
     try:
         jax.eval_shape(probe, {name: jnp.ones(1) for name in names})
@@ -175,7 +177,7 @@ def _passed_unchanged(model: Callable[..., Any], names: list[str]) -> dict[str, 
             "the model must compute with jax.numpy, and with jnp.where in place of if: "
             + str(error).split("\n")[0]
         ) from error
-    return found
+    return found, kind[0], kind[1]
 
 
 def _bounded(name: str, free: Free, natural: _checks.Range) -> _checks.Range:
@@ -231,7 +233,7 @@ def specify(
                 f"the model's argument {name!r} is neither in params nor a column. To estimate it, "
                 f"add {name!r}: '1' to params. The columns are {columns.listed(table.columns)}"
             )
-    direct = _passed_unchanged(model, [*settings, *covariates])
+    direct, choices, solved = _inspect(model, [*settings, *covariates])
     settings["lapse"], direct["lapse"] = _setting("lapse", lapse), ("lapse", _LAPSE_RANGE)
 
     estimated, fixed = [], {}
@@ -249,4 +251,4 @@ def specify(
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
     fields = {name: field for name, (field, _) in direct.items()}
-    return Specification(model, estimated, fixed, covariates, fields)
+    return Specification(model, estimated, fixed, covariates, fields, choices, solved)

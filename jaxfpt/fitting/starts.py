@@ -34,10 +34,23 @@ def _field_guesses(rt: np.ndarray, choice: np.ndarray, t0: float, sigma: float) 
         "st0": 0.2 * float(np.median(rt)),
         "sigma": sigma,
         "lapse": 0.02,
+        # The ready-made models change gently over a typical decision.
+        **dict.fromkeys(("leak", "gain"), 0.5 / decision),
+        "rate": 0.5 / max(float(rt.max()) - t0, decision),
+        "scale": 2 * decision,
+        "shape": 2.0,
+        "threshold": 1.0,
     }
 
 
-_FIELDS = frozenset(_field_guesses(np.ones(1), np.ones(1), 0, 1))
+def _neuron_guesses(intervals: np.ndarray, threshold: float) -> dict[str, Any]:
+    """From the inverse Gaussian distribution, which is that of a neuron with no leak."""
+    mean = max(float(intervals.mean()), 1e-9)
+    sigma = threshold * max(float(intervals.std()) / mean, 0.01) / np.sqrt(mean)
+    return {"current": 1.25 * threshold / mean, "leak": 0.5 / mean, "sigma": sigma}
+
+
+_FIELDS = frozenset({*_field_guesses(np.ones(1), np.ones(1), 0, 1), "current"})
 
 
 def _blind_guess(parameter: Estimated, rng: np.random.Generator) -> float:
@@ -76,6 +89,12 @@ def candidates(
     for k in range(count):
         t0 = fixed.get("t0", delays[k % len(delays)])
         guesses = _field_guesses(rt, choice, t0, fixed.get("sigma", 1.0))
+        if "current" in specification.fields.values():
+            guesses.update(
+                _neuron_guesses(
+                    rt - t0 * ("t0" in specification.fields), fixed.get("threshold", 1.0)
+                )
+            )
         row, row_sizes = [], []
         for parameter, project in zip(specification.estimated, projections, strict=True):
             guess, init = guesses.get(parameter.field or ""), parameter.free.init

@@ -7,7 +7,9 @@ import numpy as np
 
 # The optimiser's coordinates are of order 1. At this step, central differences of the exact
 # gradient are good to about 1e-8, and need no second, far slower, compilation.
-_STEP = 1e-6
+STEP = 1e-6
+# A solver's gradient makes small jumps where its steps change.
+SOLVER_STEP = 3e-4
 # An eigenvalue of the Hessian, scaled to unit diagonal, is zero below this.
 _FLAT = 1e-6
 # A coordinate with less curvature than this changes the log-likelihood by nothing that matters.
@@ -26,12 +28,15 @@ class Curvature(NamedTuple):
 
 
 def differences(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, free: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    free: np.ndarray,
+    step: float = STEP,
 ) -> np.ndarray:
     """Derivatives along each of the coordinates `free`, of a function that takes rows of points."""
     if not free.any():
         return function(x[None])[:0]
-    steps = _STEP * np.maximum(1, np.abs(x[free]))
+    steps = step * np.maximum(1, np.abs(x[free]))
     offsets = np.eye(len(x))[free] * steps[:, None]
     above, below = np.split(function(np.concatenate([x + offsets, x - offsets])), 2)
     return (above - below) / (2 * steps[:, None])

@@ -30,6 +30,18 @@ def with_rank(x: Array, rank: int) -> Array:
     return x.reshape((1,) * (rank - x.ndim) + x.shape)
 
 
+def as_leading_lanes(size: int, batched: Any, args: Any) -> Any:
+    """The arguments of a `vmap` rule, with the mapped axis in front of all their lanes."""
+    leaves, tree = jax.tree.flatten(args)
+    pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
+    rank = max(x.ndim - mapped for x, mapped in pairs)
+    leaves = [
+        x.reshape((size,) + (1,) * (rank + 1 - x.ndim) + x.shape[1:]) if mapped else x
+        for x, mapped in pairs
+    ]
+    return jax.tree.unflatten(tree, leaves)
+
+
 def lanewise(kernel: Callable[..., T]) -> Callable[..., T]:
     """Turn `vmap` of a broadcasting kernel into one call of it with a further leading axis."""
 
@@ -40,14 +52,7 @@ def lanewise(kernel: Callable[..., T]) -> Callable[..., T]:
 
     @call.def_vmap
     def _(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        leaves, tree = jax.tree.flatten(args)
-        pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
-        rank = max(x.ndim - mapped for x, mapped in pairs)
-        leaves = [
-            x.reshape((size,) + (1,) * (rank + 1 - x.ndim) + x.shape[1:]) if mapped else x
-            for x, mapped in pairs
-        ]
-        result = call(*jax.tree.unflatten(tree, leaves))
+        result = call(*as_leading_lanes(size, batched, args))
         return result, jax.tree.map(lambda _: True, result)
 
     return call

@@ -103,3 +103,15 @@ def _implicit_jvp(
     root = implicit(function, *primals)
     (_, slope), (change, _) = jvp_of_perturbed(partial(function, root), primals[1:], tangents[1:])
     return root, -change / slope
+
+
+def _no_derivative(*_: Any) -> tuple[Array, Array]:
+    raise ValueError(
+        "approximate draws, as from steps or a grid, have no derivative. Use an exact method, such "
+        "as 'auto'"
+    )
+
+
+def not_differentiable(draws: Array, parameters: Any) -> Array:
+    """Approximate draws, which refuse to give the wrong derivative that they would have."""
+    return implicit(_no_derivative, draws, parameters)

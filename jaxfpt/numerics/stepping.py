@@ -1,11 +1,14 @@
 """The loop that moves paths forward in fixed steps until they leave an interval."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.rejection import repeat_until_done
 
 # A lane takes this many steps between its visits to the pool, which cost as much as a few steps.
@@ -15,22 +18,22 @@ STEPS_PER_ROUND = 32
 class Scheme(NamedTuple):
     """A way of stepping. Each function is elementwise, and takes the lanes' inputs first."""
 
-    start: Callable[[Any], Array]  # -> position
+    start: Callable[[Any], Any]  # -> position, which may be a pytree
     noise: Callable[[Any, Array], tuple[Any, Any]]  # n -> the random numbers of steps 2n and 2n + 1
-    move: Callable[[Any, Array, Any], Array]  # position, one step's numbers -> position
-    inside: Callable[[Any, Array], Array]  # position -> whether the path goes on
+    move: Callable[[Any, Any, Any], Any]  # position, one step's numbers -> position
+    inside: Callable[[Any, Any], Array]  # position -> whether the path goes on
 
 
 class Walker(NamedTuple):
     """A path, which stays where it is once it has left."""
 
-    position: Array
+    position: Any
     steps: Array
 
 
 def _begin(scheme: Scheme, inputs: Any) -> Walker:
     position = scheme.start(inputs)
-    return Walker(position, jnp.zeros(position.shape, jnp.int32))
+    return Walker(position, jnp.zeros(lane_shape(position), jnp.int32))
 
 
 def _going(scheme: Scheme, inputs: Any, walker: Walker) -> Array:
@@ -43,7 +46,8 @@ def _two_steps(scheme: Scheme, inputs: Any, walker: Walker, pair: Array) -> list
     for numbers in scheme.noise(inputs, pair):
         going = _going(scheme, inputs, walker)
         moved = scheme.move(inputs, walker.position, numbers)
-        walker = Walker(jnp.where(going, moved, walker.position), walker.steps + going)
+        position = jax.tree.map(partial(jnp.where, going), moved, walker.position)
+        walker = Walker(position, walker.steps + going)
         walkers.append(walker)
     return walkers
 
@@ -66,12 +70,12 @@ def step_until_outside(scheme: Scheme, inputs: Any, max_steps: int) -> tuple[Wal
 
 def record_steps(scheme: Scheme, inputs: Any, shape: tuple[int, ...], count: int) -> Walker:
     """The same paths at their start and after each of `count` steps, on a last axis."""
-    first = Walker(*(jnp.broadcast_to(x, shape) for x in _begin(scheme, inputs)))
+    first = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), _begin(scheme, inputs))
 
     def two_steps(walker: Walker, pair: Array) -> tuple[Walker, Walker]:
         one, two = _two_steps(scheme, inputs, walker, pair)
-        return two, Walker(*(jnp.stack(x) for x in zip(walker, one, strict=True)))
+        return two, jax.tree.map(lambda *x: jnp.stack(x), walker, one)
 
     _, history = lax.scan(two_steps, first, jnp.arange(count // 2 + 1, dtype=jnp.int32))
-    flat = (x.reshape(2 * len(x), *shape)[: count + 1] for x in history)
-    return Walker(*(jnp.moveaxis(x, 0, -1) for x in flat))
+    flat = jax.tree.map(lambda x: x.reshape(2 * len(x), *shape)[: count + 1], history)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), flat)

@@ -22,6 +22,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 # `jax.random.split` and `fold_in` count up from 0 in the word where we start from here.
 _OWN_COUNTERS = np.uint32(2**31)
+_BRANCH_COUNTERS = np.uint32(2**30)
 
 
 class Streams(NamedTuple):
@@ -51,6 +52,13 @@ def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Arr
             x1 = ((x1 << rotation) | (x1 >> (32 - rotation))) ^ x0
         x0, x1 = x0 + keys[i % 3], x1 + (keys[(i + 1) % 3] + np.uint32(i))
     return x0, x1
+
+
+def branch(streams: Streams, number: Array) -> Streams:
+    """For each stream, a further one with each number, independent of the others and of it."""
+    counter = number.astype(np.uint32) + _BRANCH_COUNTERS
+    key0, key1 = threefry(streams.key0, streams.key1, counter, streams.lane)
+    return Streams(key0, key1, streams.lane)
 
 
 def uniforms(streams: Streams, first: Array | int, count: int, dtype: DTypeLike) -> list[Array]:

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from jaxfpt.fitting.objectives import with_lapses
 from jaxfpt.fitting.result import FitResult
-from jaxfpt.fitting.specification import build
-from jaxfpt.trials.reading import read_trials, select
+from jaxfpt.process import choices_of
+from jaxfpt.trials.reading import as_fitted, select
 
 _CHOICES = ((1, "upper", "#0072B2"), (0, "lower", "#D55E00"))
 _BINS = 40
@@ -17,21 +17,16 @@ _BINS = 40
 _MOST_TRIALS = 4096
 
 
-def _mean_density(result: FitResult, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The fitted density `[choice, time]`, averaged over trials."""
+def _mean_density(result: FitResult, rows: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
+    """The fitted density of each possible choice, averaged over trials."""
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_TRIALS)).astype(int)]
     with jax.enable_x64(True):
-        model, arguments, longest = result._per_trial()
-        arguments = {name: x[rows] if np.ndim(x) else x for name, x in arguments.items()}
-        time, choice = times[:, None], np.arange(2)[:, None, None]
-
-        @jax.jit
-        def density(arguments: dict[str, jax.Array], longest: jax.Array) -> jax.Array:
-            lapse, scores = arguments["lapse"], build(model, arguments).logpdf(time, choice)
-            mixed = jnp.exp(with_lapses(scores, lapse, longest))
-            return jnp.where(time <= longest, mixed, (1 - lapse) * jnp.exp(scores)).mean(-1)
-
-        return np.asarray(density(arguments, longest[rows]))
+        process, lapse, longest, fitted = result._per_trial(rows)
+        time, choices = times[:, None], choices_of(process)
+        scores = process.logpdf(time, np.array(choices)[:, None, None])
+        mixed = jnp.exp(with_lapses(scores, lapse, longest, len(choices)))
+        density = jnp.where(time <= longest, mixed, (1 - lapse) * jnp.exp(scores))
+        return dict(zip(choices, np.where(fitted, density, np.nan).mean(-1), strict=True))
 
 
 def time_distributions(
@@ -45,7 +40,7 @@ def time_distributions(
         where: Which of its trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
     """
-    trials = read_trials(trials)
+    trials = as_fitted(trials)
     if len(trials) != (fitted := result.groups["n"].sum()):
         raise ValueError(
             f"trials must be the {fitted} that were fitted, but there are {len(trials)}"
@@ -55,12 +50,17 @@ def time_distributions(
         from matplotlib import pyplot
 
         ax = pyplot.gca()
-    rt, choice = trials["rt"].to_numpy()[rows], trials["choice"].to_numpy()[rows]
     edges = np.linspace(0, 1.05 * np.quantile(trials["rt"], 0.995), _BINS + 1)
     times = np.linspace(0, edges[-1], 8 * _BINS)
     density = _mean_density(result, rows, times)
+    rt = trials["rt"].to_numpy()[rows]
+    choice = (
+        trials["choice"].to_numpy()[rows] if len(density) > 1 else np.full(len(rt), max(density))
+    )
     for code, name, colour in _CHOICES:
-        sign = 1 if code else -1
+        if code not in density:
+            continue
+        sign = 1 if code == max(density) else -1
         heights = np.histogram(rt[choice == code], edges)[0] / (len(rows) * edges[1])
         ax.stairs(sign * heights, edges, fill=True, color=colour, alpha=0.3, label=f"{name}: data")
         ax.plot(times, sign * density[code], color=colour, label=f"{name}: model")

@@ -17,7 +17,7 @@ _log = logging.getLogger("jaxfpt")
 def read_trials(
     source: str | os.PathLike[str] | pd.DataFrame,
     rt: str = "rt",
-    choice: str = "choice",
+    choice: str | None = "choice",
     upper: Any = None,
     unit: str | None = None,
     where: str | None = None,
@@ -27,7 +27,7 @@ def read_trials(
     Args:
         source: A CSV file in UTF-8 with a header row, or a DataFrame, which is left unchanged.
         rt: The column of response times.
-        choice: The column of responses.
+        choice: The column of responses; None for times alone, such as those between spikes.
         upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans.
         unit: `"s"` or `"ms"`. By default seconds, refusing times that look like milliseconds.
         where: Which rows to keep, as for `DataFrame.query`. In it `rt` is the time in seconds, and
@@ -43,19 +43,28 @@ def read_trials(
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"trials must be a path or a DataFrame, not {type(source).__name__}")
     try:
-        return _checked(_read_csv(Path(source)), rt, choice, upper, unit, where)
+        return _checked(
+            _read_csv(Path(source), None if choice else rt), rt, choice, upper, unit, where
+        )
     except ValueError as error:
         raise ValueError(f"{os.fspath(source)}: {error}") from None
 
 
-def _read_csv(path: Path) -> pd.DataFrame:
+def as_fitted(trials: pd.DataFrame) -> pd.DataFrame:
+    """A table checked as it stands, with choices or without."""
+    absent = isinstance(trials, pd.DataFrame) and "choice" not in trials.columns
+    return read_trials(trials, choice=None if absent else "choice")
+
+
+def _read_csv(path: Path, alone: str | None) -> pd.DataFrame:
+    """The table in a file. Only the column `alone` may be all that it has."""
     try:
         with path.expanduser().open(encoding="utf-8-sig", newline="") as file:
             # pandas would rename a repeated name, and so hide that it is ambiguous.
             names = next(filter(None, csv.reader(iter(file.readline, ""))), [])
             if not names:
                 raise ValueError("the file is empty")
-            if len(names) == 1:
+            if len(names) == 1 and names[0] != alone:
                 raise ValueError(
                     f"the first row must be comma-separated names, but is {names[0]!r:.80}"
                 )
@@ -93,16 +102,23 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
 
 
 def _checked(
-    table: pd.DataFrame, rt: str, choice: str, upper: Any, unit: str | None, where: str | None
+    table: pd.DataFrame,
+    rt: str,
+    choice: str | None,
+    upper: Any,
+    unit: str | None,
+    where: str | None,
 ) -> pd.DataFrame:
     _refuse_repeats(table.columns)
     for name, flag in ((rt, "--rt"), (choice, "--choice")):
-        if name not in table.columns:
+        if name is not None and name not in table.columns:
             raise ValueError(
                 f"{columns.unknown('column', name, table.columns)}. Name one with {flag}"
             )
     if rt == choice:
         raise ValueError(f"column {rt!r} cannot be both the time and the choice")
+    if choice is None and upper is not None:
+        raise ValueError("upper names a response, so it needs their column: --choice")
     if table.empty:
         raise ValueError("there are no trials")
     # A table that has been through here keeps the word that its long times are seconds.
@@ -116,7 +132,9 @@ def _checked(
         _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
         table = table[keep]
     seconds = columns.seconds(columns.complete(table, rt), unit)
-    choices = columns.upper_responses(columns.complete(table, choice), upper)
+    checked = {"rt": seconds}
+    if choice is not None:
+        checked["choice"] = columns.upper_responses(columns.complete(table, choice), upper)
 
     names = {rt: "rt", choice: "choice"}
     for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
@@ -124,7 +142,7 @@ def _checked(
         _log.info("The other column named %r is now %r", taken, names[taken])
     table = table.rename(columns=names)
     _refuse_repeats(table.columns)
-    table = table.assign(rt=seconds, choice=choices).reset_index(drop=True)
+    table = table.assign(**checked).reset_index(drop=True)
     if unit is not None:
         table.attrs["jaxfpt_unit"] = "s"
     return table

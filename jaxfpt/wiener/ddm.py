@@ -1,26 +1,21 @@
 """The drift-diffusion model."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks
+from jaxfpt import _checks, _methods
 from jaxfpt._checks import ABSENT, parameter
-from jaxfpt.process import Cost, Passage, Paths
+from jaxfpt.process import Cost, Passage, Paths, weighted_mean
 from jaxfpt.wiener import evaluation, methods, sampling
 from jaxfpt.wiener.scaling import RANGES, Parameters, start_fits
 
 _Shape = int | Sequence[int] | None
-
-# Recording this many takes about 6 GB in float64.
-_MAX_POSITIONS = 200_000_000
 
 
 def _unless_zero(value: Any) -> Any:
@@ -75,7 +70,8 @@ class DDM:
 
     def _prepare(self, shape: Any, method: str, options: dict[str, Any]) -> tuple[Any, ...]:
         """The checked shape, method, `dt` and `given` of a draw."""
-        parsed, dt, given = methods.parse(method, options)
+        parsed, arrays = _methods.parse(methods.METHODS, method, options)
+        dt, given = arrays.get("dt"), arrays.get("given")
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), dt=dt, given=given))
         if method == "random_walk" and not any(map(_checks.is_traced, (self.v, self.sigma, dt))):
             pace = (np.asarray(self.v) / np.asarray(self.sigma)) ** 2
@@ -132,21 +128,9 @@ class DDM:
         The arguments are those of `sample`, and `horizon`, the decision time to record. It and `dt`
         fix the size of the result, so they must be plain numbers.
         """
-        _checks.one_of("method", method, methods.STEPPING)
-        if "max_steps" in options:
-            raise ValueError("paths has no option 'max_steps': horizon says how far to go")
+        _checks.one_of("method", method, _methods.STEPPING)
         whole, parsed, dt, _ = self._prepare(shape, method, options)
-        horizon = _checks.checked("horizon", horizon, _checks.POSITIVE)
-        if any(_checks.is_traced(x) or np.ndim(x) for x in (horizon, dt)):
-            raise ValueError(
-                "horizon and dt fix the number of steps, so they must be plain numbers"
-            )
-        count = max(1, math.ceil(round(float(horizon) / float(dt), 6)))
-        if count * math.prod(whole) > _MAX_POSITIONS:
-            raise ValueError(
-                f"{math.prod(whole)} paths of {count} steps are over the limit of "
-                f"{_MAX_POSITIONS} positions"
-            )
+        count = _methods.recorded_steps(parsed, horizon, dt, whole)
         return sampling.paths(
             _checks.checked_key(key), self._parameters(), dt, whole, parsed, count
         )
@@ -160,15 +144,8 @@ class DDM:
         """
         shape = (_checks.count("n", n), *_checks.common_shape(**vars(self)))
         shape = _checks.sample_shape(shape, ())
-        passage, chance = sampling.both_outcomes(
-            _checks.checked_key(key), self._parameters(), shape
-        )
-
-        def weighted(time: Array, choice: Array, chance: Array) -> Any:
-            return jax.tree.map(lambda value: chance * value, fn(time, choice))
-
-        values = jax.vmap(jax.vmap(weighted))(passage.time, passage.choice, chance)
-        return jax.tree.map(lambda value: value.sum(0).mean(0), values)
+        key = _checks.checked_key(key)
+        return weighted_mean(fn, *sampling.both_outcomes(key, self._parameters(), shape))
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The joint log density of time and choice; `-inf` up to `t0`."""

@@ -131,4 +131,4 @@ def sample(
     advance = partial(_advance, propose, switches)
     walk, rounds = repeat_until_done(_start, advance, (streams, unit, given), _MAX_ROUNDS)
     signed = jnp.where(rounds > 0, jnp.where(walk.upper, walk.time, -walk.time), jnp.nan)
-    return signed, Cost(walk.intervals, rounds, rounds)
+    return signed, Cost(walk.intervals, rounds, rounds, jnp.zeros_like(rounds))

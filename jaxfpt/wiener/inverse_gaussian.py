@@ -20,7 +20,8 @@ from jaxfpt.wiener.unit import Unit, side
 _MAX_ROUNDS = 200
 
 
-def _propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Array, Array]:
+def propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Array, Array]:
+    """One round: a signed time, and whether it is accepted."""
     streams, unit = inputs
     radius, angle, root, pick = uniforms(streams, 4 * round_, 4, unit.drift.dtype)
     speed, rising = jnp.abs(unit.drift), unit.drift > 0
@@ -39,6 +40,7 @@ def _propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Arr
 def sample(streams: Streams, unit: Unit) -> tuple[Array, Cost]:
     """Signed times at a fixed drift and start."""
     signed, rounds = repeat_until_done(
-        lambda inputs: jnp.zeros_like(inputs[1].drift), _propose, (streams, unit), _MAX_ROUNDS
+        lambda inputs: jnp.zeros_like(inputs[1].drift), propose, (streams, unit), _MAX_ROUNDS
     )
-    return jnp.where(rounds > 0, signed, jnp.nan), Cost(jnp.ones_like(rounds), rounds, rounds)
+    none = jnp.zeros_like(rounds)
+    return jnp.where(rounds > 0, signed, jnp.nan), Cost(none + 1, rounds, rounds, none)

@@ -103,14 +103,3 @@ def differentiable(u: Array, unit: Unit, given: Array | None) -> Array:
     else:
         u = implicit(_given_choice, u, unit, given)
     return jnp.where(failed, jnp.nan, u)
-
-
-def _no_derivative(*_: Any) -> tuple[Array, Array]:
-    raise ValueError(
-        "draws from steps or a grid have no derivative. Use an exact method, such as 'auto'"
-    )
-
-
-def not_differentiable(u: Array, unit: Unit) -> Array:
-    """Approximate draws, which refuse to give the wrong derivative that they would have."""
-    return implicit(_no_derivative, u, unit)

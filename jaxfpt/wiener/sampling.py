@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt._checks import POSITIVE, valid_choice
+from jaxfpt._methods import STEPPING, Method
 from jaxfpt.numerics.lanes import lane_shape, patch
+from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, normal_pair, open_streams, uniforms
 from jaxfpt.process import Cost, Passage, Paths
 from jaxfpt.wiener import (
@@ -24,7 +26,6 @@ from jaxfpt.wiener import (
     rejection,
     stepped,
 )
-from jaxfpt.wiener.methods import STEPPING, Method
 from jaxfpt.wiener.scaling import Parameters, Scaled, as_floats, scale
 from jaxfpt.wiener.unit import Unit, both_choices
 
@@ -52,7 +53,7 @@ def _for_each_trial(streams: Streams, parameters: Parameters) -> Scaled:
 
 def _direct(signed: Array) -> tuple[Array, Cost]:
     none = jnp.zeros(signed.shape, jnp.int32)
-    return signed, Cost(none + 1, none, none)
+    return signed, Cost(none + 1, none, none, none)
 
 
 def _chance(unit: Unit, given: Array | None) -> Array:
@@ -146,7 +147,7 @@ def sample(
         signed, cost = _fastest(streams, jax.lax.stop_gradient(marginal), fixed, always_varies)
 
     if method.name in STEPPING or "grid" in options:
-        u = pathwise.not_differentiable(jnp.abs(signed), unit)
+        u = not_differentiable(jnp.abs(signed), unit)
     else:
         u = pathwise.differentiable(jnp.abs(signed), unit, given)
     return _passage(signed, u, own, valid), cost if with_cost else None
@@ -161,9 +162,9 @@ def paths(
     streams = open_streams(key, shape)
     own, valid = _for_each_trial(streams, parameters), scale(parameters).valid
     signed, positions = stepped.paths(_stepper(method)[0], streams, own.unit, dt / own.scale, count)
-    positions = pathwise.not_differentiable(positions, own.unit)
+    positions = not_differentiable(positions, own.unit)
     positions = jnp.where(valid[..., None], parameters.a[..., None] * positions, jnp.nan)
-    passage = _passage(signed, pathwise.not_differentiable(jnp.abs(signed), own.unit), own, valid)
+    passage = _passage(signed, not_differentiable(jnp.abs(signed), own.unit), own, valid)
     return Paths(dt * jnp.arange(count + 1, dtype=dt.dtype), positions, passage)
 
 

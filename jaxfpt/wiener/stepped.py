@@ -41,7 +41,8 @@ def sample(
     inputs = lax.stop_gradient(Inputs(streams, unit, dt, jnp.sqrt(dt)))
     end, rounds = step_until_outside(stepper.scheme, inputs, max_steps)
     signed = jnp.where(rounds > 0, _signed(stepper, inputs, end), jnp.nan)
-    return signed, Cost(end.steps, jnp.zeros_like(rounds), rounds)
+    none = jnp.zeros_like(rounds)
+    return signed, Cost(end.steps, none, rounds, none)
 
 
 def paths(

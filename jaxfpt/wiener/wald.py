@@ -151,6 +151,11 @@ class Wald:
     def __post_init__(self) -> None:
         _checks.check_fields(self)
 
+    @property
+    def choices(self) -> tuple[int, ...]:
+        """The choices that can occur."""
+        return (1,)
+
     def _parameters(self) -> Parameters:
         return Parameters(self.v, self.a, 0.5, self.t0, None, None, None, self.sigma)
 

@@ -1,0 +1,62 @@
+"""The Fokker-Planck solver: its error over many models, and one solve against PyDDM."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxfpt as fpt
+from benchmarks import harness
+
+BOTH = np.array([0, 1])
+
+
+def sweep(name, model):
+    """At the resolution that `jit` is left with, against a solution that is far finer."""
+    fine = dataclasses.replace(model, accuracy=1e-7)
+    choice = np.array(model.choices)[:, None]
+    time = np.geomspace(2e-3, 5, 150)[:, None, None]
+    usual = jax.jit(lambda model: (model.pdf(time, choice), model.cdf(time, choice)))
+    (pdf, cdf), true_pdf, true_cdf = usual(model), fine.pdf(time, choice), fine.cdf(time, choice)
+    kept = ~np.isnan(pdf + cdf).any((0, 1))
+    print(f"{name}: {kept.sum()} of {kept.size} need no refinement")
+    harness.at_most("    error in cdf", np.abs(cdf - true_cdf)[..., kept].max(), 1e-4)
+    relative = np.abs(pdf - true_pdf).max((0, 1)) / true_pdf.max((0, 1))
+    harness.at_most("    error in pdf, over its peak", relative[kept].max(), 1e-3)
+
+
+def errors():
+    draw = partial(np.random.default_rng(0).uniform, size=100)
+    collapsing = fpt.models.exponential_collapse(
+        draw(-5, 5), draw(0.8, 4), draw(0, 3), draw(0.2, 0.8), leak=draw(-3, 5)
+    )
+    sweep("leak and collapse", collapsing)
+    sweep("neurons", fpt.models.integrate_and_fire(draw(30, 90), draw(10, 50), draw(1.5, 5)))
+
+
+def one_solve():
+    pyddm = harness.peer("pyddm")
+    model = fpt.models.exponential_collapse(1.28, 3.6, 2.01, leak=1.08)
+    for step in (0.005, 0.001):
+        theirs = pyddm.gddm(
+            drift=lambda x: 1.28 - 1.08 * x,
+            bound=lambda t: 1.8 * np.exp(-2.01 * t),
+            mixture_coef=0,
+            T_dur=2,
+            dx=step,
+            dt=step,
+        )
+        time = theirs.t_domain()[:, None]
+        ours = partial(model.pdf, time, BOTH)
+        timings = harness.in_turn(ours, theirs.solve, rounds=21, units=[1, 1])
+        harness.speed_up(f"one solve, with their grid at {step}", *timings, "PyDDM", 3)
+        true = dataclasses.replace(model, accuracy=1e-7).pdf(time, BOTH)
+        solved = np.stack([theirs.solve().pdf(side) for side in ("error", "correct")], axis=1)
+        our_error, their_error = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
+        harness.at_most("    error in pdf over its peak, against theirs", our_error, their_error)
+
+
+def run():
+    one_solve()
+    errors()

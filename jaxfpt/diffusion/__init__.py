@@ -1,0 +1,1 @@
+"""General diffusions in one dimension: exact samplers, stepping schemes and a density solver."""

@@ -1,0 +1,108 @@
+"""What can go wrong inside a kernel. It comes out as a code, and as NaN in its lanes."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Fault(enum.IntEnum):
+    """Where there are several, the highest is reported."""
+
+    NONE = 0
+    UNRESOLVED = enum.auto()
+    ROUGH = enum.auto()
+    OUT_OF_STEPS = enum.auto()
+    UNFINISHED = enum.auto()
+    TOO_SLOW = enum.auto()
+    TOO_MANY_PROPOSALS = enum.auto()
+    NEGATIVE = enum.auto()
+    BOUND = enum.auto()
+    LEAN = enum.auto()
+    UNCERTAIN = enum.auto()
+    ENDLESS = enum.auto()
+    BOUNDARY = enum.auto()
+    DRIFT = enum.auto()
+    NOISE = enum.auto()
+    START = enum.auto()
+
+
+CURED_BY_REFINING = (Fault.UNRESOLVED, Fault.ROUGH, Fault.OUT_OF_STEPS)
+
+_MESSAGES = {
+    Fault.UNRESOLVED: (
+        "the solver cannot reach its accuracy for this process, as happens if the drift jumps with "
+        "position or passage is very rare. Raise nodes or loosen accuracy, or sample with 'euler'"
+    ),
+    Fault.ROUGH: (
+        "the exact methods need a drift and a noise that are smooth in position, and these jump or "
+        "vary too fast for the distance that a path may cover. Use method 'euler', or a horizon"
+    ),
+    Fault.OUT_OF_STEPS: (
+        "the solver ran out of steps: passage takes too long for how fast this process changes. "
+        "Give a shorter horizon, or sample with method 'euler'"
+    ),
+    Fault.UNFINISHED: (
+        "the solver could not follow this process to the end, as happens if a boundary jumps or is "
+        "not finite. Give a shorter horizon, or sample with method 'euler'"
+    ),
+    Fault.TOO_SLOW: (
+        "passage is so slow that exact draws would not finish. Give a finite horizon, or use "
+        "method 'inversion'"
+    ),
+    Fault.TOO_MANY_PROPOSALS: (
+        "method 'girsanov' would accept under one proposal in 10,000. Use more slices, a shorter "
+        "before, or method 'clock'"
+    ),
+    Fault.NEGATIVE: (
+        "method 'girsanov' needs gamma = (drift^2 + drift') / 2 >= 0, and here it is negative. Use "
+        "method 'clock', or before= for draws given passage by a time"
+    ),
+    Fault.BOUND: (
+        "gamma = (drift^2 + drift') / 2 broke its bounds, so the draws would be wrong. Give wider "
+        "bounds to method 'girsanov', or use method 'euler'"
+    ),
+    Fault.LEAN: "dt must be at most (noise / drift)^2 wherever a random walk goes",
+    Fault.UNCERTAIN: (
+        "method 'girsanov' needs a drift that leads back to the boundary, so that passage is "
+        "certain. Use method 'clock' with a finite horizon, or before= for draws given passage"
+    ),
+    Fault.BOUNDARY: "upper or lower returns NaN at a time that the process can reach",
+    Fault.ENDLESS: (
+        "nothing draws this process back to its boundary, so passage may never happen or take "
+        "without limit. Give a finite horizon"
+    ),
+    Fault.DRIFT: (
+        "drift returns NaN or infinity at a position and time that the process can reach. Correct "
+        "it, or add a boundary that keeps the process away from there"
+    ),
+    Fault.NOISE: (
+        "noise must be positive and finite wherever the process can go, and is not. Correct it, or "
+        "add a boundary that keeps the process away from there"
+    ),
+    Fault.START: "x0 must be between lower and upper at time 0, and these must be finite",
+}
+
+
+def first_of(*candidates: Any) -> Array:
+    """The first fault among codes and pairs `(condition, code)`."""
+    found = jnp.zeros((), jnp.int32)
+    for candidate in reversed(candidates):
+        condition, code = candidate if isinstance(candidate, tuple) else (candidate > 0, candidate)
+        found = jnp.where(condition, jnp.asarray(code, jnp.int32), found)
+    return found
+
+
+def known(code: Array) -> Fault:
+    """The fault, unless it is traced: then the NaN in its lanes is all that can be said."""
+    try:
+        return Fault(int(code))
+    except jax.errors.ConcretizationTypeError:
+        return Fault.NONE
+
+
+def report(fault: Fault) -> None:
+    if fault:
+        raise ValueError(_MESSAGES[fault])

@@ -1,0 +1,106 @@
+"""A diffusion as the kernels see it: above an absorbing boundary, mirrored if need be."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfpt.diffusion.faults import Fault, first_of
+from jaxfpt.numerics.capture import Function
+
+# Time zero, but for powers of the time, whose derivatives are not defined there.
+OUTSET = 1e-30
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """The `near` boundary absorbs. The `far` one, above it, absorbs, reflects or is absent."""
+
+    user_drift: Function
+    user_noise: Function
+    user_near: Function
+    user_far: Function | None
+    user_start: Any
+    horizon: Any
+    mirrored: bool = _static()  # whether the near boundary is the user's upper one
+    reflects: bool = _static()
+
+    def mirror(self, x: Array) -> Array:
+        """From the user's positions to ours, or back."""
+        return -x if self.mirrored else x
+
+    def drift(self, x: Array, t: Any = OUTSET) -> Array:
+        return self.mirror(self.user_drift(self.mirror(x), t))
+
+    def noise(self, x: Array, t: Any = OUTSET) -> Array:
+        return self.user_noise(self.mirror(x), t)
+
+    def near(self, t: Any = OUTSET) -> Array:
+        return self.mirror(self.user_near(jnp.asarray(t, self.dtype)))
+
+    def far(self, t: Any = OUTSET) -> Array:
+        """Infinite if there is no far boundary."""
+        t = jnp.asarray(t, self.dtype)
+        return jnp.full_like(t, jnp.inf) if self.user_far is None else self.mirror(self.user_far(t))
+
+    @property
+    def start(self) -> Array:
+        return self.mirror(self.user_start)
+
+    @property
+    def dtype(self) -> Any:
+        return self.user_start.dtype
+
+    @property
+    def is_open(self) -> bool:
+        return self.user_far is None
+
+    @property
+    def two_ends(self) -> bool:
+        """Whether a path may end at the far boundary."""
+        return not (self.is_open or self.reflects)
+
+    @property
+    def moves(self) -> bool:
+        """Whether a boundary depends on time."""
+        return any(f is not None and f.uses[0] for f in (self.user_near, self.user_far))
+
+    @property
+    def ages(self) -> bool:
+        """Whether anything depends on time."""
+        return self.moves or self.user_drift.uses[1] or self.user_noise.uses[1]
+
+    @property
+    def warped(self) -> bool:
+        """Whether the noise depends on position."""
+        return self.user_noise.uses[0]
+
+    def at_far(self, choice: Array) -> Array:
+        """Whether a choice names the far side."""
+        return (choice == 1) != self.mirrored
+
+    def choice(self, at_far: Array) -> Array:
+        return (at_far != self.mirrored).astype(jnp.int32)
+
+    def fault(self) -> Array:
+        """What is wrong at the outset."""
+        x, near, far = self.start, self.near(), self.far()
+        inside = (near < x) & ((x <= far) if self.reflects else (x < far))
+        finite = jnp.isfinite(near + x) & (self.is_open | jnp.isfinite(far))
+        return first_of(
+            (~(inside & finite & (self.horizon > 0)), Fault.START),
+            coefficient_fault(self.drift(x), self.noise(x)),
+        )
+
+
+def coefficient_fault(drift: Array, noise: Array) -> Array:
+    """What is wrong with these values of the drift and the noise, one by one."""
+    usable = (noise > 0) & (noise < jnp.inf)
+    return first_of((~usable, Fault.NOISE), (~jnp.isfinite(drift), Fault.DRIFT))

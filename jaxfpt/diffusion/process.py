@@ -1,0 +1,223 @@
+"""The general diffusion."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks, _methods
+from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, parameter, setting
+from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
+from jaxfpt.diffusion.evaluation import Task
+from jaxfpt.process import Cost, Passage, Paths, weighted_mean
+
+_Shape = int | Sequence[int] | None
+_OfTime = ArrayLike | Callable[[Array], ArrayLike]
+_OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
+
+
+@_checks.pytree
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """The process dX = drift dt + noise dW, in Ito's sense, until it reaches a boundary.
+
+    Functions compute with `jax.numpy`, and are called with scalars. The numbers that they close
+    over are parameters like any other: they broadcast, and can be differentiated. Time, in those
+    functions and in `horizon`, does not include `t0`. With one boundary, `choice` may be left out.
+
+    Attributes:
+        drift: A number, or a function of `(x, t)`.
+        noise: Likewise; positive.
+        upper: A number, or a function of `t`. Infinite for none.
+        lower: Likewise. Boundaries that meet end the process.
+        x0: The start.
+        t0: Non-decision time, added to every passage time.
+        horizon: When to stop waiting. It must be finite unless passage is certain.
+        reflect: `"lower"` or `"upper"`, if that boundary reflects and only the other absorbs.
+        accuracy: The error allowed in a probability from the solver.
+        nodes: The solver's resolution in position. By default it is raised as needed, which `jit`
+            and `vmap` prevent: there, a process that needs more gives NaN.
+    """
+
+    drift: _OfState = parameter(_checks.REAL)
+    noise: _OfState = parameter(_checks.POSITIVE, 1.0)
+    upper: _OfTime = parameter(_checks.REAL, NO_UPPER)
+    lower: _OfTime = parameter(_checks.REAL, NO_LOWER)
+    x0: ArrayLike = parameter(_checks.REAL, 0.0)
+    t0: ArrayLike = parameter(_checks.NOT_NEGATIVE, 0.0)
+    horizon: ArrayLike = parameter(_checks.Range(0, includes_high=True), math.inf)
+    reflect: str | None = setting(None)
+    accuracy: float = setting(1e-4)
+    nodes: int | None = setting(None)
+
+    # The solver's level of refinement and its slack, where a fit has set them.
+    _effort = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(fields.checked(vars(self), _checks.ranges(self)))
+
+    @property
+    def choices(self) -> tuple[int, ...]:
+        """The choices that can occur."""
+        return fields.choices(vars(self))
+
+    def _with_effort(self, level: int, slack: Array) -> "Diffusion":
+        other = copy.copy(self)
+        vars(other)["_effort"] = level, slack
+        return other
+
+    def _task(self, level: int, *arguments: Any) -> Task:
+        model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
+        level, slack = self._effort or (level, 1.0)
+        return Task(model, t0, slack, solver.resolution(model, self.accuracy, self.nodes, level))
+
+    def _run(
+        self,
+        kernel: Callable[..., tuple[Any, Array]],
+        *arguments: Any,
+        solve: tuple[Any, bool] | None = (0.0, True),
+        **static: Any,
+    ) -> Any:
+        """The kernel's result, from the first resolution that is fine enough.
+
+        `solve` is the time that it needs the solver to reach, and whether it needs the rest too.
+        """
+        leaves = jax.tree.leaves((self, arguments))
+        floats = [x for x in leaves if not _checks.is_key(x)]
+        alone = not (any(map(_checks.is_traced, leaves)) or _checks.common_shape(**vars(self)))
+        for level in range(solver.LEVELS):
+            task = self._task(level, *floats)
+            task = task.solved(*solve) if solve and alone else task
+            result, code = kernel(task, *arguments, **static)
+            fault = faults.known(code)
+            if fault not in faults.CURED_BY_REFINING:
+                break
+        faults.report(fault)
+        return result
+
+    def _arguments(self, **arguments: Any) -> tuple[Any, Any]:
+        if arguments.get("choice", ABSENT) is None:
+            if len(self.choices) > 1:
+                raise ValueError("this process has two boundaries, so say which: give a choice")
+            arguments["choice"] = self.choices[0]
+        return _checks.arguments(self, **arguments)
+
+    def _possible(self, choice: Any, name: str = "choice") -> Any:
+        """A choice to condition on."""
+        if len(self.choices) == 1 and choice is not None and not _checks.is_traced(choice):
+            (only,), upper = self.choices, np.asarray(_checks.checked_choice(choice, name)) == 1
+            if np.any(upper != only):
+                raise ValueError(f"{name} must be {only}: only that boundary absorbs")
+        return choice
+
+    def _prepare(self, shape: Any, method: str, options: dict[str, Any]) -> tuple[Any, ...]:
+        self._possible(options.get("given"), "given")
+        parsed, arrays = methods.parse(self._task(0).model, method, options)
+        return (
+            _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays)),
+            parsed,
+            arrays,
+        )
+
+    def _draw(self, key: Array, shape: Any, method: str, options: Any, with_cost: bool) -> Any:
+        whole, parsed, arrays = self._prepare(shape, method, options)
+        static = {"shape": whole, "method": parsed, "with_cost": with_cost}
+        if parsed.name != "inversion":
+            static["solve"] = None
+        return self._run(sampling.sample, _checks.checked_key(key), arrays, **static)
+
+    def sample(
+        self, key: Array, shape: _Shape = None, method: str = "auto", **options: Any
+    ) -> Passage:
+        """Draw times and choices. With no passage by the horizon, the time is infinite.
+
+        Args:
+            key: A JAX random key.
+            shape: The whole shape of the result; by default that of the parameters.
+            method: Exact, if nothing depends on time or reflects: `"clock"` and `"girsanov"`. To
+                the solver's `accuracy`: `"inversion"`. `"auto"` is the first of these that applies.
+                Approximate, and not differentiable: `"euler"`, `"random_walk"` and `"piecewise"`.
+            **options: `given`, a choice to condition on; `before`, a time to condition on passage
+                by; `dt` for steps; and more for each method, in docs/diffusion.md.
+        """
+        return self._draw(key, shape, method, options, with_cost=False)[0]
+
+    def sample_with_cost(
+        self, key: Array, shape: _Shape = None, method: str = "auto", **options: Any
+    ) -> tuple[Passage, Cost]:
+        """The draws of `sample`, and the steps, proposals, rounds and points that each took."""
+        return self._draw(key, shape, method, options, with_cost=True)
+
+    def paths(
+        self,
+        key: Array,
+        shape: _Shape = None,
+        method: str = "euler",
+        *,
+        horizon: float | None = None,
+        **options: Any,
+    ) -> Paths:
+        """The whole paths behind the draws of a stepping method, up to `horizon` or its own."""
+        _checks.one_of("method", method, _methods.STEPPING)
+        whole, parsed, arrays = self._prepare(shape, method, options)
+        until = self.horizon if horizon is None else horizon
+        count = _methods.recorded_steps(parsed, until, arrays["dt"], whole)
+        static = {"shape": whole, "method": parsed, "count": count, "solve": None}
+        return self._run(sampling.paths, _checks.checked_key(key), arrays["dt"], **static)
+
+    def expect(self, fn: Callable[[Array, Array], Any], key: Array, n: int) -> Any:
+        """Estimate the mean of `fn(time, choice)`, with an unbiased gradient, as `DDM.expect` does.
+
+        If there may be no passage by the horizon, `fn` gets an infinite time as well.
+        """
+        shape = _checks.sample_shape(
+            (_checks.count("n", n), *_checks.common_shape(**vars(self))), ()
+        )
+        return weighted_mean(
+            fn, *self._run(sampling.outcomes, _checks.checked_key(key), shape=shape)
+        )
+
+    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
+        """The joint log density of time and choice; `-inf` up to `t0` and past the horizon."""
+        time, choice = self._arguments(time=time, choice=choice)
+        return self._run(evaluation.logpdf, time, choice, solve=(time, False))
+
+    def pdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
+        """The joint density of time and choice."""
+        return jnp.exp(self.logpdf(time, choice))
+
+    def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
+        """The probability of making this choice by this time."""
+        return self._run(evaluation.cdf, *self._arguments(time=time, choice=choice))
+
+    def logsf(self, time: ArrayLike) -> Array:
+        """The log probability of no passage by this time."""
+        time, _ = self._arguments(time=time)
+        return self._run(evaluation.logsf, time, solve=(time, True))
+
+    def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
+        """The time by which a fraction `p` of the trials with this choice have ended."""
+        return self._run(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
+
+    def probability(self, choice: ArrayLike | None = None) -> Array:
+        """The probability of making this choice by the horizon."""
+        return self.cdf(math.inf, choice)
+
+    def _moments(self, choice: Any) -> list[Array]:
+        choice = ABSENT if choice is None else self._possible(choice)
+        return self._run(evaluation.moments, self._arguments(choice=choice)[1])
+
+    def mean(self, choice: ArrayLike | None = None) -> Array:
+        """The mean time given a choice; or overall, infinite if there may be no passage."""
+        return self._moments(choice)[0]
+
+    def variance(self, choice: ArrayLike | None = None) -> Array:
+        """The variance of the time, likewise."""
+        return self._moments(choice)[1]

@@ -1,0 +1,126 @@
+"""Sampling a `Diffusion`: the way to each method, and back to the user's terms."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfpt._checks import NOT_NEGATIVE, POSITIVE, valid_choice
+from jaxfpt._methods import STEPPING, Method
+from jaxfpt.diffusion import clock, evaluation, girsanov, piecewise, stepped
+from jaxfpt.diffusion.draws import Draws, Sets, draw
+from jaxfpt.diffusion.evaluation import Task
+from jaxfpt.diffusion.solver import negligible
+from jaxfpt.numerics.capture import detach
+from jaxfpt.numerics.roots import not_differentiable
+from jaxfpt.numerics.streams import Streams, open_streams, uniforms
+from jaxfpt.process import Cost, Passage, Paths
+
+# The probability of a path that goes so far from its only boundary as to be treated wrongly.
+DEFAULT_TOLERANCE = 1e-10
+
+
+def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
+    p, pick = uniforms(streams, 0, 2, task.model.dtype)
+    time, at_far, fault = evaluation.invert(task, p, pick, at_far)
+    none = jnp.zeros(time.shape, jnp.int32)
+    return Draws(time, at_far, Cost(none + 1, none, none, none), fault)
+
+
+def _correction(method: Method) -> str | None:
+    return dict(method.options).get("correction", "bridge") if method.name == "euler" else None
+
+
+def _step(task: Task, dt: Any) -> tuple[Array, Array]:
+    valid = POSITIVE.holds(dt)
+    # An invalid lane takes one step to the horizon, or soon meets a boundary.
+    return jnp.where(valid, dt, 1).astype(task.model.dtype), valid
+
+
+def _passage(task: Task, t: Array, at_far: Array, valid: Any) -> Passage:
+    time = jnp.where(valid & NOT_NEGATIVE.holds(task.t0), task.t0 + t, jnp.nan)
+    return Passage(time, task.model.choice(at_far))
+
+
+@partial(jax.jit, static_argnames=("shape", "method", "with_cost"))
+def sample(
+    task: Task,
+    key: Array,
+    arrays: dict[str, Any],
+    shape: tuple[int, ...],
+    method: Method,
+    with_cost: bool,
+) -> tuple[tuple[Passage, Cost | None], Array]:
+    """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
+    model, streams, options = task.model, open_streams(key, shape), dict(method.options)
+    exact = {"tolerance": DEFAULT_TOLERANCE, "cells": task.settings.cells, **options}
+    valid: Any = True
+    at_far = None
+    if method.name == "inversion":
+        if "given" in arrays:
+            at_far = model.at_far(arrays["given"])
+            valid = valid_choice(arrays["given"]) & (model.two_ends | ~at_far)
+            at_far &= model.two_ends
+        draws = _by_inversion(task, streams, at_far)
+    elif method.name == "clock":
+        draws = draw(partial(clock.sample, **exact), model, None, streams)
+    elif method.name == "girsanov":
+        own = {name: jnp.asarray(x, model.dtype) for name, x in arrays.items()}
+        if "before" in own:
+            valid, own["before"] = (
+                POSITIVE.holds(own["before"]),
+                jnp.minimum(own["before"], model.horizon),
+            )
+            own["before"] = jnp.where(valid, own["before"], 1)
+            task, at_far = task.until(own["before"]), jnp.zeros(shape, bool)
+        given = girsanov.Options(*map(own.get, girsanov.Options._fields))
+        draws = draw(partial(girsanov.sample, **exact), model, given, streams)
+    elif method.name == "piecewise":
+        draws = draw(partial(piecewise.sample, **options), model, None, streams)
+    else:
+        dt, valid = _step(task, arrays["dt"])
+        sampler = partial(stepped.sample, **{**options, "correction": _correction(method)})
+        draws = draw(sampler, model, dt, streams)
+
+    if method.name in (*STEPPING, "piecewise"):
+        t = not_differentiable(draws.time, model)
+    else:
+        t = evaluation.differentiable(task, draws.time, at_far)
+    passage = _passage(task, t, draws.at_far, valid)
+    return (passage, draws.cost if with_cost else None), draws.fault.max(initial=0)
+
+
+@partial(jax.jit, static_argnames=("shape", "method", "count"))
+def paths(
+    task: Task, key: Array, dt: Any, shape: tuple[int, ...], method: Method, count: int
+) -> tuple[Paths, Array]:
+    """Record `count` steps of the draws that `sample` makes."""
+    dt, _ = _step(task, dt)
+    sets = Sets(*detach(lax.stop_gradient(task.model)), dt)
+    draws, positions = stepped.paths(sets, open_streams(key, shape), _correction(method), count)
+    t, positions = (not_differentiable(x, task.model) for x in (draws.time, positions))
+    times = dt * jnp.arange(count + 1, dtype=dt.dtype)
+    return Paths(times, positions, _passage(task, t, draws.at_far, True)), draws.fault.max(
+        initial=0
+    )
+
+
+@partial(jax.jit, static_argnames="shape")
+def outcomes(task: Task, key: Array, shape: tuple[int, ...]) -> tuple[tuple[Passage, Array], Array]:
+    """On a leading axis, a passage at each boundary, then none; and their chances."""
+    model = task.model
+    at_far = jnp.array([False, True][: 1 + model.two_ends]).reshape(-1, *(1,) * len(shape))
+    (p,) = uniforms(open_streams(key, shape), 0, 1, model.dtype)
+    time, fault = evaluation.quantile(task, p, model.choice(at_far))
+    chance, _ = evaluation.cdf(task, jnp.inf, model.choice(at_far))
+    choice, chance = (jnp.broadcast_to(x, time.shape) for x in (model.choice(at_far), chance))
+    # An infinite time of no weight could still turn a sum into NaN.
+    never = 1 - chance.sum(0)
+    possible = (model.horizon < jnp.inf) & (never > negligible(task.settings.accuracy))
+    last = jnp.where(possible, jnp.inf, time[0]), choice[0], never
+    time, choice, chance = (
+        jnp.concatenate([x, y[None]]) for x, y in zip((time, choice, chance), last, strict=True)
+    )
+    return (Passage(time, choice), chance), fault
