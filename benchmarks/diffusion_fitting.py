@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import resource
 import sys
 from functools import partial
 
@@ -71,5 +70,4 @@ def run():
 
 if __name__ == "__main__":
     assert globals()[sys.argv[1]](sys.argv[2]).converged
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(kilobytes / (1e9 if sys.platform == "darwin" else 1e6))
+    print(harness.peak_memory() / 1e9)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -54,6 +55,13 @@ def once(call):
     results = []
     wall, cpu = _clock(lambda: results.append(call()))
     return results[0], Timing(wall, cpu, wall)
+
+
+def peak_memory():
+    """That of this process, in bytes. On Linux, `ru_maxrss` would count its parent's too."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _cpu_time():

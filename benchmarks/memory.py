@@ -1,8 +1,6 @@
 """Peak memory for each of 10^7 draws, output included, each case in a process of its own."""
 
 import multiprocessing
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -14,25 +12,18 @@ from benchmarks import harness
 DRAWS = 10**7
 
 
-def _peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def _growth(method, per_trial):
     """Bytes a draw by which the peak grows: parameters, compilation, working space and output."""
     jax.config.update("jax_enable_x64", True)
     key = jax.block_until_ready(jax.random.key(0))
-    before = _peak()
+    before = harness.peak_memory()
     v, a, w = (jnp.full(DRAWS if per_trial else (), x) for x in (1.0, 2.0, 0.4))
     jax.block_until_ready(fpt.DDM(v, a, w).sample(key, DRAWS, method))
-    return (_peak() - before) / DRAWS
+    return (harness.peak_memory() - before) / DRAWS
 
 
 def run():
-    # A forked child starts its peak afresh; a spawned one would inherit that of this process.
-    context = multiprocessing.get_context("forkserver")
+    context = multiprocessing.get_context("spawn")
     for method in ("auto", "rejection"):
         for per_trial in (False, True):
             with ProcessPoolExecutor(1, context) as pool:

@@ -38,6 +38,7 @@ def errors():
 def one_solve():
     pyddm = harness.peer("pyddm")
     model = fpt.models.exponential_collapse(1.28, 3.6, 2.01, leak=1.08)
+    jitted = jax.jit(fpt.Diffusion.pdf)
     for step in (0.005, 0.001):
         theirs = pyddm.gddm(
             drift=lambda x: 1.28 - 1.08 * x,
@@ -48,13 +49,19 @@ def one_solve():
             dt=step,
         )
         time = theirs.t_domain()[:, None]
-        ours = partial(model.pdf, time, BOTH)
-        timings = harness.in_turn(ours, theirs.solve, rounds=21, units=[1, 1])
-        harness.speed_up(f"one solve, with their grid at {step}", *timings, "PyDDM", 3)
         true = dataclasses.replace(model, accuracy=1e-7).pdf(time, BOTH)
         solved = np.stack([theirs.solve().pdf(side) for side in ("error", "correct")], axis=1)
-        our_error, their_error = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
-        harness.at_most("    error in pdf over its peak, against theirs", our_error, their_error)
+        # The target is for equal error or smaller, and the default's is hundreds of times smaller.
+        loose = dataclasses.replace(model, accuracy=1e-3)
+        for name, ours, target in (
+            ("under jit at accuracy 1e-3", partial(jitted, loose, time, BOTH), 3),
+            ("a plain call at accuracy 1e-3", partial(loose.pdf, time, BOTH), None),
+            ("a plain call at the default", partial(model.pdf, time, BOTH), None),
+        ):
+            timings = harness.in_turn(ours, theirs.solve, rounds=101, units=[1, 1])
+            harness.speed_up(f"one solve, {name}; their grid {step}", *timings, "PyDDM", target)
+            errors = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
+            harness.at_most("    error in pdf over its peak, against theirs", *errors)
 
 
 def run():

@@ -111,7 +111,11 @@ def checked_choice(choice: Any, name: str = "choice") -> Any:
 
 def common_shape(**arrays: Any) -> tuple[int, ...]:
     """The shape of the lanes. Private attributes of a process are not among them."""
-    shapes = {name: np.shape(x) for name, x in arrays.items() if x is not None and name[0] != "_"}
+    shapes = {
+        name: np.shape(x)
+        for name, x in arrays.items()
+        if not isinstance(x, float | str | None) and name[0] != "_"
+    }
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -172,7 +176,12 @@ def sample_shape(shape: Any, parameters: tuple[int, ...]) -> tuple[int, ...]:
 
 def float_type(*trees: Any) -> np.dtype:
     """The precision to compute in: that of the floats given, and at least float32."""
-    dtype = jnp.result_type(float, *jax.tree.leaves(trees))
+    # Promotion is slow in Python, and one leaf of each kind settles it.
+    kinds = {
+        (getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)): x
+        for x in jax.tree.leaves(trees)
+    }
+    dtype = jnp.result_type(float, *kinds.values())
     return jnp.promote_types(dtype, jnp.float32)
 
 

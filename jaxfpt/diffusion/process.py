@@ -89,9 +89,10 @@ class Diffusion:
 
         `solve` is the time that it needs the solver to reach, and whether it needs the rest too.
         """
-        leaves = jax.tree.leaves((self, arguments))
-        floats = [x for x in leaves if not _checks.is_key(x)]
-        alone = not (any(map(_checks.is_traced, leaves)) or _checks.common_shape(**vars(self)))
+        given = jax.tree.leaves(arguments)
+        floats = [x for x in given if not _checks.is_key(x)]
+        traced = any(map(_checks.is_traced, jax.tree.leaves(self) + given))
+        alone = not (traced or _checks.common_shape(**vars(self)))
         for level in range(solver.LEVELS):
             task = self._task(level, *floats)
             task = task.solved(*solve) if solve and alone else task

@@ -1,8 +1,10 @@
 """One group's objective as a compiled search, shared by all groups of a like size."""
 
 import dataclasses
+import gc
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -16,10 +18,14 @@ from jaxfpt.fitting.coordinates import Anchors, Folding, linked_bounds
 from jaxfpt.fitting.objectives import OBJECTIVES, Rows, Scene
 from jaxfpt.fitting.optimiser import Minimum, minimize
 from jaxfpt.fitting.specification import LINKS, Specification, build
+from jaxfpt.numerics import threads
 from jaxfpt.process import Process
 
 # Searches are made in batches of up to this many for each call.
 _BATCH = 32
+
+# A solver is hundreds of small loops, which run as fast with these and compile in half the time.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 # The widest start range keeps this far, relatively, from a boundary.
 _CLEARANCE = 1e-9
@@ -240,33 +246,53 @@ def _search_batch(
     def store(i: int, results: Minimum) -> Minimum:
         return jax.tree.map(lambda whole, part: whole.at[i].set(part), results, one(starts[i]))
 
-    column = jnp.zeros(_BATCH)
+    column = jnp.zeros(len(starts))
     blank = Minimum(starts, column, starts, column.astype(jnp.int32), column.astype(bool))
     return lax.fori_loop(0, count, store, blank)
 
 
+def _exists(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @cache
 def _compiled_search(solved: bool) -> Callable[..., Minimum]:
-    """A solver is hundreds of small loops, which XLA's older code generator compiles in half the
-    time. That is used where it still exists.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False} if solved else {}
-    try:
-        if options:
-            jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        options = {}
+    options = {name: x for name, x in _QUICK_TO_COMPILE.items() if solved and _exists(name, x)}
     return jax.jit(_search_batch, static_argnums=0, compiler_options=options)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes millions of objects, and collecting among them takes a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def search(
     structure: Structure, group: Group, folding: Folding, starts: np.ndarray, stop: Stop
 ) -> Minimum:
     """Minimise from each row of `starts`. With one step, only evaluate there."""
-    run, results = _compiled_search(structure.level is not None), []
-    for first in range(0, len(starts), _BATCH):
-        batch = starts[first : first + _BATCH]
-        padded = np.resize(batch, (_BATCH, batch.shape[1]))
-        found = run(structure, group, folding, padded, len(batch), stop)
-        results.append([np.asarray(part)[: len(batch)] for part in found])
-    return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
+    solved = structure.level is not None
+    run, size = _compiled_search(solved), 1 if solved else _BATCH
+    # An empty batch goes first, and leaves the threads nothing to compile.
+    batches = [starts[:0]] * solved + [starts[i : i + size] for i in range(0, len(starts), size)]
+    found: list[Any] = [None] * len(batches)
+
+    def work(numbers: Iterator[int]) -> None:
+        for i in numbers:
+            padded, count = np.resize(batches[i], (size, starts.shape[1])), len(batches[i])
+            minima = run(structure, group, folding, padded, count, stop)
+            found[i] = [np.asarray(part)[:count] for part in minima]
+
+    with _uncollected():
+        threads.share_out(work, range(len(batches)), threads.cores() if solved else 1)
+    return Minimum._make(map(np.concatenate, zip(*found, strict=True)))

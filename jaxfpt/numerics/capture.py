@@ -70,7 +70,7 @@ class Function:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of its lanes."""
-        return np.broadcast_shapes(*map(np.shape, self.own))
+        return np.broadcast_shapes(*set(map(np.shape, self.own)))
 
     def __call__(self, *args: Any) -> Array:
         dtype = jnp.result_type(float, *args)

@@ -1,0 +1,50 @@
+"""Compiled calls side by side, for loops of small operations that XLA leaves on one core."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def share_out(work: Callable[[Iterator[T]], None], items: Sequence[T], count: int) -> None:
+    """Run `work` in up to `count` threads, each on whichever concrete items it gets to first.
+
+    The first item is done alone, so that what it compiles is compiled once.
+    """
+    x64, waiting, ready = jax.config.read("jax_enable_x64"), deque(items), threading.Event()
+
+    def turns(leader: bool) -> Iterator[T]:
+        if not leader:
+            ready.wait()
+        with suppress(IndexError):
+            while True:
+                yield waiting.popleft()
+                ready.set()
+
+    def help_out() -> None:
+        with jax.enable_x64(x64):
+            work(turns(leader=False))
+
+    with ThreadPoolExecutor(count) as pool:
+        helpers = [pool.submit(help_out) for _ in range(min(count, len(items)) - 1)]
+        try:
+            work(turns(leader=True))
+        finally:
+            # After an error or an interrupt, the helpers stop at their next item.
+            waiting.clear()
+            ready.set()
+    for helper in helpers:
+        helper.result()
