@@ -20,6 +20,8 @@ NAMES = (
     "diffusion_sampling",
     "solver",
     "diffusion_fitting",
+    "fractional",
+    "phone_book",
     "exactness",
     "coverage",
     "drugowitsch",

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jaxfpt import models
 from jaxfpt.diffusion.process import Diffusion
+from jaxfpt.gaussian.fractional import FractionalBrownian, fractional_noise
+from jaxfpt.gaussian.general import GaussianProcess
+from jaxfpt.gaussian.questions import Maximum, Refinement
 from jaxfpt.process import Cost, Passage, Paths, Process
 from jaxfpt.wiener.converters import from_hddm, from_hssm, from_pyddm, from_ratcliff, from_rtdists
 from jaxfpt.wiener.ddm import DDM
@@ -24,13 +27,18 @@ __all__ = [
     "Cost",
     "Diffusion",
     "FitResult",
+    "FractionalBrownian",
     "Free",
+    "GaussianProcess",
+    "Maximum",
     "Minimum",
     "Passage",
     "Paths",
     "Process",
+    "Refinement",
     "Wald",
     "fit",
+    "fractional_noise",
     "from_hddm",
     "from_hssm",
     "from_pyddm",

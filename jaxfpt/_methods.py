@@ -89,9 +89,13 @@ def recorded_steps(method: Method, horizon: Any, dt: Any, shape: tuple[int, ...]
     if any(_checks.is_traced(x) or np.ndim(x) for x in (horizon, dt)):
         raise ValueError("horizon and dt fix the number of steps, so they must be plain numbers")
     count = max(1, math.ceil(round(float(horizon) / float(dt), 6)))
+    check_positions(shape, count)
+    return count
+
+
+def check_positions(shape: tuple[int, ...], count: int) -> None:
     if count * math.prod(shape) > _MAX_POSITIONS:
         raise ValueError(
             f"{math.prod(shape)} paths of {count} steps are over the limit of "
             f"{_MAX_POSITIONS} positions"
         )
-    return count

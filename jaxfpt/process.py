@@ -26,7 +26,8 @@ class Cost(NamedTuple):
         steps: The pieces that its path was made of: time steps, intervals, slices, or 1.
         proposals: Candidate times that were tested; 0 for a method that rejects nothing.
         rounds: Its turns in the sampling loop; 0 for a method that has none.
-        points: The points of the path at which a test evaluated the drift.
+        points: The points of the path at which a test evaluated the drift; or, of a Gaussian
+            process, that were drawn.
     """
 
     steps: Array
@@ -36,11 +37,11 @@ class Cost(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Whole paths from a stepping method.
+    """Whole paths.
 
     Attributes:
         time: The time of each step, without the non-decision time.
-        position: `[..., step]`, NaN after the step on which the path ended.
+        position: `[..., step]`. From a stepping method, NaN after the step on which the path ended.
         passage: Their ends, with `time == inf` for a path that was still going.
     """
 

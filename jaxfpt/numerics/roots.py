@@ -105,13 +105,16 @@ def _implicit_jvp(
     return root, -change / slope
 
 
-def _no_derivative(*_: Any) -> tuple[Array, Array]:
-    raise ValueError(
-        "approximate draws, as from steps or a grid, have no derivative. Use an exact method, such "
-        "as 'auto'"
-    )
+_APPROXIMATE = (
+    "approximate draws, as from steps or a grid, have no derivative. Use an exact method, such as "
+    "'auto'"
+)
 
 
-def not_differentiable(draws: Array, parameters: Any) -> Array:
-    """Approximate draws, which refuse to give the wrong derivative that they would have."""
-    return implicit(_no_derivative, draws, parameters)
+def not_differentiable(draws: Array, parameters: Any, reason: str = _APPROXIMATE) -> Array:
+    """Draws that refuse to give the wrong derivative that they would have."""
+
+    def refuse(*_: Any) -> tuple[Array, Array]:
+        raise ValueError(reason)
+
+    return implicit(refuse, draws, parameters)

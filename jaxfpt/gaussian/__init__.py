@@ -1,0 +1,1 @@
+"""Fractional Brownian motion and other Gaussian processes, on a lattice that is refined at need."""

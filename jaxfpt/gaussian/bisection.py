@@ -1,0 +1,135 @@
+"""Adaptive bisection of one path (Walter and Wiese 2020), a level at a time.
+
+At each level, the bridges that could change the answer are halved and the others are dropped. The
+authors go depth first. This order draws a few more points, but draws them in blocks, and a new
+bridge is never wider than a known one, which is what keeps its covariances exact.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxfpt.gaussian.conditioning import BLOCK, FIRST, LAST, ROOTS, Points, put, take
+from jaxfpt.gaussian.covariance import Covariance, probes
+from jaxfpt.gaussian.observables import Bridges, Observable, Reading, TimeAbove
+
+Drift = Callable[[Array], Array]
+
+
+def strips(covariance: Covariance, drift: Drift | None, tolerance: Array, levels: int) -> Array:
+    """For each level, how far beyond its ends a bridge may go."""
+    t, half = probes(levels, tolerance.dtype)
+    widths = -ndtri(tolerance) * lax.cummax(covariance.spread(t, half).max(1), reverse=True)
+    if drift is None:
+        return widths
+    # A curve leaves its chord by at most the sum of its displacements at all finer levels.
+    bends = jnp.abs(drift(t) - (drift(jnp.maximum(t - half, 0)) + drift(t + half)) / 2).max(1)
+    rounding = 4 * jnp.finfo(t.dtype).eps * jnp.abs(drift(t[-1])).max()
+    return widths + lax.cumsum(jnp.maximum(bends - rounding, 0), reverse=True)
+
+
+class Refined(NamedTuple):
+    """A draw at the end of a level."""
+
+    memory: Any  # the source's
+    points: Points
+    left: Array  # the ends of the bridges that are left
+    right: Array
+    bridges: Array  # how many those are
+    level: Array
+    half: Array  # of their width, in cells
+    above: Array  # the time in dropped bridges that are above zero
+    blocks: Array
+    full: Array  # whether it outgrew its buffers
+
+
+def refine(
+    source: Any,
+    memory: Any,
+    observable: Observable,
+    drift: Drift | None,
+    strips: Array,
+    length: int,
+    most: int,
+    frontier: int,
+) -> tuple[Reading, Refined]:
+    """Refine with at most `most` points, in arrays of `length`, and `frontier` at any one level.
+
+    The source has the methods of `conditioning.Gaussian`. A value that is NaN makes the time NaN.
+    """
+    levels, dtype, frontier = len(strips), strips.dtype, -(-frontier // BLOCK) * BLOCK
+    whole = np.int32 if dtype == np.float32 else dtype
+    cell = jnp.asarray(0.5**levels, dtype)
+
+    def view(state: Refined) -> Bridges:
+        ends = jnp.stack([state.left, state.right])
+        t = state.points.place[ends].astype(dtype) * cell
+        values = state.points.noise[ends] + (0 if drift is None else drift(t))
+        real = jnp.arange(2 * frontier) < state.bridges
+        return Bridges(t[0], 0.5 ** state.level.astype(dtype), values[0], values[1], real)
+
+    def broken(bridges: Bridges) -> Array:
+        return jnp.any(bridges.real & ~jnp.isfinite(bridges.left + bridges.right))
+
+    def one_level(state: Refined) -> Refined:
+        bridges = view(state)
+        critical = observable.critical(bridges, strips[state.level])
+        above = jnp.sum(~critical & (bridges.high > 0)) * bridges.width + state.above
+        above = jnp.where(broken(bridges), jnp.nan, above)
+        count, known = critical.sum(dtype=np.int32), state.points.known
+        full = (count > frontier) | (known + count > most)
+        count = jnp.where(full | jnp.isnan(above), 0, count)
+        (chosen,) = jnp.nonzero(critical, size=frontier)
+        left, right = state.left[chosen], state.right[chosen]
+
+        def one_block(i: Array, both: tuple[Any, Points]) -> tuple[Any, Points]:
+            memory, points = both
+            a, b = (take(x, i * BLOCK, BLOCK) for x in (left, right))
+            real = i * BLOCK + np.arange(BLOCK, dtype=np.int32) < count
+            points = points._replace(
+                place=put(points.place, points.place[a] + state.half, points.known),
+                left=put(points.left, a, points.known),
+                right=put(points.right, b, points.known),
+            )
+            memory, displacement = source.bisect(memory, points, real, state.half, cell)
+            noise = (points.noise[a] + points.noise[b]) / 2 + displacement
+            noise = put(points.noise, noise, points.known)
+            return memory, points._replace(
+                noise=noise, known=points.known + real.sum(dtype=np.int32)
+            )
+
+        blocks = -(-count // BLOCK)
+        memory, points = lax.fori_loop(0, blocks, one_block, (state.memory, state.points))
+        middle = known + np.arange(frontier, dtype=np.int32)
+        return Refined(
+            memory=memory,
+            points=points,
+            left=jnp.stack([left, middle], axis=1).ravel(),
+            right=jnp.stack([middle, right], axis=1).ravel(),
+            bridges=2 * count,
+            level=state.level + 1,
+            half=state.half // 2,
+            above=above,
+            blocks=state.blocks + blocks,
+            full=full,
+        )
+
+    memory, roots = source.begin(memory)
+    numbers, none = jnp.zeros(length, np.int32), jnp.zeros((), np.int32)
+    parents = numbers.at[LAST].set(FIRST)
+    place = jnp.zeros(length, whole).at[LAST].set(2**levels)
+    points = Points(place, parents, parents, put(jnp.zeros(length, dtype), roots, 0), none + ROOTS)
+    left, right = (jnp.full(2 * frontier, end, np.int32) for end in (FIRST, LAST))
+    half = jnp.asarray(2 ** (levels - 1), whole)
+    first = Refined(
+        memory, points, left, right, none + 1, none, half, 0 * strips.sum(), none, none > 0
+    )
+    last = lax.while_loop(lambda s: (s.level < levels) & (s.bridges > 0), one_level, first)
+    bridges = view(last)
+    time, value = observable.read(bridges)
+    time += last.above if isinstance(observable, TimeAbove) else 0 * last.above
+    return Reading(jnp.where(broken(bridges), jnp.nan, time), value), last

@@ -1,0 +1,168 @@
+"""Bisection for many lanes, one after another in one buffer.
+
+A draw that outgrows the buffer is run again in a larger one. Its random numbers are addressed by
+point, so it retraces the same points and then goes on: the result does not depend on the buffer.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfpt import _checks
+from jaxfpt.gaussian import bisection, conditioning
+from jaxfpt.gaussian.conditioning import Factor
+from jaxfpt.gaussian.observables import Reading
+from jaxfpt.gaussian.setup import Outcome, Setup, blank
+from jaxfpt.numerics import threads
+from jaxfpt.numerics.capture import attach, detach
+from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt.numerics.sets import across_vmap
+from jaxfpt.numerics.streams import Streams
+
+# A buffer of n points takes 4 n^2 bytes. Those of all threads take at most as much as one of these.
+_POINTS_AT_ONCE = 11_000
+_CHUNK = 8
+
+
+class Plan(NamedTuple):
+    levels: int
+    tolerance: float
+    buffer: int  # the points that the first one holds
+    max_points: int  # and the last
+
+    @property
+    def sizes(self) -> list[int]:
+        last = min(self.max_points, 2**self.levels + 1)
+        return sorted({min(self.buffer << k, last) for k in range(last.bit_length())})
+
+    def length(self, size: int) -> int:
+        return conditioning.room(size + conditioning.FIRST)
+
+
+def _refine(
+    plan: Plan, size: int, setup: Setup, streams: Streams, factor: Factor
+) -> tuple[Reading, bisection.Refined, Array]:
+    drift, tolerance = setup.drift and setup.mean, jnp.asarray(plan.tolerance, setup.horizon.dtype)
+    strips = bisection.strips(setup.covariance, drift, tolerance, plan.levels)
+    source = conditioning.Gaussian(setup.covariance, streams)
+    # No level has over half the points, and few have a quarter. Each level scans that many.
+    frontier = (size + 1) // (2 if size == plan.sizes[-1] else 4)
+    room = plan.length(size), size + conditioning.FIRST, frontier
+    return *bisection.refine(source, factor, setup.observable, drift, strips, *room), strips
+
+
+def _flat(tree: Any, shape: tuple[int, ...], xp: Any = jnp) -> Any:
+    """Each leaf as a vector of lanes, or as a scalar if they share it."""
+    return jax.tree.map(
+        lambda x: xp.reshape(x, ()) if np.size(x) == 1 else xp.broadcast_to(x, shape).ravel(), tree
+    )
+
+
+def _pick(lanes: Any, i: Any) -> Any:
+    return jax.tree.map(lambda x: x[i] if x.ndim else x, lanes)
+
+
+def _each(
+    plan: Plan, size: int, shared: Any, lanes: Any, wanted: Array, factor: Factor | None = None
+) -> tuple[Factor | None, Outcome]:
+    """Draw the wanted lanes, in the buffer that is given or in one of their own."""
+    dtype = lanes[0].horizon.dtype
+    nothing = blank(wanted.shape, dtype)
+
+    def run(given: Factor | None) -> tuple[Factor | None, Outcome]:
+        (order,) = jnp.nonzero(wanted, size=len(wanted))
+
+        def one(k: Array, state: tuple[Factor, Outcome]) -> tuple[Factor, Outcome]:
+            i, (factor, outcomes) = order[k], state
+            setup, streams = _pick(lanes, i)
+            reading, last, _ = _refine(plan, size, attach(shared, setup), streams, factor)
+            time, value = (
+                jnp.where(last.full | jnp.isnan(reading.time), jnp.nan, x) for x in reading
+            )
+            found = Outcome(
+                time, value, last.points.known - conditioning.FIRST, last.blocks, last.full
+            )
+            return last.memory, jax.tree.map(lambda x, y: x.at[i].set(y), outcomes, found)
+
+        first = given or conditioning.empty(plan.length(size), dtype)
+        used, outcomes = lax.fori_loop(0, wanted.sum(), one, (first, nothing))
+        return given and used, outcomes
+
+    # The branch spares the buffer if no lane needs it, and XLA splits no loop in it over threads.
+    return lax.cond(wanted.any(), run, lambda given: (given, nothing), factor)
+
+
+def _traced(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
+    shape = lane_shape(setup, streams, wanted)
+    lanes, wanted = _flat((setup, streams), shape), jnp.broadcast_to(wanted, shape).ravel()
+    found = blank(wanted.shape, setup.horizon.dtype)
+    for size in sorted({plan.sizes[0], plan.sizes[-1]}):
+        _, new = _each(plan, size, shared, lanes, wanted)
+        found, wanted = jax.tree.map(partial(jnp.where, wanted), new, found), new.full
+    return jax.tree.map(lambda x: x.reshape(shape), found)
+
+
+_chunk = jax.jit(_each, static_argnums=(0, 1), donate_argnums=5)
+
+
+def _concrete(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Any) -> Outcome:
+    """Threads take a few lanes at a time. A larger buffer is compiled only once it is needed."""
+    shape, dtype = streams.lane.shape, setup.horizon.dtype
+    lanes = _flat(jax.device_get((setup, streams)), shape, np)
+    lanes = lanes[0], lanes[1]._replace(lane=np.ravel(lanes[1].lane))
+    found = jax.tree.map(np.array, blank(lanes[1].lane.shape, dtype))
+    waiting = np.flatnonzero(np.broadcast_to(wanted, shape))
+
+    def work(size: int, chunks: Iterator[np.ndarray]) -> None:
+        factor = None
+        for chunk in chunks:
+            factor = factor or conditioning.empty(plan.length(size), dtype)
+            part, real = _pick(lanes, np.resize(chunk, _CHUNK)), np.arange(_CHUNK) < len(chunk)
+            factor, new = _chunk(plan, size, shared, part, real, factor)
+            for whole, x in zip(found, jax.device_get(new), strict=True):
+                whole[chunk] = x[real]
+
+    for size in plan.sizes:
+        if not waiting.size:
+            break
+        count = max(1, min(threads.cores(), _POINTS_AT_ONCE**2 // size**2))
+        chunks = np.array_split(waiting, max(-(-len(waiting) // _CHUNK), min(count, len(waiting))))
+        threads.share_out(partial(work, size), chunks, count)
+        waiting = np.flatnonzero(found.full)
+    return jax.tree.map(lambda x: jnp.asarray(x.reshape(shape)), found)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(plan: Plan, *arguments: Any) -> Outcome:
+    return across_vmap(partial(_traced, plan))(*arguments)
+
+
+def draw(plan: Plan, setup: Setup, streams: Streams, wanted: Any) -> Outcome:
+    """The same draws, whether traced or concrete."""
+    traced = any(map(_checks.is_traced, jax.tree.leaves((setup, streams, wanted))))
+    return (_compiled if traced else _concrete)(plan, *detach(setup), streams, wanted)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _recorded(plan: Plan, size: int, setup: Setup, streams: Streams) -> tuple[Any, ...]:
+    factor = conditioning.empty(plan.length(size), setup.horizon.dtype)
+    reading, last, strips = _refine(plan, size, setup, streams, factor)
+    t = last.points.place.astype(strips.dtype) * 0.5**plan.levels
+    columns = last.points.place, t, last.points.noise + setup.mean(t), last.memory.variance
+    return last.full, last.points.known, reading, strips, columns
+
+
+def record(plan: Plan, setup: Setup, streams: Streams) -> tuple[Any, ...]:
+    """One concrete draw's reading and strips, and its points' places, times, values, variances."""
+    for size in plan.sizes:
+        full, known, reading, strips, columns = jax.device_get(
+            _recorded(plan, size, setup, streams)
+        )
+        if not full:
+            return reading, strips, *(x[conditioning.FIRST : known] for x in columns)
+    raise ValueError(f"this draw needs over {plan.max_points} points: raise max_points")

@@ -1,0 +1,96 @@
+"""Fractional Brownian motion, and its increments."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks, _methods
+from jaxfpt._checks import parameter
+from jaxfpt.gaussian import davies_harte, observables, sampling
+from jaxfpt.gaussian.covariance import Fractional
+from jaxfpt.gaussian.questions import Questions, Shape
+from jaxfpt.numerics.streams import open_streams
+from jaxfpt.process import Paths
+
+
+@_checks.pytree
+@dataclass(frozen=True, eq=False)
+class FractionalBrownian(Questions):
+    """The Gaussian process with stationary increments, and variance `sigma^2 t^(2 hurst)`.
+
+    Attributes:
+        hurst: Between 0 and 1. Under 1/2 the increments tend to reverse, and over it to persist.
+        upper: A boundary; infinite for none.
+        lower: Likewise.
+        sigma: The standard deviation at time 1.
+        drift: The mean path, a smooth function of `t` that computes with `jax.numpy`.
+        horizon: The end of the path.
+    """
+
+    hurst: ArrayLike = parameter(_checks.FRACTION)
+    upper: ArrayLike = parameter(_checks.TIME, math.inf)
+    lower: ArrayLike = parameter(_checks.TIME, -math.inf)
+    sigma: ArrayLike = parameter(_checks.POSITIVE, 1.0)
+    drift: Callable[[Array], ArrayLike] | None = None
+    horizon: ArrayLike = parameter(_checks.POSITIVE, 1.0)
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    def _covariance(self, cast: Any) -> Fractional:
+        hurst = cast(self.hurst)
+        return Fractional(hurst, cast(cast(self.sigma) * cast(self.horizon) ** hurst))
+
+    def paths(
+        self,
+        key: Array,
+        shape: Shape = None,
+        *,
+        levels: int | None = None,
+        steps: int | None = None,
+    ) -> Paths:
+        """Whole paths of 2^`levels` steps, or of any number of `steps`, by Davies and Harte.
+
+        They are the paths behind `sample(method="davies_harte")`, and go on past their passage. The
+        positions are differentiable in every parameter.
+        """
+        if levels is not None and steps is not None:
+            raise ValueError("give levels or steps, not both")
+        if steps is None:
+            steps = 2 ** _checks.count(
+                "levels", sampling.LEVELS if levels is None else levels, 0, 99
+            )
+        steps, passage = (
+            _checks.count("steps", steps),
+            observables.FirstPassage(self.lower, self.upper),
+        )
+        setup, streams, valid = self._prepare(key, shape, passage)
+        sampling.check_grid(steps, setup.horizon.dtype)
+        _methods.check_positions(streams.lane.shape, steps)
+        return sampling.paths(steps, setup, streams, valid)
+
+
+def fractional_noise(
+    key: Array, shape: int | Sequence[int], hurst: ArrayLike, sigma: ArrayLike = 1.0
+) -> Array:
+    """Fractional Gaussian noise: the increments of `FractionalBrownian` over unit times.
+
+    The last axis of `shape` is time, and has any length. `hurst` and `sigma` broadcast against the
+    others, and the noise is differentiable in both.
+    """
+    hurst = _checks.checked("hurst", hurst, _checks.FRACTION)
+    sigma = _checks.checked("sigma", sigma, _checks.POSITIVE)
+    *lanes, steps = _checks.sample_shape(shape, ()) or (0,)
+    steps, dtype = _checks.count("the last axis of shape", steps), _checks.float_type(hurst, sigma)
+    whole = _checks.sample_shape(lanes, _checks.common_shape(hurst=hurst, sigma=sigma))
+    sampling.check_grid(steps, dtype)
+    _methods.check_positions(whole, steps)
+    valid = _checks.FRACTION.holds(hurst) & _checks.POSITIVE.holds(sigma)
+    size = jnp.where(valid, jnp.asarray(sigma, dtype), jnp.nan)
+    streams = open_streams(_checks.checked_key(key), whole)
+    return davies_harte.scaled_noise(steps, jnp.asarray(hurst, dtype), size, streams)

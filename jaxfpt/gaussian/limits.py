@@ -1,0 +1,69 @@
+"""How deep each method can go, and what it costs. These take NumPy arrays or traced ones."""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfpt import _checks
+from jaxfpt.gaussian import observables
+
+# Places are whole numbers: in the digits of a float64, or in an int32.
+_DEEPEST = {64: 50, 32: 30}
+# The finest displacement is 2^-(levels hurst) of the value that it is added to. These leave it 12
+# and 7 bits.
+_FINEST_BITS = {64: 40, 32: 16}
+# A float64 grid takes about 80 bytes a point. In float32, the eigenvalues give out first.
+_DEEPEST_GRID = {64: 26, 32: 16}
+# "auto" makes no grid that needs more memory than bisection may.
+_DEEPEST_AUTOMATIC_GRID = 24
+
+# The mean number of points, against that for the maximum.
+_SHARE = {
+    observables.FirstPassage: 0.4,
+    observables.LastZero: 0.4,
+    observables.Highest: 1.0,
+    observables.Span: 1.0,
+}
+
+
+def _arrays(x: Any) -> Any:
+    return jnp if _checks.is_traced(x) else np
+
+
+def deepest(dtype: Any, hurst: Any) -> Any:
+    """The most levels that this precision supports."""
+    bits, xp = np.finfo(dtype).bits, _arrays(hurst)
+    return xp.minimum(_DEEPEST[bits], xp.floor(_FINEST_BITS[bits] / hurst + 1e-4))
+
+
+def deepest_grid(dtype: Any) -> int:
+    return _DEEPEST_GRID[np.finfo(dtype).bits]
+
+
+def points(observable: Any, hurst: Any, tolerance: float, levels: int) -> Any:
+    """Roughly, the mean number of points that bisection draws, if the boundary is not very near.
+
+    A path takes strip^(1/hurst) bridges to cross a strip, and its zeros have dimension 1 - hurst.
+    """
+    xp = _arrays(hurst)
+    hurst, level = xp.asarray(hurst)[..., None], np.arange(levels, dtype=np.float32)
+    strip = 0.2 - NormalDist().inv_cdf(tolerance) * xp.sqrt(1 - 4 ** (hurst - 1))
+    if isinstance(observable, observables.TimeAbove):
+        each = strip / xp.maximum(1 - hurst, 0.3) * 2 ** (level * (1 - hurst))
+        return xp.minimum(each, 2**level).sum(-1)
+    each = xp.exp(xp.minimum(xp.log(strip) / hurst, 50)) * 0.85 + 2
+    return _SHARE[type(observable)] * xp.minimum(each, 2**level).sum(-1)
+
+
+def is_feasible(count: Any, levels: int, max_points: int) -> Any:
+    """Whether few draws with this mean number of points would outgrow the largest buffer."""
+    return (count <= max_points / 2) | (2**levels < max_points)
+
+
+def grid_is_faster(count: Any, levels: int, dtype: Any) -> Any:
+    """By times in microseconds, fitted to the benchmarks."""
+    bisection = 40 * levels + count**2 * (0.012 + 1e-5 * count)
+    affordable = levels <= min(_DEEPEST_AUTOMATIC_GRID, deepest_grid(dtype))
+    return (0.04 * 2.0**levels < bisection) & affordable
