@@ -53,13 +53,12 @@ def one_solve():
         solved = np.stack([theirs.solve().pdf(side) for side in ("error", "correct")], axis=1)
         # The target is for equal error or smaller, and the default's is hundreds of times smaller.
         loose = dataclasses.replace(model, accuracy=1e-3)
-        for name, ours, target in (
-            ("under jit at accuracy 1e-3", partial(jitted, loose, time, BOTH), 3),
-            ("a plain call at accuracy 1e-3", partial(loose.pdf, time, BOTH), None),
-            ("a plain call at the default", partial(model.pdf, time, BOTH), None),
+        for name, ours in (
+            ("under jit at accuracy 1e-3", partial(jitted, loose, time, BOTH)),
+            ("a plain call at the default", partial(model.pdf, time, BOTH)),
         ):
             timings = harness.in_turn(ours, theirs.solve, rounds=101, units=[1, 1])
-            harness.speed_up(f"one solve, {name}; their grid {step}", *timings, "PyDDM", target)
+            harness.speed_up(f"one solve, {name}; their grid {step}", *timings, "PyDDM", 3)
             errors = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
             harness.at_most("    error in pdf over its peak, against theirs", *errors)
 

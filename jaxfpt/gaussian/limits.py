@@ -14,7 +14,7 @@ _DEEPEST = {64: 50, 32: 30}
 # The finest displacement is 2^-(levels hurst) of the value that it is added to. These leave it 12
 # and 7 bits.
 _FINEST_BITS = {64: 40, 32: 16}
-# A float64 grid takes about 80 bytes a point. In float32, the eigenvalues give out first.
+# A float64 grid takes about 90 bytes a point. In float32, the eigenvalues give out first.
 _DEEPEST_GRID = {64: 26, 32: 16}
 # "auto" makes no grid that needs more memory than bisection may.
 _DEEPEST_AUTOMATIC_GRID = 24
@@ -24,7 +24,7 @@ _SHARE = {
     observables.FirstPassage: 0.4,
     observables.LastZero: 0.4,
     observables.Highest: 1.0,
-    observables.Span: 1.0,
+    observables.Span: 3.5,
 }
 
 
@@ -66,4 +66,5 @@ def grid_is_faster(count: Any, levels: int, dtype: Any) -> Any:
     """By times in microseconds, fitted to the benchmarks."""
     bisection = 40 * levels + count**2 * (0.012 + 1e-5 * count)
     affordable = levels <= min(_DEEPEST_AUTOMATIC_GRID, deepest_grid(dtype))
-    return (0.04 * 2.0**levels < bisection) & affordable
+    each = 0.04 if levels <= 17 else 0.13  # A larger grid is out of cache.
+    return (each * 2.0**levels < bisection) & affordable

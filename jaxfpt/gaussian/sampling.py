@@ -87,7 +87,8 @@ def routes(method: str, plan: Plan, setup: Setup) -> tuple[Any, Any]:
     if not _checks.is_traced(feasible) and not np.all(grid | feasible):
         _refuse(plan, setup, np.min(hurst))
     supported = levels <= deepest
-    return grid & supported, ~grid & feasible & supported
+    # Where no lane can take the grid, that must stay known, or it would be compiled.
+    return grid if grid is np.False_ else grid & supported, ~grid & feasible & supported
 
 
 def _path(setup: Setup, noise: Array) -> Array:

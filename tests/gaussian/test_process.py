@@ -83,6 +83,20 @@ def test_vmap_gives_the_draws_of_a_loop_and_nan_where_a_lane_is_invalid():
         )
 
 
+def test_traced_parameters_need_no_grid():
+    def deep(hurst):
+        return fpt.FractionalBrownian(hurst, 0.1, -0.1).sample(KEY, levels=40).time
+
+    def stationary(rate):
+        model = fpt.GaussianProcess(lambda s, t: jnp.exp(-rate * jnp.abs(s - t)))
+        return model.maximum(KEY, levels=8).value
+
+    # The second of each is invalid: too rough to bisect, and not positive definite.
+    for draw, values in ((deep, [0.6, 0.1]), (stationary, [1.0, -5.0])):
+        found = jax.vmap(draw)(np.array(values))
+        np.testing.assert_allclose(found, [draw(values[0]), np.nan], rtol=1e-8)
+
+
 def test_parameters_broadcast_and_scale_as_the_process_does():
     sigma, horizon = np.array([1.0, 3.0]), np.array([[1.0], [16.0]])
     size = sigma * horizon**0.75
