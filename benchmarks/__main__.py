@@ -22,8 +22,10 @@ NAMES = (
     "diffusion_fitting",
     "fractional",
     "phone_book",
+    "reading",
     "exactness",
     "coverage",
+    "deadline",
     "drugowitsch",
     "tuerlinckx",
 )

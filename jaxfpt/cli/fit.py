@@ -1,16 +1,17 @@
 """`jaxfpt fit`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 import jaxfpt
 from jaxfpt import _files
-from jaxfpt.cli.settings import model_option, parse_lapse, parse_model, parse_params
+from jaxfpt.cli.settings import model_option, number_or_name, parse_lapse, parse_model, parse_params
 
 
 @click.command()
-@click.argument("source", type=click.Path(path_type=Path))
+@click.argument("source", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option("--rt", default="rt", metavar="COLUMN", show_default=True, help="The response times.")
 @click.option(
     "--choice", metavar="COLUMN", help="The responses.  [default: choice; with one boundary, none]"
@@ -20,6 +21,16 @@ from jaxfpt.cli.settings import model_option, parse_lapse, parse_model, parse_pa
 @click.option(
     "--where", metavar="TEST", help='The rows to keep, such as "0.1 < rt < 2" (in seconds).'
 )
+@click.option("--missed", is_flag=True, help="A trial with no time, or no choice, had no response.")
+@click.option(
+    "--missing", multiple=True, metavar="CODE", help="A code for a missing value. May be repeated."
+)
+@click.option("--encoding", metavar="NAME", help="Of text that is not Unicode.  [default: cp1252]")
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is unclear."
+)
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--match-case", is_flag=True, help="Keep labels apart that differ only in case.")
 @model_option
 @click.option(
     "-p",
@@ -36,6 +47,17 @@ from jaxfpt.cli.settings import model_option, parse_lapse, parse_model, parse_pa
     "--lapse", default="0", metavar="P", help='The lapse probability, "free", or "~ formula".'
 )
 @click.option(
+    "--deadline", metavar="SECONDS|COLUMN", help="Score trials with no response by this time."
+)
+@click.option(
+    "--window",
+    nargs=2,
+    type=float,
+    metavar="LOW HIGH",
+    help="Fit these times by the truncated likelihood.",
+)
+@click.option("--go-no-go", is_flag=True, help="The lower boundary gives no response.")
+@click.option(
     "--objective",
     default="likelihood",
     type=click.Choice(["likelihood", "quantile", "simulation"]),
@@ -51,7 +73,7 @@ from jaxfpt.cli.settings import model_option, parse_lapse, parse_model, parse_pa
     "-o", "--output", type=click.Path(path_type=Path), help="Also save the result there, as JSON."
 )
 def fit(
-    source: Path,
+    source: tuple[Path, ...],
     rt: str,
     choice: str | None,
     upper: str | None,
@@ -61,13 +83,18 @@ def fit(
     params: tuple[str, ...],
     by: tuple[str, ...],
     lapse: str,
+    missed: bool,
+    deadline: str | None,
+    window: tuple[float, float] | None,
+    go_no_go: bool,
     objective: str,
     starts: int,
     max_steps: int,
     as_json: bool,
     output: Path | None,
+    **reading: Any,
 ) -> None:
-    """Fit a diffusion model to the trials in a CSV file.
+    """Fit a diffusion model to the trials in text, xlsx or Parquet files, or a folder of them.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
     otherwise. The start w is 0.5, the noise sigma 1, and the variabilities sv, sw and st0 are 0.
@@ -78,20 +105,28 @@ def fit(
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
     """
     from jaxfpt.fitting.catalogue import ONE_BOUNDARY
+    from jaxfpt.trials.sources import tables_in
 
     settings, lapse_setting = parse_params(params), parse_lapse(lapse)
     if output is not None:
-        _files.check_destination(output, source)
+        for given in source:
+            for path in tables_in(given) if given.is_dir() else [given]:
+                _files.check_destination(output, path)
     chosen = parse_model(model)
-    if choice is None and chosen not in ONE_BOUNDARY:
+    if choice is None and chosen not in ONE_BOUNDARY and not (go_no_go and upper is None):
         choice = "choice"
-    trials = jaxfpt.read_trials(source, rt, choice, upper, unit, where)
+    sources = source if len(source) > 1 else source[0]
+    missed = missed or go_no_go or deadline is not None
+    trials = jaxfpt.read_trials(sources, rt, choice, upper, unit, where, missed=missed, **reading)
     result = jaxfpt.fit(
         trials,
         settings,
         chosen,
         by=by,
         lapse=lapse_setting,
+        deadline=number_or_name(deadline),
+        window=window,
+        go_no_go=go_no_go,
         objective=objective,
         starts=starts,
         max_steps=max_steps,

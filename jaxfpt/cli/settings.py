@@ -66,3 +66,10 @@ def parse_model(name: str | None) -> Any:
     from jaxfpt.fitting.catalogue import BY_NAME
 
     return BY_NAME[name or "DDM"]
+
+
+def number_or_name(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

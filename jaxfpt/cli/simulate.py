@@ -89,7 +89,8 @@ def simulate(
     elif params or trials or model:
         raise ValueError("--from sets the model and the trials, so leave out -p, -n and --model")
     else:
-        chunks = iter([jaxfpt.load(saved).simulate(key).to_csv(index=False, lineterminator="\n")])
+        table = jaxfpt.load(saved).simulate(key)
+        chunks = iter([table.to_csv(index=False, lineterminator="\n", na_rep="NA")])
     with _files.replacing(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
         for chunk in chunks:
             file.write(chunk.encode())

@@ -144,6 +144,8 @@ def estimate(
     active = np.concatenate([own.active for own in anchors])
     if count <= active.sum():
         return _failure(specification, f"{count} trials are too few for {active.sum()} parameters")
+    if np.all(trials.rows.limits.missed):
+        return _failure(specification, "no trial has a response")
     if np.all(trials.rows.rt == np.inf):
         return _failure(specification, "no condition has enough trials for quantiles")
     group = search.gather(specification, trials, anchors, bucket)

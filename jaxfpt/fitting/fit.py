@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -11,14 +12,15 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxfpt import _checks
-from jaxfpt.fitting import result, search
+from jaxfpt.fitting import recording, result, search
 from jaxfpt.fitting.estimation import estimate
 from jaxfpt.fitting.objectives import OBJECTIVES
 from jaxfpt.fitting.result import FitResult
 from jaxfpt.fitting.specification import Free, specify
 from jaxfpt.process import Process
 from jaxfpt.trials import columns
-from jaxfpt.trials.reading import as_fitted
+from jaxfpt.trials.checks import as_fitted
+from jaxfpt.trials.names import find
 from jaxfpt.wiener.ddm import DDM
 
 
@@ -30,6 +32,7 @@ def progress_bar(shown: bool, **options: Any) -> tqdm:
 
 def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
     names = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
+    names = [find(name, table.columns) or name if isinstance(name, str) else name for name in names]
     for name in names:
         if not isinstance(name, str):
             raise ValueError(f"by must name columns with strings, but has {name!r:.80}")
@@ -41,7 +44,10 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _with_choices(table: pd.DataFrame, possible: tuple[int, ...]) -> pd.DataFrame:
+def _with_choices(table: pd.DataFrame, possible: tuple[int, ...], go_no_go: bool) -> pd.DataFrame:
+    if go_no_go and len(possible) < 2:
+        raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
+    possible = (1,) if go_no_go else possible
     if "choice" not in table.columns:
         if len(possible) > 1:
             raise ValueError(
@@ -49,18 +55,27 @@ def _with_choices(table: pd.DataFrame, possible: tuple[int, ...]) -> pd.DataFram
                 "fit a model that has one boundary"
             )
         return table.assign(choice=possible[0])
-    if others := (~table["choice"].isin(possible)).sum():
+    if others := (~table["choice"].dropna().isin(possible)).sum():
+        cause = "only the upper boundary is timed" if go_no_go else "the model has one boundary"
         raise ValueError(
-            f"the model has one boundary, so every choice must be {possible[0]}, but {others} are "
-            "not. Leave out those trials, or the column"
+            f"{cause}, so every choice must be {possible[0]}, but {others} are not. Leave out "
+            f"{'their times' if go_no_go else 'those trials'}, or the column"
         )
     return table
 
 
 def _split(
-    table: pd.DataFrame, by: list[str], reads: list[str], objective: str, key: jax.Array | None
+    table: pd.DataFrame,
+    by: list[str],
+    reads: list[str],
+    objective: str,
+    key: jax.Array | None,
+    limits: recording.Limits,
 ) -> list[search.GroupTrials]:
-    rt, choice = table["rt"].to_numpy(float), table["choice"].to_numpy(np.int32)
+    # A missed trial has stand-ins, which guide the starts and are never scored.
+    missed, rt = table["rt"].isna().to_numpy(), table["rt"].to_numpy(float, copy=True)
+    unknown = 0 if limits.untimed is not None else np.resize(table["choice"].dropna(), len(table))
+    choice = np.where(missed, unknown, table["choice"]).astype(np.int32)
     group = result.group_numbers(table, by)
     condition = result.group_numbers(table, reads if objective == "quantile" else [])
     if OBJECTIVES[objective].is_likelihood:
@@ -71,7 +86,9 @@ def _split(
     for i, members in enumerate(
         np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     ):
+        rt[members[missed[members]]] = np.nanmax(rt[members], initial=0)
         rows = OBJECTIVES[objective].rows(rt[members], choice[members], condition[members])
+        rows = rows._replace(limits=jax.tree.map(itemgetter(members), limits))
         own_key = None if key is None else jax.random.fold_in(key, i)
         groups.append(search.GroupTrials(members, rt[members], choice[members], rows, own_key))
     return groups
@@ -84,6 +101,9 @@ def fit(
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
     *,
+    deadline: float | str | None = None,
+    window: tuple[float | None, float | None] | None = None,
+    go_no_go: bool = False,
     objective: str = "likelihood",
     key: jax.Array | None = None,
     starts: int = 4,
@@ -102,6 +122,11 @@ def fit(
         by: Columns whose groups are fitted separately.
         lapse: The probability of a response that is uniform over the choices and over times up to
             the group's longest: a number, a formula or a `Free`.
+        deadline: In seconds, or the column that holds it. A trial with no response by then is
+            scored by `logsf`. Without it such trials are left out, with a notice.
+        window: The times `(low, high)` to which the data are cut, for a truncated likelihood.
+            Either may be None.
+        go_no_go: Whether the lower boundary gives no response, and so is never timed.
         objective: `"likelihood"`; `"quantile"`, which minimises G^2 over bins between each
             condition's quantiles; or `"simulation"`, which minimises an energy distance between the
             data and differentiable simulations.
@@ -115,19 +140,23 @@ def fit(
     """
     starts, max_steps = _checks.count("starts", starts), _checks.count("max_steps", max_steps)
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
-    table = as_fitted(trials)
+    table = as_fitted(trials, missed=deadline is not None or bool(go_no_go))
+    recorded = recording.checked(deadline, window, go_no_go, table)
+    if recorded.stored() and objective != "likelihood":
+        raise ValueError(f"{', '.join(recorded.stored())} needs the objective 'likelihood'")
+    table = recorded.seen(table)
     names = _grouping(table, by)
     with jax.enable_x64(True):
         specification = specify(model, params, lapse, table)
-        table = _with_choices(table, specification.choices)
+        table = _with_choices(table, specification.choices, recorded.go_no_go)
         structure = search.structure(specification, objective)
-        groups = _split(table, names, specification.reads, objective, key)
+        groups = _split(table, names, specification.reads, objective, key, recorded.limits(table))
         work = list(zip(groups, search.buckets([len(g.rows.rt) for g in groups]), strict=True))
         estimates = [
             estimate(specification, structure, group, bucket, starts, max_steps)
             for group, bucket in progress_bar(progress, iterable=work, unit="group")
         ]
-    fitted = result.assemble(specification, objective, table, names, groups, estimates)
+    fitted = result.assemble(specification, objective, recorded, table, names, groups, estimates)
     if not fitted.converged:
         failed = fitted.groups[~fitted.groups["converged"]]
         scope = f"in {len(failed)} of {len(groups)} groups, first: " if names else ""

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt.trials import columns
+from jaxfpt.trials.names import spelled
 
 _NUMPY = "abs clip cos exp log log10 log1p log2 maximum minimum sign sin sqrt square tanh where"
 _FUNCTIONS = {
@@ -25,6 +26,9 @@ _SYNTAX = (
     ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Constant, ast.List, ast.Tuple, ast.keyword,
     ast.operator, ast.unaryop, ast.cmpop, ast.expr_context,
 )  # fmt: skip
+
+# Where at most this share of a column is not numbers, those cells look like mistakes.
+_FEW_WORDS = 0.1
 
 
 class Design(NamedTuple):
@@ -74,14 +78,29 @@ def _parse(formula: str) -> tuple[formulaic.SimpleFormula, list[str]]:
     return parsed, list(dict.fromkeys(reads))
 
 
+def _refuse_nearly_numbers(column: pd.Series) -> None:
+    """One mistyped cell would turn a covariate into a factor, with a level for each value."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    words = columns.as_numbers(column).isna()
+    if 0 < words.mean() <= _FEW_WORDS:
+        raise ValueError(
+            f"column {column.name!r} holds numbers, but {column[words].iloc[0]!r} "
+            f"{columns.describe_rows(column, words)}. Correct that; or, if they are labels, write "
+            f"C({column.name})"
+        )
+
+
 def _build(formula: str, table: pd.DataFrame) -> Design:
     if formula.strip() == "1":
         return Design(np.ones((len(table), 1)), ["Intercept"], [])
-    parsed, reads = _parse(formula)
+    parsed, reads = _parse(spelled(formula, table))
     for name in reads:
         if name in ("rt", "choice"):
             raise ValueError(f"{name!r} is what the model explains, so it cannot be a predictor")
         columns.complete(table, name)
+    for name in {factor.expr for term in parsed for factor in term.factors} & set(reads):
+        _refuse_nearly_numbers(table[name])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         frame = parsed.get_model_matrix(table[reads], context={}, na_action="ignore")
     matrix = np.asarray(frame, float)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt.fitting.recording import Limits, log_kept, log_missed
 from jaxfpt.numerics.special import log
 from jaxfpt.process import choices_of
 
@@ -27,6 +28,7 @@ class Rows(NamedTuple):
     rt: Any
     choice: Any
     weight: Any  # how many trials it stands for
+    limits: Limits = Limits()
 
 
 class Scene(NamedTuple):
@@ -60,10 +62,13 @@ def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
 
 
 def _log_densities(scene: Scene, rows: Rows) -> Array:
-    scores = scene.process.logpdf(rows.rt, rows.choice)
-    if scene.lapse is None:
-        return scores
-    return with_lapses(scores, scene.lapse, scene.longest, len(choices_of(scene.process)))
+    (process, lapse, longest, _), limits = scene, rows.limits
+    scores = process.logpdf(rows.rt, rows.choice)
+    if lapse is not None:
+        scores = with_lapses(scores, lapse, longest, len(choices_of(process)))
+    if limits.missed is not None:
+        scores = jnp.where(limits.missed, log_missed(process, lapse, longest, limits), scores)
+    return scores - log_kept(process, lapse, longest, limits)
 
 
 def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:

@@ -17,12 +17,16 @@ from jaxfpt.fitting import storage, summary
 from jaxfpt.fitting.catalogue import BUILT_IN, BY_NAME
 from jaxfpt.fitting.estimation import Estimate
 from jaxfpt.fitting.objectives import OBJECTIVES, saturated_loglik
+from jaxfpt.fitting.recording import Recording
 from jaxfpt.fitting.search import GroupTrials
 from jaxfpt.fitting.specification import Free, Specification, build, specify
 from jaxfpt.process import Process, choices_of
+from jaxfpt.trials.checks import UNIT
 
 RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS, *storage.OBJECTIVE_COLUMNS})
 
+# Trials that fall outside a window are drawn again, at most this many times.
+_REDRAWS = 2000
 _Z95 = NormalDist().inv_cdf(0.975)
 
 
@@ -37,7 +41,8 @@ class FitResult:
             and a `message` that is empty when all is well. With `objective="quantile"` the
             log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
             none, and `distance` is added.
-        specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data.
+        specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
+            and `deadline`, `window` and `go_no_go` if they were given.
     """
 
     table: pd.DataFrame
@@ -74,23 +79,26 @@ class FitResult:
     def simulate(self, key: jax.Array) -> pd.DataFrame:
         """A new `rt` and `choice` for each fitted trial, in order, beside the columns the fit used.
 
-        Lapses are included. A group that could not be fitted gets NaN times.
+        Lapses, the deadline and the window are included. A trial with no response, and a group that
+        could not be fitted, get NaN for both.
         """
+        recorded, key = Recording.of(self.specification), _checks.checked_key(key)
         with jax.enable_x64(True):
             process, lapse, longest, fitted = self._per_trial()
-            main, lapses = jax.random.split(_checks.checked_key(key))
-            time, choice = map(np.asarray, process.sample(main, longest.shape))
-            slip, when, which = np.asarray(
-                jax.random.uniform(lapses, (3, len(longest)), jnp.float64)
-            )
-        lapsed, possible = slip < lapse, np.array(choices_of(process)[::-1])
-        table = self._conditions.assign(
-            rt=np.where(fitted, np.where(lapsed, (1 - when) * longest, time), np.nan),
-            choice=np.where(lapsed, possible[(which * len(possible)).astype(int)], choice).astype(
-                np.int64
-            ),
-        )
-        table.attrs["jaxfpt_unit"] = "s"
+            rt, choice = _draw(process, lapse, longest, key)
+            for i in range(_REDRAWS + 1):
+                if not (outside := recorded.outside(rt) & fitted).any():
+                    break
+                again = _draw(process, lapse, longest, jax.random.fold_in(key, i + 2))
+                rt, choice = np.where(outside, again[0], rt), np.where(outside, again[1], choice)
+            else:
+                raise ValueError("the fitted model all but never responds within the window")
+        missed = ~fitted | (rt > recorded.deadlines(self._conditions))
+        missed |= recorded.go_no_go & (choice == 0)
+        table = self._conditions.assign(rt=rt, choice=choice)
+        if missed.any():
+            table = table.assign(rt=table["rt"].mask(missed), choice=table["choice"].mask(missed))
+        table.attrs[UNIT] = "s"
         return table
 
     def to_json(self) -> str:
@@ -133,6 +141,15 @@ class FitResult:
         )
 
 
+def _draw(process: Process, lapse: Any, longest: np.ndarray, key: jax.Array) -> tuple[Any, Any]:
+    main, lapses = jax.random.split(key)
+    time, choice = map(np.asarray, process.sample(main, longest.shape))
+    slip, when, which = np.asarray(jax.random.uniform(lapses, (3, len(longest)), jnp.float64))
+    lapsed, possible = slip < lapse, np.array(choices_of(process)[::-1])
+    choice = np.where(lapsed, possible[(which * len(possible)).astype(int)], choice)
+    return np.where(lapsed, (1 - when) * longest, time), choice.astype(np.int64)
+
+
 def _setting(stored: Any) -> Free | float:
     return Free(**stored) if isinstance(stored, dict) else stored
 
@@ -153,6 +170,7 @@ def _name(model: Callable[..., Process]) -> str:
 def assemble(
     specification: Specification,
     objective: str,
+    recorded: Recording,
     trials: pd.DataFrame,
     by: list[str],
     fitted: list[GroupTrials],
@@ -197,8 +215,10 @@ def assemble(
         "lapse": lapse,
         "by": by,
         "objective": objective,
+        **recorded.stored(),
     }
-    conditions = trials[list(dict.fromkeys([*by, *specification.reads]))].copy()
+    deadline = [recorded.deadline] if isinstance(recorded.deadline, str) else []
+    conditions = trials[list(dict.fromkeys([*by, *specification.reads, *deadline]))].copy()
     longest = np.array([group.rt.max() for group in fitted])
     return FitResult(
         table, groups, described, conditions, stacked.coefficients, longest, specification.model

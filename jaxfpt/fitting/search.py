@@ -144,7 +144,7 @@ def gather(
 ) -> Group:
     """The arrays of one group."""
     real = np.arange(bucket) < len(trials.rows.trial)
-    rows = Rows._make(part[np.where(real, np.arange(bucket), 0)] for part in trials.rows)
+    rows = jax.tree.map(lambda part: part[np.where(real, np.arange(bucket), 0)], trials.rows)
     bases = {
         parameter.name: own.basis[:, rows.trial]
         for parameter, own in zip(specification.estimated, anchors, strict=True)

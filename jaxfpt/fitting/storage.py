@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxfpt.fitting import recording
 from jaxfpt.fitting.specification import Free
 
 if TYPE_CHECKING:
@@ -110,6 +111,7 @@ def _parts(document: dict[str, Any]) -> _Parts:
     if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
         raise ValueError("its parts differ in length")
     conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
+    recording.checked(*recording.Recording.of(specification), conditions).deadlines(conditions)
     return table, groups, specification, conditions, coefficients, longest
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxfpt.fitting.recording import Recording
+
 # Past this many groups, only the first ones and those with a message are printed.
 _MOST_GROUPS = 60
 
@@ -50,6 +52,7 @@ def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.Data
         f"{_linked(name, x)} ~ {x['formula']}" if isinstance(x, dict) else f"{name} = {x:g}"
         for name, x in settings.items()
     ]
+    parts += [f"{name} = {x}" for name, x in Recording.of(specification).stored().items()]
     lines = [f"{specification['model']}: {', '.join(parts)}"]
     size, hidden = len(table) // len(groups), 0
     for i, group in enumerate(groups.to_dict("records")):

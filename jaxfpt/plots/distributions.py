@@ -7,9 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfpt.fitting.objectives import with_lapses
+from jaxfpt.fitting.recording import Limits, Recording, log_kept
 from jaxfpt.fitting.result import FitResult
 from jaxfpt.process import choices_of
-from jaxfpt.trials.reading import as_fitted, select
+from jaxfpt.trials.checks import as_fitted, select
 
 _CHOICES = ((1, "upper", "#0072B2"), (0, "lower", "#D55E00"))
 _BINS = 40
@@ -26,7 +27,12 @@ def _mean_density(result: FitResult, rows: np.ndarray, times: np.ndarray) -> dic
         scores = process.logpdf(time, np.array(choices)[:, None, None])
         mixed = jnp.exp(with_lapses(scores, lapse, longest, len(choices)))
         density = jnp.where(time <= longest, mixed, (1 - lapse) * jnp.exp(scores))
-        return dict(zip(choices, np.where(fitted, density, np.nan).mean(-1), strict=True))
+        recorded = Recording.of(result.specification)
+        window = Limits(None, None, None, *recorded.window or ())
+        density /= jnp.exp(log_kept(process, lapse, longest, window))
+        unseen = recorded.outside(time) | (time > recorded.deadlines(result._conditions)[rows])
+        means = np.where(fitted, np.where(unseen, 0, density), np.nan).mean(-1)
+    return {x: mean for x, mean in zip(choices, means, strict=True) if x or not recorded.go_no_go}
 
 
 def time_distributions(
@@ -40,7 +46,8 @@ def time_distributions(
         where: Which of its trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
     """
-    trials = as_fitted(trials)
+    recorded = Recording.of(result.specification)
+    trials = recorded.seen(as_fitted(trials, recorded.scores_misses))
     if len(trials) != (fitted := result.groups["n"].sum()):
         raise ValueError(
             f"trials must be the {fitted} that were fitted, but there are {len(trials)}"
@@ -50,7 +57,7 @@ def time_distributions(
         from matplotlib import pyplot
 
         ax = pyplot.gca()
-    edges = np.linspace(0, 1.05 * np.quantile(trials["rt"], 0.995), _BINS + 1)
+    edges = np.linspace(0, 1.05 * np.nanquantile(trials["rt"], 0.995), _BINS + 1)
     times = np.linspace(0, edges[-1], 8 * _BINS)
     density = _mean_density(result, rows, times)
     rt = trials["rt"].to_numpy()[rows]
@@ -61,7 +68,9 @@ def time_distributions(
         if code not in density:
             continue
         sign = 1 if code == max(density) else -1
-        heights = np.histogram(rt[choice == code], edges)[0] / (len(rows) * edges[1])
+        heights = np.histogram(rt[(choice == code) & ~np.isnan(rt)], edges)[0] / (
+            len(rows) * edges[1]
+        )
         ax.stairs(sign * heights, edges, fill=True, color=colour, alpha=0.3, label=f"{name}: data")
         ax.plot(times, sign * density[code], color=colour, label=f"{name}: model")
     ax.axhline(0, color="black", linewidth=0.6)

@@ -1,11 +1,18 @@
 """Checks on the columns of a table, and the coding of times and choices."""
 
 import difflib
+import logging
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxfpt.trials import names
+
+# At this level it is shown even where logging has not been set up.
+notice = logging.getLogger("jaxfpt").warning
 
 PER_SECOND = {"s": 1.0, "ms": 1000.0}
 
@@ -31,13 +38,27 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
 
 
 def describe_rows(column: pd.Series, bad: Any) -> str:
-    """How many rows are bad and the first of them, in a table indexed by position from 0."""
-    count, first = int(np.sum(bad)), column.index[int(np.argmax(bad))] + 1
-    return f"in row {first}" if count == 1 else f"in {count} rows, first in row {first}"
+    """How many rows are bad and the first of them, in a table indexed from 0 within each file."""
+    count, first = int(np.sum(bad)), column.index[int(np.argmax(bad))]
+    row = f"{first[1] + 1} of {first[0]}" if isinstance(first, tuple) else first + 1
+    return f"in row {row}" if count == 1 else f"in {count} rows, first in row {row}"
 
 
-def complete(table: pd.DataFrame, name: str) -> pd.Series:
-    """A column that must exist and have no gaps."""
+def without(table: pd.DataFrame, rows: Any, which: str) -> pd.DataFrame:
+    """The table less some rows, with a notice of how many and why."""
+    if not rows.any():
+        return table
+    notice("Left out %d of %d rows %s", rows.sum(), len(table), which)
+    return table[~rows]
+
+
+def refuse_repeats(known: pd.Index) -> None:
+    if known.has_duplicates:
+        raise ValueError(f"more than one column is named {known[known.duplicated()][0]!r}")
+
+
+def complete(table: pd.DataFrame, name: str, other: str = "") -> pd.Series:
+    """A column that must exist and have no gaps. `other` ends the message about one."""
     if name not in table.columns:
         raise ValueError(unknown("column", name, table.columns))
     column = table[name]
@@ -45,7 +66,7 @@ def complete(table: pd.DataFrame, name: str) -> pd.Series:
     if missing.any():
         raise ValueError(
             f"column {name!r} has a missing value {describe_rows(column, missing)}. "
-            f'To leave such trials out: --where "`{name}`.notna()"'
+            f'To leave such trials out: --where "`{name}`.notna()"{other}'
         )
     return column
 
@@ -57,13 +78,27 @@ def as_numbers(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column, errors="coerce").astype(float)
 
 
+def looks_like_milliseconds(times: pd.Series) -> bool:
+    values = times.to_numpy()
+    return bool(2 * np.count_nonzero(values > _LONGEST_MEDIAN) > np.count_nonzero(values > 0))
+
+
 def refuse_milliseconds(times: pd.Series) -> None:
     """Stop at times of no stated unit that are too long to be seconds."""
-    median = times[times > 0].median()
-    if median > _LONGEST_MEDIAN:
+    if looks_like_milliseconds(times):
         raise ValueError(
             f"the times in column {times.name!r} look like milliseconds: their median is "
-            f"{median:g}. Say which they are: --unit ms or --unit s"
+            f"{times[times > 0].median():g}. Say which they are: --unit ms or --unit s"
+        )
+
+
+def refuse_grouped(times: pd.Series) -> None:
+    """Stop at whole milliseconds whose thousands were read as decimals: 1.250 beside 830."""
+    fractions = times[times % 1 > 0]
+    if len(fractions) and fractions.max() < 100 <= times.max() < 1000:
+        raise ValueError(
+            f"column {times.name!r} holds {fractions.iloc[0]:.3f} among whole milliseconds, so its "
+            "point may mark thousands. If so: --decimal ,"
         )
 
 
@@ -82,14 +117,17 @@ def seconds(column: pd.Series, unit: str | None) -> np.ndarray:
     return times / PER_SECOND[unit or "s"]
 
 
-def _same_response(value: Any, upper: Any) -> bool:
-    """Equality, allowing for `upper` having been typed on a command line."""
-    if isinstance(value, str):
-        return value == str(upper)
-    try:
-        return float(value) == float(upper)
-    except (TypeError, ValueError):
-        return str(value).lower() == str(upper).lower()
+def matching(values: Iterable[Any], typed: Any) -> list[Any]:
+    """The values that are this one, allowing for its having been typed on a command line."""
+
+    def same(value: Any) -> bool:
+        if not isinstance(value, str):
+            with suppress(TypeError, ValueError):
+                return float(value) == float(typed)
+        return names.plain(value) == names.plain(typed)
+
+    found = list(filter(same, values))
+    return [x for x in found if x == typed] or found
 
 
 def upper_responses(column: pd.Series, upper: Any) -> np.ndarray:
@@ -105,7 +143,7 @@ def upper_responses(column: pd.Series, upper: Any) -> np.ndarray:
         if not (set(values) <= {0, 1} or set(values) <= {-1, 1}):
             raise ValueError(f"{holds}. Say which is the upper boundary: --upper {values[-1]}")
         return (column == 1).to_numpy().astype(np.int64)
-    matches = [value for value in values if _same_response(value, upper)]
+    matches = matching(values, upper)
     if not matches:
         raise ValueError(f"{holds}, but the upper boundary was given as {upper!r}")
     return (column == matches[0]).to_numpy().astype(np.int64)

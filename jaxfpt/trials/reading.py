@@ -1,148 +1,190 @@
 """`read_trials`."""
 
-import csv
 import logging
 import os
-import warnings
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import columns
+from jaxfpt import _checks
+from jaxfpt.trials import cells, checks, columns, conventions, sources
+from jaxfpt.trials.columns import notice
+from jaxfpt.trials.conventions import Wanted
 
 _log = logging.getLogger("jaxfpt")
 
+_Path = str | os.PathLike[str]
+
+# Negative times are a code for a missing one, unless they take at least this many values.
+_SIGNED_VALUES = 2
+
+
+@contextmanager
+def _naming(source: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not isinstance(source, str | os.PathLike):
+            raise
+        raise ValueError(f"{os.fspath(source)}: {error}") from None
+
 
 def read_trials(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: _Path | Sequence[_Path] | pd.DataFrame,
     rt: str = "rt",
     choice: str | None = "choice",
     upper: Any = None,
     unit: str | None = None,
     where: str | None = None,
+    *,
+    missed: bool = False,
+    missing: Any = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    match_case: bool = False,
 ) -> pd.DataFrame:
     """A checked table of trials: `rt` in seconds, `choice` as 1 or 0, and the other columns.
 
+    Whatever is inferred or left out is reported by the logger `jaxfpt`, on standard error unless
+    logging is set up otherwise.
+
     Args:
-        source: A CSV file in UTF-8 with a header row, or a DataFrame, which is left unchanged.
-        rt: The column of response times.
-        choice: The column of responses; None for times alone, such as those between spikes.
+        source: A file of text, xlsx or Parquet; a folder or a list of them, which adds the column
+            `file`; or a pandas or polars frame, which is left unchanged.
+        rt: The column of response times. The default stands for the usual names as well.
+        choice: Likewise, of responses; None for times alone, such as those between spikes.
         upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans.
         unit: `"s"` or `"ms"`. By default seconds, refusing times that look like milliseconds.
         where: Which rows to keep, as for `DataFrame.query`. In it `rt` is the time in seconds, and
             every other column is as the source has it.
+        missed: Whether a trial that lacks its time or its response had no response. One that lacks
+            both always had none. Such trials are kept, with NaN in both, and `where` sees `inf`.
+        missing: A further code for a missing value in any column, or a list of them.
+        encoding: That of a text file which has no mark of its own and is not UTF-8.
+        decimal: `"."` or `","`, where the numbers do not show it.
+        sheet: The sheet of a workbook, where several hold times.
+        match_case: Whether labels that differ only in case are distinct.
 
     Raises:
         ValueError: With the cause, and the argument that settles it spelled as its flag.
     """
-    if unit is not None and unit not in columns.PER_SECOND:
-        raise ValueError(f"unit must be 's' or 'ms', but is {unit!r}")
-    if isinstance(source, pd.DataFrame):
-        return _checked(source.reset_index(drop=True), rt, choice, upper, unit, where)
-    if not isinstance(source, str | os.PathLike):
-        raise ValueError(f"trials must be a path or a DataFrame, not {type(source).__name__}")
-    try:
-        return _checked(
-            _read_csv(Path(source), None if choice else rt), rt, choice, upper, unit, where
+    for option, value, known in (("unit", unit, ("s", "ms")), ("decimal", decimal, (".", ","))):
+        if value is not None:
+            _checks.one_of(option, value, known)
+    if choice is None and upper is not None:
+        raise ValueError("upper names a response, so it needs their column: --choice")
+    wanted = Wanted(rt, choice)
+    if sources.is_frame(source):
+        table = cells.tidy(sources.frame(source), None, match_case)
+        unit = unit or table.attrs.get(checks.UNIT)
+    else:
+        table = _from_files(source, sources.Options(wanted, encoding, decimal, sheet, match_case))
+    codes = list(missing) if isinstance(missing, list | tuple | set) else [missing]
+    with _naming(source):
+        table, rt = _trials(table, wanted, codes)
+        table, choice = _responses(table, wanted, rt, upper)
+        return _selected(table, rt, choice, upper, unit, where, missed)
+
+
+def _from_files(source: Any, options: sources.Options) -> pd.DataFrame:
+    tables = {}
+    for name, path in sources.files(source).items():
+        with _naming(source if name is None else path):
+            # Labels are merged over all the files at once.
+            own = options if name is None else options._replace(match_case=True)
+            tables[name] = table = sources.read_file(path, own)
+            if not options.wanted.times(table.columns):
+                conventions.time_column(table, options.wanted)
+    return table if None in tables else cells.tidy(sources.joined(tables), None, options.match_case)
+
+
+def _signs(table: pd.DataFrame, times: pd.Series, choice: Any, upper: Any) -> bool:
+    """Whether the sign of the time is the choice, as in HDDM. Any column of choices must agree."""
+    if times[times < 0].nunique() < _SIGNED_VALUES:
+        return False
+    if choice is None:
+        return True
+    below, above = (table[choice][side].dropna().unique() for side in (times < 0, times > 0))
+    lower = len(below) == 1 and not columns.matching(below, 1 if upper is None else upper)
+    return lower and below[0] not in list(above) and not table[choice][times < 0].isna().any()
+
+
+def _unit(table: pd.DataFrame, times: pd.Series) -> str | None:
+    """Milliseconds if both the sizes and the columns say so. Each file is judged alone."""
+    parts = [x for _, x in times.groupby(level=0)] if times.index.nlevels > 1 else [times]
+    long = [columns.looks_like_milliseconds(x) for x in parts if (x > 0).any()]
+    if long and all(long) and conventions.says_milliseconds(table, times.name):
+        notice("Reading the times in column %r as milliseconds", times.name)
+        return "ms"
+    if any(long) and not all(long):
+        odd = next(x for x in parts if columns.looks_like_milliseconds(x))
+        raise ValueError(
+            f"the times in {odd.index[0][0]} look like milliseconds, and those in other files like "
+            "seconds. Read them apart; or, if they share a unit, give --unit"
         )
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(source)}: {error}") from None
+    columns.refuse_milliseconds(times)
+    return None
 
 
-def as_fitted(trials: pd.DataFrame) -> pd.DataFrame:
-    """A table checked as it stands, with choices or without."""
-    absent = isinstance(trials, pd.DataFrame) and "choice" not in trials.columns
-    return read_trials(trials, choice=None if absent else "choice")
+def _trials(table: pd.DataFrame, wanted: Wanted, missing: list[Any]) -> tuple[pd.DataFrame, Any]:
+    """The rows that are trials, with NaN for what is missing; and the column of times."""
+    rt, count = conventions.time_column(table, wanted), len(table)
+    table = conventions.trials_only(table, rt)
+    if len(table) < count:
+        table = cells.retyped(cells.tidy(table, cells.Decimal(), match_case=True))
+    return cells.with_gaps(table, missing, [rt, *wanted.choices(table.columns, rt)]), rt
 
 
-def _read_csv(path: Path, alone: str | None) -> pd.DataFrame:
-    """The table in a file. Only the column `alone` may be all that it has."""
-    try:
-        with path.expanduser().open(encoding="utf-8-sig", newline="") as file:
-            # pandas would rename a repeated name, and so hide that it is ambiguous.
-            names = next(filter(None, csv.reader(iter(file.readline, ""))), [])
-            if not names:
-                raise ValueError("the file is empty")
-            if len(names) == 1 and names[0] != alone:
-                raise ValueError(
-                    f"the first row must be comma-separated names, but is {names[0]!r:.80}"
-                )
-            _refuse_repeats(pd.Index([name for name in names if name]))
-            file.seek(0)
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                return pd.read_csv(file, index_col=False, low_memory=False)
-    except UnicodeDecodeError:
-        raise ValueError("this is not UTF-8 text. Save it as 'CSV UTF-8'") from None
-    except pd.errors.ParserWarning:
-        raise ValueError("some rows have more fields than the header has names") from None
-    except (pd.errors.ParserError, csv.Error) as error:
-        raise ValueError(f"this is not a well-formed CSV file: {str(error).strip()}") from None
+def _responses(
+    table: pd.DataFrame, wanted: Wanted, rt: Any, upper: Any
+) -> tuple[pd.DataFrame, Any]:
+    """The table with no sign in its times, and the column of choices."""
+    if wanted.choice is None:
+        return table, None
+    times, choice = columns.as_numbers(table[rt]), None
+    unnamed = wanted.choice == "choice" and not wanted.choices(table.columns, rt)
+    if not (unnamed and upper is None and _signs(table, times, None, None)):
+        choice = conventions.choice_column(table, wanted, rt, upper)
+    if rt == choice:
+        raise ValueError(f"column {rt!r} cannot be both the time and the choice")
+    if _signs(table, times, choice, upper):
+        notice(
+            "Reading the %d negative times as responses at the lower boundary", (times < 0).sum()
+        )
+        table = table.copy(deep=False)
+        if choice is None:
+            table[choice := "choice"] = np.where(times < 0, 0, 1)
+        table[rt] = table[rt].mask(times < 0, -times)
+    return table, choice
 
 
-def _refuse_repeats(names: pd.Index) -> None:
-    if names.has_duplicates:
-        raise ValueError(f"more than one column is named {names[names.duplicated()][0]!r}")
-
-
-def select(table: pd.DataFrame, where: str) -> pd.Series:
-    """The rows for which an expression over the columns is true. There must be some."""
-    try:
-        keep = table.eval(where, engine="python", local_dict={}, global_dict={})
-    except pd.errors.UndefinedVariableError as error:
-        known = columns.listed(table.columns)
-        raise ValueError(f"in where={where!r}, {error}. The columns are {known}") from None
-    except Exception as error:  # An expression can fail in as many ways as Python can.
-        raise ValueError(f"cannot evaluate where={where!r}: {error}") from None
-    if not isinstance(keep, pd.Series) or not pd.api.types.is_bool_dtype(keep):
-        raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
-    if not keep.any():
-        raise ValueError(f"where={where!r} selects none of the {len(table)} trials")
-    return keep.fillna(False).astype(bool)
-
-
-def _checked(
+def _selected(
     table: pd.DataFrame,
-    rt: str,
-    choice: str | None,
+    rt: Any,
+    choice: Any,
     upper: Any,
     unit: str | None,
     where: str | None,
+    missed: bool,
 ) -> pd.DataFrame:
-    _refuse_repeats(table.columns)
-    for name, flag in ((rt, "--rt"), (choice, "--choice")):
-        if name is not None and name not in table.columns:
-            raise ValueError(
-                f"{columns.unknown('column', name, table.columns)}. Name one with {flag}"
-            )
-    if rt == choice:
-        raise ValueError(f"column {rt!r} cannot be both the time and the choice")
-    if choice is None and upper is not None:
-        raise ValueError("upper names a response, so it needs their column: --choice")
-    if table.empty:
-        raise ValueError("there are no trials")
-    # A table that has been through here keeps the word that its long times are seconds.
-    unit = unit or table.attrs.get("jaxfpt_unit")
+    silent = checks.unanswered(table, rt, choice, missed)
+    if conventions.program(table, rt):
+        # These programs leave out the time, or write 0, only where there was no response.
+        silent |= checks.unanswered(table, rt, None, missed=True)
+    times = columns.as_numbers(table[rt]).mask(silent)
+    unit = unit or _unit(table, times)
+    if unit == "ms":
+        columns.refuse_grouped(times)
     if where is not None:
-        times = columns.as_numbers(table[rt]) / columns.PER_SECOND[unit or "s"]
-        if unit is None:
-            # A window in seconds would select nothing from milliseconds: name the real cause.
-            columns.refuse_milliseconds(times)
-        keep = select(table.assign(rt=times), where)
+        seconds = times.mask(silent, np.inf) / columns.PER_SECOND[unit or "s"]
+        keep = checks.select(table.assign(rt=seconds), where)
         _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
-        table = table[keep]
-    seconds = columns.seconds(columns.complete(table, rt), unit)
-    checked = {"rt": seconds}
-    if choice is not None:
-        checked["choice"] = columns.upper_responses(columns.complete(table, choice), upper)
-
-    names = {rt: "rt", choice: "choice"}
-    for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
-        names[taken] = f"{taken}_original"
-        _log.info("The other column named %r is now %r", taken, names[taken])
-    table = table.rename(columns=names)
-    _refuse_repeats(table.columns)
-    table = table.assign(**checked).reset_index(drop=True)
-    if unit is not None:
-        table.attrs["jaxfpt_unit"] = "s"
+        table, silent = table[keep], silent[keep]
+    table = checks.coded(table, rt, choice, upper, unit, silent)
+    if silent.any():
+        notice("%d of %d trials have no response", silent.sum(), len(table))
     return table

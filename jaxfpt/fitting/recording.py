@@ -1,0 +1,134 @@
+"""Which responses an experiment recorded: those before a deadline, in a window, or at one side."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxfpt import _checks, _methods
+from jaxfpt.numerics.special import log
+from jaxfpt.trials import columns, names
+
+# A deadline this many times the longest time was given in milliseconds.
+_FARTHEST_DEADLINE = 100
+
+
+class Limits(NamedTuple):
+    """For each trial. What does not apply is None, and is not compiled."""
+
+    missed: Any = None
+    deadline: Any = None
+    untimed: Any = None  # 1 where the lower boundary gives no response
+    low: Any = None
+    high: Any = None
+
+
+class Recording(NamedTuple):
+    """The arguments of `fit` with these names."""
+
+    deadline: float | str | None = None
+    window: tuple[float | None, float | None] | None = None
+    go_no_go: bool = False
+
+    @classmethod
+    def of(cls, specification: dict[str, Any]) -> "Recording":
+        return cls(**{name: specification[name] for name in cls._fields if name in specification})
+
+    def stored(self) -> dict[str, Any]:
+        settings = self._replace(window=self.window and list(self.window))._asdict()  # type: ignore[arg-type]
+        return {name: value for name, value in settings.items() if value}
+
+    @property
+    def scores_misses(self) -> bool:
+        return self.deadline is not None or self.go_no_go
+
+    def deadlines(self, table: pd.DataFrame) -> np.ndarray:
+        if not isinstance(self.deadline, str):
+            return np.full(len(table), self.deadline or np.inf)
+        values = columns.as_numbers(columns.complete(table, self.deadline)).to_numpy()
+        return _checks.checked(f"column {self.deadline!r}", values, _checks.POSITIVE)
+
+    def outside(self, rt: Any) -> Any:
+        low, high = self.window or (None, None)
+        return (rt < (low or 0)) | (rt > (high or np.inf))
+
+    def seen(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A checked table as it is scored, with notices of what that changes."""
+        if not self.scores_misses:
+            why = "that have no response, which biases a fit. To score them: --deadline"
+            table = columns.without(table, table["rt"].isna(), why)
+        table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
+        if table["rt"].isna().all():
+            raise ValueError("no trial with a response is left to fit")
+        deadlines = self.deadlines(table)
+        if self.deadline is not None and deadlines.min() > _FARTHEST_DEADLINE * table["rt"].max():
+            raise ValueError(f"the deadline must be in seconds, but is {deadlines.min():g}")
+        if (late := table["rt"] > deadlines).any():
+            columns.notice("Scoring %d responses after the deadline as missed", late.sum())
+            table = table.assign(**{x: table[x].mask(late) for x in {"rt", "choice"} & {*table}})
+        return table.reset_index(drop=True)
+
+    def limits(self, table: pd.DataFrame) -> Limits:
+        low, high = (x and np.full(len(table), x) for x in self.window or (None, None))
+        if not self.scores_misses:
+            return Limits(low=low, high=high)
+        untimed = np.ones(len(table)) if self.go_no_go else None
+        return Limits(table["rt"].isna().to_numpy(), self.deadlines(table), untimed, low, high)
+
+
+def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> Recording:
+    if isinstance(deadline, str):
+        deadline = names.find(deadline, table.columns) or deadline
+        if deadline in ("rt", "choice"):
+            raise ValueError(f"{deadline!r} is what the model explains, so it is no deadline")
+    elif deadline is not None:
+        deadline = _methods.plain_number("deadline", deadline, _checks.POSITIVE)
+    if window is not None:
+        if not isinstance(window, tuple | list) or len(window) != 2:
+            raise ValueError(f"window must be a pair (low, high) of times, but is {window!r:.80}")
+        allowed = _checks.Range(0, includes_low=True, includes_high=True)
+        low, high = (
+            x if x is None else _methods.plain_number("window", x, allowed) for x in window
+        )
+        if high is not None and high <= (low or 0):
+            raise ValueError(f"window must be (low, high) in that order, but is {window!r}")
+        window = low or None, None if high == np.inf else high
+    recording = Recording(deadline, window, _methods.flag("go_no_go", go_no_go))
+    if window and (recording.go_no_go or (window[1] and deadline is not None)):
+        raise ValueError(
+            "a window cuts off the trials with no response, so it cannot go with go_no_go, and "
+            "with a deadline its end must be open: (low, None)"
+        )
+    return recording
+
+
+def _later(process: Any, lapse: Any, longest: Any, time: Any) -> Array:
+    """The log probability of no response by this time, lapses included."""
+    own = process.logsf(time)
+    if lapse is None:
+        return own
+    lapsing = lapse * (1 - jnp.minimum(time / longest, 1))
+    # With no lapse left to come, the logarithm is kept, where its exponential may be 0.
+    mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
+    return jnp.where(lapsing > 0, mixed, own + jnp.log1p(-lapse))
+
+
+def log_missed(process: Any, lapse: Any, longest: Any, limits: Limits) -> Array:
+    """The log probability that no response is recorded."""
+    later = _later(process, lapse, longest, limits.deadline)
+    if limits.untimed is None:
+        return later
+    lower = process.cdf(limits.deadline, 0)
+    if lapse is not None:
+        lower = (1 - lapse) * lower + lapse / 2 * jnp.minimum(limits.deadline / longest, 1)
+    return log(jnp.where(limits.missed, jnp.exp(later) + lower, 1))
+
+
+def log_kept(process: Any, lapse: Any, longest: Any, limits: Limits) -> Any:
+    """The log probability that a trial falls in the window."""
+    after = 0 if limits.low is None else _later(process, lapse, longest, limits.low)
+    if limits.high is None:
+        return after
+    return after + log(-jnp.expm1(_later(process, lapse, longest, limits.high) - after))

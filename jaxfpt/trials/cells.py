@@ -1,0 +1,165 @@
+"""Cells as they were meant: labels without stray spaces or case, and numbers however written."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt.trials import columns, names
+from jaxfpt.trials.columns import notice
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
+# These may be labels, so they are missing only among numbers, and as a response.
+_MISSING_NUMBER = {*map(str.casefold, MISSING), "none", ".", "-", "--", "?", "[]", "undefined"}
+# Codes for a missing number, where nothing else in the column comes within a tenth of them.
+_CODES = (-9999, -999)
+
+_GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ".,"}
+_PLAIN = {mark: rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?" for mark in ".,"}
+
+
+class Decimal(NamedTuple):
+    """The decimal mark, and whether anything shows it to be that."""
+
+    mark: str = "."
+    certain: bool = False
+
+
+def decimal_in(*samples: Iterable[str]) -> Decimal:
+    """By the first sample in which only one mark is used in a way that cannot group thousands."""
+    for sample in samples:
+        texts = {names.trimmed(x) for x in sample}
+        marks = [
+            mark
+            for mark in ".,"
+            if any(
+                mark in x and re.fullmatch(_PLAIN[mark], x) and not re.fullmatch(_GROUPED[mark], x)
+                for x in texts
+            )
+        ]
+        if len(marks) == 1:
+            return Decimal(marks[0], certain=True)
+    return Decimal()
+
+
+def _all(pattern: str, texts: Iterable[str]) -> bool:
+    return all(map(re.compile(pattern, re.ASCII).fullmatch, texts))
+
+
+def _numbers(name: Any, labels: list[str], decimal: Decimal) -> np.ndarray | None:
+    """The labels as numbers, if that is what they all are."""
+    if not _all(
+        r"[-+\u2212]?[.,]?\d.*", (x for x in labels if x.casefold() not in _MISSING_NUMBER)
+    ):
+        return None
+    real = [x.casefold() not in _MISSING_NUMBER for x in labels]
+    texts = [x.replace("\u2212", "-") for x, kept in zip(labels, real, strict=True) if kept]
+    mark, other = decimal.mark, "," if decimal.mark == "." else "."
+    if not _all(_PLAIN[mark], texts):
+        if _all(rf"{_PLAIN[mark]}|{_GROUPED[other]}(?:[{mark}]\d+)?", texts):
+            example = next(x for x in texts if other in x)
+            if not decimal.certain:
+                raise ValueError(
+                    f"column {name!r} holds {example!r}, whose comma may mark decimals or "
+                    "thousands. Say which the decimal mark is: --decimal , or --decimal ."
+                )
+            notice("Reading the %r of %r in column %r as a mark of thousands", other, example, name)
+            texts = [x.replace(other, "") for x in texts]
+        elif not (mark == "," and _all(_PLAIN["."], texts)):
+            return None
+    values = np.full(len(labels), np.nan)
+    values[real] = [float(x.replace(",", ".")) for x in texts]
+    # Longer whole numbers are identifiers, which a float would merge.
+    return values if texts and np.nanmax(np.abs(values)) < 2**53 else None
+
+
+def _one_spelling(name: Any, labels: list[str], counts: np.ndarray) -> list[str]:
+    folded = [x.casefold() for x in labels]
+    if len(set(folded)) == len(set(labels)):
+        return labels
+    usual = {folded[i]: labels[i] for i in np.argsort(counts, kind="stable")}
+    merged = [usual[x] for x in folded]
+    old, new = next(pair for pair in zip(labels, merged, strict=True) if pair[0] != pair[1])
+    notice(
+        "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: "
+        "--match-case",
+        *(name, old, new),
+    )
+    return merged
+
+
+def _text(column: pd.Series, decimal: Decimal | None, match_case: bool) -> pd.Series:
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:  # Lists and the like are nobody's labels.
+        return column
+    found = found.tolist()
+    if not any(isinstance(x, str) for x in found):
+        return column.infer_objects()
+    labels = [names.trimmed(str(x)) for x in found]
+    values: Any = None if decimal is None else _numbers(column.name, labels, decimal)
+    if values is not None:
+        return _whole(pd.Series(np.append(values, np.nan)[codes], column.index, name=column.name))
+    if decimal is not None and _all("(?i)true|false|", labels):
+        values = [{"true": True, "false": False}.get(x.lower()) for x in labels]
+    else:
+        if not match_case:
+            labels = _one_spelling(column.name, labels, np.bincount(codes[codes >= 0]))
+        values = [None if x in MISSING else x for x in labels]
+    if values == found:
+        return column.infer_objects()
+    values = np.array([*values, None], object)[codes]
+    return pd.Series(values, column.index, name=column.name).infer_objects()
+
+
+def _whole(column: pd.Series) -> pd.Series:
+    """Whole numbers again, where only gaps had made them floats."""
+    if column.dtype != np.float64:
+        return column
+    values = column.to_numpy()
+    is_whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
+    return column.astype(np.int64) if is_whole else column
+
+
+def retyped(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that has lost rows, with the types that it would have had without them."""
+    return table.infer_objects().apply(_whole) if len(table) else table
+
+
+def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
+    """With no `decimal`, as in a frame, text stays text."""
+    table = table.copy(deep=False)
+    for name, column in table.items():
+        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+            table[name] = _text(column, decimal, match_case)
+    return table
+
+
+def _coded(column: pd.Series) -> list[int]:
+    if column.dtype.kind not in "if" or column.isna().all() or column.min() > max(_CODES):
+        return []
+    rest = column[~column.isin(_CODES)].dropna()
+    return [code for code in _CODES if (rest > code / 10).all()]
+
+
+def with_gaps(table: pd.DataFrame, missing: Sequence[Any], responses: list[Any]) -> pd.DataFrame:
+    """The table with NaN for each code of a missing value: those named, and the usual ones."""
+    table = table.copy(deep=False)
+    for name, column in table.items():
+        codes = [*missing, *_coded(column)]
+        if name in responses and column.dtype.kind == "O":
+            codes += ["none", "[]", "undefined"]
+        if not codes:
+            continue
+        known = column.dropna().unique()
+        if found := [x for code in codes for x in columns.matching(known, code)]:
+            gaps = column.isin(found)
+            notice("In column %r, %s: %d missing", name, columns.listed(found), gaps.sum())
+            table[name] = column.mask(gaps)
+    return table
+
+
+def is_number(text: str) -> bool:
+    return any(re.fullmatch(pattern, text) for pattern in _PLAIN.values())

@@ -1,0 +1,129 @@
+"""Deadlines, windows and go/no-go: against integrals of the density, and by recovery."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxfpt as fpt
+from jaxfpt.cli.main import cli
+from jaxfpt.plots import time_distributions
+from tests.checks import integral
+
+KEY, COUNT, TRUE = jax.random.key(0), 20_000, np.array([0.8, 1.8, 0.3])
+MODEL = fpt.DDM(0.8, 1.8, t0=0.3)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    time, choice = map(np.asarray, MODEL.sample(KEY, COUNT))
+    return pd.DataFrame({"rt": time, "choice": choice})
+
+
+def scores(result):
+    return np.abs(result.table["estimate"] - TRUE) / result.table["se"]
+
+
+def test_a_deadline_recovers_what_dropping_the_misses_biases(whole, caplog):
+    deadline = float(whole["rt"].quantile(0.85))
+    trials = whole.mask(whole["rt"] > deadline)
+    assert scores(fpt.fit(trials, deadline=deadline)).max() < 4
+    assert not caplog.text
+    assert scores(fpt.fit(trials)).max() > 10
+    assert "Left out 3000 of 20000 rows that have no response" in caplog.text
+
+
+def test_a_window_recovers_what_the_plain_likelihood_does_not(whole):
+    result = fpt.fit(whole, window=(0.45, 1.5))
+    assert scores(result).max() < 4
+    assert scores(fpt.fit(whole.query("0.45 < rt < 1.5"))).max() > 10
+    assert result.simulate(KEY)["rt"].between(0.45, 1.5).all()
+
+
+def test_go_no_go_is_recovered_from_the_times_at_one_boundary(whole):
+    trials = whole[["rt"]].mask(whole["choice"] == 0)
+    result = fpt.fit(trials, go_no_go=True)
+    assert scores(result).max() < 4
+    assert result.simulate(KEY)["rt"].isna().mean() == pytest.approx(
+        float(MODEL.probability(0)), abs=0.015
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"deadline": "limit", "window": (0.4, None)},
+        {"window": (0.4, 1.6)},
+        {"deadline": 1.2, "go_no_go": True},
+    ],
+)
+def test_the_likelihood_with_lapses_is_that_of_the_integrated_density(whole, options, tmp_path):
+    trials = whole[:300].assign(limit=np.resize([1.2, 1.6], 300))
+    if options.get("go_no_go"):
+        trials = trials.assign(rt=trials["rt"].mask(trials["choice"] == 0))
+    result = fpt.fit(trials, lapse=0.05, **options)
+    v, a, t0 = result.table["estimate"]
+    low, high = options.get("window", (1e-9, None))
+    trials = trials[~(trials["rt"] < low) & ~(trials["rt"] > (high or np.inf))]
+    limit = {"limit": trials["limit"], 1.2: 1.2, None: np.inf}[options.get("deadline")]
+    timed = trials["rt"] <= limit
+    longest, sides = trials["rt"][timed].max(), [1] if options.get("go_no_go") else [0, 1]
+
+    def mass(start, end, sides):
+        own = sum(
+            integral(lambda t, c=c: fpt.DDM(v, a, t0=t0).pdf(t, c), start, end) for c in sides
+        )
+        return 0.95 * own + 0.025 * len(sides) * (min(end, longest) - start) / longest
+
+    density = fpt.DDM(v, a, t0=t0).pdf(*trials[timed][["rt", "choice"]].to_numpy().T)
+    expected = np.log(0.95 * density + 0.025 / longest).sum()
+    for end, count in pd.Series(limit, trials.index)[~timed].value_counts().items():
+        expected += count * np.log(1 - mass(1e-9, end, sides))
+    expected -= len(trials) * np.log(mass(low, high or 100, [0, 1]))
+    assert result.converged
+    assert result.loglik == pytest.approx(expected, abs=1e-4)
+
+    result.save(tmp_path / "fit.json")
+    again = fpt.load(tmp_path / "fit.json")
+    assert again.specification == result.specification
+    pd.testing.assert_frame_equal(again.simulate(KEY), result.simulate(KEY))
+    ax = time_distributions(result, trials)
+    shown = sum(np.trapezoid(np.abs(x.get_ydata()), x.get_xdata()) for x in ax.lines[:-1])
+    assert shown == pytest.approx(timed.mean(), abs=0.04)
+    ax.remove()
+
+
+def test_a_diffusion_scores_misses_as_the_ddm_does(whole):
+    def model(v):
+        return fpt.Diffusion(v, upper=0.9, lower=-0.9, t0=0.3)
+
+    expected = fpt.fit(whole[:300], {"a": 1.8, "t0": 0.3}, deadline=1.2)
+    found = fpt.fit(whole[:300], {"v": fpt.Free(init=1)}, model, deadline=1.2)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"deadline": 1500}, "must be in seconds"),
+        ({"deadline": -1}, "deadline must be in"),
+        ({"deadline": "limit"}, "no column 'limit'"),
+        ({"window": (2, 1)}, "in that order"),
+        ({"window": (50, 60)}, "no trial with a response"),
+        ({"window": (0.2, 2), "deadline": 2}, "its end must be open"),
+        ({"go_no_go": True}, "only the upper boundary is timed"),
+        ({"deadline": 2, "objective": "quantile"}, "needs the objective 'likelihood'"),
+    ],
+)
+def test_bad_settings_are_named(whole, options, message):
+    with pytest.raises(ValueError, match=message):
+        fpt.fit(whole[:100], **options)
+
+
+def test_all_the_people_who_classified_cells_are_fitted_from_the_raw_file(real_data, tmp_path):
+    flags = "--upper blast --by group --by id --lapse 0.02 -p v~0+classification"
+    arguments = [str(real_data / "med_dec.csv"), *flags.split(), "-o", str(tmp_path / "a")]
+    done = CliRunner().invoke(cli, ["fit", *arguments])
+    assert "Left out 16 of 11000 rows that have no response" in done.stderr
+    assert fpt.load(tmp_path / "a").groups["converged"].sum() == 55

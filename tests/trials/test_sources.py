@@ -1,0 +1,83 @@
+import os
+
+import pandas as pd
+import polars as pl
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxfpt as fpt
+
+TABLE = pd.DataFrame({"rt": [0.5, 1.25], "choice": [1, 0], "kind": ["a", "é"], "level": [1, 2]})
+
+
+def test_workbooks_parquet_and_polars_give_the_same_table(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="About")
+        TABLE.to_excel(book, sheet_name="Trials", startrow=2, startcol=1, index=False)
+    TABLE.set_index("kind").to_parquet(tmp_path / "a.parquet")
+    frame = pl.DataFrame(TABLE.to_dict("list"))
+    for source in (tmp_path / "a.xlsx", tmp_path / "a.parquet", frame, frame.lazy()):
+        assert_frame_equal(fpt.read_trials(source), TABLE, check_like=True)
+
+
+def test_two_sheets_of_trials_need_a_name(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
+        TABLE[:1].to_excel(book, sheet_name="one", index=False)
+        TABLE.to_excel(book, sheet_name="two", index=False)
+    with pytest.raises(ValueError, match="--sheet 'one'"):
+        fpt.read_trials(path)
+    assert_frame_equal(fpt.read_trials(path, sheet="TWO"), TABLE)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "p1.csv").write_text("rt,choice,kind\n0.5,1,Easy\n0.6,1,Easy\n")
+    (tmp_path / "p2.txt").write_text("RT;Choice;Kind\n0,7;0;easy\n")
+    (tmp_path / "run.log").write_text("started")
+    return tmp_path
+
+
+def test_a_folder_or_a_list_keeps_each_file_s_name(folder, caplog):
+    expected = pd.DataFrame(
+        {
+            "rt": [0.5, 0.6, 0.7],
+            "choice": [1, 1, 0],
+            "kind": "Easy",
+            "file": ["p1.csv"] * 2 + ["p2.txt"],
+        }
+    )
+    assert_frame_equal(fpt.read_trials(folder), expected)
+    assert "Passed over 'run.log'" in caplog.text
+    assert_frame_equal(fpt.read_trials([folder / "p1.csv", folder / "p2.txt"]), expected)
+    with pytest.raises(ValueError, match="given twice"):
+        fpt.read_trials([folder, folder / "p1.csv"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("rt,choice\n0.5,1\n,1\n", "missing value in row 2 of p3.csv"),
+        ("rt,choice\n500,1\n", "p3.csv look like milliseconds, and those in other files"),
+        ("age,hand\n30,left\n", "p3.csv: there is no column 'rt'"),
+    ],
+)
+def test_the_file_at_fault_is_named(folder, text, message):
+    (folder / "p3.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        fpt.read_trials(folder)
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    (path := tmp_path / "huge.csv").touch()
+    os.truncate(path, 9 * 10**9)
+    with pytest.raises(ValueError, match="over the limit of 8 GB"):
+        fpt.read_trials(path)
+    path.unlink()
+
+
+def test_a_code_page_is_assumed_aloud_and_can_be_named(read, caplog):
+    text = "rt,choice,kind\n0.5,1,łatwy\n".encode("cp1250")
+    assert read(text, encoding="cp1250")["kind"][0] == "łatwy"
+    assert not caplog.text
+    read(text)
+    assert "Windows-1252" in caplog.text
