@@ -109,7 +109,7 @@ def test_demo_prints_truth_beside_estimates_and_draws():
         (["fit", "t.csv", "--lapse", "2"], "lapse must be in"),
         (["fit", "t.csv", "-o", "none/fit.json"], "there is no folder"),
         (["fit", "t.csv", "-o", "t.csv"], "it is the input"),
-        (["simulate", "-p", "v=1"], "-p a=1.5"),
+        (["simulate", "-p", "v=1"], "-p a=NUMBER"),
         (["simulate", "-p", "v=1", "-p", "a=-1"], "a must be in"),
         (["simulate", "--from", "t.csv"], "not a saved result"),
         (["demo", "-o", "picture.doc"], ".png"),
