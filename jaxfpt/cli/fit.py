@@ -1,5 +1,6 @@
 """`jaxfpt fit`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -113,11 +114,18 @@ def fit(
             for path in tables_in(given) if given.is_dir() else [given]:
                 _files.check_destination(output, path)
     chosen = parse_model(model)
-    if choice is None and chosen not in ONE_BOUNDARY and not (go_no_go and upper is None):
-        choice = "choice"
-    sources = source if len(source) > 1 else source[0]
     missed = missed or go_no_go or deadline is not None
-    trials = jaxfpt.read_trials(sources, rt, choice, upper, unit, where, missed=missed, **reading)
+    sources = source if len(source) > 1 else source[0]
+    read = partial(
+        jaxfpt.read_trials, sources, rt=rt, unit=unit, where=where, missed=missed, **reading
+    )
+    if choice is None and go_no_go and upper is None:
+        # The times alone will do, but a column of responses has the last word.
+        trials = read(choice=None)
+        if {"choice_original", "response"} & {str(name).lower() for name in trials.columns}:
+            trials = read(choice="choice")
+    else:
+        trials = read(choice=choice or (None if chosen in ONE_BOUNDARY else "choice"), upper=upper)
     result = jaxfpt.fit(
         trials,
         settings,

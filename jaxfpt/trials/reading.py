@@ -18,8 +18,8 @@ _log = logging.getLogger("jaxfpt")
 
 _Path = str | os.PathLike[str]
 
-# Negative times are a code for a missing one, unless they take at least this many values.
-_SIGNED_VALUES = 2
+# Negative times are codes for missing ones if they are all equal, or this few whole numbers.
+_MOST_CODES = 3
 
 
 @contextmanager
@@ -104,7 +104,8 @@ def _from_files(source: Any, options: sources.Options) -> pd.DataFrame:
 
 def _signs(table: pd.DataFrame, times: pd.Series, choice: Any, upper: Any) -> bool:
     """Whether the sign of the time is the choice, as in HDDM. Any column of choices must agree."""
-    if times[times < 0].nunique() < _SIGNED_VALUES:
+    negative = times[times < 0].unique()
+    if len(negative) <= (1 if (negative % 1).any() else _MOST_CODES):
         return False
     if choice is None:
         return True

@@ -121,6 +121,22 @@ def test_bad_settings_are_named(whole, options, message):
         fpt.fit(whole[:100], **options)
 
 
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("rt,choice\n0.5,1\n1.0,0\n", "--go-no-go", "only the upper boundary is timed"),
+        ("rt\n0.5\nNA\n", "--go-no-go", "2 trials are too few"),
+        ("rt,choice,end\n0.5,1,900\n,0,900\n", "--deadline END", "must be in seconds"),
+        ("rt,choice\n0.5,1\n", "--window 1 inf", "no trial with a response"),
+    ],
+)
+def test_the_flags_reach_the_fit(tmp_path, text, flags, message):
+    (path := tmp_path / "trials.csv").write_text(text)
+    done = CliRunner().invoke(cli, ["fit", str(path), *flags.split()])
+    assert done.exit_code == 1
+    assert message in done.output
+
+
 def test_all_the_people_who_classified_cells_are_fitted_from_the_raw_file(real_data, tmp_path):
     flags = "--upper blast --by group --by id --lapse 0.02 -p v~0+classification"
     arguments = [str(real_data / "med_dec.csv"), *flags.split(), "-o", str(tmp_path / "a")]

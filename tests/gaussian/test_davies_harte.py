@@ -61,6 +61,15 @@ def test_samples_are_the_first_crossings_of_the_paths():
         assert end == np.inf or np.interp(end, time, path) == pytest.approx([-1.5, 1][choice])
 
 
+def test_paths_under_vmap_are_those_of_a_loop():
+    def position(hurst):
+        return fpt.FractionalBrownian(hurst).paths(KEY, 2, steps=5).position
+
+    found = jax.jit(jax.vmap(position))(np.array([0.2, 0.8, 1.2]))
+    np.testing.assert_allclose(found[:2], [position(0.2), position(0.8)], atol=1e-12)
+    assert np.isnan(found[2]).all()
+
+
 def test_gradients_are_those_of_the_variance():
     def squares(hurst, sigma):
         model = fpt.FractionalBrownian(hurst, sigma=sigma, horizon=3.0)

@@ -61,6 +61,7 @@ def test_codings_give_the_same_table(read, text, options):
         ("rt,choice\n0.5,1\n\n0.6,1,2\n", {}, "row 3 has more fields"),
         ("rt,choice\n0.5,1\n-999,0\n", {}, "'rt' has a missing value in row 2"),
         ("rt,choice\n-0.5,1\n-0.6,0\n0.4,1\n", {}, "not positive in 2 rows"),
+        ("rt,side\n0.5,l\n-1,l\n-2,r\n", {}, "no column 'choice'"),
         ("a.rt,b.rt,choice\n1,2,1\n", {}, "any of 'a.rt' and 'b.rt'. Say which: --rt"),
         (b"rt,choice,x\n1,1,\x81\n", {}, "not text in cp1252.*--encoding"),
         (b"rt,choice,x\n1,1,\x81\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
