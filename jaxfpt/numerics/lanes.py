@@ -11,13 +11,17 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfpt.numerics.special import once
+
 T = TypeVar("T")
 
 # XLA stores a kernel's intermediate values as whole arrays: at 10^6 lanes they are fresh pages of
 # memory, which cost more than the arithmetic. Small blocks stay in cache and on one thread. Large
 # ones keep several threads busy. Sizes in between pay for waking threads and gain nothing.
 SMALL_BLOCK = 2048
-LARGE_BLOCK = 2**17
+LARGE_BLOCK = 2**16
+# Under `vmap` of a derivative, blocks are held for every member at once: keep them a small part.
+_FEWEST_LARGE_BLOCKS = 4
 
 
 def lane_shape(*trees: Any) -> tuple[int, ...]:
@@ -86,8 +90,31 @@ def in_blocks(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) ->
         ]
         return in_blocks(kernel, *jax.tree.unflatten(tree, merged), block=block)
 
-    blocks = lax.map(one, [split(x) for x in leaves])
+    blocks = (_threaded_map if block >= LARGE_BLOCK else lax.map)(one, [split(x) for x in leaves])
     return jax.tree.map(lambda x: x.reshape(count * rows, *rest)[:length].reshape(shape), blocks)
+
+
+def threaded_one(counter: Array | int) -> Array:
+    """1, from a loop's `counter >= 0`. A loop that uses it may share its steps among threads.
+
+    JAX 0.12 compiles a loop whole, for one thread, unless it holds something like a sort.
+    """
+    return lax.sort(jnp.stack([1, counter + 1]))[0]
+
+
+def _threaded_map(function: Callable[[Any], T], parts: Any) -> T:
+    """`lax.map` to floats, in a form whose steps XLA shares among threads."""
+
+    def step(numbered: tuple[Array, Any]) -> T:
+        one = threaded_one(numbered[0])
+
+        def finish(x: Array) -> Array:
+            # One thread stores the block, and would do whatever else was fused with that.
+            return once(x * one.astype(x.dtype))
+
+        return jax.tree.map(finish, function(numbered[1]))
+
+    return lax.map(step, (jnp.arange(len(jax.tree.leaves(parts)[0])), parts))
 
 
 def _block_count(length: int, rows: int) -> int:
@@ -120,9 +147,16 @@ def chain_rule(value: Array, slopes: Iterable[Any], tangents: Iterable[Any]) -> 
     return change
 
 
-def elementwise(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) -> T:
-    """`kernel(*args)` in blocks that reach across `vmap` too; differentiable to any order."""
-    blocked = partial(in_blocks, kernel, block=block)
+def elementwise(kernel: Callable[..., T], *args: Any, light: bool = False) -> T:
+    """`kernel(*args)` in blocks that reach across `vmap` too; differentiable to any order.
+
+    A `light` kernel keeps only a few numbers for each lane, and so can have large blocks.
+    """
+
+    def blocked(*args: Any) -> T:
+        many = math.prod(lane_shape(args)) >= _FEWEST_LARGE_BLOCKS * LARGE_BLOCK
+        return in_blocks(kernel, *args, block=LARGE_BLOCK if light and many else SMALL_BLOCK)
+
     # `custom_vmap` has no reverse mode, so derivatives go round it.
     call = jax.custom_jvp(lanewise(blocked))
     call.defjvp(partial(jvp_of_perturbed, blocked), symbolic_zeros=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfpt.numerics.lanes import chain_rule, largest
+from jaxfpt.numerics.lanes import chain_rule, largest, threaded_one
 from jaxfpt.numerics.quadrature import add_up, gauss_legendre
 
 MAX_PANELS = 32
@@ -23,7 +23,7 @@ def _accumulate(
     most, step = largest(panels), 1 / jnp.maximum(panels, 1)
 
     def add_panel(index: Array, totals: list[Array]) -> list[Array]:
-        wanted = index < panels
+        wanted = index * threaded_one(index) < panels
         values = function((jnp.where(wanted, index, 0) + nodes) * step)
         sums = (jnp.where(wanted, step * add_up(weights * value), 0) for value in values)
         return [total + part for total, part in zip(totals, sums, strict=True)]

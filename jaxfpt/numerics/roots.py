@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfpt.numerics.lanes import jvp_of_perturbed
+from jaxfpt.numerics.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
 from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.
@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     high: Array
     residual: Array
     done: Array
-    steps: int
+    steps: Any
 
 
 def find_root(
@@ -52,7 +52,8 @@ def find_root(
         new = jnp.where(jnp.isnan(residual), jnp.nan, new)
         done = close | ~(jnp.abs(new - x) > 2 * eps * jnp.abs(x))
         new = jnp.where(search.done, x, new)
-        return _Search(new, low, high, size, search.done | done, search.steps + 1)
+        steps = search.steps + (threaded_one(search.steps) if 2 * x.size > LARGE_BLOCK else 1)
+        return _Search(new, low, high, size, search.done | done, steps)
 
     start, low, high = jnp.broadcast_arrays(start, low, high)
     first = _Search(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)

@@ -1,6 +1,7 @@
 """The law of a `DDM` in its own units, with the edges of its support and invalid lanes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,10 +20,10 @@ from jaxfpt.wiener.unit import both_choices
 _Kernel = Callable[[Scaled, Any, Any], Array]
 
 
-def evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
+def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any, Any], Array]:
     """`kernel(scaled, x, upper)` as a compiled function of parameters, `x` and choice.
 
-    Either of the last two may be None.
+    Either of the last two may be None. A `light` kernel has no quadrature but for `sw` and `st0`.
     """
 
     def masked(parameters: Parameters, x: Any, choice: Any) -> Array:
@@ -35,7 +36,8 @@ def evaluated(kernel: _Kernel) -> Callable[[Parameters, Any, Any], Array]:
         return jnp.where(valid, kernel(scaled, x, None if choice is None else choice == 1), jnp.nan)
 
     def call(parameters: Parameters, x: Any, choice: Any) -> Array:
-        return elementwise(masked, *as_floats(parameters, x), choice)
+        plain = parameters.sw is None and parameters.st0 is None
+        return elementwise(masked, *as_floats(parameters, x), choice, light=light and plain)
 
     call.__name__ = kernel.__name__
     return jax.jit(call)
@@ -62,7 +64,7 @@ def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
     return tails_at_any_time(lambda u: law.tails(u, scaled.unit, upper), scaled, time)
 
 
-@evaluated
+@partial(evaluated, light=True)
 def logpdf(scaled: Scaled, time: Array, upper: Array) -> Array:
     """The joint log density."""
     u, inside = unit_time(scaled, time)

@@ -98,3 +98,19 @@ def test_many_lanes_give_the_values_and_gradient_of_few():
 
     few, many = (jax.value_and_grad(total)(1.0, t) for t in (time, jnp.tile(time, 4001)))
     assert_allclose(many, few, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_many_trials_in_large_blocks_get_what_a_few_do():
+    time, choice, copies = np.array([0.1, 0.31, 0.4, 2.0, 9.0]), np.array([1, 0, 1, 0, 1]), 60_001
+
+    @jax.jit
+    def scored(x, time, choice):
+        values, pull = jax.vjp(lambda x: fpt.DDM(*x).logpdf(time, choice), x)
+        return values, pull(jnp.ones_like(values))[0]
+
+    x = jnp.array([1.0, 1.5, 0.45, 0.3, 1.0])
+    values, gradient = scored(x, np.tile(time, copies), np.tile(choice, copies))
+    few, each = scored(x, time, choice)
+    assert_allclose(values, np.tile(few, copies), rtol=1e-14)
+    assert_allclose(gradient, copies * each, rtol=1e-10)
