@@ -51,7 +51,10 @@ def repeat_until_done(
         )
 
         def gather(lane: Array) -> Inputs:
-            return jax.tree.map(lambda x: x.at[lane].get(mode="clip") if x.ndim else x, flat)
+            return jax.tree.map(
+                lambda x: x.at[lane].get(mode="clip", wrap_negative_indices=False) if x.ndim else x,
+                flat,
+            )
 
         def one_round(pool: _Pool) -> _Pool:
             here = gather(pool.lane)
@@ -61,7 +64,9 @@ def repeat_until_done(
             state = jax.tree.map(lambda x: jnp.broadcast_to(x, (width,)), state)
             rounds = pool.rounds + 1
             results = jax.tree.map(
-                lambda whole, part: whole.at[pool.lane].set(part, mode="drop", unique_indices=True),
+                lambda whole, part: whole.at[pool.lane].set(
+                    part, mode="drop", unique_indices=True, wrap_negative_indices=False
+                ),
                 pool.results,
                 (state, jnp.where(done, rounds, 0)),
             )

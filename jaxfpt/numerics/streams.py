@@ -110,9 +110,9 @@ def inverse_gaussian_and_rest(
     level = pick * (total + pull)
     early = level <= total
     time = jnp.where(early, 2 * distance**2, total) / jnp.where(early, total, 2 * drift**2)
-    return once(time), jnp.where(early, level, level - total) / jnp.where(early, total, pull)
+    return time, jnp.where(early, level, level - total) / jnp.where(early, total, pull)
 
 
 def inverse_gaussian(distance: Array, drift: Array, square: Array, pick: Array) -> Array:
     """That time alone."""
-    return inverse_gaussian_and_rest(distance, drift, square, pick)[0]
+    return once(inverse_gaussian_and_rest(distance, drift, square, pick)[0])

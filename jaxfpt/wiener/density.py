@@ -29,6 +29,7 @@ class _Series(NamedTuple):
     total: Array
     time_slope: Array  # of log h + x^2 / 2u
     distance_slope: Array  # likewise
+    decay: Array  # at long times, exp(x^2 / 2u - pi^2 u / 2)
 
 
 def sines(margin: Array, count: int) -> tuple[list[Array], list[Array]]:
@@ -81,7 +82,8 @@ def _series(u: Array, rate: Array, view: Side) -> _Series:
     x, d, near = view.distance, view.margin, view.near
     short = u < SERIES_SWITCH
     q = once(jnp.exp(jnp.where(short, -2 * (1 - d) * rate, -SLOWEST_DECAY * u)))
-    less_one = once(expm1(-2 * d * rate))
+    # The long series needs no second exponential, which leaves it free for `decay`.
+    less_one = once(expm1(jnp.where(short, -2 * d, -x * x / 2) * rate))
     e = 1 + less_one
 
     # Images pair up around 2 for the nearer boundary, and around 1 and 3 for the farther one.
@@ -98,18 +100,13 @@ def _series(u: Array, rate: Array, view: Side) -> _Series:
     inverse = 1 / total
     by_time = jnp.where(short, (images[3] * rate - 3 * images[1]) * rate / 2, waves_u) * inverse
     by_distance = jnp.where(short, images[0] - images[2] * rate, waves_x) * inverse
-    return _Series(short, total, by_time - (x * rate) ** 2 / 2, by_distance + x * rate)
-
-
-def _long_exponent(u: Array, rate: Array, view: Side, series: _Series) -> Array:
-    return jnp.where(series.short, 0, view.distance**2 * rate / 2 - SLOWEST_DECAY * u)
+    return _Series(short, total, by_time - (x * rate) ** 2 / 2, by_distance + x * rate, q / e)
 
 
 def first_arrival_chance(u: Array, view: Side) -> Array:
     """The chance that a path which first meets this boundary at `u` never met the other one."""
-    rate = 1 / u
-    series = _series(u, rate, view)
-    long = math.pi * u * jnp.sqrt(2 * math.pi * u) * jnp.exp(_long_exponent(u, rate, view, series))
+    series = _series(u, 1 / u, view)
+    long = math.pi * u * jnp.sqrt(2 * math.pi * u) * series.decay
     return series.total * jnp.where(series.short, 1, long) / view.distance
 
 
@@ -128,7 +125,8 @@ def log_density_and_slopes(u: Array, unit: Unit, upper: Array) -> tuple[Array, A
     factor = series.total * root * jnp.where(series.short, rate, 1)
     # Where the factor overflows, the exponent is so large that its logarithm is lost in rounding.
     factor = jnp.minimum(factor, jnp.finfo(factor.dtype).max)
-    exponent = _long_exponent(u, rate, view, series) - miss * (view.distance * rate + view.away) / 2
+    exponent = jnp.where(series.short, 0, view.distance**2 * rate / 2 - SLOWEST_DECAY * u)
+    exponent -= miss * (view.distance * rate + view.away) / 2
 
     speed = miss * rate
     by_time = (

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt.numerics.rejection import repeat_until_done
-from jaxfpt.numerics.special import once
 from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian_and_rest, uniforms
 from jaxfpt.process import Cost
 from jaxfpt.wiener.density import first_arrival_chance
@@ -30,9 +29,10 @@ def propose(inputs: tuple[Streams, Unit], _: Array, round_: Array) -> tuple[Arra
     level = pick * (1 + behind)
     against = level > 1
     upper = rising != against
-    view, pick = side(unit, upper), jnp.where(against, (level - 1) / behind, level)
+    view = side(unit, upper)
+    pick = jnp.where(against, level - 1, level) / jnp.where(against, behind, 1)
     u, rest = inverse_gaussian_and_rest(view.distance, speed, chi_square(radius, angle), pick)
-    accepted = rest < once(first_arrival_chance(u, view))
+    accepted = rest < first_arrival_chance(u, view)
     return jnp.where(accepted, jnp.where(upper, u, -u), jnp.nan), accepted
 
 
