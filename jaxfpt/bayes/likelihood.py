@@ -1,5 +1,6 @@
 """Everyone's trials in one array, scored under each person's coefficients."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.fitting.batches import padded
 from jaxfpt.fitting.coordinates import linked_bounds
-from jaxfpt.fitting.objectives import OBJECTIVES, Rows, Scene
+from jaxfpt.fitting.objectives import OBJECTIVES, Rows, scene_of
 from jaxfpt.fitting.specification import build, take
 from jaxfpt.fitting.study import GroupTrials, Study
 
@@ -46,12 +47,6 @@ def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
     return Blocks(person, rows._replace(weight=1.0 * real), longest, designs, covariates, missed)
 
 
-def _likelihood(study: Study, values: dict[str, Any], rows: Rows, longest: Any) -> Array:
-    lapse = None if study.specification.fixed.get("lapse") == 0 else values["lapse"]
-    scene = Scene(build(study.specification.model, values), lapse, longest, None)
-    return OBJECTIVES["likelihood"].scores(scene, rows)
-
-
 def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
     """The log-likelihood of each trial, from `theta[person, coefficient]` on the pooling scale."""
     values: dict[str, Any] = {**study.specification.fixed, **blocks.covariates}
@@ -64,16 +59,10 @@ def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array)
             low, high = linked_bounds(pooled.parameter)
             allowed &= (own >= low) & (own <= high)
         values[pooled.name] = pooled.parameter.link.inverse(own)
-    rows = blocks.rows
-    timed = rows._replace(limits=rows.limits._replace(missed=None))
-    found = _likelihood(study, values, timed, blocks.longest)
-    if blocks.missed is not None:
-        # The chance of no response costs many times a density, so only those trials pay for it.
-        few = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, rows.rt.shape)[blocks.missed] if jnp.ndim(x) else x,
-            (values, rows, blocks.longest),
-        )
-        found = found.at[blocks.missed].set(_likelihood(study, *few), unique_indices=True)
+    rows, make = blocks.rows, partial(build, study.specification.model)
+    lapse = None if study.specification.fixed.get("lapse") == 0 else values["lapse"]
+    scene = scene_of(make, values, rows, lapse, blocks.longest, blocks.missed)
+    found = OBJECTIVES["likelihood"].scores(scene, rows)
     return jnp.where(rows.weight > 0, jnp.where(allowed, found, -jnp.inf), 0)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfpt.fitting import coordinates
 from jaxfpt.fitting.coordinates import Anchors
 from jaxfpt.fitting.objectives import Rows
+from jaxfpt.fitting.recording import Limits
 from jaxfpt.fitting.specification import Specification
 from jaxfpt.fitting.study import GroupTrials
 
@@ -19,6 +20,8 @@ _TRIALS_PER_COMPILATION = 200_000
 _MANY_ROWS = 100_000
 # A batch has at most this many groups, and unless it has one, at most this many rows.
 _MOST_GROUPS, _MOST_ROWS = 64, 2**14
+# Room for the trials with no response is this share of a bucket, or all of it: each size compiles.
+_MISSED_SHARE = 4
 
 
 class Group(NamedTuple):
@@ -29,6 +32,7 @@ class Group(NamedTuple):
     key: Any
     bases: dict[str, Any]  # none for a constant
     given: dict[str, Any]  # fixed parameters and covariates
+    missed: Any  # the indices of the rows with no response, if those are scored
 
 
 class Batch(NamedTuple):
@@ -88,8 +92,31 @@ def plan(specification: Specification, groups: list[GroupTrials]) -> list[tuple[
 def padded(parts: list[Any], lengths: list[int], width: int) -> tuple[Any, np.ndarray]:
     """Trees of vectors, end to end, cut into rows of these lengths; and which entries are real."""
     real = np.arange(width) < np.array(lengths)[:, None]
-    places = (np.cumsum(lengths) - lengths)[:, None] + real * np.arange(width)
-    return jax.tree.map(lambda *vectors: np.concatenate(vectors)[places], *parts), real
+    firsts = np.cumsum(lengths) - lengths
+
+    def pad(*vectors: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(vectors) if len(vectors) > 1 else vectors[0]
+        if whole.size == real.size:
+            return whole.reshape(real.shape)
+        rows = np.repeat(whole[firsts, None], width, axis=1)
+        rows[real] = whole
+        return rows
+
+    return jax.tree.map(pad, *parts), real
+
+
+def _indices(missed: np.ndarray) -> np.ndarray:
+    """Where each row of `missed` is true, padded with distinct indices beyond its end."""
+    bucket = missed.shape[1]
+    room = bucket // _MISSED_SHARE if missed.sum(1).max() <= bucket // _MISSED_SHARE else bucket
+    return np.sort(np.arange(bucket) + bucket * ~missed)[:, :room]
+
+
+def _shared(limits: Limits) -> Limits:
+    """With one column for a limit that never varies, so that a plain model meets it once."""
+    return jax.tree.map(
+        lambda x: x[:, :1] if (x == x[:, :1]).all() else x, limits._replace(missed=None)
+    )._replace(missed=limits.missed)
 
 
 def stack(specification: Specification, groups: list[GroupTrials], bucket: int) -> Batch:
@@ -112,7 +139,9 @@ def stack(specification: Specification, groups: list[GroupTrials], bucket: int) 
     for name, column in specification.covariates.items():
         given[name] = column[np.take_along_axis(members, rows.trial, 1)]
     keys = None if groups[0].key is None else jnp.stack([group.key for group in groups])  # type: ignore[misc]
-    rows = rows._replace(trial=None, weight=rows.weight * scored)
-    repeated = np.arange(_capacity(specification, bucket)) % len(groups)
-    stacked = jax.tree.map(lambda x: x[repeated], Group(rows, rt.max(1), keys, bases, given))
+    rows = rows._replace(trial=None, weight=rows.weight * scored, limits=_shared(rows.limits))
+    missed = None if rows.limits.missed is None else _indices(rows.limits.missed & scored)
+    stacked = Group(rows, rt.max(1), keys, bases, given, missed)
+    if (capacity := _capacity(specification, bucket)) > len(groups):
+        stacked = jax.tree.map(lambda x: x[np.arange(capacity) % len(groups)], stacked)
     return Batch(rt, choice, real, anchors, jax.device_put(stacked))

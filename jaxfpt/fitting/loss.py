@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfpt.fitting.batches import Group
 from jaxfpt.fitting.coordinates import Folding
-from jaxfpt.fitting.objectives import OBJECTIVES, Scene
+from jaxfpt.fitting.objectives import OBJECTIVES, scene_of
 from jaxfpt.fitting.specification import LINKS, build
 from jaxfpt.fitting.structure import Slot, Structure
 
@@ -85,10 +85,12 @@ def scores(structure: Structure, group: Group, folding: Folding, slack: Any, x: 
         for name in values.keys() - structure.zeros:
             values[name] = jnp.broadcast_to(values[name], group.rows.rt.shape)
     lapse = None if "lapse" in structure.zeros else values["lapse"]
-    process: Any = build(structure.model, values)
-    if structure.level is not None:
-        process = process._with_effort(structure.level, slack)
-    scene = Scene(process, lapse, group.longest, group.key)
+
+    def make(values: dict[str, Any]) -> Any:
+        process: Any = build(structure.model, values)
+        return process if structure.level is None else process._with_effort(structure.level, slack)
+
+    scene = scene_of(make, values, group.rows, lapse, group.longest, group.missed, group.key)
     found = jnp.where(inside, objective.scores(scene, group.rows), jnp.nan)
     return group.rows.weight * jnp.where(group.rows.weight > 0, found, 0)
 

@@ -38,6 +38,37 @@ class Scene(NamedTuple):
     lapse: Any  # None without lapses
     longest: Array
     key: Any
+    # The chance of no response costs many times a density, so only the rows that need it pay.
+    missed: Any = None  # their indices; any beyond the end are padding
+    of_missed: "Scene | None" = None
+
+
+def _taken(tree: Any, rows: Rows, indices: Any) -> Any:
+    """Those rows of each leaf. What all the rows share stays one number."""
+
+    def take(x: Any) -> Any:
+        if jnp.size(x) == 1:
+            return jnp.reshape(x, ()) if jnp.ndim(x) else x
+        return jnp.broadcast_to(x, rows.rt.shape).at[indices].get(mode="clip")
+
+    return jax.tree.map(take, tree)
+
+
+def scene_of(
+    make: Callable[[dict[str, Any]], Any],
+    values: dict[str, Any],
+    rows: Rows,
+    lapse: Any,
+    longest: Any,
+    missed: Any,
+    key: Any = None,
+) -> Scene:
+    """That of the process which `make` builds from the `values` of these rows."""
+    whole = Scene(make(values), lapse, longest, key)
+    if missed is None:
+        return whole
+    values, lapse, longest = _taken((values, lapse, longest), rows, missed)
+    return whole._replace(missed=missed, of_missed=Scene(make(values), lapse, longest, key))
 
 
 class Objective(NamedTuple):
@@ -62,13 +93,14 @@ def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
 
 
 def _log_densities(scene: Scene, rows: Rows) -> Array:
-    (process, lapse, longest, _), limits = scene, rows.limits
+    process, lapse, longest = scene[:3]
     scores = process.logpdf(rows.rt, rows.choice)
     if lapse is not None:
         scores = with_lapses(scores, lapse, longest, len(choices_of(process)))
-    if limits.missed is not None:
-        scores = jnp.where(limits.missed, log_missed(process, lapse, longest, limits), scores)
-    return scores - log_kept(process, lapse, longest, limits)
+    if scene.of_missed is not None:
+        silent = log_missed(*scene.of_missed[:3], _taken(rows.limits, rows, scene.missed))
+        scores = scores.at[scene.missed].set(silent, mode="drop", unique_indices=True)
+    return scores - log_kept(process, lapse, longest, rows.limits)
 
 
 def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:
