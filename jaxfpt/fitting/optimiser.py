@@ -16,7 +16,8 @@ from jaxfpt import _checks
 # The usual constants of the Wolfe conditions (Nocedal and Wright 2006, section 3.1).
 _DECREASE, _CURVATURE = 1e-4, 0.9
 _OVERSHOOT = 10
-_MEMORY = 16
+# Steps remembered for each parameter, and at most: each costs time in every later step.
+_MEMORY_EACH, _MEMORY = 3, 16
 # After this many lengths along one line, any decrease will do; after three times as many, give up.
 _TRIES = 12
 # Steps in a row that may gain nothing beyond rounding.
@@ -120,7 +121,7 @@ def _lbfgs(
     `optax.lbfgs` holds two copies of the loss and nests its search, which takes longer to compile,
     and makes every lane of a `vmap` wait for the longest search at each step.
     """
-    curvature = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    curvature = optax.scale_by_lbfgs(memory_size=min(_MEMORY_EACH * max(len(unseen.x), 1), _MEMORY))
     empty = jax.tree.map(
         lambda x: x.astype(unseen.x.dtype) if x.dtype.kind == "f" else x, curvature.init(unseen.x)
     )

@@ -54,10 +54,13 @@ class Study(NamedTuple):
 
     def digest(self) -> str:
         """A fingerprint of the responses, whatever their order."""
-        signed = self.table["rt"] * (2.0 * self.table["choice"] - 1)
+        rt, choice = (self.table[x].to_numpy(float) for x in RESPONSES)
         # Nanoseconds, since a time may come back from a file a rounding away.
-        times = np.sort(np.round(1e9 * signed.fillna(0).to_numpy()) + 0.0)
-        return hashlib.sha256(times.astype("<f8").tobytes()).hexdigest()[:16]
+        times = np.nan_to_num(rt * (2e9 * choice - 1e9), copy=False)
+        times.round(out=times)
+        times += 0.0  # No zero stays negative.
+        times.sort()
+        return hashlib.sha256(times.astype("<f8", copy=False)).hexdigest()[:16]
 
     def groups(self, key: jax.Array | None = None) -> list[GroupTrials]:
         """The table's own trials."""
