@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_hashable
 
+from jaxfpt.numerics import threads
 from jaxfpt.trials import columns, names
 from jaxfpt.trials.columns import notice
 
@@ -91,11 +93,20 @@ def _one_spelling(name: Any, labels: list[str], counts: np.ndarray) -> list[str]
     return merged
 
 
-def _text(column: pd.Series, decimal: Decimal | None, match_case: bool) -> pd.Series:
-    try:
-        codes, found = pd.factorize(column)
-    except TypeError:  # Lists and the like are nobody's labels.
-        return column
+def _has_lists(column: pd.Series) -> bool:
+    mixed = column.dtype == object and infer_dtype(column).startswith(("mixed", "unknown"))
+    return mixed and not all(map(is_hashable, column))
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Lists and the like are nobody's labels."""
+    plain = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
+    return plain and not _has_lists(column)
+
+
+def _text(
+    column: pd.Series, codes: np.ndarray, found: Any, decimal: Decimal | None, match_case: bool
+) -> pd.Series:
     found = found.tolist()
     if not any(isinstance(x, str) for x in found):
         return column.infer_objects()
@@ -132,9 +143,10 @@ def retyped(table: pd.DataFrame) -> pd.DataFrame:
 def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
     """With no `decimal`, as in a frame, text stays text."""
     table = table.copy(deep=False)
-    for name, column in table.items():
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-            table[name] = _text(column, decimal, match_case)
+    texts = [column for _, column in table.items() if _is_text(column)]
+    with ThreadPoolExecutor(threads.cores()) as pool:
+        for column, (codes, found) in zip(texts, pool.map(pd.factorize, texts), strict=True):
+            table[column.name] = _text(column, codes, found, decimal, match_case)
     return table
 
 
@@ -143,11 +155,6 @@ def _coded(column: pd.Series) -> list[int]:
         return []
     rest = column[~column.isin(_CODES)].dropna()
     return [code for code in _CODES if (rest > code / 10).all()]
-
-
-def _has_lists(column: pd.Series) -> bool:
-    mixed = column.dtype == object and infer_dtype(column).startswith(("mixed", "unknown"))
-    return mixed and not all(map(is_hashable, column))
 
 
 def with_gaps(table: pd.DataFrame, missing: Sequence[Any], responses: list[Any]) -> pd.DataFrame:

@@ -80,7 +80,8 @@ def _sheet(data: bytes, options: Options) -> bytes:
         for sheet in sheets.values():
             sheet.reset_dimensions()  # Some programs declare too few rows.
         heads = {
-            title: list(x.iter_rows(max_row=50, values_only=True)) for title, x in sheets.items()
+            title: [] if options.sheet else list(x.iter_rows(max_row=50, values_only=True))
+            for title, x in sheets.items()
         }
     chosen, written = sheets[_title(heads, options)], io.StringIO()
     with _opening("xlsx"):

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +88,14 @@ class _Header(NamedTuple):
 def _header(lines: list[str], wanted: Wanted) -> _Header:
     """The line that names the times. A title may seem to as well, but the header comes after it."""
     found, fallback = [], []
+    # Cells repeat, and so do the lines that several separators leave whole.
+    is_time = cache(lambda cell: bool(wanted.times([cell])))
     for separator in _SEPARATORS:
         rows = [_fields(line.lstrip("#\ufeff"), separator) for line in lines]
         rows = [list(map(names.trimmed, row)) for row in rows]
-        timed = [i for i, row in enumerate(rows) if any(map(str.strip, row)) and wanted.times(row)]
+        timed = [
+            i for i, row in enumerate(rows) if any(map(str.strip, row)) and any(map(is_time, row))
+        ]
         both = [i for i in timed if wanted.choices(rows[i], wanted.times(rows[i])[0])]
         both = both if wanted.choice is not None else []
         spoken = [i for i in both or timed if not lines[i].startswith("#")] or both or timed
@@ -141,7 +146,7 @@ def _rows_only(body: bytes, separator: str, header: list[str], decimal: Decimal)
     if short.any():
         table = table.mask(table.eq(""))
     table = columns.without(table, _blank(table, body, separator), "that are blank")
-    if first.dtype.kind == "O" and len(table):
+    if first.dtype.kind == "O" and len(table) and b"#" in body:
         marked = table[
             table[0].isin([x for x in first.unique().tolist() if str(x).startswith("#")])
         ]
@@ -185,8 +190,11 @@ def read(data: bytes, wanted: Wanted, decimal: str | None) -> tuple[pd.DataFrame
     mark = (
         Decimal(decimal, True) if decimal else cells.decimal_in(own, (x for r in rows for x in r))
     )
-    body = data[sum(map(len, head[: line + 1])) + line + 1 :].rstrip(b"\n\x1a")
-    if not body.strip():
+    end = len(data)
+    while data.endswith((b"\n", b"\x1a"), 0, end):
+        end -= 1
+    body = data[sum(map(len, head[: line + 1])) + line + 1 : end]
+    if not body or body.isspace():
         raise ValueError("there are no trials")
     table = _rows_only(body, separator, header, mark)
     table = table[[i for i, name in enumerate(header) if name or table[i].notna().any()]]
