@@ -1,6 +1,5 @@
 """Whatever a file holds, reading it gives a result or an error that jaxfpt itself words."""
 
-import copy
 import io
 import json
 import traceback
@@ -195,26 +194,41 @@ def places(document):
             yield from ((key, *rest) for rest in places(document[key]))
 
 
-@st.composite
-def edited(draw):
-    document = json.loads(SAVED)
-    extra = [("specification", name) for name in ("deadline", "window", "go_no_go")]
-    *parents, last = draw(st.sampled_from([*places(document), *extra, ("responses",)]))
-    part = document
-    for key in parents:
+EXTRA = [("specification", name) for name in ("deadline", "window", "go_no_go")]
+PLACES = [*places(json.loads(SAVED)), *EXTRA, ("responses",)]
+
+
+def with_value(place, value, removed=False):
+    part = document = json.loads(SAVED)
+    for key in place[:-1]:
         part = part[key]
-    part[last] = copy.deepcopy(draw(JSON))
-    if draw(st.integers(0, 3)) == 0:
-        del part[last]
+    part[place[-1]] = value
+    if removed:
+        del part[place[-1]]
     return json.dumps(document).encode()
 
 
-@settings(max_examples=600)
-@given(edited() | damaged(SAVED) | JSON.map(lambda x: json.dumps(x).encode()))
-def test_any_saved_result(path, data):
+def load(path, data):
     path.write_bytes(data)
     with or_a_clear_error():
         result = fpt.load(path)
         assert "trials" in str(result)
         assert json.loads(result.to_json())["format"] == 1
         result._study()
+
+
+@settings(max_examples=400)
+@given(
+    st.builds(with_value, st.sampled_from(PLACES), JSON, st.sampled_from([False, False, True]))
+    | damaged(SAVED)
+    | JSON.map(lambda x: json.dumps(x).encode())
+)
+def test_any_saved_result(path, data):
+    load(path, data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [None, True, 0, -1.5, 10**30, np.inf, "", "rt", [], [None], {}])
+def test_each_kind_of_value_in_each_place_of_a_saved_result(path, value):
+    for place in PLACES:
+        load(path, with_value(place, value))

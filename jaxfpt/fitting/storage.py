@@ -93,6 +93,9 @@ def encode(result: "FitResult") -> str:
 
 
 def _frame(rows: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:
+    for name, kind in types.items():
+        if (kind is str or kind is bool) and not all(isinstance(row[name], kind) for row in rows):
+            raise ValueError(f"{name!r} is not always {'text' if kind is str else 'true or false'}")
     cells = {name: pd.Series([row[name] for row in rows], dtype=object) for name in types}
     return pd.DataFrame(cells).astype(types)
 
@@ -116,6 +119,8 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
 def _parts(document: dict[str, Any]) -> _Parts:
     specification = _specification(document["specification"])
     stored = {column["name"]: _decode_column(column) for column in document["conditions"]}
+    if not all(isinstance(name, str) for name in stored):
+        raise ValueError("the name of a column is not text")
     labels = {name: stored[name].dtype for name in specification["by"]}
     table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
     extra = {
@@ -124,6 +129,7 @@ def _parts(document: dict[str, Any]) -> _Parts:
     groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS, **extra})
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
+    _checks.checked("the longest time", longest, _checks.NOT_NEGATIVE)
     count = int(groups["n"].sum())
     whole = all(len(column) == count for column in stored.values())
     if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
