@@ -60,11 +60,12 @@ class Free:
         if self.link is not None and self.link not in LINKS:
             raise ValueError(columns.unknown("link", self.link, LINKS))
         for name, unbounded in (("init", None), ("low", -math.inf), ("high", math.inf)):
-            value = getattr(self, name)
-            if value is not None and _checks.plain_number(name, value, _checks.ANY) != unbounded:
-                vars(self)[name] = _checks.plain_number(name, value, _checks.REAL)
-            else:
-                vars(self)[name] = None
+            if (value := getattr(self, name)) is not None:
+                allowed = _checks.Range(
+                    includes_low=unbounded == -math.inf, includes_high=unbounded == math.inf
+                )
+                value = _checks.plain_number(name, value, allowed)
+                vars(self)[name] = None if value == unbounded else value
 
 
 class Estimated(NamedTuple):

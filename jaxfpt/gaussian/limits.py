@@ -40,7 +40,7 @@ def deepest_ever(dtype: Any) -> int:
 def deepest(dtype: Any, hurst: Any) -> Any:
     """And at this one."""
     bits, xp = np.finfo(dtype).bits, _arrays(hurst)
-    return xp.minimum(_DEEPEST[bits], xp.floor(_FINEST_BITS[bits] / hurst + 1e-4))
+    return xp.minimum(deepest_ever(dtype), xp.floor(_FINEST_BITS[bits] / hurst + 1e-4))
 
 
 def deepest_grid(dtype: Any) -> int:

@@ -1,8 +1,8 @@
 """A quantile function as short polynomials that are addressed by the bits of the odds.
 
 Pieces that are even within each power of two are nearly even in the logit, so a draw takes neither
-a logarithm nor an exponential. They are resampled from a `quantile_table`, and add an error of
-about 1e-11 in probability.
+a logarithm nor an exponential. They are resampled from a `quantile_table`, and the two
+together are within 1e-10 in probability.
 """
 
 import math
@@ -13,18 +13,19 @@ from jax import Array, lax
 
 from jaxfpt.numerics import quantile_table
 from jaxfpt.numerics.pieces import row
+from jaxfpt.numerics.quantile_table import OCTAVES
 from jaxfpt.numerics.special import polynomial
 
-# The odds are within this many powers of two of 1, and each is cut into 2^_BITS pieces.
-_OCTAVES, _BITS = 53, 5
-_PIECES = 2 * _OCTAVES << _BITS
-LEAST_ODDS, MOST_ODDS = 2.0**-_OCTAVES, 2.0**_OCTAVES * (1 - 2.0**-20)
+# Each power of two is cut into 2^_BITS pieces.
+_BITS = 5
+_PIECES = 2 * OCTAVES << _BITS
+LEAST_ODDS, MOST_ODDS = 2.0**-OCTAVES, 2.0**OCTAVES * (1 - 2.0**-20)
 
 # A piece is a polynomial on (-1/2, 1/2), through these nodes.
 _NODES = np.polynomial.chebyshev.chebpts1(5) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _OCTAVE, _PART = np.divmod(np.arange(_PIECES)[:, None], 2**_BITS)
-_LOGITS = (_OCTAVE - _OCTAVES) * math.log(2) + np.log1p((_PART + 0.5 + _NODES) / 2**_BITS)
+_LOGITS = (_OCTAVE - OCTAVES) * math.log(2) + np.log1p((_PART + 0.5 + _NODES) / 2**_BITS)
 
 
 def resample(tables: Array) -> Array:

@@ -14,15 +14,15 @@ from jax import Array
 from jaxfpt.numerics.pieces import row
 from jaxfpt.numerics.special import once, polynomial
 
-# No float64 uniform number has a logit beyond this.
-REACH = 36.8
+# The odds of a float64 uniform number are within this many powers of two of 1.
+OCTAVES = 53
+REACH = OCTAVES * math.log(2)
 # Nodes are evenly spaced in logit / (_SPREAD + |logit|): closest where the probability is.
 _SPREAD = 10.0
-_END = (REACH + 0.1) / (_SPREAD + REACH + 0.1)
+_END = (REACH + 0.15) / (_SPREAD + REACH + 0.15)
 # The upper tail has a knee when the start is near a boundary, and so needs more pieces.
 _PIECES_BELOW, _PIECES_ABOVE = 26, 52
 
-PIECES = _PIECES_BELOW + _PIECES_ABOVE
 _WARPED = np.append(
     np.linspace(-_END, 0, _PIECES_BELOW + 1)[:-1], np.linspace(0, _END, _PIECES_ABOVE + 1)
 )
