@@ -24,6 +24,16 @@ def _release_compiled_code():
     gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Unoptimised code compiles in half the time, and runs in four times the time."""
+    marks = {mark.name for mark in request.node.iter_markers()}
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", before or marks >= {"slow", "unoptimised"})
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of published experiments, which are not part of the project."""

@@ -10,6 +10,8 @@ import jaxfpt as fpt
 from jaxfpt.fitting import batches, search
 from tests import published
 
+pytestmark = pytest.mark.unoptimised
+
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 
 
@@ -40,6 +42,12 @@ def test_ratcliff_rouder_reference_fits_are_reached(real_data):
     assert result.groups["n"].tolist() == list(n)
     assert_allclose(result.groups["loglik"], loglik, rtol=0, atol=1e-3)
     assert_allclose(result.table["estimate"], np.ravel(estimates), rtol=1e-3)
+
+
+def test_a_column_named_intercept_is_not_taken_for_a_constant(trials, result):
+    renamed = trials.rename(columns={"coh": "Intercept"})
+    found = fpt.fit(renamed, {**PARAMS, "v": "0 + Intercept"})
+    assert_allclose(found.table["estimate"], result.table["estimate"], rtol=1e-6)
 
 
 def test_estimates_and_errors_match_scipy_and_the_exact_hessian(trials, result):

@@ -11,6 +11,8 @@ from jaxfpt.cli.main import cli
 from jaxfpt.plots import time_distributions
 from tests.checks import integral
 
+pytestmark = pytest.mark.unoptimised
+
 KEY, COUNT, TRUE = jax.random.key(0), 20_000, np.array([0.8, 1.8, 0.3])
 MODEL = fpt.DDM(0.8, 1.8, t0=0.3)
 
@@ -33,6 +35,21 @@ def test_a_deadline_recovers_what_dropping_the_misses_biases(whole, caplog):
     assert not caplog.text
     assert scores(fpt.fit(trials)).max() > 10
     assert "Left out 3000 of 20000 rows that have no response" in caplog.text
+
+
+@pytest.mark.slow
+def test_each_missed_trial_is_scored_under_its_own_conditions(trials):
+    """One person misses no trial, and the other's last trial is missed."""
+    limit = np.where(trials["person"] == "al", 20, np.resize([0.9, 1.1, 1.3], len(trials)))
+    table = trials.assign(limit=np.append(limit[:-1], 0.31))
+    result = fpt.fit(table, {"v": "0 + coh"}, by="person", deadline="limit")
+    estimates = result.table["estimate"].to_numpy().reshape(2, 3)
+    v, a, t0 = estimates[(table["person"] == "bo").to_numpy(int)].T
+    coh, rt, choice, limit = table[["coh", "rt", "choice", "limit"]].to_numpy().T
+    model = fpt.DDM(v * coh, a, t0=t0)
+    each = pd.Series(np.where(rt > limit, model.logsf(limit), model.logpdf(rt, choice)))
+    assert result.converged
+    np.testing.assert_allclose(result.groups["loglik"], each.groupby(table["person"]).sum())
 
 
 @pytest.mark.slow

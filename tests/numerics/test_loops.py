@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxfpt.numerics import lanes
 from jaxfpt.numerics.lanes import elementwise, patch
 from jaxfpt.numerics.rejection import repeat_until_done
 from jaxfpt.numerics.roots import find_root, implicit
+
+pytestmark = pytest.mark.unoptimised
 
 
 @pytest.mark.slow
@@ -14,7 +17,10 @@ from jaxfpt.numerics.roots import find_root, implicit
     ("left", "right"),
     [((101,), ()), ((7, 1), (53,)), ((1, 37, 1), (1, 3)), ((3, 1, 5), (11, 1)), ((0,), ())],
 )
-def test_blocks_change_neither_values_nor_derivatives(left, right):
+@pytest.mark.parametrize("light", [False, True])
+def test_blocks_change_neither_values_nor_derivatives(left, right, light, monkeypatch):
+    monkeypatch.setattr(lanes, "SMALL_BLOCK", 8)
+    monkeypatch.setattr(lanes, "LARGE_BLOCK", 16)
     rng = np.random.default_rng(0)
     x, y = jnp.asarray(rng.normal(size=left)), jnp.asarray(rng.normal(size=right))
 
@@ -22,7 +28,7 @@ def test_blocks_change_neither_values_nor_derivatives(left, right):
         return jnp.sin(x) * y**3
 
     def blocked(x, y):
-        return elementwise(kernel, x, y, block=8)
+        return elementwise(kernel, x, y, light=light)
 
     def curvature(function):
         return jax.grad(lambda y: jax.grad(lambda y: function(x, y).sum())(y).sum())(y)
