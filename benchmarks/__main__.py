@@ -38,7 +38,11 @@ NAMES = (
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=f"any of: {', '.join(NAMES)}")
-    names = parser.parse_args().names or NAMES
+    parser.add_argument("--profile", action="store_true", help="show which loops take the time")
+    arguments = parser.parse_args()
+    names = arguments.names or NAMES
+    if arguments.profile:
+        os.environ[harness.PROFILE] = "1"
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark named {', '.join(sorted(unknown))}: choose from {NAMES}")
     jax.config.update("jax_enable_x64", True)
@@ -48,7 +52,7 @@ def main():
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n== {name}: {module.__doc__.splitlines()[0]}", flush=True)
         try:
-            module.run()
+            print(f"took {harness.once(module.run)[1].wall:.0f} s")
         except harness.Unavailable as reason:
             print(f"NOT RUN: {reason}")
     if harness.missed:

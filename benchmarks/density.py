@@ -1,5 +1,7 @@
 """The log density and its gradient, for each of 10^6 trials, against hddm-wfpt."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -25,9 +27,8 @@ def run():
 
     value = jax.jit(logpdf)
     gradient = jax.jit(jax.value_and_grad(lambda *args: logpdf(*args).sum()))
-    alone, both, peer = harness.in_turn(
-        lambda: value(PARAMETERS, time, choice), lambda: gradient(PARAMETERS, time, choice), theirs
-    )
+    ours = (partial(call, PARAMETERS, time, choice) for call in (value, gradient))
+    alone, both, peer = harness.in_turn(*ours, theirs, ours=2)
     harness.speed_up("logpdf with sv", alone, peer, "hddm-wfpt", 20)
     harness.speed_up("its sum with the gradient in five parameters", both, peer, "hddm-wfpt", 8)
     tight = theirs(err=1e-30)

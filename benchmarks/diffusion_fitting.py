@@ -56,7 +56,7 @@ def run():
         name = fit.__name__.replace("_", " ")
         process = partial(harness.python, "-m", __name__, fit.__name__, path)
         memory = float(process())
-        (first,) = harness.in_turn(process, rounds=3, units=[1])
+        (first,) = harness.in_turn(process, rounds=3, units=[1], ours=0)
         (second,) = harness.in_turn(partial(fit, path), rounds=3, units=[1])
         harness.speed_up(f"{name}, a whole first process", first, theirs, "PyDDM", 10)
         harness.speed_up(f"{name}, a second call", second, theirs, "PyDDM", 40)

@@ -37,7 +37,7 @@ def proposal_costs(drifts, thresholds, draws=50_000):
             options = {"proposal": proposal, "time_threshold": threshold}
             for mu in drifts:
                 call = partial(model_at(mu).sample_with_cost, KEY, draws, "rejection", **options)
-                (timing,) = harness.in_turn(call, rounds=3, units=[draws])
+                (timing,) = harness.in_turn(call, rounds=3, units=[draws], ours=0)
                 rows.append(
                     (proposal, threshold, mu, float(call()[1].proposals.mean()), 1e9 * timing.wall)
                 )
@@ -55,7 +55,7 @@ def euler_comparison(drifts, steps, draws=25_000):
         exact = harness.in_turn(*exact, rounds=3)
         for dt in steps:
             call = partial(model.sample, KEY, draws, "euler", dt=dt, correction="none")
-            (timing,) = harness.in_turn(call, rounds=1, units=[draws])
+            (timing,) = harness.in_turn(call, rounds=1, units=[draws], ours=0)
             time = call().time / model.mean()
             # Siegmund's approximation: the boundaries act as if 0.5826 sqrt(dt) further out.
             theory = fpt.DDM(mu, 2 + 2 * 0.5826 * np.sqrt(dt)).mean() / model.mean()

@@ -28,6 +28,7 @@ def run():
             partial(harness.python, "-m", pyddm.__name__, "plain", path),
             rounds=3,
             units=[1, 1, 1],
+            ours=0,
         )
     harness.speed_up("whole first process", cold, theirs, "PyDDM", 1)
     harness.speed_up("whole process with its compilation cached", warm, theirs, "PyDDM", 2)

@@ -12,9 +12,14 @@ from typing import NamedTuple
 
 import jax
 
+from benchmarks import profiling
+
 LANES = 10**6
 
 missed = []
+
+# Set in the environment, so that it reaches the processes that a benchmark starts.
+PROFILE = "JAXFPT_PROFILE"
 
 
 class Unavailable(Exception):
@@ -75,10 +80,18 @@ def _clock(call):
     return time.perf_counter() - wall, _cpu_time() - cpu
 
 
-def in_turn(*calls, rounds=9, units=None):
-    """Median timings of calls that take turns, after one warm-up call each."""
+def profile(*calls):
+    """If profiles were asked for, run each call once more to make one."""
+    if os.environ.get(PROFILE):
+        for call in calls:
+            profiling.report(call)
+
+
+def in_turn(*calls, rounds=9, units=None, ours=1):
+    """Median timings of calls that take turns, after a warm-up. The first `ours` are profiled."""
     firsts = [_clock(call)[0] for call in calls]
     runs = [[_clock(call) for call in calls] for _ in range(rounds)]
+    profile(*calls[:ours])
     return [
         Timing(*(statistics.median(run[i][k] for run in runs) / count for k in (0, 1)), first)
         for i, (first, count) in enumerate(zip(firsts, units or [LANES] * len(calls), strict=True))

@@ -18,7 +18,9 @@ def run():
     peer, tables = harness.peer("benchmarks.hierarchy_hssm"), harness.peer("jaxfpt.bayes.tables")
     trials = study.simulated(20, 200)
     settings = {"chains": peer.CHAINS, "warmup": peer.WARMUP, "draws": peer.DRAWS}
-    posterior, timing = harness.once(partial(fpt.bayes.fit, trials, by="person", **settings))
+    fit = partial(fpt.bayes.fit, trials, by="person", **settings)
+    posterior, timing = harness.once(fit)
+    harness.profile(fit)
     table = fpt.bayes.summary(posterior)
     ours = table["ess"].min() / timing.wall
     print(f"ours: {timing.wall:.1f} s (CPU {timing.cpu:.1f} s), {tables.diagnose(posterior)}")

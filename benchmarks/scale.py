@@ -41,7 +41,7 @@ def _fit(trials):
     def call():
         assert fpt.fit(trials, by="person").converged
 
-    return harness.in_turn(call, rounds=1 if len(trials) > 5e6 else 5, units=[1])[0]
+    return harness.in_turn(call, rounds=3 if len(trials) > 5e6 else 5, units=[1], ours=0)[0]
 
 
 def trials(count):
@@ -59,6 +59,8 @@ def _measured(work, count):
 
 
 def run():
+    # At small sizes, and in this process, since a profile takes memory.
+    harness.profile(partial(grid, 10**4), partial(simulate, 10**7))
     for work, count in ((grid, 10**4), (simulate, 10**8)):
         harness.at_most("    peak memory in GB", _measured(work, count)[1], 1.5)
     for work, count in ((groups, 10**3), (trials, 10**6)):

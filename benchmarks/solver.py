@@ -14,21 +14,22 @@ BOTH = np.array([0, 1])
 
 
 def sweep(name, make, *parameters):
-    """At the resolution that `jit` is left with, against a solution that is far finer."""
+    """At the resolution that `jit` is left with, against a solution 100 times as accurate."""
     model = make(*parameters)
     choice, time = np.array(model.choices)[:, None], np.geomspace(2e-3, 5, 150)[:, None, None]
 
     def both(model):
         return model.pdf(time, choice), model.cdf(time, choice)
 
-    # One at a time, since a batch is refined as a whole.
-    fine = (dataclasses.replace(make(*own), accuracy=1e-7) for own in zip(*parameters, strict=True))
-    (pdf, cdf), (true_pdf, true_cdf) = jax.jit(both)(model), np.concatenate([*map(both, fine)], -1)
+    pdf, cdf = jax.jit(both)(model)
     kept = ~np.isnan(pdf + cdf).any((0, 1))
-    print(f"{name}: {kept.sum()} of {kept.size} need no refinement")
-    harness.at_most("    error in cdf", np.abs(cdf - true_cdf)[..., kept].max(), 1e-4)
-    relative = np.abs(pdf - true_pdf).max((0, 1)) / true_pdf.max((0, 1))
-    harness.at_most("    error in pdf, over its peak", relative[kept].max(), 1e-3)
+    print(f"{name}: {kept.sum()} of {kept.size} need no refinement", flush=True)
+    # One at a time, since a batch is refined as a whole.
+    fine = (dataclasses.replace(make(*own), accuracy=1e-6) for own in np.stack(parameters, 1)[kept])
+    true_pdf, true_cdf = np.concatenate([*map(both, fine)], -1)
+    harness.at_most("    error in cdf", np.abs(cdf[..., kept] - true_cdf).max(), 1e-4)
+    relative = np.abs(pdf[..., kept] - true_pdf).max((0, 1)) / true_pdf.max((0, 1))
+    harness.at_most("    error in pdf, over its peak", relative.max(), 1e-3)
 
 
 def errors():
@@ -58,6 +59,7 @@ def one_solve():
         loose = dataclasses.replace(model, accuracy=accuracy)
         for name, ours in (
             (f"under jit at accuracy {accuracy:g}", partial(jitted, loose, time, BOTH)),
+            (f"a plain call at accuracy {accuracy:g}", partial(loose.pdf, time, BOTH)),
             ("a plain call at the default", partial(model.pdf, time, BOTH)),
         ):
             timings = harness.in_turn(ours, theirs.solve, rounds=101, units=[1, 1])
