@@ -1,10 +1,8 @@
-"""Formulas over columns, as design matrices.
-
-formulaic evaluates parts of a formula as Python. Formulas also come from saved results, so only
-columns, constants, operators and the functions named here are let through to it.
-"""
+"""Formulas over columns, as design matrices."""
 
 import ast
+import copy
+import math
 import re
 import warnings
 from typing import Any, NamedTuple
@@ -13,22 +11,21 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import columns
+from jaxfpt.fitting import terms
+from jaxfpt.trials import columns, dtypes, expressions, quoting
 from jaxfpt.trials.names import spelled
-
-_NUMPY = "abs clip cos exp log log10 log1p log2 maximum minimum sign sin sqrt square tanh where"
-_FUNCTIONS = {
-    *["C", "I", "bs", "cc", "center", "cr", "exp", "log", "log10", "log2", "poly", "scale"],
-    *(f"contr.{name}" for name in ("diff", "helmert", "poly", "sum", "treatment")),
-    *(f"np.{name}" for name in _NUMPY.split()),
-}
-_SYNTAX = (
-    ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Constant, ast.List, ast.Tuple, ast.keyword,
-    ast.operator, ast.unaryop, ast.cmpop, ast.expr_context,
-)  # fmt: skip
 
 # Where at most this share of a column is not numbers, those cells look like mistakes.
 _FEW_WORDS = 0.1
+
+
+class Coding(NamedTuple):
+    """What a design learnt from its table, so that other tables can be coded alike."""
+
+    parsed: terms.Parsed
+    layout: formulaic.ModelSpec  # the levels of each factor, and the columns of each term
+    learnt: dict[str, dict[str, Any]]  # centres, scales and knots
+    categorical: list[str]  # the columns whose type was `category`
 
 
 class Design(NamedTuple):
@@ -37,51 +34,12 @@ class Design(NamedTuple):
     matrix: np.ndarray
     terms: list[str]
     reads: list[str]
-    coding: Any = None  # what formulaic learnt from the table: levels, centres and knots
+    coding: Coding | None = None
 
     @property
     def is_constant(self) -> bool:
         # A column of the table may itself be named Intercept.
         return self.terms == ["Intercept"] and not self.reads
-
-
-def _names_in_code(code: str) -> list[str]:
-    """The columns that a Python expression reads, if it does nothing but compute from them."""
-    quoted: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
-        return name
-
-    def names(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name):
-            return [quoted.get(node.id, node.id)]
-        if isinstance(node, ast.Attribute) and ast.unparse(node) in _FUNCTIONS:
-            return []
-        if isinstance(node, ast.Call):
-            if ast.unparse(node.func) not in _FUNCTIONS:
-                raise ValueError(
-                    columns.unknown("function", ast.unparse(node.func), sorted(_FUNCTIONS))
-                )
-            return [name for part in (*node.args, *node.keywords) for name in names(part)]
-        if not isinstance(node, _SYNTAX):
-            raise ValueError(f"{ast.unparse(node)!r} is not allowed: make it a column first")
-        return [name for child in ast.iter_child_nodes(node) for name in names(child)]
-
-    return names(ast.parse(re.sub(r"`([^`'\"\\]*)`", alias, code).strip(), mode="eval").body)
-
-
-def _parse(formula: str) -> tuple[formulaic.SimpleFormula, list[str]]:
-    parsed = formulaic.Formula(formula)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError("give only a right-hand side, with no '~' or '|'")
-    reads = []
-    for factor in (factor for term in parsed for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            reads.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            reads += _names_in_code(factor.expr)
-    return parsed, list(dict.fromkeys(reads))
 
 
 def _refuse_nearly_numbers(column: pd.Series) -> None:
@@ -93,34 +51,85 @@ def _refuse_nearly_numbers(column: pd.Series) -> None:
         raise ValueError(
             f"column {column.name!r} holds numbers, but {column[words].iloc[0]!r} "
             f"{columns.describe_rows(column, words)}. Correct that; or, if they are labels, write "
-            f"C({column.name})"
+            f"C({quoting.written(str(column.name))})"
         )
 
 
-def _coded_alike(coding: Any, table: pd.DataFrame) -> Any:
+def _predictors(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns that a formula reads, checked and in plain types."""
+    for name in parsed.reads:
+        if name in ("rt", "choice"):
+            raise ValueError(f"{name!r} is what the model explains, so it cannot be a predictor")
+    found = {name: dtypes.plain(columns.complete(table, name)) for name in parsed.reads}
+    for tree in parsed.factors.values():
+        if isinstance(tree, ast.Name):
+            _refuse_nearly_numbers(found[tree.id])
+    return found
+
+
+def _factor_values(
+    parsed: terms.Parsed, predictors: dict[str, pd.Series], learnt: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    interpreter, values = expressions.Interpreter(terms.VOCABULARY, predictors, learnt), {}
+    for label, tree in parsed.factors.items():
+        try:
+            values[label] = interpreter.value(tree)
+        except Exception as error:  # A factor can fail in as many ways as NumPy and pandas can.
+            raise ValueError(f"cannot evaluate {label}: {error}") from None
+    return values
+
+
+def is_categorical(values: Any) -> bool:
+    """Whether a factor's values are coded with a column for each level."""
+    marked = getattr(values, "__formulaic_metadata__", None)
+    if marked is not None and marked.kind.value != "unknown":
+        return marked.kind.value == "categorical"
+    return isinstance(values, pd.Series) and values.dtype.kind == "O"
+
+
+def width(values: Any) -> int:
+    """How many columns a factor has at most."""
+    bare = getattr(values, "__wrapped__", values)
+    if is_categorical(values):
+        return pd.Series(bare).nunique()
+    return len(bare) if isinstance(bare, dict) else math.prod(np.shape(bare)[1:])
+
+
+def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, Any]) -> None:
+    widths = {label: width(factor) for label, factor in values.items()}
+    count = sum(math.prod(widths.get(x.expr, 1) for x in term.factors) for term in formula)
+    if count > terms.MOST_TERMS:
+        raise ValueError(
+            f"it has about {count} coefficients. Is a continuous column used as a factor?"
+        )
+
+
+def _learn(parsed: terms.Parsed, table: pd.DataFrame) -> tuple[pd.DataFrame, Coding]:
+    predictors = _predictors(parsed, table)
+    learnt: dict[str, dict[str, Any]] = {}
+    values = _factor_values(parsed, predictors, learnt)
+    _refuse_too_wide(parsed.formula, values)
+    frame = parsed.formula.get_model_matrix(table[[]], context=values, na_action="ignore")
+    categorical = [name for name, column in predictors.items() if column.dtype == "category"]
+    return frame, Coding(parsed, frame.model_spec, learnt, categorical)
+
+
+def _coded_alike(coding: Coding, table: pd.DataFrame) -> pd.DataFrame:
+    predictors = _predictors(coding.parsed, table)
+    predictors.update({name: predictors[name].astype("category") for name in coding.categorical})
+    values = _factor_values(coding.parsed, predictors, copy.deepcopy(coding.learnt))
     try:
         with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
-            return coding.get_model_matrix(table, context={})
+            return coding.layout.get_model_matrix(table[[]], context=values)
     except formulaic.errors.DataMismatchWarning as warning:
         levels = re.search(r"\{.*\}", str(warning))
         raise ValueError(f"the fit had no level {levels[0][1:-1] if levels else ''}") from None
 
 
-def _build(formula: str, table: pd.DataFrame, like: Design | None) -> Design:
-    if formula.strip() == "1":
-        return Design(np.ones((len(table), 1)), ["Intercept"], [])
-    parsed, reads = _parse(spelled(formula, table))
-    for name in reads:
-        if name in ("rt", "choice"):
-            raise ValueError(f"{name!r} is what the model explains, so it cannot be a predictor")
-        columns.complete(table, name)
-    for name in {factor.expr for term in parsed for factor in term.factors} & set(reads):
-        _refuse_nearly_numbers(table[name])
+def from_terms(parsed: terms.Parsed, table: pd.DataFrame, like: Coding | None = None) -> Design:
+    """The design matrix of a parsed formula; coded as an earlier one, if `like` is given."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        if like is None:
-            frame = parsed.get_model_matrix(table[reads], context={}, na_action="ignore")
-        else:
-            frame = _coded_alike(like.coding, table[reads])
+        frame, coding = _learn(parsed, table) if like is None else (_coded_alike(like, table), like)
     matrix = np.asarray(frame, float)
     if not matrix.shape[1]:
         raise ValueError("it has no terms. To fix the parameter, give a number")
@@ -128,13 +137,17 @@ def _build(formula: str, table: pd.DataFrame, like: Design | None) -> Design:
         if not np.isfinite(values).all():
             rows = columns.describe_rows(pd.Series(values), ~np.isfinite(values))
             raise ValueError(f"the term {term!r} is not finite {rows}")
-    return Design(matrix, list(frame.columns), reads, frame.model_spec)
+    return Design(matrix, list(frame.columns), parsed.reads, coding)
 
 
 def design(parameter: str, formula: str, table: pd.DataFrame, like: Design | None = None) -> Design:
     """The design matrix of one parameter's formula; with the terms of `like`, if it is given."""
+    if formula.strip() == "1":
+        return Design(np.ones((len(table), 1)), ["Intercept"], [])
     try:
-        return _build(formula, table, like)
-    except (ValueError, TypeError, SyntaxError, formulaic.errors.FormulaicError) as error:
+        if like is not None and like.coding is not None:
+            return from_terms(like.coding.parsed, table, like.coding)
+        return from_terms(terms.parse(spelled(formula, table)), table)
+    except Exception as error:  # formulaic fails in many ways on factors of an unexpected shape.
         cause = str(error).split("\n")[0]
         raise ValueError(f"in the formula '{parameter} ~ {formula}': {cause}") from None

@@ -15,7 +15,7 @@ from jaxfpt.fitting.objectives import OBJECTIVES, Rows
 from jaxfpt.fitting.recording import Limits, Recording
 from jaxfpt.fitting.specification import Specification, specify
 from jaxfpt.process import Process
-from jaxfpt.trials import columns
+from jaxfpt.trials import columns, dtypes
 from jaxfpt.trials.checks import as_fitted
 from jaxfpt.trials.names import find
 
@@ -141,7 +141,7 @@ def scored(trials: pd.DataFrame, asked: Recording) -> tuple[Recording, pd.DataFr
     """Both checked, and the trials as they are scored."""
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
     recorded = recording.checked(*asked, table)
-    return recorded, recorded.seen(table)
+    return recorded, dtypes.without_unused_categories(recorded.seen(table))
 
 
 def prepare(

@@ -18,7 +18,7 @@ from jaxfpt.fitting.study import Study
 from jaxfpt.fitting.verdict import Estimates
 from jaxfpt.judging import replicas
 from jaxfpt.process import Process
-from jaxfpt.trials import columns, sources
+from jaxfpt.trials import columns, dtypes, sources
 from jaxfpt.wiener.ddm import DDM
 
 
@@ -102,7 +102,7 @@ def _conditions(design: Any) -> pd.DataFrame:
             "design must be a table with a row for each trial of one person, or a number of "
             f"trials, but is {design!r:.80}"
         )
-    return sources.frame(design).reset_index(drop=True)
+    return dtypes.without_unused_categories(sources.frame(design).reset_index(drop=True))
 
 
 def recover(

@@ -15,7 +15,7 @@ from jaxfpt.fitting.specification import build
 from jaxfpt.fitting.study import Study, group_numbers
 from jaxfpt.plots import style
 from jaxfpt.trials import columns, names
-from jaxfpt.trials.checks import select
+from jaxfpt.trials.selection import select
 
 By = str | Sequence[str] | None
 

@@ -5,28 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import columns, names
+from jaxfpt.trials import columns
 
 # A table that has been checked keeps the word that its long times are seconds.
 UNIT = "jaxfpt_unit"
 _OR_MISSED = ". If they had no response: --missed"
-
-
-def select(table: pd.DataFrame, where: str) -> pd.Series:
-    """The rows for which an expression over the columns is true. There must be some."""
-    try:
-        test = names.spelled(where, table, labels=True)
-        keep = table.eval(test, engine="python", local_dict={}, global_dict={})
-    except pd.errors.UndefinedVariableError as error:
-        known = columns.listed(table.columns)
-        raise ValueError(f"in where={where!r}, {error}. The columns are {known}") from None
-    except Exception as error:  # An expression can fail in as many ways as Python can.
-        raise ValueError(f"cannot evaluate where={where!r}: {error}") from None
-    if not isinstance(keep, pd.Series) or not pd.api.types.is_bool_dtype(keep):
-        raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
-    if not keep.any():
-        raise ValueError(f"where={where!r} selects none of the {len(table)} trials")
-    return keep.fillna(False).astype(bool)
 
 
 def unanswered(table: pd.DataFrame, rt: Any, choice: Any, missed: bool) -> pd.Series:

@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+from jaxfpt.trials import quoting
+
 # A word that names a function, a keyword argument or a namespace of a formula is no column.
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
 
@@ -43,18 +44,19 @@ def spelled(expression: str, table: pd.DataFrame, labels: bool = False) -> str:
     def column(match: re.Match[str]) -> str:
         text = match[0]
         reserved = text[0] in "'\"" or keyword.iskeyword(text)
-        name = None if reserved else find(text.strip("`"), names)
+        name = None if reserved else find(quoting.unquoted(text), names)
         if name is None:
             return text
         read.append(name)
-        return text if name == text and name.isidentifier() else f"`{name}`"
+        return text if text == quoting.written(name) else quoting.quoted(name)
 
     def label(match: re.Match[str]) -> str:
-        if match[0][0] == "`":
+        if match[0][0] == "`" or "\\" in match[0]:
             return match[0]
         known = {x for name in read if table[name].dtype.kind == "O" for x in table[name].unique()}
         found = find(match[0][1:-1], [x for x in known if isinstance(x, str)])
         return match[0] if found is None else repr(found)
 
-    expression = re.sub("|".join([_QUOTED, *whole, _WORD]), column, expression, flags=re.IGNORECASE)
-    return re.sub(_QUOTED, label, expression) if labels else expression
+    pieces = "|".join([quoting.QUOTED, *whole, _WORD])
+    expression = re.sub(pieces, column, expression, flags=re.IGNORECASE)
+    return re.sub(quoting.QUOTED, label, expression) if labels else expression

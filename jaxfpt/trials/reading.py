@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.trials import cells, checks, columns, conventions, sources
+from jaxfpt.trials import cells, checks, columns, conventions, selection, sources
 from jaxfpt.trials.columns import notice
 from jaxfpt.trials.conventions import Wanted
 
@@ -59,8 +59,9 @@ def read_trials(
         choice: Likewise, of responses; None for times alone, such as those between spikes.
         upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans.
         unit: `"s"` or `"ms"`. By default seconds, refusing times that look like milliseconds.
-        where: Which rows to keep, as for `DataFrame.query`. In it `rt` is the time in seconds, and
-            every other column is as the source has it.
+        where: Which rows to keep, as for `DataFrame.query`, but with only those methods that
+            compute. In it `rt` is the time in seconds, and every other column is as the source has
+            it.
         missed: Whether a trial that lacks its time or its response had no response. One that lacks
             both always had none. Such trials are kept, with NaN in both, and `where` sees `inf`.
         missing: A further code for a missing value in any column, or a list of them.
@@ -184,7 +185,7 @@ def _selected(
         columns.refuse_grouped(times)
     if where is not None:
         seconds = times.mask(silent, np.inf) / columns.PER_SECOND[unit or "s"]
-        keep = checks.select(table.assign(rt=seconds), where)
+        keep = selection.select(table.assign(rt=seconds), where)
         _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
         table, silent = table[keep], silent[keep]
     table = checks.coded(table, rt, choice, upper, unit, silent)

@@ -1,0 +1,112 @@
+"""The operators of an expression. None of them overflows silently, or builds something huge."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_Binary = Callable[[Any, Any], Any]
+
+ARITHMETIC: dict[type, _Binary] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
+    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
+    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor,
+    ast.LShift: operator.lshift, ast.RShift: operator.rshift, ast.MatMult: operator.matmul,
+}  # fmt: skip
+LOGICAL: dict[type, _Binary] = {ast.And: operator.and_, ast.Or: operator.or_}
+_COMPARISONS: dict[type, _Binary] = {
+    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
+    ast.Gt: operator.gt, ast.GtE: operator.ge,
+}  # fmt: skip
+
+_CAN_OVERFLOW = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
+_LARGEST_INTEGER = 2.0**62
+_MOST_BITS = 1023  # of a whole number that a float can still hold
+_NUMBERS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
+
+
+def _kind(value: Any) -> str:
+    """NumPy's letter for a value's type, and "O" for text and lists."""
+    if hasattr(value, "dtype"):
+        return "O" if value.dtype.kind in "SU" else value.dtype.kind
+    if isinstance(value, bool | int | float):
+        return "f" if isinstance(value, float) else "i"
+    return "O" if isinstance(value, str | bytes | list | tuple | pd.DataFrame) else "?"
+
+
+def _is_text(value: Any) -> bool:
+    if _kind(value) != "O":
+        return False
+    return not hasattr(value, "dtype") or pd.api.types.infer_dtype(np.ravel(value)) not in _NUMBERS
+
+
+def _floats(value: Any) -> Any:
+    return value.astype(float) if hasattr(value, "astype") else float(value)
+
+
+def _refuse_huge(sign: type, left: int, right: int) -> None:
+    """Python computes a power of whole numbers in full, however many years that takes."""
+    if sign is ast.Pow and abs(left) > 1 and right > _MOST_BITS / math.log2(abs(left)):
+        raise ValueError(f"{left}**{right} is too large a number")
+    if sign is ast.LShift and right > _MOST_BITS:
+        raise ValueError(f"{left} << {right} is too large a number")
+
+
+def arithmetic(sign: type, left: Any, right: Any) -> Any:
+    """`left` and `right` combined. Whole numbers become floats where they would overflow."""
+    combine, kinds = ARITHMETIC[sign], {_kind(left), _kind(right)}
+    if sign is not ast.Add and (_is_text(left) or _is_text(right)):
+        raise ValueError("text, categories and lists cannot be used in arithmetic")
+    if isinstance(left, int) and isinstance(right, int):
+        _refuse_huge(sign, left, right)
+    elif "O" in kinds and sign in (ast.Pow, ast.LShift):
+        left, right = _floats(left), _floats(right)
+    elif kinds <= {"i", "u"} and sign in _CAN_OVERFLOW:
+        with np.errstate(all="ignore"):
+            rounded = combine(_floats(left), _floats(right))
+        reciprocal = sign is ast.Pow and np.any(right < 0)
+        if reciprocal or np.any(abs(rounded) > _LARGEST_INTEGER):
+            return rounded
+    return combine(left, right)
+
+
+def unary(sign: type, value: Any) -> Any:
+    """`-value`, `+value`, `~value` or `not value`. The last two negate each row."""
+    if sign in (ast.USub, ast.UAdd):
+        return -value if sign is ast.USub else +value
+    return not value if isinstance(value, bool) else ~value
+
+
+def compare(sign: type, left: Any, right: Any) -> Any:
+    """A comparison of each row, in which `in` asks whether a value is in a list."""
+    if sign in _COMPARISONS:
+        return _COMPARISONS[sign](left, right)
+    if sign not in (ast.In, ast.NotIn):
+        raise ValueError("'is' does not compare rows. Use ==, or .isna() for missing values")
+    if not hasattr(left, "isin"):
+        left, right = right, left
+    among = left.isin(right if pd.api.types.is_list_like(right) else [right])
+    return among if sign is ast.In else ~among
+
+
+def query(sign: type, left: Any, right: Any) -> Any:
+    """As `compare`, with the rules of `DataFrame.query`: `==` a list or a label means `in`."""
+    listed = any(isinstance(side, list | tuple) for side in (left, right))
+    labelled = {type(left), type(right)} == {pd.Series, str} and {_kind(left), _kind(right)} == {
+        "O"
+    }
+    if sign in (ast.Eq, ast.NotEq) and (listed or labelled):
+        sign = ast.In if sign is ast.Eq else ast.NotIn
+    return compare(sign, left, right)
+
+
+def as_truth(value: Any) -> Any:
+    """True and false beside missing values as pandas' `boolean`, which `~` negates correctly."""
+    is_objects = type(value) is pd.Series and value.dtype == object
+    if is_objects and pd.api.types.infer_dtype(value) == "boolean":
+        return value.astype("boolean")
+    return value

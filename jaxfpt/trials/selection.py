@@ -1,0 +1,74 @@
+"""`where`: the rows for which an expression is true, in the syntax of `DataFrame.query`."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt.trials import columns, dtypes, expressions, names, quoting
+
+_MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
+    floor log log10 log1p sin sinh sqrt tan tanh"""
+# The attributes of columns, of groups and windows of them, and of text and dates, that only compute.
+_METHODS = """abs add agg aggregate all any apply astype at between bfill cat clip codes
+    combine_first count cumcount cummax cummin cumprod cumsum diff div divide drop_duplicates dropna
+    duplicated eq ewm expanding ffill fillna first floordiv ge groupby gt head iat idxmax idxmin iloc
+    index interpolate isin isna isnull item kurt last le loc lt map mask max mean median min mod mode
+    mul multiply ne ngroup nlargest notna notnull nsmallest nunique pct_change prod quantile rank
+    replace rolling round sem shape shift size skew sort_values std sub subtract sum tail to_list
+    to_numpy to_series tolist transform truediv unique value_counts values var where
+    str capitalize casefold contains endswith extract find fullmatch get isalnum isalpha isdecimal
+    isdigit islower isnumeric isspace istitle isupper len lower lstrip match normalize partition
+    removeprefix removesuffix rfind rpartition rsplit rstrip slice split startswith strip swapcase
+    title upper
+    dt ceil date day day_name day_of_week day_of_year dayofweek dayofyear days floor hour
+    microsecond minute month month_name quarter second seconds strftime time total_seconds weekday
+    year"""
+_VOCABULARY = expressions.Vocabulary(
+    functions={
+        **{name: getattr(np, name) for name in _MATHEMATICS.split()},
+        "Timestamp": pd.Timestamp,
+        "datetime": datetime.datetime,
+        "list": list,
+        "tuple": tuple,
+    },
+    methods=frozenset(_METHODS.split()),
+    selects=True,
+)
+
+
+def _values(table: pd.DataFrame, read: list[str]) -> dict[str, Any]:
+    """What each name stands for. A column comes before any other meaning of its name."""
+    others: dict[str, Any] = {"inf": np.inf, "Inf": np.inf}
+    for level, name in enumerate(table.index.names):
+        if spellings := {name, f"ilevel_{level}", "index"} & {*read}:
+            labels = pd.Series(table.index.get_level_values(level), table.index)
+            others.update(dict.fromkeys(spellings, labels))
+    own = {str(name): name for name in table.columns}
+    for name in read:
+        if name not in own and name not in others:
+            raise NameError(f"name {name!r} is not defined")
+    return {x: dtypes.widened(table[own[x]]) if x in own else others[x] for x in read}
+
+
+def select(table: pd.DataFrame, where: str) -> pd.Series:
+    """The rows for which an expression over the columns is true. There must be some."""
+    try:
+        tree = quoting.parse(names.spelled(where, table, labels=True), logical=True)
+        values = _values(table, expressions.names_read(tree, _VOCABULARY))
+        with np.errstate(all="ignore"):
+            keep = expressions.Interpreter(_VOCABULARY, values).value(tree)
+    except NameError as error:
+        known = columns.listed(table.columns)
+        raise ValueError(f"in where={where!r}, {error}. The columns are {known}") from None
+    except Exception as error:  # An expression can fail in as many ways as pandas can.
+        raise ValueError(f"cannot evaluate where={where!r}: {error}") from None
+    if isinstance(keep, np.ndarray) and keep.shape == (len(table),):
+        keep = pd.Series(keep, table.index)
+    is_truth = isinstance(keep, pd.Series) and pd.api.types.is_bool_dtype(keep)
+    if not is_truth or len(keep) != len(table):
+        raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
+    if not keep.any():
+        raise ValueError(f"where={where!r} selects none of the {len(table)} trials")
+    return keep.fillna(False).astype(bool)
