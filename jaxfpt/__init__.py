@@ -31,7 +31,7 @@ if _TYPE_CHECKING:
     from jaxfpt.wiener.ddm import DDM
     from jaxfpt.wiener.wald import Wald
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DDM",

@@ -4,6 +4,9 @@ import dataclasses
 import math
 import numbers
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +18,8 @@ T = TypeVar("T")
 
 # Draws are numbered with 32-bit integers.
 _MAX_DRAWS = 2**31 - 2**16
+
+_validating = ContextVar("validating", default=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +62,21 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
+def can_refuse(*trees: Any) -> bool:
+    """Whether an invalid value among these is an error. Otherwise the kernels give NaN for it."""
+    return _validating.get() and not is_traced(*trees)
+
+
+@contextmanager
+def validating(enabled: bool) -> Iterator[None]:
+    """Without validation, concrete values are treated as traced ones are."""
+    token = _validating.set(enabled)
+    try:
+        yield
+    finally:
+        _validating.reset(token)
+
+
 def is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
@@ -87,7 +107,7 @@ def as_numbers(name: str, value: Any) -> Any:
 def checked(name: str, value: Any, allowed: Range) -> Any:
     """`value` as numbers. Concrete ones must be in range; traced ones are the kernel's to mask."""
     value = as_numbers(name, value)
-    if not is_traced(value):
+    if can_refuse(value):
         array = np.asarray(value)
         if array.size and not (allowed.holds(array.min()) and allowed.holds(array.max())):
             offender = first_offender(array, ~allowed.holds(array))
@@ -101,12 +121,17 @@ def valid_choice(choice: Any) -> Any:
 
 def checked_choice(choice: Any, name: str = "choice") -> Any:
     choice = as_numbers(name, choice)
-    if not is_traced(choice):
+    if can_refuse(choice):
         array = np.asarray(choice)
         valid = valid_choice(array)
         if not valid.all():
             offender = first_offender(array, ~valid)
             raise ValueError(f"{name} must be 1 (upper), or 0 or -1 (lower), but is {offender}")
+        if array.size > 1 and array.min() < 0 and (array == 0).any():
+            raise ValueError(
+                f"{name} holds both -1 and 0, but either means the lower boundary. If one of them "
+                "marks trials with no response, score those by logsf, or leave them out"
+            )
     return choice
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_bvp
+from scipy.linalg import expm
 
 import jaxfpt as fpt
 
@@ -60,3 +61,19 @@ def to_the_resting_level(t, leak, distance):
     clock = np.expm1(2 * leak * t) / (2 * leak)
     levy = distance * np.exp(-(distance**2) / (2 * clock)) / np.sqrt(2 * np.pi * clock**3)
     return levy * np.exp(2 * leak * t)
+
+
+def upper_chance_in_stages(stages, half=1.0, points=400):
+    """P(upper) from 0 between +-half, for (duration, drift, noise) in turn and then no drift.
+
+    It solves the backward equation by central differences in position, exactly in time.
+    """
+    x, dx = np.linspace(-half, half, points + 1, retstep=True)
+    chance = (x + half) / (2 * half)
+    ahead, behind, here = (np.eye(points + 1, k=k) for k in (1, -1, 0))
+    for duration, drift, noise in reversed(stages):
+        slope, bend = (ahead - behind) / (2 * dx), (ahead - 2 * here + behind) / dx**2
+        generator = drift * slope + noise**2 / 2 * bend
+        generator[[0, -1]] = 0
+        chance = expm(duration * generator) @ chance
+    return chance[points // 2]

@@ -10,6 +10,6 @@ if not (_find_spec("numpyro") and _find_spec("arviz")):
 
 from jaxfpt.bayes.distributions import DDM, Diffusion, FirstPassage, Wald
 from jaxfpt.bayes.hierarchical import fit
-from jaxfpt.bayes.tables import save, summary
+from jaxfpt.bayes.tables import notices, save, summary
 
-__all__ = ["DDM", "Diffusion", "FirstPassage", "Wald", "fit", "save", "summary"]
+__all__ = ["DDM", "Diffusion", "FirstPassage", "Wald", "fit", "notices", "save", "summary"]

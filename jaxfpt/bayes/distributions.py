@@ -1,8 +1,10 @@
 """The processes as NumPyro distributions."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
@@ -10,6 +12,29 @@ from numpyro.distributions import Distribution, constraints
 import jaxfpt
 from jaxfpt import _checks
 from jaxfpt.process import Process, choices_of
+
+
+class _TimeAndChoice(constraints.Constraint):
+    """Pairs of a positive time and a choice. With an infinite time, the choice means nothing."""
+
+    event_dim = 1
+
+    def __call__(self, value: Any) -> Any:
+        time, choice = value[..., 0], value[..., 1]
+        return (time > 0) & (_checks.valid_choice(choice) | (time == np.inf))
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.ones_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, _TimeAndChoice)
+
+
+def _validates(validate_args: bool | None) -> bool:
+    return Distribution._validate_args if validate_args is None else validate_args
 
 
 class FirstPassage(Distribution):
@@ -21,6 +46,9 @@ class FirstPassage(Distribution):
         process: Its parameters' shape is the batch shape.
         deadline: If given, a later time, infinity included, stands for no response and scores
             `logsf(deadline)`. Such draws have the time infinity.
+        validate_args: As for any NumPyro distribution. With it, an invalid parameter is an error,
+            and a value outside the support scores `-inf`, with a warning. Without it, both give NaN
+            or `-inf`, which a sampler rejects.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -34,38 +62,66 @@ class FirstPassage(Distribution):
                 f"process must be one with a density, such as a DDM, not {type(process).__name__}"
             )
         self.process: Any = process
-        self.deadline = (
-            None if deadline is None else _checks.checked("deadline", deadline, _checks.POSITIVE)
-        )
+        self.deadline = None if deadline is None else _checks.as_numbers("deadline", deadline)
         shape = _checks.common_shape(**vars(process), deadline=self.deadline)
         pair = (2,) if len(choices_of(process)) > 1 else ()
         super().__init__(shape, pair, validate_args=validate_args)
 
     @property
     def support(self) -> Any:  # type: ignore[override]
-        return constraints.real_vector if self.event_shape else constraints.positive
+        return _TimeAndChoice() if self.event_shape else constraints.positive
+
+    @property
+    def has_rsample(self) -> bool:
+        """Only for times alone. A draw's gradient cannot follow a change of choice, or a miss."""
+        ends = np.inf if self.deadline is None else self.deadline
+        limits = ends, getattr(self.process, "horizon", np.inf)
+        uncensored = not _checks.is_traced(limits) and all(np.all(x == np.inf) for x in limits)
+        return uncensored and not self.event_shape
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise `ValueError` for an invalid parameter; if `strict`, a traced one is an error."""
+        if strict and _checks.is_traced(self.process, self.deadline):
+            raise RuntimeError("Cannot validate arguments inside jitted code.")
+        if self.deadline is not None:
+            _checks.checked("deadline", self.deadline, _checks.POSITIVE)
+        if strict and dataclasses.is_dataclass(self.process):
+            dataclasses.replace(self.process)  # type: ignore[type-var]
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        time, choice = self.process.sample(key, (*sample_shape, *self.batch_shape))
+        with _checks.validating(self._validate_args):
+            time, choice = self.process.sample(key, (*sample_shape, *self.batch_shape))
         if self.deadline is not None:
             time = jnp.where(time > self.deadline, jnp.inf, time)
         return jnp.stack([time, choice.astype(time.dtype)], axis=-1) if self.event_shape else time
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         value = _checks.as_numbers("value", value)
-        if not self.event_shape:
-            time, choice = value, choices_of(self.process)[0]
-        elif jnp.shape(value)[-1:] == (2,):
-            time, choice = value[..., 0], value[..., 1]
-        else:
+        if self.event_shape and jnp.shape(value)[-1:] != (2,):
             raise ValueError(
                 f"value must hold [time, choice] on its last axis, but has shape {jnp.shape(value)}"
             )
+        if not self._validate_args:
+            with _checks.validating(False):
+                return self._scores(value)
+        inside = self._validate_sample(value if _checks.is_traced(value) else np.asarray(value))
+        xp = jnp if _checks.is_traced(value) else np
+        usable = xp.where(inside[..., None] if self.event_shape else inside, xp.asarray(value), 1)
+        return jnp.where(inside, self._scores(usable), -jnp.inf)
+
+    def _scores(self, value: Any) -> Array:
+        # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
+        xp = jnp if _checks.is_traced(value, self.deadline) else np
+        time, choice = value, choices_of(self.process)[0]
+        if self.event_shape:
+            time, choice = xp.moveaxis(xp.asarray(value), -1, 0)
+            choice = xp.where(time == np.inf, 1, choice)
         if self.deadline is None:
             return self.process.logpdf(time, choice)
-        missed = time > self.deadline
-        timed = self.process.logpdf(jnp.minimum(time, self.deadline), jnp.where(missed, 1, choice))
-        return jnp.where(missed, self.process.logsf(self.deadline), timed)
+        missed = xp.asarray(time) > xp.asarray(self.deadline)
+        timed = self.process.logpdf(jnp.minimum(time, self.deadline), xp.where(missed, 1, choice))
+        scores = jnp.where(missed, self.process.logsf(self.deadline), timed)
+        return jnp.where(self.deadline > 0, scores, jnp.nan)
 
 
 class _Named(FirstPassage):
@@ -78,7 +134,9 @@ class _Named(FirstPassage):
         validate_args: bool | None = None,
         **fields: Any,
     ) -> None:
-        super().__init__(self._kind(*args, **fields), deadline, validate_args=validate_args)
+        with _checks.validating(_validates(validate_args)):
+            process = self._kind(*args, **fields)
+        super().__init__(process, deadline, validate_args=validate_args)
 
 
 class DDM(_Named):

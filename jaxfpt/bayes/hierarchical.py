@@ -1,5 +1,6 @@
 """`bayes.fit`."""
 
+import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,26 +10,29 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
+from jaxfpt._notices import collected
 from jaxfpt.bayes import chains as nuts
 from jaxfpt.bayes import likelihood, output, tables
 from jaxfpt.bayes.model import Hierarchy, guide_of
+from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
+from jaxfpt.bayes.wall import wall_of
+from jaxfpt.diagnostics.notices import before_fitting, before_sampling
 from jaxfpt.fitting import starts
-from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.fitting.estimation import Effort, estimate_and_check
 from jaxfpt.fitting.recording import Recording
 from jaxfpt.fitting.specification import Free
-from jaxfpt.fitting.study import GroupTrials, Study, group_numbers, prepare
+from jaxfpt.fitting.study import Study, group_numbers, prepare
+from jaxfpt.fitting.verdict import Estimates
 from jaxfpt.numerics import compiling
 from jaxfpt.process import Process
 from jaxfpt.wiener.ddm import DDM
 
 
-def _separate_fits(
-    study: Study, groups: list[GroupTrials], progress: bool
-) -> tuple[list[np.ndarray], list[float]]:
+def _separate_values(study: Study, found: Estimates) -> tuple[list[np.ndarray], list[float]]:
     """Each parameter's value in each trial by maximum likelihood, and a typical value of each."""
-    specification, found = study.specification, estimate(study, groups, Effort(progress=progress))
+    specification = study.specification
     if np.isnan(found.coefficients).all():
         raise ValueError(f"the sampler has no start, since every group was {found.message[0]}")
     own = specification.split(found.coefficients[group_numbers(study.table, study.by)])
@@ -62,6 +66,7 @@ def fit(
     log_likelihood: bool = True,
     predictive: int = 50,
     progress: bool = False,
+    lapse_range: tuple[float, float] | None = None,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -81,7 +86,8 @@ def fit(
         progress: Whether to show a progress bar on standard error.
 
     Returns:
-        ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`.
+        ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
+        notices, which are logged before the sampling begins.
 
     Warns:
         RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
@@ -96,28 +102,35 @@ def fit(
     predictive = _checks.count("predictive", predictive, 0)
     with jax.enable_x64(True), compiling.uncollected():
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
-        study = prepare(trials, params, model, by, lapse, Recording(deadline, window, go_no_go))
+        asked = Recording(deadline, window, go_no_go)
+        with collected() as notices:
+            study = prepare(trials, params, model, by, lapse, asked, lapse_range=lapse_range)
+            study = in_standard_order(study)
         people, groups = population(study, shared), study.groups()
         priors_of(people, [1.0] * len(people), priors)  # so that a wrong one is refused at once
-        fitted, typical = _separate_fits(study, groups, progress)
+        notices += before_fitting(study, groups)
+        separate, findings = estimate_and_check(study, groups, Effort(progress=progress))
+        fitted, typical = _separate_values(study, separate)
+        notices += before_sampling(study, groups, separate, findings)
         blocks = likelihood.blocks_of(study, groups)
-        wall = likelihood.wall_of(study, people, blocks)
+        wall = wall_of(study, people, blocks)
         hierarchy = Hierarchy(study, people, priors_of(people, typical, priors), wall)
         guide, keys = guide_of(hierarchy, blocks, fitted, typical), jax.random.split(key)
         found, statistics = nuts.run(hierarchy, blocks, guide, keys[0], sampling)
         further, theta = {"sample_stats": statistics}, found["theta"]
         if log_likelihood:
             further["log_likelihood"] = {"rt": output.pointwise(hierarchy, blocks, theta)}
-        if predictive:
+        if predictive and not study.copies_of_choice:
             longest = np.array([group.rt.max() for group in groups])
             again = output.replicated(hierarchy, longest, theta[:, :predictive], keys[1])
             further["posterior_predictive"] = again
         posterior = output.inference_data(hierarchy, found, further)
     if not (diagnosis := tables.diagnose(posterior)).converged:
-        warnings.warn(
-            f"the chains did not converge: {diagnosis}. Take more draws, raise target_accept, or "
-            "make a weakly determined parameter shared",
-            RuntimeWarning,
-            stacklevel=2,
+        failure = (
+            f"chains did not converge: {diagnosis}. Take more draws, raise target_accept, or make "
+            "a weakly determined parameter shared"
         )
+        warnings.warn(f"the {failure}", RuntimeWarning, stacklevel=2)
+        notices.insert(0, f"The {failure}.")
+    posterior["posterior"].attrs["notices"] = json.dumps(notices)
     return posterior

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jax import Array
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.fitting.batches import padded
 from jaxfpt.fitting.coordinates import linked_bounds
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.fitting.objectives import OBJECTIVES, Rows, scene_of
 from jaxfpt.fitting.specification import build, take
 from jaxfpt.fitting.study import GroupTrials, Study
@@ -24,7 +24,7 @@ class Blocks(NamedTuple):
 
     person: Any  # [block]
     rows: Rows  # whose `trial` is the row of the table
-    longest: Any
+    lapse_times: LapseTimes
     designs: dict[str, Any]  # [term, block, trial]; none for a constant
     covariates: dict[str, Any]
     missed: Any  # the indices of the trials with no response, if there are any
@@ -44,7 +44,19 @@ def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
     longest = np.array([group.rt.max() for group in groups])[person, None]
     covariates = take(study.specification.covariates, rows.trial)
     missed = np.nonzero(real & rows.limits.missed) if np.any(rows.limits.missed) else None
-    return Blocks(person, rows._replace(weight=1.0 * real), longest, designs, covariates, missed)
+    lapse_times = LapseTimes.of(study.specification.lapse_range, longest)
+    return Blocks(
+        person, rows._replace(weight=1.0 * real), lapse_times, designs, covariates, missed
+    )
+
+
+def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
+    """A parameter in each trial, on the scale of its link."""
+    own = pooled.scale.inverse(theta[:, pooled.place])[blocks.person]
+    if pooled.name not in blocks.designs:
+        return own
+    design = blocks.designs[pooled.name]
+    return sum(own[:, k, None] * design[k] for k in range(len(pooled.terms)))
 
 
 def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
@@ -52,50 +64,13 @@ def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array)
     values: dict[str, Any] = {**study.specification.fixed, **blocks.covariates}
     allowed: Any = True
     for pooled in population:
-        own = pooled.scale.inverse(theta[:, pooled.place])[blocks.person]
+        own = linear_values(pooled, blocks, theta)
         if pooled.name in blocks.designs:
-            design = blocks.designs[pooled.name]
-            own = sum(own[:, k, None] * design[k] for k in range(len(pooled.terms)))
             low, high = linked_bounds(pooled.parameter)
             allowed &= (own >= low) & (own <= high)
         values[pooled.name] = pooled.parameter.link.inverse(own)
     rows, make = blocks.rows, partial(build, study.specification.model)
     lapse = None if study.specification.fixed.get("lapse") == 0 else values["lapse"]
-    scene = scene_of(make, values, rows, lapse, blocks.longest, blocks.missed)
+    scene = scene_of(make, values, rows, lapse, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(scene, rows)
     return jnp.where(rows.weight > 0, jnp.where(allowed, found, -jnp.inf), 0)
-
-
-class Wall(NamedTuple):
-    """Without lapses, `t0` is under each response time, which caps each of its levels."""
-
-    pooled: Pooled
-    room: np.ndarray  # [level, block, trial]: the time on the scale of pooling; infinite if unused
-    fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero
-
-    def caps(self, blocks: Blocks, theta: Array) -> Any:
-        """`[person, coefficient]`, given the terms of `t0` that are not levels."""
-        pooled = self.pooled
-        if pooled.levels.all():
-            return self.fixed
-        first = pooled.place.start + len(self.room)
-        others = theta[blocks.person, first : pooled.place.stop]
-        taken = jnp.einsum("bk,kbt->bt", others, blocks.designs[pooled.name][len(self.room) :])
-        lowest = jax.ops.segment_min((self.room - taken).min(2).T, blocks.person, len(theta))
-        return jnp.asarray(self.fixed).at[:, pooled.place.start : first].set(lowest)
-
-
-def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | None:
-    pooled = next((p for p in population if p.parameter.field == "t0" and p.levels.any()), None)
-    if pooled is None or study.specification.fixed.get("lapse") != 0:
-        return None
-    rows, parameter = blocks.rows, pooled.parameter
-    used = parameter.design.matrix.T[pooled.levels][:, rows.trial] == 1
-    used &= rows.rt < parameter.link.domain.high
-    if rows.limits.missed is not None:
-        used &= ~rows.limits.missed
-    with np.errstate(divide="ignore", invalid="ignore"):
-        room = np.where(used, pooled.scale.forward(parameter.link.forward(rows.rt)), np.inf)
-    fixed = np.full((blocks.person.max() + 1, len(study.specification.terms)), np.inf)
-    np.minimum.at(fixed[:, pooled.place][:, : len(room)], blocks.person, room.min(2).T)
-    return Wall(pooled, room, fixed)

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxfpt.bayes import geometry, likelihood
 from jaxfpt.bayes.geometry import Guide, Place
-from jaxfpt.bayes.likelihood import Blocks, Wall
+from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import Prior, inside
+from jaxfpt.bayes.wall import Wall
 from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.study import Study
 from jaxfpt.numerics import compiling

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
+from jaxfpt.bayes.ordering import precedence
 from jaxfpt.fitting.coordinates import linked_bounds
 from jaxfpt.fitting.specification import Estimated
 from jaxfpt.fitting.study import Study
@@ -28,9 +30,10 @@ class Scale(NamedTuple):
 
     def forward(self, value: Any) -> Any:
         """A value at a bound or beyond it goes to infinity."""
+        xp = jnp if isinstance(value, jax.Array) else np
         with np.errstate(divide="ignore"):
-            above = np.log(np.maximum(value - self.low, 0)) if np.isfinite(self.low) else 0
-            below = np.log(np.maximum(self.high - value, 0)) if np.isfinite(self.high) else 0
+            above = xp.log(xp.maximum(value - self.low, 0)) if np.isfinite(self.low) else 0
+            below = xp.log(xp.maximum(self.high - value, 0)) if np.isfinite(self.high) else 0
         return value if self.name == "identity" else above - below
 
     def inverse(self, x: Any) -> Any:
@@ -65,7 +68,7 @@ class Pooled(NamedTuple):
     parameter: Estimated
     place: slice  # among all coefficients
     scale: Scale
-    levels: np.ndarray  # the first terms, if in each trial one of them is 1 and the others 0
+    levels: np.ndarray  # the terms, if any, of which in each trial one is 1 and the others 0
     varies: np.ndarray  # the terms in which people differ
 
     @property
@@ -78,9 +81,16 @@ class Pooled(NamedTuple):
 
 
 def _levels(matrix: np.ndarray) -> np.ndarray:
-    binary = np.logical_and.accumulate(np.isin(matrix, (0, 1)).all(0))
-    whole = np.flatnonzero(binary & (np.cumsum(matrix, axis=1) == 1).all(0))
-    return np.arange(matrix.shape[1]) <= (whole[-1] if whole.size else -1)
+    """The intercept; or else the columns of zeros and ones that add up to it, wherever they are."""
+    binary, levels = np.isin(matrix, (0, 1)).all(0), (matrix == 1).all(0)
+    if levels.any():
+        return np.arange(len(levels)) == levels.argmax()
+    candidates = matrix[:, binary]
+    levels[binary] = np.linalg.lstsq(candidates.T @ candidates, candidates.sum(0))[0] > 0.75
+    if not (matrix[:, levels].sum(1) == 1).all():
+        return np.zeros_like(levels)
+    # A cell that has no trials is a level as well.
+    return np.ones_like(levels) if not matrix[:, ~levels].any() else levels
 
 
 def _own_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
@@ -112,7 +122,10 @@ def population(study: Study, shared: str | Sequence[str]) -> list[Pooled]:
         levels, same = _levels(matrix), parameter.name in names or not study.by
         # Only where each coefficient is the parameter's value does it have the parameter's bounds.
         scale = Scale(*linked_bounds(parameter)) if levels.all() else Scale()
-        varies = np.zeros_like(levels) if same else _own_terms(matrix, members)
+        varies = np.zeros_like(levels)
+        if not same:
+            order = precedence(study, parameter, levels)
+            varies[order] = _own_terms(matrix[:, order], members)
         pooled.append(
             Pooled(parameter, slice(end, end := end + len(levels)), scale, levels, varies)
         )

@@ -26,6 +26,12 @@ def stored(posterior: Any, name: str) -> Any:
         raise ValueError("posterior must be the result of jaxfpt.bayes.fit") from None
 
 
+def notices(posterior: Any) -> list[str]:
+    """What a careful reader of a posterior from `fit` should know, as in `FitResult.notices`."""
+    stored(posterior, "specification")
+    return json.loads(posterior["posterior"].attrs.get("notices", "[]"))
+
+
 def _rows(posterior: Any, name: str, parameter: str) -> pd.DataFrame:
     draws = posterior["posterior"][name]
     axis = next((dim for dim in draws.dims if dim.endswith("_term")), None)
@@ -100,6 +106,7 @@ def diagnose(posterior: Any) -> Diagnosis:
 
 
 def describe(posterior: Any) -> str:
+    """The population's estimates, and how well the chains mixed."""
     specification, table = stored(posterior, "specification"), summary(posterior)
     rows = [["parameter", "term", "quantity", "estimate", "se", "2.5%", "97.5%", "R-hat", "ESS"]]
     for row in table.itertuples():

@@ -1,6 +1,5 @@
 """`jaxfpt fit`."""
 
-import json
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
@@ -11,6 +10,8 @@ import jax
 
 import jaxfpt
 from jaxfpt import _files
+from jaxfpt._notices import unannounced
+from jaxfpt.cli import publishing
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
     model_option,
@@ -22,7 +23,7 @@ from jaxfpt.cli.settings import (
 )
 
 _PATH = click.Path(path_type=Path)
-_READING = ("rt", "upper", "unit", "where", "missing", "encoding", "decimal", "sheet", "match_case")
+_FILE_OPTIONS = ("encoding", "decimal", "sheet", "match_case")
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
 _SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept")
 
@@ -41,16 +42,19 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
 
 def _read(source: tuple[Path, ...], model: Any, flags: dict[str, Any]) -> Any:
     from jaxfpt.fitting.catalogue import ONE_BOUNDARY
-    from jaxfpt.trials.conventions import IF_ANY
+    from jaxfpt.trials.conventions import IF_ANY, Wanted
+    from jaxfpt.trials.reading import read_in_place
+    from jaxfpt.trials.sources import Options
 
     usual = None if model in ONE_BOUNDARY else "choice"
     if flags["go_no_go"] and flags["upper"] is None:
         usual = IF_ANY
-    return jaxfpt.read_trials(
+    wanted = Wanted(flags["rt"], flags["choice"] or usual)
+    return read_in_place(
         source if len(source) > 1 else source[0],
-        choice=flags["choice"] or usual,
+        Options(wanted, *(flags[name] for name in _FILE_OPTIONS)),
         missed=flags["missed"] or flags["go_no_go"] or flags["deadline"] is not None,
-        **{name: flags[name] for name in _READING},
+        **{name: flags[name] for name in ("upper", "unit", "where", "missing")},
     )
 
 
@@ -67,38 +71,7 @@ def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
 
 def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> Any:
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    from jaxfpt.bayes import tables
-    from jaxfpt.fitting.storage import plain_rows
-
-    posterior = jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
-    table = tables.summary(posterior)
-    if flags["as_json"]:
-        varies, diagnosis = (table["quantity"] == "mean").any(), tables.diagnose(posterior)
-        document = {
-            "converged": diagnosis.converged,
-            "divergences": diagnosis.divergences,
-            "table": plain_rows(table),
-            "people": plain_rows(tables.summary(posterior, people=True)) if varies else [],
-            **{name: tables.stored(posterior, name) for name in ("specification", "priors")},
-        }
-        click.echo(json.dumps(document, indent=1))
-    else:
-        click.echo(tables.describe(posterior))
-    if flags["output"]:
-        tables.save(posterior, flags["output"])
-    if flags["table"]:
-        jaxfpt.write_csv(table, flags["table"])
-    return posterior
-
-
-def _publish(result: "jaxfpt.FitResult", flags: dict[str, Any]) -> None:
-    click.echo(result.to_json().rstrip() if flags["as_json"] else str(result))
-    if result.groups["message"].str.startswith("not fitted").all():
-        raise SystemExit(1)
-    if flags["output"]:
-        result.save(flags["output"])
-    if flags["table"]:
-        jaxfpt.write_csv(result.table, flags["table"])
+    return jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
 
 
 @click.command()
@@ -136,6 +109,13 @@ def _publish(result: "jaxfpt.FitResult", flags: dict[str, Any]) -> None:
 )
 @click.option(
     "--lapse", default="0", metavar="P", help='The lapse probability, "free", or "~ formula".'
+)
+@click.option(
+    "--lapse-range",
+    nargs=2,
+    type=float,
+    metavar="LOW HIGH",
+    help="The times over which lapses fall.  [default: 0 to the longest]",
 )
 @click.option(
     "--deadline", metavar="SECONDS|COLUMN", help="Score trials with no response by this time."
@@ -188,14 +168,12 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
     Example:
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
     """
-    from jaxfpt.trials.columns import unannounced
-
     arguments = {
         "params": parse_params(flags["params"]),
         "model": parse_model(flags["model"]),
         "lapse": parse_lapse(flags["lapse"]),
         "deadline": parse_deadline(flags["deadline"]),
-        **{name: flags[name] for name in ("by", "window", "go_no_go")},
+        **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range")},
     }
     _sampling(flags)
     with joined(flags["cluster"]) as cluster:
@@ -205,17 +183,21 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
         with nullcontext() if first else unannounced():
             arguments |= {"key": jax.random.key(flags["seed"]), "progress": first}
             trials, posterior = _read(source, arguments["model"], flags), None
+            search = {name: flags[name] for name in _SEARCH} | {"cluster": cluster}
             if flags["bayes"]:
                 posterior = _sample(trials, arguments, flags)
-                if not flags["report"]:
-                    return
-            search = {name: flags[name] for name in _SEARCH}
-            result = jaxfpt.fit(trials, **arguments, **search, cluster=cluster)
+            else:
+                result = jaxfpt.fit(trials, **arguments, **search)
     if not first:
         return
-    if not flags["bayes"]:
-        _publish(result, flags)
-    if flags["report"]:
+
+    def write_report() -> None:
         from jaxfpt.plots import report
 
-        report(result, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
+        shown = jaxfpt.fit(trials, **arguments, **search) if flags["bayes"] else result
+        report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
+
+    if flags["bayes"]:
+        publishing.of_posterior(posterior, flags, write_report)
+    else:
+        publishing.of_result(result, flags, write_report)

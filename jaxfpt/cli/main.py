@@ -1,7 +1,9 @@
 """The `jaxfpt` command: what every subcommand shares."""
 
+import io
 import logging
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import jax
 import platformdirs
 
 import jaxfpt
+from jaxfpt._notices import on_command_line
 from jaxfpt.cli.demo import demo
 from jaxfpt.cli.fit import fit
 from jaxfpt.cli.simulate import simulate
@@ -50,16 +53,24 @@ def keep_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _escape_what_cannot_be_printed() -> None:
+    """A console in cp1252, for one, lacks many letters that labels have."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
+
+
 class _Commands(click.Group):
     """Computes in float64, sends notices to standard error, and reports bad input in one line."""
 
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("jaxfpt"), _Notices(ctx.ensure_object(list))
         level = logger.level
+        _escape_what_cannot_be_printed()
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
-            with jax.enable_x64(True), warnings.catch_warnings():
+            with jax.enable_x64(True), warnings.catch_warnings(), on_command_line():
                 warnings.showwarning = handler.show_warning
                 return super().invoke(ctx)
         except BrokenPipeError:

@@ -42,7 +42,8 @@ _MESSAGES = {
     ),
     Fault.OUT_OF_STEPS: (
         "the solver ran out of steps: passage takes too long for how fast this process changes. "
-        "Give a shorter horizon, or sample with method 'euler'"
+        "If a function jumps, list those times in jumps=. Otherwise give a shorter horizon, or "
+        "sample with method 'euler'"
     ),
     Fault.UNFINISHED: (
         "the solver could not follow this process to the end, as happens if a boundary jumps or is "

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfpt import _checks
 from jaxfpt._checks import NO_LOWER, NO_UPPER
+from jaxfpt.diffusion.jumps import Jumps
 from jaxfpt.diffusion.model import OUTSET, Model
 from jaxfpt.diffusion.solver import MOST_NODES
 from jaxfpt.numerics.capture import Function, capture, constant
@@ -64,6 +65,7 @@ def _check_outset(fields: dict[str, Any]) -> None:
 def checked(given: dict[str, Any], ranges: dict[str, _checks.Range]) -> dict[str, Any]:
     """The fields, with each function captured."""
     fields = {name: _field(name, given[name], allowed) for name, allowed in ranges.items()}
+    fields["jumps"] = Jumps.checked(given["jumps"])
     _checks.common_shape(**fields)
     reflect, nodes = given["reflect"], given["nodes"]
     fields["reflect"] = (
@@ -75,7 +77,8 @@ def checked(given: dict[str, Any], ranges: dict[str, _checks.Range]) -> dict[str
         raise ValueError(f"reflect={reflect!r} needs that boundary: give a finite {reflect}")
     if not choices(fields):
         raise ValueError("there must be a boundary that absorbs: give a finite upper or lower")
-    _check_outset(fields)
+    if _checks.can_refuse():
+        _check_outset(fields)
     return fields
 
 
@@ -93,13 +96,13 @@ def model(fields: dict[str, Any], dtype: np.dtype) -> tuple[Model, Any]:
             return None
         return value if isinstance(value, Function) else constant(value, len(_ARGUMENTS[name]))
 
-    def real(name: str) -> Any:
-        value = fields[name]
+    def real(value: Any) -> Any:
         return (jnp if isinstance(value, jax.Array) else np).asarray(value, dtype)
 
     mirrored = choices(fields) == (1,)
     near, far = ("upper", "lower") if mirrored else ("lower", "upper")
     drift, noise, near, far = map(function, ("drift", "noise", near, far))
     reflects = fields["reflect"] is not None
-    x0, horizon, t0 = map(real, ("x0", "horizon", "t0"))
-    return Model(drift, noise, near, far, x0, horizon, mirrored, reflects), t0
+    x0, horizon, t0 = (real(fields[name]) for name in ("x0", "horizon", "t0"))
+    jumps = tuple(map(real, fields["jumps"]))
+    return Model(drift, noise, near, far, x0, horizon, jumps, mirrored, reflects), t0

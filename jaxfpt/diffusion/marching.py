@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxfpt.diffusion import fokker_planck as pde
-from jaxfpt.diffusion import solution
+from jaxfpt.diffusion import jumps, probes, solution
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.fokker_planck import Frame, Grid
 from jaxfpt.diffusion.model import OUTSET, Model
@@ -30,10 +30,6 @@ _INTEGRAL = np.vstack([np.zeros(3), np.linalg.inv(_SLOPES[1:, 1:])])
 _BACKWARD = np.linalg.inv(np.vander(_TIMES[1:], increasing=True))[:2]
 # From the rise to the stages, to the first two powers of the time from the end.
 _FROM_END = np.linalg.inv(np.vander(_TIMES - 1, increasing=True))[1:3, 1:]
-
-# The user's functions are also looked at in between, so that a step cannot hide a pulse.
-_PROBES = np.append(_TIMES, (np.arange(28) + 0.5) / 28)
-_PROBE_MISFIT = np.hstack([-np.vander(_PROBES[4:], 4, increasing=True) @ _TO_CUBIC, np.eye(28)])
 
 _NEWTON_STEPS = 2
 # A step is aimed at a strain of 1, and taken again only if it turns out well above that.
@@ -91,23 +87,6 @@ def _collocate(
     return lax.fori_loop(0, _NEWTON_STEPS, improve, (guess, jnp.zeros_like(guess)))
 
 
-def _unseen(model: Model, frame: Frame, state: _State, clock: Array) -> Array:
-    """The error in a log density from what the user's functions do between the stages."""
-    t = jnp.maximum(state.t + state.step * _PROBES.astype(clock.dtype), OUTSET)[:, None]
-    near, width = pde.edges(model, frame, t)
-    x = near[-1] + width[-1] * frame.fraction[np.array([1, 2]) * len(frame.fraction) // 3]
-    spread = width[3] * jnp.minimum(jnp.sqrt(clock), 0.3)
-    parts = [near / spread, width / spread] if model.moves else []
-    if model.user_drift.uses[1]:
-        parts.append(model.drift(x, t) * state.step / spread)
-    if model.user_noise.uses[1]:
-        parts.append(model.noise(x, t) ** 2 * state.step / spread**2)
-    values = jnp.concatenate(parts, axis=1)
-    misfit = _times(_PROBE_MISFIT, values - values[0])
-    rounding = 8 * epsilon(clock) * jnp.abs(values[0])
-    return jnp.sqrt(jnp.sum(jnp.maximum(jnp.abs(misfit) - rounding, 0) ** 2) / len(misfit))
-
-
 def _depth(log_probability: Array) -> Array:
     """This may change by a factor of e within a step, for its quadrature to hold."""
     return 1 + jnp.maximum(-log_probability, 0) / 8
@@ -140,14 +119,16 @@ def _judge(
     """How many times too long the step was, and the log of the highest density that it left."""
     step, is_first, rise = state.step, state.taken == 0, tried.rise
     # The error of a step shows in how its slope fails to join that of the step before.
-    before = jnp.where(is_first, _times(_BACKWARD[1], rise), state.ahead[1] * step / state.last)
+    # At a declared jump it need not join, and the step is judged by itself, as the first one is.
+    afresh = is_first | jumps.is_at_jump(model.jumps, state.t)
+    before = jnp.where(afresh, _times(_BACKWARD[1], rise), state.ahead[1] * step / state.last)
     kink = (_times(_SLOPES[0, 1:], rise) - before) / 30
-    rate_before = jnp.where(is_first, tried.rate, state.rate)
+    rate_before = jnp.where(afresh, tried.rate, state.rate)
     clock_kink = (tried.cubics[1, 0] - step * rate_before) / 30 * (1 / tried.clock + 5)
     weights = mesh.weights * (3 * (1 - mesh.y) ** 2 if model.is_open else 1)
     squares = (kink**2 + jnp.mean(tried.unsettled**2, axis=0)) @ weights + clock_kink**2
     if model.ages:
-        squares += _unseen(model, frame, state, tried.clock) ** 2
+        squares += probes.unseen(model, frame, state.t, step, tried.clock, _TIMES) ** 2
     log_height = jnp.max(tried.reference + tried.stages[-1])
     # Far into the tail it is enough that the logarithm keeps its relative accuracy.
     allowed = tolerance * (1 + (jnp.minimum(log_height + 3, 0) / 3) ** 2)
@@ -159,12 +140,29 @@ def _judge(
     return jnp.sqrt(jnp.sqrt(jnp.sqrt(squares / allowed**2 + span**8))), log_height
 
 
+def _allowed(model: Model, start: Array, step: Array) -> Array:
+    """A step from `start`, cut short by the next jump or the horizon."""
+    if model.ages:
+        step = jnp.minimum(step, probes.longest_step(lax.stop_gradient(start)))
+    return jnp.minimum(jumps.step_until_next(model.jumps, start, step), model.horizon - start)
+
+
+def _boundary_leaps(model: Model, frame: Frame, until: Array, tolerance: Array) -> Array | bool:
+    """Whether a boundary itself jumps at a declared time. The equation does not allow for that."""
+    if not (model.jumps and model.moves):
+        return False
+    times = jnp.stack(model.jumps)
+    before, after = (jnp.stack(pde.edges(model, frame, t)) for t in jumps.sides(times))
+    leap = jnp.abs(after - before).max(0) / before[1]
+    return jnp.any((times > 0) & (times < until) & (leap > tolerance + 1000 * epsilon(until)))
+
+
 def _attempt(
     model: Model, mesh: Grid, frame: Frame, tolerance: Array, weigh: Any, state: _State
 ) -> _State:
     step, is_first = state.step, state.taken == 0
     t = jnp.maximum(state.t + step * _TIMES.astype(step.dtype), OUTSET)
-    whole = pde.motion(model, mesh, frame, t[:, None])
+    whole = pde.motion(model, mesh, frame, jumps.between(model.jumps, state.t, t)[:, None])
     now = jax.tree.map(lambda x: x[1:] if jnp.ndim(x) else x, whole)
     gained = step * _times(_INTEGRAL, now.rate)
     terms = pde.equation(model, mesh, frame, now, state.clock + gained[1:])
@@ -205,7 +203,7 @@ def _attempt(
         )
     return _State(
         t=reached,
-        step=jnp.minimum(lax.stop_gradient(step) * factor, model.horizon - reached),
+        step=_allowed(model, reached, lax.stop_gradient(step) * factor),
         clock=clock,
         rate=rate,
         ahead=ahead,
@@ -245,7 +243,7 @@ def march(
     zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     first = _State(
         t=zero,
-        step=jnp.minimum(nearest**2 / 80, horizon),
+        step=_allowed(model, zero, nearest**2 / 80),
         clock=zero,
         rate=zero,
         ahead=jnp.zeros((3, len(mesh.y)), zero.dtype),
@@ -268,6 +266,8 @@ def march(
         0,
         first_of(last.fault, (stuck(last), Fault.UNFINISHED), (True, Fault.OUT_OF_STEPS)),
     )
+    leaps = _boundary_leaps(*lax.stop_gradient((model, frame, last.t)), tolerance)
+    fault = first_of((leaps, Fault.UNFINISHED), fault)
     rows, (log_left, measured) = last.rows, left(last.clock, last.ahead[0])
     if last.mark is not None:
         rows, level = solution.levelled(rows, last.mark[0], *left(*last.mark[1:]))

@@ -29,6 +29,7 @@ class Model:
     user_far: Function | None
     user_start: Any
     horizon: Any
+    jumps: tuple[Any, ...]
     mirrored: bool = _static()  # whether the near boundary is the user's upper one
     reflects: bool = _static()
 

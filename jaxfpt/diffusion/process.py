@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -43,6 +43,10 @@ class Diffusion:
         accuracy: The error allowed in a probability from the solver.
         nodes: The solver's resolution in position. By default it is raised as needed, which `jit`
             and `vmap` prevent: there, a process that needs more gives NaN.
+        jumps: The times at which the drift or the noise jumps, or a boundary has a corner. The
+            solver finds what lasts 1 ms by itself, in the first 10 s. Declare anything shorter, a
+            long train of jumps, and any jump whose time is to be differentiated. Each time is a
+            number, or an array that broadcasts like a parameter.
     """
 
     drift: _OfState = parameter(_checks.REAL)
@@ -55,6 +59,7 @@ class Diffusion:
     reflect: str | None = setting(None)
     accuracy: float = setting(1e-4)
     nodes: int | None = setting(None)
+    jumps: Sequence[ArrayLike] | ArrayLike = field(default=(), kw_only=True)
 
     # The solver's level of refinement and its slack, where a fit has set them.
     _effort = None
@@ -99,7 +104,8 @@ class Diffusion:
             fault = faults.known(code)
             if fault not in faults.CURED_BY_REFINING:
                 break
-        faults.report(fault)
+        if _checks.can_refuse():
+            faults.report(fault)
         return result
 
     def _arguments(self, **arguments: Any) -> tuple[Any, Any]:
@@ -111,7 +117,7 @@ class Diffusion:
 
     def _possible(self, choice: Any, name: str = "choice") -> Any:
         """A choice to condition on."""
-        if len(self.choices) == 1 and choice is not None and not _checks.is_traced(choice):
+        if len(self.choices) == 1 and choice is not None and _checks.can_refuse(choice):
             (only,), upper = self.choices, np.asarray(_checks.checked_choice(choice, name)) == 1
             if np.any(upper != only):
                 raise ValueError(f"{name} must be {only}: only that boundary absorbs")

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfpt.fitting import coordinates
 from jaxfpt.fitting.coordinates import Anchors
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.fitting.objectives import Rows
 from jaxfpt.fitting.recording import Limits
 from jaxfpt.fitting.specification import Specification
@@ -28,7 +29,7 @@ class Group(NamedTuple):
     """One group's arrays, padded to a bucket with weightless copies of its first row."""
 
     rows: Rows
-    longest: Any
+    lapse_times: LapseTimes
     key: Any
     bases: dict[str, Any]  # none for a constant
     given: dict[str, Any]  # fixed parameters and covariates
@@ -141,7 +142,8 @@ def stack(specification: Specification, groups: list[GroupTrials], bucket: int) 
     keys = None if groups[0].key is None else jnp.stack([group.key for group in groups])  # type: ignore[misc]
     rows = rows._replace(trial=None, weight=rows.weight * scored, limits=_shared(rows.limits))
     missed = None if rows.limits.missed is None else _indices(rows.limits.missed & scored)
-    stacked = Group(rows, rt.max(1), keys, bases, given, missed)
+    lapse_times = LapseTimes.of(specification.lapse_range, rt.max(1))
+    stacked = Group(rows, lapse_times, keys, bases, given, missed)
     if (capacity := _capacity(specification, bucket)) > len(groups):
         stacked = jax.tree.map(lambda x: x[np.arange(capacity) % len(groups)], stacked)
     return Batch(rt, choice, real, anchors, jax.device_put(stacked))

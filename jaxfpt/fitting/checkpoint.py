@@ -29,6 +29,7 @@ def fingerprint(study: Study, structure: Structure, groups: list[GroupTrials], e
             study.recorded,
             settings,
             specification.fixed,
+            specification.lapse_range,
             effort,
         ]
     )

@@ -3,11 +3,15 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfpt import _checks
+from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.cluster.team import Arrays, Team
+from jaxfpt.diagnostics import influence, misses
+from jaxfpt.diagnostics.influence import Influence
 from jaxfpt.fitting import batches, checkpoint, coordinates, loss, starts
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import Folding
@@ -17,7 +21,6 @@ from jaxfpt.fitting.structure import Structure, structure_of
 from jaxfpt.fitting.study import GroupTrials, Study
 from jaxfpt.fitting.verdict import Estimates, judge
 from jaxfpt.numerics import compiling
-from jaxfpt.trials.columns import notice
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
 _BLIND_CANDIDATES, _CANDIDATES = 48, 2
@@ -45,6 +48,24 @@ class Effort(NamedTuple):
     def checked(cls, starts: Any, max_steps: Any, progress: Any) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
         return cls(starts, _checks.count("max_steps", max_steps), bool(progress))
+
+
+class Findings(NamedTuple):
+    """What the checks of a fit need from its compiled search, with a row for each group."""
+
+    influence: Influence
+    missed: np.ndarray  # the number of trials with no response that the model expects
+
+
+def _blank(groups: int, terms: int) -> tuple[Estimates, Findings]:
+    findings = Findings(Influence.blank(groups, terms), np.full(groups, np.nan))
+    return Estimates.blank(groups, terms), findings
+
+
+def _store(whole: Any, which: np.ndarray, parts: Any) -> None:
+    """Put the arrays of some groups into those of all."""
+    for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+        target[which] = part
 
 
 def _obstacles(batch: Batch) -> list[str]:
@@ -146,24 +167,28 @@ def _best(
 
 
 def _fit(
-    specification: Specification, structure: Structure, batch: Batch, effort: Effort
-) -> Estimates:
-    causes, estimates = _obstacles(batch), Estimates.blank(*batch.active.shape)
+    specification: Specification, structure: Structure, batch: Batch, effort: Effort, check: bool
+) -> tuple[Estimates, Findings]:
+    causes, (estimates, findings) = _obstacles(batch), _blank(*batch.active.shape)
     count = effort.starts or _USUAL_STARTS
     problem, points, usable = _screen(specification, structure, batch, count, causes)
     estimates.message[:] = [f"not fitted: {cause}" for cause in causes]
     groups = np.flatnonzero(usable.any(1))
     if not groups.size:
-        return estimates
+        return estimates, findings
     first = _ENOUGH if effort.starts is None and _is_smooth(specification, structure) else count
     best, resolved = _best(problem, points, usable, first, effort.max_steps).rows(groups), True
     if specification.solved:
         problem, best, resolved = _polish(problem, best, effort.max_steps)
-    estimates.store(groups, judge(specification, problem, groups, best))
+    fitted = judge(specification, problem, groups, best)
+    _store(estimates, groups, fitted)
+    if check and structure.objective == "likelihood":
+        influential = influence.find(specification, problem, groups, best, fitted)
+        _store(findings, groups, Findings(influential, misses.expected(problem, groups, best)))
     if not resolved:
         notes = ["the solver does not reach its accuracy at this optimum", estimates.message[0]]
         estimates.settled[0], estimates.message[0] = False, "; ".join(filter(None, notes))
-    return estimates
+    return estimates, findings
 
 
 def _resumed(team: Team, path: Any, fingerprint: str) -> dict[int, Arrays]:
@@ -178,12 +203,19 @@ def _resumed(team: Team, path: Any, fingerprint: str) -> dict[int, Arrays]:
 
 def estimate(study: Study, groups: list[GroupTrials], effort: Effort) -> Estimates:
     """Fit each group."""
+    return estimate_and_check(study, groups, effort, check=False)[0]
+
+
+def estimate_and_check(
+    study: Study, groups: list[GroupTrials], effort: Effort, check: bool = True
+) -> tuple[Estimates, Findings]:
+    """Fit each group; and if `check`, look for influential trials and count the expected misses."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
     structure, plan = (
         structure_of(specification, study.objective),
         batches.plan(specification, groups),
     )
-    estimates, done = Estimates.blank(len(groups), len(specification.terms)), {}
+    outcome, done = _blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
         done = _resumed(team, path, checkpoint.fingerprint(study, structure, groups, effort[:2]))
     if before := sum(len(plan[i][1]) for i in done):
@@ -192,8 +224,8 @@ def estimate(study: Study, groups: list[GroupTrials], effort: Effort) -> Estimat
     def work(number: int) -> Arrays:
         bucket, which = plan[number]
         batch = batches.stack(specification, [groups[i] for i in which], bucket)
-        found = _fit(specification, structure, batch, effort)
-        return found._replace(message=found.message.astype(str))
+        found, findings = _fit(specification, structure, batch, effort, check)
+        return jax.tree.leaves((found._replace(message=found.message.astype(str)), findings))
 
     waiting = [i for i in range(len(plan)) if i not in done]
     bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
@@ -205,5 +237,5 @@ def estimate(study: Study, groups: list[GroupTrials], effort: Effort) -> Estimat
             done |= results
             bar.update(sum(len(plan[i][1]) for i in results))
     for number, parts in done.items():
-        estimates.store(plan[number][1], Estimates._make(parts))
-    return estimates
+        _store(outcome, plan[number][1], parts)
+    return outcome

@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import pandas as pd
 
+from jaxfpt._notices import collected
 from jaxfpt.cluster.spreading import Cluster, team_of
+from jaxfpt.diagnostics.notices import after_fitting, before_fitting
 from jaxfpt.fitting import result
-from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.fitting.estimation import Effort, estimate_and_check
 from jaxfpt.fitting.recording import Recording
 from jaxfpt.fitting.result import FitResult
 from jaxfpt.fitting.specification import Free
@@ -35,6 +37,7 @@ def fit(
     progress: bool = False,
     cluster: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    lapse_range: tuple[float, float] | None = None,
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
@@ -46,8 +49,8 @@ def fit(
         model: `DDM`, one of `jaxfpt.models`, or a function that returns a process. Its arguments
             are looked up in `params`, then among the columns.
         by: Columns whose groups are fitted separately.
-        lapse: The probability of a response that is uniform over the choices and over times up to
-            the group's longest: a number, a formula or a `Free`.
+        lapse: The probability of a response that is uniform over the choices and over the times
+            of `lapse_range`: a number, a formula or a `Free`.
         deadline: In seconds, or the column that holds it. A trial with no response by then is
             scored by `logsf`. Without it such trials are left out, with a notice.
         window: The times `(low, high)` to which the data are cut, for a truncated likelihood.
@@ -63,6 +66,11 @@ def fit(
         progress: Whether to show a progress bar on standard error.
         cluster: The devices and processes to share the groups among.
         checkpoint: A file that keeps each finished group. The same call resumes from it.
+        lapse_range: The times `(low, high)` over which lapses fall; by default from 0 to the
+            group's longest. Lapses can miss a deadline only if this range runs past it.
+
+    Returns:
+        The estimates, and `notices` of whatever casts doubt on them. Those are logged as well.
 
     Warns:
         RuntimeWarning: If a group did not converge or is not identified. The result says why.
@@ -71,9 +79,13 @@ def fit(
     effort = effort._replace(team=team_of(cluster), checkpoint=checkpoint)
     with jax.enable_x64(True):
         asked = Recording(deadline, window, go_no_go)
-        study = prepare(trials, params, model, by, lapse, asked, objective)
+        with collected() as notices:
+            study = prepare(trials, params, model, by, lapse, asked, objective, lapse_range)
         groups = study.groups(key)
-        fitted = result.assemble(study, groups, estimate(study, groups, effort))
+        notices += before_fitting(study, groups)
+        estimates, findings = estimate_and_check(study, groups, effort)
+        notices += after_fitting(study, groups, estimates, findings)
+        fitted = result.assemble(study, groups, estimates, notices)
     if not fitted.converged:
         failed = fitted.groups[~fitted.groups["converged"]]
         scope = f"in {len(failed)} of {len(groups)} groups, first: " if study.by else ""

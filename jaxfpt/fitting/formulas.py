@@ -79,7 +79,7 @@ def _factor_values(
     return values
 
 
-def is_categorical(values: Any) -> bool:
+def _is_categorical(values: Any) -> bool:
     """Whether a factor's values are coded with a column for each level."""
     marked = getattr(values, "__formulaic_metadata__", None)
     if marked is not None and marked.kind.value != "unknown":
@@ -87,16 +87,22 @@ def is_categorical(values: Any) -> bool:
     return isinstance(values, pd.Series) and values.dtype.kind == "O"
 
 
-def width(values: Any) -> int:
+def _width(values: Any) -> int:
     """How many columns a factor has at most."""
     bare = getattr(values, "__wrapped__", values)
-    if is_categorical(values):
+    if _is_categorical(values):
         return pd.Series(bare).nunique()
     return len(bare) if isinstance(bare, dict) else math.prod(np.shape(bare)[1:])
 
 
+def level_counts(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, int]:
+    """How many levels each categorical factor has, by its label."""
+    values = _factor_values(parsed, _predictors(parsed, table), {})
+    return {label: _width(factor) for label, factor in values.items() if _is_categorical(factor)}
+
+
 def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, Any]) -> None:
-    widths = {label: width(factor) for label, factor in values.items()}
+    widths = {label: _width(factor) for label, factor in values.items()}
     count = sum(math.prod(widths.get(x.expr, 1) for x in term.factors) for term in formula)
     if count > terms.MOST_TERMS:
         raise ValueError(

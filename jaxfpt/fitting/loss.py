@@ -90,17 +90,18 @@ def scores(structure: Structure, group: Group, folding: Folding, slack: Any, x: 
         process: Any = build(structure.model, values)
         return process if structure.level is None else process._with_effort(structure.level, slack)
 
-    scene = scene_of(make, values, group.rows, lapse, group.longest, group.missed, group.key)
+    scene = scene_of(make, values, group.rows, lapse, group.lapse_times, group.missed, group.key)
     found = jnp.where(inside, objective.scores(scene, group.rows), jnp.nan)
     return group.rows.weight * jnp.where(group.rows.weight > 0, found, 0)
 
 
 def loss(
     structure: Structure, group: Group, folding: Folding, slack: Any, pull: Pull | None, x: Array
-) -> Array:
-    """For each trial."""
-    total = -scores(structure, group, folding, slack, x).sum()
+) -> tuple[Array, Array]:
+    """The mean negative score of one group's trials, plus any penalty; and each row's score."""
+    each = scores(structure, group, folding, slack, x)
+    total = -each.sum()
     if pull is not None:
         gaps = pull.weights @ anchor_values(structure, group, folding, x) - pull.targets
         total += gaps @ gaps / 2
-    return total / group.rows.weight.sum()
+    return total / group.rows.weight.sum(), each

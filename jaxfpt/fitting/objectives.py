@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxfpt.fitting import lapses
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.fitting.recording import Limits, log_kept, log_missed
 from jaxfpt.numerics.special import log
 from jaxfpt.process import choices_of
@@ -36,7 +38,7 @@ class Scene(NamedTuple):
 
     process: Any
     lapse: Any  # None without lapses
-    longest: Array
+    lapse_times: LapseTimes
     key: Any
     # The chance of no response costs many times a density, so only the rows that need it pay.
     missed: Any = None  # their indices; any beyond the end are padding
@@ -59,16 +61,16 @@ def scene_of(
     values: dict[str, Any],
     rows: Rows,
     lapse: Any,
-    longest: Any,
+    lapse_times: LapseTimes,
     missed: Any,
     key: Any = None,
 ) -> Scene:
     """That of the process which `make` builds from the `values` of these rows."""
-    whole = Scene(make(values), lapse, longest, key)
+    whole = Scene(make(values), lapse, lapse_times, key)
     if missed is None:
         return whole
-    values, lapse, longest = _taken((values, lapse, longest), rows, missed)
-    return whole._replace(missed=missed, of_missed=Scene(make(values), lapse, longest, key))
+    values, lapse, lapse_times = _taken((values, lapse, lapse_times), rows, missed)
+    return whole._replace(missed=missed, of_missed=Scene(make(values), lapse, lapse_times, key))
 
 
 class Objective(NamedTuple):
@@ -79,28 +81,19 @@ class Objective(NamedTuple):
     is_likelihood: bool
 
 
-def with_lapses(log_density: Array, lapse: Any, longest: Any, choices: int) -> Array:
-    """Mix in responses that are uniform over the choices and over times up to `longest`."""
-    log_uniform = -jnp.log(choices * longest)
-    # Stopping the gradient is exact: the result does not depend on what is factored out.
-    larger = lax.stop_gradient(jnp.maximum(log_density, log_uniform))
-    mixture = (1 - lapse) * jnp.exp(log_density - larger) + lapse * jnp.exp(log_uniform - larger)
-    return larger + log(mixture)
-
-
 def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
     return Rows(np.arange(len(rt)), rt, choice, np.ones(len(rt)))
 
 
 def _log_densities(scene: Scene, rows: Rows) -> Array:
-    process, lapse, longest = scene[:3]
+    process, lapse, lapse_times = scene[:3]
     scores = process.logpdf(rows.rt, rows.choice)
     if lapse is not None:
-        scores = with_lapses(scores, lapse, longest, len(choices_of(process)))
+        scores = lapses.mixed(scores, rows.rt, lapse, lapse_times, len(choices_of(process)))
     if scene.of_missed is not None:
         silent = log_missed(*scene.of_missed[:3], _taken(rows.limits, rows, scene.missed))
         scores = scores.at[scene.missed].set(silent, mode="drop", unique_indices=True)
-    return scores - log_kept(process, lapse, longest, rows.limits)
+    return scores - log_kept(process, lapse, lapse_times, rows.limits)
 
 
 def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:
@@ -122,7 +115,7 @@ def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) ->
 def _log_bin_probabilities(scene: Scene, rows: Rows) -> Array:
     cumulative = scene.process.cdf(rows.rt, rows.choice)
     if scene.lapse is not None:
-        uniform = jnp.minimum(rows.rt / scene.longest, 1) / len(choices_of(scene.process))
+        uniform = scene.lapse_times.cdf(rows.rt) / len(choices_of(scene.process))
         cumulative = (1 - scene.lapse) * cumulative + scene.lapse * uniform
     before = jnp.concatenate([jnp.zeros(1), jnp.where(rows.rt < jnp.inf, cumulative, 0)[:-1]])
     return log(jnp.where(rows.weight > 0, cumulative - before, 1))
@@ -156,8 +149,8 @@ def _energy_scores(scene: Scene, rows: Rows) -> Array:
         if scene.lapse is None:
             return value
         choices = jnp.array(choices_of(scene.process))
-        times = scene.longest * (1 - jax.random.uniform(other, (len(choices), *rows.rt.shape)))
-        lapsed = jax.vmap(function)(times, choices).mean(0)
+        shares = 1 - jax.random.uniform(other, (len(choices), *rows.rt.shape))
+        lapsed = jax.vmap(function)(scene.lapse_times.quantile(shares), choices).mean(0)
         return (1 - scene.lapse) * value + scene.lapse * lapsed
 
     first, second = jax.random.split(scene.key)

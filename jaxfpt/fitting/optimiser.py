@@ -56,6 +56,7 @@ class _Descent(NamedTuple):
     memory: Any
     steps: Array
     idle: Array
+    extra: Any  # what the loss gave besides its value, at the last evaluation
 
 
 def minimize(
@@ -83,39 +84,66 @@ def minimize(
         key: If given, the loss is called as `loss(params, key)`: with a new key at each step of an
             `optimizer`, and with this one throughout for L-BFGS, which needs a fixed function.
     """
+    with_nothing = partial(_with_nothing_more, loss)
+    return minimize_with_extra(
+        with_nothing, init, None, optimizer, max_steps, tolerance, noise, key
+    )[0]
+
+
+def _with_nothing_more(loss: Callable[..., Array], *arguments: Any) -> tuple[Array, None]:
+    return loss(*arguments), None
+
+
+def minimize_with_extra(
+    loss: Callable[..., tuple[Array, Any]],
+    init: Any,
+    extra: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: ArrayLike = 1000,
+    tolerance: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
+    key: Array | None = None,
+) -> tuple[Minimum, Any]:
+    """As `minimize`, for a loss that returns its value and something like `extra`.
+
+    L-BFGS hands back the extra of its last evaluation, so that no second copy of the loss need be
+    compiled to get it. After one step, that is the extra at `init`.
+    """
     start, unravel = ravel_pytree(
         jax.tree.map(lambda x: jnp.asarray(x, _checks.float_type(x)), init)
     )
     if tolerance is None:
         tolerance = 1e-7 if start.dtype == jnp.float64 else 1e-4
 
-    def loss_at(step: Array, params: Any) -> Array:
+    def loss_at(step: Array, params: Any) -> tuple[Array, Any]:
         if key is None:
             return loss(params)
         return loss(params, key if optimizer is None else jax.random.fold_in(key, step))
 
-    def evaluate(step: Array, x: Array) -> _Point:
-        value, gradient = jax.value_and_grad(lambda x: loss_at(step, unravel(x)))(x)
-        return _Point(x, value.astype(x.dtype), gradient)
+    def evaluate(step: Array, x: Array) -> tuple[_Point, Any]:
+        both = jax.value_and_grad(lambda x: loss_at(step, unravel(x)), has_aux=True)
+        (value, more), gradient = both(x)
+        return _Point(x, value.astype(x.dtype), gradient), more
 
     def flat(point: _Point) -> Array:
         return jnp.isfinite(point.loss) & jnp.all(jnp.abs(point.gradient) <= tolerance)
 
     unseen = _Point(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start))
     if optimizer is None:
-        point, steps = _lbfgs(evaluate, unseen, flat, max_steps, noise)
+        point, steps, extra = _lbfgs(evaluate, unseen, extra, flat, max_steps, noise)
     else:
         point, steps = _follow(optimizer, evaluate, loss_at, unravel, unseen, flat, max_steps)
-    return Minimum(unravel(point.x), point.loss, unravel(point.gradient), steps, flat(point))
+    return Minimum(unravel(point.x), point.loss, unravel(point.gradient), steps, flat(point)), extra
 
 
 def _lbfgs(
-    evaluate: Callable[[Array, Array], _Point],
+    evaluate: Callable[[Array, Array], tuple[_Point, Any]],
     unseen: _Point,
+    extra: Any,
     flat: Callable[[_Point], Array],
     max_steps: ArrayLike,
     noise: Any,
-) -> tuple[_Point, Array]:
+) -> tuple[_Point, Array, Any]:
     """optax's L-BFGS directions, with the line search folded into the one loop.
 
     `optax.lbfgs` holds two copies of the loss and nests its search, which takes longer to compile,
@@ -132,7 +160,7 @@ def _lbfgs(
 
     def step(state: _Descent) -> _Descent:
         old, line = state.point, state.line
-        new = evaluate(state.steps, old.x + line.length * line.direction)
+        new, extra = evaluate(state.steps, old.x + line.length * line.direction)
         slope, new_slope = old.gradient @ line.direction, new.gradient @ line.direction
         rounding = 8 * jnp.finfo(zero.dtype).eps * jnp.abs(new.loss)
         lower = new.loss <= old.loss + _DECREASE * line.length * slope + rounding
@@ -150,7 +178,9 @@ def _lbfgs(
         memory = jax.tree.map(lambda x, like: x.astype(like.dtype), memory, empty)
         gain = jnp.where(noise > 0, -line.length * (slope + new_slope) / 2, old.loss - new.loss)
         idle = jnp.where(gain > rounding, 0, state.idle + 1)
-        moved = _Descent(new, along(-uphill.astype(zero.dtype)), memory, state.steps + 1, idle)
+        moved = _Descent(
+            new, along(-uphill.astype(zero.dtype)), memory, state.steps + 1, idle, None
+        )
 
         short = jnp.where(lower, line.length, line.short)
         long = jnp.where(lower, line.long, line.length)
@@ -158,20 +188,22 @@ def _lbfgs(
         share = jnp.where(short > 0, 0.5, jnp.clip(jnp.nan_to_num(parabola), 0.2, 0.5))
         length = jnp.where(long < jnp.inf, short + share * (long - short), 4 * short)
         line = _Line(line.direction, length, short, long, line.tries + 1)
-        return _where(accept, moved, state._replace(line=line, steps=state.steps + 1))
+        stayed = state._replace(line=line, steps=state.steps + 1, extra=None)
+        return _where(accept, moved, stayed)._replace(extra=extra)
 
     def going(state: _Descent) -> Array:
         hopeful = (state.line.tries < 3 * _TRIES) & (state.idle < _PATIENCE)
         return _unfinished(state.point, state.steps, flat, max_steps) & hopeful
 
-    last = lax.while_loop(going, step, _Descent(unseen, along(unseen.gradient), empty, none, none))
-    return last.point, last.steps
+    first = _Descent(unseen, along(unseen.gradient), empty, none, none, extra)
+    last = lax.while_loop(going, step, first)
+    return last.point, last.steps, last.extra
 
 
 def _follow(
     optimizer: optax.GradientTransformation,
-    evaluate: Callable[[Array, Array], _Point],
-    loss_at: Callable[[Array, Any], Array],
+    evaluate: Callable[[Array, Array], tuple[_Point, Any]],
+    loss_at: Callable[[Array, Any], tuple[Array, Any]],
     unravel: Callable[[Array], Any],
     unseen: _Point,
     flat: Callable[[_Point], Array],
@@ -182,7 +214,7 @@ def _follow(
 
     def step(state: tuple[_Point, Array, Array, Any]) -> tuple[_Point, Array, Array, Any]:
         _, steps, x, memory = state
-        point = evaluate(steps, x)
+        point, _ = evaluate(steps, x)
         params, gradient = unravel(x), unravel(point.gradient)
         change, memory = update(
             gradient,
@@ -190,7 +222,7 @@ def _follow(
             params,
             value=point.loss,
             grad=gradient,
-            value_fn=partial(loss_at, steps),
+            value_fn=lambda params: loss_at(steps, params)[0],
         )
         return point, steps + 1, x + ravel_pytree(change)[0].astype(x.dtype), memory
 

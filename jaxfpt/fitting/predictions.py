@@ -54,6 +54,7 @@ def predict(
     quantiles: Sequence[float],
 ) -> pd.DataFrame:
     """See `FitResult.predict`."""
+    study.refuse_copies()
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     if conditions is None:
         conditions = study.table[list(dict.fromkeys([*study.by, *study.specification.reads]))]

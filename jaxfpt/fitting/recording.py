@@ -8,6 +8,8 @@ import pandas as pd
 from jax import Array
 
 from jaxfpt import _checks
+from jaxfpt._notices import notice, typed
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.numerics.special import log
 from jaxfpt.trials import columns, names
 
@@ -61,9 +63,10 @@ class Recording(NamedTuple):
         return (rt < (low or 0)) | (rt > (high or np.inf))
 
     def seen(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A checked table as it is scored, with notices of what that changes."""
+        """A checked table as it is scored, with notices of what that changes. Rows keep their index."""
         if not self.scores_misses:
-            why = "that have no response, which biases a fit. To score them: --deadline"
+            advice = typed("deadline=", "--deadline")
+            why = f"that have no response, which biases a fit. To score them: {advice}"
             table = columns.without(table, table["rt"].isna(), why)
         table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
         if table["rt"].isna().all():
@@ -72,9 +75,9 @@ class Recording(NamedTuple):
         if self.deadline is not None and deadlines.min() > _FARTHEST_DEADLINE * table["rt"].max():
             raise ValueError(f"the deadline must be in seconds, but is {deadlines.min():g}")
         if (late := table["rt"] > deadlines).any():
-            columns.notice("Scoring %d responses after the deadline as missed", late.sum())
+            notice("Scoring %d responses after the deadline as missed", late.sum())
             table = table.assign(**{x: table[x].mask(late) for x in {"rt", "choice"} & {*table}})
-        return table.reset_index(drop=True)
+        return table
 
     def limits(self, deadlines: np.ndarray, missed: np.ndarray) -> Limits:
         low, high = (x and np.full(len(missed), x) for x in self.window or (None, None))
@@ -107,31 +110,31 @@ def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> R
     return recording
 
 
-def _later(process: Any, lapse: Any, longest: Any, time: Any) -> Array:
+def _later(process: Any, lapse: Any, lapse_times: LapseTimes, time: Any) -> Array:
     """The log probability of no response by this time, lapses included."""
     own = process.logsf(time)
     if lapse is None:
         return own
-    lapsing = lapse * (1 - jnp.minimum(time / longest, 1))
+    lapsing = lapse * (1 - lapse_times.cdf(time))
     # With no lapse left to come, the logarithm is kept, where its exponential may be 0.
     mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
     return jnp.where(lapsing > 0, mixed, own + jnp.log1p(-lapse))
 
 
-def log_missed(process: Any, lapse: Any, longest: Any, limits: Limits) -> Array:
+def log_missed(process: Any, lapse: Any, lapse_times: LapseTimes, limits: Limits) -> Array:
     """The log probability that no response is recorded."""
-    later = _later(process, lapse, longest, limits.deadline)
+    later = _later(process, lapse, lapse_times, limits.deadline)
     if limits.untimed is None:
         return later
     lower = process.cdf(limits.deadline, 0)
     if lapse is not None:
-        lower = (1 - lapse) * lower + lapse / 2 * jnp.minimum(limits.deadline / longest, 1)
+        lower = (1 - lapse) * lower + lapse / 2 * lapse_times.cdf(limits.deadline)
     return log(jnp.where(limits.missed, jnp.exp(later) + lower, 1))
 
 
-def log_kept(process: Any, lapse: Any, longest: Any, limits: Limits) -> Any:
+def log_kept(process: Any, lapse: Any, lapse_times: LapseTimes, limits: Limits) -> Any:
     """The log probability that a trial falls in the window."""
-    after = 0 if limits.low is None else _later(process, lapse, longest, limits.low)
+    after = 0 if limits.low is None else _later(process, lapse, lapse_times, limits.low)
     if limits.high is None:
         return after
-    return after + log(-jnp.expm1(_later(process, lapse, longest, limits.high) - after))
+    return after + log(-jnp.expm1(_later(process, lapse, lapse_times, limits.high) - after))

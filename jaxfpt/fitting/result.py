@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks, _files
+from jaxfpt._notices import unannounced
 from jaxfpt.fitting import predictions, simulation, storage, summary
 from jaxfpt.fitting.catalogue import BUILT_IN, BY_NAME
 from jaxfpt.fitting.objectives import OBJECTIVES, saturated_loglik
@@ -20,7 +21,6 @@ from jaxfpt.fitting.specification import Free, specify
 from jaxfpt.fitting.study import GroupTrials, Study, group_numbers, scored, with_choices
 from jaxfpt.fitting.verdict import Estimates
 from jaxfpt.process import Process
-from jaxfpt.trials import columns
 from jaxfpt.trials.checks import UNIT
 
 Z95 = NormalDist().inv_cdf(0.975)
@@ -38,7 +38,10 @@ class FitResult:
             log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
             none, and `distance` is added.
         specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
-            and `deadline`, `window` and `go_no_go` if they were given.
+            and `deadline`, `window`, `go_no_go` and `lapse_range` if they were given.
+        notices: Sentences on what a careful reader of this fit should know, each with its cause and
+            remedy: trials that were left out or that decide the fit, codes among the times, a
+            parameter on a bound, and the like. It is empty when nothing was found.
     """
 
     table: pd.DataFrame
@@ -49,6 +52,8 @@ class FitResult:
     _longest: np.ndarray  # each group's longest time, which bounds its lapses
     _digest: str | None  # of the responses
     _model: Callable[..., Process] | None
+    notices: list[str] = dataclasses.field(default_factory=list)
+    _copies_of_choice: tuple[str, ...] = ()
 
     @property
     def loglik(self) -> float:
@@ -71,13 +76,18 @@ class FitResult:
         return bool(self.groups["converged"].all())
 
     def __repr__(self) -> str:
-        return summary.describe(self.specification, self.table, self.groups)
+        return summary.printable(
+            summary.describe(self.specification, self.table, self.groups, self.notices)
+        )
 
     def simulate(self, key: jax.Array) -> pd.DataFrame:
         """A new `rt` and `choice` for each fitted trial, in order, beside the columns the fit used.
 
         Lapses, the deadline and the window are included. A trial with no response, and a group that
         could not be fitted, get NaN for both.
+
+        Raises:
+            ValueError: If a predictor is a copy of the choice, as does `predict`.
         """
         key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
         with jax.enable_x64(True):
@@ -137,17 +147,18 @@ class FitResult:
 
     def _study(self) -> Study:
         """What was fitted, without the responses."""
-        stored, specification = self.specification, specify(*self._arguments(), self._conditions)
+        stored, table = self.specification, self._conditions
+        specification = specify(*self._arguments(), table, stored.get("lapse_range"))
         fitted = self.table[["parameter", "term"]][: self._coefficients.shape[1]]
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
-        recorded = Recording.of(stored)
-        return Study(specification, stored["objective"], recorded, self._conditions, stored["by"])
+        recorded, copies = Recording.of(stored), self._copies_of_choice
+        return Study(specification, stored["objective"], recorded, table, stored["by"], copies)
 
     def _study_of(self, trials: pd.DataFrame) -> Study:
         """With the responses, from trials that must be the same."""
         study = self._study()
-        with columns.unannounced():
+        with unannounced():
             table = scored(trials, study.recorded)[1]
         study = study._replace(table=with_choices(table, study.specification, study.recorded))
         same, count = self._conditions, len(study.table)
@@ -215,10 +226,13 @@ def described(study: Study) -> dict[str, Any]:
         "by": study.by,
         "objective": study.objective,
         **study.recorded.stored(),
+        **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
     }
 
 
-def assemble(study: Study, fitted: list[GroupTrials], estimates: Estimates) -> FitResult:
+def assemble(
+    study: Study, fitted: list[GroupTrials], estimates: Estimates, notices: list[str]
+) -> FitResult:
     """The result, from each group's trials and estimates."""
     labels, n = study.labels(), np.array([len(group.members) for group in fitted])
     loglik = np.where(OBJECTIVES[study.objective].is_likelihood, estimates.score, np.nan)
@@ -245,6 +259,8 @@ def assemble(study: Study, fitted: list[GroupTrials], estimates: Estimates) -> F
         np.array([group.rt.max() for group in fitted]),
         study.digest(),
         study.specification.model,
+        notices,
+        study.copies_of_choice,
     )
 
 
@@ -260,5 +276,5 @@ def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = No
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if model is None:
-        model = BY_NAME.get(parts[2]["model"])
-    return FitResult(*parts, model)
+        model = BY_NAME.get(parts["specification"]["model"])
+    return FitResult(**parts, _model=model)

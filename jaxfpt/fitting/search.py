@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxfpt.fitting import loss
 from jaxfpt.fitting.batches import Batch, Group
 from jaxfpt.fitting.coordinates import Folding
 from jaxfpt.fitting.loss import Pull
-from jaxfpt.fitting.optimiser import minimize
+from jaxfpt.fitting.optimiser import minimize_with_extra
 from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
 
@@ -63,20 +63,24 @@ def _run_jobs(
     stop: _Stop,
     jobs: _Jobs,
     count: int,
-) -> Found:
-    def run(i: int, results: Found) -> Found:
-        job = jax.tree.map(itemgetter(i), jobs)
+) -> tuple[Found, Array]:
+    """Where the first `count` jobs end; and each row's score at its group's last evaluation."""
+
+    def run(i: int, results: tuple[Found, Array]) -> tuple[Found, Array]:
+        job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
         problem = structure, jax.tree.map(itemgetter(job.group), groups), Folding(*bounds, job.size)
-        end = minimize(partial(loss.loss, *problem, slack, job.pull), job.start, **stop._asdict())
+        objective = partial(loss.loss, *problem, slack, job.pull)
+        end, own = minimize_with_extra(objective, job.start, scores[job.group], **stop._asdict())
         found = Found(end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params))
-        return jax.tree.map(lambda whole, part: whole.at[i].set(part), results, found)
+        ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)
+        return ends, scores.at[job.group].set(own)
 
     blank = Found(jobs.start, jnp.zeros(len(jobs.start)), jobs.start, jobs.start)
-    return lax.fori_loop(0, count, run, blank)
+    return lax.fori_loop(0, count, run, (blank, jnp.zeros(groups.rows.rt.shape)))
 
 
 @cache
-def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., Found]:
+def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found, Array]]:
     options: dict[str, Any] = compiling.QUICK if solved else compiling.WIDE
     options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
     return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
@@ -105,6 +109,30 @@ class Problem(NamedTuple):
         own = self.of_group(i)
         return np.array([_scores(*own, self.slack, x) for x in points])
 
+    def with_groups(self, **changes: Any) -> "Problem":
+        """With other arrays, of the same shapes, in some fields of the batch's groups."""
+        groups = self.batch.groups._replace(**jax.device_put(changes))
+        return self._replace(batch=self.batch._replace(groups=groups))
+
+    def scores_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The scores `[group, row]` of distinct groups, each at its point. Nothing more compiles."""
+        jobs = _Jobs(groups, self.folding.size[groups], points, None)
+        _, scores = self._call(_Stop(1), jobs, 0, len(groups))
+        return np.asarray(scores)[groups]
+
+    @property
+    def _jobs_per_call(self) -> int:
+        solved = self.structure.level is not None
+        return 1 if solved else _SEARCHES * max(len(self.batch.groups.rows.rt), 4)
+
+    def _call(self, stop: _Stop, jobs: _Jobs, first: int, count: int) -> tuple[Found, Array]:
+        """One call of the compiled search, for `count` jobs from the `first`."""
+        groups, solved = self.batch.groups, self.structure.level is not None
+        run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
+        taken = np.minimum(first + np.arange(self._jobs_per_call), len(jobs.group) - 1)
+        jobs = jax.tree.map(itemgetter(taken), jobs)
+        return run(self.structure, groups, self.folding[:2], float(self.slack), stop, jobs, count)
+
     def search(
         self,
         groups: np.ndarray,
@@ -112,24 +140,23 @@ class Problem(NamedTuple):
         max_steps: int,
         rough: bool = False,
         pull: Pull | None = None,
+        tolerance: float = 0.0,
     ) -> Found:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
-        `groups` broadcasts against the leading axes of `starts`, which the result keeps.
+        `groups` broadcasts against the leading axes of `starts`, which the result keeps. A
+        `tolerance` on the gradient that is looser than the usual one ends the searches sooner.
         """
         solved, stop, shape = self.structure.level is not None, _Stop(max_steps), starts.shape[:-1]
         if solved:
             stop = _Stop(max_steps, _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE, _SOLVER_NOISE)
+        stop = stop._replace(tolerance=max(stop.tolerance, tolerance))
         groups = np.broadcast_to(groups, shape)
         jobs = jax.tree.map(
             lambda x: x.reshape(groups.size, *x.shape[len(shape) :]),
             _Jobs(groups, self.folding.size[groups], starts, pull),
         )
-        size = 1 if solved else _SEARCHES * max(len(self.batch.groups.longest), 4)
-        run = partial(
-            _compiled_search(solved, self.batch.groups.rows.rt.shape[1] <= _FEW_ROWS),
-            *(self.structure, self.batch.groups, self.folding[:2], float(self.slack), stop),
-        )
+        size = self._jobs_per_call
         # An empty call goes first, and leaves the threads nothing to compile.
         calls = [(0, 0)] * solved + [
             (first, min(size, groups.size - first)) for first in range(0, groups.size, size)
@@ -138,8 +165,7 @@ class Problem(NamedTuple):
 
         def work(turns: Iterator[tuple[int, int]]) -> None:
             for first, count in turns:
-                taken = np.minimum(first + np.arange(size), groups.size - 1)
-                ends = run(jax.tree.map(itemgetter(taken), jobs), count)
+                ends, _ = self._call(stop, jobs, first, count)
                 for whole, part in zip(found, ends, strict=True):
                     whole[first : first + count] = np.asarray(part)[:count]
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.fitting.specification import build, take
 from jaxfpt.fitting.study import Study
 from jaxfpt.process import choices_of
@@ -22,13 +23,15 @@ def _block(study: Study, arguments: Any, longest: np.ndarray, key: jax.Array) ->
     slip, when, which = np.asarray(jax.random.uniform(lapses, (3, len(longest)), jnp.float64))
     lapsed, possible = slip < arguments["lapse"], np.array(choices_of(process)[::-1])
     choice = np.where(lapsed, possible[(which * len(possible)).astype(int)], choice)
-    return np.where(lapsed, (1 - when) * longest, time), choice
+    lapse_times = LapseTimes.of(study.specification.lapse_range, longest)
+    return np.where(lapsed, lapse_times.quantile(1 - when), time), choice
 
 
 def draw(
     study: Study, rows: np.ndarray, arguments: dict[str, Any], longest: np.ndarray, key: jax.Array
 ) -> tuple[np.ndarray, np.ndarray]:
     """A time and a choice for each of these rows of the table; NaN where there is no response."""
+    study.refuse_copies()
     recorded, (rt, choice) = study.recorded, np.full((2, len(rows)), np.nan)
     size = min(max(1 << (len(rows) - 1).bit_length(), _SMALLEST_BLOCK), _LARGEST_BLOCK)
     for first in range(0, len(rows), size):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import formulas
+from jaxfpt.fitting import formulas, lapses
 from jaxfpt.fitting.catalogue import BUILT_IN, declared_ranges
 from jaxfpt.process import Process, Solved, choices_of
 from jaxfpt.trials import columns
@@ -95,6 +95,7 @@ class Specification:
     fields: dict[str, str]
     choices: tuple[int, ...]  # that its process can make
     solved: bool  # whether the density comes from a solver
+    lapse_range: tuple[float, float] | None
 
     @property
     def reads(self) -> list[str]:
@@ -169,6 +170,11 @@ def _covariate(table: pd.DataFrame, name: str) -> np.ndarray:
     return column.to_numpy(float)
 
 
+def _is_optional_d(argument: inspect.Parameter) -> bool:
+    """Whether this is the `d` of a converter. A column with so short a name is seldom that."""
+    return argument.name == "d" and argument.default is _checks.ABSENT
+
+
 def _inspect(model: Callable[..., Any], names: list[str]) -> tuple[dict[str, Any], Any, bool]:
     """The field and range of each argument that goes straight to the process, and of that process,
     its choices and whether it is solved for.
@@ -219,7 +225,11 @@ def _bounded(name: str, free: Free, natural: _checks.Range) -> _checks.Range:
 
 
 def specify(
-    model: Callable[..., Process], params: Mapping[str, Any] | None, lapse: Any, table: pd.DataFrame
+    model: Callable[..., Process],
+    params: Mapping[str, Any] | None,
+    lapse: Any,
+    table: pd.DataFrame,
+    lapse_range: Any = None,
 ) -> Specification:
     """Check the user's description of a model against its signature and against the trials."""
     if not callable(model):
@@ -244,7 +254,7 @@ def specify(
     for name, argument in signature.items():
         if name in given:
             settings[name] = _setting(name, given[name])
-        elif name in table.columns and model not in BUILT_IN:
+        elif name in table.columns and model not in BUILT_IN and not _is_optional_d(argument):
             covariates[name] = _covariate(table, name)
         elif argument.default is argument.empty:
             raise ValueError(
@@ -269,4 +279,5 @@ def specify(
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
     fields = {name: field for name, (field, _) in direct.items()}
-    return Specification(model, estimated, fixed, covariates, fields, choices, solved)
+    lapse_range = lapses.checked_range(lapse_range, fixed.get("lapse") != 0)
+    return Specification(model, estimated, fixed, covariates, fields, choices, solved, lapse_range)

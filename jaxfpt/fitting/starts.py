@@ -55,6 +55,7 @@ def _field_guesses(times: _Times, t0: Any, sigma: float) -> dict[str, Any]:
         "sw": 0.2,
         "st0": 0.2 * times.median,
         "sigma": sigma,
+        "d": 0.1 * np.minimum(t0, times.fastest),
         "lapse": 0.02,
         # The ready-made models change gently over a typical decision.
         **dict.fromkeys(("leak", "gain"), 0.5 / decision),

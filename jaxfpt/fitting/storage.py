@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import recording
+from jaxfpt.fitting import lapses, recording
 from jaxfpt.fitting.objectives import OBJECTIVES
 from jaxfpt.fitting.specification import Free
 
@@ -25,10 +25,6 @@ GROUP_COLUMNS = {
     "n": np.int64, "loglik": float, "aic": float, "bic": float, "converged": bool, "message": str,
 }  # fmt: skip
 OBJECTIVE_COLUMNS = {"g2": float, "distance": float}
-
-_Parts = tuple[
-    pd.DataFrame, pd.DataFrame, dict[str, Any], pd.DataFrame, np.ndarray, np.ndarray, str | None
-]
 
 
 def _plain(value: Any) -> Any:
@@ -69,10 +65,12 @@ def encode(result: "FitResult") -> str:
         "format": FORMAT,
         "loglik": _plain(result.loglik),
         "converged": result.converged,
+        "notices": result.notices,
         "table": plain_rows(result.table),
         "groups": plain_rows(result.groups),
         "specification": result.specification,
         **({"responses": result._digest} if result._digest else {}),
+        **({"copies_of_choice": result._copies_of_choice} if result._copies_of_choice else {}),
         "solutions": [
             {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
             for row, longest in zip(result._coefficients, result._longest, strict=True)
@@ -112,11 +110,20 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(stored["by"], list):
         raise ValueError("by is not a list")
     _checks.one_of("objective", stored["objective"], tuple(OBJECTIVES))
+    lapses.checked_range(stored.get("lapse_range"), has_lapses=stored["lapse"] != 0)
     params = {name: _setting(name, x) for name, x in stored["params"].items()}
     return {**stored, "params": params, "lapse": _setting("lapse", stored["lapse"])}
 
 
-def _parts(document: dict[str, Any]) -> _Parts:
+def _texts(document: dict[str, Any], key: str) -> list[str]:
+    """A list of strings, which results of jaxfpt 0.1 do not have."""
+    texts = document.get(key, [])
+    if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
+        raise ValueError(f"{key!r} is not a list of texts")
+    return texts
+
+
+def _parts(document: dict[str, Any]) -> dict[str, Any]:
     specification = _specification(document["specification"])
     stored = {column["name"]: _decode_column(column) for column in document["conditions"]}
     if not all(isinstance(name, str) for name in stored):
@@ -137,10 +144,20 @@ def _parts(document: dict[str, Any]) -> _Parts:
     conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
     recording.checked(*recording.Recording.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
-    return table, groups, specification, conditions, coefficients, longest, digest
+    return {
+        "table": table,
+        "groups": groups,
+        "specification": specification,
+        "notices": _texts(document, "notices"),
+        "_conditions": conditions,
+        "_coefficients": coefficients,
+        "_longest": longest,
+        "_digest": digest,
+        "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
+    }
 
 
-def decode(text: bytes) -> _Parts:
+def decode(text: bytes) -> dict[str, Any]:
     """The fields of a `FitResult`, all but its model."""
     try:
         document = json.loads(text)

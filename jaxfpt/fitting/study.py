@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import recording, storage
+from jaxfpt.fitting import copies, lapses, recording, storage
 from jaxfpt.fitting.objectives import OBJECTIVES, Rows
 from jaxfpt.fitting.recording import Limits, Recording
 from jaxfpt.fitting.specification import Specification, specify
@@ -33,6 +33,17 @@ class GroupTrials(NamedTuple):
     key: jax.Array | None
 
 
+class Origin(NamedTuple):
+    """Where the rows of a study's table were in the table that the user gave."""
+
+    index: pd.Index = pd.RangeIndex(0)  # type: ignore[assignment]
+    places: np.ndarray = np.zeros(0, int)
+
+    def of(self, row: int) -> tuple[int, Any]:
+        """The position and the index label of one row."""
+        return int(self.places[row]), self.index[self.places[row]]
+
+
 class Study(NamedTuple):
     """The table holds the trials as they are scored, or their conditions alone."""
 
@@ -41,6 +52,13 @@ class Study(NamedTuple):
     recorded: Recording
     table: pd.DataFrame
     by: list[str]
+    copies_of_choice: tuple[str, ...] = ()  # predictors that give away the choice
+    origin: Origin = Origin()
+
+    def refuse_copies(self) -> None:
+        """Stop a simulation or a prediction that would be conditional on the real choices."""
+        if self.copies_of_choice:
+            raise ValueError(copies.notice(self.copies_of_choice))
 
     def members(self) -> list[np.ndarray]:
         """The rows of each group."""
@@ -137,11 +155,12 @@ def with_choices(
     return table
 
 
-def scored(trials: pd.DataFrame, asked: Recording) -> tuple[Recording, pd.DataFrame]:
-    """Both checked, and the trials as they are scored."""
+def scored(trials: pd.DataFrame, asked: Recording) -> tuple[Recording, pd.DataFrame, Origin]:
+    """Both checked; the trials as they are scored; and where each of those was among `trials`."""
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
     recorded = recording.checked(*asked, table)
-    return recorded, dtypes.without_unused_categories(recorded.seen(table))
+    table = dtypes.without_unused_categories(recorded.seen(table))
+    return recorded, table.reset_index(drop=True), Origin(trials.index, table.index.to_numpy())
 
 
 def prepare(
@@ -152,13 +171,16 @@ def prepare(
     lapse: Any,
     asked: Recording,
     objective: str = "likelihood",
+    lapse_range: Any = None,
 ) -> Study:
     """From the arguments of `fit`."""
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
-    recorded, table = scored(trials, asked)
+    recorded, table, origin = scored(trials, asked)
     if recorded.stored() and objective != "likelihood":
         raise ValueError(f"{', '.join(recorded.stored())} needs the objective 'likelihood'")
     names = _grouping(table, by)
-    specification = specify(model, params, lapse, table)
+    specification = specify(model, params, lapse, table, lapse_range)
+    lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
     table = with_choices(table, specification, recorded)
-    return Study(specification, objective, recorded, table, names)
+    copied = copies.find(table, specification, names, recorded.go_no_go)
+    return Study(specification, objective, recorded, table, names, copied, origin)

@@ -1,14 +1,30 @@
 """A result as text."""
 
 import math
+import sys
+import textwrap
 from typing import Any
 
 import pandas as pd
 
+from jaxfpt._notices import shown
 from jaxfpt.fitting.recording import Recording
 
 # Past this many groups, only the first ones and those with a message are printed.
 _MOST_GROUPS = 60
+_WIDTH = 100
+
+
+def printable(text: str) -> str:
+    """With an escape for each character that standard output cannot encode, so `print` succeeds."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def notice_lines(notices: list[str]) -> list[str]:
+    """Notices as paragraphs under a heading; nothing if there are none."""
+    wrapper = textwrap.TextWrapper(_WIDTH, "  ! ", "    ", break_on_hyphens=False)
+    return ["", "Notices", *map(wrapper.fill, shown(notices))] if notices else []
 
 
 def aligned(rows: list[list[str]], text_columns: int) -> list[str]:
@@ -55,12 +71,16 @@ def model_line(specification: dict[str, Any]) -> str:
         else f"{name} = {x:g}"
         for name, x in settings.items()
     ]
+    if "lapse_range" in specification:
+        parts.append(f"lapse_range = {specification['lapse_range']}")
     parts += [f"{name} = {x}" for name, x in Recording.of(specification).stored().items()]
     return f"{specification['model']}: {', '.join(parts)}"
 
 
-def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.DataFrame) -> str:
-    """The model, then each group's estimates."""
+def describe(
+    specification: dict[str, Any], table: pd.DataFrame, groups: pd.DataFrame, notices: list[str]
+) -> str:
+    """The model, then each group's estimates, then the notices."""
     lines = [model_line(specification)]
     size, hidden = len(table) // len(groups), 0
     for i, group in enumerate(groups.to_dict("records")):
@@ -90,4 +110,4 @@ def describe(specification: dict[str, Any], table: pd.DataFrame, groups: pd.Data
         total = groups["loglik"].sum(skipna=False)
         line = f"{groups['converged'].sum()} of {len(groups)} groups converged"
         lines += ["", line if math.isnan(total) else f"{line}; log-likelihood {total:.4f}"]
-    return "\n".join(lines)
+    return "\n".join([*lines, *notice_lines(notices)])

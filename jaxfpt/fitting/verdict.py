@@ -17,10 +17,11 @@ _ON_BOUND = 1e-5
 
 
 class Estimates(NamedTuple):
-    """A row for each group. The first three have a column for each term."""
+    """A row for each group. The first four have a column for each term."""
 
     coefficients: np.ndarray  # one solution, where there are many
     identified: np.ndarray
+    bounded: np.ndarray  # whether it rests on a bound
     se: np.ndarray
     score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
     dimension: np.ndarray  # free parameters, for AIC and BIC
@@ -29,13 +30,16 @@ class Estimates(NamedTuple):
 
     @classmethod
     def blank(cls, groups: int, terms: int) -> "Estimates":
-        unknown, no = np.full((groups, terms), np.nan), np.zeros(groups, bool)
-        whole = np.isfinite(unknown), unknown.copy(), unknown[:, 0].copy(), no.astype(int)
-        return cls(unknown, *whole, no, np.full(groups, "", object))
-
-    def store(self, which: np.ndarray, found: "Estimates") -> None:
-        for whole, part in zip(self, found, strict=True):
-            whole[which] = part
+        return cls(
+            coefficients=np.full((groups, terms), np.nan),
+            identified=np.zeros((groups, terms), bool),
+            bounded=np.zeros((groups, terms), bool),
+            se=np.full((groups, terms), np.nan),
+            score=np.full(groups, np.nan),
+            dimension=np.zeros(groups, int),
+            settled=np.zeros(groups, bool),
+            message=np.full(groups, "", object),
+        )
 
     @property
     def converged(self) -> np.ndarray:
@@ -145,6 +149,7 @@ def judge(
     return Estimates(
         coefficients=np.sum(to_terms * best.values[:, None], axis=2),
         identified=identified,
+        bounded=bounded,
         se=np.sqrt(np.where(identified & ~bounded & settled[:, None], variance, np.nan)),
         score=-batch.counts[groups] * best.loss,
         dimension=active.sum(1) - curvature.flat.any(1).sum(1) * settled,

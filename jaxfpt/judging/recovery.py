@@ -120,6 +120,7 @@ def recover(
     starts: int | None = None,
     max_steps: int = 1000,
     progress: bool = False,
+    lapse_range: tuple[float, float] | None = None,
 ) -> Recovery:
     """Simulate `n` people who each do an experiment, and fit each, to see what it can tell.
 
@@ -136,7 +137,8 @@ def recover(
     effort = Effort.checked(starts, max_steps, progress)
     with jax.enable_x64(True):
         recorded = recording.checked(deadline, window, go_no_go, table)
-        study = Study(specify(model, params, lapse, table), "likelihood", recorded, table, [])
+        specification = specify(model, params, lapse, table, lapse_range)
+        study = Study(specification, "likelihood", recorded, table, [])
         recorded.possible(study.specification.choices)
         low, high = _ranges(study.specification, truth)
         values, experiments = jax.random.split(_checks.checked_key(key))

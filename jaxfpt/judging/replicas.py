@@ -19,7 +19,8 @@ def refit(
 ) -> Estimates:
     """One replica for each row of coefficients, with the conditions of its members.
 
-    Lapses last up to each one's `longest`: by default the longest time that it has without them.
+    Without a `lapse_range`, lapses last up to each one's `longest`: by default the longest time
+    that it has without them.
     """
     rows, (draws, fits) = np.concatenate(members), jax.random.split(key)
     replica = np.repeat(np.arange(len(members)), list(map(len, members)))

@@ -6,7 +6,6 @@ arguments is computed then, and the remaining operations are kept as a recipe fo
 """
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxfpt._checks import is_traced
+from jaxfpt.numerics.signatures import in_order
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -195,13 +195,7 @@ def capture(name: str, function: Callable[..., Any], arguments: tuple[str, ...])
     """Trace a function of scalar `arguments`, in JAX's current precision."""
     if isinstance(function, Function):
         return function
-    listed, zeros = f"({', '.join(arguments)})", [np.zeros(())] * len(arguments)
-    try:
-        inspect.signature(function).bind(*zeros)
-    except TypeError:
-        raise ValueError(f"{name} must be a number or a function of {listed}") from None
-    except ValueError:
-        pass  # Some built-in functions have no signature.
+    function, zeros = in_order(name, function, arguments), [np.zeros(())] * len(arguments)
     dtype = jnp.result_type(float)
 
     def real(*args: Array) -> Array:

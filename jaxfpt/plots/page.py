@@ -13,12 +13,12 @@ import pandas as pd
 
 import jaxfpt
 from jaxfpt import _files
+from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.fitting import summary
 from jaxfpt.fitting.result import FitResult, checked_result
 from jaxfpt.plots import figures
 from jaxfpt.plots.figures import Picture
-from jaxfpt.trials.columns import notice
 
 # A longer table is folded away, so that the pictures are in sight.
 _LONG_TABLE = 30
@@ -117,7 +117,7 @@ def report(
         result: A fit.
         trials: The table that was fitted.
         path: The HTML file.
-        notices: Lines to show at the top, such as those from reading the trials.
+        notices: Lines to show before the result's own, such as those from reading the trials.
         posterior: From `bayes.fit` of the same model, to show first.
         progress: Whether to show a progress bar on standard error.
     """
@@ -132,7 +132,12 @@ def report(
         _tag("p", summary.model_line(specification)),
         _tag("p", state, "warning" * (not result.converged)),
     ]
-    if lines := [_tag("li", line) for line in ([notices] if isinstance(notices, str) else notices)]:
+    given = [notices] if isinstance(notices, str) else list(notices)
+    if posterior is not None:
+        from jaxfpt.bayes import tables
+
+        given += tables.notices(posterior)
+    if lines := [_tag("li", line) for line in dict.fromkeys([*given, *result.notices])]:
         parts += [_tag("h2", "Notices"), f"<ul>{''.join(lines)}</ul>"]
     if posterior is not None:
         parts += _posterior(posterior, specification)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfpt.fitting.objectives import with_lapses
+from jaxfpt._notices import notice
+from jaxfpt.fitting import lapses
+from jaxfpt.fitting.lapses import LapseTimes
 from jaxfpt.fitting.recording import Limits, log_kept
 from jaxfpt.fitting.result import FitResult, checked_result
 from jaxfpt.fitting.specification import build
@@ -58,7 +60,7 @@ class View(NamedTuple):
         if not (chosen & fitted).any():
             raise ValueError(f"where={where!r} selects only groups that were not fitted")
         if left := np.sum(chosen & ~fitted):
-            columns.notice("The picture leaves out %d trials of groups that were not fitted", left)
+            notice("The picture leaves out %d trials of groups that were not fitted", left)
         return cls(result, study, np.flatnonzero(chosen & fitted))
 
     @property
@@ -101,6 +103,7 @@ class View(NamedTuple):
     def densities(self, cells: list[Cell], times: np.ndarray) -> np.ndarray:
         """Of recorded responses, `[cell, choice, time]`: the mean over each cell's trials."""
         result, study = self.result, self.study
+        study.refuse_copies()
         group = group_numbers(study.table, study.by)
         kind = group_numbers(result._conditions, list(result._conditions))
         rows, owners, weights = [], [], []
@@ -127,11 +130,12 @@ class View(NamedTuple):
         with jax.enable_x64(True):
             arguments = specification.arguments(self.result._coefficients, group, rows)
             process, lapse = build(specification.model, arguments), arguments["lapse"]
-            longest = self.result._longest[group]
+            # The times that are drawn run past the longest, so the range must be spelled out.
+            lapse_times = LapseTimes(*specification.lapse_range or (0, self.result._longest[group]))
             scores = process.logpdf(time, np.array(self.choices)[:, None, None])
-            mixed = jnp.exp(with_lapses(scores, lapse, longest, len(specification.choices)))
-            density = jnp.where(time <= longest, mixed, (1 - lapse) * jnp.exp(scores))
+            choices = len(specification.choices)
+            density = jnp.exp(lapses.mixed(scores, time, lapse, lapse_times, choices))
             window = Limits(None, None, None, *recorded.window or ())
-            density /= jnp.exp(log_kept(process, lapse, longest, window))
+            density /= jnp.exp(log_kept(process, lapse, lapse_times, window))
         unseen = recorded.outside(time) | (time > recorded.deadlines(self.study.table.iloc[rows]))
         return np.where(unseen, 0, density)

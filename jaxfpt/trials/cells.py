@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_hashable
 
+from jaxfpt._notices import notice
 from jaxfpt.numerics import threads
 from jaxfpt.trials import columns, names
-from jaxfpt.trials.columns import notice
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
 # These may be labels, so they are missing only among numbers, and as a response.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfpt._notices import notice
 from jaxfpt.trials import columns
 
 # A table that has been checked keeps the word that its long times are seconds.
@@ -36,17 +37,17 @@ def coded(
     renamed = {rt: "rt", choice: "choice"}
     for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
         renamed[taken] = f"{taken}_original"
-        columns.notice("The other column named %r is now %r", taken, renamed[taken])
+        notice("The other column named %r is now %r", taken, renamed[taken])
     table = table.rename(columns=renamed)
     columns.refuse_repeats(table.columns)
-    table = table.assign(**checked).reset_index(drop=True)
+    table = table.assign(**checked)
     if unit is not None:
         table.attrs[UNIT] = "s"
     return table
 
 
 def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
-    """A table checked as it stands, with choices or without."""
+    """A table checked as it stands, with choices or without, and numbered from 0."""
     if not isinstance(trials, pd.DataFrame):
         raise ValueError(f"trials must be a table from read_trials, not {type(trials).__name__}")
     columns.refuse_repeats(trials.columns)

@@ -1,39 +1,22 @@
 """Checks on the columns of a table, and the coding of times and choices."""
 
 import difflib
-import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxfpt._notices import notice
 from jaxfpt.trials import names
 
-_quiet = ContextVar("quiet", default=False)
-
 PER_SECOND = {"s": 1.0, "ms": 1000.0}
+# The name of an index that says where in its file each row was.
+SOURCE_ROW = "jaxfpt_row"
 
 # No experiment on choices has a median time this long in seconds, or this short in milliseconds.
 _LONGEST_MEDIAN = 50.0
-
-
-def notice(message: str, *values: Any) -> None:
-    if not _quiet.get():
-        # At this level it is shown even where logging has not been set up.
-        logging.getLogger("jaxfpt").warning(message, *values)
-
-
-@contextmanager
-def unannounced() -> Iterator[None]:
-    """For steps that repeat what a fit has already given notice of."""
-    token = _quiet.set(True)
-    try:
-        yield
-    finally:
-        _quiet.reset(token)
 
 
 def listed(values: Iterable[Any], most: int = 30) -> str:
@@ -53,10 +36,14 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
     return f"there is no {kind} {name!r}{hint}. The {kind}s are {listed(known)}"
 
 
+def row_number(label: Any) -> str:
+    """A row as people count it, from its index in a table that is numbered from 0 in each file."""
+    return f"{label[1] + 1} of {label[0]}" if isinstance(label, tuple) else str(label + 1)
+
+
 def describe_rows(column: pd.Series, bad: Any) -> str:
     """How many rows are bad and the first of them, in a table indexed from 0 within each file."""
-    count, first = int(np.sum(bad)), column.index[int(np.argmax(bad))]
-    row = f"{first[1] + 1} of {first[0]}" if isinstance(first, tuple) else first + 1
+    count, row = int(np.sum(bad)), row_number(column.index[int(np.argmax(bad))])
     return f"in row {row}" if count == 1 else f"in {count} rows, first in row {row}"
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxfpt._notices import notice
 from jaxfpt.trials import columns, names
-from jaxfpt.trials.columns import notice
 
 _TIME = re.compile(
     r"(.+\.)?(rt|(reaction|response)[ _]?time)([ _.]?[(\[]?(ms|msec|s|sec)[)\]]?)?|.+[ _]rt"

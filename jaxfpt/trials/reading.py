@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
+from jaxfpt._notices import notice
 from jaxfpt.trials import cells, checks, columns, conventions, selection, sources
-from jaxfpt.trials.columns import notice
 from jaxfpt.trials.conventions import Wanted
 
 _log = logging.getLogger("jaxfpt")
@@ -73,22 +73,40 @@ def read_trials(
     Raises:
         ValueError: With the cause, and the argument that settles it spelled as its flag.
     """
+    options = sources.Options(Wanted(rt, choice), encoding, decimal, sheet, match_case)
+    return read_in_place(source, options, upper, unit, where, missed, missing).reset_index(
+        drop=True
+    )
+
+
+def read_in_place(
+    source: Any,
+    options: sources.Options,
+    upper: Any,
+    unit: str | None,
+    where: str | None,
+    missed: bool,
+    missing: Any,
+) -> pd.DataFrame:
+    """As `read_trials`, with an index that says where in its file each trial was."""
+    wanted, decimal = options.wanted, options.decimal
     for option, value, known in (("unit", unit, ("s", "ms")), ("decimal", decimal, (".", ","))):
         if value is not None:
             _checks.one_of(option, value, known)
-    if choice is None and upper is not None:
+    if wanted.choice is None and upper is not None:
         raise ValueError("upper names a response, so it needs their column: --choice")
-    wanted = Wanted(rt, choice)
     if sources.is_frame(source):
-        table = cells.tidy(sources.frame(source), None, match_case)
+        table = cells.tidy(sources.frame(source), None, options.match_case)
         unit = unit or table.attrs.get(checks.UNIT)
     else:
-        table = _from_files(source, sources.Options(wanted, encoding, decimal, sheet, match_case))
+        table = _from_files(source, options)
     codes = list(missing) if isinstance(missing, list | tuple | set) else [missing]
     with _naming(source):
         table, rt = _trials(table, wanted, codes)
         table, choice = _responses(table, wanted, rt, upper)
-        return _selected(table, rt, choice, upper, unit, where, missed)
+        table = _selected(table, rt, choice, upper, unit, where, missed)
+    table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [columns.SOURCE_ROW])
+    return table
 
 
 def _from_files(source: Any, options: sources.Options) -> pd.DataFrame:

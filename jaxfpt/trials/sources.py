@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxfpt._notices import notice
 from jaxfpt.trials import cells, columns, names, text
-from jaxfpt.trials.columns import notice
 from jaxfpt.trials.conventions import Wanted
 
 # Of all the files together, uncompressed: about 10^8 rows of 80 bytes.

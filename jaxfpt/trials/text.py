@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfpt._notices import notice
 from jaxfpt.trials import cells, columns, names
 from jaxfpt.trials.cells import Decimal
-from jaxfpt.trials.columns import notice
 from jaxfpt.trials.conventions import Wanted
 from jaxfpt.trials.parsing import parse
 

@@ -41,11 +41,13 @@ def from_rtdists(
     sv: Any = ABSENT,
     st0: Any = ABSENT,
     s: Any = 1.0,
+    d: Any = ABSENT,
 ) -> DDM:
-    """rtdists' `ddiffusion`, with `d = 0`: `z` and `sz` are in units of `a`; `s` is noise."""
+    """rtdists' `ddiffusion`: `z` and `sz` are in units of `a`; `s` is noise."""
     a, s = checked("a", a, POSITIVE), checked("s", s, POSITIVE)
     w = 0.5 if z is None else _divided("z", z, a)
-    return DDM(_divided("v", v, s), a / s, w, t0, _divided("sv", sv, s), _divided("sz", sz, a), st0)
+    sv, sw = _divided("sv", sv, s), _divided("sz", sz, a)
+    return DDM(_divided("v", v, s), a / s, w, t0, sv, sw, st0, d=d)
 
 
 def from_ratcliff(

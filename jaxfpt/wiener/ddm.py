@@ -13,7 +13,7 @@ from jaxfpt import _checks, _methods
 from jaxfpt._checks import ABSENT, parameter
 from jaxfpt.process import Cost, Passage, Paths, Shape, weighted_mean
 from jaxfpt.wiener import evaluation, methods, sampling
-from jaxfpt.wiener.scaling import RANGES, Parameters, start_fits
+from jaxfpt.wiener.scaling import RANGES, Parameters, difference_fits, start_fits
 
 
 def _unless_zero(value: Any) -> Any:
@@ -37,6 +37,8 @@ class DDM:
         sw: Width of a uniform start across trials, centred on `w` and in its units.
         st0: Width of a uniform non-decision time across trials, from `t0` to `t0 + st0`.
         sigma: Noise: the standard deviation that the process gains in one unit of time.
+        d: How much sooner the upper response is made than the lower. The non-decision time is
+            `t0 - d / 2` for the upper and `t0 + d / 2` for the lower, as in rtdists and fast-dm.
     """
 
     v: ArrayLike = parameter(RANGES["v"])
@@ -47,10 +49,11 @@ class DDM:
     sw: ArrayLike = parameter(RANGES["sw"], ABSENT)
     st0: ArrayLike = parameter(RANGES["st0"], ABSENT)
     sigma: ArrayLike = parameter(RANGES["sigma"], 1.0)
+    d: ArrayLike = parameter(RANGES["d"], ABSENT)
 
     def __post_init__(self) -> None:
         _checks.check_fields(self)
-        if not _checks.is_traced(self.w, self.sw) and self.sw is not ABSENT:
+        if _checks.can_refuse(self.w, self.sw) and self.sw is not ABSENT:
             w, sw = np.asarray(self.w), np.asarray(self.sw)
             if (outside := ~start_fits(w, sw)).any():
                 raise ValueError(
@@ -58,10 +61,18 @@ class DDM:
                     f"boundaries, but is {_checks.first_offender(sw, outside)} where w is "
                     f"{np.broadcast_to(w, outside.shape)[outside][0]}"
                 )
+        if _checks.can_refuse(self.t0, self.d) and self.d is not ABSENT:
+            t0, d = np.asarray(self.t0), np.asarray(self.d)
+            if (outside := ~difference_fits(t0, d)).any():
+                raise ValueError(
+                    "d must be within 2 * t0 of zero, so that neither non-decision time is "
+                    f"negative, but is {_checks.first_offender(d, outside)} where t0 is "
+                    f"{np.broadcast_to(t0, outside.shape)[outside][0]}"
+                )
 
     def _parameters(self) -> Parameters:
-        sv, sw, st0 = map(_unless_zero, (self.sv, self.sw, self.st0))
-        return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma)
+        sv, sw, st0, d = map(_unless_zero, (self.sv, self.sw, self.st0, self.d))
+        return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma, d)
 
     def _arguments(self, **arguments: Any) -> tuple[Any, ...]:
         return self._parameters(), *_checks.arguments(self, **arguments)
@@ -146,7 +157,7 @@ class DDM:
         return weighted_mean(fn, *sampling.both_outcomes(key, self._parameters(), shape))
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
-        """The joint log density of time and choice; `-inf` up to `t0`."""
+        """The joint log density of time and choice; `-inf` up to the non-decision time."""
         return evaluation.logpdf(*self._arguments(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:

@@ -32,7 +32,7 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
         if x is not None:
             valid = valid & ~jnp.isnan(x)
         if choice is not None:
-            valid = valid & valid_choice(choice)
+            valid, scaled = valid & valid_choice(choice), scaled.for_choice(choice == 1)
         return jnp.where(valid, kernel(scaled, x, None if choice is None else choice == 1), jnp.nan)
 
     def call(parameters: Parameters, x: Any, choice: Any) -> Array:
@@ -86,11 +86,21 @@ def logsf(scaled: Scaled, time: Array, _: None) -> Array:
     upper = both_choices(len(lane_shape(scaled, time)))
     chance = law.log_probability(scaled.unit, upper)
     ended = time == jnp.inf
-    below, above = _tails(scaled, jnp.where(ended, 0, time), upper)
+    below, above = _tails(scaled.for_choice(upper), jnp.where(ended, 0, time), upper)
     passed = jnp.exp(chance + below).sum(0)
     early = passed < 0.5
     late = jax.nn.logsumexp(chance + above, axis=0)
     return jnp.where(ended, -jnp.inf, jnp.where(early, log1p(-jnp.where(early, passed, 0)), late))
+
+
+def logit_over_both_choices(time: Array, scaled: Scaled) -> tuple[Array, Array]:
+    """The logit of the probability of a response by this time, and its slope in the time."""
+    upper = both_choices(len(lane_shape(scaled, time)))
+    scaled, chance = scaled.for_choice(upper), law.log_probability(scaled.unit, upper)
+    below, above = (jax.nn.logsumexp(chance + tail, axis=0) for tail in _tails(scaled, time, upper))
+    u, inside = unit_time(scaled, time)
+    densities = jnp.where(inside, law.log_density(u, scaled.unit, upper), -jnp.inf)
+    return below - above, jnp.exp(densities - below - above).sum(0) / scaled.scale
 
 
 @evaluated
@@ -115,6 +125,8 @@ def _moments(scaled: Scaled, upper: Array | None) -> tuple[Array, Array]:
     upper = both_choices(len(lane_shape(scaled)))
     chance = jnp.exp(law.log_probability(scaled.unit, upper))
     means, variances = law.moments(scaled.unit, upper)
+    if scaled.d is not None:
+        means = means + jnp.where(upper, -scaled.d, scaled.d) / (2 * scaled.scale)
     mean = (chance * means).sum(0)
     return mean, (chance * (variances + (means - mean) ** 2)).sum(0)
 

@@ -17,7 +17,9 @@ from jaxfpt.numerics.lanes import chain_rule, elementwise
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, magnitude, mills, once
 from jaxfpt.wiener.density import SERIES_SWITCH, SLOWEST_DECAY, sines
+from jaxfpt.wiener.evaluation import logit_over_both_choices
 from jaxfpt.wiener.quantile import logit_of_cdf
+from jaxfpt.wiener.scaling import Scaled
 from jaxfpt.wiener.unit import Unit
 
 # With three images for each boundary, this leaves an error of 1e-11 at the series switch.
@@ -103,3 +105,15 @@ def differentiable(u: Array, unit: Unit, given: Array | None) -> Array:
     else:
         u = implicit(_given_choice, u, unit, given)
     return jnp.where(failed, jnp.nan, u)
+
+
+def differentiable_times(time: Array, scaled: Scaled) -> Array:
+    """Exact response times with their derivatives, where the non-decision time depends on the choice.
+
+    A change in the choice's probability then moves the times too, so it is the response time that
+    keeps its value of the distribution function, and not the decision time.
+    """
+    failed = jnp.isnan(time)
+    time = lax.stop_gradient(jnp.where(failed, scaled.t0 + scaled.scale, time))
+    time = implicit(partial(elementwise, logit_over_both_choices), time, scaled)
+    return jnp.where(failed, jnp.nan, time)

@@ -41,14 +41,14 @@ DEFAULT_MAX_STEPS = 10_000_000
 def _for_each_trial(streams: Streams, parameters: Parameters) -> Scaled:
     """Each trial's own problem, with no variability left in it."""
     radius, angle, start, delay = uniforms(streams, _ACROSS_TRIALS, 4, parameters.v.dtype)
-    v, a, w, t0, sv, sw, st0, sigma = parameters
+    v, a, w, t0, sv, sw, st0, sigma, d = parameters
     if sv is not None:
         v = v + sv * normal_pair(radius, angle)[0]
     if sw is not None:
         w = w + sw * (start - 0.5)
     if st0 is not None:
         t0 = t0 + st0 * delay
-    return scale(Parameters(v, a, w, t0, None, None, None, sigma))
+    return scale(Parameters(v, a, w, t0, None, None, None, sigma, d))
 
 
 def _direct(signed: Array) -> tuple[Array, Cost]:
@@ -95,8 +95,9 @@ def _unit_step(dt: Array, scaled: Scaled) -> tuple[Array, Array]:
 
 
 def _passage(signed: Array, u: Array, own: Scaled, valid: Array) -> Passage:
-    time = jnp.where(valid & own.valid, own.t0 + own.scale * u, jnp.nan)
-    return Passage(time, (~jnp.signbit(signed)).astype(jnp.int32))
+    upper = ~jnp.signbit(signed)
+    time = jnp.where(valid & own.valid, own.for_choice(upper).t0 + own.scale * u, jnp.nan)
+    return Passage(time, upper.astype(jnp.int32))
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "always_varies", "with_cost"))
@@ -145,11 +146,15 @@ def sample(
     else:
         signed, cost = _fastest(streams, jax.lax.stop_gradient(marginal), fixed, always_varies)
 
+    u = jnp.abs(signed)
     if method.name in STEPPING or "grid" in options:
-        u = not_differentiable(jnp.abs(signed), unit)
+        passage = _passage(signed, not_differentiable(u, unit), own, valid)
+    elif own.d is None or given is not None:
+        passage = _passage(signed, pathwise.differentiable(u, unit, given), own, valid)
     else:
-        u = pathwise.differentiable(jnp.abs(signed), unit, given)
-    return _passage(signed, u, own, valid), cost if with_cost else None
+        time, choice = _passage(signed, u, own, valid)
+        passage = Passage(pathwise.differentiable_times(time, own), choice)
+    return passage, cost if with_cost else None
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))

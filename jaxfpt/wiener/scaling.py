@@ -18,11 +18,12 @@ RANGES = {
     "sw": _checks.Range(0, 1, includes_low=True),
     "st0": _checks.NOT_NEGATIVE,
     "sigma": _checks.POSITIVE,
+    "d": _checks.REAL,
 }
 
 
 class Parameters(NamedTuple):
-    """A `DDM`'s numbers. A variability that is known to be zero is None."""
+    """A `DDM`'s numbers. A variability or a `d` that is known to be zero is None."""
 
     v: Any
     a: Any
@@ -32,6 +33,7 @@ class Parameters(NamedTuple):
     sw: Any
     st0: Any
     sigma: Any
+    d: Any = None
 
 
 class Scaled(NamedTuple):
@@ -41,6 +43,13 @@ class Scaled(NamedTuple):
     t0: Array
     scale: Array
     valid: Array
+    d: Array | None = None
+
+    def for_choice(self, upper: Array) -> "Scaled":
+        """With the non-decision time of the upper response where `upper`, and else of the lower."""
+        if self.d is None:
+            return self
+        return self._replace(t0=self.t0 + jnp.where(upper, -self.d, self.d) / 2, d=None)
 
 
 def as_floats(parameters: Parameters, *others: Any) -> tuple[Any, ...]:
@@ -54,6 +63,11 @@ def start_fits(w: Any, sw: Any) -> Any:
     return (sw < 2 * w) & (sw < 2 * (1 - w))
 
 
+def difference_fits(t0: Any, d: Any) -> Any:
+    """Whether neither response has a negative non-decision time."""
+    return abs(d) <= 2 * t0
+
+
 def scale(parameters: Parameters) -> Scaled:
     """Invalid lanes get harmless numbers, so that they neither hang nor spoil a gradient."""
     valid = jnp.array(True)
@@ -62,10 +76,12 @@ def scale(parameters: Parameters) -> Scaled:
             holds = RANGES[name].holds(value)
             parameters = parameters._replace(**{name: jnp.where(holds, value, 0.5)})
             valid = valid & holds
-    v, a, w, t0, sv, sw, st0, sigma = parameters
+    v, a, w, t0, sv, sw, st0, sigma, d = parameters
     if sw is not None:
         fits = start_fits(w, sw)
         sw, valid = jnp.where(fits, sw, 0), valid & fits
+    if d is not None:
+        valid = valid & difference_fits(t0, d)
     per_drift = a / sigma**2
     unit = Unit(
         drift=v * per_drift,
@@ -74,4 +90,4 @@ def scale(parameters: Parameters) -> Scaled:
         start_range=sw,
         delay_range=None if st0 is None else st0 / (a * per_drift),
     )
-    return Scaled(unit, t0, a * per_drift, valid)
+    return Scaled(unit, t0, a * per_drift, valid, d)

@@ -5,7 +5,7 @@ import numpyro
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from numpyro.infer.util import log_density
+from numpyro.infer.util import initialize_model, log_density
 
 import jaxfpt as fpt
 from jaxfpt import bayes
@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 
 
 def test_a_users_model_scores_pairs_of_time_and_choice_under_jit():
-    observed = np.array([[0.6, 1], [0.9, 0], [1.4, -1]])
+    observed = np.array([[0.6, 1], [0.9, -1], [1.4, -1]])
 
     def model():
         v = numpyro.sample("v", numpyro.distributions.Normal(0, 2))
@@ -49,3 +49,46 @@ def test_bad_arguments_are_named():
         bayes.FirstPassage(fpt.FractionalBrownian(0.3, 1.0))
     with pytest.raises(ValueError, match=r"\[time, choice\] on its last axis"):
         bayes.DDM(1.0, 1.0).log_prob(np.ones(3))
+
+
+def test_without_validation_an_invalid_parameter_scores_nan_and_a_sampler_can_start():
+    pairs = jnp.array([[0.6, 1], [0.9, 0]])
+    for law in (
+        bayes.DDM(1.0, 1.5, w=0.1, sw=0.5, validate_args=False),
+        bayes.DDM(1.0, -1.5, validate_args=False),
+        bayes.DDM(1.0, 1.5, deadline=-1.0, validate_args=False),
+        bayes.Diffusion(1.0, lower=-1.0, upper=1.0, x0=2.0, validate_args=False),
+    ):
+        assert np.isnan(law.log_prob(pairs)).all()
+        with pytest.raises(ValueError, match="must be"):
+            law.validate_args()
+    with pytest.raises(ValueError, match="sw must be under"):
+        bayes.DDM(1.0, 1.5, w=0.1, sw=0.5, validate_args=True)
+
+    def model():
+        w = numpyro.sample("w", numpyro.distributions.Uniform(0.01, 0.4))
+        numpyro.sample("y", bayes.DDM(1.0, 1.5, w=w, sw=0.6, validate_args=False), obs=pairs)
+
+    start = initialize_model(KEY, model)
+    assert start.postprocess_fn(start.param_info.z)["w"] > 0.3
+
+
+def test_a_value_outside_the_support_scores_minus_infinity_with_a_warning():
+    law = bayes.DDM(1.0, 1.5, deadline=2.0, validate_args=True)
+    values = np.array([[0.7, 1], [-1, 1], [0.7, 0.5], [np.inf, np.nan]])
+    assert law.support(values).tolist() == [True, False, False, True]
+    assert law.support(law.support.feasible_like(values)).all()
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        scores = law.log_prob(values)
+    inside = float(reference.logpdf(0.7, True, 1.0, 1.5, 0.5))
+    assert_allclose(scores, [inside, -np.inf, -np.inf, fpt.DDM(1.0, 1.5).logsf(2.0)])
+    with pytest.raises(ValueError, match="both -1 and 0"):
+        law.log_prob(np.array([[0.7, 1], [0.8, 0], [0.9, -1]]))
+
+
+def test_only_uncensored_times_claim_a_reparameterised_gradient():
+    assert not bayes.DDM(1.0, 1.5).has_rsample
+    assert not bayes.Wald(2.0, 1.0, deadline=0.6).has_rsample
+    assert not bayes.Diffusion(2.0, upper=1.0, horizon=0.6).has_rsample
+    slope = jax.grad(lambda v: bayes.Wald(v, 1.0).rsample(KEY, (20_000,)).mean())(2.0)
+    assert slope == pytest.approx(-1 / 2.0**2, rel=0.03)

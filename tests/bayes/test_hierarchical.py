@@ -18,6 +18,7 @@ from jaxfpt.bayes import geometry, likelihood, tables
 from jaxfpt.bayes.model import Hierarchy, guide_of
 from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
+from jaxfpt.bayes.wall import wall_of
 from jaxfpt.cli.main import cli
 from jaxfpt.fitting.recording import Recording
 from jaxfpt.fitting.study import prepare
@@ -90,7 +91,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
     people, blocks = population(study, shared), likelihood.blocks_of(study, study.groups())
     stated = {f"{p.name}_mu": Normal(0.1, 2.0) for p in people}
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
-    typical, wall = [1.0, 1.5, 0.25], likelihood.wall_of(study, people, blocks)
+    typical, wall = [1.0, 1.5, 0.25], wall_of(study, people, blocks)
     model = Hierarchy(study, people, priors_of(people, typical, stated), wall)
     guide = guide_of(model, blocks, [np.full(150, x) for x in typical], typical)
     person, varies = (trials["person"] == "bo").to_numpy(int), model.varies

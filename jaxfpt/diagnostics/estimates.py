@@ -1,0 +1,138 @@
+"""Notices about a finished fit: bounds, missed trials, influential trials and convergence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfpt._notices import typed
+from jaxfpt.diagnostics import misses, wording
+from jaxfpt.fitting.estimation import Findings
+from jaxfpt.fitting.specification import Estimated
+from jaxfpt.fitting.study import GroupTrials, Study
+from jaxfpt.fitting.verdict import Estimates
+
+_MOST_CHANGES = 4
+
+
+def _bound_remedy(parameter: Estimated) -> str:
+    name, free = parameter.name, parameter.free
+    if free.low is not None or free.high is not None:
+        return f"Widen the low or high that you gave {name}, or fix it at a value that you trust."
+    if parameter.field == "t0":
+        return (
+            "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
+            f"that are not measured from the stimulus. Check those, or add {_free_lapse()}."
+        )
+    return f"The data do not ask for {name} there. Fix it at that bound, or fit more trials."
+
+
+def _free_lapse() -> str:
+    return typed("lapse='1'", "--lapse free")
+
+
+def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
+    """A notice for each parameter that ended on a bound in some group."""
+    specification = study.specification
+    bounded = specification.split(estimates.bounded)
+    for parameter, own in zip(specification.estimated, bounded, strict=True):
+        if own.any():
+            yield (
+                f"The estimate of {parameter.name} is on a bound of its range {parameter.allowed}"
+                f"{wording.in_groups(study, own.any(1))}, so it has no standard error, and the "
+                f"other estimates may be making up for it. {_bound_remedy(parameter)}"
+            )
+
+
+def failures(study: Study, estimates: Estimates) -> Iterator[str]:
+    """A notice of the groups that did not converge."""
+    if (failed := ~estimates.converged).any():
+        first = "The first says" if failed.sum() > 1 else "It says"
+        yield (
+            f"The fit did not converge{wording.in_groups(study, failed)}. {first}: "
+            f"{estimates.message[failed][0]}. Do not use those estimates. Fix a parameter, "
+            f"simplify a formula, or search from more {typed('starts=', '--starts')}."
+        )
+
+
+def _miss_remedy(study: Study, too_few: bool) -> str:
+    if not too_few:
+        window = typed("window=(None, deadline)", "--window")
+        return (
+            "If trials with no response were removed from the table, put them back, or fit with "
+            f"{window} in place of the deadline. Otherwise try boundaries that collapse."
+        )
+    lapses = typed("lapse='1', lapse_range=(0, 3)", "--lapse free --lapse-range 0 3")
+    if study.specification.lapse_range is not None:
+        return f"Let {typed('lapse_range', '--lapse-range')} end later, with a free lapse."
+    return (
+        "Lapses fall only up to the longest response unless a range is given, so they never miss. "
+        f"Let them run past the deadline, as in {lapses}."
+    )
+
+
+def missed_shares(study: Study, groups: list[GroupTrials], findings: Findings) -> Iterator[str]:
+    """A notice if the model misses far fewer or far more trials than the people did."""
+    if not (known := np.isfinite(findings.missed)).any():
+        return
+    observed = np.array([group.rows.limits.missed.sum() for group in groups])
+    counts = observed, np.nan_to_num(findings.missed), np.array([len(g.members) for g in groups])
+    apart = known & misses.disagree(*counts)
+    for too_few in (True, False):
+        which = apart & ((counts[1] < observed) == too_few)
+        totals = [x[known].sum(keepdims=True) for x in counts]
+        if which.any():
+            scope, totals = wording.in_groups(study, which), [x[which].sum() for x in counts]
+        elif misses.disagree(*totals)[0] and (totals[1] < totals[0]) == too_few:
+            scope = " over all groups"
+        else:
+            continue
+        seen, fitted = (100 * (x / totals[2]).item() for x in totals[:2])
+        yield (
+            f"The fitted model misses {fitted:.1f}% of the trials{scope}, but {seen:.1f}% had no "
+            f"response, so the estimates are biased. {_miss_remedy(study, too_few)}"
+        )
+
+
+def _influence_remedy(study: Study) -> str:
+    window = typed("window=", "--window")
+    if study.specification.fixed.get("lapse") == 0:
+        fixed = typed("lapse=0.02", "--lapse 0.02")
+        return (
+            f"Let a lapse explain contaminants ({fixed}, or {_free_lapse()}), or give a {window}."
+        )
+    return (
+        f"The lapse does not explain that. Estimate it ({_free_lapse()}) with a "
+        f"{typed('lapse_range', '--lapse-range')} that covers such times, or give a {window}."
+    )
+
+
+def influential_trials(
+    study: Study, groups: list[GroupTrials], estimates: Estimates, findings: Findings
+) -> Iterator[str]:
+    """A notice for each group whose estimates rest on a few trials."""
+    influence = findings.influence
+    if not influence.number.any():
+        return
+    times, names = study.table["rt"].to_numpy(float), wording.group_names(study)
+    for i in np.flatnonzero(influence.number):
+        number, own = int(influence.number[i]), influence.trials[i]
+        rows = [
+            wording.row(
+                study, row, "no response" if np.isnan(times[row]) else f"{times[row]:.4g} s"
+            )
+            for row in groups[i].members[own[own >= 0]]
+        ]
+        changes = [
+            f"{wording.coefficient(study, k)} from {estimates.coefficients[i, k]:.3g} to "
+            f"{influence.without[i, k]:.3g}"
+            for k in np.flatnonzero(np.isfinite(influence.without[i]))
+        ]
+        subject, them = (
+            ("One trial decides", "it") if number == 1 else (f"{number} trials decide", "them")
+        )
+        yield (
+            f"{subject} the fit{f' for {names[i]}' if study.by else ''}: "
+            f"{wording.joined(rows, number)}. Leaving {them} out moves the maximum-likelihood "
+            f"estimate of {wording.joined(changes[:_MOST_CHANGES], len(changes))}. "
+            f"{_influence_remedy(study)}"
+        )

@@ -1,0 +1,56 @@
+"""Notices about a model's predictors: conditions taken for numbers, and copies of the choice."""
+
+import ast
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfpt.diagnostics import wording
+from jaxfpt.fitting import copies
+from jaxfpt.fitting.specification import Estimated
+from jaxfpt.fitting.study import Study
+from jaxfpt.trials import quoting
+
+# Whole numbers in a row, from 0 or 1, look like the codes of conditions if they are this few.
+_MOST_CODES = 4
+
+
+def _codes(values: np.ndarray) -> list[int]:
+    """The distinct values of a column, if they are 0, 1, ... or 1, 2, ...; otherwise none."""
+    low, high = values.min(), values.max()
+    if low not in (0, 1) or not low < high < low + _MOST_CODES:
+        return []
+    codes = list(range(int(low), int(high) + 1))
+    return codes if np.unique(values).tolist() == codes else []
+
+
+def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
+    """Conditions whose numeric codes constrain a formula that has no intercept."""
+    design = parameter.design
+    if design.coding is None or "Intercept" in design.terms:
+        return
+    plain = [x.id for x in design.coding.parsed.factors.values() if isinstance(x, ast.Name)]
+    for name in (name for name in plain if study.table[name].dtype.kind in "biuf"):
+        values = study.table[name].to_numpy(float)
+        codes, written = _codes(values), quoting.written(name)
+        if codes == [0, 1] and not design.matrix[values == 0].any():
+            forced = f"{float(parameter.link.inverse(0.0)):g}"
+            effect = f"is forced to be {forced} wherever {name} is {study.table[name].min()}"
+        elif codes and design.terms == [name]:
+            listed = wording.joined([str(code) for code in codes])
+            effect = f"is forced to be proportional to its values {listed}"
+        else:
+            continue
+        yield (
+            f"In '{parameter.name} ~ {parameter.free.formula}' the column {name!r} is taken as a "
+            f"number, so {parameter.name} {effect}. If it codes conditions, write C({written}) in "
+            f"its place, which gives each condition its own {parameter.name}."
+        )
+
+
+def notices(study: Study) -> Iterator[str]:
+    """What is suspect in how the model reads the table, whatever the estimates."""
+    for parameter in study.specification.estimated:
+        yield from _as_numbers(study, parameter)
+    if study.copies_of_choice:
+        yield copies.notice(study.copies_of_choice)

@@ -1,0 +1,96 @@
+"""Notices about the responses themselves: codes among the times, their scale, and one choice."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfpt._notices import typed
+from jaxfpt.diagnostics import wording
+from jaxfpt.fitting.study import GroupTrials, Study
+
+# Times in seconds that are all nines as they were typed, in seconds or in milliseconds.
+_NINES = np.array([99.0, 99.9, 99.99, 999.9, *((10.0 ** np.arange(3, 9) - 1) / 1000)])
+_NINES = np.unique([*_NINES, *(10.0 ** np.arange(3, 9) - 1)])
+# Such a time is a code if it is this many times the 95th percentile of the other times.
+_FAR_OUT = 3
+# A pile is this many equal times, and this many times the count of each neighbouring value.
+_PILE, _NEIGHBOURS = 5, 5
+# The median time of a choice task is within these seconds.
+_SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
+
+
+def _is_pile(counts: np.ndarray, place: int) -> bool:
+    """Whether one of the distinct times, in order, occurs far more often than those beside it."""
+    beside = np.r_[counts[max(place - _NEIGHBOURS, 0) : place], counts[place + 1 :][:_NEIGHBOURS]]
+    return counts[place] >= _PILE * (beside.max() if beside.size else 1)
+
+
+def _code_places(values: np.ndarray, counts: np.ndarray) -> list[int]:
+    """Which of the distinct times, in order, are codes and not measurements."""
+    nearest = np.minimum(np.searchsorted(values, _NINES * (1 - 1e-7)), len(values) - 1)
+    nines = nearest[np.abs(values[nearest] / _NINES - 1) < 1e-7]
+    others = counts.copy()
+    others[nines[values[nines] > 1]] = 0
+    usual = values[np.searchsorted(np.cumsum(others), 0.95 * others.sum())]
+    far = {place for place in nines.tolist() if values[place] > _FAR_OUT * usual}
+    ends = {0, len(values) - 1, len(values) - 1 - len(far), *nines.tolist()}
+    return sorted(far | {place for place in ends if _is_pile(counts, place)})
+
+
+def _codes(study: Study) -> Iterator[str]:
+    times = study.table["rt"].to_numpy(float)
+    values, counts = np.unique(times[~np.isnan(times)], return_counts=True)
+    for place in _code_places(values, counts):
+        value, count = values[place], counts[place]
+        first = wording.row(study, int(np.argmax(times == value)))
+        which = f"The time in {first} is" if count == 1 else f"{count} times, first in {first}, are"
+        in_ms = f" ({1000 * value:.8g} ms)" if re.fullmatch(r"9+", f"{1000 * value:.8g}") else ""
+        marking = typed("read_trials(..., missing=CODE, missed=True)", "--missing CODE --missed")
+        scoring = typed("deadline= or go_no_go=True", "--deadline or --go-no-go")
+        yield (
+            f"{which} exactly {value:.8g} s{in_ms}, which looks like a code for no response or a "
+            f"time limit, but was fitted as a response. If so, mark it as missing with {marking}, "
+            f"where CODE is the number as your table has it, and score such trials with {scoring}."
+        )
+
+
+def _scale(study: Study, medians: np.ndarray) -> Iterator[str]:
+    milliseconds = typed("read_trials(..., unit='ms')", "--unit ms")
+    for odd, size, advice in (
+        (medians < _SHORTEST_MEDIAN, "short", "Were times in seconds read as milliseconds?"),
+        (medians > _LONGEST_MEDIAN, "long", f"For milliseconds: {milliseconds}."),
+    ):
+        if odd.any():
+            yield (
+                f"The median response time is {np.median(medians[odd]):.3g} s"
+                f"{wording.in_groups(study, odd)}, which is implausibly {size} for a choice task, "
+                f"and every estimate depends on that scale. Check the column of times and its "
+                f"unit. {advice}"
+            )
+
+
+def _one_response(study: Study, choices: list[np.ndarray]) -> Iterator[str]:
+    for code, side in ((1, "upper"), (0, "lower")):
+        if (alike := np.array([own.size > 0 and (own == code).all() for own in choices])).any():
+            yield (
+                f"Only one response was ever given{wording.in_groups(study, alike)}: every choice "
+                f"is the {side} boundary. The times alone must then tell the drift from the "
+                "boundary distance, and they cannot show a starting bias. Check the column of "
+                f"choices ({typed('choice= and upper=', '--choice and --upper')}). If it is right, "
+                "add harder trials, pool people in a hierarchical fit, or fit the Wald model."
+            )
+
+
+def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
+    """What is suspect in the times and choices, whatever the estimates."""
+    yield from _codes(study)
+    if len(study.specification.choices) < 2:
+        return  # One boundary may as well be a neuron's, whose times have any scale.
+    answered = [slice(None) if (x := g.rows.limits.missed) is None else ~x for g in groups]
+    times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]
+    middles = [np.partition(x, x.size // 2)[x.size // 2] if x.size else np.nan for x in times]
+    yield from _scale(study, np.array(middles))
+    if not study.recorded.go_no_go:
+        choices = [group.choice[rows] for group, rows in zip(groups, answered, strict=True)]
+        yield from _one_response(study, choices)

@@ -1,0 +1,121 @@
+"""Record what a release promises: its signatures and flags, and results that it saved.
+
+With that release installed, run `python tests/released/record.py`. It writes a folder named for the
+version, and `test_released.py` holds every later release to each such folder.
+"""
+
+import inspect
+import json
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxfpt as fpt
+from jaxfpt.cli.main import cli
+
+MODULES = ("jaxfpt", "jaxfpt.bayes", "jaxfpt.models", "jaxfpt.plots")
+
+FITS = {
+    "factors": {
+        "params": {"v": "0 + COH", "a": "C(block, contr.sum) + log(`Set Size`)", "w": 0.45},
+        "by": "person",
+    },
+    "transforms": {"params": {"v": "scale(COH) + I(`Set Size`>2):side", "t0": "poly(coh, 2)"}},
+    "recording": {
+        "params": {"a": fpt.Free("block", link="log")},
+        "lapse": 0.03,
+        "deadline": "limit",
+        "window": (0.35, None),
+    },
+    "leaky": {"model": fpt.models.leaky, "params": {"v": "0 + coh", "leak": 0.5}},
+}
+
+
+def _default(value):
+    """A default as text that is the same in every process."""
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else _default(p.default)] for p in found
+    ]
+
+
+def _members(cls):
+    """The public methods, properties and fields that jaxfpt itself gives a class."""
+    own = [base for base in cls.__mro__ if base.__module__.startswith("jaxfpt")]
+    names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    inherited = {"pytree_data_fields", "arg_constraints"}
+    return sorted(name for name in names - inherited if not name.startswith("_"))
+
+
+def interface():
+    """The parameters of each public callable, None for other names, and each command's flags."""
+    found = {}
+    for module in map(import_module, MODULES):
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_protocol = getattr(thing, "_is_protocol", False)
+            found[path] = parameters(thing) if callable(thing) and not is_protocol else None
+            for member in _members(thing) if inspect.isclass(thing) else ():
+                method = getattr(thing, member, None)
+                found[f"{path}.{member}"] = (
+                    parameters(method) if inspect.isfunction(method) else None
+                )
+    flags = {}
+    for name, command in cli.commands.items():
+        for option in command.params:
+            plain = isinstance(option.default, str | int | float) and option.default is not False
+            for spelling in option.opts:
+                flags[f"{name} {spelling}"] = {
+                    "takes": [option.nargs, option.multiple, getattr(option, "is_flag", False)],
+                    "required": option.required,
+                    "default": option.default if plain else None,
+                    "choices": list(getattr(option.type, "choices", [])),
+                }
+    return {"names": found, "flags": flags}
+
+
+def _trials():
+    rng, count = np.random.default_rng(0), 240
+    table = pd.DataFrame(
+        {
+            "person": rng.choice(["Michał", "Zoë"], count),
+            "coh": rng.choice([0.1, 0.3, 0.5], count),
+            "Set Size": rng.choice([2, 4, 8], count).astype(np.int32),
+            "block": pd.Categorical(rng.choice(["late", "early"], count), ["late", "early"]),
+            "side": rng.choice(["left", "right"], count),
+            "limit": rng.choice([1.2, 1.6], count),
+        }
+    )
+    rt, choice = fpt.DDM(4 * table["coh"].to_numpy(), 1.5, t0=0.3).sample(jax.random.key(0))
+    return table.assign(rt=np.asarray(rt), choice=np.asarray(choice))
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("error", RuntimeWarning)
+    folder = Path(__file__).parent / fpt.__version__
+    folder.mkdir(exist_ok=True)
+    parts = [
+        f'"{part}": {{\n' + ",\n".join(f" {json.dumps({k: x})[1:-1]}" for k, x in entries.items())
+        for part, entries in interface().items()
+    ]
+    (folder / "interface.json").write_text("{" + "\n},\n".join(parts) + "\n}}\n")
+    for name, arguments in FITS.items():
+        result = fpt.fit(_trials(), **arguments)
+        result.save(folder / f"{name}.result.json")
+        simulated = result.simulate(jax.random.key(1))[["rt", "choice"]]
+        simulated.to_csv(folder / f"{name}.simulated.csv", index=False, float_format="%.6f")
+        predicted = result.predict(quantiles=[0.5])[["probability", "mean", "q0.5"]]
+        predicted.to_csv(folder / f"{name}.predicted.csv", index=False, float_format="%.6f")
+
+
+if __name__ == "__main__":
+    main()

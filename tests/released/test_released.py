@@ -1,0 +1,86 @@
+"""Programs written for a release, and results saved by one, keep working.
+
+Each folder here was written by `record.py`. That of 0.1.0 is from commit 899ac1a.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+import jaxfpt as fpt
+from tests.released import record
+
+HERE = Path(__file__).parent
+INTERFACES, RESULTS = sorted(HERE.glob("*/interface.json")), sorted(HERE.glob("*/*.result.json"))
+
+
+def short(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+def breaks(released, now):
+    """Why a call that suited the released parameters may fail or change; empty if none can."""
+    present = {name: (kind, default) for name, kind, default in now}
+    positional = [[name for name, kind, _ in x if kind.startswith("POS")] for x in (released, now)]
+    found = [] if positional[1][: len(positional[0])] == positional[0] else ["the order changed"]
+    for name, kind, default in released:
+        new_kind, new_default = present.pop(name, (None, None))
+        if new_kind != kind and (kind, new_kind) != ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"):
+            found.append(f"{name} is gone, or is passed in another way")
+        elif default not in (None, new_default):
+            found.append(f"the default of {name} changed")
+    required = [x for x, (kind, default) in present.items() if not (default or "VAR" in kind)]
+    return found + [f"{name} is new and required" for name in required]
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda b, a=1, *, c=2: None,
+        lambda a, b=3, *, c=2: None,
+        lambda a, b=1: None,
+        lambda a, new=0, b=1, *, c=2: None,
+        lambda a, b=1, *, c=2, new: None,
+        lambda a, *, b=1, c=2: None,
+    ],
+)
+def test_the_comparison_of_signatures_sees_each_kind_of_break(changed):
+    released = record.parameters(lambda a, b=1, *, c=2: None)
+    assert breaks(released, record.parameters(changed))
+    assert not breaks(released, record.parameters(lambda a, b=1, c=2, new=0, **more: None))
+
+
+@pytest.mark.parametrize("path", INTERFACES, ids=short)
+def test_every_released_call_and_flag_still_means_the_same(path):
+    released, now = json.loads(path.read_text()), record.interface()
+    assert not released["names"].keys() - now["names"].keys()
+    found = {x: breaks(old, now["names"][x]) for x, old in released["names"].items() if old}
+    assert not {name: causes for name, causes in found.items() if causes}
+    for flag, old in released["flags"].items():
+        new = now["flags"][flag]
+        assert set(old.pop("choices")) <= set(new.pop("choices")), flag
+        assert old == new, flag
+    added = now["flags"].keys() - released["flags"].keys()
+    commands = {flag.split()[0] for flag in released["flags"]}
+    assert not [x for x in added if now["flags"][x]["required"] and x.split()[0] in commands]
+
+
+@pytest.mark.parametrize("path", RESULTS, ids=short)
+def test_a_released_result_opens_whole_and_simulates_and_predicts_as_it_did(path):
+    result, saved = fpt.load(path), json.loads(path.read_text())
+    again = json.loads(result.to_json())
+    assert {key: again[key] for key in saved} == saved
+    for kind, found in (
+        ("simulated", result.simulate(jax.random.key(1))),
+        ("predicted", result.predict(quantiles=[0.5])),
+    ):
+        expected = pd.read_csv(str(path).replace("result.json", f"{kind}.csv"))
+        pd.testing.assert_frame_equal(found[list(expected)], expected, check_dtype=False, atol=1e-5)
+
+
+def test_a_release_has_been_recorded():
+    assert INTERFACES
+    assert len(RESULTS) >= len(record.FITS)
