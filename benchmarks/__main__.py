@@ -30,6 +30,7 @@ NAMES = (
     "exactness",
     "coverage",
     "deadline",
+    "notices",
     "drugowitsch",
     "tuerlinckx",
 )

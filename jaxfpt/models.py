@@ -35,7 +35,7 @@ _RANGES = {
 
 
 def _checked(**arguments: Any) -> tuple[list[Any], Any]:
-    """The arguments as numbers, and a start of 0 that is NaN where an unchecked one is out of range."""
+    """The arguments as numbers, and a start of 0 that is NaN where a traced one is out of range."""
     values = {name: _checks.checked(name, x, _RANGES[name]) for name, x in arguments.items()}
     _checks.common_shape(**values)
     zero: Any = 0.0

@@ -1,5 +1,6 @@
 import gc
 import os
+import zlib
 from pathlib import Path
 
 import jax
@@ -14,6 +15,24 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--part",
+        default="1/1",
+        metavar="I/N",
+        help="run only the I-th of N disjoint parts of the test files",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    part, parts = map(int, config.getoption("--part").split("/"))
+    if not 1 <= part <= parts:
+        raise pytest.UsageError("--part must be I/N, with I from 1 to N")
+    ours = [zlib.crc32(item.nodeid.split("::")[0].encode()) % parts == part - 1 for item in items]
+    config.hook.pytest_deselected(items=[x for x, own in zip(items, ours, strict=True) if not own])
+    items[:] = [x for x, own in zip(items, ours, strict=True) if own]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -183,7 +183,7 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
         with nullcontext() if first else unannounced():
             arguments |= {"key": jax.random.key(flags["seed"]), "progress": first}
             trials, posterior = _read(source, arguments["model"], flags), None
-            search = {name: flags[name] for name in _SEARCH} | {"cluster": cluster}
+            search: dict[str, Any] = {"cluster": cluster, **{name: flags[name] for name in _SEARCH}}
             if flags["bayes"]:
                 posterior = _sample(trials, arguments, flags)
             else:

@@ -30,10 +30,10 @@ def _publish(
     write_report: Callable[[], None],
 ) -> None:
     _in_turn(
-        lambda: flags["output"] and save(flags["output"]),
-        lambda: flags["table"] and jaxfpt.write_csv(table, flags["table"]),
+        lambda: save(flags["output"]) if flags["output"] else None,
+        lambda: jaxfpt.write_csv(table, flags["table"]) if flags["table"] else None,
         lambda: click.echo(text()),
-        lambda: flags["report"] and write_report(),
+        lambda: write_report() if flags["report"] else None,
     )
 
 

@@ -125,7 +125,7 @@ def influential_trials(
         changes = [
             f"{wording.coefficient(study, k)} from {estimates.coefficients[i, k]:.3g} to "
             f"{influence.without[i, k]:.3g}"
-            for k in np.flatnonzero(np.isfinite(influence.without[i]))
+            for k in np.flatnonzero(np.isfinite(influence.without[i])).tolist()
         ]
         subject, them = (
             ("One trial decides", "it") if number == 1 else (f"{number} trials decide", "them")

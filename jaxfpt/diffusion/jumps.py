@@ -1,4 +1,4 @@
-"""The times at which a user says that the drift or the noise jumps. Steps of the solver end there."""
+"""The declared times at which the drift or the noise jumps. Steps of the solver end there."""
 
 from typing import Any
 
@@ -61,7 +61,7 @@ def sides(jump: Array) -> tuple[Array, Array]:
 
 
 def step_until_next(jumps: tuple[Array, ...], start: Array, step: Array) -> Array:
-    """The step from `start`, ended at a jump that it would reach. It then has the jump's derivative."""
+    """The step from `start`. If it would reach a jump it ends there, with the jump's derivative."""
     if not jumps:
         return step
     room = _around(jumps, start)[1] - start

@@ -63,7 +63,7 @@ class Recording(NamedTuple):
         return (rt < (low or 0)) | (rt > (high or np.inf))
 
     def seen(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A checked table as it is scored, with notices of what that changes. Rows keep their index."""
+        """A checked table as it is scored, with notices of the changes. Rows keep their index."""
         if not self.scores_misses:
             advice = typed("deadline=", "--deadline")
             why = f"that have no response, which biases a fit. To score them: {advice}"

@@ -115,7 +115,7 @@ class Problem(NamedTuple):
         return self._replace(batch=self.batch._replace(groups=groups))
 
     def scores_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The scores `[group, row]` of distinct groups, each at its point. Nothing more compiles."""
+        """The scores `[group, row]` of distinct groups, each at its point. Nothing compiles."""
         jobs = _Jobs(groups, self.folding.size[groups], points, None)
         _, scores = self._call(_Stop(1), jobs, 0, len(groups))
         return np.asarray(scores)[groups]

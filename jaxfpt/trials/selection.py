@@ -10,14 +10,14 @@ from jaxfpt.trials import columns, dtypes, expressions, names, quoting
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
-# The attributes of columns, of groups and windows of them, and of text and dates, that only compute.
+# The attributes that only compute: of columns, their groups and windows; of text; and of dates.
 _METHODS = """abs add agg aggregate all any apply astype at between bfill cat clip codes
     combine_first count cumcount cummax cummin cumprod cumsum diff div divide drop_duplicates dropna
-    duplicated eq ewm expanding ffill fillna first floordiv ge groupby gt head iat idxmax idxmin iloc
-    index interpolate isin isna isnull item kurt last le loc lt map mask max mean median min mod mode
-    mul multiply ne ngroup nlargest notna notnull nsmallest nunique pct_change prod quantile rank
-    replace rolling round sem shape shift size skew sort_values std sub subtract sum tail to_list
-    to_numpy to_series tolist transform truediv unique value_counts values var where
+    duplicated eq ewm expanding ffill fillna first floordiv ge groupby gt head iat idxmax idxmin
+    iloc index interpolate isin isna isnull item kurt last le loc lt map mask max mean median min
+    mod mode mul multiply ne ngroup nlargest notna notnull nsmallest nunique pct_change prod
+    quantile rank replace rolling round sem shape shift size skew sort_values std sub subtract sum
+    tail to_list to_numpy to_series tolist transform truediv unique value_counts values var where
     str capitalize casefold contains endswith extract find fullmatch get isalnum isalpha isdecimal
     isdigit islower isnumeric isspace istitle isupper len lower lstrip match normalize partition
     removeprefix removesuffix rfind rpartition rsplit rstrip slice split startswith strip swapcase

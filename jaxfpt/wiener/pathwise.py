@@ -108,7 +108,7 @@ def differentiable(u: Array, unit: Unit, given: Array | None) -> Array:
 
 
 def differentiable_times(time: Array, scaled: Scaled) -> Array:
-    """Exact response times with their derivatives, where the non-decision time depends on the choice.
+    """Exact response times with their derivatives, where `d` ties the delay to the choice.
 
     A change in the choice's probability then moves the times too, so it is the response time that
     keeps its value of the distribution function, and not the decision time.

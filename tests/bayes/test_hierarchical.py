@@ -151,6 +151,20 @@ def test_one_persons_posterior_is_that_of_quadrature_and_the_command_prints_it(t
         assert row.se == pytest.approx(np.average((x - mean) ** 2, weights=weights) ** 0.5, rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore:.*(R-hat|diverge)")
+def test_a_posterior_keeps_the_notices_of_its_trials(trials, tmp_path, caplog):
+    spoilt = trials[:300].copy()
+    spoilt.loc[41, "rt"] = 0.004
+    posterior = bayes.fit(spoilt, by="person", chains=2, warmup=50, draws=50, predictive=0)
+    (notice,) = bayes.notices(posterior)
+    assert "person = bo: row 42 (index 41, 0.004 s)" in notice
+    assert notice in caplog.messages
+    bayes.save(posterior, tmp_path / "posterior.nc")
+    assert bayes.notices(arviz.from_netcdf(tmp_path / "posterior.nc")) == [notice]
+
+
 def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
     study = prepare(trials[:99], {"v": "0 + coh"}, fpt.DDM, "person", 0.0, Recording(0.9))
     blocks, theta = likelihood.blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])

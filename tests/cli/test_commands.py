@@ -1,3 +1,5 @@
+import contextlib
+import io
 import json
 import os
 import subprocess
@@ -123,3 +125,44 @@ def test_bad_input_gets_one_line_and_no_traceback(tmp_path, arguments, message):
     assert (done.exit_code, done.stdout) == (1, "")
     assert len(done.stderr.splitlines()) == 1
     assert message in done.stderr
+
+
+@pytest.fixture
+def polish(trials):
+    """A file whose labels a Western console cannot show."""
+    labelled = trials.assign(person=trials["person"].map({"al": "Łucja", "bo": "王"}))
+    labelled.to_csv("polish.csv", index=False)
+    return ["fit", "polish.csv", "--by", "person"]
+
+
+def test_a_label_that_the_console_cannot_encode_is_escaped(polish):
+    console = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    with contextlib.redirect_stdout(console):
+        cli([*polish, "-o", "fit.json"], standalone_mode=False)
+    assert rb"\u0141ucja" in console.buffer.getvalue()
+    assert fpt.load("fit.json").groups["person"].tolist() == ["Łucja", "王"]
+
+
+def test_a_fit_is_saved_though_it_cannot_be_printed(polish):
+    class ClosedPipe(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    with contextlib.redirect_stdout(ClosedPipe()), pytest.raises(BrokenPipeError):
+        cli([*polish, "-o", "fit.json", "--table", "table.csv"], standalone_mode=False)
+    assert_allclose(fpt.load("fit.json").table["estimate"], pd.read_csv("table.csv")["estimate"])
+
+
+def test_a_notice_names_the_files_row_and_its_flags_remove_the_cause(trials):
+    spoilt = trials.copy()
+    spoilt.loc[700, "rt"] = 0.004
+    spoilt.to_csv("spoilt.csv", index=False)
+    command = ["fit", "spoilt.csv", "--where", "instruction == instruction[700]", "--json"]
+    done = run(*command)
+    notices = json.loads(done.stdout)["notices"]
+    assert any("row 701 (0.004 s)" in x and "--lapse 0.02" in x for x in notices)
+    assert all(notice in done.stderr for notice in notices)
+    mended = json.loads(run(*command, "--lapse", 0.02, "--lapse-range", 0, 5).stdout)
+    assert mended["notices"] == []
+    assert mended["specification"]["lapse_range"] == [0, 5]
+    assert mended["table"][-1]["estimate"] == pytest.approx(0.3, abs=0.02)

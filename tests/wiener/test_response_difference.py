@@ -26,7 +26,14 @@ def test_a_positive_d_makes_the_upper_response_sooner():
 
 
 @pytest.mark.parametrize(
-    "more", [{}, pytest.param({"sv": 0.5, "sw": 0.2, "st0": 0.1}, marks=[pytest.mark.slow, pytest.mark.unoptimised])], ids=str
+    "more",
+    [
+        {},
+        pytest.param(
+            {"sv": 0.5, "sw": 0.2, "st0": 0.1}, marks=[pytest.mark.slow, pytest.mark.unoptimised]
+        ),
+    ],
+    ids=str,
 )
 def test_the_law_is_that_of_each_response_with_its_own_delay(more):
     model = fpt.DDM(**PLAIN, t0=0.3, d=0.1, **more)
