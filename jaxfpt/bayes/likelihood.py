@@ -1,6 +1,6 @@
 """Everyone's trials in one array, scored under each person's coefficients."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
     if pooled.name not in blocks.designs:
         return own
     design = blocks.designs[pooled.name]
-    return sum(own[:, k, None] * design[k] for k in range(len(pooled.terms)))
+    return reduce(jnp.add, (own[:, k, None] * design[k] for k in range(len(pooled.terms))))
 
 
 def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:

@@ -23,6 +23,8 @@ def in_order(
     that is named for another, or would replace the default of one that is not named for it.
     """
     wanted = f"{name} must be a number or a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise ValueError(wanted)
     try:
         signature = inspect.signature(function)
     except ValueError:

@@ -72,6 +72,9 @@ def test_every_released_call_and_flag_still_means_the_same(path):
 def test_a_released_result_opens_whole_and_simulates_and_predicts_as_it_did(path):
     result, saved = fpt.load(path), json.loads(path.read_text())
     again = json.loads(result.to_json())
+    for column in (*saved["conditions"], *again["conditions"]):
+        # pandas 2 has no type of its own for text.
+        column["dtype"] = column["dtype"].replace("object", "str")
     assert {key: again[key] for key in saved} == saved
     for kind, found in (
         ("simulated", result.simulate(jax.random.key(1))),

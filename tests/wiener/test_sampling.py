@@ -211,6 +211,9 @@ def test_float32_draws_give_the_right_law(method, per_trial):
 
 @pytest.mark.parametrize("kind", ["raw", "rbg", "philox4x32"])
 def test_any_kind_of_key_works(kind):
+    if kind == "philox4x32" and jax.__version_info__ < (0, 10, 2):
+        pytest.skip("this JAX has no Philox keys")
+
     def key(seed):
         return jax.random.PRNGKey(seed) if kind == "raw" else jax.random.key(seed, impl=kind)
 
