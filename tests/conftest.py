@@ -12,6 +12,9 @@ from hypothesis import settings
 import jaxfpt as fpt
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects, and records where each operation was written. Both cost time.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -21,16 +24,17 @@ def pytest_addoption(parser):
     parser.addoption(
         "--part",
         default="1/1",
-        metavar="I/N",
-        help="run only the I-th of N disjoint parts of the test files",
+        metavar="I,J,.../N",
+        help="divide the test files into N parts, and run only those that are listed",
     )
 
 
 def pytest_collection_modifyitems(config, items):
-    part, parts = map(int, config.getoption("--part").split("/"))
-    if not 1 <= part <= parts:
-        raise pytest.UsageError("--part must be I/N, with I from 1 to N")
-    ours = [zlib.crc32(item.nodeid.split("::")[0].encode()) % parts == part - 1 for item in items]
+    listed, count = config.getoption("--part").split("/")
+    parts, count = set(map(int, listed.split(","))), int(count)
+    if not parts <= set(range(1, count + 1)):
+        raise pytest.UsageError("--part must be like 1,2/3, with parts from 1 to their number")
+    ours = [zlib.crc32(item.nodeid.split("::")[0].encode()) % count + 1 in parts for item in items]
     config.hook.pytest_deselected(items=[x for x, own in zip(items, ours, strict=True) if not own])
     items[:] = [x for x, own in zip(items, ours, strict=True) if own]
 

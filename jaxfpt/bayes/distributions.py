@@ -44,7 +44,7 @@ class FirstPassage(Distribution):
 
     Args:
         process: Its parameters' shape is the batch shape.
-        deadline: If given, a later time, infinity included, stands for no response and scores
+        deadline: If given, a later time, infinity or NaN stands for no response and scores
             `logsf(deadline)`. Such draws have the time infinity.
         validate_args: As for any NumPyro distribution. With it, an invalid parameter is an error,
             and a value outside the support scores `-inf`, with a warning. Without it, both give NaN
@@ -84,7 +84,7 @@ class FirstPassage(Distribution):
         if strict and _checks.is_traced(self.process, self.deadline):
             raise RuntimeError("Cannot validate arguments inside jitted code.")
         if self.deadline is not None:
-            _checks.checked("deadline", self.deadline, _checks.POSITIVE)
+            _checks.checked("deadline", self.deadline, _checks.Range(0, includes_high=True))
         if strict and dataclasses.is_dataclass(self.process):
             dataclasses.replace(self.process)  # type: ignore[type-var]
 
@@ -101,6 +101,12 @@ class FirstPassage(Distribution):
             raise ValueError(
                 f"value must hold [time, choice] on its last axis, but has shape {jnp.shape(value)}"
             )
+        if self.deadline is not None:
+            # `read_trials` gives a trial with no response NaN for its time and its choice.
+            xp = jnp if _checks.is_traced(value) else np
+            value = xp.asarray(value)
+            silent = xp.isnan(value[..., :1] if self.event_shape else value)
+            value = xp.where(silent, np.inf, value)
         if not self._validate_args:
             with _checks.validating(False):
                 return self._scores(value)
@@ -118,7 +124,7 @@ class FirstPassage(Distribution):
             choice = xp.where(time == np.inf, 1, choice)
         if self.deadline is None:
             return self.process.logpdf(time, choice)
-        missed = xp.asarray(time) > xp.asarray(self.deadline)
+        missed = (xp.asarray(time) > xp.asarray(self.deadline)) | (xp.asarray(time) == np.inf)
         timed = self.process.logpdf(jnp.minimum(time, self.deadline), xp.where(missed, 1, choice))
         scores = jnp.where(missed, self.process.logsf(self.deadline), timed)
         return jnp.where(self.deadline > 0, scores, jnp.nan)

@@ -87,7 +87,10 @@ def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> An
 )
 @click.option("--missed", is_flag=True, help="A trial with no time, or no choice, had no response.")
 @click.option(
-    "--missing", multiple=True, metavar="CODE", help="A code for a missing value. May be repeated."
+    "--missing",
+    multiple=True,
+    metavar="CODE",
+    help="A code for a missing value; or COLUMN=CODE for one column. May be repeated.",
 )
 @click.option("--encoding", metavar="NAME", help="Of text that is not Unicode.  [default: cp1252]")
 @click.option(

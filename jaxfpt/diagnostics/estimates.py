@@ -14,14 +14,19 @@ from jaxfpt.fitting.verdict import Estimates
 _MOST_CHANGES = 4
 
 
-def _bound_remedy(parameter: Estimated) -> str:
+def _bound_remedy(study: Study, parameter: Estimated) -> str:
     name, free = parameter.name, parameter.free
     if free.low is not None or free.high is not None:
         return f"Widen the low or high that you gave {name}, or fix it at a value that you trust."
     if parameter.field == "t0":
+        remedy = f"add {_free_lapse()}"
+        if study.specification.lapse_range is not None:
+            remedy = f"let {typed('lapse_range', '--lapse-range')} cover every response"
+        elif study.specification.fixed.get("lapse") != 0:
+            remedy = "fix t0 at a value that you trust"
         return (
             "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
-            f"that are not measured from the stimulus. Check those, or add {_free_lapse()}."
+            f"that are not measured from the stimulus. Check those, or {remedy}."
         )
     return f"The data do not ask for {name} there. Fix it at that bound, or fit more trials."
 
@@ -39,7 +44,7 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
             yield (
                 f"The estimate of {parameter.name} is on a bound of its range {parameter.allowed}"
                 f"{wording.in_groups(study, own.any(1))}, so it has no standard error, and the "
-                f"other estimates may be making up for it. {_bound_remedy(parameter)}"
+                f"other estimates may be making up for it. {_bound_remedy(study, parameter)}"
             )
 
 
@@ -59,7 +64,8 @@ def _miss_remedy(study: Study, too_few: bool) -> str:
         window = typed("window=(None, deadline)", "--window")
         return (
             "If trials with no response were removed from the table, put them back, or fit with "
-            f"{window} in place of the deadline. Otherwise try boundaries that collapse."
+            f"{window} in place of the deadline. Otherwise try a lapse, or boundaries that "
+            "collapse."
         )
     lapses = typed("lapse='1', lapse_range=(0, 3)", "--lapse free --lapse-range 0 3")
     if study.specification.lapse_range is not None:

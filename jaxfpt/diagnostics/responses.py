@@ -16,6 +16,8 @@ _NINES = np.unique([*_NINES, *(10.0 ** np.arange(3, 9) - 1)])
 _FAR_OUT = 3
 # A pile is this many equal times, and this many times the count of each neighbouring value.
 _PILE, _NEIGHBOURS = 5, 5
+# Times past this quantile are slow enough for a time limit to be among them.
+_SLOW = 0.8
 # The median time of a choice task is within these seconds.
 _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
 
@@ -24,6 +26,15 @@ def _is_pile(counts: np.ndarray, place: int) -> bool:
     """Whether one of the distinct times, in order, occurs far more often than those beside it."""
     beside = np.r_[counts[max(place - _NEIGHBOURS, 0) : place], counts[place + 1 :][:_NEIGHBOURS]]
     return counts[place] >= _PILE * (beside.max() if beside.size else 1)
+
+
+def _round_piles(values: np.ndarray, counts: np.ndarray) -> set[int]:
+    """Slow times at a whole half second, such as a time limit, far more common than any other."""
+    slow = np.cumsum(counts) > _SLOW * counts.sum()
+    is_round = slow & (np.abs(2 * values - np.round(2 * values)) < 0.003)
+    if (others := counts[slow & ~is_round]).size < _NEIGHBOURS:
+        return set()
+    return set(np.flatnonzero(is_round & (counts >= _PILE * others.max())).tolist())
 
 
 def _code_places(values: np.ndarray, counts: np.ndarray) -> list[int]:
@@ -35,7 +46,8 @@ def _code_places(values: np.ndarray, counts: np.ndarray) -> list[int]:
     usual = values[np.searchsorted(np.cumsum(others), 0.95 * others.sum())]
     far = {place for place in nines.tolist() if values[place] > _FAR_OUT * usual}
     ends = {0, len(values) - 1, len(values) - 1 - len(far), *nines.tolist()}
-    return sorted(far | {place for place in ends if _is_pile(counts, place)})
+    piles = {place for place in ends if _is_pile(counts, place)}
+    return sorted(far | piles | _round_piles(values, counts))
 
 
 def _codes(study: Study) -> Iterator[str]:
@@ -46,7 +58,9 @@ def _codes(study: Study) -> Iterator[str]:
         first = wording.row(study, int(np.argmax(times == value)))
         which = f"The time in {first} is" if count == 1 else f"{count} times, first in {first}, are"
         in_ms = f" ({1000 * value:.8g} ms)" if re.fullmatch(r"9+", f"{1000 * value:.8g}") else ""
-        marking = typed("read_trials(..., missing=CODE, missed=True)", "--missing CODE --missed")
+        marking = typed(
+            "read_trials(..., missing={'rt': CODE}, missed=True)", "--missing rt=CODE --missed"
+        )
         scoring = typed("deadline= or go_no_go=True", "--deadline or --go-no-go")
         yield (
             f"{which} exactly {value:.8g} s{in_ms}, which looks like a code for no response or a "

@@ -39,7 +39,9 @@ def row(study: Study, position: int, detail: str = "") -> str:
     if study.origin.index.names[-1] == columns.SOURCE_ROW:
         name, details = columns.row_number(label), [detail]
     else:
-        name, details = str(place + 1), [f"index {columns.listed([label])}", detail]
+        parts = label if isinstance(label, tuple) else [label]
+        index = ", ".join(columns.listed([part]) for part in parts)
+        name, details = str(place + 1), [f"index {index}", detail]
     return f"row {name} ({', '.join(filter(None, details))})".removesuffix(" ()")
 
 

@@ -5,6 +5,8 @@ import copy
 import math
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import formulaic
@@ -110,12 +112,24 @@ def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, Any]) -
         )
 
 
+@contextmanager
+def _refusing_other_levels(cause: str) -> Iterator[None]:
+    """formulaic would put a level that it does not know into the reference level."""
+    try:
+        with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
+            yield
+    except formulaic.errors.DataMismatchWarning as warning:
+        levels = re.search(r"\{.*\}", str(warning))
+        raise ValueError(f"{cause} {levels[0][1:-1] if levels else ''}") from None
+
+
 def _learn(parsed: terms.Parsed, table: pd.DataFrame) -> tuple[pd.DataFrame, Coding]:
     predictors = _predictors(parsed, table)
     learnt: dict[str, dict[str, Any]] = {}
     values = _factor_values(parsed, predictors, learnt)
     _refuse_too_wide(parsed.formula, values)
-    frame = parsed.formula.get_model_matrix(table[[]], context=values, na_action="ignore")
+    with _refusing_other_levels("its list of levels lacks"):
+        frame = parsed.formula.get_model_matrix(table[[]], context=values, na_action="ignore")
     categorical = [name for name, column in predictors.items() if column.dtype == "category"]
     return frame, Coding(parsed, frame.model_spec, learnt, categorical)
 
@@ -124,12 +138,8 @@ def _coded_alike(coding: Coding, table: pd.DataFrame) -> pd.DataFrame:
     predictors = _predictors(coding.parsed, table)
     predictors.update({name: predictors[name].astype("category") for name in coding.categorical})
     values = _factor_values(coding.parsed, predictors, copy.deepcopy(coding.learnt))
-    try:
-        with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
-            return coding.layout.get_model_matrix(table[[]], context=values)
-    except formulaic.errors.DataMismatchWarning as warning:
-        levels = re.search(r"\{.*\}", str(warning))
-        raise ValueError(f"the fit had no level {levels[0][1:-1] if levels else ''}") from None
+    with _refusing_other_levels("the fit had no level"):
+        return coding.layout.get_model_matrix(table[[]], context=values)
 
 
 def from_terms(parsed: terms.Parsed, table: pd.DataFrame, like: Coding | None = None) -> Design:

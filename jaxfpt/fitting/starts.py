@@ -119,6 +119,21 @@ def _nearest(basis: np.ndarray, active: np.ndarray, patterns: np.ndarray) -> np.
     return np.moveaxis(np.linalg.solve(gram, basis @ patterns), -1, 0)
 
 
+def _possible_difference(specification: Specification, batch: Batch, t0: Any, usual: Any) -> Any:
+    """The `d` nearest to its usual guess that leaves time for the fastest of each response."""
+    for parameter in specification.estimated:
+        t0 = _inside(t0, parameter, t0) if parameter.field == "t0" else t0
+    upper, lower = (
+        batch.rt.min(1, where=batch.real & (batch.choice == code), initial=np.inf)
+        for code in (1, 0)
+    )
+    low, high = 2 * np.maximum(t0 - upper, -t0), 2 * np.minimum(lower - t0, t0)
+    margin = 0.25 * (high - low)
+    return np.where(
+        (low < 0) & (high > 2 * usual), usual, np.clip(usual, low + margin, high - margin)
+    )
+
+
 def candidates(
     specification: Specification, batch: Batch, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -136,6 +151,8 @@ def candidates(
     for k in range(count):
         t0 = fixed.get("t0", delays[k % len(delays)])
         guesses = _guesses(specification, times, t0)
+        if "d" in specification.fields.values():
+            guesses["d"] = _possible_difference(specification, batch, t0, guesses["d"])
         row, row_sizes = [], []
         for parameter, (level, signed) in zip(specification.estimated, projections, strict=True):
             guess, init = guesses.get(parameter.field or ""), parameter.free.init
@@ -144,7 +161,7 @@ def candidates(
             elif guess is None:
                 guess = _blind_guess(parameter, rng)
             by_choice = guess is guesses["v"]
-            if k and guess is not t0:
+            if k and guess is not t0 and guess is not guesses["d"]:
                 guess = guess * np.exp(_JITTER * rng.normal())
             guess = np.broadcast_to(guess, len(level))[:, None]
             size = np.where(guess == 0, 1.0, np.abs(guess))

@@ -1,11 +1,13 @@
 """Binding position and time to a user's function in the way that its parameters' names mean."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _OTHER_NAMES = {"x": ("pos", "position", "state"), "t": ("time",)}
+_LETTERS_FOR_TIME = ("s", "u", "tt", "ts")
 
 
 def _meaning(name: str, arguments: tuple[str, ...]) -> str | None:
@@ -49,5 +51,14 @@ def in_order(
             raise ValueError(
                 f"{wanted}, but {argument} would replace the default of its parameter "
                 f"{parameter.name!r}. Put {argument} before it, even if it is not used"
+            )
+    if arguments == ("x", "t") and len(filled) == 2:
+        second = filled[1].name
+        if not (meanings[1] or second.startswith("_") or second.lower() in _LETTERS_FOR_TIME):
+            warnings.warn(
+                f"{name} is called with (x, t), so its parameter {second!r} receives the time. If "
+                f"{second!r} is a constant, define it outside the function. If not, name it t",
+                RuntimeWarning,
+                stacklevel=2,
             )
     return function

@@ -1,7 +1,7 @@
 """Cells as they were meant: labels without stray spaces or case, and numbers however written."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -157,8 +157,10 @@ def _coded(column: pd.Series) -> list[int]:
     return [code for code in _CODES if (rest > code / 10).all()]
 
 
-def with_gaps(table: pd.DataFrame, missing: Sequence[Any], responses: list[Any]) -> pd.DataFrame:
-    """The table with NaN for each code of a missing value: those named, and the usual ones."""
+def with_gaps(
+    table: pd.DataFrame, missing: Mapping[Any, list[Any]], responses: list[Any]
+) -> pd.DataFrame:
+    """The table with NaN for each code of a missing value: a column's own, and the usual ones."""
     table = table.copy(deep=False)
     for name, column in table.items():
         if _has_lists(column):
@@ -166,7 +168,7 @@ def with_gaps(table: pd.DataFrame, missing: Sequence[Any], responses: list[Any])
                 continue
             # The answers to a survey may be lists or dicts.
             table[name] = column = column.map(lambda x: x if is_hashable(x) else str(x))
-        codes = [*missing, *_coded(column)]
+        codes = [*missing[name], *_coded(column)]
         if name in responses and column.dtype.kind == "O":
             codes += ["none", "[]", "undefined"]
         if not codes:

@@ -153,7 +153,9 @@ class Interpreter:
         if name not in _DISPATCHING:
             return found
 
-        def dispatch(method: Any, *numbers: Any) -> Any:
+        def dispatch(method: Any, *numbers: Any, **keywords: Any) -> Any:
+            if keywords:
+                raise ValueError(f"{name} takes no keywords")
             if not isinstance(method, str) or method not in self._vocabulary.methods - _DISPATCHING:
                 raise ValueError(f"{name} takes the name of a statistic, such as 'mean'")
             return found(method, *numbers)

@@ -81,6 +81,21 @@ def unary(sign: type, value: Any) -> Any:
     return not value if isinstance(value, bool) else ~value
 
 
+def _in_the_columns_type(column: Any, labels: Any) -> list[Any]:
+    """The labels, with "002" as the number 2 for a column of numbers, and 2 as "2" for text.
+
+    Identifiers that a file quotes are read as numbers, unless one of them is a word.
+    """
+    labels, known = list(labels), pd.Series(pd.unique(np.ravel(column.dropna())), dtype=object)
+    is_text = known.map(lambda x: isinstance(x, str)).to_numpy(bool)
+    numbers = pd.to_numeric(known, errors="coerce")
+    for label in labels.copy():
+        if isinstance(label, str | int | float):
+            other_type = is_text != isinstance(label, str)
+            labels += known[other_type & (numbers == pd.to_numeric(label, "coerce"))].tolist()
+    return labels
+
+
 def compare(sign: type, left: Any, right: Any) -> Any:
     """A comparison of each row, in which `in` asks whether a value is in a list."""
     if sign in _COMPARISONS:
@@ -89,16 +104,22 @@ def compare(sign: type, left: Any, right: Any) -> Any:
         raise ValueError("'is' does not compare rows. Use ==, or .isna() for missing values")
     if not hasattr(left, "isin"):
         left, right = right, left
-    among = left.isin(right if pd.api.types.is_list_like(right) else [right])
+    labels = right if pd.api.types.is_list_like(right) else [right]
+    if isinstance(left, pd.Series) and isinstance(labels, list | tuple) and _kind(left) in "Oiuf":
+        labels = _in_the_columns_type(left, labels)
+    among = left.isin(labels)
     return among if sign is ast.In else ~among
 
 
 def query(sign: type, left: Any, right: Any) -> Any:
     """As `compare`, with the rules of `DataFrame.query`: `==` a list or a label means `in`."""
     listed = any(isinstance(side, list | tuple) for side in (left, right))
-    labelled = {type(left), type(right)} == {pd.Series, str} and {_kind(left), _kind(right)} == {
-        "O"
-    }
+    column, other = (left, right) if isinstance(left, pd.Series) else (right, left)
+    labelled = isinstance(column, pd.Series) and (
+        _kind(column) in "Oiuf"
+        if isinstance(other, str)
+        else _is_text(column) and np.isscalar(other)
+    )
     if sign in (ast.Eq, ast.NotEq) and (listed or labelled):
         sign = ast.In if sign is ast.Eq else ast.NotIn
     return compare(sign, left, right)

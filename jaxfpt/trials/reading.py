@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice
-from jaxfpt.trials import cells, checks, columns, conventions, selection, sources
+from jaxfpt.trials import cells, checks, columns, conventions, names, selection, sources
 from jaxfpt.trials.conventions import Wanted
 
 _log = logging.getLogger("jaxfpt")
@@ -64,7 +64,8 @@ def read_trials(
             it.
         missed: Whether a trial that lacks its time or its response had no response. One that lacks
             both always had none. Such trials are kept, with NaN in both, and `where` sees `inf`.
-        missing: A further code for a missing value in any column, or a list of them.
+        missing: A further code for a missing value in any column, or a list of them; or a dict
+            such as `{"rt": 2}`, which gives codes to single columns.
         encoding: That of a text file which has no mark of its own and is not UTF-8.
         decimal: `"."` or `","`, where the numbers do not show it.
         sheet: The sheet of a workbook, where several hold times.
@@ -100,9 +101,8 @@ def read_in_place(
         unit = unit or table.attrs.get(checks.UNIT)
     else:
         table = _from_files(source, options)
-    codes = list(missing) if isinstance(missing, list | tuple | set) else [missing]
     with _naming(source):
-        table, rt = _trials(table, wanted, codes)
+        table, rt = _trials(table, wanted, missing)
         table, choice = _responses(table, wanted, rt, upper)
         table = _selected(table, rt, choice, upper, unit, where, missed)
     table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [columns.SOURCE_ROW])
@@ -150,13 +150,40 @@ def _unit(table: pd.DataFrame, times: pd.Series) -> str | None:
     return None
 
 
-def _trials(table: pd.DataFrame, wanted: Wanted, missing: list[Any]) -> tuple[pd.DataFrame, Any]:
+def _codes_of_columns(missing: Any, known: list[Any], rt: Any) -> dict[Any, list[Any]]:
+    """The argument `missing`, as the codes that it gives to each of the known columns."""
+
+    def listed(codes: Any) -> list[Any]:
+        return list(codes) if isinstance(codes, list | tuple | set) else [codes]
+
+    def column(name: Any) -> Any:
+        return rt if name == "rt" else names.find(name, known)
+
+    found: dict[Any, list[Any]] = {name: [] for name in known}
+    if isinstance(missing, Mapping):
+        for name, codes in missing.items():
+            if column(name) is None:
+                raise ValueError(f"in missing, {columns.unknown('column', name, known)}")
+            found[column(name)] += listed(codes)
+        return found
+    for code in listed(missing):
+        name, named, own = str(code).partition("=")
+        if named and column(name) is not None:
+            found[column(name)].append(own)
+        else:
+            for codes in found.values():
+                codes.append(code)
+    return found
+
+
+def _trials(table: pd.DataFrame, wanted: Wanted, missing: Any) -> tuple[pd.DataFrame, Any]:
     """The rows that are trials, with NaN for what is missing; and the column of times."""
     rt, count = conventions.time_column(table, wanted), len(table)
     table = conventions.trials_only(table, rt)
     if len(table) < count:
         table = cells.retyped(cells.tidy(table, cells.Decimal(), match_case=True))
-    return cells.with_gaps(table, missing, [rt, *wanted.choices(table.columns, rt)]), rt
+    codes = _codes_of_columns(missing, list(table.columns), rt)
+    return cells.with_gaps(table, codes, [rt, *wanted.choices(table.columns, rt)]), rt
 
 
 def _responses(

@@ -1,12 +1,13 @@
 """`where`: the rows for which an expression is true, in the syntax of `DataFrame.query`."""
 
+import ast
 import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import columns, dtypes, expressions, names, quoting
+from jaxfpt.trials import columns, dtypes, expressions, names, operators, quoting
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
@@ -25,9 +26,15 @@ _METHODS = """abs add agg aggregate all any apply astype at between bfill cat cl
     dt ceil date day day_name day_of_week day_of_year dayofweek dayofyear days floor hour
     microsecond minute month month_name quarter second seconds strftime time total_seconds weekday
     year"""
+# These methods take the infinite time of a trial with no response for a missing value.
+_SKIP_MISSED = frozenset(
+    """agg aggregate apply bfill count cummax cummin cumprod cumsum diff dropna ewm expanding ffill
+    fillna groupby idxmax interpolate isna isnull kurt max mean median mode nlargest notna notnull
+    pct_change prod quantile rank rolling sem skew std sum transform var""".split()  # noqa: SIM905
+)
 _VOCABULARY = expressions.Vocabulary(
     functions={
-        **{name: getattr(np, name) for name in _MATHEMATICS.split()},
+        **{x + name: getattr(np, name) for name in _MATHEMATICS.split() for x in ("", "np.")},
         "Timestamp": pd.Timestamp,
         "datetime": datetime.datetime,
         "list": list,
@@ -36,6 +43,22 @@ _VOCABULARY = expressions.Vocabulary(
     methods=frozenset(_METHODS.split()),
     selects=True,
 )
+
+
+class _Selector(expressions.Interpreter):
+    """An interpreter for trials, some of which may have had no response."""
+
+    def __init__(self, values: dict[str, Any], missed: pd.Series) -> None:
+        super().__init__(_VOCABULARY, values)
+        self._missed = missed
+
+    def _attribute(self, owner: Any, name: str) -> Any:
+        if isinstance(owner, pd.Series):
+            if name == "isin":
+                return lambda values: operators.compare(ast.In, owner, values)
+            if name in _SKIP_MISSED and owner.dtype.kind == "f" and self._missed.any():
+                owner = owner.mask(np.isinf(owner) & self._missed.reindex(owner.index))
+        return super()._attribute(owner, name)
 
 
 def _values(table: pd.DataFrame, read: list[str]) -> dict[str, Any]:
@@ -53,12 +76,16 @@ def _values(table: pd.DataFrame, read: list[str]) -> dict[str, Any]:
 
 
 def select(table: pd.DataFrame, where: str) -> pd.Series:
-    """The rows for which an expression over the columns is true. There must be some."""
+    """The rows for which an expression over the columns is true. There must be some.
+
+    The column `rt` is infinite in the trials that had no response.
+    """
+    missed = table["rt"] == np.inf if "rt" in table else pd.Series(False, table.index)
     try:
         tree = quoting.parse(names.spelled(where, table, labels=True), logical=True)
         values = _values(table, expressions.names_read(tree, _VOCABULARY))
         with np.errstate(all="ignore"):
-            keep = expressions.Interpreter(_VOCABULARY, values).value(tree)
+            keep = _Selector(values, missed).value(tree)
     except NameError as error:
         known = columns.listed(table.columns)
         raise ValueError(f"in where={where!r}, {error}. The columns are {known}") from None

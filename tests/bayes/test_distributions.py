@@ -92,3 +92,10 @@ def test_only_uncensored_times_claim_a_reparameterised_gradient():
     assert not bayes.Diffusion(2.0, upper=1.0, horizon=0.6).has_rsample
     slope = jax.grad(lambda v: bayes.Wald(v, 1.0).rsample(KEY, (20_000,)).mean())(2.0)
     assert slope == pytest.approx(-1 / 2.0**2, rel=0.03)
+
+
+def test_the_missed_trials_of_read_trials_are_censored():
+    scores = bayes.DDM(1.0, 1.0, t0=0.3, deadline=1.0).log_prob(np.full((2, 2), np.nan))
+    np.testing.assert_allclose(scores, np.full(2, fpt.DDM(1.0, 1.0, t0=0.3).logsf(1.0)))
+    never = bayes.Wald(-1.0, 1.0, deadline=np.inf).log_prob(np.inf)
+    assert never == pytest.approx(np.log1p(-np.exp(-2)))

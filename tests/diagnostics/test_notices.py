@@ -111,6 +111,7 @@ def test_a_solved_model_names_its_contaminant_too(clean):
         ([9.999], "9.999 s (9999 ms)"),
         ([0.999] * 12, "0.999 s (999 ms)"),
         ([3.0] * 12, "exactly 3 s"),
+        ([1.5] * 12 + [1.6, 1.7], "exactly 1.5 s"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -127,9 +128,14 @@ def test_a_real_time_of_999_ms_and_a_coarse_clock_are_no_codes(clean):
 
 def test_the_advice_on_a_code_gives_the_fit_of_the_missed_trials(clean):
     late = clean["rt"] > 1.1
-    coded = clean.assign(rt=clean["rt"].mask(late, 999))
-    followed = fpt.fit(fpt.read_trials(coded, missing=999, missed=True), deadline=1.1)
-    assert followed.loglik == pytest.approx(fpt.fit(clean, deadline=1.1).loglik)
+    # The code of the time is that of a response as well.
+    coded = clean.assign(rt=clean["rt"].mask(late, 2), choice=2 - clean["choice"])
+    assert "missing={'rt': CODE}" in about(fpt.fit(fpt.read_trials(coded, upper=1)), "a code")
+    for missing in ({"rt": 2}, "rt=2"):
+        followed = fpt.read_trials(coded, upper=1, missing=missing, missed=True)
+        assert fpt.fit(followed, deadline=1.1).loglik == pytest.approx(
+            fpt.fit(clean, deadline=1.1).loglik
+        )
 
 
 @pytest.mark.parametrize(("factor", "size"), [(1e-3, "short"), (60, "long")])

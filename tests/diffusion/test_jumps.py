@@ -102,3 +102,8 @@ def test_position_and_time_go_to_the_parameters_that_are_named_for_them(drift):
 def test_a_function_that_would_be_misbound_is_refused(fields, cause):
     with pytest.raises(ValueError, match=cause):
         between(**fields)
+
+
+def test_a_constant_in_the_place_of_the_time_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="'v' receives the time"):
+        fpt.Diffusion(lambda x, v: v - x, lower=-1.0, upper=1.0)

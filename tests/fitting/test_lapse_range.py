@@ -16,6 +16,8 @@ def process_of(result):
     return fpt.DDM(**dict(zip(result.table["parameter"], result.table["estimate"], strict=True)))
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "recording",
     [{}, {"deadline": 1.0}, {"window": (0.4, 1.2)}, {"deadline": 1.0, "go_no_go": True}],

@@ -68,7 +68,11 @@ def test_every_released_call_and_flag_still_means_the_same(path):
     assert not [x for x in added if now["flags"][x]["required"] and x.split()[0] in commands]
 
 
-@pytest.mark.parametrize("path", RESULTS, ids=short)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(x, marks=[pytest.mark.slow] * x.name.startswith("leaky")) for x in RESULTS],
+    ids=short,
+)
 def test_a_released_result_opens_whole_and_simulates_and_predicts_as_it_did(path):
     result, saved = fpt.load(path), json.loads(path.read_text())
     again = json.loads(result.to_json())

@@ -232,3 +232,32 @@ def test_an_unused_category_changes_no_estimate(trials):
     pd.testing.assert_frame_equal(found.table, expected.table)
     asked = {"instruction": labels[1:]}
     np.testing.assert_allclose(found.predict(asked)["mean"], expected.predict(asked)["mean"])
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "rt < rt.mean() + rt.std()",
+        "rt < rt.groupby(block).transform('mean') + 0.5",
+        "np.log(rt) < log(rt).max()",
+        "rt.notna()",
+        "rt.isna()",
+    ],
+)
+def test_statistics_leave_out_the_trials_with_no_response(where):
+    table = TABLE.assign(rt=TABLE["rt"].mask(TABLE.index % 9 == 0))
+    expected = eval(where, {"np": np, "log": np.log}, dict(table.items()))
+    kept = select(table.fillna({"rt": np.inf}), where)
+    assert kept.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("where", ["id != '002'", "id not in ['2']", "~id.isin(['2'])", "id != 2"])
+@pytest.mark.parametrize("ids", [[1, 2, 3], ["1", "2", "pilot"]], ids=str)
+def test_an_identifier_is_found_with_quotes_or_without(where, ids):
+    expected = [True, where == "id != '002'" and isinstance(ids[0], str), True]
+    assert select(pd.DataFrame({"id": ids}), where).tolist() == expected
+
+
+def test_a_level_that_its_list_lacks_is_refused():
+    with pytest.raises(ValueError, match="list of levels lacks 'left'"):
+        design("v", "C(side, levels=['Left', 'right'])", TABLE)

@@ -28,7 +28,7 @@ def test_a_positive_d_makes_the_upper_response_sooner():
 @pytest.mark.parametrize(
     "more",
     [
-        {},
+        pytest.param({}, marks=[pytest.mark.slow, pytest.mark.unoptimised]),
         pytest.param(
             {"sv": 0.5, "sw": 0.2, "st0": 0.1}, marks=[pytest.mark.slow, pytest.mark.unoptimised]
         ),
@@ -83,6 +83,16 @@ def test_a_fit_recovers_d_and_can_simulate_it():
     assert result.notices == []
     lower, upper = result.simulate(KEY).groupby("choice")["rt"].min()
     assert upper - lower == pytest.approx(0.08, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("t0", [0.3, fpt.Free(low=0.27)], ids=["fixed", "bounded"])
+def test_d_has_a_possible_start_when_t0_cannot_give_way(t0):
+    time, choice = map(
+        np.asarray, fpt.DDM(0.8, 1.5, t0=0.3, d=-0.2).sample(jax.random.key(0), 1000)
+    )
+    result = fpt.fit(pd.DataFrame({"rt": time, "choice": choice}), {"d": "1", "t0": t0})
+    assert result.table.set_index("parameter")["estimate"]["d"] == pytest.approx(-0.2, abs=0.03)
 
 
 def test_a_column_named_d_is_not_taken_for_the_parameter(trials):
