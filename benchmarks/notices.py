@@ -65,8 +65,9 @@ def _fit(trials, by, checked):
         fpt.fit(trials, PARAMS, by=by)
 
 
-def _monkey(where="monkey == 1"):
-    return fpt.read_trials(harness.data_file("roitman_rts.csv"), choice="correct", where=where)
+def _monkey():
+    path = harness.data_file("roitman_rts.csv")
+    return fpt.read_trials(path, choice="correct", where="monkey == 1")
 
 
 def _added(name, checked, unchecked):
@@ -76,8 +77,8 @@ def _added(name, checked, unchecked):
 
 def _costs():
     for name, trials, by in (
-        ("a clean fit", _monkey("monkey == 1 and 0.1 < rt < 1.65"), None),
-        ("a fit with an influential trial", _monkey(), None),
+        ("a clean fit", _trials(1, 2600), None),
+        ("a fit with influential trials", _monkey(), None),
         ("a fit of 1,000 people", _trials(SETS, 200), "set"),
     ):
         calls = [partial(_fit, trials, by, checked) for checked in (True, False)]
