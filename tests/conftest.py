@@ -25,7 +25,7 @@ def pytest_addoption(parser):
         "--part",
         default="1/1",
         metavar="I,J,.../N",
-        help="divide the test files into N parts, and run only those that are listed",
+        help="divide the test files into N parts, and run the slow tests of only these",
     )
 
 
@@ -34,7 +34,11 @@ def pytest_collection_modifyitems(config, items):
     parts, count = set(map(int, listed.split(","))), int(count)
     if not parts <= set(range(1, count + 1)):
         raise pytest.UsageError("--part must be like 1,2/3, with parts from 1 to their number")
-    ours = [zlib.crc32(item.nodeid.split("::")[0].encode()) % count + 1 in parts for item in items]
+    ours = [
+        zlib.crc32(item.nodeid.split("::")[0].encode()) % count + 1 in parts
+        or not item.get_closest_marker("slow")
+        for item in items
+    ]
     config.hook.pytest_deselected(items=[x for x, own in zip(items, ours, strict=True) if not own])
     items[:] = [x for x, own in zip(items, ours, strict=True) if own]
 
@@ -43,8 +47,10 @@ def pytest_collection_modifyitems(config, items):
 def _release_compiled_code():
     """Each compiled loop is mapped into memory, and Linux allows a process about 65,000 maps."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

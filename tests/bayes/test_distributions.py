@@ -51,6 +51,7 @@ def test_bad_arguments_are_named():
         bayes.DDM(1.0, 1.0).log_prob(np.ones(3))
 
 
+@pytest.mark.slow
 def test_without_validation_an_invalid_parameter_scores_nan_and_a_sampler_can_start():
     pairs = jnp.array([[0.6, 1], [0.9, 0]])
     for law in (

@@ -124,6 +124,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
     assert np.all(np.abs(np.subtract(gaps, gaps[np.argmin(rounding)])) < np.add(1e-6, rounding))
 
 
+@pytest.mark.slow
 def test_one_persons_posterior_is_that_of_quadrature_and_the_command_prints_it(trials, tmp_path):
     trials = trials[:12]
     trials.to_csv(tmp_path / "trials.csv", index=False)

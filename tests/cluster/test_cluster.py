@@ -83,6 +83,7 @@ def test_one_process_gives_draws_scores_and_fits_that_are_right(alone):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_give_the_same_bits_as_one(alone, start, address, tmp_path):
     succeed(*[start(program.__file__, rank, address, 2, rank, DEVICES="2") for rank in (0, 1)])
     for rank in (0, 1):

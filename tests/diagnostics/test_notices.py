@@ -194,6 +194,7 @@ def inattentive():
     return table.mask(table["rt"] > 1.5)
 
 
+@pytest.mark.slow
 def test_too_few_fitted_misses_are_told_and_a_lapse_range_mends_the_drift(inattentive):
     biased = fpt.fit(inattentive, lapse="1", deadline=1.5)
     notice, (a, lapse, t0, v) = about(biased, "misses"), estimates(biased)
@@ -208,6 +209,7 @@ def test_too_few_fitted_misses_are_told_and_a_lapse_range_mends_the_drift(inatte
     assert errors[1].abs().max() < 3
 
 
+@pytest.mark.slow
 def test_a_deadline_whose_misses_were_removed_is_told():
     table = drawn(fpt.DDM(0.5, 2.0, t0=0.3), 1000).query("rt < 1.5")
     assert "window=" in about(fpt.fit(table, deadline=1.5), "but 0.0% had no response")

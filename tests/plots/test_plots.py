@@ -110,6 +110,7 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_and_keeps_labels_as_text(trials, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     trials.replace(LABELS).to_csv("trials.csv", index=False)

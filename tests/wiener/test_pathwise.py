@@ -58,6 +58,7 @@ def test_gradient_through_draws_is_unbiased(method):
     assert scores(estimate, lambda x: mean_time(x) + 3 * discounted(x)).max() < 5
 
 
+@pytest.mark.slow
 def test_draws_keep_their_place_in_the_distribution():
     v, w, p = np.transpose(
         list(itertools.product((0, 0.8, -6, 200), (1e-6, 0.3, 0.5, 0.9), (1e-6, 0.3, 0.999)))

@@ -75,6 +75,7 @@ def test_the_gradient_of_draws_includes_the_change_of_choice():
     assert_allclose(both, exact, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_d_and_can_simulate_it():
     rt, choice = fpt.DDM(0.5, 1.3, t0=0.3, d=-0.08).sample(KEY, 1000)
     result = fpt.fit(pd.DataFrame({"rt": rt, "choice": choice}), {"d": "1"})

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.unoptimised
 FULL = {"v": 1.0, "a": 1.5, "w": 0.45, "t0": 0.3, "sv": 1.0, "sw": 0.2, "st0": 0.15}
 
 
+@pytest.mark.slow
 def test_pdf_and_cdf_match_wienr():
     time, *values = np.transpose(published.WIENR)
     model, choice = fpt.DDM(**FULL), np.array([[1], [0]])
