@@ -55,7 +55,7 @@ def _without_checks():
     with (
         mock.patch.multiple(fitting, before_fitting=lambda *_: [], after_fitting=lambda *_: []),
         mock.patch.object(fitting, "estimate_and_check", search),
-        mock.patch("jaxfpt.fitting.copies.find", return_value=()),
+        mock.patch("jaxfpt.design.copies.find", return_value=()),
     ):
         yield
 

@@ -4,13 +4,12 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from jaxfpt import models
+    from jaxfpt import extend, models
     from jaxfpt.cluster.spreading import Cluster
+    from jaxfpt.design.links import Free
     from jaxfpt.diffusion.process import Diffusion
     from jaxfpt.fitting.fit import fit
     from jaxfpt.fitting.optimiser import Minimum, minimize
-    from jaxfpt.fitting.result import FitResult, load
-    from jaxfpt.fitting.specification import Free
     from jaxfpt.gaussian.fractional import FractionalBrownian, fractional_noise
     from jaxfpt.gaussian.general import GaussianProcess
     from jaxfpt.gaussian.questions import Maximum, Refinement
@@ -19,6 +18,10 @@ if _TYPE_CHECKING:
     from jaxfpt.judging.recovery import Recovery, recover
     from jaxfpt.judging.resampling import bootstrap
     from jaxfpt.process import Cost, Passage, Paths, Process
+    from jaxfpt.race.ballistic import Ballistic
+    from jaxfpt.race.lognormal import Lognormal
+    from jaxfpt.race.race import Race
+    from jaxfpt.results.result import FitResult, load
     from jaxfpt.trials.reading import read_trials
     from jaxfpt.trials.writing import write_csv
     from jaxfpt.wiener.converters import (
@@ -35,6 +38,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "DDM",
+    "Ballistic",
     "Cluster",
     "Cost",
     "Diffusion",
@@ -43,16 +47,19 @@ __all__ = [
     "Free",
     "GaussianProcess",
     "LikelihoodRatio",
+    "Lognormal",
     "Maximum",
     "Minimum",
     "Passage",
     "Paths",
     "Process",
+    "Race",
     "Recovery",
     "Refinement",
     "Wald",
     "bootstrap",
     "compare",
+    "extend",
     "fit",
     "fractional_noise",
     "from_hddm",
@@ -79,12 +86,15 @@ _LAZY = {
     "gaussian.questions": ("Maximum", "Refinement"),
     "process": ("Cost", "Passage", "Paths", "Process"),
     "wiener.converters": ("from_hddm", "from_hssm", "from_pyddm", "from_ratcliff", "from_rtdists"),
+    "race.ballistic": ("Ballistic",),
+    "race.lognormal": ("Lognormal",),
+    "race.race": ("Race",),
     "wiener.ddm": ("DDM",),
     "wiener.wald": ("Wald",),
     "fitting.fit": ("fit",),
     "fitting.optimiser": ("Minimum", "minimize"),
-    "fitting.result": ("FitResult", "load"),
-    "fitting.specification": ("Free",),
+    "results.result": ("FitResult", "load"),
+    "design.links": ("Free",),
     "judging.comparison": ("LikelihoodRatio", "compare", "likelihood_ratio"),
     "judging.profiles": ("profile",),
     "judging.recovery": ("Recovery", "recover"),
@@ -92,7 +102,7 @@ _LAZY = {
     "trials.reading": ("read_trials",),
     "trials.writing": ("write_csv",),
 }
-_PACKAGES = ("bayes", "models", "plots")
+_PACKAGES = ("bayes", "extend", "models", "plots")
 
 
 def __getattr__(name: str) -> object:

@@ -7,14 +7,12 @@ import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-T = TypeVar("T")
 
 # Draws are numbered with 32-bit integers.
 _MAX_DRAWS = 2**31 - 2**16
@@ -24,7 +22,12 @@ _validating = ContextVar("validating", default=True)
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """The values that a number may take."""
+    """The values that a number may take: an interval, which by default excludes its ends.
+
+    Example:
+        >>> print(Range(0, 1, includes_low=True))
+        [0, 1)
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -35,6 +38,14 @@ class Range:
         """Which elements of a NumPy or JAX array are in range. NaN never is."""
         above = x >= self.low if self.includes_low else x > self.low
         return above & (x <= self.high if self.includes_high else x < self.high)
+
+    @property
+    def interior(self) -> float:
+        """A harmless number that is in the range."""
+        low, high = self.low, self.high
+        if low < 0.5 < high:
+            return 0.5
+        return low + min(1, (high - low) / 2) if low >= 0.5 else high - min(1, (high - low) / 2)
 
     def __str__(self) -> str:
         left, right = "[" if self.includes_low else "(", "]" if self.includes_high else ")"
@@ -49,12 +60,16 @@ PROBABILITY = Range(0, 1, includes_low=True, includes_high=True)
 ANY = Range(includes_low=True, includes_high=True)
 
 
-class _Absent(float):
+class Absent(float):
     """The default of a parameter whose mere presence changes the code. It is no pytree leaf."""
 
+    def __reduce__(self) -> str:
+        # These are told by identity, so a copy must be the very same object.
+        return {0: "ABSENT", -math.inf: "NO_LOWER", math.inf: "NO_UPPER"}[self]
 
-ABSENT = _Absent(0.0)
-NO_LOWER, NO_UPPER = _Absent(-math.inf), _Absent(math.inf)
+
+ABSENT = Absent(0.0)
+NO_LOWER, NO_UPPER = Absent(-math.inf), Absent(math.inf)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -113,6 +128,11 @@ def checked(name: str, value: Any, allowed: Range) -> Any:
             offender = first_offender(array, ~allowed.holds(array))
             raise ValueError(f"{name} must be in {allowed}, but is {offender}")
     return value
+
+
+def owned(value: Any) -> Any:
+    """A value to keep. A NumPy array is copied, since its owner may fill it again."""
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def valid_choice(choice: Any) -> Any:
@@ -221,51 +241,3 @@ def float_type(*trees: Any) -> np.dtype:
     }
     dtype = jnp.result_type(float, *kinds.values())
     return jnp.promote_types(dtype, jnp.float32)
-
-
-def parameter(allowed: Range, default: Any = dataclasses.MISSING) -> Any:
-    """A numeric field of a process."""
-    return dataclasses.field(default=default, metadata={"range": allowed})
-
-
-def setting(default: Any) -> Any:
-    """A field of a process that is compiled in."""
-    return dataclasses.field(default=default, kw_only=True, metadata={"static": True})
-
-
-def ranges(process: Any) -> dict[str, Range]:
-    """The ranges of the numeric fields of a process or its class."""
-    fields = dataclasses.fields(process) if dataclasses.is_dataclass(process) else ()
-    return {field.name: field.metadata["range"] for field in fields if "range" in field.metadata}
-
-
-def check_fields(process: Any) -> None:
-    values = {
-        name: checked(name, getattr(process, name), allowed)
-        for name, allowed in ranges(process).items()
-    }
-    common_shape(**values)
-    vars(process).update(values)
-
-
-def pytree(cls: type[T]) -> type[T]:
-    """Register a dataclass as a pytree that is rebuilt without its checks.
-
-    Gradients, optimiser states and `in_axes` share a process's structure and not its ranges.
-    """
-    static = {f.name: "static" in f.metadata for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
-
-    def flatten(process: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        values = {name: getattr(process, name) for name in static}
-        fixed = {n: x for n, x in values.items() if static[n] or isinstance(x, _Absent)}
-        leaves = [(jax.tree_util.GetAttrKey(n), x) for n, x in values.items() if n not in fixed]
-        return leaves, tuple(fixed.items())
-
-    def unflatten(fixed: tuple[Any, ...], leaves: Any) -> T:
-        process = object.__new__(cls)
-        present = [name for name in static if name not in dict(fixed)]
-        vars(process).update(fixed, **dict(zip(present, leaves, strict=True)))
-        return process
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls

@@ -11,7 +11,7 @@ from jaxfpt import _checks
 
 STEPPING = ("random_walk", "euler")
 
-# Recording this many takes about 6 GB in float64.
+# Censoring this many takes about 6 GB in float64.
 _MAX_POSITIONS = 200_000_000
 
 

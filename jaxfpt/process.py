@@ -5,19 +5,24 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-CHOICE_NAMES = {1: "upper", 0: "lower"}
-
 Shape = int | Sequence[int] | None
+# A parameter: a number, a list or an array of them, or a traced value. The kernels see arrays.
+Numbers = Any
+
+# A path in a picture has this many steps.
+DRAWN_STEPS = 1024
 
 
 class Passage(NamedTuple):
     """When a process first reached a boundary, and which one.
 
     `time` is NaN where traced arguments were invalid or an iteration cap was exhausted. `choice` is
-    1 for the upper boundary and 0 for the lower; it means nothing where `time` is not finite.
+    1 for the upper boundary and 0 for the lower, or in a race the winner, from 0. It means nothing
+    where `time` is not finite.
     """
 
     time: Array
@@ -57,7 +62,7 @@ class Paths(NamedTuple):
 
 @runtime_checkable
 class Process(Protocol):
-    """What `fit` needs of a process."""
+    """The least that `fit` needs of a process. `jaxfpt.extend` lets one declare more."""
 
     def sample(self, key: Array, shape: Shape = None) -> Passage:
         """Draw passages."""
@@ -69,23 +74,57 @@ class Process(Protocol):
         """The probability of this choice by this time."""
 
 
-@runtime_checkable
-class Solved(Protocol):
-    """A process whose density comes from a solver that checks its own error."""
+class Trajectory(NamedTuple):
+    """One path of a picture, and the choice that it stands for; None if it did not end."""
 
-    def _with_effort(self, level: int, slack: Array) -> Process:
-        """The process at this level of refinement, allowing `slack` times its usual error."""
+    time: np.ndarray
+    position: np.ndarray
+    choice: int | None
+
+
+class Drawing(NamedTuple):
+    """What a process's method `trajectories` gives `plots.paths` to draw."""
+
+    paths: list[Trajectory]
+    boundaries: list[tuple[np.ndarray, np.ndarray]]  # the times and the heights of each
+
+
+def drawing_between(
+    paths: Paths, onset: ArrayLike, lower: Any, upper: Any, horizon: float
+) -> Drawing:
+    """The drawing of paths between two boundaries, each a number or a function of the time."""
+    (time, position, (ends, choices)), onset = jax.device_get(paths), np.asarray(onset)
+    low, high = (
+        np.broadcast_to(x(np.maximum(time, 1e-30)) if callable(x) else x, time.shape)
+        for x in (lower, upper)
+    )
+    lines = []
+    for path, end, choice in zip(position, ends - onset, choices, strict=True):
+        shown, ended = time <= min(end + time[1], horizon), int(choice) if end <= horizon else None
+        lines.append(Trajectory(onset + time[shown], np.clip(path, low, high)[shown], ended))
+    apart = (low <= high) & (time <= horizon)
+    return Drawing(
+        lines, [(onset + time[apart], x[apart]) for x in (low, high) if x[0] ** 2 < np.inf]
+    )
+
+
+def drawing_below(time: ArrayLike, position: ArrayLike, height: ArrayLike) -> Drawing:
+    """The drawing of whole paths `[path, step]`, each until it first reaches this height."""
+    time, position, height = map(np.asarray, (time, position, height))
+    lines = []
+    for path in position:
+        reached = np.flatnonzero(path >= height)
+        shown = slice(reached[0] + 1 if reached.size else None)
+        lines.append(
+            Trajectory(time[shown], np.minimum(path, height)[shown], 1 if reached.size else None)
+        )
+    return Drawing(lines, [(time, np.full_like(time, height))])
 
 
 def direct_cost(shape: tuple[int, ...]) -> Cost:
-    """That of draws which take no loop."""
+    """The cost of draws that take no loop."""
     none = jnp.zeros(shape, jnp.int32)
     return Cost(none + 1, none, none, none)
-
-
-def choices_of(process: Process) -> tuple[int, ...]:
-    """The choices that can occur: both, unless the process says otherwise."""
-    return getattr(process, "choices", (0, 1))
 
 
 def weighted_mean(fn: Callable[[Array, Array], Any], passage: Passage, chance: Array) -> Any:

@@ -8,8 +8,16 @@ if not (_find_spec("numpyro") and _find_spec("arviz")):
         name="numpyro",
     )
 
-from jaxfpt.bayes.distributions import DDM, Diffusion, FirstPassage, Wald
+from jaxfpt.bayes.distributions import FirstPassage
+from jaxfpt.bayes.distributions import named as _named
 from jaxfpt.bayes.hierarchical import fit
 from jaxfpt.bayes.tables import notices, save, summary
 
 __all__ = ["DDM", "Diffusion", "FirstPassage", "Wald", "fit", "notices", "save", "summary"]
+
+
+def __getattr__(name: str) -> type[FirstPassage]:
+    """Every ready-made model and every process with a density is a distribution, by its name."""
+    if (distribution := _named(name)) is None:
+        raise AttributeError(f"module 'jaxfpt.bayes' has no attribute {name!r}")
+    return distribution

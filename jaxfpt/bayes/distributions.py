@@ -1,6 +1,7 @@
 """The processes as NumPyro distributions."""
 
-import dataclasses
+from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-import jaxfpt
 from jaxfpt import _checks
-from jaxfpt.process import Process, choices_of
+from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.adapter import adapted
+from jaxfpt.extend.processes import check_again
+from jaxfpt.models import registry
 
 
 class _TimeAndChoice(constraints.Constraint):
@@ -19,18 +22,24 @@ class _TimeAndChoice(constraints.Constraint):
 
     event_dim = 1
 
+    def __init__(self, labelled: int | None) -> None:
+        self.labelled = labelled  # how many responses there are; None for two boundaries
+
     def __call__(self, value: Any) -> Any:
         time, choice = value[..., 0], value[..., 1]
-        return (time > 0) & (_checks.valid_choice(choice) | (time == np.inf))
+        known = _checks.valid_choice(choice)
+        if self.labelled is not None:
+            known = (choice[..., None] == np.arange(self.labelled)).any(-1)
+        return (time > 0) & (known | (time == np.inf))
 
     def feasible_like(self, prototype: Any) -> Array:
         return jnp.ones_like(prototype)
 
     def tree_flatten(self) -> Any:
-        return (), ((), {})
+        return (), ((), {"labelled": self.labelled})
 
     def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, _TimeAndChoice)
+        return isinstance(other, _TimeAndChoice) and other.labelled == self.labelled
 
 
 def _validates(validate_args: bool | None) -> bool:
@@ -40,7 +49,7 @@ def _validates(validate_args: bool | None) -> bool:
 class FirstPassage(Distribution):
     """The passages of any process that has a density.
 
-    With two boundaries a value is the pair `[time, choice]` on a last axis; with one, the time.
+    With several responses a value is the pair `[time, choice]` on a last axis; with one, the time.
 
     Args:
         process: Its parameters' shape is the batch shape.
@@ -49,6 +58,10 @@ class FirstPassage(Distribution):
         validate_args: As for any NumPyro distribution. With it, an invalid parameter is an error,
             and a value outside the support scores `-inf`, with a warning. Without it, both give NaN
             or `-inf`, which a sampler rejects.
+
+    Example:
+        >>> from jaxfpt.models import lba
+        >>> score = FirstPassage(lba([3.0, 2.0], a=1.0), deadline=2.0).log_prob(np.array([0.5, 0]))
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -57,27 +70,31 @@ class FirstPassage(Distribution):
     def __init__(
         self, process: Any, deadline: ArrayLike | None = None, *, validate_args: bool | None = None
     ) -> None:
-        if not isinstance(process, Process):
-            raise ValueError(
-                f"process must be one with a density, such as a DDM, not {type(process).__name__}"
-            )
+        own = adapted(process)
         self.process: Any = process
         self.deadline = None if deadline is None else _checks.as_numbers("deadline", deadline)
-        shape = _checks.common_shape(**vars(process), deadline=self.deadline)
-        pair = (2,) if len(choices_of(process)) > 1 else ()
+        shape = _checks.common_shape(
+            process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
+        )
+        pair = (2,) if len(own.choices) > 1 else ()
         super().__init__(shape, pair, validate_args=validate_args)
 
     @property
+    def _whole(self) -> BaseProcess:
+        """The process, with any method that it lacks."""
+        return adapted(self.process)
+
+    @property
     def support(self) -> Any:  # type: ignore[override]
-        return _TimeAndChoice() if self.event_shape else constraints.positive
+        labelled = len(self._whole.choices) if self._whole.is_labelled else None
+        return _TimeAndChoice(labelled) if self.event_shape else constraints.positive
 
     @property
     def has_rsample(self) -> bool:
         """Only for times alone. A draw's gradient cannot follow a change of choice, or a miss."""
         ends = np.inf if self.deadline is None else self.deadline
-        limits = ends, getattr(self.process, "horizon", np.inf)
-        uncensored = not _checks.is_traced(limits) and all(np.all(x == np.inf) for x in limits)
-        return uncensored and not self.event_shape
+        uncensored = not _checks.is_traced(ends) and bool(np.all(ends == np.inf))
+        return uncensored and not (self.event_shape or self._whole.has_horizon)
 
     def validate_args(self, strict: bool = True) -> None:
         """Raise `ValueError` for an invalid parameter; if `strict`, a traced one is an error."""
@@ -85,12 +102,12 @@ class FirstPassage(Distribution):
             raise RuntimeError("Cannot validate arguments inside jitted code.")
         if self.deadline is not None:
             _checks.checked("deadline", self.deadline, _checks.Range(0, includes_high=True))
-        if strict and dataclasses.is_dataclass(self.process):
-            dataclasses.replace(self.process)  # type: ignore[type-var]
+        if strict:
+            check_again(self.process)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         with _checks.validating(self._validate_args):
-            time, choice = self.process.sample(key, (*sample_shape, *self.batch_shape))
+            time, choice = self._whole.sample(key, (*sample_shape, *self.batch_shape))
         if self.deadline is not None:
             time = jnp.where(time > self.deadline, jnp.inf, time)
         return jnp.stack([time, choice.astype(time.dtype)], axis=-1) if self.event_shape else time
@@ -118,20 +135,20 @@ class FirstPassage(Distribution):
     def _scores(self, value: Any) -> Array:
         # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
         xp = jnp if _checks.is_traced(value, self.deadline) else np
-        time, choice = value, choices_of(self.process)[0]
+        time, choice = value, self._whole.choices[0]
         if self.event_shape:
             time, choice = xp.moveaxis(xp.asarray(value), -1, 0)
             choice = xp.where(time == np.inf, 1, choice)
         if self.deadline is None:
-            return self.process.logpdf(time, choice)
+            return self._whole.logpdf(time, choice)
         missed = (xp.asarray(time) > xp.asarray(self.deadline)) | (xp.asarray(time) == np.inf)
-        timed = self.process.logpdf(jnp.minimum(time, self.deadline), xp.where(missed, 1, choice))
-        scores = jnp.where(missed, self.process.logsf(self.deadline), timed)
+        timed = self._whole.logpdf(jnp.minimum(time, self.deadline), xp.where(missed, 1, choice))
+        scores = jnp.where(missed, self._whole.logsf(self.deadline), timed)
         return jnp.where(self.deadline > 0, scores, jnp.nan)
 
 
 class _Named(FirstPassage):
-    _kind: ClassVar[Any]
+    _kind: ClassVar[Callable[..., BaseProcess]]
 
     def __init__(
         self,
@@ -141,23 +158,17 @@ class _Named(FirstPassage):
         **fields: Any,
     ) -> None:
         with _checks.validating(_validates(validate_args)):
-            process = self._kind(*args, **fields)
+            process = type(self)._kind(*args, **fields)
         super().__init__(process, deadline, validate_args=validate_args)
 
 
-class DDM(_Named):
-    """`FirstPassage` of a `jaxfpt.DDM`, whose arguments it takes, and `deadline`."""
-
-    _kind = jaxfpt.DDM
-
-
-class Wald(_Named):
-    """`FirstPassage` of a `jaxfpt.Wald`, whose arguments it takes, and `deadline`."""
-
-    _kind = jaxfpt.Wald
+@cache
+def _distribution(name: str, kind: Callable[..., BaseProcess]) -> type[FirstPassage]:
+    doc = f"`FirstPassage` of the model `{name}`, whose arguments it takes, and `deadline`."
+    return type(name, (_Named,), {"_kind": kind, "__doc__": doc, "__module__": "jaxfpt.bayes"})
 
 
-class Diffusion(_Named):
-    """`FirstPassage` of a `jaxfpt.Diffusion`, whose arguments it takes, and `deadline`."""
-
-    _kind = jaxfpt.Diffusion
+def named(name: str) -> type[FirstPassage] | None:
+    """The distribution of the ready-made model or the class of process that has this name."""
+    kind = registry.process_or_model(name)
+    return None if kind is None else _distribution(name, kind)

@@ -18,16 +18,17 @@ from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.links import Free
+from jaxfpt.design.study import Study, group_numbers, prepare
 from jaxfpt.diagnostics.notices import before_fitting, before_sampling
 from jaxfpt.fitting import starts
 from jaxfpt.fitting.estimation import Effort, estimate_and_check
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.specification import Free
-from jaxfpt.fitting.study import Study, group_numbers, prepare
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt.models.registry import DEFAULT
 from jaxfpt.numerics import compiling
 from jaxfpt.process import Process
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.results.estimates import Estimates
+from jaxfpt.results.storage import refuse_reserved
 
 
 def _separate_values(study: Study, found: Estimates) -> tuple[list[np.ndarray], list[float]]:
@@ -38,9 +39,11 @@ def _separate_values(study: Study, found: Estimates) -> tuple[list[np.ndarray], 
     own = specification.split(found.coefficients[group_numbers(study.table, study.by)])
     guesses, fitted, typical = starts.typical(specification, study.table["rt"].dropna()), [], []
     for parameter, coefficients in zip(specification.estimated, own, strict=True):
-        linear = np.sum(parameter.design.matrix * coefficients, axis=1)
+        linear = np.sum(
+            parameter.design.matrix * np.repeat(coefficients, parameter.design.width, 0), axis=1
+        )
         fitted.append(np.asarray(parameter.link.inverse(linear)))
-        guess = guesses.get(parameter.field or "") or parameter.free.init
+        guess = guesses.get(parameter.name) or parameter.free.init
         middle = np.nanquantile(np.abs(fitted[-1]), 0.75) * np.copysign(1, np.nanmedian(fitted[-1]))
         typical.append(float(guess or middle or 1))
     return fitted, typical
@@ -49,7 +52,7 @@ def _separate_values(study: Study, found: Estimates) -> tuple[list[np.ndarray], 
 def fit(
     trials: pd.DataFrame,
     params: Mapping[str, float | str | Free] | None = None,
-    model: Callable[..., Process] = DDM,
+    model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
     *,
@@ -67,6 +70,8 @@ def fit(
     predictive: int = 50,
     progress: bool = False,
     lapse_range: tuple[float, float] | None = None,
+    stimulus: str | None = None,
+    per_option: Mapping[str, Sequence[str]] | None = None,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -91,6 +96,10 @@ def fit(
 
     Warns:
         RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
+
+    Example:
+        >>> from jaxfpt import bayes
+        >>> table = bayes.summary(bayes.fit(trials, {"v": "0 + coh"}, by="subject"))
     """
     sampling = nuts.Sampling(
         _checks.count("chains", chains, 2),
@@ -102,9 +111,21 @@ def fit(
     predictive = _checks.count("predictive", predictive, 0)
     with jax.enable_x64(True), compiling.uncollected():
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
-        asked = Recording(deadline, window, go_no_go)
+        asked = Censoring(deadline, window, go_no_go)
         with collected() as notices:
-            study = prepare(trials, params, model, by, lapse, asked, lapse_range=lapse_range)
+            study = prepare(
+                trials,
+                params,
+                model,
+                by,
+                lapse,
+                asked,
+                "likelihood",
+                lapse_range,
+                stimulus,
+                per_option,
+            )
+            refuse_reserved(study.by)
             study = in_standard_order(study)
         people, groups = population(study, shared), study.groups()
         priors_of(people, [1.0] * len(people), priors)  # so that a wrong one is refused at once

@@ -1,6 +1,6 @@
 """Everyone's trials in one array, scored under each person's coefficients."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
+from jaxfpt.design.specification import take
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.batches import padded
-from jaxfpt.fitting.coordinates import linked_bounds
-from jaxfpt.fitting.lapses import LapseTimes
-from jaxfpt.fitting.objectives import OBJECTIVES, Rows, scene_of
-from jaxfpt.fitting.specification import build, take
-from jaxfpt.fitting.study import GroupTrials, Study
 
 # Each person has one block, unless that pads the trials by more than this; then blocks are short.
 _MOST_PADDING, _SHORT_BLOCK = 1.15, 32
@@ -25,7 +24,9 @@ class Blocks(NamedTuple):
     person: Any  # [block]
     rows: Rows  # whose `trial` is the row of the table
     lapse_times: LapseTimes
-    designs: dict[str, Any]  # [term, block, trial]; none for a constant
+    designs: dict[
+        str, Any
+    ]  # [term, block, trial], or with a last axis of responses; none for a constant
     covariates: dict[str, Any]
     missed: Any  # the indices of the trials with no response, if there are any
 
@@ -37,7 +38,7 @@ def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
     rows, real = padded([g.rows._replace(trial=g.members) for g in groups], lengths, width)
     person = np.repeat(np.arange(len(groups)), -(-counts // width))
     designs = {
-        p.name: p.design.matrix.T[:, rows.trial]
+        p.name: p.design.by_trial(p.design.matrix.T[:, p.design.places(rows.trial)])
         for p in study.specification.estimated
         if not p.design.is_constant
     }
@@ -56,7 +57,8 @@ def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
     if pooled.name not in blocks.designs:
         return own
     design = blocks.designs[pooled.name]
-    return reduce(jnp.add, (own[:, k, None] * design[k] for k in range(len(pooled.terms))))
+    weights = own.T.reshape(*own.T.shape, *(1,) * (design.ndim - 2))
+    return reduce(jnp.add, (weights[k] * design[k] for k in range(len(pooled.terms))))
 
 
 def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
@@ -66,11 +68,13 @@ def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array)
     for pooled in population:
         own = linear_values(pooled, blocks, theta)
         if pooled.name in blocks.designs:
-            low, high = linked_bounds(pooled.parameter)
-            allowed &= (own >= low) & (own <= high)
+            low, high = pooled.parameter.linked_bounds
+            within = (own >= low) & (own <= high)
+            allowed &= within.all(2) if within.ndim > 2 else within
         values[pooled.name] = pooled.parameter.link.inverse(own)
-    rows, make = blocks.rows, partial(build, study.specification.model)
-    lapse = None if study.specification.fixed.get("lapse") == 0 else values["lapse"]
-    scene = scene_of(make, values, rows, lapse, blocks.lapse_times, blocks.missed)
-    found = OBJECTIVES["likelihood"].scores(scene, rows)
+    rows, has_lapses = blocks.rows, study.specification.has_lapses
+    model = row_model(
+        study.specification.model, values, rows, has_lapses, blocks.lapse_times, blocks.missed
+    )
+    found = OBJECTIVES["likelihood"].scores(model, rows)
     return jnp.where(rows.weight > 0, jnp.where(allowed, found, -jnp.inf), 0)

@@ -14,8 +14,8 @@ from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import Prior, inside
 from jaxfpt.bayes.wall import Wall
+from jaxfpt.design.study import Study
 from jaxfpt.fitting import uncertainty
-from jaxfpt.fitting.study import Study
 from jaxfpt.numerics import compiling
 
 _NEWTON_STEPS, _HALVINGS = 60, 20
@@ -81,7 +81,8 @@ def _outset(
         target = np.clip(np.nan_to_num(target, nan=middle), 2 * low - high, 2 * high - low)
         mu[pooled.place] = theta[:, pooled.place] = np.linalg.lstsq(matrix, target)[0]
         rest, own = target - matrix @ mu[pooled.place], theta[:, pooled.place]
-        for i, rows in enumerate(members if pooled.varies.any() else []):
+        for i, trials in enumerate(members if pooled.varies.any() else []):
+            rows = pooled.parameter.design.places(trials)
             own[i, pooled.varies] += np.linalg.lstsq(matrix[rows][:, pooled.varies], rest[rows])[0]
     if model.wall is not None:
         caps = np.asarray(model.wall.caps(blocks, jnp.asarray(theta)))

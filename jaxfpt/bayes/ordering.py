@@ -6,17 +6,19 @@ trials apart beyond the terms before it.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import formulaic
 import numpy as np
+import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxfpt._notices import notice
-from jaxfpt.fitting import formulas, terms
-from jaxfpt.fitting.formulas import Design
-from jaxfpt.fitting.specification import Estimated
-from jaxfpt.fitting.study import Study, group_numbers
+from jaxfpt.design import formulas, terms
+from jaxfpt.design.formulas import Design
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.trials import columns, expressions
 
 
@@ -25,10 +27,10 @@ class _Standard(NamedTuple):
     between: np.ndarray  # for each column, whether a factor of it only tells people apart
 
 
-def _between_people(study: Study, parsed: terms.Parsed) -> set[str]:
+def _between_people(study: Study, table: pd.DataFrame, parsed: terms.Parsed) -> set[str]:
     """The labels of the factors that never change within a person."""
-    person = group_numbers(study.table, study.by)
-    steady = study.table[parsed.reads].groupby(person).nunique().max() == 1
+    person = group_numbers(table, study.by)
+    steady = table[parsed.reads].groupby(person).nunique().max() == 1
     return {
         label
         for label, tree in parsed.factors.items()
@@ -36,9 +38,12 @@ def _between_people(study: Study, parsed: terms.Parsed) -> set[str]:
     }
 
 
-def _standard(study: Study, parsed: terms.Parsed) -> _Standard:
+def _standard(study: Study, typed: Design) -> _Standard:
     """The design with simpler terms first; among those, the ones that vary within people."""
-    between, levels = _between_people(study, parsed), formulas.level_counts(parsed, study.table)
+    assert typed.coding is not None
+    parsed, options = typed.coding.parsed, study.specification.options
+    table = study.table if typed.width == 1 else options.long(study.table)
+    between, levels = _between_people(study, table, parsed), formulas.level_counts(parsed, table)
 
     def factor_rank(factor: Factor) -> tuple[bool, int, str]:
         return factor.expr in between, -levels.get(factor.expr, 0), factor.expr
@@ -50,9 +55,8 @@ def _standard(study: Study, parsed: terms.Parsed) -> _Standard:
     ordered = sorted(
         (Term(sorted(x.factors, key=factor_rank)) for x in parsed.formula), key=term_rank
     )
-    design = formulas.from_terms(
-        parsed._replace(formula=formulaic.SimpleFormula(ordered)), study.table
-    )
+    make = partial(formulas.from_terms, parsed._replace(formula=formulaic.SimpleFormula(ordered)))
+    design = make(table) if typed.width == 1 else options.for_each_response(make, study.table)
     assert design.coding is not None
     parts = design.coding.layout.structure
     return _Standard(design, np.array([term_rank(x.term)[1] for x in parts for _ in x.columns]))
@@ -76,7 +80,7 @@ def precedence(study: Study, parameter: Estimated, levels: np.ndarray) -> np.nda
     """
     if parameter.design.coding is None:
         return np.arange(len(levels))
-    standard = _standard(study, parameter.design.coding.parsed)
+    standard = _standard(study, parameter.design)
     places = _places(parameter.design, standard.design)
     assert places is not None, "the study must be in standard order"
     return np.lexsort((places, standard.between[places], ~levels))
@@ -87,7 +91,7 @@ def in_standard_order(study: Study) -> Study:
     estimated = []
     for parameter in study.specification.estimated:
         if parameter.design.coding is not None:
-            design = _standard(study, parameter.design.coding.parsed).design
+            design = _standard(study, parameter.design).design
             if _places(parameter.design, design) is None:
                 parameter = parameter._replace(design=design)
                 notice(

@@ -13,9 +13,10 @@ import jaxfpt
 from jaxfpt.bayes import priors
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.fitting import simulation, storage
-from jaxfpt.fitting.result import described
-from jaxfpt.fitting.study import RESPONSES, group_numbers
+from jaxfpt.design import simulation
+from jaxfpt.design.study import RESPONSES, group_numbers
+from jaxfpt.results import storage
+from jaxfpt.results.result import described
 
 # Draws are scored, and simulated from, this many at a time.
 _STRIDE = 50

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from jaxfpt.bayes.ordering import precedence
-from jaxfpt.fitting.coordinates import linked_bounds
-from jaxfpt.fitting.specification import Estimated
-from jaxfpt.fitting.study import Study
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
 
 # Gauss-Hermite nodes for the moments of a coefficient in its own units.
@@ -121,11 +120,13 @@ def population(study: Study, shared: str | Sequence[str]) -> list[Pooled]:
         matrix = parameter.design.matrix
         levels, same = _levels(matrix), parameter.name in names or not study.by
         # Only where each coefficient is the parameter's value does it have the parameter's bounds.
-        scale = Scale(*linked_bounds(parameter)) if levels.all() else Scale()
+        scale = Scale(*parameter.linked_bounds) if levels.all() else Scale()
         varies = np.zeros_like(levels)
         if not same:
             order = precedence(study, parameter, levels)
-            varies[order] = _own_terms(matrix[:, order], members)
+            varies[order] = _own_terms(
+                matrix[:, order], [parameter.design.places(x) for x in members]
+            )
         pooled.append(
             Pooled(parameter, slice(end, end := end + len(levels)), scale, levels, varies)
         )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _files
-from jaxfpt.fitting import summary as text
+from jaxfpt.results import summary as text
 
 # Vehtari and others (2021) advise against using chains that disagree by more.
 _MOST_R_HAT = 1.01

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfpt._checks import ABSENT
 from jaxfpt.bayes.likelihood import Blocks, linear_values
 from jaxfpt.bayes.population import Pooled, Scale
-from jaxfpt.fitting.specification import Specification, build
-from jaxfpt.fitting.study import Study
+from jaxfpt.design.specification import Specification
+from jaxfpt.design.study import Study
+
+_DIFFERENCE = "non_decision_difference"
 
 
 def _room(pooled: Pooled, limiting: np.ndarray, time: Any) -> Any:
@@ -33,6 +34,7 @@ class Wall(NamedTuple):
     limiting: np.ndarray  # [level, block, trial]: whether the trial caps that level
     time: np.ndarray  # [block, trial]: the most that `t0` may be, were an estimated `d` zero
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
+    others: np.ndarray  # [term, block, trial]: the design of those other terms
 
     def caps(self, blocks: Blocks, theta: Array) -> Any:
         """`[person, coefficient]`, given `d` and the terms of `t0` that are not levels."""
@@ -47,30 +49,22 @@ class Wall(NamedTuple):
         room, places = _room(pooled, self.limiting, time), np.r_[pooled.place]
         if not pooled.levels.all():
             others = theta[:, places[~pooled.levels]][blocks.person]
-            design = blocks.designs[pooled.name][np.flatnonzero(~pooled.levels)]
-            room = room - jnp.einsum("bk,kbt->bt", others, design)
+            room = room - jnp.einsum("bk,kbt->bt", others, self.others)
         lowest = jax.ops.segment_min(room.min(2).T, blocks.person, len(theta))
         return jnp.asarray(self.fixed).at[:, places[pooled.levels]].set(lowest)
 
 
-def _hides_a_difference(specification: Specification) -> bool:
-    """Whether the model gives its process a `d` that is not simply one of its arguments."""
-    names = [p.name for p in specification.estimated] + [*specification.covariates]
-    found = []
-
-    def probe(arguments: dict[str, Any]) -> None:
-        process = build(specification.model, {**specification.fixed, **arguments})
-        found.append(getattr(process, "d", ABSENT) is not ABSENT)
-
-    jax.eval_shape(probe, dict.fromkeys(names, np.ones(1)))
-    return found[0] and "d" not in specification.fields.values()
+def _of_the_winner(pooled: Pooled, blocks: Blocks) -> np.ndarray:
+    """The design `[term, block, trial]`. In a race, only the winner's `t0` limits its time."""
+    design, rows = pooled.parameter.design, blocks.rows
+    return design.matrix.T[:, rows.trial * design.width + rows.choice * (design.width > 1)]
 
 
 def _cannot_lapse(specification: Specification, blocks: Blocks) -> np.ndarray:
     """Which trials `[block, trial]` are responses that only the process can explain."""
     rows = blocks.rows
     answered = np.ones(rows.rt.shape, bool) if rows.limits.missed is None else ~rows.limits.missed
-    if specification.fixed.get("lapse") == 0:
+    if not specification.has_lapses:
         return answered
     low, high = specification.lapse_range or (0, np.inf)
     return answered & ((rows.rt < low) | (rows.rt > high))
@@ -79,19 +73,26 @@ def _cannot_lapse(specification: Specification, blocks: Blocks) -> np.ndarray:
 def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | None:
     """The wall; or None if there is none, or if the sampler's coordinates cannot follow it."""
     specification, rows = study.specification, blocks.rows
-    pooled = next((p for p in population if p.parameter.field == "t0" and p.levels.any()), None)
-    difference = next((p for p in population if p.parameter.field == "d"), None)
+    pooled = next(
+        (p for p in population if p.parameter.role == "non_decision" and p.levels.any()), None
+    )
+    difference = next((p for p in population if p.parameter.role == _DIFFERENCE), None)
     limiting = _cannot_lapse(specification, blocks)
-    if pooled is None or not limiting.any() or _hides_a_difference(specification):
+    if (
+        pooled is None
+        or not limiting.any()
+        or _DIFFERENCE in specification.model.traits.hidden_roles
+    ):
         return None
     if difference is not None and difference.varies.any() and not pooled.varies.any():
         return None
     given = {**specification.fixed, **blocks.covariates}
-    d = next((value for name, value in given.items() if specification.fields.get(name) == "d"), 0)
+    d = given.get(specification.argument_with(_DIFFERENCE) or "", 0)
     time = rows.rt + d * (rows.choice - 0.5)
-    limiting = limiting & (pooled.parameter.design.matrix.T[pooled.levels][:, rows.trial] == 1)
+    design = _of_the_winner(pooled, blocks)
+    limiting = limiting & (design[pooled.levels] == 1)
     lowest = np.full((blocks.person.max() + 1, pooled.levels.sum()), np.inf)
     np.minimum.at(lowest, blocks.person, _room(pooled, limiting, time).min(2).T)
     fixed = np.full((len(lowest), len(specification.terms)), np.inf)
     fixed[:, np.r_[pooled.place][pooled.levels]] = lowest
-    return Wall(pooled, difference, limiting, time, fixed)
+    return Wall(pooled, difference, limiting, time, fixed, design[~pooled.levels])

@@ -30,8 +30,8 @@ def demo(seed: int, output: Path) -> None:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from jaxfpt.fitting import summary
     from jaxfpt.plots import time_distributions
+    from jaxfpt.results import summary
 
     _files.check_destination(output)
     figure = Figure(figsize=(10, 3.4), dpi=150, layout="constrained")

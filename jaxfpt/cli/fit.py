@@ -14,11 +14,13 @@ from jaxfpt._notices import unannounced
 from jaxfpt.cli import publishing
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
+    choices_option,
     model_option,
     parse_deadline,
     parse_lapse,
     parse_model,
     parse_params,
+    parse_per_option,
     seed_option,
 )
 
@@ -41,20 +43,25 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
 
 
 def _read(source: tuple[Path, ...], model: Any, flags: dict[str, Any]) -> Any:
-    from jaxfpt.fitting.catalogue import ONE_BOUNDARY
+    from jaxfpt.models.registry import declaration
     from jaxfpt.trials.conventions import IF_ANY, Wanted
     from jaxfpt.trials.reading import read_in_place
     from jaxfpt.trials.sources import Options
 
-    usual = None if model in ONE_BOUNDARY else "choice"
-    if flags["go_no_go"] and flags["upper"] is None:
-        usual = IF_ANY
+    ready = declaration(model)
+    usual: str | None = "choice"
+    if flags["upper"] is None and flags["choices"] is None:
+        is_plain_function = not (ready.parameters or ready.free)
+        if flags["go_no_go"] or is_plain_function:
+            usual = IF_ANY
+        elif ready.one_boundary:
+            usual = None
     wanted = Wanted(flags["rt"], flags["choice"] or usual)
     return read_in_place(
         source if len(source) > 1 else source[0],
         Options(wanted, *(flags[name] for name in _FILE_OPTIONS)),
         missed=flags["missed"] or flags["go_no_go"] or flags["deadline"] is not None,
-        **{name: flags[name] for name in ("upper", "unit", "where", "missing")},
+        **{name: flags[name] for name in ("upper", "unit", "where", "missing", "choices")},
     )
 
 
@@ -81,6 +88,7 @@ def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> An
     "--choice", metavar="COLUMN", help="The responses.  [default: choice; with one boundary, none]"
 )
 @click.option("--upper", metavar="VALUE", help="The response that is the upper boundary.")
+@choices_option
 @click.option("--unit", type=click.Choice(["s", "ms"]), help="The unit of the times.  [default: s]")
 @click.option(
     "--where", metavar="TEST", help='The rows to keep, such as "0.1 < rt < 2" (in seconds).'
@@ -106,6 +114,13 @@ def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> An
     metavar="SETTING",
     help='Fix a parameter ("w=0.4") or estimate it ("w ~ 1", "v ~ 0 + coh", '
     '"a ~ 1; low=0.5; high=4; init=2; link=log"). Repeat for each.',
+)
+@click.option("--stimulus", metavar="COLUMN", help="For a race, the right response of each trial.")
+@click.option(
+    "--per-option",
+    multiple=True,
+    metavar="NAME=A,B,C",
+    help="For a race, a covariate and its column for each response. May be repeated.",
 )
 @click.option(
     "--by", multiple=True, metavar="COLUMN", help="Fit each group separately. May be repeated."
@@ -161,7 +176,7 @@ def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> An
 @click.option("--report", type=_PATH, help="Also write a page of tables and pictures, as HTML.")
 @click.pass_obj
 def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
-    """Fit a diffusion model to the trials in text, xlsx or Parquet files, or a folder of them.
+    """Fit a model to the trials in text, xlsx or Parquet files, or a folder of them.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
     otherwise. The start w is 0.5, the noise sigma 1, and the variabilities sv, sw and st0 are 0.
@@ -170,13 +185,15 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
     \b
     Example:
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
+      jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
     """
     arguments = {
         "params": parse_params(flags["params"]),
         "model": parse_model(flags["model"]),
         "lapse": parse_lapse(flags["lapse"]),
         "deadline": parse_deadline(flags["deadline"]),
-        **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range")},
+        **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range", "stimulus")},
+        "per_option": parse_per_option(flags["per_option"]),
     }
     _sampling(flags)
     with joined(flags["cluster"]) as cluster:

@@ -39,7 +39,7 @@ def _publish(
 
 def _with_notices(text: str, notices: list[str]) -> str:
     """Notices have gone to standard error already, and one terminal need not show them twice."""
-    from jaxfpt.fitting.summary import notice_lines
+    from jaxfpt.results.summary import notice_lines
 
     if notices and sys.stdout.isatty() and sys.stderr.isatty():
         return f"{text}\n\n! Read the notices above this table before you use it."
@@ -50,7 +50,7 @@ def of_result(
     result: "jaxfpt.FitResult", flags: dict[str, Any], write_report: Callable[[], None]
 ) -> None:
     """Write and print all that the flags ask for. A fit of no group at all is only printed."""
-    from jaxfpt.fitting.summary import describe
+    from jaxfpt.results.summary import describe
 
     def text() -> str:
         if flags["as_json"]:
@@ -67,7 +67,7 @@ def of_result(
 def of_posterior(posterior: Any, flags: dict[str, Any], write_report: Callable[[], None]) -> None:
     """Likewise, for the result of `bayes.fit`."""
     from jaxfpt.bayes import tables
-    from jaxfpt.fitting.storage import plain_rows
+    from jaxfpt.results.storage import plain_rows
 
     table, notices = tables.summary(posterior), tables.notices(posterior)
 

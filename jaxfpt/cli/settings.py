@@ -1,19 +1,46 @@
 """Parameter settings as they are typed: `w=0.5`, `v ~ 0 + coh`, `a ~ 1; low=0.5; link=log`."""
 
+import importlib.util
 import re
-from collections.abc import Iterable
+import sys
+import traceback
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxfpt
+from jaxfpt.models import registry
 
 _FREE_OPTIONS = ("init", "low", "high", "link")
 
+
+class _ModelName(click.ParamType):
+    """A ready-made model in any case, or `FILE.py:NAME`."""
+
+    name = "model"
+    choices = tuple(registry.names())
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if ".py:" in value:
+            return value
+        if value.endswith(".py"):
+            self.fail(f"name the model in that file too, as in {value}:NAME", param, ctx)
+        return click.Choice(self.choices, case_sensitive=False).convert(value, param, ctx)
+
+
 model_option = click.option(
     "--model",
-    type=click.Choice(["DDM", "Wald", *jaxfpt.models.__all__], case_sensitive=False),
-    help="The model.  [default: ddm]",
+    type=_ModelName(),
+    metavar="NAME",
+    help=f"One of {', '.join(_ModelName.choices)}; or FILE.py:NAME for your own.  [default: DDM]",
+)
+choices_option = click.option(
+    "--choices",
+    metavar="A,B,C",
+    callback=lambda _, __, text: None if text is None else parse_labels(text),
+    help="The responses of a race, in order.",
 )
 seed_option = click.option(
     "--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="The random seed.  [default: 0]"
@@ -30,9 +57,10 @@ def _number(name: str, text: str) -> float:
 
 
 def parse_setting(name: str, text: str) -> Any:
-    """A number from `=number`, or a `Free` from `~formula` and its options."""
+    """A number from `=number`, several from `=1,2`, or a `Free` from `~formula` and its options."""
     if text.startswith("="):
-        return _number(name, text[1:])
+        numbers = [_number(name, part) for part in text[1:].split(",")]
+        return numbers if len(numbers) > 1 else numbers[0]
     formula, *clauses = text[1:].split(";")
     options: dict[str, Any] = {}
     for clause in filter(str.strip, clauses):
@@ -64,11 +92,44 @@ def parse_lapse(text: str) -> Any:
     return parse_setting("lapse", text if text.startswith("~") else f"={text}")
 
 
-def parse_model(name: str | None) -> Any:
-    """The model that `--model` names."""
-    from jaxfpt.fitting.catalogue import BY_NAME
+def parse_labels(text: str) -> list[Any]:
+    """Labels between commas. They are numbers if all of them are whole numbers."""
+    labels = [label.strip() for label in text.split(",")]
+    return list(map(int, labels)) if all(re.fullmatch(r"-?\d+", x) for x in labels) else labels
 
-    return BY_NAME[name or "DDM"]
+
+def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
+    """`per_option` from the values of `--per-option`."""
+    found = {}
+    for text in texts:
+        name, given, columns = text.partition("=")
+        if not given:
+            raise ValueError(f"cannot read --per-option {text!r}: write it like value=left,right")
+        found[name.strip()] = [column.strip() for column in columns.split(",")]
+    return found or None
+
+
+def parse_model(text: str | None) -> Callable[..., Any]:
+    """The model that `--model` names. A file that it names is run, as Python would import it."""
+    if text is None or ".py:" not in text:
+        return registry.named(text or "") or registry.DEFAULT
+    file, _, name = text.rpartition(":")
+    path = Path(file).resolve(strict=True)
+    spec = importlib.util.spec_from_file_location(f"jaxfpt_model_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{file} is not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # so that it can import the files beside it
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:  # The user's file can fail in any way.
+        frames = [x for x in traceback.extract_tb(error.__traceback__) if x.filename == str(path)]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise ValueError(f"{file}{line}: {type(error).__name__}: {error}") from None
+    if not callable(getattr(module, name, None)):
+        own = [x for x, y in vars(module).items() if getattr(y, "__module__", None) == spec.name]
+        raise ValueError(f"{file} has no model {name!r}. It defines {', '.join(own) or 'nothing'}")
+    return getattr(module, name)
 
 
 def parse_deadline(text: str | None) -> float | str | None:

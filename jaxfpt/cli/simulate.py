@@ -14,33 +14,58 @@ import numpy as np
 import jaxfpt
 from jaxfpt import _files
 from jaxfpt.cli.cluster import cluster_option, joined
-from jaxfpt.cli.settings import model_option, parse_model, parse_params, seed_option
+from jaxfpt.cli.settings import choices_option, model_option, parse_model, parse_params, seed_option
 from jaxfpt.cluster.spreading import MOST_DRAWS, team_of
 from jaxfpt.cluster.team import Team
+from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.adapter import adapted
 
 
-def _process(model: Any, settings: dict[str, Any]) -> jaxfpt.Process:
+def _process(model: Any, settings: dict[str, Any]) -> BaseProcess:
     from jaxfpt.trials.columns import unknown
 
     names = inspect.signature(model).parameters
     for name, value in settings.items():
         if name not in names:
             raise ValueError(unknown("parameter", name, names))
-        if not isinstance(value, float):
+        if not isinstance(value, float | list):
             raise ValueError(f"to simulate, {name} must be a number: -p {name}=1")
     needed = [name for name, argument in names.items() if argument.default is argument.empty]
     if not settings.keys() >= set(needed):
         raise ValueError(f"give at least {' '.join(f'-p {name}=NUMBER' for name in needed)}")
-    return model(**settings)
+    process = adapted(
+        model(
+            **{name: np.asarray(x) if isinstance(x, list) else x for name, x in settings.items()}
+        ),
+        "the model must return",
+    )
+    if process.batch_shape:
+        raise ValueError("only a race takes several values for a parameter, one for each response")
+    return process
 
 
-def _csv(model: jaxfpt.Process, key: jax.Array, count: int, team: Team) -> Iterator[bytes]:
+def _labels(process: BaseProcess, choices: list[Any] | None) -> dict[int, Any]:
+    """What the file calls each choice."""
+    from jaxfpt.trials import labels
+
+    if choices is None:
+        return {code: code for code in process.choices}
+    if len(labels.checked(choices)) != len(process.choices):
+        raise ValueError(f"--choices must list the model's {len(process.choices)} responses")
+    return dict(enumerate(choices))
+
+
+def _csv(
+    model: BaseProcess, labels: dict[int, Any], key: jax.Array, count: int, team: Team
+) -> Iterator[bytes]:
     from jaxfpt._progress import progress_bar
 
     def lines(first: int) -> list[np.ndarray]:
         passage = model.sample(jax.random.fold_in(key, first // MOST_DRAWS), min(count, MOST_DRAWS))
         time, choice = (np.asarray(x)[: count - first].tolist() for x in passage)
-        text = "rt,choice\n" * (first == 0) + "".join(map("{!r},{}\n".format, time, choice))
+        text = "rt,choice\n" * (first == 0) + "".join(
+            map("{!r},{}\n".format, time, map(labels.get, choice))
+        )
         return [np.frombuffer(text.encode(), np.uint8)]
 
     with progress_bar(team.rank == 0, total=count, unit="trial", unit_scale=True) as bar:
@@ -59,8 +84,13 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
 @click.command()
 @model_option
 @click.option(
-    "-p", "--params", multiple=True, metavar="NAME=NUMBER", help="A parameter. Repeat for each."
+    "-p",
+    "--params",
+    multiple=True,
+    metavar="NAME=NUMBER",
+    help="A parameter. Repeat for each. In a race, v=3,1,1 has a value for each response.",
 )
+@choices_option
 @click.option("-n", "--trials", type=click.IntRange(1), help="How many trials.  [default: 1000]")
 @click.option(
     "--from",
@@ -79,20 +109,23 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
 def simulate(
     model: str | None,
     params: tuple[str, ...],
+    choices: list[Any] | None,
     trials: int | None,
     saved: Path | None,
     seed: int,
     cluster: str | None,
     output: Path | None,
 ) -> None:
-    """Write draws from a diffusion model as a CSV file that `fit` reads.
+    """Write draws from a model as a CSV file that `fit` reads.
 
     \b
     Example:
       jaxfpt simulate -p v=1 -p a=1.5 -p t0=0.3 -n 2000 -o trials.csv
     """
-    if saved is not None and (params or trials or model):
-        raise ValueError("--from sets the model and the trials, so leave out -p, -n and --model")
+    if saved is not None and (params or trials or choices or (model and ".py:" not in model)):
+        raise ValueError(
+            "--from sets the model and the trials, so leave out -p, -n, --choices and --model"
+        )
     with joined(cluster) as own:
         team, key = team_of(own), jax.random.key(seed)
         if output is not None and team.rank == 0:
@@ -100,11 +133,12 @@ def simulate(
         if saved is None:
             team.agree("their flags", f"{model} {params} {trials} {seed}")
             process = _process(parse_model(model), parse_params(params))
-            chunks = _csv(process, key, trials or 1000, team)
+            chunks = _csv(process, _labels(process, choices), key, trials or 1000, team)
         else:
             from jaxfpt.trials.writing import as_csv
 
-            chunks = iter([as_csv(jaxfpt.load(saved).simulate(key)).encode()])
+            own_model = parse_model(model) if model else None
+            chunks = iter([as_csv(jaxfpt.load(saved, own_model).simulate(key)).encode()])
         if team.rank == 0:
             _write(chunks, output)
         # The others do their share, and write nothing.

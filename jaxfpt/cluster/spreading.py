@@ -113,7 +113,10 @@ class Cluster:
         team, key = team_of(self), _checks.checked_key(key)
         if not (dataclasses.is_dataclass(process) and hasattr(process, "sample")):
             raise ValueError(f"process must be one such as a DDM, but is {process!r:.80}")
-        whole = _checks.sample_shape(shape, _checks.common_shape(**vars(process), **options))
+        own_shape = getattr(process, "batch_shape", None)
+        fields = vars(process) if own_shape is None else {"fields": np.broadcast_to(0, own_shape)}
+        whole = _checks.sample_shape(shape, _checks.common_shape(**fields, **options))
+        rank = len(whole) + (getattr(process, "accumulators", None) is not None)
         if not whole or not math.prod(whole):
             raise ValueError(f"shape must have draws along a leading axis, but is {whole}")
         length, rest = whole[0], whole[1:]
@@ -123,7 +126,7 @@ class Cluster:
 
         def draw(first: int) -> Any:
             rows = np.minimum(first + np.arange(size), length - 1)
-            own, settings = _rows((process, options), len(whole), rows)
+            own, settings = _rows((process, options), rank, rows)
             return own.sample(jax.random.fold_in(key, first // size), (size, *rest), **settings)
 
         found: list[np.ndarray] = []

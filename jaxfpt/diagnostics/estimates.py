@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfpt._notices import typed
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.diagnostics import misses, wording
-from jaxfpt.fitting.estimation import Findings
-from jaxfpt.fitting.specification import Estimated
-from jaxfpt.fitting.study import GroupTrials, Study
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt.results.estimates import Estimates, Findings
 
 _MOST_CHANGES = 4
 
@@ -18,12 +17,12 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
     name, free = parameter.name, parameter.free
     if free.low is not None or free.high is not None:
         return f"Widen the low or high that you gave {name}, or fix it at a value that you trust."
-    if parameter.field == "t0":
+    if parameter.role == "non_decision":
         remedy = f"add {_free_lapse()}"
         if study.specification.lapse_range is not None:
             remedy = f"let {typed('lapse_range', '--lapse-range')} cover every response"
         elif study.specification.fixed.get("lapse") != 0:
-            remedy = "fix t0 at a value that you trust"
+            remedy = f"fix {name} at a value that you trust"
         return (
             "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
             f"that are not measured from the stimulus. Check those, or {remedy}."

@@ -1,10 +1,9 @@
 """Every check of a fit, in the order in which its notices are given."""
 
 from jaxfpt._notices import notice, shown
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.diagnostics import estimates, predictors, responses
-from jaxfpt.fitting.estimation import Findings
-from jaxfpt.fitting.study import GroupTrials, Study
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt.results.estimates import Estimates, Findings
 
 
 def _announced(notices: list[str]) -> list[str]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxfpt.design import copies
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study
 from jaxfpt.diagnostics import wording
-from jaxfpt.fitting import copies
-from jaxfpt.fitting.specification import Estimated
-from jaxfpt.fitting.study import Study
 from jaxfpt.trials import quoting
 
 # Whole numbers in a row, from 0 or 1, look like the codes of conditions if they are this few.
@@ -30,8 +30,9 @@ def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
     if design.coding is None or "Intercept" in design.terms:
         return
     plain = [x.id for x in design.coding.parsed.factors.values() if isinstance(x, ast.Name)]
+    plain = [name for name in plain if name in study.specification.reads]
     for name in (name for name in plain if study.table[name].dtype.kind in "biuf"):
-        values = study.table[name].to_numpy(float)
+        values = np.repeat(study.table[name].to_numpy(float), design.width)
         codes, written = _codes(values), quoting.written(name)
         if codes == [0, 1] and not design.matrix[values == 0].any():
             forced = f"{float(parameter.link.inverse(0.0)):g}"

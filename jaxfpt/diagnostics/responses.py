@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfpt._notices import typed
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.diagnostics import wording
-from jaxfpt.fitting.study import GroupTrials, Study
 
 # Times in seconds that are all nines as they were typed, in seconds or in milliseconds.
 _NINES = np.array([99.0, 99.9, 99.99, 999.9, *((10.0 ** np.arange(3, 9) - 1) / 1000)])
@@ -85,15 +85,25 @@ def _scale(study: Study, medians: np.ndarray) -> Iterator[str]:
 
 
 def _one_response(study: Study, choices: list[np.ndarray]) -> Iterator[str]:
-    for code, side in ((1, "upper"), (0, "lower")):
-        if (alike := np.array([own.size > 0 and (own == code).all() for own in choices])).any():
+    specification = study.specification
+    for code in specification.choices[::-1]:
+        if not (alike := np.array([x.size > 0 and (x == code).all() for x in choices])).any():
+            continue
+        opening = f"Only one response was ever given{wording.in_groups(study, alike)}: every choice"
+        label = specification.options.label(code)
+        if specification.model.traits.is_labelled:
             yield (
-                f"Only one response was ever given{wording.in_groups(study, alike)}: every choice "
-                f"is the {side} boundary. The times alone must then tell the drift from the "
-                "boundary distance, and they cannot show a starting bias. Check the column of "
-                f"choices ({typed('choice= and upper=', '--choice and --upper')}). If it is right, "
-                "add harder trials, pool people in a hierarchical fit, or fit the Wald model."
+                f"{opening} is {label!r}. The trials then say only that the other responses are "
+                "slower, and not by how much. Check the column of choices. If it is right, add "
+                "harder trials, or pool people in a hierarchical fit."
             )
+            continue
+        yield (
+            f"{opening} is the {('lower', 'upper')[code]} boundary. The times alone must then tell "
+            "the drift from the boundary distance, and they cannot show a starting bias. Check the "
+            f"column of choices ({typed('choice= and upper=', '--choice and --upper')}). If it is "
+            "right, add harder trials, pool people in a hierarchical fit, or fit the Wald model."
+        )
 
 
 def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
@@ -105,6 +115,6 @@ def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]
     middles = [np.partition(x, x.size // 2)[x.size // 2] if x.size else np.nan for x in times]
     yield from _scale(study, np.array(middles))
-    if not study.recorded.go_no_go:
+    if not study.censoring.go_no_go:
         choices = [group.choice[rows] for group, rows in zip(groups, answered, strict=True)]
         yield from _one_response(study, choices)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfpt.fitting.study import Study
+from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
 
 _MOST_GROUPS = 5

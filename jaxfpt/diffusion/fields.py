@@ -11,6 +11,7 @@ from jaxfpt._checks import NO_LOWER, NO_UPPER
 from jaxfpt.diffusion.jumps import Jumps
 from jaxfpt.diffusion.model import OUTSET, Model
 from jaxfpt.diffusion.solver import MOST_NODES
+from jaxfpt.extend import Parameter
 from jaxfpt.numerics.capture import Function, capture, constant
 
 _ARGUMENTS = {"drift": ("x", "t"), "noise": ("x", "t"), "upper": ("t",), "lower": ("t",)}
@@ -27,7 +28,7 @@ def _field(name: str, value: Any, allowed: _checks.Range) -> Any:
     plain = not _checks.is_traced(value) and not np.ndim(value)
     if plain and float(value) == _NONE.get(name):
         return _NONE[name]
-    return _checks.checked(name, value, allowed)
+    return _checks.owned(_checks.checked(name, value, allowed))
 
 
 def choices(fields: dict[str, Any]) -> tuple[int, ...]:
@@ -62,9 +63,9 @@ def _check_outset(fields: dict[str, Any]) -> None:
             _checks.checked(f"{name} at x0 and time 0", value, allowed)
 
 
-def checked(given: dict[str, Any], ranges: dict[str, _checks.Range]) -> dict[str, Any]:
+def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, Any]:
     """The fields, with each function captured."""
-    fields = {name: _field(name, given[name], allowed) for name, allowed in ranges.items()}
+    fields = {name: _field(name, given[name], own.allowed) for name, own in declared.items()}
     fields["jumps"] = Jumps.checked(given["jumps"])
     _checks.common_shape(**fields)
     reflect, nodes = given["reflect"], given["nodes"]

@@ -30,7 +30,7 @@ class Jumps(tuple[Any, ...]):
             given = list(given) if np.ndim(given) else [given]
         times = {f"jumps[{i}]": _checks.checked("jumps", x, _TIMES) for i, x in enumerate(given)}
         _checks.common_shape(**times)
-        return cls(times.values())
+        return cls(map(_checks.owned, times.values()))
 
     @property
     def shape(self) -> tuple[int, ...]:

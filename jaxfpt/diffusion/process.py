@@ -3,28 +3,28 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks, _methods
-from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, parameter, setting
+from jaxfpt import _checks, _methods, extend
+from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER
 from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
 from jaxfpt.diffusion.evaluation import Task
-from jaxfpt.process import Cost, Passage, Paths, Shape, weighted_mean
+from jaxfpt.extend import parameter, setting
+from jaxfpt.process import DRAWN_STEPS, Cost, Drawing, Passage, Paths, Shape, drawing_between
+from jaxfpt.wiener.parameters import T0
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
 
 
-@_checks.pytree
-@dataclass(frozen=True, eq=False)
-class Diffusion:
+@extend.process
+class Diffusion(extend.BaseProcess):
     """The process dX = drift dt + noise dW, in Ito's sense, until it reaches a boundary.
 
     Functions compute with `jax.numpy`, and are called with scalars. The numbers that they close
@@ -49,12 +49,12 @@ class Diffusion:
             number, or an array that broadcasts like a parameter.
     """
 
-    drift: _OfState = parameter(_checks.REAL)
+    drift: _OfState = parameter(_checks.REAL, role="drift")
     noise: _OfState = parameter(_checks.POSITIVE, 1.0)
     upper: _OfTime = parameter(_checks.REAL, NO_UPPER)
     lower: _OfTime = parameter(_checks.REAL, NO_LOWER)
     x0: ArrayLike = parameter(_checks.REAL, 0.0)
-    t0: ArrayLike = parameter(_checks.NOT_NEGATIVE, 0.0)
+    t0: ArrayLike = parameter(T0, 0.0)
     horizon: ArrayLike = parameter(_checks.Range(0, includes_high=True), math.inf)
     reflect: str | None = setting(None)
     accuracy: float = setting(1e-4)
@@ -65,14 +65,30 @@ class Diffusion:
     _effort = None
 
     def __post_init__(self) -> None:
-        vars(self).update(fields.checked(vars(self), _checks.ranges(self)))
+        vars(self).update(fields.checked(vars(self), extend.parameters_of(self)))
 
     @property
-    def choices(self) -> tuple[int, ...]:
+    def choices(self) -> tuple[int, ...]:  # type: ignore[override]
         """The choices that can occur."""
         return fields.choices(vars(self))
 
-    def _with_effort(self, level: int, slack: Array) -> "Diffusion":
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the fields, and the numbers that they close over, broadcast to."""
+        return _checks.common_shape(**vars(self))
+
+    @property
+    def is_solved(self) -> bool:
+        """True: the density comes from the Fokker-Planck solver."""
+        return True
+
+    @property
+    def has_horizon(self) -> bool:
+        """Whether `horizon` may be finite."""
+        return _checks.is_traced(self.horizon) or bool(np.any(np.asarray(self.horizon) < np.inf))
+
+    def with_effort(self, level: int, slack: ArrayLike) -> Self:
+        """The process at this level of the solver's refinement, with `slack` times the error."""
         other = copy.copy(self)
         vars(other)["_effort"] = level, slack
         return other
@@ -178,26 +194,19 @@ class Diffusion:
         static = {"shape": whole, "method": parsed, "count": count, "solve": None}
         return self._run(sampling.paths, _checks.checked_key(key), arrays["dt"], **static)
 
-    def expect(self, fn: Callable[[Array, Array], Any], key: Array, n: int) -> Any:
-        """Estimate the mean of `fn(time, choice)`, with an unbiased gradient, as `DDM.expect` does.
+    def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
+        """For `plots.paths`: `n` paths over this much decision time."""
+        paths = self.paths(key, n, horizon=horizon, dt=horizon / DRAWN_STEPS)
+        return drawing_between(paths, self.t0, self.lower, self.upper, horizon)
 
-        If there may be no passage by the horizon, `fn` gets an infinite time as well.
-        """
-        shape = _checks.sample_shape(
-            (_checks.count("n", n), *_checks.common_shape(**vars(self))), ()
-        )
-        return weighted_mean(
-            fn, *self._run(sampling.outcomes, _checks.checked_key(key), shape=shape)
-        )
+    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """For `expect`: a passage at each boundary and none at all, and the chance of each."""
+        return self._run(sampling.outcomes, key, shape=shape)
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The joint log density of time and choice; `-inf` up to `t0` and past the horizon."""
         time, choice = self._arguments(time=time, choice=choice)
         return self._run(evaluation.logpdf, time, choice, solve=(time, False))
-
-    def pdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint density of time and choice."""
-        return jnp.exp(self.logpdf(time, choice))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The probability of making this choice by this time."""
@@ -212,18 +221,6 @@ class Diffusion:
         """The time by which a fraction `p` of the trials with this choice have ended."""
         return self._run(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
 
-    def probability(self, choice: ArrayLike | None = None) -> Array:
-        """The probability of making this choice by the horizon."""
-        return self.cdf(math.inf, choice)
-
-    def _moments(self, choice: Any) -> list[Array]:
-        choice = ABSENT if choice is None else self._possible(choice)
-        return self._run(evaluation.moments, self._arguments(choice=choice)[1])
-
-    def mean(self, choice: ArrayLike | None = None) -> Array:
-        """The mean time given a choice; or overall, infinite if there may be no passage."""
-        return self._moments(choice)[0]
-
-    def variance(self, choice: ArrayLike | None = None) -> Array:
-        """The variance of the time, likewise."""
-        return self._moments(choice)[1]
+    def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
+        given = ABSENT if choice is None else self._possible(choice)
+        return self._run(evaluation.moments, self._arguments(choice=given)[1])

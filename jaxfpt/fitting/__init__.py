@@ -1,1 +1,1 @@
-"""From a table of trials to estimates."""
+"""How a fit is searched for: batches, starting values, the optimiser and convergence."""

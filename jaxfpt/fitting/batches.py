@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfpt.design.censoring import Limits
+from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.objectives import Rows
+from jaxfpt.design.specification import Specification
+from jaxfpt.design.study import GroupTrials
 from jaxfpt.fitting import coordinates
 from jaxfpt.fitting.coordinates import Anchors
-from jaxfpt.fitting.lapses import LapseTimes
-from jaxfpt.fitting.objectives import Rows
-from jaxfpt.fitting.recording import Limits
-from jaxfpt.fitting.specification import Specification
-from jaxfpt.fitting.study import GroupTrials
+from jaxfpt.process import Numbers
 
 _SMALLEST_BUCKET = 64
 # Compiling once more costs about as much as fitting this many padding trials.
@@ -30,10 +31,10 @@ class Group(NamedTuple):
 
     rows: Rows
     lapse_times: LapseTimes
-    key: Any
-    bases: dict[str, Any]  # none for a constant
-    given: dict[str, Any]  # fixed parameters and covariates
-    missed: Any  # the indices of the rows with no response, if those are scored
+    key: jax.Array | None
+    bases: dict[str, Numbers]  # [anchor, row] or [anchor, row, response]; none for a constant
+    given: dict[str, Numbers]  # fixed parameters and covariates
+    missed: Numbers  # the indices of the rows with no response, if those are scored
 
 
 class Batch(NamedTuple):
@@ -128,11 +129,16 @@ def stack(specification: Specification, groups: list[GroupTrials], bucket: int) 
     anchors = [
         coordinates.constant(real)
         if p.design.is_constant
-        else coordinates.anchors(p.design.matrix[members] * real[..., None])
+        else coordinates.anchors(
+            p.design.matrix[p.design.places(members)]
+            * np.repeat(real, p.design.width, 1)[..., None]
+        )
         for p in specification.estimated
     ]
     bases = {
-        parameter.name: np.take_along_axis(own.basis, rows.trial[:, None], 2)
+        parameter.name: parameter.design.by_trial(
+            np.take_along_axis(own.basis, parameter.design.places(rows.trial)[:, None], 2)
+        )
         for parameter, own in zip(specification.estimated, anchors, strict=True)
         if not parameter.design.is_constant
     }

@@ -13,8 +13,8 @@ import numpy as np
 import jaxfpt
 from jaxfpt import _files
 from jaxfpt.cluster.team import Arrays
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.structure import Structure
-from jaxfpt.fitting.study import GroupTrials, Study
 
 
 def fingerprint(study: Study, structure: Structure, groups: list[GroupTrials], effort: Any) -> str:
@@ -26,10 +26,11 @@ def fingerprint(study: Study, structure: Structure, groups: list[GroupTrials], e
             jaxfpt.__version__,
             structure.identity,
             study.objective,
-            study.recorded,
+            study.censoring,
             settings,
             specification.fixed,
             specification.lapse_range,
+            specification.options,
             effort,
         ]
     )

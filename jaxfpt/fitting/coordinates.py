@@ -2,16 +2,18 @@
 
 A formula with k independent terms is fixed by the parameter's values in k well-spread trials, its
 anchors. Those values have the parameter's own size and bounds, whatever the scale of the
-covariates, and for a factor or a single covariate they bound every other trial too. Each is then
-folded into its bounds, so that a bound is reached at a finite point where the slope is zero.
+covariates, and for a factor or a single covariate they bound every other trial too. A bounds
+transform then keeps each within its range, with a bound reached at a finite point where the slope
+is zero.
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfpt.fitting.specification import Estimated, Specification
+from jaxfpt.design.specification import Specification
+from jaxfpt.process import Numbers
 
 # Terms whose columns, at unit length, are independent by less than this count as collinear.
 _COLLINEAR = 1e-9
@@ -68,41 +70,32 @@ def constant(real: np.ndarray) -> Anchors:
     return Anchors(real[:, None].astype(float), yes[..., None].astype(float), yes, yes)
 
 
-def linked_bounds(parameter: Estimated) -> tuple[float, float]:
-    """A parameter's bounds on the scale of its link."""
-    with np.errstate(divide="ignore"):
-        low, high = parameter.link.forward(
-            np.array([parameter.allowed.low, parameter.allowed.high])
-        )
-    return float(low), float(high)
-
-
 def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper bounds on all anchor values."""
-    pairs = [linked_bounds(p) for p in specification.estimated for _ in p.design.terms]
+    pairs = [p.linked_bounds for p in specification.estimated for _ in p.design.terms]
     low, high = np.transpose(pairs)
     return low, high
 
 
-class Folding(NamedTuple):
+class BoundsTransform(NamedTuple):
     """Maps from the whole line onto `[low, high]`, as in MINUIT (James and Roos 1975)."""
 
-    low: Any
-    high: Any
-    size: Any  # a typical distance from the bound, or from zero
+    low: Numbers
+    high: Numbers
+    size: Numbers  # a typical distance from the bound, or from zero
 
-    def rows(self, which: Any) -> "Folding":
-        """That of some groups, where each has its own sizes."""
+    def rows(self, which: np.ndarray | int) -> "BoundsTransform":
+        """The transform of some groups, where each has its own sizes."""
         return self._replace(size=self.size[which])
 
-    def _parts(self, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
+    def _parts(self, xp: ModuleType) -> tuple[Numbers, Numbers, Numbers, Numbers]:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         origin = xp.where(has_low, self.low, xp.where(has_high, self.high, 0))
         both = has_low & has_high
         reach = xp.where(both, self.high - origin, xp.where(has_high, -self.size, self.size))
         return origin, reach, both, has_low | has_high
 
-    def values(self, x: Any, xp: ModuleType = np) -> Any:
+    def values(self, x: Numbers, xp: ModuleType = np) -> Numbers:
         """Anchor values at the coordinates `x`, in NumPy or in `jax.numpy`."""
         origin, reach, both, either = self._parts(xp)
         one_sided = x * x / (1 + xp.sqrt(1 + x * x))

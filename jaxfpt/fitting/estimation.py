@@ -1,4 +1,4 @@
-"""Fitting groups, a batch at a time: several starts in each, then a verdict on the best."""
+"""Fitting groups, a batch at a time: several starts in each, and a test of the best."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,17 +10,16 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.cluster.team import Arrays, Team
-from jaxfpt.diagnostics import influence, misses
-from jaxfpt.diagnostics.influence import Influence
-from jaxfpt.fitting import batches, checkpoint, coordinates, loss, starts
+from jaxfpt.design.specification import Specification
+from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.fitting import batches, checkpoint, coordinates, influence, loss, misses, starts
 from jaxfpt.fitting.batches import Batch
-from jaxfpt.fitting.coordinates import Folding
+from jaxfpt.fitting.convergence import judge
+from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.search import Found, Problem
-from jaxfpt.fitting.specification import Specification, build
 from jaxfpt.fitting.structure import Structure, structure_of
-from jaxfpt.fitting.study import GroupTrials, Study
-from jaxfpt.fitting.verdict import Estimates, judge
 from jaxfpt.numerics import compiling
+from jaxfpt.results.estimates import Estimates, Findings, Influence
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
 _BLIND_CANDIDATES, _CANDIDATES = 48, 2
@@ -30,8 +29,8 @@ SLACK, _ROUGH_SLACK = 100.0, 1000.0
 _SOLVER_LEVELS = 3
 
 _USUAL_STARTS = 4
-# With only these fields free a second peak is rare, so two starts that end together are enough.
-_SMOOTH_FIELDS, _ENOUGH = {"v", "a", "w", "t0", "sv"}, 2
+# Where a second peak is rare, this many starts are enough if they end together.
+_ENOUGH = 2
 _SAME_PEAK = 1e-6
 
 
@@ -48,13 +47,6 @@ class Effort(NamedTuple):
     def checked(cls, starts: Any, max_steps: Any, progress: Any) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
         return cls(starts, _checks.count("max_steps", max_steps), bool(progress))
-
-
-class Findings(NamedTuple):
-    """What the checks of a fit need from its compiled search, with a row for each group."""
-
-    influence: Influence
-    missed: np.ndarray  # the number of trials with no response that the model expects
 
 
 def _blank(groups: int, terms: int) -> tuple[Estimates, Findings]:
@@ -85,10 +77,10 @@ def _obstacles(batch: Batch) -> list[str]:
 
 def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarray) -> str | None:
     """What the process itself says against a point of one group, once its values are concrete."""
-    structure, group, folding = problem.of_group(i)
-    arguments, _ = loss.arguments(structure, group, folding, x)
+    structure, group, transform = problem.of_group(i)
+    arguments, _ = loss.arguments(structure, group, transform, x)
     try:
-        build(specification.model, arguments).logpdf(group.rows.rt, group.rows.choice)
+        specification.model(arguments).logpdf(group.rows.rt, group.rows.choice)
     except ValueError as error:
         return f"no starting value gives a density. At the first, {error}"
     return None
@@ -116,34 +108,36 @@ def _screen(
     values, sizes = starts.candidates(
         specification, batch, count * (each if blind else _CANDIDATES)
     )
-    folding = Folding(*coordinates.bounds(specification), sizes[:, 0])
-    problem = Problem(structure, batch, folding, _ROUGH_SLACK)
+    transform = BoundsTransform(*coordinates.bounds(specification), sizes[:, 0])
+    problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
-    points, losses = folding.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
+    points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
     # The later guesses are needed only where an earlier one is impossible.
     short = groups
     for part in [slice(None)] if blind else [slice(count), slice(count, None)]:
         if short.size:
             losses[short, part] = problem.search(short[:, None], points[short, part], 1).loss
             short = short[np.isfinite(losses[short]).sum(1) < count]
+    delay = specification.argument_with("non_decision") or "the non-decision time"
     for i in groups[~np.isfinite(losses[groups]).any(1)]:
         undefined = np.isnan(losses[i]).all()
         causes[i] = (undefined and _refusal(specification, problem, i, points[i, 0])) or (
-            "some trial is impossible at every starting value. If t0 cannot go below the fastest "
+            "some trial is impossible at every starting value. If "
+            f"{delay} cannot go below the fastest "
             f"time, {batch.rt[i].min():g} s, add a lapse; otherwise check the bounds or give an "
             "init"
         )
     ranks = np.where(np.isfinite(losses), losses if blind else 0, np.inf)
     order = np.argsort(ranks, axis=1, kind="stable")[:, :count]
-    folding = folding._replace(size=sizes[every, order][:, 0])
-    points = folding.rows(every).coordinates(values[every, order])
-    return problem._replace(folding=folding), points, np.isfinite(losses[every, order])
+    transform = transform._replace(size=sizes[every, order][:, 0])
+    points = transform.rows(every).coordinates(values[every, order])
+    return problem._replace(transform=transform), points, np.isfinite(losses[every, order])
 
 
 def _is_smooth(specification: Specification, structure: Structure) -> bool:
     plain = structure.objective == "likelihood" and "lapse" in structure.zeros
-    fields = {parameter.field for parameter in specification.estimated}
-    return plain and not specification.solved and fields <= _SMOOTH_FIELDS
+    simple = not (specification.solved or specification.model.traits.is_race)
+    return plain and simple and all(p.declared.single_peak for p in specification.estimated)
 
 
 def _best(

@@ -9,21 +9,21 @@ import pandas as pd
 
 from jaxfpt._notices import collected
 from jaxfpt.cluster.spreading import Cluster, team_of
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.links import Free
+from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics.notices import after_fitting, before_fitting
-from jaxfpt.fitting import result
 from jaxfpt.fitting.estimation import Effort, estimate_and_check
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.result import FitResult
-from jaxfpt.fitting.specification import Free
-from jaxfpt.fitting.study import prepare
+from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.results import result, storage
+from jaxfpt.results.result import FitResult
 
 
 def fit(
     trials: pd.DataFrame,
     params: Mapping[str, float | str | Free] | None = None,
-    model: Callable[..., Process] = DDM,
+    model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
     *,
@@ -38,6 +38,8 @@ def fit(
     cluster: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     lapse_range: tuple[float, float] | None = None,
+    stimulus: str | None = None,
+    per_option: Mapping[str, Sequence[str]] | None = None,
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
@@ -46,8 +48,8 @@ def fit(
             boundary needs no `choice`.
         params: For each parameter a number that fixes it, a formula over the columns, or a `Free`.
             For `DDM`, `v`, `a` and `t0` are free unless named, and the rest keep their defaults.
-        model: `DDM`, one of `jaxfpt.models`, or a function that returns a process. Its arguments
-            are looked up in `params`, then among the columns.
+        model: `DDM`, one of `jaxfpt.models`, or a function that returns one trial's process.
+            Its arguments are looked up in `params`, then among the columns.
         by: Columns whose groups are fitted separately.
         lapse: The probability of a response that is uniform over the choices and over the times
             of `lapse_range`: a number, a formula or a `Free`.
@@ -68,19 +70,39 @@ def fit(
         checkpoint: A file that keeps each finished group. The same call resumes from it.
         lapse_range: The times `(low, high)` over which lapses fall; by default from 0 to the
             group's longest. Lapses can miss a deadline only if this range runs past it.
+        stimulus: For a race, the column that holds the right response, in the labels or the codes
+            of the choice. Formulas can then read the factor `match`.
+        per_option: For a race, covariates that have a column for each response, such as
+            `{"value": ["left", "middle", "right"]}`. NaN is a response that was not offered.
 
     Returns:
         The estimates, and `notices` of whatever casts doubt on them. Those are logged as well.
 
     Warns:
         RuntimeWarning: If a group did not converge or is not identified. The result says why.
+
+    Example:
+        >>> fit(trials, {"v": "0 + coh"}, by="subject").converged
+        True
     """
     effort = Effort.checked(starts, max_steps, progress)
     effort = effort._replace(team=team_of(cluster), checkpoint=checkpoint)
     with jax.enable_x64(True):
-        asked = Recording(deadline, window, go_no_go)
+        asked = Censoring(deadline, window, go_no_go)
         with collected() as notices:
-            study = prepare(trials, params, model, by, lapse, asked, objective, lapse_range)
+            study = prepare(
+                trials,
+                params,
+                model,
+                by,
+                lapse,
+                asked,
+                objective,
+                lapse_range,
+                stimulus,
+                per_option,
+            )
+        storage.refuse_reserved(study.by)
         groups = study.groups(key)
         notices += before_fitting(study, groups)
         estimates, findings = estimate_and_check(study, groups, effort)

@@ -1,32 +1,34 @@
 """One group's objective as a function of the optimiser's coordinates."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfpt.design.links import LINKS
+from jaxfpt.design.objectives import OBJECTIVES, row_model
+from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import Group
-from jaxfpt.fitting.coordinates import Folding
-from jaxfpt.fitting.objectives import OBJECTIVES, scene_of
-from jaxfpt.fitting.specification import LINKS, build
+from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.structure import Slot, Structure
+from jaxfpt.process import Numbers
 
 # The widest start range keeps this far, relatively, from a boundary.
 _CLEARANCE = 1e-9
 
 
-class Pull(NamedTuple):
+class Penalty(NamedTuple):
     """A penalty of half the sum of squares of `weights @ anchor values - targets`."""
 
-    weights: Any
-    targets: Any
+    weights: Numbers
+    targets: Numbers
 
 
 def _linear_parts(
-    structure: Structure, group: Group, values: Any
-) -> Iterator[tuple[Slot, int, Any]]:
+    structure: Structure, group: Group, values: Numbers
+) -> Iterator[tuple[Slot, int, Numbers]]:
     """Each parameter, the index of its first anchor, and its values on the scale of its link."""
     first = 0
     for slot in structure.slots:
@@ -37,71 +39,90 @@ def _linear_parts(
         first += slot.anchors
 
 
-def anchor_values(structure: Structure, group: Group, folding: Folding, x: Array) -> Array:
+def anchor_values(
+    structure: Structure, group: Group, transform: BoundsTransform, x: Array
+) -> Array:
     """The anchor values at the optimiser's coordinates.
 
     The upper bound of a start range moves with the start, so that the search can end on it.
     """
-    values = folding.values(x, jnp)
+    values = transform.values(x, jnp)
     if structure.start is None:
         return values
-    w: Any = group.given.get(structure.start)
+    w: Numbers = group.given.get(structure.start)
     capped = np.zeros(len(x), bool)
     for slot, first, value in _linear_parts(structure, group, values):
         if slot.name == structure.start:
             w = LINKS[slot.link].inverse(value)
-        capped[first : first + slot.anchors] = slot.field == "sw" and slot.link == "identity"
+        capped[first : first + slot.anchors] = (
+            slot.role == "start_range" and slot.link == "identity"
+        )
     limit = 2 * jnp.min(jnp.minimum(w, 1 - w)) * (1 - _CLEARANCE)
-    return folding._replace(
-        high=jnp.where(capped, jnp.minimum(folding.high, limit), folding.high)
+    return transform._replace(
+        high=jnp.where(capped, jnp.minimum(transform.high, limit), transform.high)
     ).values(x, jnp)
 
 
 def arguments(
-    structure: Structure, group: Group, folding: Folding, x: Any
-) -> tuple[dict[str, Any], Array]:
+    structure: Structure, group: Group, transform: BoundsTransform, x: Numbers
+) -> tuple[dict[str, Numbers], Array]:
     """The model's arguments at the optimiser's coordinates, and which rows are within bounds."""
-    values: dict[str, Any] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
+    values: dict[str, Numbers] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
     inside = jnp.array(True)
     for slot, first, value in _linear_parts(
-        structure, group, anchor_values(structure, group, folding, x)
+        structure, group, anchor_values(structure, group, transform, x)
     ):
         if slot.name in group.bases:
             slack = 1e-12 * jnp.abs(value)
-            inside &= (value + slack >= folding.low[first]) & (value - slack <= folding.high[first])
+            within = (value + slack >= transform.low[first]) & (
+                value - slack <= transform.high[first]
+            )
+            inside &= within.all(1) if within.ndim > 1 else within
         values[slot.name] = LINKS[slot.link].inverse(value)
     return values, inside
 
 
-def scores(structure: Structure, group: Group, folding: Folding, slack: Any, x: Array) -> Array:
+def scores(
+    structure: Structure, group: Group, transform: BoundsTransform, slack: Numbers, x: Array
+) -> Array:
     """Each row's score times its weight: NaN where a parameter is out of bounds.
 
     A solver may make `slack` times its usual error.
     """
-    values, inside = arguments(structure, group, folding, x)
+    values, inside = arguments(structure, group, transform, x)
     objective = OBJECTIVES[structure.objective]
     if not objective.is_likelihood:
         # A simulation must draw for each trial, even where all share their parameters.
         for name in values.keys() - structure.zeros:
-            values[name] = jnp.broadcast_to(values[name], group.rows.rt.shape)
-    lapse = None if "lapse" in structure.zeros else values["lapse"]
+            shape = group.rows.rt.shape + jnp.shape(values[name])[1:]
+            values[name] = jnp.broadcast_to(values[name], shape)
 
-    def make(values: dict[str, Any]) -> Any:
-        process: Any = build(structure.model, values)
-        return process if structure.level is None else process._with_effort(structure.level, slack)
+    def make(values: dict[str, Numbers]) -> BaseProcess:
+        process = structure.model(values)
+        return process if structure.level is None else process.with_effort(structure.level, slack)
 
-    scene = scene_of(make, values, group.rows, lapse, group.lapse_times, group.missed, group.key)
-    found = jnp.where(inside, objective.scores(scene, group.rows), jnp.nan)
+    has_lapses = "lapse" not in structure.zeros
+    model = row_model(
+        make, values, group.rows, has_lapses, group.lapse_times, group.missed, group.key
+    )
+    found = jnp.where(inside, objective.scores(model, group.rows), jnp.nan)
     return group.rows.weight * jnp.where(group.rows.weight > 0, found, 0)
 
 
 def loss(
-    structure: Structure, group: Group, folding: Folding, slack: Any, pull: Pull | None, x: Array
+    structure: Structure,
+    group: Group,
+    transform: BoundsTransform,
+    slack: Numbers,
+    penalty: Penalty | None,
+    x: Array,
 ) -> tuple[Array, Array]:
-    """The mean negative score of one group's trials, plus any penalty; and each row's score."""
-    each = scores(structure, group, folding, slack, x)
+    """The mean negative log-likelihood (or other score) of one group, plus any penalty; and the
+    score of each row.
+    """
+    each = scores(structure, group, transform, slack, x)
     total = -each.sum()
-    if pull is not None:
-        gaps = pull.weights @ anchor_values(structure, group, folding, x) - pull.targets
+    if penalty is not None:
+        gaps = penalty.weights @ anchor_values(structure, group, transform, x) - penalty.targets
         total += gaps @ gaps / 2
     return total / group.rows.weight.sum(), each

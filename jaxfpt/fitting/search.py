@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxfpt.fitting import loss
 from jaxfpt.fitting.batches import Batch, Group
-from jaxfpt.fitting.coordinates import Folding
-from jaxfpt.fitting.loss import Pull
+from jaxfpt.fitting.coordinates import BoundsTransform
+from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.optimiser import minimize_with_extra
 from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
@@ -40,7 +40,7 @@ class _Jobs(NamedTuple):
     group: Any
     size: Any
     start: Any
-    pull: Pull | None
+    penalty: Penalty | None
 
 
 class Found(NamedTuple):
@@ -68,8 +68,12 @@ def _run_jobs(
 
     def run(i: int, results: tuple[Found, Array]) -> tuple[Found, Array]:
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
-        problem = structure, jax.tree.map(itemgetter(job.group), groups), Folding(*bounds, job.size)
-        objective = partial(loss.loss, *problem, slack, job.pull)
+        problem = (
+            structure,
+            jax.tree.map(itemgetter(job.group), groups),
+            BoundsTransform(*bounds, job.size),
+        )
+        objective = partial(loss.loss, *problem, slack, job.penalty)
         end, own = minimize_with_extra(objective, job.start, scores[job.group], **stop._asdict())
         found = Found(end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params))
         ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)
@@ -94,15 +98,15 @@ class Problem(NamedTuple):
 
     structure: Structure
     batch: Batch
-    folding: Folding  # with a row of sizes for each group
+    transform: BoundsTransform  # with a row of sizes for each group
     slack: float = 1.0  # how many times its usual error a solver may make
 
     def refined(self, level: int) -> "Problem":
         return self._replace(structure=dataclasses.replace(self.structure, level=level))
 
-    def of_group(self, i: int) -> tuple[Structure, Group, Folding]:
+    def of_group(self, i: int) -> tuple[Structure, Group, BoundsTransform]:
         group = jax.tree.map(itemgetter(i), self.batch.groups)
-        return self.structure, group, self.folding.rows(i)
+        return self.structure, group, self.transform.rows(i)
 
     def scores(self, i: int, points: np.ndarray) -> np.ndarray:
         """Those of each row of one group, at each point."""
@@ -116,7 +120,7 @@ class Problem(NamedTuple):
 
     def scores_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The scores `[group, row]` of distinct groups, each at its point. Nothing compiles."""
-        jobs = _Jobs(groups, self.folding.size[groups], points, None)
+        jobs = _Jobs(groups, self.transform.size[groups], points, None)
         _, scores = self._call(_Stop(1), jobs, 0, len(groups))
         return np.asarray(scores)[groups]
 
@@ -131,7 +135,7 @@ class Problem(NamedTuple):
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
         taken = np.minimum(first + np.arange(self._jobs_per_call), len(jobs.group) - 1)
         jobs = jax.tree.map(itemgetter(taken), jobs)
-        return run(self.structure, groups, self.folding[:2], float(self.slack), stop, jobs, count)
+        return run(self.structure, groups, self.transform[:2], float(self.slack), stop, jobs, count)
 
     def search(
         self,
@@ -139,7 +143,7 @@ class Problem(NamedTuple):
         starts: np.ndarray,
         max_steps: int,
         rough: bool = False,
-        pull: Pull | None = None,
+        penalty: Penalty | None = None,
         tolerance: float = 0.0,
     ) -> Found:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
@@ -154,7 +158,7 @@ class Problem(NamedTuple):
         groups = np.broadcast_to(groups, shape)
         jobs = jax.tree.map(
             lambda x: x.reshape(groups.size, *x.shape[len(shape) :]),
-            _Jobs(groups, self.folding.size[groups], starts, pull),
+            _Jobs(groups, self.transform.size[groups], starts, penalty),
         )
         size = self._jobs_per_call
         # An empty call goes first, and leaves the threads nothing to compile.

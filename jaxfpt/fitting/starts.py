@@ -1,33 +1,37 @@
-"""Starting values from the data."""
+"""Starting values, from the guesses that a model declares."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfpt.design.specification import Estimated, Specification
+from jaxfpt.extend import TimeSummary
 from jaxfpt.fitting.batches import Batch
-from jaxfpt.fitting.specification import Estimated, Specification
 
 # Spread of the log of the factor by which starts after the first are disturbed.
 _JITTER = 0.3
 # A parameter that nothing is known of is tried over this range of sizes.
 _BLIND_SIZES = (0.03, 30.0)
+# In a race, a drift starts at these multiples of its guess in the winner and in the losers.
+_WINNER, _LOSER = 1.4, 0.6
 
 
 def is_blind(parameter: Estimated) -> bool:
-    """Whether neither the user nor the data suggest a value."""
-    return parameter.free.init is None and parameter.field not in _FIELDS
+    """Whether neither the user nor the model suggests a value."""
+    has_guess = parameter.declared.guess is not None or parameter.role == "non_decision"
+    return parameter.free.init is None and not has_guess
 
 
 class _Times(NamedTuple):
     """Summaries of each group's response times."""
 
-    fastest: Any
-    second_percentile: Any
-    first_decile: Any
-    median: Any
-    slowest: Any
-    mean: Any
-    spread: Any
+    fastest: np.ndarray
+    second_percentile: np.ndarray
+    first_decile: np.ndarray
+    median: np.ndarray
+    slowest: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
 
 
 def _times(rt: np.ndarray, real: np.ndarray) -> _Times:
@@ -40,60 +44,36 @@ def _times(rt: np.ndarray, real: np.ndarray) -> _Times:
     return _Times._make([*quantiles, *moments])
 
 
-def _field_guesses(times: _Times, t0: Any, sigma: float) -> dict[str, Any]:
-    """Rough moment estimates of a diffusion model's fields; the drift is for an upper choice."""
-    decision = np.maximum(1.2 * (times.median - t0), 0.05 * times.median)
-    # The mean time is (a / 2 sigma)^2 tanh(m) / m, and a typical accuracy puts that ratio at 3/4.
-    a = 2 * sigma * np.sqrt(decision / 0.75)
-    return {
-        # Wald's identity: the mean distance covered is the drift times the mean time.
-        "v": a / 2 / decision,
-        "a": a,
-        "w": 0.5,
-        "t0": t0,
-        "sv": sigma**2 / a,
-        "sw": 0.2,
-        "st0": 0.2 * times.median,
-        "sigma": sigma,
-        "d": 0.1 * np.minimum(t0, times.fastest),
-        "lapse": 0.02,
-        # The ready-made models change gently over a typical decision.
-        **dict.fromkeys(("leak", "gain"), 0.5 / decision),
-        "rate": 0.5 / np.maximum(times.slowest - t0, decision),
-        "scale": 2 * decision,
-        "shape": 2.0,
-        "threshold": 1.0,
-    }
+def _summary(specification: Specification, times: _Times, delay: np.ndarray) -> TimeSummary:
+    """What the model's guesses may use, where the non-decision time starts near `delay`."""
+    traits, name = specification.model.traits, specification.argument_with("non_decision")
+    known = specification.fixed.keys() & traits.declared.keys()
+    fixed = {traits.declared[x].name: specification.fixed[x] for x in known}
+    if name in specification.fixed:
+        delay = np.full_like(delay, specification.fixed[name])
+    elif name is None and traits.is_declared and "non_decision" not in traits.hidden_roles:
+        delay = np.zeros_like(delay)
+    for parameter in specification.estimated:
+        delay = _inside(delay, parameter, delay) if parameter.name == name else delay
+    own = times.fastest, times.median, times.slowest, times.mean, times.spread
+    return TimeSummary(*own, delay, fixed)
 
 
-def _neuron_guesses(times: _Times, t0: Any, threshold: float) -> dict[str, Any]:
-    """From the inverse Gaussian distribution, which is that of a neuron with no leak."""
-    mean = np.maximum(times.mean - t0, 1e-9)
-    sigma = threshold * np.maximum(times.spread / mean, 0.01) / np.sqrt(mean)
-    return {"current": 1.25 * threshold / mean, "leak": 0.5 / mean, "sigma": sigma}
+def _declared_guess(parameter: Estimated, summary: TimeSummary) -> np.ndarray | None:
+    guess = parameter.declared.guess
+    if guess is None:
+        return summary.non_decision if parameter.role == "non_decision" else None
+    return np.broadcast_to(guess(summary) if callable(guess) else guess, summary.median.shape)
 
 
-_FIELDS = frozenset({*_field_guesses(_Times._make([1] * 7), 0, 1), "current"})
-
-
-def _fixed_fields(specification: Specification) -> dict[str | None, float]:
-    return {specification.fields.get(name): value for name, value in specification.fixed.items()}
-
-
-def _guesses(specification: Specification, times: _Times, t0: Any) -> dict[str, Any]:
-    fixed = _fixed_fields(specification)
-    guesses = _field_guesses(times, t0, fixed.get("sigma", 1.0))
-    if "current" in specification.fields.values():
-        delay = t0 * ("t0" in specification.fields)
-        guesses.update(_neuron_guesses(times, delay, fixed.get("threshold", 1.0)))
-    return guesses
-
-
-def typical(specification: Specification, rt: Any) -> dict[str, float]:
-    """A rough value for each field that the times suggest one for."""
+def typical(specification: Specification, rt: np.ndarray) -> dict[str, float]:
+    """A rough size for each estimated parameter that the model suggests one for."""
     times = _times(np.asarray(rt)[None], np.ones((1, len(rt)), bool))
-    guesses = _guesses(specification, times, 0.7 * times.first_decile)
-    return {field: np.asarray(guess).item() for field, guess in guesses.items()}
+    summary, found = _summary(specification, times, 0.7 * times.first_decile), {}
+    for parameter in specification.estimated:
+        if (guess := _declared_guess(parameter, summary)) is not None:
+            found[parameter.name] = parameter.declared.size or guess.item()
+    return found
 
 
 def _blind_guess(parameter: Estimated, rng: np.random.Generator) -> float:
@@ -106,7 +86,7 @@ def _blind_guess(parameter: Estimated, rng: np.random.Generator) -> float:
     return size if rng.random() < 0.8 else -size
 
 
-def _inside(values: Any, parameter: Estimated, size: Any) -> Any:
+def _inside(values: np.ndarray, parameter: Estimated, size: np.ndarray | float) -> np.ndarray:
     """Values kept off the bounds, where the optimiser's coordinates have no slope."""
     low, high = parameter.allowed.low, parameter.allowed.high
     margin = 0.02 * np.minimum(high - low, size)
@@ -119,19 +99,43 @@ def _nearest(basis: np.ndarray, active: np.ndarray, patterns: np.ndarray) -> np.
     return np.moveaxis(np.linalg.solve(gram, basis @ patterns), -1, 0)
 
 
-def _possible_difference(specification: Specification, batch: Batch, t0: Any, usual: Any) -> Any:
-    """The `d` nearest to its usual guess that leaves time for the fastest of each response."""
-    for parameter in specification.estimated:
-        t0 = _inside(t0, parameter, t0) if parameter.field == "t0" else t0
+def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The difference between two non-decision times around `delay` that is nearest to its usual
+    guess, and leaves time for the fastest of each response.
+    """
     upper, lower = (
         batch.rt.min(1, where=batch.real & (batch.choice == code), initial=np.inf)
         for code in (1, 0)
     )
-    low, high = 2 * np.maximum(t0 - upper, -t0), 2 * np.minimum(lower - t0, t0)
-    margin = 0.25 * (high - low)
-    return np.where(
-        (low < 0) & (high > 2 * usual), usual, np.clip(usual, low + margin, high - margin)
-    )
+    low, high = 2 * np.maximum(delay - upper, -delay), 2 * np.minimum(lower - delay, delay)
+    margin, has_room = 0.25 * (high - low), (low < 0) & (high > 2 * usual)
+    return np.where(has_room, usual, np.clip(usual, low + margin, high - margin))
+
+
+def _favour(specification: Specification, batch: Batch, width: int) -> np.ndarray:
+    """`[group, row]`: a factor for a drift in each row of its design, by the choice made."""
+    if not specification.model.traits.is_labelled:
+        return np.repeat(2.0 * batch.choice - 1, width, axis=1)
+    if width == 1:
+        return np.ones(batch.choice.shape)
+    won = batch.choice[..., None] == np.arange(width)
+    return np.where(won, _WINNER, _LOSER).reshape(len(won), -1)
+
+
+def _anchor_values(
+    parameter: Estimated,
+    guess: np.ndarray,
+    pattern: np.ndarray,
+    level: np.ndarray,
+    mean: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values `[group, anchor]` that follow a pattern with this `mean`, and a typical size."""
+    guess = np.broadcast_to(guess, len(level))[:, None]
+    size = parameter.declared.size or np.where(guess == 0, 1.0, np.abs(guess))
+    if parameter.free.link in ("log", "logit"):
+        linked = parameter.link.forward(_inside(guess * mean, parameter, size))
+        return level * linked, np.ones(level.shape)
+    return _inside(pattern * guess, parameter, size), np.broadcast_to(size, level.shape)
 
 
 def candidates(
@@ -139,39 +143,35 @@ def candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Anchor values `[group, candidate, anchor]` to start from, and a typical size for each."""
     rng, times = np.random.default_rng(0), _times(batch.rt, batch.real)
-    fixed = _fixed_fields(specification)
     delays = [share * times.fastest for share in (0.85, 0.5, 0.97, 0.2)]
-    if fixed.get("lapse") != 0:
+    if specification.has_lapses:
         # Lapses may explain the fastest responses, and each count of them is a local optimum.
         delays[1:1] = 0.9 * times.second_percentile, 0.9 * times.first_decile
-    sign = 2.0 * batch.choice - 1
-    patterns = np.stack([np.ones_like(sign), sign], axis=-1)
-    projections = [_nearest(own.basis, own.active, patterns) for own in batch.anchors]
-    rows, sizes = [], []
+    projections = []
+    for parameter, own in zip(specification.estimated, batch.anchors, strict=True):
+        favour = _favour(specification, batch, width := parameter.design.width)
+        level, favoured = _nearest(
+            own.basis, own.active, np.stack([np.ones_like(favour), favour], -1)
+        )
+        mean = favour.mean(1, keepdims=True, where=np.repeat(batch.real, width, axis=1))
+        projections.append((level, favoured, mean))
+    rows = []
     for k in range(count):
-        t0 = fixed.get("t0", delays[k % len(delays)])
-        guesses = _guesses(specification, times, t0)
-        if "d" in specification.fields.values():
-            guesses["d"] = _possible_difference(specification, batch, t0, guesses["d"])
-        row, row_sizes = [], []
-        for parameter, (level, signed) in zip(specification.estimated, projections, strict=True):
-            guess, init = guesses.get(parameter.field or ""), parameter.free.init
-            if init is not None and (guess is None or k % 2 == 0):
-                guess = init
-            elif guess is None:
-                guess = _blind_guess(parameter, rng)
-            by_choice = guess is guesses["v"]
-            if k and guess is not t0 and guess is not guesses["d"]:
+        summary, row = _summary(specification, times, delays[k % len(delays)]), []
+        for parameter, (level, favoured, mean) in zip(
+            specification.estimated, projections, strict=True
+        ):
+            guess: Any = _declared_guess(parameter, summary)
+            is_declared = guess is not None and (parameter.free.init is None or k % 2 == 1)
+            if not is_declared:
+                guess = _blind_guess(parameter, rng) if is_blind(parameter) else parameter.free.init
+            role = parameter.role if is_declared else None
+            if role == "non_decision_difference":
+                guess = _possible_difference(batch, summary.non_decision, guess)
+            elif k and role != "non_decision":
                 guess = guess * np.exp(_JITTER * rng.normal())
-            guess = np.broadcast_to(guess, len(level))[:, None]
-            size = np.where(guess == 0, 1.0, np.abs(guess))
-            if parameter.free.link in ("log", "logit"):
-                guess = guess * (sign.mean(1, keepdims=True, where=batch.real) if by_choice else 1)
-                row.append(level * parameter.link.forward(_inside(guess, parameter, size)))
-                size = np.ones_like(size)
-            else:
-                row.append(_inside((signed if by_choice else level) * guess, parameter, size))
-            row_sizes.append(np.broadcast_to(size, level.shape))
-        rows.append(np.concatenate(row, axis=1))
-        sizes.append(np.concatenate(row_sizes, axis=1))
-    return np.stack(rows, axis=1), np.stack(sizes, axis=1)
+            pattern, mean = (favoured, mean) if role == "drift" else (level, np.ones(1))
+            row.append(_anchor_values(parameter, guess, pattern, level, mean))
+        rows.append([np.concatenate(parts, axis=1) for parts in zip(*row, strict=True)])
+    values, sizes = (np.stack(parts, axis=1) for parts in zip(*rows, strict=True))
+    return values, sizes

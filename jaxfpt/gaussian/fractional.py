@@ -2,24 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks, _methods
-from jaxfpt._checks import parameter
+from jaxfpt import _checks, _methods, extend
+from jaxfpt.extend import parameter
 from jaxfpt.gaussian import davies_harte, observables, sampling
 from jaxfpt.gaussian.covariance import Fractional
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.streams import open_streams
-from jaxfpt.process import Paths, Shape
+from jaxfpt.process import DRAWN_STEPS, Drawing, Paths, Shape, drawing_between
 
 
-@_checks.pytree
-@dataclass(frozen=True, eq=False)
+@extend.process
 class FractionalBrownian(Questions):
     """The Gaussian process with stationary increments, and variance `sigma^2 t^(2 hurst)`.
 
@@ -71,6 +69,11 @@ class FractionalBrownian(Questions):
         sampling.check_grid(steps, setup.horizon.dtype)
         _methods.check_positions(streams.lane.shape, steps)
         return sampling.paths(steps, setup, streams, valid)
+
+    def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
+        """For `plots.paths`: `n` paths over this much time."""
+        paths = self.paths(key, n, steps=DRAWN_STEPS)
+        return drawing_between(paths, 0.0, self.lower, self.upper, horizon)
 
 
 def fractional_noise(

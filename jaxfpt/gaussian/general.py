@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks
-from jaxfpt._checks import parameter
+from jaxfpt import _checks, extend
+from jaxfpt.extend import parameter
 from jaxfpt.gaussian.covariance import General
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.capture import capture
@@ -19,8 +18,7 @@ from jaxfpt.numerics.capture import capture
 _CHECKED = np.append(np.linspace(0, 1, 33), 0.4 + np.linspace(0, 0.01, 16))
 
 
-@_checks.pytree
-@dataclass(frozen=True, eq=False)
+@extend.process
 class GaussianProcess(Questions):
     """A continuous Gaussian process. If its start is random and outside, it passes at time 0.
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt.extend.processes import check_fields, parameters_of
 from jaxfpt.gaussian import buffers, observables, sampling
 from jaxfpt.gaussian.setup import Outcome, Setup
 from jaxfpt.numerics.capture import capture
@@ -66,6 +67,11 @@ class Questions:
     drift: Any
     horizon: Any
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the fields, and the numbers that they close over, broadcast to."""
+        return _checks.common_shape(**vars(self))
+
     def _covariance(self, cast: Any) -> Any:
         raise NotImplementedError
 
@@ -75,7 +81,7 @@ class Questions:
 
     def _check(self) -> None:
         fields = vars(self)
-        _checks.check_fields(self)
+        check_fields(self)
         if self.drift is not None:
             if not callable(self.drift):
                 raise ValueError(
@@ -116,8 +122,8 @@ class Questions:
         observable = jax.tree.map(cast, observable)
         setup = Setup(self._covariance(cast), self.drift, cast(self.horizon), observable)
         valid: Any = np.True_
-        for name, allowed in _checks.ranges(self).items():
-            valid = valid & allowed.holds(cast(getattr(self, name)))
+        for name, declared in parameters_of(self).items():
+            valid = valid & declared.allowed.holds(cast(getattr(self, name)))
         for x in arguments.values():
             valid = valid & _checks.POSITIVE.holds(x)
         if isinstance(observable, observables.FirstPassage):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, softmax
 
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.result import FitResult, likelihood_fit
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 
 # The fuller of two nested models may fall short of the simpler by this much in each group.
 _ROUNDING = 1e-3
@@ -35,12 +35,12 @@ def _check_comparable(results: Mapping[str, FitResult]) -> None:
     (first, one), *others = results.items()
     for name, other in others:
         counts = [x.groups["n"].sum() for x in (one, other)]
-        if counts[0] != counts[1] or len({one._digest, other._digest} - {None}) > 1:
+        if counts[0] != counts[1] or len({Fitted(one).digest, Fitted(other).digest} - {None}) > 1:
             raise ValueError(
                 f"{first} and {name} were fitted to different trials ({counts[0]} and "
                 f"{counts[1]}), so their likelihoods cannot be compared"
             )
-        if Recording.of(one.specification) != Recording.of(other.specification):
+        if Censoring.of(one.specification) != Censoring.of(other.specification):
             raise ValueError(f"{first} and {name} differ in deadline, window or go_no_go")
 
 

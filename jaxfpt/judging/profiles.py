@@ -17,14 +17,14 @@ from scipy.optimize.elementwise import find_root
 
 from jaxfpt import _checks
 from jaxfpt._progress import progress_bar
+from jaxfpt.design.study import Study
 from jaxfpt.fitting import batches, coordinates, starts
-from jaxfpt.fitting.coordinates import Folding
+from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.estimation import SLACK, Effort
-from jaxfpt.fitting.loss import Pull
-from jaxfpt.fitting.result import FitResult, likelihood_fit
+from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.search import Problem
 from jaxfpt.fitting.structure import structure_of
-from jaxfpt.fitting.study import Study
+from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns
 
 # The spring gives way by a standard error over this for a force of one over a standard error.
@@ -56,30 +56,33 @@ class Profiler(NamedTuple):
         place, batch = (group[:, None], terms), self.problem.batch
         weights, rigid = batch.to_terms[place], stiffness / self.scale[place]
         targets = self.estimate[place] + offsets * self.scale[place]
-        pull = Pull(weights * rigid[..., None], targets * rigid)
-        found = self.problem.search(group, self.start[group], Effort().max_steps, pull=pull)
+        penalty = Penalty(weights * rigid[..., None], targets * rigid)
+        found = self.problem.search(group, self.start[group], Effort().max_steps, penalty=penalty)
         reached = np.sum(weights * found.values[:, None], axis=2)
-        penalty = np.sum(((reached - targets) * rigid) ** 2, axis=1) / 2
-        return reached, self.best[group] + batch.counts[group] * found.loss - penalty
+        paid = np.sum(((reached - targets) * rigid) ** 2, axis=1) / 2
+        return reached, self.best[group] + batch.counts[group] * found.loss - paid
 
 
 def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Profiler]:
     """Those that cover these groups."""
     specification, every = study.specification, study.groups()
     structure = structure_of(specification, study.objective)
-    errors = result.table["se"].to_numpy().reshape(result._coefficients.shape)
+    errors = result.table["se"].to_numpy().reshape(Fitted(result).coefficients.shape)
     for bucket, part in batches.plan(specification, [every[i] for i in which]):
         groups = which[part]
         batch = batches.stack(specification, [every[i] for i in groups], bucket)
         sizes = starts.candidates(specification, batch, 1)[1][:, 0]
-        folding, estimate = Folding(*coordinates.bounds(specification), sizes), result._coefficients
+        transform, estimate = (
+            BoundsTransform(*coordinates.bounds(specification), sizes),
+            Fitted(result).coefficients,
+        )
         values = np.sum(np.linalg.pinv(batch.to_terms) * estimate[groups, None], axis=2)
-        on_bound = np.minimum(values - folding.low, folding.high - values) < 1e-6 * sizes
-        start = folding.coordinates(values) + _OFF_BOUND * on_bound
+        on_bound = np.minimum(values - transform.low, transform.high - values) < 1e-6 * sizes
+        start = transform.coordinates(values) + _OFF_BOUND * on_bound
         guess = 0.1 * np.sum(np.abs(batch.to_terms) * sizes[:, None], axis=2)
         yield Profiler(
             groups,
-            Problem(structure, batch, folding, SLACK),
+            Problem(structure, batch, transform, SLACK),
             start,
             result.groups["loglik"].to_numpy()[groups],
             estimate[groups],
@@ -154,11 +157,11 @@ def profile(
     names = known if parameters is None else np.atleast_1d(np.asarray(parameters)).tolist()
     for name in set(names) - set(known):
         raise ValueError(columns.unknown("free parameter", name, known))
-    shown, shape = table["parameter"].isin(names), result._coefficients.shape
+    shown, shape = table["parameter"].isin(names), Fitted(result).coefficients.shape
     wanted = (shown & table["estimate"].notna()).to_numpy().reshape(shape)
     ends, groups = np.full((*shape, 2), np.nan), np.flatnonzero(wanted.any(1))
     with jax.enable_x64(True), progress_bar(progress, total=len(groups), unit="group") as bar:
-        for profiler in profilers(result, result._study_of(trials), groups):
+        for profiler in profilers(result, Fitted(result).study_of(trials), groups):
             ends[profiler.groups] = _ends(profiler, wanted[profiler.groups], z)
             bar.update(len(profiler.groups))
     if lost := np.isnan(ends[wanted]).sum():

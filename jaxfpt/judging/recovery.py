@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import recording
+from jaxfpt.design import censoring
+from jaxfpt.design.links import Free
+from jaxfpt.design.specification import Specification, specify
+from jaxfpt.design.study import Study, options_of, with_labels
 from jaxfpt.fitting.estimation import Effort
-from jaxfpt.fitting.result import table_of
-from jaxfpt.fitting.specification import Free, Specification, specify
-from jaxfpt.fitting.study import Study
-from jaxfpt.fitting.verdict import Estimates
 from jaxfpt.judging import replicas
+from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
-from jaxfpt.trials import columns, dtypes, sources
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.results.estimates import Estimates
+from jaxfpt.results.result import table_of
+from jaxfpt.trials import columns, dtypes, labels, sources
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +111,7 @@ def recover(
     truth: Mapping[str, Any],
     key: jax.Array,
     params: Mapping[str, float | str | Free] | None = None,
-    model: Callable[..., Process] = DDM,
+    model: Callable[..., Process] = DEFAULT,
     lapse: float | str | Free = 0.0,
     *,
     n: int = 100,
@@ -121,6 +122,9 @@ def recover(
     max_steps: int = 1000,
     progress: bool = False,
     lapse_range: tuple[float, float] | None = None,
+    stimulus: str | None = None,
+    per_option: Mapping[str, Sequence[str]] | None = None,
+    choices: Sequence[Any] | None = None,
 ) -> Recovery:
     """Simulate `n` people who each do an experiment, and fit each, to see what it can tell.
 
@@ -132,14 +136,28 @@ def recover(
             the scale of its estimates; or a dict with one of those for each of its terms.
         key: A JAX random key.
         n: How many people.
+        choices: For a race, the labels of the responses, unless `design` came from `read_trials`
+            with them. By default there are two, or as many as `per_option` has columns.
+
+    Returns:
+        Each person's true values and estimates, and a `summary` of them.
+
+    Example:
+        >>> truth = {"v": (0.5, 2.0), "a": 1.5, "t0": 0.3}
+        >>> summary = recover(200, truth, jax.random.key(0), n=20).summary
     """
     table, n = _conditions(design), _checks.count("n", n)
     effort = Effort.checked(starts, max_steps, progress)
     with jax.enable_x64(True):
-        recorded = recording.checked(deadline, window, go_no_go, table)
-        specification = specify(model, params, lapse, table, lapse_range)
-        study = Study(specification, "likelihood", recorded, table, [])
-        recorded.possible(study.specification.choices)
+        censored = censoring.checked(deadline, window, go_no_go, table)
+        if choices is not None:
+            table.attrs = {labels.LISTED: labels.checked(choices)}
+        offered = options_of(table, stimulus, per_option)
+        specification = with_labels(
+            specify(model, params, lapse, table, lapse_range, offered), table
+        )
+        study = Study(specification, "likelihood", censored, table, [])
+        censored.possible(study.specification.choices)
         low, high = _ranges(study.specification, truth)
         values, experiments = jax.random.split(_checks.checked_key(key))
         true = low + (high - low) * np.asarray(jax.random.uniform(values, (n, len(low))))

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from jaxfpt.fitting import simulation
+from jaxfpt.design import simulation
+from jaxfpt.design.study import Study
 from jaxfpt.fitting.estimation import Effort, estimate
-from jaxfpt.fitting.study import Study
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt.results.estimates import Estimates
 
 
 def refit(

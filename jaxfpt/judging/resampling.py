@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._progress import progress_bar
+from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
-from jaxfpt.fitting.result import FitResult, checked_result
-from jaxfpt.fitting.study import RESPONSES, Study, group_numbers
-from jaxfpt.fitting.verdict import Estimates
 from jaxfpt.judging import replicas
+from jaxfpt.results.estimates import Estimates
+from jaxfpt.results.result import FitResult, Fitted, checked_result
 
 # Replicas are fitted in rounds of about this many trials, which bounds the memory.
 _ROUND = 2**21
@@ -62,8 +62,8 @@ def bootstrap(
     tail = (1 - _checks.plain_number("level", level, _checks.FRACTION)) / 2
     with jax.enable_x64(True):
         checked_result(result)
-        study = result._study() if trials is None else result._study_of(trials)
-        members, fitted = study.members(), result._fitted_groups()
+        study = Fitted(result).study() if trials is None else Fitted(result).study_of(trials)
+        members, fitted = study.members(), Fitted(result).groups()
         found = np.full((len(members), n, len(study.specification.terms)), np.nan)
         group, replica = np.repeat(fitted, n), np.tile(np.arange(n), len(fitted))
         rounds = np.cumsum(result.groups["n"].to_numpy()[group]) // _ROUND
@@ -72,7 +72,7 @@ def bootstrap(
                 now, own_key = group[rounds == i], jax.random.fold_in(key, i)
                 own = [members[g] for g in now]
                 if trials is None:
-                    truth = result._coefficients[now], result._longest[now]
+                    truth = Fitted(result).coefficients[now], Fitted(result).longest[now]
                     fits = replicas.refit(study, own, *truth, own_key, Effort())
                 else:
                     fits = _resampled(study, own, own_key)

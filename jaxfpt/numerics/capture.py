@@ -6,6 +6,7 @@ arguments is computed then, and the remaining operations are kept as a recipe fo
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,45 +15,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxfpt._checks import is_traced
+from jaxfpt.numerics import programs
+from jaxfpt.numerics.programs import Identity, Kind, Operation, Program, Step
 from jaxfpt.numerics.signatures import in_order
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt igamma igammac integer_pow is_finite le lgamma log log1p log2 logistic lt max min mul ne neg
-    not one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
-    tan tanh xor""".split()  # noqa: SIM905
-)
+# Where the lanes of a function cannot be told apart, each computes them all. This many may do so.
+_MOST_ENTANGLED_LANES = 1024
 
 
-class _Varying(NamedTuple):
-    """While tracing, a value that depends on the arguments."""
-
-    slot: int
-    shape: tuple[int, ...]
-
-
-class _Known(NamedTuple):
-    """While tracing, a value that does not."""
-
-    value: Any
-    dtype: np.dtype
+class _Operand(NamedTuple):
+    source: str  # "slot" for an earlier result; "own" or "shared" for one of the function's leaves
+    number: int
+    dtype: np.dtype | None = None
 
 
-class _Operation(NamedTuple):
-    primitive: Any  # None hands on its input
-    params: tuple[tuple[str, Any], ...]
-    inputs: tuple[tuple[Any, ...], ...]  # ("slot", i), or ("own" | "shared", i, dtype)
+class _Instruction(NamedTuple):
+    operation: Operation
+    inputs: tuple[_Operand, ...]
     outputs: tuple[int, ...]
 
 
 class _Recipe(NamedTuple):
-    operations: tuple[_Operation, ...]  # the last gives the result
+    instructions: tuple[_Instruction, ...]  # the last gives the result
     uses: tuple[bool, ...]
     dtype: np.dtype | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _PickLane:
+    """The operation that takes one lane's element from the array of them all."""
+
+    def __call__(self, array: Array, lane: Array) -> Sequence[Array]:
+        return [array.ravel()[lane]]
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +67,7 @@ class Function:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of its lanes."""
+        """The shape that the captured parameters broadcast to."""
         return np.broadcast_shapes(*set(map(np.shape, self.own)))
 
     def __call__(self, *args: Any) -> Array:
@@ -92,111 +88,99 @@ class Function:
         return f"<function of {len(self.own) + len(self.shared)} captured values>"
 
 
-def _bind(primitive: Any, params: dict[str, Any], inputs: Sequence[Any]) -> Sequence[Any]:
-    result = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return result if primitive.multiple_results else [result]
-
-
 def _run(recipe: _Recipe, shared: tuple[Any, ...], *values: Array) -> Array:
     count = len(recipe.uses)
     slots, leaves = dict(enumerate(values[:count])), {"own": values[count:], "shared": shared}
-    for primitive, params, inputs, outputs in recipe.operations:
-        results = [
-            slots[i] if kind == "slot" else jnp.asarray(leaves[kind][i], *dtype)
-            for kind, i, *dtype in inputs
+    for operation, inputs, outputs in recipe.instructions:
+        operands = [
+            slots[number] if source == "slot" else jnp.asarray(leaves[source][number], dtype)
+            for source, number, dtype in inputs
         ]
-        if primitive is not None:
-            results = list(_bind(primitive, dict(params), results))
+        results = operation(*operands)
         slots.update(zip(outputs, results, strict=True))
     return results[0]
 
 
 def constant(value: Any, arguments: int) -> Function:
     """A number, or an array of them, as a function."""
-    only = _Operation(None, (), (("own", 0),), (arguments,))
+    only = _Instruction(Identity(), (_Operand("own", 0),), (arguments,))
     return Function((value,), (), _Recipe((only,), (False,) * arguments, None))
 
 
-def _unroll(closed: Any, inputs: Sequence[Any], first_slot: int, trail: list[Any]) -> list[Any]:
-    """Evaluate what is known of a jaxpr, and add the rest to `trail`."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        values[name] = _Known(value, name.aval.dtype)
-
-    def read(x: Any) -> Any:
-        dtype = x.aval.dtype
-        return _Known(np.asarray(x.val), dtype) if isinstance(x, Literal) else values[x]
-
-    for equation in jaxpr.eqns:
-        operands, name = list(map(read, equation.invars)), equation.primitive.name
-        results: list[Any]
-        if all(isinstance(x, _Known) for x in operands):
-            arrays = _bind(equation.primitive, equation.params, [jnp.asarray(*x) for x in operands])
-            results = [_Known(x, x.dtype) for x in arrays]
-        elif name == "jit":
-            results = _unroll(equation.params["jaxpr"], operands, first_slot, trail)
-        elif name == "custom_jvp_call" and equation.outvars[0].aval.shape:
-            results = _unroll(equation.params["call_jaxpr"], operands, first_slot, trail)
+def _remaining_steps(program: Program, known: dict[int, Any]) -> list[Step]:
+    """Take the steps that depend on no argument, adding their results to `known`."""
+    remaining = []
+    for step in program.steps:
+        if all(slot in known for slot in step.inputs):
+            operands = (jnp.asarray(known[i], program.kinds[i].dtype) for i in step.inputs)
+            known.update(zip(step.outputs, step.operation(*operands), strict=True))
         else:
-            slot = trail[-1][-1][-1].slot + 1 if trail else first_slot
-            results = [_Varying(slot + i, x.aval.shape) for i, x in enumerate(equation.outvars)]
-            trail.append(
-                (equation.primitive, equation.params, operands, results or [_Varying(slot, ())])
-            )
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            remaining.append(step)
+    return remaining
 
 
-def _is_broadcast(primitive: Any, params: dict[str, Any]) -> bool:
-    """Whether an operation only does what broadcasting would do by itself."""
-    if primitive is None or primitive.name != "broadcast_in_dim":
-        return primitive is None
-    rank, kept = len(params["shape"]), tuple(params["broadcast_dimensions"])
-    return kept == tuple(range(rank - len(kept), rank))
+def _for_one_lane(
+    steps: list[Step], kinds: list[Kind], known: dict[int, Any], arguments: int
+) -> Function | None:
+    """Working back from the result, tell the axes of lanes from those that the function sums up.
 
-
-def _for_one_lane(name: str, trail: list[Any], arguments: int, dtype: np.dtype) -> Function:
-    """Working back from the result, tell the axes of lanes from those that the function sums up."""
-    result = trail[-1][-1][0]
-    # For each value that is needed, whether its axes are lanes.
-    needed = {result.slot: bool(result.shape)}
+    The result is None if some step mixes the lanes, or treats their axes in a way of its own.
+    """
+    result = steps[-1].outputs[0]
+    has_lanes = {result: bool(kinds[result].shape)}  # for each value that is needed
+    numbers = {i: i for i in range(arguments)}  # Equal recipes must number their slots alike.
     leaves: dict[str, list[Any]] = {"own": [], "shared": []}
-    operations = []
-    for primitive, params, operands, results in reversed(trail):
-        if not any(x.slot in needed for x in results):
+    instructions = []
+    for step in reversed(steps):
+        if not any(slot in has_lanes for slot in step.outputs):
             continue
-        lanes = any(needed.get(x.slot) for x in results)
-        if lanes and _is_broadcast(primitive, params):
-            primitive, params = None, {}
-        mixed = lanes and primitive is not None and primitive.name not in _ELEMENTWISE
-        inputs: list[tuple[Any, ...]] = []
-        for x in operands:
-            if isinstance(x, _Varying):
-                are_lanes = lanes and bool(x.shape)
-                mixed |= needed.setdefault(x.slot, are_lanes) != are_lanes
-                inputs.append(("slot", x.slot))
+        lanes, operation = any(has_lanes.get(slot) for slot in step.outputs), step.operation
+        if lanes and not isinstance(operation, Identity | _PickLane):
+            if (elementwise := programs.for_scalars(step, kinds)) is None:
+                return None
+            operation = elementwise
+        inputs = []
+        for place, slot in enumerate(step.inputs):
+            is_whole = isinstance(operation, _PickLane) and place == 0
+            are_lanes = lanes and bool(kinds[slot].shape) and not is_whole
+            if slot in known:
+                source = "own" if are_lanes or not kinds[slot].shape else "shared"
+                inputs.append(_Operand(source, len(leaves[source]), kinds[slot].dtype))
+                leaves[source].append(known[slot])
+            elif has_lanes.setdefault(slot, are_lanes) == are_lanes:
+                inputs.append(_Operand("slot", numbers.setdefault(slot, len(numbers))))
             else:
-                kind = "own" if lanes or not np.shape(x.value) else "shared"
-                inputs.append((kind, len(leaves[kind]), x.dtype))
-                leaves[kind].append(x.value)
-        if mixed:
-            raise ValueError(
-                f"{name} returns an array, so it must use its arrays elementwise, but it applies "
-                f"{getattr(primitive, 'name', 'a reduction')}. Map over them with jax.vmap instead"
-            )
-        slots = tuple(x.slot for x in results)
-        operations.append(_Operation(primitive, tuple(params.items()), tuple(inputs), slots))
-    recipe = _Recipe(tuple(operations[::-1]), tuple(i in needed for i in range(arguments)), dtype)
+                return None
+        outputs = tuple(numbers.setdefault(slot, len(numbers)) for slot in step.outputs)
+        instructions.append(_Instruction(operation, tuple(inputs), outputs))
+    uses = tuple(i in has_lanes for i in range(arguments))
+    recipe = _Recipe(tuple(instructions[::-1]), uses, kinds[result].dtype)
     return Function(tuple(leaves["own"]), tuple(leaves["shared"]), recipe)
+
+
+def _as_function(name: str, program: Program, known: dict[int, Any]) -> Function:
+    steps, (output,) = _remaining_steps(program, known), program.outputs
+    shape, count = program.kinds[output].shape, program.arguments
+    result, lane = len(program.kinds), len(program.kinds) + 1
+    kinds = [*program.kinds, program.kinds[output], Kind(shape, np.dtype(np.int32))]
+    function = _for_one_lane([*steps, Step(Identity(), (output,), (result,))], kinds, known, count)
+    if function is None and math.prod(shape) <= _MOST_ENTANGLED_LANES:
+        known[lane] = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        picked = Step(_PickLane(), (output, lane), (result,))
+        function = _for_one_lane([*steps, picked], kinds, known, count)
+    if function is None:
+        raise ValueError(
+            f"{name} returns an array of over {_MOST_ENTANGLED_LANES} values, so it must use its "
+            "arrays elementwise. Write it for one value, and map over them with jax.vmap"
+        )
+    return function
 
 
 def capture(name: str, function: Callable[..., Any], arguments: tuple[str, ...]) -> Function:
     """Trace a function of scalar `arguments`, in JAX's current precision."""
     if isinstance(function, Function):
         return function
-    function, zeros = in_order(name, function, arguments), [np.zeros(())] * len(arguments)
-    dtype = jnp.result_type(float)
+    function, dtype = in_order(name, function, arguments), jnp.result_type(float)
 
     def real(*args: Array) -> Array:
         value = function(*args)
@@ -205,17 +189,13 @@ def capture(name: str, function: Callable[..., Any], arguments: tuple[str, ...])
         return jnp.asarray(value, dtype)
 
     try:
-        closed = jax.make_jaxpr(real)(*(x.astype(dtype) for x in zeros))
+        program, known = programs.opened(real, [Kind((), dtype)] * len(arguments))
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} must compute with jax.numpy, not NumPy or math, and with jnp.where in place "
             f"of if: {str(error).splitlines()[0]}"
         ) from error
-    trail: list[Any] = []
-    count = len(arguments)
-    (result,) = _unroll(closed, [_Varying(i, ()) for i in range(count)], count, trail)
-    last = _Varying(-1, closed.out_avals[0].shape)
-    return _for_one_lane(name, [*trail, (None, {}, [result], [last])], count, dtype)
+    return _as_function(name, program, known)
 
 
 def _map_functions(change: Callable[..., Any], tree: Any, *rest: Any) -> Any:
@@ -235,3 +215,13 @@ def attach(shared: Any, tree: Any) -> Any:
     return _map_functions(
         lambda x, arrays: dataclasses.replace(x, shared=arrays) if arrays else x, tree, shared
     )
+
+
+def shared_leaves(tree: Any) -> list[bool]:
+    """For each leaf of a tree, whether it is an array that every lane reads whole."""
+
+    def marked(x: Any) -> list[bool]:
+        return [False] * len(x.own) + [True] * len(x.shared) if isinstance(x, Function) else [False]
+
+    parts = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Function))
+    return [mark for part in parts for mark in marked(part)]

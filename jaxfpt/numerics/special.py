@@ -134,6 +134,20 @@ def log1mexp(x: Array) -> Array:
     return log1p(-jnp.exp(x))
 
 
+def log_of_positive(x: Array) -> Array:
+    """log(x), and `-inf` with no NaN in its gradient where `x` is 0 or has been rounded below."""
+    return jnp.where(x <= 0, -jnp.inf, log(jnp.where(x <= 0, 1, x)))
+
+
+def log_total(terms: Array, weights: Array | float = 1.0) -> Array:
+    """log(sum(weights * exp(terms))) over the leading axis, where every term may be `-inf`."""
+    peak = lax.stop_gradient(jnp.where(weights > 0, terms, -jnp.inf).max(0))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    # A term of no weight may be far above the peak.
+    shifted = jnp.where(terms - peak > 50, 50, terms - peak)
+    return peak + log_of_positive((weights * jnp.exp(shifted)).sum(0))
+
+
 def epsilon(x: Array) -> float:
     """The spacing of floats at 1, in the precision of `x`."""
     return float(jnp.finfo(x.dtype).eps)

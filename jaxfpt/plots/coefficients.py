@@ -10,13 +10,13 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.special import chdtri
 
 from jaxfpt import _checks
-from jaxfpt.fitting import summary
-from jaxfpt.fitting.result import FitResult, likelihood_fit
-from jaxfpt.fitting.study import group_numbers
+from jaxfpt.design.study import group_numbers
 from jaxfpt.judging.profiles import profilers
 from jaxfpt.judging.recovery import Recovery
 from jaxfpt.plots import style
 from jaxfpt.plots.view import View
+from jaxfpt.results import summary
+from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns
 
 Term = str | tuple[str, str]
@@ -149,7 +149,7 @@ def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> 
         raise ValueError(
             f"a surface is of one group, and there are {len(groups)}: pick it with where"
         )
-    size = result._coefficients.shape[1]
+    size = Fitted(result).coefficients.shape[1]
     own = result.table[groups[0] * size :][:size].reset_index(drop=True)
     picked = [_rows_of(own, term) for term in (x, y)]
     terms = np.array([rows.index[0] for rows, _, _ in picked])

@@ -5,10 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from jaxfpt.fitting.result import FitResult
 from jaxfpt.plots import style
 from jaxfpt.plots.view import TIMES, By, View
-from jaxfpt.process import CHOICE_NAMES
+from jaxfpt.results.result import FitResult
 
 _FEWEST_BINS, _MOST_BINS = 20, 60
 
@@ -23,12 +22,20 @@ def time_distributions(
 ) -> Axes:
     """Histograms of the times, upper choices above the axis and lower below, under the model.
 
+    Of two labelled responses the first is above. Three or more are all above, over one another.
+
     Args:
         result: A fit.
         trials: The table that was fitted.
         where: Which of its trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
         by: Columns whose conditions are drawn apart, one under another and on one scale.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = time_distributions(result, trials, where="subject == 0", by="coh")
     """
     view = View.of(result, trials, where)
     return draw(view.named(by), view, ax)
@@ -40,20 +47,26 @@ def draw(by: list[str], view: View, ax: Axes | None) -> Axes:
     edges = np.linspace(0, 1.05 * view.study.table["rt"].iloc[view.rows].quantile(0.995), bins + 1)
     times, level = np.linspace(0, edges[-1], TIMES), 0.0
     levels: list[float] = []
-    curves = view.densities(cells, times)
+    curves, overlaid = view.densities(cells, times), len(view.choices) > 2
+    signs = np.ones(len(view.choices)) if overlaid else np.array([1, -1])[: len(view.choices)]
     for cell, model in zip(cells, curves, strict=True):
         counts = np.array([np.histogram(view.times(cell, [x]), edges)[0] for x in view.choices])
         heights = counts / (len(cell.rows) * edges[1])
         reach = np.maximum(heights.max(1), model.max(1))
-        level -= reach[0] * bool(levels)
+        level -= reach[signs > 0].max() * bool(levels)
         levels.append(level)
-        for code, sign, bars, curve in zip(view.choices, (1, -1), heights, model, strict=False):
-            colour = style.CHOICE_COLOURS[code]
+        for code, sign, bars, curve in zip(view.choices, signs, heights, model, strict=True):
+            colour = view.colour(code)
             ax.stairs(
-                level + sign * bars, edges, baseline=level, fill=True, color=colour, alpha=0.3
+                level + sign * bars,
+                edges,
+                baseline=level,
+                fill=True,
+                color=colour,
+                alpha=0.2 if overlaid else 0.3,
             )
             ax.plot(times, level + sign * curve, color=colour, linewidth=1.3)
-        level -= reach[1:].sum() + 0.1 * curves.max()
+        level -= reach[signs < 0].sum() + 0.1 * curves.max()
     ax.hlines(levels, 0, edges[-1], color="black", linewidth=0.6)
     if by:
         style.ticks(ax.yaxis, levels, [cell.name for cell in cells])
@@ -62,7 +75,7 @@ def draw(by: list[str], view: View, ax: Axes | None) -> Axes:
     style.label(ax, "response time (s)", ", ".join(map(style.text, by)) or "density (1/s)")
     ax.set(xlim=(0, edges[-1]))
     ax.use_sticky_edges = False
-    entries = {CHOICE_NAMES[x]: style.sample(style.CHOICE_COLOURS[x]) for x in view.choices}
+    entries = {view.label(x): style.sample(view.colour(x)) for x in view.choices}
     kinds = {"data": Patch(color=style.GREY, alpha=0.3), "model": style.sample()}
     style.legend(ax, {**entries, **kinds}, **style.ABOVE)
     return ax

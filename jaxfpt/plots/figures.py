@@ -6,19 +6,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfpt.fitting.coordinates import linked_bounds
+from jaxfpt.design.specification import take
+from jaxfpt.design.study import group_numbers
+from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
-from jaxfpt.fitting.result import FitResult
-from jaxfpt.fitting.specification import build
-from jaxfpt.fitting.study import group_numbers
 from jaxfpt.judging import replicas
 from jaxfpt.judging.recovery import recovery_of
 from jaxfpt.plots import coefficients, distributions, style, summaries, trajectories
 from jaxfpt.plots.view import View, is_graded
+from jaxfpt.results.result import FitResult, Fitted
 
 _WIDTH, _ACROSS, _MOST_PANELS = 10.0, 3, 12
 # A factor with more levels than this is not drawn.
@@ -62,12 +63,16 @@ def _by_level(view: View, draw: Callable[..., Any], by: list[str], height: float
 
 def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
     result, study, count = view.result, view.study, _REPLICAS[view.study.specification.solved]
-    group, key = np.resize(result._fitted_groups(), count), jax.random.key(0)
-    truth, rng, members = result._coefficients[group], np.random.default_rng(0), study.members()
+    group, key = np.resize(Fitted(result).groups(), count), jax.random.key(0)
+    truth, rng, members = (
+        Fitted(result).coefficients[group],
+        np.random.default_rng(0),
+        study.members(),
+    )
     for parameter, own in zip(
         study.specification.estimated, study.specification.split(truth), strict=True
     ):
-        low, high = linked_bounds(parameter)
+        low, high = parameter.linked_bounds
         change = _SPREAD * rng.uniform(-1, 1, (count, 1))
         if own.shape[1] == 1 and np.isfinite([low, high]).any():
             own += change * np.minimum(own - low, high - own)
@@ -80,16 +85,20 @@ def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
     )
 
 
-def _paths(view: View, row: int) -> Figure:
-    study, group = view.study, group_numbers(view.study.table, view.study.by)
+def _process_of(view: View, row: int) -> BaseProcess:
+    """The fitted process of one trial."""
+    specification, group = view.study.specification, group_numbers(view.study.table, view.study.by)
     with jax.enable_x64(True):
-        values = study.specification.arguments(
-            view.result._coefficients, group[[row]], np.array([row])
+        values = specification.arguments(
+            Fitted(view.result).coefficients, group[[row]], np.array([row])
         )
-        process = build(
-            study.specification.model, {k: np.asarray(x).item() for k, x in values.items()}
-        )
-        horizon = max(study.table["rt"].quantile(0.98) - float(getattr(process, "t0", 0)), 1e-3)
+        return specification.model(take(values, 0))
+
+
+def _paths(view: View, process: BaseProcess) -> Figure:
+    with jax.enable_x64(True):
+        onset = float(np.asarray(process.onset(jnp.array(process.choices[0]))))
+        horizon = max(view.study.table["rt"].quantile(0.98) - onset, 1e-3)
         return _panels([partial(trajectories.paths, process, jax.random.key(0), horizon)])
 
 
@@ -109,17 +118,20 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     view = View.of(result, trials, None)
     study, table, terms = view.study, view.study.table, view.study.specification.terms
     reads = [
-        x
-        for x in study.specification.reads
-        if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
+        x for x in view.conditions if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
     ]
     reads = sorted(reads, key=lambda name: -table[name].nunique())
     main, second = reads[:1], [x for x in reads[1:2] if table[x].nunique() <= 4]
     pooled = " Groups are pooled, in the data and in the model alike." * (len(result.groups) > 1)
     height = 2.6 + 0.55 * len(view.cells(main))
+    sides = "Each response has its own colour."
+    if len(view.choices) == 2:
+        sides = "Choices of {} are above each line, and of {} below.".format(
+            *map(view.label, view.choices)
+        )
     yield Picture(
         "Response times",
-        "Upper choices are above each line, and lower ones below." + pooled,
+        sides + pooled,
         partial(_by_level, view, partial(distributions.draw, main), second, height),
     )
     yield Picture(
@@ -141,7 +153,7 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         yield Picture(
             "Estimates across groups", caption, partial(across_groups, result, terms, count)
         )
-    first = study.members()[result._fitted_groups()[0]]
+    first = study.members()[Fitted(result).groups()[0]]
     if study.objective == "likelihood" and len(terms) > 1:
         own, points = view._replace(rows=first), _POINTS[study.specification.solved]
         pairs = list(dict.fromkeys([tuple(terms[:2]), tuple(terms[-2:])]))
@@ -159,5 +171,8 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         "Simulated people with these trials and values near these estimates, each fitted again."
     )
     yield Picture("Recovery", caption, partial(_recovery, view, terms))
-    caption = "Drawn from the fitted model." + _where(view, first[0], list(result._conditions))
-    yield Picture("Sample paths", caption, partial(_paths, view, first[0]))
+    caption = "Drawn from the fitted model." + _where(
+        view, first[0], list(Fitted(result).conditions)
+    )
+    if hasattr(process := _process_of(view, first[0]), "trajectories"):
+        yield Picture("Sample paths", caption, partial(_paths, view, process))

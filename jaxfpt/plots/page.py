@@ -15,10 +15,10 @@ import jaxfpt
 from jaxfpt import _files
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
-from jaxfpt.fitting import summary
-from jaxfpt.fitting.result import FitResult, checked_result
 from jaxfpt.plots import figures
 from jaxfpt.plots.figures import Picture
+from jaxfpt.results import summary
+from jaxfpt.results.result import FitResult, checked_result
 
 # A longer table is folded away, so that the pictures are in sight.
 _LONG_TABLE = 30

@@ -13,7 +13,6 @@ from matplotlib.lines import Line2D
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-CHOICE_COLOURS = {1: _PALETTE[0], 0: _PALETTE[1]}
 GREY = "0.35"
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -39,6 +38,12 @@ def colours(count: int) -> Sequence[Any]:
     if count <= len(_PALETTE):
         return _PALETTE[:count]
     return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def choice_colours(labelled: Sequence[int] | None) -> dict[int, Any]:
+    """The colour of each of these labelled responses; or, for None, of the two boundaries."""
+    codes = (1, 0) if labelled is None else labelled
+    return dict(zip(codes, colours(len(codes)), strict=True))
 
 
 def text(value: Any) -> str:

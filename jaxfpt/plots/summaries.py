@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
 from jaxfpt import _checks
-from jaxfpt.fitting.result import Z95, FitResult
 from jaxfpt.plots import style
 from jaxfpt.plots.view import MOST_VALUES, TIMES, By, Cell, View, is_graded
-from jaxfpt.process import CHOICE_NAMES
+from jaxfpt.results.result import Z95, FitResult
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # A quantile or a mean of fewer trials than this is mostly noise, and is not drawn.
@@ -48,7 +47,7 @@ def _against(
             errors = np.maximum([value - low, high - value], 0)
             ax.errorbar(places, value, errors, fmt="o", color=colour, markersize=4, elinewidth=0.8)
             ax.plot(places, model, color=colour, marker="_" if levels else "", markersize=14)
-            if name := name or group.name:
+            if name := ", ".join(filter(None, [name, group.name])):
                 entries[name] = style.sample(colour, "o")
     if levels:
         style.ticks(ax.xaxis, range(len(levels)), list(map(style.text, levels)))
@@ -67,23 +66,52 @@ def accuracy(
     *,
     by: By = None,
 ) -> Axes:
-    """The proportion of upper choices against the column `x`, with Wilson's 95% intervals.
+    """The proportion of a response against a column, with Wilson's 95% intervals.
 
-    Where one choice is recorded, it is the proportion of trials with a response. There is a line
-    for each condition of `by`. The other arguments are those of `time_distributions`.
+    The response is the upper boundary; or in a race the right one if the fit has a `stimulus`, and
+    otherwise each in turn. Where one choice is recorded, it is any response at all.
+
+    Args:
+        result: A fit.
+        trials: The table that was fitted.
+        x: The column along the horizontal axis.
+        where: Which trials to show, as in `read_trials`.
+        ax: The axes to draw on; by default the current ones.
+        by: Columns whose conditions each get a line.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = accuracy(result, trials, "coh")
     """
     view = View.of(result, trials, where)
-    times, two = _grid(view), len(view.choices) > 1
+    times, several, correct = _grid(view), len(view.choices) > 1, view.correct
 
-    def measure(cell: Cell, model: np.ndarray, _: None) -> tuple[float, float, float, float]:
-        hits, chances = len(view.times(cell, view.choices[:1])), trapezoid(model, times)
-        n = len(view.times(cell, view.choices) if two else cell.rows) or np.nan
+    def measure(cell: Cell, model: np.ndarray, code: int) -> tuple[float, float, float, float]:
+        chances = trapezoid(model, times)
+        hits, chance = len(view.times(cell, [code])), chances[view.choices.index(code)]
+        if correct is not None:
+            hits = np.sum(view.study.table["choice"].to_numpy()[cell.rows] == correct[cell.rows])
+            chance = trapezoid(
+                view._replace(only_correct=True).densities([cell], times), times
+            ).sum()
+        n = len(view.times(cell, view.choices) if several else cell.rows) or np.nan
         half = Z95 * np.sqrt(hits * (n - hits) / n + Z95**2 / 4)
         low, high = (hits + Z95**2 / 2 + np.array([-half, half])) / (n + Z95**2)
-        return hits / n, low, high, chances[0] / (chances.sum() if two else 1)
+        return hits / n, low, high, chance / (chances.sum() if several else 1)
 
-    y = "proportion of upper choices" if two else "proportion with a response"
-    return _against(view, x, by, ax, measure, {None: None}, y)
+    parts: dict[str | None, int] = {None: view.choices[0]}
+    y = (
+        f"proportion of {view.label(view.choices[0])} choices"
+        if several
+        else "proportion with a response"
+    )
+    if correct is not None:
+        y = "proportion correct"
+    elif len(view.choices) > 2:
+        parts, y = {view.label(code): code for code in view.choices}, "proportion of choices"
+    return _against(view, x, by, ax, measure, parts, y)
 
 
 def mean_time(
@@ -97,8 +125,14 @@ def mean_time(
 ) -> Axes:
     """The mean time against the column `x`, with 95% intervals.
 
-    There is a line for each condition of `by`, or else for each choice. The other arguments are
-    those of `time_distributions`.
+    There is a line for each condition of `by`, or else for each choice. The arguments are those of
+    `accuracy`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = mean_time(result, trials, "coh")
     """
     view = View.of(result, trials, where)
     times = _grid(view)
@@ -115,7 +149,7 @@ def mean_time(
             trapezoid(density * times, times) / trapezoid(density, times),
         )
 
-    parts: Any = {None: view.choices} if by else {CHOICE_NAMES[x]: [x] for x in view.choices}
+    parts: Any = {None: view.choices} if by else {view.label(x): [x] for x in view.choices}
     return _against(view, x, by, ax, measure, parts, "mean response time (s)")
 
 
@@ -130,12 +164,22 @@ def quantile_probability(
 ) -> Axes:
     """Quantiles of the time against the probability of the choice, in each condition.
 
-    The conditions are those of `by`, or else of the columns that the model reads. A stroke joins
-    each datum to the model's value. The other arguments are those of `time_distributions`.
+    A stroke joins each datum to the model's value. The other arguments are those of
+    `time_distributions`.
+
+    Args:
+        by: The columns that make the conditions; by default those that the model reads.
+        quantiles: The levels to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = quantile_probability(result, trials, quantiles=[0.1, 0.5, 0.9])
     """
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     view = View.of(result, trials, where)
-    names = view.study.specification.reads if by is None else view.named(by)
+    names = view.conditions if by is None else view.named(by)
     return draw_quantiles(names, levels, view, ax)
 
 
@@ -146,7 +190,7 @@ def draw_quantiles(by: list[str], levels: Any, view: View, ax: Axes | None) -> A
         for code, curve in zip(view.choices, model, strict=True):
             if len(rt := view.times(cell, [code])) < _FEWEST:
                 continue
-            colour, across = style.CHOICE_COLOURS[code], np.ones_like(levels)
+            colour, across = view.colour(code), np.ones_like(levels)
             seen = across * len(rt) / len(cell.rows), np.quantile(rt, levels)
             fitted = across * curve[-1], np.interp(levels * curve[-1], curve, times)
             ax.plot(*seen, "o", color=colour, markersize=4)
@@ -155,9 +199,7 @@ def draw_quantiles(by: list[str], levels: Any, view: View, ax: Axes | None) -> A
     ax.set_xlim(-0.02, 1.02)
     shown = ", ".join(f"{p:g}" for p in levels)
     style.label(ax, "probability of the choice", f"response time (s)\nquantiles {shown}")
-    entries = {
-        CHOICE_NAMES[x]: style.sample(style.CHOICE_COLOURS[x], "s", "") for x in view.choices
-    }
+    entries = {view.label(x): style.sample(view.colour(x), "s", "") for x in view.choices}
     kinds = {**_KINDS, "model": style.sample(marker="x", line="")}
     style.legend(ax, {**entries, **kinds}, **style.ABOVE)
     return ax

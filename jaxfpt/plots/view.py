@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.fitting import lapses
-from jaxfpt.fitting.lapses import LapseTimes
-from jaxfpt.fitting.recording import Limits, log_kept
-from jaxfpt.fitting.result import FitResult, checked_result
-from jaxfpt.fitting.specification import build
-from jaxfpt.fitting.study import Study, group_numbers
+from jaxfpt.design.censoring import Limits, log_kept
+from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.plots import style
+from jaxfpt.results.result import FitResult, Fitted, checked_result
 from jaxfpt.trials import columns, names
 from jaxfpt.trials.selection import select
 
@@ -43,20 +41,23 @@ def is_graded(column: pd.Series) -> bool:
 
 
 class View(NamedTuple):
+    """Some trials of a fit, with what a picture needs to know of its model."""
+
     result: FitResult
     study: Study
     rows: np.ndarray  # those that are shown
+    only_correct: bool = False  # whether the densities leave out errors
 
     @classmethod
     def of(cls, result: FitResult, trials: pd.DataFrame, where: str | None) -> "View":
         with jax.enable_x64(True):
-            study = checked_result(result)._study_of(trials)
+            study = Fitted(checked_result(result)).study_of(trials)
         chosen = np.ones(len(study.table), bool)
         if where is not None:
             chosen = select(
                 study.table.assign(rt=study.table["rt"].fillna(np.inf)), where
             ).to_numpy()
-        fitted = np.isin(group_numbers(study.table, study.by), result._fitted_groups())
+        fitted = np.isin(group_numbers(study.table, study.by), Fitted(result).groups())
         if not (chosen & fitted).any():
             raise ValueError(f"where={where!r} selects only groups that were not fitted")
         if left := np.sum(chosen & ~fitted):
@@ -65,8 +66,30 @@ class View(NamedTuple):
 
     @property
     def choices(self) -> tuple[int, ...]:
-        """Those that are recorded, the upper first."""
-        return self.study.recorded.possible(self.study.specification.choices)[::-1]
+        """The codes of the responses that are recorded, in the order in which they are shown."""
+        specification = self.study.specification
+        recorded = self.study.censoring.possible(specification.choices)
+        return tuple(code for code in specification.shown_order if code in recorded)
+
+    def label(self, code: int) -> str:
+        return style.text(self.study.specification.options.label(code))
+
+    def colour(self, code: int) -> Any:
+        specification = self.study.specification
+        labelled = specification.choices if specification.model.traits.is_labelled else None
+        return style.choice_colours(labelled)[code]
+
+    @property
+    def conditions(self) -> list[str]:
+        """The columns that the model reads, but for those that each describe one response."""
+        specification = self.study.specification
+        return [x for x in specification.reads if x not in specification.options.option_columns]
+
+    @property
+    def correct(self) -> np.ndarray | None:
+        """The right response of each trial of the table, if the fit has a stimulus."""
+        options = self.study.specification.options
+        return options.correct(self.study.table) if options.stimulus else None
 
     def times(self, cell: Cell, choices: Sequence[int]) -> np.ndarray:
         own = self.study.table[["rt", "choice"]].iloc[cell.rows]
@@ -105,7 +128,7 @@ class View(NamedTuple):
         result, study = self.result, self.study
         study.refuse_copies()
         group = group_numbers(study.table, study.by)
-        kind = group_numbers(result._conditions, list(result._conditions))
+        kind = group_numbers(Fitted(result).conditions, list(Fitted(result).conditions))
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
             _, first, counts = np.unique(kind[cell.rows], return_index=True, return_counts=True)
@@ -126,16 +149,21 @@ class View(NamedTuple):
         return found
 
     def _each(self, rows: np.ndarray, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-        specification, recorded = self.study.specification, self.study.recorded
+        """The density `[choice, time, row]` of each recorded response."""
+        specification, censoring = self.study.specification, self.study.censoring
+        fitted, choices = Fitted(self.result), np.array(self.choices)[:, None, None]
         with jax.enable_x64(True):
-            arguments = specification.arguments(self.result._coefficients, group, rows)
-            process, lapse = build(specification.model, arguments), arguments["lapse"]
+            values = specification.arguments(fitted.coefficients, group, rows)
             # The times that are drawn run past the longest, so the range must be spelled out.
-            lapse_times = LapseTimes(*specification.lapse_range or (0, self.result._longest[group]))
-            scores = process.logpdf(time, np.array(self.choices)[:, None, None])
-            choices = len(specification.choices)
-            density = jnp.exp(lapses.mixed(scores, time, lapse, lapse_times, choices))
-            window = Limits(None, None, None, *recorded.window or ())
-            density /= jnp.exp(log_kept(process, lapse, lapse_times, window))
-        unseen = recorded.outside(time) | (time > recorded.deadlines(self.study.table.iloc[rows]))
-        return np.where(unseen, 0, density)
+            lapse_times = LapseTimes(*specification.lapse_range or (0, fitted.longest[group]))
+            responses = mixed_in(
+                specification.model(values), values, lapse_times, specification.has_lapses
+            )
+            window = Limits(None, None, None, *censoring.window or ())
+            density = jnp.exp(responses.logpdf(time, choices) - log_kept(responses, window))
+        unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
+        if self.only_correct:
+            unseen = unseen | (
+                choices != specification.options.correct(self.study.table.iloc[rows])
+            )
+        return np.broadcast_to(np.where(unseen, 0, density), (len(choices), len(time), len(rows)))

@@ -1,12 +1,14 @@
-"""A table as `fit` needs it: times in seconds, and choices as 1 or 0."""
+"""A table as `fit` needs it: times in seconds, and choices as codes."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.trials import columns
+from jaxfpt.trials import columns, labels
 
 # A table that has been checked keeps the word that its long times are seconds.
 UNIT = "jaxfpt_unit"
@@ -21,18 +23,48 @@ def unanswered(table: pd.DataFrame, rt: Any, choice: Any, missed: bool) -> pd.Se
     return (times == np.inf) | (untimed | silent if missed else untimed & silent)
 
 
+def as_boundaries(column: pd.Series, upper: Any) -> tuple[np.ndarray, dict[str, Any]]:
+    """The codes of two responses, of which one is the upper boundary."""
+    codes = columns.upper_responses(column, upper)
+    sides = [column[codes == code].iloc[0] for code in (0, 1) if (codes == code).any()]
+    is_telling = len(sides) == 2 and sides != [0, 1]
+    return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
+
+
+def as_listed(column: pd.Series, choices: list[Any]) -> tuple[np.ndarray, dict[str, Any]]:
+    """The codes of responses that the user has listed."""
+    return labels.of_listed_choices(column, choices), {labels.LISTED: choices}
+
+
+def _as_they_stand(column: pd.Series, attrs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+    """The codes that `read_trials` gave the responses; or else those of the labels that occur."""
+    for key in (labels.LISTED, labels.SIDES):
+        if key in attrs and labels.are_codes(column, len(attrs[key])):
+            return column.to_numpy(np.int64), {key: attrs[key]}
+    if (found := labels.found_in(column)) is None:
+        return as_boundaries(column, None)
+    return labels.codes(column, found, "Some labels differ only in case"), {labels.FOUND: found}
+
+
 def coded(
-    table: pd.DataFrame, rt: Any, choice: Any, upper: Any, unit: str | None, silent: pd.Series
+    table: pd.DataFrame,
+    rt: Any,
+    choice: Any,
+    code: Callable[[pd.Series], tuple[np.ndarray, dict[str, Any]]],
+    unit: str | None,
+    silent: pd.Series,
 ) -> pd.DataFrame:
-    """With the checked columns named `rt` and `choice`, and NaN in both where `silent`."""
+    """With the checked columns named `rt` and `choice`, and NaN in both where `silent`.
+
+    `code` gives the codes of the responses, and what the table's `attrs` are to keep of them.
+    """
     if silent.all():
         raise ValueError("no trial has a response" if len(table) else "there are no trials")
     answered = table[~silent] if silent.any() else table
     checked = {"rt": columns.seconds(columns.complete(answered, rt, _OR_MISSED), unit)}
+    kept: dict[str, Any] = {}
     if choice is not None:
-        checked["choice"] = columns.upper_responses(
-            columns.complete(answered, choice, _OR_MISSED), upper
-        )
+        checked["choice"], kept = code(columns.complete(answered, choice, _OR_MISSED))
     checked = {name: pd.Series(x, answered.index) for name, x in checked.items()}
     renamed = {rt: "rt", choice: "choice"}
     for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
@@ -41,6 +73,7 @@ def coded(
     table = table.rename(columns=renamed)
     columns.refuse_repeats(table.columns)
     table = table.assign(**checked)
+    table.attrs = {x: y for x, y in table.attrs.items() if x not in labels.KEYS} | kept
     if unit is not None:
         table.attrs[UNIT] = "s"
     return table
@@ -56,4 +89,11 @@ def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
         raise ValueError(f"{columns.unknown('column', 'rt', trials.columns)}. Use read_trials")
     table = trials.reset_index(drop=True)
     silent = unanswered(table, "rt", choice, missed)
-    return coded(table, "rt", choice, None, trials.attrs.get(UNIT), silent)
+    return coded(
+        table,
+        "rt",
+        choice,
+        partial(_as_they_stand, attrs=trials.attrs),
+        trials.attrs.get(UNIT),
+        silent,
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import notice
+from jaxfpt._notices import notice, typed
 from jaxfpt.trials import names
 
 PER_SECOND = {"s": 1.0, "ms": 1000.0}
@@ -141,7 +141,8 @@ def upper_responses(column: pd.Series, upper: Any) -> np.ndarray:
     if len(values) > 2:
         raise ValueError(
             f"{holds}: {len(values)} values, where a choice has two. Name another column with "
-            "--choice, or select two of the values with --where"
+            "--choice, or select two of the values with --where. For a race between them all, list "
+            f"them: {typed(f'choices={sorted(map(str, values))[:6]}', '--choices')}"
         )
     if upper is None:
         if not (set(values) <= {0, 1} or set(values) <= {-1, 1}):

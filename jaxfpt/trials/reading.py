@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice
-from jaxfpt.trials import cells, checks, columns, conventions, names, selection, sources
+from jaxfpt.trials import cells, checks, columns, conventions, labels, names, selection, sources
 from jaxfpt.trials.conventions import Wanted
 
 _log = logging.getLogger("jaxfpt")
@@ -46,8 +47,9 @@ def read_trials(
     decimal: str | None = None,
     sheet: str | None = None,
     match_case: bool = False,
+    choices: Sequence[Any] | None = None,
 ) -> pd.DataFrame:
-    """A checked table of trials: `rt` in seconds, `choice` as 1 or 0, and the other columns.
+    """A checked table of trials: `rt` in seconds, `choice` as a code, and the other columns.
 
     Whatever is inferred or left out is reported by the logger `jaxfpt`, on standard error unless
     logging is set up otherwise.
@@ -70,12 +72,22 @@ def read_trials(
         decimal: `"."` or `","`, where the numbers do not show it.
         sheet: The sheet of a workbook, where several hold times.
         match_case: Whether labels that differ only in case are distinct.
+        choices: The responses of a race, two or more, in the order of their codes from 0. The table
+            keeps these labels in its `attrs`, and results and pictures show them.
+
+    Returns:
+        A new table. Without `choices`, `choice` is 1 for the upper boundary and 0 for the lower.
 
     Raises:
         ValueError: With the cause, and the argument that settles it spelled as its flag.
+
+    Example:
+        >>> raw = pd.DataFrame({"RT": [512, 640], "key": ["j", "f"]})
+        >>> read_trials(raw, choice="key", upper="j", unit="ms")["choice"].tolist()
+        [1, 0]
     """
     options = sources.Options(Wanted(rt, choice), encoding, decimal, sheet, match_case)
-    return read_in_place(source, options, upper, unit, where, missed, missing).reset_index(
+    return read_in_place(source, options, upper, unit, where, missed, missing, choices).reset_index(
         drop=True
     )
 
@@ -88,6 +100,7 @@ def read_in_place(
     where: str | None,
     missed: bool,
     missing: Any,
+    choices: Sequence[Any] | None = None,
 ) -> pd.DataFrame:
     """As `read_trials`, with an index that says where in its file each trial was."""
     wanted, decimal = options.wanted, options.decimal
@@ -96,15 +109,29 @@ def read_in_place(
             _checks.one_of(option, value, known)
     if wanted.choice is None and upper is not None:
         raise ValueError("upper names a response, so it needs their column: --choice")
+    if choices is not None and (upper is not None or wanted.choice is None):
+        raise ValueError(
+            "choices lists the responses, so it needs their column, and cannot go with upper. Of "
+            "two choices the second is the upper boundary"
+        )
     if sources.is_frame(source):
-        table = cells.tidy(sources.frame(source), None, options.match_case)
+        table = sources.frame(source)
+        if labels.LISTED in table.attrs and wanted.choice == "choice":
+            # A table that has been read already goes back to its labels, and keeps their order.
+            choices = table.attrs[labels.LISTED] if upper is None and choices is None else choices
+            table = labels.shown(table)
+        table = cells.tidy(table, None, options.match_case)
         unit = unit or table.attrs.get(checks.UNIT)
     else:
         table = _from_files(source, options)
+    code = partial(checks.as_boundaries, upper=upper)
+    if choices is not None:
+        choices = labels.checked(choices)
+        code, upper = partial(checks.as_listed, choices=choices), choices[-1]
     with _naming(source):
         table, rt = _trials(table, wanted, missing)
         table, choice = _responses(table, wanted, rt, upper)
-        table = _selected(table, rt, choice, upper, unit, where, missed)
+        table = _selected(table, rt, choice, code, unit, where, missed)
     table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [columns.SOURCE_ROW])
     return table
 
@@ -215,7 +242,7 @@ def _selected(
     table: pd.DataFrame,
     rt: Any,
     choice: Any,
-    upper: Any,
+    code: Callable[[pd.Series], tuple[np.ndarray, dict[str, Any]]],
     unit: str | None,
     where: str | None,
     missed: bool,
@@ -233,7 +260,7 @@ def _selected(
         keep = selection.select(table.assign(rt=seconds), where)
         _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
         table, silent = table[keep], silent[keep]
-    table = checks.coded(table, rt, choice, upper, unit, silent)
+    table = checks.coded(table, rt, choice, code, unit, silent)
     if silent.any():
         notice("%d of %d trials have no response", silent.sum(), len(table))
     return table

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfpt import _files
+from jaxfpt.trials import labels
 from jaxfpt.trials.cells import is_number
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -21,8 +22,8 @@ def _inert(cell: Any) -> Any:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    safe = table.copy(deep=False)
-    for i, (_, column) in enumerate(table.items()):
+    safe = labels.shown(table).copy(deep=False)
+    for i, (_, column) in enumerate(list(safe.items())):
         if column.dtype.kind == "O":
             safe.isetitem(i, column.astype(object).map(_inert))
     return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n", na_rep="NA")
@@ -31,7 +32,15 @@ def as_csv(table: pd.DataFrame) -> str:
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as UTF-8, replacing an existing file whole or not at all.
 
-    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    Text that a spreadsheet would run as a formula gets an apostrophe in front. The choices of a
+    table that was read with `choices=` are written as their labels.
+
+    Args:
+        table: Such as a result's `table`, or simulated trials.
+        path: The file to write.
+
+    Example:
+        >>> write_csv(pd.DataFrame({"rt": [0.52, 0.61], "choice": [1, 0]}), "two_trials.csv")
     """
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"table must be a DataFrame, not {type(table).__name__}")

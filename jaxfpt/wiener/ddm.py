@@ -1,7 +1,5 @@
 """The drift-diffusion model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks, _methods
-from jaxfpt._checks import ABSENT, parameter
-from jaxfpt.process import Cost, Passage, Paths, Shape, weighted_mean
-from jaxfpt.wiener import evaluation, methods, sampling
-from jaxfpt.wiener.scaling import RANGES, Parameters, difference_fits, start_fits
+from jaxfpt import _checks, _methods, extend
+from jaxfpt._checks import ABSENT
+from jaxfpt.extend import parameter
+from jaxfpt.process import DRAWN_STEPS, Cost, Drawing, Passage, Paths, Shape, drawing_between
+from jaxfpt.wiener import evaluation, methods, parameters, sampling
+from jaxfpt.wiener.scaling import Parameters, difference_fits, start_fits
 
 
 def _unless_zero(value: Any) -> Any:
@@ -21,9 +20,9 @@ def _unless_zero(value: Any) -> Any:
     return None if known_zero else value
 
 
-@_checks.pytree
-@dataclass(frozen=True, eq=False)
-class DDM:
+@extend.model(free=("v", "a", "t0"))
+@extend.process
+class DDM(extend.BaseProcess):
     """A Wiener process with drift between two constant boundaries.
 
     The parameters broadcast against each other and against the arguments of each method.
@@ -41,18 +40,18 @@ class DDM:
             `t0 - d / 2` for the upper and `t0 + d / 2` for the lower, as in rtdists and fast-dm.
     """
 
-    v: ArrayLike = parameter(RANGES["v"])
-    a: ArrayLike = parameter(RANGES["a"])
-    w: ArrayLike = parameter(RANGES["w"], 0.5)
-    t0: ArrayLike = parameter(RANGES["t0"], 0.0)
-    sv: ArrayLike = parameter(RANGES["sv"], ABSENT)
-    sw: ArrayLike = parameter(RANGES["sw"], ABSENT)
-    st0: ArrayLike = parameter(RANGES["st0"], ABSENT)
-    sigma: ArrayLike = parameter(RANGES["sigma"], 1.0)
-    d: ArrayLike = parameter(RANGES["d"], ABSENT)
+    v: ArrayLike = parameter(parameters.V)
+    a: ArrayLike = parameter(parameters.A)
+    w: ArrayLike = parameter(parameters.W, 0.5)
+    t0: ArrayLike = parameter(parameters.T0, 0.0)
+    sv: ArrayLike = parameter(parameters.SV, ABSENT)
+    sw: ArrayLike = parameter(parameters.SW, ABSENT)
+    st0: ArrayLike = parameter(parameters.ST0, ABSENT)
+    sigma: ArrayLike = parameter(parameters.SIGMA, 1.0)
+    d: ArrayLike = parameter(parameters.D, ABSENT)
 
     def __post_init__(self) -> None:
-        _checks.check_fields(self)
+        super().__post_init__()
         if _checks.can_refuse(self.w, self.sw) and self.sw is not ABSENT:
             w, sw = np.asarray(self.w), np.asarray(self.sw)
             if (outside := ~start_fits(w, sw)).any():
@@ -144,27 +143,24 @@ class DDM:
             _checks.checked_key(key), self._parameters(), dt, whole, parsed, count
         )
 
-    def expect(self, fn: Callable[[Array, Array], Any], key: Array, n: int) -> Any:
-        """Estimate the mean of `fn(time, choice)` from `n` trials, with an unbiased gradient.
+    def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
+        """For `plots.paths`: `n` paths over this much decision time."""
+        paths = self.paths(key, n, horizon=horizon, dt=horizon / DRAWN_STEPS)
+        return drawing_between(paths, self.t0, 0.0, self.a, horizon)
 
-        Each trial ends at both boundaries, weighted by their probabilities, so the gradient
-        includes the change in those. `fn` must be continuous in the time. It gets one passage, in
-        arrays of the parameters' shape, and may return a pytree.
-        """
-        shape = (_checks.count("n", n), *_checks.common_shape(**vars(self)))
-        shape = _checks.sample_shape(shape, ())
-        key = _checks.checked_key(key)
-        return weighted_mean(fn, *sampling.both_outcomes(key, self._parameters(), shape))
+    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """For `expect`: a passage at each boundary, and the chance of each."""
+        return sampling.both_outcomes(key, self._parameters(), shape)
 
-    def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
+    def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
         """The joint log density of time and choice; `-inf` up to the non-decision time."""
         return evaluation.logpdf(*self._arguments(time=time, choice=choice))
 
-    def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
+    def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
         """The joint density of time and choice."""
         return jnp.exp(self.logpdf(time, choice))
 
-    def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
+    def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
         """The probability of making this choice by this time."""
         return evaluation.cdf(*self._arguments(time=time, choice=choice))
 
@@ -172,11 +168,11 @@ class DDM:
         """The log probability that neither boundary has been reached by this time."""
         return evaluation.logsf(*self._arguments(time=time))
 
-    def quantile(self, p: ArrayLike, choice: ArrayLike) -> Array:
+    def quantile(self, p: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
         """The time by which a fraction `p` of the trials with this choice have ended."""
         return evaluation.quantile(*self._arguments(p=p, choice=choice))
 
-    def probability(self, choice: ArrayLike) -> Array:
+    def probability(self, choice: ArrayLike) -> Array:  # type: ignore[override]
         """The probability of this choice."""
         return evaluation.probability(*self._arguments(choice=choice))
 

@@ -20,8 +20,8 @@ from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of
 from jaxfpt.cli.main import cli
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.study import prepare
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.study import prepare
 
 MEANS, SPREADS = {"v": 1.2, "a": 1.5, "t0": 0.3}, {"v": 0.4, "a": 0.2, "t0": 0.04}
 
@@ -87,7 +87,7 @@ def test_a_saved_posterior_gives_the_same_tables(posterior, tmp_path):
 )
 def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params, shared):
     trials = trials[:150]
-    study = prepare(trials, params, fpt.DDM, "person", 0.0, Recording())
+    study = prepare(trials, params, fpt.DDM, "person", 0.0, Censoring())
     people, blocks = population(study, shared), likelihood.blocks_of(study, study.groups())
     stated = {f"{p.name}_mu": Normal(0.1, 2.0) for p in people}
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
@@ -166,8 +166,9 @@ def test_a_posterior_keeps_the_notices_of_its_trials(trials, tmp_path, caplog):
     assert bayes.notices(arviz.from_netcdf(tmp_path / "posterior.nc")) == bayes.notices(posterior)
 
 
+@pytest.mark.slow
 def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
-    study = prepare(trials[:99], {"v": "0 + coh"}, fpt.DDM, "person", 0.0, Recording(0.9))
+    study = prepare(trials[:99], {"v": "0 + coh"}, fpt.DDM, "person", 0.0, Censoring(0.9))
     blocks, theta = likelihood.blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])
     found = jax.jit(partial(likelihood.scores, study, population(study, ())))(blocks, theta)
     v, log_a, log_t0 = theta[(trials["person"][:99] == "bo").to_numpy(int)].T
@@ -194,7 +195,7 @@ def test_the_people_who_classified_cells_converge_at_the_defaults(real_data):
 def test_terms_that_only_tell_people_apart_have_no_spread(trials):
     table = trials.assign(age=np.where(trials["person"] == "al", 20.0, 60.0))
     study = prepare(
-        table, {"v": "coh * age", "a": "0 + person"}, fpt.DDM, "person", 0.0, Recording()
+        table, {"v": "coh * age", "a": "0 + person"}, fpt.DDM, "person", 0.0, Censoring()
     )
     v, a, t0 = population(study, "t0")
     assert dict(zip(v.terms, v.varies, strict=True)) == {

@@ -13,8 +13,8 @@ from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.study import prepare
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.study import prepare
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def table(trials):
 
 
 def hierarchy(table, params, shared=(), **more):
-    study = prepare(table, params, fpt.DDM, "who", more.pop("lapse", 0.0), Recording(), **more)
+    study = prepare(table, params, fpt.DDM, "who", more.pop("lapse", 0.0), Censoring(), **more)
     study = in_standard_order(study)
     return study, population(study, shared)
 

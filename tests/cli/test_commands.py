@@ -82,6 +82,7 @@ def test_roitman_reference_fits_are_reached(real_data, lapse):
     assert_allclose([row["se"] for row in document["table"]], np.ravel(errors), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_ratcliff_rouder_reference_fits_are_reached(real_data):
     options = flags({**published.RR98, "by": "id"}, published.RR98_PARAMS)
     document = json.loads(run("fit", real_data / "rr98.csv", *options, "--json").stdout)
@@ -153,6 +154,7 @@ def test_a_fit_is_saved_though_it_cannot_be_printed(polish):
     assert_allclose(fpt.load("fit.json").table["estimate"], pd.read_csv("table.csv")["estimate"])
 
 
+@pytest.mark.slow
 def test_a_notice_names_the_files_row_and_its_flags_remove_the_cause(trials):
     spoilt = trials.copy()
     spoilt.loc[700, "rt"] = 0.004

@@ -133,6 +133,7 @@ def test_bad_input_in_one_process_stops_both_with_its_cause(start, address, tmp_
         assert process.returncode == 1
 
 
+@pytest.mark.slow
 def test_a_fit_that_was_stopped_resumes_from_the_groups_it_finished(trials, tmp_path, monkeypatch):
     trials, path, fitted = trials.assign(block=trials.index // 50), tmp_path / "checkpoint", []
     monkeypatch.setattr(batches, "_MOST_GROUPS", 1)

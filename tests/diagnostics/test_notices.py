@@ -126,6 +126,7 @@ def test_a_real_time_of_999_ms_and_a_coarse_clock_are_no_codes(clean):
     assert coarse.notices == []
 
 
+@pytest.mark.slow
 def test_the_advice_on_a_code_gives_the_fit_of_the_missed_trials(clean):
     late = clean["rt"] > 1.1
     # The code of the time is that of a response as well.
@@ -251,6 +252,7 @@ def test_a_copy_of_the_choice_stops_simulation_even_after_saving(keyed, argument
         fpt.bootstrap(fitted, KEY, 5)
 
 
+@pytest.mark.slow
 def test_a_stimulus_that_is_nearly_always_followed_is_no_copy():
     for count, speed in ((60, 6.0), (400, 2.5)):
         side = np.resize([-1, 1], count)

@@ -25,6 +25,7 @@ def assert_moments(time, mean, variance):
 
 
 @pytest.mark.parametrize(("fields", "mean", "variance"), MOMENT_TABLE.values(), ids=MOMENT_TABLE)
+@pytest.mark.slow
 def test_the_default_matches_the_moment_table(fields, mean, variance):
     time, choice = family(**fields).sample(KEY, N)
     assert_moments(time, mean, variance)
@@ -32,6 +33,7 @@ def test_the_default_matches_the_moment_table(fields, mean, variance):
 
 
 @pytest.mark.parametrize("name", list(MOMENT_TABLE)[:4])
+@pytest.mark.slow
 def test_girsanov_matches_the_moment_table(name):
     fields, mean, variance = MOMENT_TABLE[name]
     assert_moments(family(**fields).sample(KEY, N, "girsanov").time, mean, variance)

@@ -24,6 +24,7 @@ def pulse(onset, length, height, declared=False):
     ("onset", "length", "height"),
     [(1.0, 0.0167, 10), *((t, 0.001, 60) for t in (0.05, 0.3, 0.7771, 1.4142, 3.0))],
 )
+@pytest.mark.slow
 def test_a_pulse_of_a_millisecond_is_seen(onset, length, height):
     expected = upper_chance_in_stages([(onset, 0, 1), (length, height, 1)])
     assert expected > 0.5005

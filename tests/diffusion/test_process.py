@@ -112,6 +112,7 @@ def test_closed_over_arrays_broadcast_and_vmap_agrees():
     np.testing.assert_allclose(drawn[1], leaky(v, -1.0).sample(KEY, (40, 3)).time, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_lane_is_drawn_with_its_own_parameters():
     v = np.tile([-2.0, 0.5, 3.0], 3000)
     time, choice = Diffusion(v, **BOX).sample(KEY)

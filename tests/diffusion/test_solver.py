@@ -47,6 +47,7 @@ def test_constant_drift_is_the_ddm(v, a, w, sigma):
 @pytest.mark.parametrize(
     ("v", "half", "speed"), [(0.5, 1.0, 0.6), (-3.0, 2.0, 4.0), (1.0, 0.5, 0.05)]
 )
+@pytest.mark.slow
 def test_converging_lines_match_their_closed_form(v, half, speed, accuracy):
     model, times = collapsing(v, half, speed, accuracy=accuracy), TIMES / 8.2 * half / speed
     ends = times[20::20]
@@ -103,6 +104,7 @@ def test_a_horizon_leaves_the_rest_as_no_passage():
     np.testing.assert_allclose(np.exp(model.logsf(TIMES)) + model.cdf(TIMES), 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_drift_away_from_the_boundary_is_a_defective_wald():
     model, wald = family(-1, upper=1.0, horizon=9.0), fpt.Wald(-1.0, 1.0)
     np.testing.assert_allclose(model.cdf(TIMES), wald.cdf(TIMES), atol=1e-5)
@@ -118,6 +120,7 @@ def test_noise_that_depends_on_position_matches_the_backward_equations():
     )
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_time_is_a_change_of_clock():
     model = fpt.Diffusion(lambda x, t: 1 + 2 * t, lambda x, t: jnp.sqrt(1 + 2 * t), 1.0, -1.0)
     expected = fpt.DDM(1.0, 2.0).pdf(TIMES + TIMES**2, BOTH) * (1 + 2 * TIMES)

@@ -11,6 +11,7 @@ from tests.diffusions import family
 KEY, N = jax.random.key(5), 20_000
 
 
+@pytest.mark.slow
 def test_constant_drift_takes_the_steps_of_the_ddm():
     ours = family(1, upper=1.0, lower=-1.0, x0=-0.2).sample(KEY, N, "euler", dt=0.01)
     theirs = fpt.DDM(1.0, 2.0, 0.4).sample(KEY, N, "euler", dt=0.01)
@@ -19,6 +20,7 @@ def test_constant_drift_takes_the_steps_of_the_ddm():
 
 
 @pytest.mark.parametrize(("method", "dt"), [("euler", 1e-3), ("random_walk", 4e-4)])
+@pytest.mark.slow
 def test_a_drift_that_switches_matches_the_backward_equations(method, dt):
     model = fpt.Diffusion(lambda x, t: -jnp.sign(x - 0.01) + 0.5, upper=1.0, lower=-0.6)
     time, choice = model.sample(KEY, N, method, dt=dt)
@@ -29,6 +31,7 @@ def test_a_drift_that_switches_matches_the_backward_equations(method, dt):
     assert standard_score(time, mean) < 4.5
 
 
+@pytest.mark.slow
 def test_the_bridge_removes_the_bias_at_boundaries_that_move_and_meet():
     model = fpt.Diffusion(0.5, upper=lambda t: 1 - 0.6 * t, lower=lambda t: 0.6 * t - 1)
     t = np.linspace(1e-3, 1.65, 2000)
@@ -42,6 +45,7 @@ def test_the_bridge_removes_the_bias_at_boundaries_that_move_and_meet():
     assert bridged.max() < 1 / 0.6 + 0.01
 
 
+@pytest.mark.slow
 def test_drift_and_noise_may_depend_on_time():
     model = fpt.Diffusion(lambda x, t: 1 + 2 * t, lambda x, t: jnp.sqrt(1 + 2 * t), upper=1.0)
     time, _ = model.sample(KEY, N, "euler", dt=1e-3)
@@ -59,6 +63,7 @@ def test_a_reflecting_boundary_matches_the_backward_equations(method, dt):
     assert (choice == 1).all()
 
 
+@pytest.mark.slow
 def test_paths_are_those_of_the_draws_and_stop_at_the_horizon():
     model = family(1, 1, upper=1.0, x0=0.3, t0=0.1, horizon=0.5)
     time, position, passage = model.paths(KEY, 50, dt=0.01)
@@ -72,6 +77,7 @@ def test_paths_are_those_of_the_draws_and_stop_at_the_horizon():
     )
 
 
+@pytest.mark.slow
 def test_a_path_that_exhausts_its_steps_is_nan():
     time, _ = family(leak=5, upper=9.0).sample(KEY, 3, "euler", dt=0.01, max_steps=100)
     assert np.isnan(time).all()

@@ -62,6 +62,7 @@ def test_choices_must_suit_the_model():
         fpt.fit(trials[["rt"]])
 
 
+@pytest.mark.slow
 def test_lapses_of_one_boundary_all_go_to_it():
     time = np.asarray(fpt.Wald(2.0, 1.0, 0.2).sample(KEY, 300).time)
     result = fpt.fit(pd.DataFrame({"rt": time}), {"a": 1.0, "t0": 0.2}, fpt.Wald, lapse=0.1)

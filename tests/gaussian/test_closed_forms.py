@@ -92,6 +92,7 @@ def test_a_covariance_function_gives_the_draws_of_the_process_that_it_describes(
     )
 
 
+@pytest.mark.slow
 def test_a_smooth_process_crosses_as_rice_s_formula_allows():
     model = fpt.GaussianProcess(lambda s, t: jnp.cos(s - t), upper=1.0, horizon=3.0)
     # A sinusoid crosses upward at most once within half a period, so Rice's bound is attained.

@@ -42,6 +42,7 @@ def test_noise_of_any_length_sums_to_the_right_covariance(steps):
         assert worst_score(1.01 * walks, expected) > 4.5
 
 
+@pytest.mark.slow
 def test_paths_have_the_covariance_and_the_mean_of_the_process():
     model = fpt.FractionalBrownian(0.3, sigma=2.0, drift=lambda t: 1 + t**0.6, horizon=5.0)
     time, position, _ = model.paths(KEY, 50_000, steps=100)

@@ -111,6 +111,7 @@ def test_parameters_broadcast_and_scale_as_the_process_does():
     assert cost.points.shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_the_refinement_is_that_of_the_draw():
     passage, cost = MODEL.sample_with_cost(KEY, method="bisection")
     points = MODEL.refinement(KEY)

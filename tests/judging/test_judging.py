@@ -58,6 +58,7 @@ def test_fixing_a_coefficient_at_a_profile_end_costs_the_chi_squared_quantile(tr
     assert_allclose(table["upper"] - table["lower"], 2 * 1.645 * table["se"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_profile_interval_ends_at_a_bound_and_leaves_one(trials, result):
     t0, se = result.table.iloc[3][["estimate", "se"]]
     for high in (t0 + se / 2, t0 - se / 2):
@@ -82,6 +83,7 @@ def test_bootstrap_errors_are_near_those_of_the_curvature(trials, resample):
     assert (table["bias"].abs() < 0.7 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_recovery_study_has_its_truths_and_nominal_coverage(trials):
     truth = {
         "v": (2, 6),

@@ -47,6 +47,7 @@ def test_curves_are_the_fitted_density_and_bars_the_share_of_trials(trials, resu
         plots.time_distributions(result, trials[:10])
 
 
+@pytest.mark.slow
 def test_quantiles_and_probabilities_are_the_datas_and_the_models(trials, result, process, ax):
     plots.quantile_probability(result, trials, WHERE, ax, quantiles=[0.1, 0.9])
     own = trials.query(WHERE)
@@ -68,6 +69,7 @@ def test_accuracy_and_mean_time_follow_the_covariate(trials, result, process):
         assert_allclose(model.get_ydata()[1], value, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_regions_of_a_surface_reach_as_far_as_the_standard_errors_say(trials, result, ax):
     plots.likelihood_surface(result, trials, "v", ("a", "instruction[care]"), ax=ax)
     region = ax.collections[1].get_paths()[1].vertices

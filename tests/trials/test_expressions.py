@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfpt as fpt
-from jaxfpt.fitting.formulas import design
+from jaxfpt.design.formulas import design
 from jaxfpt.trials.selection import select
 
 _random = np.random.default_rng(0)
@@ -225,6 +225,7 @@ def test_a_missing_label_is_unequal_to_every_label_and_starts_with_none():
         assert select(table, "kind.str.startswith('g')").tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_an_unused_category_changes_no_estimate(trials):
     labels = sorted(trials["instruction"].unique())
     padded = trials.assign(instruction=pd.Categorical(trials["instruction"], ["warm-up", *labels]))

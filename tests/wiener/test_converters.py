@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
@@ -10,6 +11,7 @@ from tests import published
 TIME, CHOICE = [0.42, 0.6, 1.3], [1, 0, 1]
 
 
+@pytest.mark.slow
 def test_hddm_matches_hddm_wfpt():
     # wfpt.pdf_array of hddm-wfpt 0.1.7, with its tolerances at 1e-10 and below.
     model = fpt.from_hddm(v=0.7, a=1.6, z=0.4, t=0.35, sv=0.9, sz=0.3, st=0.2)
@@ -31,6 +33,7 @@ def test_pyddm_matches_its_solution():
     assert_allclose(model.probability(1), 0.84133, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rtdists_follows_its_manual():
     # There z and sz are absolute, t0 is the lower end of its range, and s scales a, v and sv.
     model = fpt.from_rtdists(a=0.75, v=0.5, t0=0.3, z=0.3375, sz=0.15, sv=0.5, st0=0.15, s=0.5)

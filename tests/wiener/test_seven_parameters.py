@@ -114,6 +114,7 @@ def test_extreme_lanes_stay_right_and_invalid_ones_are_nan():
     assert_allclose(values(v, w, sw), np.array([1, 1, third, np.nan]) / 0.2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_density_is_sound():
     time, choice, parameters = reference.seven_parameter_cases(120, seed=0)
     single = fpt.DDM(**{name: np.float32(x) for name, x in parameters.items()})

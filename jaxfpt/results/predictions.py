@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting.specification import Specification, build
-from jaxfpt.fitting.study import Study
-from jaxfpt.process import CHOICE_NAMES
+from jaxfpt.design.specification import Specification
+from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
 
 
@@ -40,9 +39,11 @@ def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarr
     for old, parameter in zip(study.specification.estimated, new.estimated, strict=True):
         sizes = np.maximum(np.abs(old.design.matrix).max(0), 1e-300)
         for i in np.unique(group):
-            seen, asked = old.design.matrix[members[i]], parameter.design.matrix[group == i] / sizes
+            seen = old.design.matrix[old.design.places(members[i])]
+            asked = parameter.design.matrix[np.repeat(group == i, old.design.width)] / sizes
             missing = asked - asked @ np.linalg.pinv(seen / sizes, 1e-9) @ (seen / sizes)
-            known[group == i] &= np.abs(missing).max(1) <= 1e-6 * np.abs(asked).max(1)
+            spanned = np.abs(missing).max(1) <= 1e-6 * np.abs(asked).max(1)
+            known[group == i] &= spanned.reshape(-1, old.design.width).all(1)
     return known
 
 
@@ -63,21 +64,19 @@ def predict(
     table, group = _placed(conditions, labels)
     specification = study.specification.on(table)
     known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
-    choices = np.array(specification.choices[::-1])
+    choices = np.array(specification.shown_order)
     names = ["probability", "mean", *(f"q{p:g}" for p in levels)]
     if taken := {"boundary", *names} & set(table):
         raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
     found = np.full((len(names), len(choices), len(table)), np.nan)
     if (rows := np.flatnonzero(known)).size:
-        process: Any = build(
-            specification.model, specification.arguments(coefficients, group[rows], rows)
-        )
+        process = specification.model(specification.arguments(coefficients, group[rows], rows))
         found[0][:, rows] = process.probability(choices[:, None])
         found[1][:, rows] = process.mean(choices[:, None])
         if levels.size:
             found[2:, :, rows] = process.quantile(levels[:, None, None], choices[:, None])
     table = table.loc[table.index.repeat(len(choices))].reset_index(drop=True)
-    boundary = [CHOICE_NAMES[code] for code in choices] * len(group)
+    boundary = [specification.options.label(code) for code in choices] * len(group)
     return table.assign(
         boundary=boundary, **{name: x.T.ravel() for name, x in zip(names, found, strict=True)}
     )

@@ -1,54 +1,18 @@
 """From the end of a search to estimates, their errors, and whether to believe them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxfpt.fitting import coordinates, uncertainty
-from jaxfpt.fitting.objectives import OBJECTIVES
+from jaxfpt.design.objectives import OBJECTIVES
+from jaxfpt.design.specification import Specification
+from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.search import Found, Problem
-from jaxfpt.fitting.specification import Specification
 from jaxfpt.fitting.uncertainty import Curvature, Stencil
+from jaxfpt.results.estimates import Estimates
 
 # An anchor this near a bound, relative to its size, is moved onto it if that costs next to nothing.
 _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
 # Nearer than this, it is on the bound even if the model is not defined there.
 _ON_BOUND = 1e-5
-
-
-class Estimates(NamedTuple):
-    """A row for each group. The first four have a column for each term."""
-
-    coefficients: np.ndarray  # one solution, where there are many
-    identified: np.ndarray
-    bounded: np.ndarray  # whether it rests on a bound
-    se: np.ndarray
-    score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
-    dimension: np.ndarray  # free parameters, for AIC and BIC
-    settled: np.ndarray  # whether the search reached an optimum
-    message: np.ndarray
-
-    @classmethod
-    def blank(cls, groups: int, terms: int) -> "Estimates":
-        return cls(
-            coefficients=np.full((groups, terms), np.nan),
-            identified=np.zeros((groups, terms), bool),
-            bounded=np.zeros((groups, terms), bool),
-            se=np.full((groups, terms), np.nan),
-            score=np.full(groups, np.nan),
-            dimension=np.zeros(groups, int),
-            settled=np.zeros(groups, bool),
-            message=np.full(groups, "", object),
-        )
-
-    @property
-    def converged(self) -> np.ndarray:
-        return self.settled & self.identified.all(1)
-
-    @property
-    def values(self) -> np.ndarray:
-        """The coefficients that the data determine."""
-        return np.where(self.identified, self.coefficients, np.nan)
 
 
 def _named(specification: Specification, which: np.ndarray, terms: bool = True) -> str:
@@ -62,15 +26,17 @@ def _named(specification: Specification, which: np.ndarray, terms: bool = True) 
 
 def _settle_on_bounds(problem: Problem, groups: np.ndarray, best: Found) -> np.ndarray:
     """Place anchors that have run to a bound on it, in `best` itself, and say which they are."""
-    folding, active = problem.folding.rows(groups), problem.batch.active[groups]
-    values = folding.values(best.x)
-    bound = np.where(values - folding.low < folding.high - values, folding.low, folding.high)
-    gap = np.abs(values - bound) / np.minimum(folding.size, folding.high - folding.low)
+    transform, active = problem.transform.rows(groups), problem.batch.active[groups]
+    values = transform.values(best.x)
+    bound = np.where(
+        values - transform.low < transform.high - values, transform.low, transform.high
+    )
+    gap = np.abs(values - bound) / np.minimum(transform.size, transform.high - transform.low)
     on_bound, near = active & (gap < _ON_BOUND), active & (gap < _NEAR_BOUND)
     for k in np.flatnonzero(near.any(0)):
         rows = np.flatnonzero(near[:, k])
         moved = best.x[rows]
-        moved[:, k] = folding.coordinates(bound)[rows, k]
+        moved[:, k] = transform.coordinates(bound)[rows, k]
         there = problem.search(groups[rows], moved, 1)
         cheap = (there.loss - best.loss[rows]) * problem.batch.counts[groups[rows]] < _BOUND_COST
         on_bound[rows[cheap], k] = True
@@ -87,8 +53,8 @@ def _at_a_wall(
     for parameter, own, part in zip(
         specification.estimated, batch.anchors, specification.split(values), strict=True
     ):
-        trials = (part @ own.basis[group])[batch.real[group]]
-        gaps = np.abs(trials[:, None] - coordinates.linked_bounds(parameter))
+        trials = (part @ own.basis[group])[np.repeat(batch.real[group], parameter.design.width)]
+        gaps = np.abs(trials[:, None] - parameter.linked_bounds)
         if gaps.min() <= 1e-4 * np.abs(trials).max():
             names.append(parameter.name)
     return names
@@ -123,7 +89,7 @@ def judge(
     curvature, slopes = _curvature(problem, groups, best, active & ~on_bound)
     loadings = to_terms @ slopes
     collinear = ~np.concatenate([own.estimable[groups] for own in batch.anchors], axis=1)
-    weights = np.abs(to_terms) * problem.folding.size[groups, None]
+    weights = np.abs(to_terms) * problem.transform.size[groups, None]
     bounded = ~collinear & (np.sum(weights * on_bound[:, None], axis=2) > 1e-8 * weights.sum(2))
     settled = np.asarray(~curvature.unsettled.any(1))
     flat = ~collinear & uncertainty.undetermined(curvature, loadings) & settled[:, None]

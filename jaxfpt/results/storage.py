@@ -3,18 +3,17 @@
 import dataclasses
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import lapses, recording
-from jaxfpt.fitting.objectives import OBJECTIVES
-from jaxfpt.fitting.specification import Free
-
-if TYPE_CHECKING:
-    from jaxfpt.fitting.result import FitResult
+from jaxfpt.design import censoring, lapses, options
+from jaxfpt.design.links import Free
+from jaxfpt.design.objectives import OBJECTIVES
+from jaxfpt.trials import labels as choice_labels
 
 FORMAT = 1
 
@@ -59,24 +58,31 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series:
     return pd.Series(np.asarray(coded, object), dtype=object).astype(stored["dtype"])
 
 
-def encode(result: "FitResult") -> str:
-    """JSON with a line for each row."""
+def refuse_reserved(by: list[str]) -> None:
+    """Stop at a grouping column whose name a result needs for one of its own."""
+    for name in set(by) & {*TABLE_COLUMNS, *GROUP_COLUMNS, *OBJECTIVE_COLUMNS}:
+        raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
+
+
+def encode(parts: Mapping[str, Any]) -> str:
+    """The fields of a `FitResult` as JSON, with a line for each row."""
     document = {
         "format": FORMAT,
-        "loglik": _plain(result.loglik),
-        "converged": result.converged,
-        "notices": result.notices,
-        "table": plain_rows(result.table),
-        "groups": plain_rows(result.groups),
-        "specification": result.specification,
-        **({"responses": result._digest} if result._digest else {}),
-        **({"copies_of_choice": result._copies_of_choice} if result._copies_of_choice else {}),
+        "loglik": _plain(parts["groups"]["loglik"].sum(skipna=False)),
+        "converged": bool(parts["groups"]["converged"].all()),
+        "notices": parts["notices"],
+        "table": plain_rows(parts["table"]),
+        "groups": plain_rows(parts["groups"]),
+        "specification": parts["specification"],
+        **({"responses": parts["_digest"]} if parts["_digest"] else {}),
+        **({"copies_of_choice": parts["_copies_of_choice"]} if parts["_copies_of_choice"] else {}),
         "solutions": [
             {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
-            for row, longest in zip(result._coefficients, result._longest, strict=True)
+            for row, longest in zip(parts["_coefficients"], parts["_longest"], strict=True)
         ],
         "conditions": [
-            {"name": name, **_encode_column(column)} for name, column in result._conditions.items()
+            {"name": name, **_encode_column(column)}
+            for name, column in parts["_conditions"].items()
         ],
     }
 
@@ -142,7 +148,11 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
         raise ValueError("its parts differ in length")
     conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
-    recording.checked(*recording.Recording.of(specification), conditions).deadlines(conditions)
+    offered = options.Options.of(specification)
+    if offered.choices is not None:
+        choice_labels.checked(offered.choices)
+    options.checked(*offered, conditions).offered(conditions)
+    censoring.checked(*censoring.Censoring.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
     return {
         "table": table,

@@ -1,18 +1,21 @@
 """What `fit` can maximise: for each objective, the rows it scores and the score of each."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfpt.fitting import lapses
-from jaxfpt.fitting.lapses import LapseTimes
-from jaxfpt.fitting.recording import Limits, log_kept, log_missed
+from jaxfpt.design import lapses
+from jaxfpt.design.censoring import Limits, log_kept, log_missed
+from jaxfpt.design.lapses import LapseTimes, WithLapses
+from jaxfpt.extend import BaseProcess
 from jaxfpt.numerics.special import log
-from jaxfpt.process import choices_of
+from jaxfpt.process import Numbers
+
+T = TypeVar("T")
 
 # Quantiles that divide a choice's times, by the fewest trials that support them.
 _QUANTILES = ((12, (0.1, 0.3, 0.5, 0.7, 0.9)), (4, (0.5,)), (0, ()))
@@ -24,85 +27,88 @@ _ROUNDING = 0.05
 
 
 class Rows(NamedTuple):
-    """What is scored in one group."""
+    """What is scored in one group: its trials, or the bins between its quantiles."""
 
-    trial: Any  # a trial, counted within the group, whose conditions the row has
-    rt: Any
-    choice: Any
-    weight: Any  # how many trials it stands for
+    trial: Numbers  # a trial, counted within the group, whose conditions the row has
+    rt: Numbers
+    choice: Numbers
+    weight: Numbers  # how many trials it stands for
     limits: Limits = Limits()
 
 
-class Scene(NamedTuple):
-    """The model for each row, and what else a score may need."""
+class RowModel(NamedTuple):
+    """The model of each row, and what else a score may need."""
 
-    process: Any
-    lapse: Any  # None without lapses
-    lapse_times: LapseTimes
-    key: Any
+    responses: WithLapses
+    key: Array | None
     # The chance of no response costs many times a density, so only the rows that need it pay.
-    missed: Any = None  # their indices; any beyond the end are padding
-    of_missed: "Scene | None" = None
+    missed: Numbers = None  # their indices; any beyond the end are padding
+    of_missed: WithLapses | None = None
 
 
-def _taken(tree: Any, rows: Rows, indices: Any) -> Any:
+def _taken(tree: T, rows: Rows, indices: Numbers) -> T:
     """Those rows of each leaf. What all the rows share stays one number."""
 
-    def take(x: Any) -> Any:
+    def take(x: Numbers) -> Numbers:
         if jnp.size(x) == 1:
             return jnp.reshape(x, ()) if jnp.ndim(x) else x
-        return jnp.broadcast_to(x, rows.rt.shape).at[indices].get(mode="clip")
+        of_responses = jnp.shape(x)[rows.rt.ndim :]
+        return jnp.broadcast_to(x, rows.rt.shape + of_responses).at[indices].get(mode="clip")
 
     return jax.tree.map(take, tree)
 
 
-def scene_of(
-    make: Callable[[dict[str, Any]], Any],
-    values: dict[str, Any],
+def row_model(
+    make: Callable[[dict[str, Numbers]], BaseProcess],
+    values: dict[str, Numbers],
     rows: Rows,
-    lapse: Any,
+    has_lapses: bool,
     lapse_times: LapseTimes,
-    missed: Any,
-    key: Any = None,
-) -> Scene:
-    """That of the process which `make` builds from the `values` of these rows."""
-    whole = Scene(make(values), lapse, lapse_times, key)
+    missed: Numbers,
+    key: Array | None = None,
+) -> RowModel:
+    """The model whose process `make` builds from the `values` of these rows."""
+
+    def responses(values: dict[str, Numbers], times: LapseTimes) -> WithLapses:
+        return lapses.mixed_in(make(values), values, times, has_lapses)
+
+    whole = RowModel(responses(values, lapse_times), key)
     if missed is None:
         return whole
-    values, lapse, lapse_times = _taken((values, lapse, lapse_times), rows, missed)
-    return whole._replace(missed=missed, of_missed=Scene(make(values), lapse, lapse_times, key))
+    of_missed = responses(*_taken((values, lapse_times), rows, missed))
+    return whole._replace(missed=missed, of_missed=of_missed)
 
 
 class Objective(NamedTuple):
     """A way of judging a model. Higher scores are better."""
 
-    rows: Callable[[np.ndarray, np.ndarray, np.ndarray], Rows]  # from rt, choice and condition
-    scores: Callable[[Scene, Rows], Array]
+    # From each trial's time, choice and condition, and the choices that the model can make.
+    rows: Callable[[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]], Rows]
+    scores: Callable[[RowModel, Rows], Array]
     is_likelihood: bool
 
 
-def _each_trial(rt: np.ndarray, choice: np.ndarray, _: np.ndarray) -> Rows:
+def _each_trial(rt: np.ndarray, choice: np.ndarray, *_: object) -> Rows:
     return Rows(np.arange(len(rt)), rt, choice, np.ones(len(rt)))
 
 
-def _log_densities(scene: Scene, rows: Rows) -> Array:
-    process, lapse, lapse_times = scene[:3]
-    scores = process.logpdf(rows.rt, rows.choice)
-    if lapse is not None:
-        scores = lapses.mixed(scores, rows.rt, lapse, lapse_times, len(choices_of(process)))
-    if scene.of_missed is not None:
-        silent = log_missed(*scene.of_missed[:3], _taken(rows.limits, rows, scene.missed))
-        scores = scores.at[scene.missed].set(silent, mode="drop", unique_indices=True)
-    return scores - log_kept(process, lapse, lapse_times, rows.limits)
+def _log_densities(model: RowModel, rows: Rows) -> Array:
+    scores = model.responses.logpdf(rows.rt, rows.choice)
+    if model.of_missed is not None:
+        silent = log_missed(model.of_missed, _taken(rows.limits, rows, model.missed))
+        scores = scores.at[model.missed].set(silent, mode="drop", unique_indices=True)
+    return scores - log_kept(model.responses, rows.limits)
 
 
-def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) -> Rows:
+def _quantile_bins(
+    rt: np.ndarray, choice: np.ndarray, condition: np.ndarray, choices: tuple[int, ...]
+) -> Rows:
     """For each condition and choice, bins in order of time; `rt` is the end of each."""
     order = np.argsort(condition, kind="stable")
     cells = np.split(order, np.flatnonzero(np.diff(condition[order])) + 1)
     bins = []
     for cell in cells:
-        for code in (0, 1):
+        for code in choices:
             times = np.sort(rt[cell][choice[cell] == code])
             levels = next(levels for fewest, levels in _QUANTILES if len(times) >= fewest)
             ends = np.append(np.unique(np.quantile(times, levels)) if levels else [], np.inf)
@@ -112,11 +118,8 @@ def _quantile_bins(rt: np.ndarray, choice: np.ndarray, condition: np.ndarray) ->
     return Rows(trial, ends, codes.astype(choice.dtype), counts.astype(float))
 
 
-def _log_bin_probabilities(scene: Scene, rows: Rows) -> Array:
-    cumulative = scene.process.cdf(rows.rt, rows.choice)
-    if scene.lapse is not None:
-        uniform = scene.lapse_times.cdf(rows.rt) / len(choices_of(scene.process))
-        cumulative = (1 - scene.lapse) * cumulative + scene.lapse * uniform
+def _log_bin_probabilities(model: RowModel, rows: Rows) -> Array:
+    cumulative = model.responses.cdf(rows.rt, rows.choice)
     before = jnp.concatenate([jnp.zeros(1), jnp.where(rows.rt < jnp.inf, cumulative, 0)[:-1]])
     return log(jnp.where(rows.weight > 0, cumulative - before, 1))
 
@@ -132,28 +135,17 @@ def _distance(time: Array, choice: Array, other_time: Array, other_choice: Array
     return jnp.sqrt(log(time / other_time) ** 2 + (choice != other_choice) + _ROUNDING**2)
 
 
-def _energy_scores(scene: Scene, rows: Rows) -> Array:
+def _energy_scores(model: RowModel, rows: Rows) -> Array:
     """Minus the energy score (Gneiting and Raftery 2007), whose mean is best at the true model.
 
     The key is fixed, so the score is a smooth function of the parameters.
     """
 
-    if not hasattr(scene.process, "expect"):
-        raise ValueError(
-            "objective 'simulation' needs a process with the method expect, as DDM has"
-        )
-
     def mean(function: Callable[[Array, Array], Array], key: Array) -> Array:
-        main, other = jax.random.split(key)
-        value = scene.process.expect(function, main, _SIMULATIONS)
-        if scene.lapse is None:
-            return value
-        choices = jnp.array(choices_of(scene.process))
-        shares = 1 - jax.random.uniform(other, (len(choices), *rows.rt.shape))
-        lapsed = jax.vmap(function)(scene.lapse_times.quantile(shares), choices).mean(0)
-        return (1 - scene.lapse) * value + scene.lapse * lapsed
+        return model.responses.expect(function, key, _SIMULATIONS, rows.rt.shape)
 
-    first, second = jax.random.split(scene.key)
+    assert model.key is not None
+    first, second = jax.random.split(model.key)
 
     def score(time: Array, choice: Array) -> Array:
         spread = mean(lambda *other: _distance(time, choice, *other), second)

@@ -1,4 +1,4 @@
-"""Which responses an experiment recorded: those before a deadline, in a window, or at one side."""
+"""Censoring and truncation: a deadline, a window of times, or a response that is never timed."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed
-from jaxfpt.fitting.lapses import LapseTimes
+from jaxfpt.design.lapses import WithLapses
 from jaxfpt.numerics.special import log
+from jaxfpt.process import Numbers
 from jaxfpt.trials import columns, names
 
 # A deadline this many times the longest time was given in milliseconds.
@@ -18,16 +19,16 @@ _FARTHEST_DEADLINE = 100
 
 
 class Limits(NamedTuple):
-    """For each trial. What does not apply is None, and is not compiled."""
+    """The censoring of each trial. What does not apply is None, and is not compiled."""
 
-    missed: Any = None
-    deadline: Any = None
-    untimed: Any = None  # 1 where the lower boundary gives no response
-    low: Any = None
-    high: Any = None
+    missed: Numbers = None  # whether the trial had no response
+    deadline: Numbers = None
+    untimed: Numbers = None  # 1 where the lower boundary gives no response
+    low: Numbers = None  # the ends of the window
+    high: Numbers = None
 
 
-class Recording(NamedTuple):
+class Censoring(NamedTuple):
     """The arguments of `fit` with these names."""
 
     deadline: float | str | None = None
@@ -35,7 +36,7 @@ class Recording(NamedTuple):
     go_no_go: bool = False
 
     @classmethod
-    def of(cls, specification: dict[str, Any]) -> "Recording":
+    def of(cls, specification: dict[str, Any]) -> "Censoring":
         return cls(**{name: specification[name] for name in cls._fields if name in specification})
 
     def stored(self) -> dict[str, Any]:
@@ -50,6 +51,8 @@ class Recording(NamedTuple):
         """Which of a model's choices can be recorded."""
         if self.go_no_go and len(choices) < 2:
             raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
+        if self.go_no_go and len(choices) > 2:
+            raise ValueError(f"go_no_go needs two responses, but the model has {len(choices)}")
         return (1,) if self.go_no_go else choices
 
     def deadlines(self, table: pd.DataFrame) -> np.ndarray:
@@ -58,7 +61,8 @@ class Recording(NamedTuple):
         values = columns.as_numbers(columns.complete(table, self.deadline)).to_numpy()
         return _checks.checked(f"column {self.deadline!r}", values, _checks.POSITIVE)
 
-    def outside(self, rt: Any) -> Any:
+    def outside(self, rt: Numbers) -> Numbers:
+        """Which times are outside the window."""
         low, high = self.window or (None, None)
         return (rt < (low or 0)) | (rt > (high or np.inf))
 
@@ -86,7 +90,7 @@ class Recording(NamedTuple):
         return Limits(missed, deadlines, np.ones(len(missed)) if self.go_no_go else None, low, high)
 
 
-def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> Recording:
+def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> Censoring:
     if isinstance(deadline, str):
         deadline = names.find(deadline, table.columns) or deadline
         if deadline in ("rt", "choice"):
@@ -101,40 +105,26 @@ def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> R
         if high is not None and high <= (low or 0):
             raise ValueError(f"window must be (low, high) in that order, but is {window!r}")
         window = low or None, None if high == np.inf else high
-    recording = Recording(deadline, window, _checks.flag("go_no_go", go_no_go))
-    if window and (recording.go_no_go or (window[1] and deadline is not None)):
+    censoring = Censoring(deadline, window, _checks.flag("go_no_go", go_no_go))
+    if window and (censoring.go_no_go or (window[1] and deadline is not None)):
         raise ValueError(
             "a window cuts off the trials with no response, so it cannot go with go_no_go, and "
             "with a deadline its end must be open: (low, None)"
         )
-    return recording
+    return censoring
 
 
-def _later(process: Any, lapse: Any, lapse_times: LapseTimes, time: Any) -> Array:
-    """The log probability of no response by this time, lapses included."""
-    own = process.logsf(time)
-    if lapse is None:
-        return own
-    lapsing = lapse * (1 - lapse_times.cdf(time))
-    # With no lapse left to come, the logarithm is kept, where its exponential may be 0.
-    mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
-    return jnp.where(lapsing > 0, mixed, own + jnp.log1p(-lapse))
-
-
-def log_missed(process: Any, lapse: Any, lapse_times: LapseTimes, limits: Limits) -> Array:
+def log_missed(responses: WithLapses, limits: Limits) -> Array:
     """The log probability that no response is recorded."""
-    later = _later(process, lapse, lapse_times, limits.deadline)
+    later = responses.logsf(limits.deadline)
     if limits.untimed is None:
         return later
-    lower = process.cdf(limits.deadline, 0)
-    if lapse is not None:
-        lower = (1 - lapse) * lower + lapse / 2 * lapse_times.cdf(limits.deadline)
-    return log(jnp.where(limits.missed, jnp.exp(later) + lower, 1))
+    return log(jnp.where(limits.missed, jnp.exp(later) + responses.cdf(limits.deadline, 0), 1))
 
 
-def log_kept(process: Any, lapse: Any, lapse_times: LapseTimes, limits: Limits) -> Any:
-    """The log probability that a trial falls in the window."""
-    after = 0 if limits.low is None else _later(process, lapse, lapse_times, limits.low)
+def log_kept(responses: WithLapses, limits: Limits) -> Array | int:
+    """The log probability that a trial falls in the window, by which a density is truncated."""
+    after = 0 if limits.low is None else responses.logsf(limits.low)
     if limits.high is None:
         return after
-    return after + log(-jnp.expm1(_later(process, lapse, lapse_times, limits.high) - after))
+    return after + log(-jnp.expm1(responses.logsf(limits.high) - after))

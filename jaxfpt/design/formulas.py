@@ -13,7 +13,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxfpt.fitting import terms
+from jaxfpt.design import terms
 from jaxfpt.trials import columns, dtypes, expressions, quoting
 from jaxfpt.trials.names import spelled
 
@@ -37,6 +37,19 @@ class Design(NamedTuple):
     terms: list[str]
     reads: list[str]
     coding: Coding | None = None
+    width: int = 1  # each trial has this many rows in turn: one, or one for each response
+
+    def places(self, trials: np.ndarray) -> np.ndarray:
+        """The rows of the matrix that belong to these trials, in order along their last axis."""
+        if self.width == 1:
+            return trials
+        return (trials[..., None] * self.width + np.arange(self.width)).reshape(
+            *trials.shape[:-1], -1
+        )
+
+    def by_trial(self, values: np.ndarray) -> np.ndarray:
+        """A last axis of rows, reshaped as `[..., trial]` or `[..., trial, response]`."""
+        return values if self.width == 1 else values.reshape(*values.shape[:-1], -1, self.width)
 
     @property
     def is_constant(self) -> bool:
@@ -156,14 +169,29 @@ def from_terms(parsed: terms.Parsed, table: pd.DataFrame, like: Coding | None = 
     return Design(matrix, list(frame.columns), parsed.reads, coding)
 
 
+@contextmanager
+def _naming(parameter: str, formula: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # formulaic fails in many ways on factors of an unexpected shape.
+        cause = str(error).split("\n")[0]
+        raise ValueError(f"in the formula '{parameter} ~ {formula}': {cause}") from None
+
+
+def reads(parameter: str, formula: str, table: pd.DataFrame, factors: list[str]) -> list[str]:
+    """Which of the table's columns, and of these further factors, a formula reads."""
+    if formula.strip() == "1":
+        return []
+    names = pd.DataFrame(columns=list(dict.fromkeys([*table.columns, *factors])))
+    with _naming(parameter, formula):
+        return terms.parse(spelled(formula, names)).reads
+
+
 def design(parameter: str, formula: str, table: pd.DataFrame, like: Design | None = None) -> Design:
     """The design matrix of one parameter's formula; with the terms of `like`, if it is given."""
     if formula.strip() == "1":
         return Design(np.ones((len(table), 1)), ["Intercept"], [])
-    try:
+    with _naming(parameter, formula):
         if like is not None and like.coding is not None:
             return from_terms(like.coding.parsed, table, like.coding)
         return from_terms(terms.parse(spelled(formula, table)), table)
-    except Exception as error:  # formulaic fails in many ways on factors of an unexpected shape.
-        cause = str(error).split("\n")[0]
-        raise ValueError(f"in the formula '{parameter} ~ {formula}': {cause}") from None

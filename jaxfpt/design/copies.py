@@ -9,13 +9,13 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxfpt.fitting.specification import Specification
+from jaxfpt.design.specification import Specification
 from jaxfpt.trials import columns
 
 # A stimulus also settles the choice, in someone who makes no error. So a column that feeds only the
 # drift must do so in more trials than any other before it is taken for a copy.
 _FEWEST_FOR_DRIFT, _FEWEST = 100, 20
-# Each choice, and on average each value of the predictors, must occur this often.
+# Two choices, and on average each value of the predictors, must occur this often.
 _REPEATS = 5
 # Most predictors are cleared by this many trials, without a look at the rest.
 _GLANCE = 256
@@ -29,32 +29,35 @@ def _cells(codes: list[np.ndarray], rows: slice) -> np.ndarray:
     return cells
 
 
-def _mixed_cells(cells: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Whether both choices occur in each cell."""
-    uppers = np.bincount(cells, upper)
-    return (uppers > 0) & (uppers < np.bincount(cells))
+def _is_mixed(cells: np.ndarray, choice: np.ndarray) -> bool:
+    """Whether several choices occur in some cell."""
+    last = np.zeros(cells.max() + 1)
+    last[cells] = choice
+    return bool((last[cells] != choice).any())
 
 
-def _settles(codes: list[np.ndarray], upper: np.ndarray) -> bool:
+def _settles(codes: list[np.ndarray], choice: np.ndarray) -> bool:
     """Whether trials that share these codes always share their choice."""
-    for rows in (slice(None, None, max(len(upper) // _GLANCE, 1)), slice(None)):
-        if _mixed_cells(cells := _cells(codes, rows), upper[rows]).any():
+    for rows in (slice(None, None, max(len(choice) // _GLANCE, 1)), slice(None)):
+        if _is_mixed(cells := _cells(codes, rows), choice[rows]):
             return False
-    return bool(_REPEATS * (cells.max() + 1) <= len(upper))
+    return bool(_REPEATS * (cells.max() + 1) <= len(choice))
 
 
-def _separates(column: pd.Series, upper: np.ndarray) -> bool:
-    """Whether the choice is the side of some threshold that a number is on."""
+def _separates(column: pd.Series, choice: np.ndarray) -> bool:
+    """Whether the choice is told by the interval that a number is in."""
     if column.dtype.kind not in "iuf":
         return False
     values = column.to_numpy(float)
-    above, below = values[upper], values[~upper]
-    return bool(above.min() > below.max() or above.max() < below.min())
+    spans = sorted(
+        (own.min(), own.max()) for own in (values[choice == x] for x in np.unique(choice))
+    )
+    return all(one[1] < following[0] for one, following in itertools.pairwise(spans))
 
 
 def _drift_only(specification: Specification) -> set[str]:
     """The columns that feed nothing but the drift, or an argument that might be part of it."""
-    others = [p for p in specification.estimated if p.field not in ("v", "drift", None)]
+    others = [p for p in specification.estimated if p.declared.name and p.role != "drift"]
     return set(specification.reads) - {name for p in others for name in p.design.reads}
 
 
@@ -62,27 +65,32 @@ def find(
     table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool
 ) -> tuple[str, ...]:
     """The column, or the pair of them, that gives away the choice of every trial; or none."""
-    names = list(dict.fromkeys([*specification.reads, *by]))
+    # A stimulus and the options' covariates are declared to be known before the response.
+    names = [
+        x
+        for x in dict.fromkeys([*specification.reads, *by])
+        if x not in specification.options.reads
+    ]
     if not names:
         return ()
     if not go_no_go and table["choice"].hasnans:
         table = table[table["choice"].notna()]
-    upper = table["choice"].to_numpy() == 1
-    if len(upper) < _FEWEST or min(upper.sum(), (~upper).sum()) < _REPEATS:
+    choice = table["choice"].fillna(0).to_numpy(np.int64)
+    if len(choice) < _FEWEST or np.count_nonzero(np.bincount(choice) >= _REPEATS) < 2:
         return ()
-    if len(upper) < _FEWEST_FOR_DRIFT:
+    if len(choice) < _FEWEST_FOR_DRIFT:
         names = [name for name in names if name not in _drift_only(specification)]
     codes = {name: pd.factorize(table[name])[0] for name in names}
     # Which key means which choice may differ between groups, so each is judged within them.
     groups = [codes[name] for name in by if name in codes]
     for name in names:
-        if _separates(table[name], upper) or _settles([codes[name]], upper):
+        if _separates(table[name], choice) or _settles([codes[name]], choice):
             return (name,)
-    if groups and _settles(groups, upper):
+    if groups and _settles(groups, choice):
         return tuple(by)
     reads = [name for name in names if name not in by]
     for chosen in (*itertools.combinations(reads, 1), *itertools.combinations(reads, 2)):
-        if _settles([*groups, *(codes[name] for name in chosen)], upper):
+        if _settles([*groups, *(codes[name] for name in chosen)], choice):
             return chosen
     return ()
 

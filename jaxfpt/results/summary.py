@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from jaxfpt._notices import shown
-from jaxfpt.fitting.recording import Recording
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.options import Options
 
 # Past this many groups, only the first ones and those with a message are printed.
 _MOST_GROUPS = 60
@@ -73,7 +74,8 @@ def model_line(specification: dict[str, Any]) -> str:
     ]
     if "lapse_range" in specification:
         parts.append(f"lapse_range = {specification['lapse_range']}")
-    parts += [f"{name} = {x}" for name, x in Recording.of(specification).stored().items()]
+    parts += [f"{name} = {x}" for name, x in Options.of(specification).stored().items()]
+    parts += [f"{name} = {x}" for name, x in Censoring.of(specification).stored().items()]
     return f"{specification['model']}: {', '.join(parts)}"
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfpt.design.specification import Specification
 from jaxfpt.fitting.search import Found, Problem
-from jaxfpt.fitting.specification import Specification
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt.results.estimates import MOST_NAMED, Estimates, Influence
 
 # A suspect's log density, per unit of log time, is this far below -log(number of trials).
 _SURPRISE = 2.5
@@ -30,21 +30,6 @@ _TOLERANCE, _MOST_STEPS = 1e-4, 200
 _DISPLACEMENT, _FOR_FEW_TRIALS = 4.0, 200.0
 # A coefficient must move by both of these.
 _STANDARD_ERRORS, _SHARE_OF_VALUE = 1.5, 0.05
-
-MOST_NAMED = 10
-
-
-class Influence(NamedTuple):
-    """A row for each group."""
-
-    number: np.ndarray  # of influential trials
-    trials: np.ndarray  # the most extreme of them, counted within the group; then -1
-    without: np.ndarray  # the coefficients without them; NaN for those that hardly move
-
-    @classmethod
-    def blank(cls, groups: int, terms: int) -> "Influence":
-        nobody = np.full((groups, MOST_NAMED), -1)
-        return cls(np.zeros(groups, int), nobody, np.full((groups, terms), np.nan))
 
 
 class _Trials(NamedTuple):
@@ -104,18 +89,18 @@ def _refitted(
     fastest: np.ndarray,
 ) -> tuple[Found, Problem]:
     """The optimum for the `kept` rows, from these anchor values; and its coordinates' problem."""
-    weight, size = np.array(problem.batch.groups.rows.weight), problem.folding.size.copy()
+    weight, size = np.array(problem.batch.groups.rows.weight), problem.transform.size.copy()
     weight[groups], values = kept, values.copy()
     # A fast guess leaves t0 on its bound, where it has no slope, and in steps of the guess's size.
     places = specification.split(np.arange(values.shape[1]))
     for parameter, place in zip(specification.estimated, places, strict=True):
-        if parameter.field == "t0":
+        if parameter.role == "non_decision":
             floor = np.minimum(fastest, parameter.allowed.high)[:, None] / 2
             values[:, place] = np.maximum(values[:, place], parameter.link.forward(floor))
             size[np.ix_(groups, place)] = np.maximum(size[np.ix_(groups, place)], floor)
-    problem = problem._replace(folding=problem.folding._replace(size=size))
+    problem = problem._replace(transform=problem.transform._replace(size=size))
     without = problem.with_groups(rows=problem.batch.groups.rows._replace(weight=weight))
-    starts = problem.folding.rows(groups).coordinates(values)
+    starts = problem.transform.rows(groups).coordinates(values)
     return without.search(groups, starts, _MOST_STEPS, tolerance=_TOLERANCE), problem
 
 

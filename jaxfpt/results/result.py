@@ -12,16 +12,21 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks, _files
-from jaxfpt._notices import unannounced
-from jaxfpt.fitting import predictions, simulation, storage, summary
-from jaxfpt.fitting.catalogue import BUILT_IN, BY_NAME
-from jaxfpt.fitting.objectives import OBJECTIVES, saturated_loglik
-from jaxfpt.fitting.recording import Recording
-from jaxfpt.fitting.specification import Free, specify
-from jaxfpt.fitting.study import GroupTrials, Study, group_numbers, scored, with_choices
-from jaxfpt.fitting.verdict import Estimates
+from jaxfpt._notices import typed, unannounced
+from jaxfpt.design import simulation
+from jaxfpt.design.binding import Model
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.links import Free
+from jaxfpt.design.objectives import OBJECTIVES, saturated_loglik
+from jaxfpt.design.options import Options
+from jaxfpt.design.specification import specify
+from jaxfpt.design.study import GroupTrials, Study, group_numbers, scored, with_choices
+from jaxfpt.models import registry
 from jaxfpt.process import Process
+from jaxfpt.results import predictions, storage, summary
+from jaxfpt.results.estimates import Estimates
 from jaxfpt.trials.checks import UNIT
+from jaxfpt.trials.labels import LISTED
 
 Z95 = NormalDist().inv_cdf(0.975)
 
@@ -38,7 +43,8 @@ class FitResult:
             log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
             none, and `distance` is added.
         specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
-            and `deadline`, `window`, `go_no_go` and `lapse_range` if they were given.
+            and `deadline`, `window`, `go_no_go`, `lapse_range`, `choices`, `stimulus` and
+            `per_option` if they were given.
         notices: Sentences on what a careful reader of this fit should know, each with its cause and
             remedy: trials that were left out or that decide the fit, codes among the times, a
             parameter on a bound, and the like. It is empty when nothing was found.
@@ -51,7 +57,7 @@ class FitResult:
     _coefficients: np.ndarray  # [group, term], with one solution where there are many
     _longest: np.ndarray  # each group's longest time, which bounds its lapses
     _digest: str | None  # of the responses
-    _model: Callable[..., Process] | None
+    _model: Model | Callable[..., Process] | None
     notices: list[str] = dataclasses.field(default_factory=list)
     _copies_of_choice: tuple[str, ...] = ()
 
@@ -81,95 +87,139 @@ class FitResult:
         )
 
     def simulate(self, key: jax.Array) -> pd.DataFrame:
-        """A new `rt` and `choice` for each fitted trial, in order, beside the columns the fit used.
+        """Repeat the experiment with the fitted model, its lapses, its deadline and its window.
 
-        Lapses, the deadline and the window are included. A trial with no response, and a group that
-        could not be fitted, get NaN for both.
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A new `rt` and `choice` for each fitted trial, in order, beside the columns that the fit
+            used. Choices are coded as by `read_trials`. A trial with no response, and a group that
+            could not be fitted, get NaN for both.
 
         Raises:
             ValueError: If a predictor is a copy of the choice, as does `predict`.
+
+        Example:
+            >>> replica = result.simulate(jax.random.key(1))
         """
         key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
         with jax.enable_x64(True):
-            study = self._study()
+            study = Fitted(self).study()
             group = group_numbers(study.table, study.by)
-            rows = np.flatnonzero(np.isin(group, self._fitted_groups()))
+            rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
             arguments = study.specification.arguments(self._coefficients, group[rows], rows)
             longest = self._longest[group[rows]]
             rt[rows], choice[rows] = simulation.draw(study, rows, arguments, longest, key)
         whole = not np.isnan(choice).any()
         table = self._conditions.assign(rt=rt, choice=choice.astype(np.int64) if whole else choice)
-        table.attrs[UNIT] = "s"
+        table.attrs = {UNIT: "s"}
+        if "choices" in self.specification:
+            table.attrs[LISTED] = self.specification["choices"]
         return table
 
     def predict(
         self, conditions: Any = None, quantiles: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9)
     ) -> pd.DataFrame:
-        """For each condition and `boundary`, its `probability` and its `mean` and quantile times.
+        """The probability and the times of each response, by the fitted process itself.
 
-        These are of the process itself, before any lapse, deadline or window. They are NaN where a
-        group's trials do not determine them, as for a level that it lacks.
+        They come before any lapse, deadline or window.
 
         Args:
             conditions: A table, or a dict of lists, with the columns that the model reads; by
                 default those that were fitted. Without the `by` columns it is for every group.
             quantiles: The levels, which name the columns `q0.1` and so on.
+
+        Returns:
+            A row for each condition and `boundary`: `"upper"`, `"lower"`, or the label of a choice.
+            It has the `probability`, and the `mean` and quantile times. They are NaN where a
+            group's trials do not determine them, as for a level that it lacks.
+
+        Example:
+            >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])
         """
         with jax.enable_x64(True):
-            study = self._study()
+            study = Fitted(self).study()
             labels = self.groups[study.by]
             return predictions.predict(study, labels, self._coefficients, conditions, quantiles)
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
-        return storage.encode(self)
+        """The text that `save` writes. docs/files.md describes its keys."""
+        return storage.encode(vars(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result as JSON. An existing file is replaced whole or not at all."""
+        """Write the result as JSON, for `load`. An existing file is replaced whole or not at all.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> result.save("fit.json")
+        """
         with _files.replacing(path) as file:
             file.write(self.to_json().encode())
 
-    def _fitted_groups(self) -> np.ndarray:
-        fitted = np.flatnonzero(~np.isnan(self._coefficients).any(axis=1))
+
+class Fitted:
+    """A result as the rest of jaxfpt uses it: with its model, and the trials' conditions.
+
+    Attributes:
+        conditions: For each trial, the `by` columns and those that the model reads.
+        coefficients: `[group, term]`, with one solution where there are many.
+        longest: Each group's longest time, which bounds its lapses.
+        digest: A fingerprint of the responses, if the result has one.
+    """
+
+    def __init__(self, result: FitResult) -> None:
+        self.result, self.conditions, self.digest = result, result._conditions, result._digest
+        self.coefficients, self.longest = result._coefficients, result._longest
+
+    def groups(self) -> np.ndarray:
+        """The numbers of the groups that could be fitted. There must be some."""
+        fitted = np.flatnonzero(~np.isnan(self.coefficients).any(axis=1))
         if not fitted.size:
-            raise ValueError(f"no group was fitted: {self.groups['message'].iloc[0]}")
+            raise ValueError(f"no group was fitted: {self.result.groups['message'].iloc[0]}")
         return fitted
 
-    def _arguments(self) -> tuple[Callable[..., Process], dict[str, Any], Any]:
-        """The `model`, `params` and `lapse` that were fitted."""
-        if self._model is None:
-            raise ValueError(
-                f"this result is of the function {self.specification['model']!r}, and a file holds "
-                "no code. Pass the function: jaxfpt.load(path, model=...)"
-            )
-        params = {name: _setting(value) for name, value in self.specification["params"].items()}
-        return self._model, params, _setting(self.specification["lapse"])
-
-    def _study(self) -> Study:
+    def study(self) -> Study:
         """What was fitted, without the responses."""
-        stored, table = self.specification, self._conditions
-        specification = specify(*self._arguments(), table, stored.get("lapse_range"))
-        fitted = self.table[["parameter", "term"]][: self._coefficients.shape[1]]
+        result, table = self.result, self.conditions
+        stored, model = result.specification, result._model
+        if model is None:
+            advice = typed("jaxfpt.load(path, model=...)", "--model FILE.py:NAME")
+            raise ValueError(
+                f"this result is of the function {stored['model']!r}, and a file holds no code. "
+                f"Pass the function: {advice}"
+            )
+        if isinstance(model, Model):
+            model.refuse_if_changed()
+        params = {name: _setting(value) for name, value in stored["params"].items()}
+        lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
+        specification = specify(model, params, lapse, table, lapse_range, Options.of(stored))
+        fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
-        recorded, copies = Recording.of(stored), self._copies_of_choice
-        return Study(specification, stored["objective"], recorded, table, stored["by"], copies)
+        # From here on, a loaded result does not follow the globals of its model function either.
+        vars(result)["_model"] = specification.model
+        censoring, copies = Censoring.of(stored), result._copies_of_choice
+        return Study(specification, stored["objective"], censoring, table, stored["by"], copies)
 
-    def _study_of(self, trials: pd.DataFrame) -> Study:
-        """With the responses, from trials that must be the same."""
-        study = self._study()
+    def study_of(self, trials: pd.DataFrame) -> Study:
+        """What was fitted, with the responses of `trials`, which must be those of the fit."""
+        study = self.study()
         with unannounced():
-            table = scored(trials, study.recorded)[1]
-        study = study._replace(table=with_choices(table, study.specification, study.recorded))
-        same, count = self._conditions, len(study.table)
-        if count != len(same):
+            table = scored(trials, study.censoring)[1].reset_index(drop=True)
+        study = study._replace(table=with_choices(table, study.specification, study.censoring))
+        if len(table) != len(self.conditions):
             raise ValueError(
-                f"trials must be the {len(same)} that were fitted, but there are {count}"
+                f"trials must be the {len(self.conditions)} that were fitted, but there are "
+                f"{len(table)}"
             )
-        if self._digest not in (None, study.digest()):
+        if self.digest not in (None, study.digest()):
             raise ValueError("trials must be those that were fitted, but their responses differ")
-        for name, column in same.items():
-            if not np.array_equal(column, study.table.get(name)):
+        for name, column in self.conditions.items():
+            given = study.table.get(name)
+            if given is None or not np.array_equal(column.dropna(), given[column.notna()]):
                 raise ValueError(
                     f"trials must be those that were fitted, in order, but column {name!r} differs"
                 )
@@ -190,12 +240,6 @@ def likelihood_fit(result: Any, name: str = "result") -> FitResult:
 
 def _setting(stored: Any) -> Free | float:
     return Free(**stored) if isinstance(stored, dict) else stored
-
-
-def _name(model: Callable[..., Process]) -> str:
-    name = getattr(model, "__name__", type(model).__name__)
-    clashes = model not in BUILT_IN and name in BY_NAME
-    return f"{name} (user's)" if clashes else name
 
 
 def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.DataFrame:
@@ -220,12 +264,13 @@ def described(study: Study) -> dict[str, Any]:
     settings.update(specification.fixed)
     lapse = settings.pop("lapse")
     return {
-        "model": _name(specification.model),
+        "model": specification.model.signature.name,
         "params": settings,
         "lapse": lapse,
         "by": study.by,
         "objective": study.objective,
-        **study.recorded.stored(),
+        **specification.options.stored(),
+        **study.censoring.stored(),
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
     }
 
@@ -248,7 +293,7 @@ def assemble(
         groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
     elif study.objective == "simulation":
         groups["distance"] = -estimates.score / n
-    deadline = [study.recorded.deadline] if isinstance(study.recorded.deadline, str) else []
+    deadline = [study.censoring.deadline] if isinstance(study.censoring.deadline, str) else []
     kept = dict.fromkeys([*study.by, *study.specification.reads, *deadline])
     return FitResult(
         table_of(labels, study, estimates),
@@ -269,12 +314,20 @@ def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = No
 
     Args:
         path: A file from `FitResult.save`, or from `jaxfpt fit --json` or `--output`.
-        model: The model function, if one was fitted and `simulate` is wanted.
+        model: The model, if it is not a ready-made one, and `simulate` or `predict` is wanted.
+
+    Returns:
+        The result as it was saved, by this release or by any before it.
+
+    Example:
+        >>> result.save("fit.json")
+        >>> load("fit.json").loglik == result.loglik
+        True
     """
     try:
         parts = storage.decode(Path(path).read_bytes())
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if model is None:
-        model = BY_NAME.get(parts["specification"]["model"])
+        model = registry.named(parts["specification"]["model"])
     return FitResult(**parts, _model=model)

@@ -1,5 +1,6 @@
 """A model and the trials that it is to explain, checked against each other."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
@@ -10,17 +11,19 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.fitting import copies, lapses, recording, storage
-from jaxfpt.fitting.objectives import OBJECTIVES, Rows
-from jaxfpt.fitting.recording import Limits, Recording
-from jaxfpt.fitting.specification import Specification, specify
+from jaxfpt._notices import typed
+from jaxfpt.design import censoring, copies, lapses, options
+from jaxfpt.design.censoring import Censoring, Limits
+from jaxfpt.design.objectives import OBJECTIVES, Rows
+from jaxfpt.design.options import Options
+from jaxfpt.design.specification import Setting, Specification, specify
+from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.trials import columns, dtypes
+from jaxfpt.trials import columns, dtypes, labels
 from jaxfpt.trials.checks import as_fitted
 from jaxfpt.trials.names import find
 
 RESPONSES = ("rt", "choice")
-_RESERVED = frozenset({*storage.TABLE_COLUMNS, *storage.GROUP_COLUMNS, *storage.OBJECTIVE_COLUMNS})
 
 
 class GroupTrials(NamedTuple):
@@ -45,11 +48,11 @@ class Origin(NamedTuple):
 
 
 class Study(NamedTuple):
-    """The table holds the trials as they are scored, or their conditions alone."""
+    """A model, and a table of its trials as they are scored, or of their conditions alone."""
 
     specification: Specification
     objective: str
-    recorded: Recording
+    censoring: Censoring
     table: pd.DataFrame
     by: list[str]
     copies_of_choice: tuple[str, ...] = ()  # predictors that give away the choice
@@ -91,7 +94,7 @@ class Study(NamedTuple):
     ) -> list[GroupTrials]:
         """Groups with these conditions, and these responses end to end: NaN where there is none."""
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
-        limits: Limits = self.recorded.limits(self.recorded.deadlines(self.table)[rows], missed)
+        limits: Limits = self.censoring.limits(self.censoring.deadlines(self.table)[rows], missed)
         reads = self.specification.reads if self.objective == "quantile" else []
         condition = group_numbers(self.table, reads)[rows]
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
@@ -101,11 +104,11 @@ class Study(NamedTuple):
             times, choices, absent = rt[part], choice[part], missed[part]
             if absent.any():
                 # A missed trial has stand-ins, which guide the starts and are never scored.
-                others = 0 if self.recorded.go_no_go else np.resize(choices[~absent], len(own))
+                others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
                 times = np.where(absent, times[~absent].max(initial=0), times)
                 choices = np.where(absent, others, choices)
             choices = choices.astype(np.int32)
-            own_rows = objective.rows(times, choices, condition[part])
+            own_rows = objective.rows(times, choices, condition[part], self.specification.choices)
             own_rows = own_rows._replace(limits=jax.tree.map(itemgetter(part), limits))
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
             groups.append(GroupTrials(own, times, choices, own_rows, own_key))
@@ -116,7 +119,7 @@ def group_numbers(table: pd.DataFrame, by: list[str]) -> np.ndarray:
     """Each trial's group, counting from 0 in sorted order."""
     if not by:
         return np.zeros(len(table), np.int64)
-    return table.groupby(by, sort=True, observed=True).ngroup().to_numpy()
+    return table.groupby(by, sort=True, observed=True, dropna=False).ngroup().to_numpy()
 
 
 def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
@@ -129,16 +132,14 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
         columns.complete(table, name)
         if name in RESPONSES:
             raise ValueError(f"cannot group by {name!r}, which is what the model explains")
-        if name in _RESERVED:
-            raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
     return list(dict.fromkeys(names))
 
 
 def with_choices(
-    table: pd.DataFrame, specification: Specification, recorded: Recording
+    table: pd.DataFrame, specification: Specification, censored: Censoring
 ) -> pd.DataFrame:
     """The table with a column of choices that can be recorded."""
-    possible, go_no_go = recorded.possible(specification.choices), recorded.go_no_go
+    possible, go_no_go = censored.possible(specification.choices), censored.go_no_go
     if "choice" not in table.columns:
         if len(possible) > 1:
             raise ValueError(
@@ -146,6 +147,8 @@ def with_choices(
                 "fit a model that has one boundary"
             )
         return table.assign(choice=possible[0])
+    if specification.model.traits.is_labelled and not go_no_go:
+        return table
     if others := (~table["choice"].dropna().isin(possible)).sum():
         cause = "only the upper boundary is timed" if go_no_go else "the model has one boundary"
         raise ValueError(
@@ -155,32 +158,82 @@ def with_choices(
     return table
 
 
-def scored(trials: pd.DataFrame, asked: Recording) -> tuple[Recording, pd.DataFrame, Origin]:
-    """Both checked; the trials as they are scored; and where each of those was among `trials`."""
+def scored(trials: pd.DataFrame, asked: Censoring) -> tuple[Censoring, pd.DataFrame]:
+    """The checked censoring, and the trials as it scores them, indexed by their first places."""
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
-    recorded = recording.checked(*asked, table)
-    table = dtypes.without_unused_categories(recorded.seen(table))
-    return recorded, table.reset_index(drop=True), Origin(trials.index, table.index.to_numpy())
+    censored = censoring.checked(*asked, table)
+    seen = dtypes.without_unused_categories(censored.seen(table))
+    seen.attrs = table.attrs
+    return censored, seen
+
+
+def _refuse_other_responses(table: pd.DataFrame, name: str, count: int) -> None:
+    """Stop at choices that a model with one boundary or two cannot make."""
+    found = table.attrs.get(labels.FOUND)
+    known = found or table.attrs.get(labels.LISTED) or []
+    if len(known) > 2 and "choice" in table and (found or table["choice"].max() > 1):
+        raise ValueError(
+            f"the choice has {len(known)} values, {columns.listed(known, most=6)}, but the model "
+            f"{name} has {'one response' if count == 1 else 'two'}. Fit a race, which takes any "
+            f"number: {registry.races_as_typed()}. Or select two of the values with "
+            f"{typed('where=', '--where')}"
+        )
+    if found:
+        raise ValueError(
+            f"column 'choice' holds {columns.listed(found)}. Say which is the upper boundary: "
+            + typed(f"read_trials(..., upper={found[-1]!r})", f"--upper {found[-1]}")
+        )
+
+
+def with_labels(specification: Specification, table: pd.DataFrame) -> Specification:
+    """The specification with a label for each choice of its model, if those are to be shown."""
+    model, own, count = specification.model, specification.options, len(specification.choices)
+    uses_options = own.reads or any(kind.shape > (1,) for kind in model.kinds.values())
+    if not model.traits.is_labelled:
+        _refuse_other_responses(table, model.signature.name, count)
+        if not (own.number == count and (uses_options or labels.LISTED in table.attrs)):
+            own = own._replace(choices=None)
+    elif own.choices in (None, list(range(own.number))) and (own.number == count or not uses_options):
+        own = own._replace(choices=list(range(max(count, own.number))))
+    if model.traits.is_labelled and own.number != count:
+        raise ValueError(
+            f"the model {model.signature.name} has {count} responses, but the choices are "
+            f"{columns.listed(own.choices or [0, 1])}. List them all with "
+            + typed("read_trials(choices=)", "--choices")
+        )
+    return dataclasses.replace(specification, options=own)
+
+
+def options_of(table: pd.DataFrame, stimulus: Any, per_option: Any) -> Options:
+    """From the arguments of `fit`, and the labels that the table keeps."""
+    keys = labels.FOUND, labels.LISTED, labels.SIDES
+    known = next((table.attrs[key] for key in keys if key in table.attrs), None)
+    return options.checked(known, stimulus, per_option, table)
 
 
 def prepare(
     trials: pd.DataFrame,
-    params: Mapping[str, Any] | None,
+    params: Mapping[str, Setting] | None,
     model: Callable[..., Process],
     by: str | Sequence[str] | None,
-    lapse: Any,
-    asked: Recording,
+    lapse: Setting,
+    asked: Censoring,
     objective: str = "likelihood",
     lapse_range: Any = None,
+    stimulus: str | None = None,
+    per_option: Mapping[str, Sequence[str]] | None = None,
 ) -> Study:
-    """From the arguments of `fit`."""
+    """The study that the arguments of `fit` describe."""
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
-    recorded, table, origin = scored(trials, asked)
-    if recorded.stored() and objective != "likelihood":
-        raise ValueError(f"{', '.join(recorded.stored())} needs the objective 'likelihood'")
+    censored, table = scored(trials, asked)
+    if censored.stored() and objective != "likelihood":
+        raise ValueError(f"{', '.join(censored.stored())} needs the objective 'likelihood'")
+    offered = options_of(table, stimulus, per_option)
+    offered.refuse_unoffered(table)
+    origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
     names = _grouping(table, by)
-    specification = specify(model, params, lapse, table, lapse_range)
+    specification = with_labels(specify(model, params, lapse, table, lapse_range, offered), table)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
-    table = with_choices(table, specification, recorded)
-    copied = copies.find(table, specification, names, recorded.go_no_go)
-    return Study(specification, objective, recorded, table, names, copied, origin)
+    table = with_choices(table, specification, censored)
+    copied = copies.find(table, specification, names, censored.go_no_go)
+    return Study(specification, objective, censored, table, names, copied, origin)

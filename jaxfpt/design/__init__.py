@@ -1,0 +1,1 @@
+"""What is fitted: formulas, links, lapses, censoring, objectives and simulation."""

@@ -1,0 +1,261 @@
+"""A model as a fit sees it: what it has declared, and a pure function to its process."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfpt import _checks
+from jaxfpt.design import mixing, snapshot
+from jaxfpt.extend import BaseProcess, Parameter
+from jaxfpt.extend.adapter import adapted
+from jaxfpt.extend.behaviour import behaviour, is_users
+from jaxfpt.extend.parameters import recording_passed_values
+from jaxfpt.extend.processes import is_declared
+from jaxfpt.models import registry
+from jaxfpt.numerics import programs
+from jaxfpt.numerics.programs import Kind, Program
+from jaxfpt.process import Numbers
+
+# Among a model's values, this key holds which responses each trial offers, if some are absent.
+OFFERED = "responses offered"
+_REAL = np.dtype(np.float64)
+
+
+class Signature(NamedTuple):
+    """What can be known of a model before it is called."""
+
+    name: str
+    arguments: tuple[str, ...]
+    required: frozenset[str]
+    from_columns: frozenset[str]  # those that a column of the same name supplies
+    free: tuple[str, ...]
+    is_race: bool
+    is_built_in: bool
+
+
+def signature_of(model: Callable[..., Any]) -> Signature:
+    if not callable(model):
+        raise ValueError(
+            f"model must be a class or function that gives a process, not {model!r:.80}"
+        )
+    ready, found = registry.declaration(model), inspect.signature(model).parameters.values()
+    named = [x for x in found if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    is_built_in = registry.named(ready.name) is model and ready.is_built_in
+    # A column named `d` is seldom the optional argument that the converters have by that name.
+    unmeant = {x.name for x in named if x.name == "d" and x.default is _checks.ABSENT}
+    own = {x.name for x in named} if is_built_in else ready.parameters.keys() | unmeant
+    return Signature(
+        ready.name,
+        tuple(x.name for x in named),
+        frozenset(x.name for x in named if x.default is x.empty),
+        frozenset(x.name for x in named) - own,
+        ready.free,
+        ready.accumulators,
+        is_built_in,
+    )
+
+
+class Traits(NamedTuple):
+    """What a model's process has declared, and what its arguments inherit from that."""
+
+    declared: dict[str, Parameter]  # of each argument that goes unchanged to a declared parameter
+    choices: tuple[int, ...]
+    is_labelled: bool
+    is_solved: bool
+    is_race: bool
+    scaled: tuple[str, ...]  # the arguments in units of evidence; none if the model sets that unit
+    hidden_roles: frozenset[str]  # those of parameters that are computed, and are no argument
+    is_declared: bool
+    is_users: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A model that is called as it is, with arrays over the trials."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+    wide: frozenset[str]
+    accumulators: int | None  # if every argument is to have an axis of them
+
+    def raw(self, values: Mapping[str, Numbers]) -> Any:
+        own = {name: values[name] for name in self.names}
+        if self.accumulators is not None:
+            for name, value in own.items():
+                own[name] = value[..., None] if np.ndim(value) and name not in self.wide else value
+            if not self.wide:
+                own[self.names[0]] = own[self.names[0]] + np.zeros(self.accumulators)
+        return self.function(**own)
+
+    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
+        return adapted(self.raw(values), "the model must return")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A model whose arguments have been settled. Equal keys mean that two compute the same."""
+
+    signature: Signature
+    traits: Traits
+    make: Callable[[Mapping[str, Numbers]], BaseProcess]
+    key: Hashable
+    kinds: dict[str, Kind]  # of one trial's arguments, but for those that are fixed at 0
+    methods: tuple[str, str] | None  # JAX's version, and a fingerprint of the user's own methods
+
+    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
+        """The process for these values, among which the lapse may be."""
+        process = self.make(values)
+        return process.offering(values[OFFERED] > 0) if OFFERED in values else process
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The methods' programs may hold what cannot be pickled. A copy compiles afresh instead.
+        return {**vars(self), "key": self.key if self.methods is None else (self.methods, object())}
+
+    def refuse_if_changed(self) -> None:
+        """Stop if a method that the user wrote now computes something else than it did."""
+        if self.methods is None or self.methods[0] != jax.__version__:
+            return
+        if programs.digest(_methods(self.make, self.kinds)) != self.methods[1]:
+            raise ValueError(
+                f"the process of the model {self.signature.name} has changed since it was fitted: "
+                "one of its methods reads a value, such as a global, that is now another. Put that "
+                "value back, or make it a field of the process and fit again"
+            )
+
+
+class _Zeros(dict[str, Numbers]):
+    """Arguments, of which any that is not given is fixed at 0."""
+
+    def __missing__(self, name: str) -> float:
+        # Each zero is an object of its own, so that it can be followed to its parameter.
+        return self.setdefault(name, float("0"))
+
+
+def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Program:
+    def build(*arrays: Array) -> BaseProcess:
+        return make(_Zeros(zip(kinds, arrays, strict=True)))
+
+    return behaviour(build, list(kinds.values()))
+
+
+def _scaled(passed: dict[str, tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
+    values = [value for own, value in passed.values() if own.in_evidence_units]
+    values = [x for x in values if _checks.is_traced(x) or callable(x) or np.any(x)]
+    return tuple(sources[id(x)] for x in values) if all(id(x) in sources for x in values) else ()
+
+
+def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
+    found = []
+
+    def probe(*arrays: Array) -> None:
+        values = _Zeros(zip(kinds, arrays, strict=True))
+        with recording_passed_values() as passed:
+            raw = call.raw(values)
+        process, sources = (
+            adapted(raw, "the model must return"),
+            {id(x): n for n, x in values.items()},
+        )
+        outermost = {own.name: (own, value) for own, value in reversed(passed)}
+        if call.accumulators is not None:
+            # These were given an axis on their way, and so are known by their names.
+            sources = {id(outermost[name][1]): name for name in call.names if name in outermost}
+        computed = [x for x, value in outermost.values() if _is_computed(value, sources)]
+        found.append(
+            Traits(
+                {
+                    sources[id(value)]: own
+                    for own, value in reversed(passed)
+                    if id(value) in sources
+                },
+                tuple(process.choices),
+                process.is_labelled,
+                process.is_solved,
+                process.accumulators is not None,
+                _scaled(outermost, sources),
+                frozenset(x.role for x in computed if x.role),
+                is_declared(raw),
+                is_users(raw),
+            )
+        )
+
+    jax.eval_shape(probe, *(kind.abstract() for kind in kinds.values()))
+    return found[0]
+
+
+def _is_computed(value: Any, sources: Mapping[int, str]) -> bool:
+    return id(value) not in sources and (_checks.is_traced(value) or bool(np.any(value)))
+
+
+def _as_arrays(kinds: Mapping[str, Kind]) -> dict[str, Kind]:
+    return {name: Kind(kind.shape or (1,), kind.dtype) for name, kind in kinds.items()}
+
+
+def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind]]:
+    """The traits; and the arguments as scalars, or as arrays of one if the function needs those."""
+    try:
+        return _traits(call, kinds), kinds
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "the model must compute with jax.numpy, and with jnp.where in place of if: "
+            + str(error).split("\n")[0]
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        try:
+            return _traits(call, _as_arrays(kinds)), _as_arrays(kinds)
+        except (TypeError, ValueError, IndexError):
+            raise error from None
+
+
+def _refuse_mixing(name: str, call: _Call, samples: Mapping[str, Numbers], is_race: bool) -> None:
+    steady = {x: samples[x][0] if x in call.wide else samples[x] for x in call.names}
+    rows = {x: value for x, value in steady.items() if np.ndim(value) and x not in call.wide}
+    rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
+    if rows and mixing.mixes_rows(call.function, steady, rows):
+        shapes = {
+            x: Kind((np.size(value),) if x in call.wide else (1,), _REAL)
+            for x, value in steady.items()
+        }
+
+        def leaves(*arrays: Array) -> Any:
+            own = call(dict(zip(shapes, arrays, strict=True)))
+            return jax.tree.leaves(own)
+
+        if not mixing.sums_within_a_trial(programs.closed(leaves, list(shapes.values()), 0)):
+            raise mixing.refusal(name)
+
+
+def bind(
+    function: Callable[..., Any], signature: Signature, samples: Mapping[str, Numbers], count: int
+) -> Model:
+    """Call a model for one trial, to learn what it declares.
+
+    Args:
+        function: The user's `model`.
+        signature: That of the function.
+        samples: Each argument: a number, or its values in `mixing.TRIALS` trials. Those have a last
+            axis of length `count` if it has a value for each response. The number 0 is compiled in.
+        count: How many responses there are.
+    """
+    names = tuple(name for name in signature.arguments if name in samples)
+    wide = frozenset(name for name in names if np.ndim(samples[name]) == 2)
+    call = _Call(function, names, wide, count if signature.is_race else None)
+    traced = [name for name in names if np.ndim(samples[name]) or samples[name] != 0]
+    traits, kinds = _probed(call, {x: Kind((count,) * (x in wide), _REAL) for x in traced})
+    if signature.is_built_in:
+        return Model(
+            signature, traits, call, (signature.name, count, tuple(sorted(wide))), kinds, None
+        )
+    make: Any = call
+    _refuse_mixing(signature.name, call, samples, traits.is_race)
+    if traits.is_declared:
+        make = snapshot.take(lambda *x: call(_Zeros(zip(kinds, x, strict=True))), kinds, wide)
+    if traits.is_declared and not traits.is_users:
+        return Model(signature, traits, make, make, kinds, None)
+    methods = _methods(make, kinds)
+    key = make if traits.is_declared else tuple(kinds), traits.choices, methods
+    return Model(signature, traits, make, key, kinds, (jax.__version__, programs.digest(methods)))

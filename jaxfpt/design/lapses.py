@@ -1,0 +1,166 @@
+"""Lapses: contaminant responses that are uniform over the choices and over a range of times."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfpt import _checks
+from jaxfpt._notices import typed
+from jaxfpt.design.binding import OFFERED
+from jaxfpt.extend import BaseProcess, Parameter, Range
+from jaxfpt.numerics.special import log
+from jaxfpt.process import Numbers
+
+DECLARED = Parameter(Range(0, 1, includes_low=True), guess=0.02, name="lapse")
+
+# A range that ends this many times later than the longest response was given in milliseconds.
+_FARTHEST_END = 100
+
+
+class LapseTimes(NamedTuple):
+    """The times over which lapses fall.
+
+    Without a `lapse_range`, `start` is None and `end` is the group's longest time. Lapses then
+    begin at 0 and cover every trial, so no test of that is compiled.
+    """
+
+    start: Numbers | None
+    end: Numbers
+
+    @classmethod
+    def of(cls, lapse_range: tuple[float, float] | None, longest: np.ndarray) -> "LapseTimes":
+        """For groups with these longest times."""
+        if lapse_range is None:
+            return cls(None, longest)
+        return cls(*(np.full(np.shape(longest), limit) for limit in lapse_range))
+
+    @property
+    def width(self) -> Numbers:
+        return self.end if self.start is None else self.end - self.start
+
+    def cdf(self, time: Numbers) -> Array:
+        """The share of lapses that have come by this time."""
+        since = time if self.start is None else jnp.maximum(time - self.start, 0)
+        return jnp.minimum(since / self.width, 1)
+
+    def quantile(self, p: Numbers) -> Numbers:
+        """The time by which this share of lapses have come."""
+        return p * self.width if self.start is None else self.start + p * self.width
+
+
+class WithLapses(NamedTuple):
+    """A process mixed with lapses. Everything that is fitted, drawn or simulated goes through this.
+
+    Attributes:
+        process: What happens in a trial that is no lapse.
+        lapse: The probability of a lapse; None if there are none, so that nothing is compiled.
+        times: When lapses fall.
+        offered: 1 for each response that a trial offers, along the last axis; None if all are.
+    """
+
+    process: BaseProcess
+    lapse: Numbers | None
+    times: LapseTimes
+    offered: Numbers | None
+
+    def _share(self, choice: Numbers) -> Numbers:
+        """The share of lapses that make this choice."""
+        if self.offered is None:
+            return 1 / len(self.process.choices)
+        is_chosen = jnp.asarray(choice)[..., None] == np.array(self.process.choices)
+        return (is_chosen * self.offered).sum(-1) / self.offered.sum(-1)
+
+    def logpdf(self, time: Numbers, choice: Numbers) -> Array:
+        """The joint log density of a response."""
+        own, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
+        if lapse is None:
+            return own
+        share = self._share(choice)
+        uniform = jnp.log(jnp.where(share > 0, share, 1) / times.width)
+        # Stopping the gradient is exact: the result does not depend on what is factored out.
+        larger = lax.stop_gradient(jnp.maximum(own, uniform))
+        mixture = (1 - lapse) * jnp.exp(own - larger) + lapse * jnp.exp(uniform - larger)
+        if times.start is None and self.offered is None:
+            return larger + log(mixture)
+        can_lapse = share > 0
+        if times.start is not None:
+            can_lapse &= (time >= times.start) & (time <= times.end)
+        either = larger + log(jnp.where(can_lapse, mixture, 1))
+        return jnp.where(can_lapse, either, own + jnp.log1p(-lapse))
+
+    def cdf(self, time: Numbers, choice: Numbers) -> Array:
+        """The probability of this choice by this time."""
+        own = self.process.cdf(time, choice)
+        if self.lapse is None:
+            return own
+        return (1 - self.lapse) * own + self.lapse * self._share(choice) * self.times.cdf(time)
+
+    def logsf(self, time: Numbers) -> Array:
+        """The log probability of no response by this time."""
+        own, lapse = self.process.logsf(time), self.lapse
+        if lapse is None:
+            return own
+        lapsing = lapse * (1 - self.times.cdf(time))
+        # With no lapse left to come, the logarithm is kept, where its exponential may be 0.
+        mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
+        return jnp.where(lapsing > 0, mixed, own + jnp.log1p(-lapse))
+
+    def expect(
+        self, function: Callable[[Array, Array], Array], key: Array, n: int, shape: tuple[int, ...]
+    ) -> Array:
+        """The mean of a function of the time and the choice, in each of these trials."""
+        main, other = jax.random.split(key)
+        own = self.process.expect(function, main, n)
+        if self.lapse is None:
+            return own
+        choices = jnp.array(self.process.choices)
+        times = self.times.quantile(1 - jax.random.uniform(other, (len(choices), *shape)))
+        lapsed = jax.vmap(lambda *one: self._share(one[1]) * function(*one))(times, choices).sum(0)
+        return (1 - self.lapse) * own + self.lapse * lapsed
+
+    def sample(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A time and a choice for each of this many trials."""
+        main, other = jax.random.split(key)
+        time, choice = map(np.asarray, self.process.sample(main, (count,)))
+        slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
+        codes = np.array(self.process.choices[::-1])
+        offered = np.ones((1, len(codes))) if self.offered is None else self.offered[:, ::-1]
+        guess = codes[(offered.cumsum(1) > (which * offered.sum(1))[:, None]).argmax(1)]
+        lapsed = slip < (0 if self.lapse is None else self.lapse)
+        return np.where(lapsed, self.times.quantile(1 - when), time), np.where(
+            lapsed, guess, choice
+        )
+
+
+def mixed_in(
+    process: BaseProcess, values: Mapping[str, Numbers], times: LapseTimes, has_lapses: bool
+) -> WithLapses:
+    """The process that was made from these values, with the lapse that is among them."""
+    return WithLapses(process, values["lapse"] if has_lapses else None, times, values.get(OFFERED))
+
+
+def checked_range(lapse_range: Any, has_lapses: bool) -> tuple[float, float] | None:
+    """The argument `lapse_range` as two numbers, or None."""
+    if lapse_range is None:
+        return None
+    name = typed("lapse_range", "--lapse-range")
+    if not isinstance(lapse_range, tuple | list | np.ndarray) or len(lapse_range) != 2:
+        raise ValueError(f"{name} must be a pair (low, high) of times, but is {lapse_range!r:.80}")
+    low, high = (_checks.plain_number(name, x, _checks.NOT_NEGATIVE) for x in lapse_range)
+    if not low < high:
+        raise ValueError(f"{name} must be (low, high) in that order, but is ({low:g}, {high:g})")
+    if not has_lapses:
+        advice = typed("lapse='1'", "--lapse free")
+        raise ValueError(f"{name} says when lapses fall, but there are none. Add {advice}")
+    return low, high
+
+
+def refuse_milliseconds(lapse_range: tuple[float, float] | None, longest: float) -> None:
+    """Stop at a range that is far too long for responses that last up to `longest`."""
+    if lapse_range is not None and lapse_range[1] > _FARTHEST_END * longest:
+        name = typed("lapse_range", "--lapse-range")
+        raise ValueError(f"{name} must be in seconds, but ends at {lapse_range[1]:g}")

@@ -1,0 +1,105 @@
+"""A user's model function, traced once for one trial, and then applied to any number of them.
+
+The trace holds a copy of everything that the function closed over. So a result keeps its meaning
+when a global changes, two functions that compute the same share their compiled code, and the
+function never sees another trial's values or the padding of a batch.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfpt import _checks
+from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.processes import check_again
+from jaxfpt.numerics import programs
+from jaxfpt.numerics.capture import shared_leaves
+from jaxfpt.numerics.programs import Constant, Kind, Program
+from jaxfpt.process import Numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A function from arguments, whose leading axes are trials, to the process of those trials."""
+
+    ranks: tuple[tuple[str, int], ...]  # each argument: 1 if it has a last axis of responses
+    program: Program  # to those leaves of the process that are not constant
+    structure: Any  # of the process, as a pytree
+    constants: tuple[Constant | None, ...]  # for each leaf
+    whole: tuple[bool, ...]  # for each output, whether every lane reads all of it
+    rank: int  # 1 if the process has a last axis of accumulators
+
+    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
+        arrays = [jnp.asarray(values[name], float) for name, _ in self.ranks]
+        found = iter(self._over_trials(arrays))
+        leaves = [next(found) if own is None else own.value() for own in self.constants]
+        process = jax.tree.unflatten(self.structure, leaves)
+        if _checks.can_refuse(leaves):
+            check_again(process)
+        return process
+
+    def _over_trials(self, arrays: list[Array]) -> list[Array]:
+        """`vmap` over each axis of trials. What does not vary along one is not repeated."""
+        lanes = [x.shape[: x.ndim - rank] for x, (_, rank) in zip(arrays, self.ranks, strict=True)]
+        shape = jnp.broadcast_shapes(*lanes)
+        varies = np.array([(1,) * (len(shape) - len(x)) + x for x in lanes], int) != 1
+        reached = np.array([varies[list(own)].any(0) for own in self.program.dependencies()], bool)
+        reached = reached.reshape(len(self.whole), len(shape))
+        if reached[list(self.whole)].any():
+            raise ValueError(
+                "the drift, the noise or a boundary reads a whole array that differs between "
+                "trials. Compute it from the single numbers instead, as with jnp.where"
+            )
+        run: Callable[..., Sequence[Array]] = self._for_one_trial
+        for axis in np.flatnonzero(varies.any(0))[::-1]:
+            inputs, outputs = (
+                [0 if x else None for x in own[:, axis]] for own in (varies, reached)
+            )
+            run = jax.vmap(run, tuple(inputs), outputs)
+        squeezed = [
+            x.reshape(*np.compress(own, shape).astype(int), *x.shape[len(before) :])
+            for x, before, own in zip(arrays, lanes, varies, strict=True)
+        ]
+        results = []
+        for x, own in zip(run(*squeezed), reached, strict=True):
+            last = x.shape[own.sum() :] or (1,) * self.rank
+            results.append(x.reshape(*np.where(own, shape, 1), *last) if own.any() else x)
+        return results
+
+    def _for_one_trial(self, *arrays: Array) -> list[Array]:
+        kinds = self.program.kinds
+        return self.program(*(x.reshape(kinds[i].shape) for i, x in enumerate(arrays)))
+
+
+def take(
+    build: Callable[..., BaseProcess], kinds: Mapping[str, Kind], wide: frozenset[str]
+) -> Snapshot:
+    """Trace `build`, which gets one trial's arguments in order. `wide` ones have an axis."""
+    about: list[Any] = []
+
+    def varying_leaves(*arrays: Array) -> list[Array]:
+        process = build(*arrays)
+        if np.prod(process.batch_shape, dtype=int) != 1:
+            raise ValueError(
+                f"a model function returns the process of one trial, but this one has the shape "
+                f"{process.batch_shape}. To use a column, make its name an argument of the function"
+            )
+        (leaves, structure), rank = jax.tree.flatten(process), int(process.accumulators is not None)
+        constants, whole, varying = [], [], []
+        for leaf, is_whole in zip(leaves, shared_leaves(process), strict=True):
+            if not is_whole and np.ndim(leaf) > rank:
+                leaf = leaf.reshape(leaf.shape[leaf.ndim - rank :])
+            constants.append(None if _checks.is_traced(leaf) else Constant.of(leaf))
+            if constants[-1] is None:
+                whole.append(is_whole)
+                varying.append(leaf)
+        about.extend([structure, tuple(constants), tuple(whole), rank])
+        return varying
+
+    program = programs.closed(varying_leaves, list(kinds.values()))
+    return Snapshot(tuple((name, int(name in wide)) for name in kinds), program, *about)

@@ -1,0 +1,27 @@
+"""Declaring a process or a ready-made model of your own. See docs/extending.md."""
+
+from jaxfpt._checks import FRACTION, NOT_NEGATIVE, POSITIVE, REAL, Range
+from jaxfpt.extend.accumulator import Accumulator
+from jaxfpt.extend.base import BaseProcess
+from jaxfpt.extend.checking import check
+from jaxfpt.extend.models import model
+from jaxfpt.extend.parameters import Parameter, TimeSummary, parameter, setting
+from jaxfpt.extend.processes import parameters_of, process
+
+__all__ = [
+    "FRACTION",
+    "NOT_NEGATIVE",
+    "POSITIVE",
+    "REAL",
+    "Accumulator",
+    "BaseProcess",
+    "Parameter",
+    "Range",
+    "TimeSummary",
+    "check",
+    "model",
+    "parameter",
+    "parameters_of",
+    "process",
+    "setting",
+]

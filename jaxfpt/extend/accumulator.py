@@ -1,0 +1,118 @@
+"""The base class of a process with one boundary, which can also run in a race."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks
+from jaxfpt.extend import derived
+from jaxfpt.extend.base import BaseProcess
+from jaxfpt.numerics.lanes import elementwise
+from jaxfpt.numerics.special import expm1
+from jaxfpt.numerics.streams import open_streams, uniforms
+from jaxfpt.process import Passage, Shape
+
+
+def score(accumulator: "Accumulator", time: Array, wins: Array) -> Array:
+    """`log_score` at any response time, and NaN in the invalid lanes."""
+    accumulator, valid, (time,) = derived.prepared(accumulator, time)
+    t = time - accumulator.onset(jnp.array(1))
+    inside = (t > 0) & (t < jnp.inf)
+    value = accumulator.log_score(jnp.where(inside, t, 1), wins)
+    # A race has no density at an infinite time, whatever its losers' survivals are there.
+    return jnp.where(valid, jnp.where(inside, value, jnp.where(wins, -jnp.inf, 0)), jnp.nan)
+
+
+def _logpdf(accumulator: "Accumulator", time: Array, choice: Array) -> Array:
+    return elementwise(derived.logpdf, accumulator, time, choice)
+
+
+def _sample(accumulator: "Accumulator", key: Array, shape: tuple[int, ...], ends: bool) -> Passage:
+    accumulator, valid, (zero,) = derived.prepared(accumulator, 0.0)
+    time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(key, shape) + zero
+    if not ends:
+        luck = uniforms(open_streams(key, shape), 0, 4, zero.dtype)[3]
+        time = jnp.where(luck < -expm1(accumulator.log_never()), time, jnp.inf)
+    return Passage(jnp.where(valid, time, jnp.nan), jnp.ones(shape, jnp.int32))
+
+
+def _outcomes(accumulator: "Accumulator", key: Array, shape: tuple[int, ...]) -> Any:
+    time, choice = _sample(accumulator, key, shape, ends=True)
+    never = jnp.exp(derived.prepared(accumulator)[0].log_never())
+    return derived.with_no_response(Passage(time[None], choice[None]), 1 - never, never)
+
+
+class Accumulator(BaseProcess):
+    """A process with one boundary and a closed form for its tails, which makes a fast `Race`.
+
+    A subclass writes `log_density`, `log_tail` and `draw_time`; and `log_never`, if it may never
+    arrive. Its only choice is 1, which every method assumes unless it is told otherwise.
+    """
+
+    choices: ClassVar[tuple[int, ...]] = (1,)
+
+    def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Decision times of this shape, given that the process arrives.
+
+        For the gradient of `expect` they must be differentiable in the parameters.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method draw_time(key, shape)")
+
+    def log_score(self, t: Array, wins: Array) -> Array:
+        """Its share of a race's log density: its own where it `wins`, and else its log survival.
+
+        Override it if the two have work in common.
+        """
+        one, later = jnp.array(1), jnp.array(True)
+        both = jnp.broadcast_arrays(self.log_tail(t, one, later), self.log_never())
+        return jnp.where(wins, self.log_density(t, one), derived.log_total(jnp.stack(both)))
+
+    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """For `expect`: an arrival and no response, and the chance of each."""
+        return self._evaluate(_outcomes, key, static=(shape,))
+
+    def sample(
+        self, key: Array, shape: Shape = None, method: str = "auto", *, given: int | None = None
+    ) -> Passage:
+        """Draw exact, differentiable times.
+
+        Args:
+            key: A JAX random key.
+            shape: The whole shape of the result; by default that of the parameters.
+            method: Only `"auto"`.
+            given: 1, to draw only from the trials that arrive.
+
+        Returns:
+            A `Passage`. Its time is infinite for a trial that never arrives.
+
+        Example:
+            >>> import jax
+            >>> from jaxfpt import Wald
+            >>> time, _ = Wald(v=2.0, a=1.0, t0=0.3).sample(jax.random.key(0), 1000)
+        """
+        _checks.one_of("method", method, ("auto",))
+        whole = _checks.sample_shape(shape, self.batch_shape)
+        ends = self._conditioned_on(given, "given") is not None
+        return self._evaluate(_sample, _checks.checked_key(key), static=(whole, ends))
+
+    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
+        """The log density of arriving at this time. See `BaseProcess.logpdf`."""
+        return self._evaluate(_logpdf, *self._checked(time=time, choice=choice))
+
+    def pdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
+        """The density of arriving at this time."""
+        return super().pdf(time, choice)
+
+    def cdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
+        """The probability of having arrived by this time. See `BaseProcess.cdf`."""
+        return super().cdf(time, choice)
+
+    def quantile(self, p: ArrayLike, choice: ArrayLike | None = 1) -> Array:
+        """The time by which a fraction `p` of the trials that ever arrive have done so."""
+        return super().quantile(p, choice)
+
+    def probability(self, choice: ArrayLike | None = 1) -> Array:
+        """The probability of ever arriving."""
+        return super().probability(choice)

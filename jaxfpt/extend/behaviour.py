@@ -1,0 +1,65 @@
+"""What the methods of a user's process compute now, as a key for compiled code.
+
+A method may read a global value that has changed since it was last compiled, so the class alone
+will not do as a key. jaxfpt's own methods read none, and are never traced for this.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfpt.numerics import programs
+from jaxfpt.numerics.programs import Kind, Program
+from jaxfpt.process import Process
+
+
+def _calls(x: Array, choice: Array, key: Array, shape: tuple[int, ...]) -> dict[str, Sequence[Any]]:
+    """Arguments for each method that anything in jaxfpt may call."""
+    return {
+        **dict.fromkeys(("logpdf", "pdf", "cdf", "quantile", "log_density"), (x, choice)),
+        **dict.fromkeys(("probability", "mean", "variance", "onset"), (choice,)),
+        **dict.fromkeys(("sample", "draw", "draw_time", "outcomes"), (key, shape)),
+        **dict.fromkeys(("log_never", "is_valid"), ()),
+        "logsf": (x,),
+        "log_score": (x, x > 0),
+        "log_tail": (x, choice, x > 0),
+        "expect": (lambda time, choice: time * choice, key, 1),
+    }
+
+
+def _users_methods(process: object) -> Iterator[tuple[object, set[str]]]:
+    """The process and those within it, each with the names that a user's classes give it."""
+    classes = [x for x in type(process).__mro__[:-1] if not x.__module__.startswith("jaxfpt.")]
+    if classes:
+        yield process, {*getattr(process, "__dict__", ()), *(x for c in classes for x in vars(c))}
+    for value in getattr(process, "__dict__", {}).values():
+        if hasattr(value, "logpdf") and isinstance(value, Process):
+            yield from _users_methods(value)
+
+
+def is_users(process: object) -> bool:
+    """Whether any method of this process, or of one within it, was written outside jaxfpt."""
+    return any(True for _ in _users_methods(process))
+
+
+def behaviour(build: Callable[..., object], kinds: Sequence[Kind]) -> Program:
+    """Every method that a user wrote, of the process that `build` makes from such arrays."""
+
+    def every_method(x: Array, choice: Array, seed: Array, *arrays: Array) -> list[Any]:
+        found = []
+        for part, names in _users_methods(build(*arrays)):
+            shape = getattr(part, "batch_shape", None) or (1,)
+            for name, arguments in _calls(x, choice, jax.random.key(seed), shape).items():
+                # A method that JAX cannot trace is never compiled either.
+                with contextlib.suppress(Exception):
+                    found += [getattr(part, name)(*arguments)] if name in names else []
+        return [leaf for leaf in jax.tree.leaves(found) if isinstance(leaf, jax.Array | float)]
+
+    real, whole = jnp.result_type(float), jnp.dtype(jnp.int32)
+    return programs.closed(
+        every_method, [Kind((1,), real), Kind((1,), whole), Kind((), whole), *kinds], orders=1
+    )

@@ -1,0 +1,177 @@
+"""`check`: a process tested against itself."""
+
+import copy
+import math
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfpt import _checks
+from jaxfpt.extend.adapter import adapted
+from jaxfpt.extend.base import BaseProcess
+from jaxfpt.extend.processes import is_declared, parameters_of
+
+# A right sampler passes this Kolmogorov distance, times the root of the count, once in 100,000.
+_KOLMOGOROV = 2.47
+_LEVELS = np.linspace(0.02, 0.98, 25)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_STEP = 1e-5
+
+
+def _differing(what: str, found: Any, expected: Any, tolerance: float) -> Iterator[str]:
+    found, expected = np.broadcast_arrays(found, expected)
+    if (wrong := ~np.isclose(found, expected, tolerance, tolerance)).any():
+        yield f"{what}: {found[wrong][0]:.8g} where {expected[wrong][0]:.8g} is expected"
+
+
+class _Checks:
+    """Each method that `check` lists yields a sentence for each fault that it finds."""
+
+    def __init__(self, given: Any, draws: int, tolerance: float) -> None:
+        self.given, self.process, self.tolerance = given, adapted(given), tolerance
+        self.key, self.choices = jax.random.key(0), np.array(self.process.choices)[:, None]
+        self.time, self.choice = map(np.asarray, self.process.sample(self.key, draws))
+        if np.isnan(self.time).any() or not (self.time < np.inf).any():
+            raise ValueError("the draws must be times, but they hold NaN, or are all infinite")
+        self.times = np.quantile(self.time[self.time < np.inf], _LEVELS)
+
+    def total_mass(self) -> Iterator[str]:
+        total = self.process.probability(self.choices).sum() + jnp.exp(self.process.logsf(np.inf))
+        yield from _differing("the total probability", total, 1, self.tolerance)
+
+    def draws_against_the_distribution(self) -> Iterator[str]:
+        ended = (self.time <= self.times[:, None, None]) & (self.choice == self.choices)
+        distance = np.abs(ended.mean(2).T - self.process.cdf(self.times, self.choices)).max()
+        if not distance < _KOLMOGOROV / math.sqrt(len(self.time)) + self.tolerance:
+            yield f"the share of draws by some time differs from cdf by {distance:.3g}"
+        if not np.isin(self.choice[self.time < np.inf], self.choices).all():
+            yield f"some draws have a choice that is not among {self.process.choices}"
+
+    def density_against_cdf(self) -> Iterator[str]:
+        half = np.diff(self.times) / 2
+        nodes = self.times[:-1] + half * (1 + _NODES[:, None, None])
+        areas = half * np.tensordot(_WEIGHTS, self.process.pdf(nodes, self.choices), 1)
+        rises = np.diff(self.process.cdf(self.times, self.choices))
+        yield from _differing("an integral of pdf", areas, rises, 10 * self.tolerance)
+
+    def survival_against_cdf(self) -> Iterator[str]:
+        left = 1 - self.process.cdf(self.times, self.choices).sum(0)
+        found = jnp.exp(self.process.logsf(self.times))
+        yield from _differing("exp(logsf)", found, left, self.tolerance)
+
+    def quantiles_against_cdf(self) -> Iterator[str]:
+        chance = np.asarray(self.process.probability(self.choices))
+        reached = self.process.cdf(self.process.quantile(_LEVELS, self.choices), self.choices)
+        shares = np.where(chance > 0, reached, 0)
+        yield from _differing("cdf at a quantile", shares, chance * _LEVELS, self.tolerance)
+
+    def _score(self, process: BaseProcess) -> Array:
+        some = np.flatnonzero((self.time > self.times[0]) & (self.time < self.times[-1]))[:20]
+        return process.logpdf(self.time[some], self.choice[some]).mean()
+
+    def gradients_against_differences(self) -> Iterator[str]:
+        paths, tree = jax.tree_util.tree_flatten_with_path(self.given)
+        leaves = [np.asarray(leaf) for _, leaf in paths]
+        moving = [i for i, x in enumerate(leaves) if x.dtype.kind == "f" and np.isfinite(x).all()]
+
+        def score(shifts: Array) -> Array:
+            moved = {i: leaves[i] * (1 + shifts[k]) for k, i in enumerate(moving)}
+            new = [moved.get(i, x) for i, x in enumerate(leaves)]
+            return self._score(adapted(jax.tree.unflatten(tree, new)))
+
+        both = jax.jit(jax.value_and_grad(score))
+        step = 1e-3 if self.process.is_solved else _STEP
+        slopes = both(np.zeros(len(moving)))[1]
+        for i, slope, shift in zip(moving, slopes, step * np.eye(len(moving)), strict=True):
+            difference = (both(shift)[0] - both(-shift)[0]) / (2 * step)
+            name = f"the gradient in log{jax.tree_util.keystr(paths[i][0])}"
+            yield from _differing(name, slope, difference, 30 * self.tolerance)
+
+    def jit_and_vmap(self) -> Iterator[str]:
+        """Two lanes under `vmap`, of which the second has a parameter out of its range."""
+        both = jax.tree.map(lambda x: np.stack([x, x]), self.given)
+        owner = next((x for x in vars(both).values() if isinstance(x, BaseProcess)), both)
+        fields = (getattr(owner, name) for name in parameters_of(owner))
+        spoilt = next(
+            (x for x in fields if isinstance(x, np.ndarray) and x.dtype.kind == "f"), None
+        )
+        if spoilt is not None:
+            spoilt[1] = np.nan
+        scores, times = jax.jit(jax.vmap(lambda x: (self._score(x), x.sample(self.key).time)))(both)
+        plain = self._score(self.process)
+        yield from _differing("logpdf under jit and vmap", scores[0], plain, 10 * self.tolerance)
+        if np.isnan(times[0]):
+            yield "a draw under jit and vmap is NaN"
+        if spoilt is not None and not np.isnan([scores[1], times[1]]).all():
+            yield "a lane with an invalid parameter gives a number, where it should give NaN"
+
+    def pickling_and_copying(self) -> Iterator[str]:
+        for other in pickle.loads(pickle.dumps(self.given)), copy.deepcopy(self.given):
+            found = self._score(adapted(other))
+            yield from _differing("logpdf of a copy", found, self._score(self.process), 1e-12)
+
+    def listed(self) -> list[Callable[[], Iterator[str]]]:
+        of_pytrees = [self.gradients_against_differences, self.jit_and_vmap]
+        return [
+            self.total_mass,
+            self.draws_against_the_distribution,
+            self.density_against_cdf,
+            self.survival_against_cdf,
+            self.quantiles_against_cdf,
+            *(of_pytrees if is_declared(self.given) else []),
+            self.pickling_and_copying,
+        ]
+
+
+def _check_draws_alone(process: Any) -> list[str]:
+    """The faults of a process that has no density."""
+    key, clone = jax.random.key(0), pickle.loads(pickle.dumps(process))
+    plain = process.sample(key, 8).time
+    mapped = jax.jit(jax.vmap(lambda key: process.sample(key, 8).time))(key[None])[0]
+    return [
+        *_differing("a draw under jit and vmap", mapped, plain, 1e-6),
+        *_differing("a draw from a copy", clone.sample(key, 8).time, plain, 1e-12),
+    ]
+
+
+def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) -> None:
+    """Test a process against itself, in float64.
+
+    It compares the draws with `cdf`, the density and the quantiles with `cdf`, `cdf` with `logsf`,
+    and the gradient of `logpdf` with finite differences. It also tests the total probability,
+    `jit` and `vmap`, a lane with an invalid parameter, pickling and copying.
+
+    Args:
+        process: A process with one value for each parameter. Try several, some of them extreme.
+        draws: How many draws to compare. They show an error of about `2.5 / sqrt(draws)`.
+        tolerance: The error allowed in a probability: by default 1e-6, or 1e-3 with a solver.
+
+    Raises:
+        AssertionError: With a line for each fault.
+
+    Example:
+        >>> from jaxfpt import Lognormal
+        >>> check(Lognormal(m=-1.0, s=0.5, t0=0.2))
+    """
+    with jax.enable_x64(True):
+        if not hasattr(process, "logpdf") and hasattr(process, "sample"):
+            faults = _check_draws_alone(process)
+        else:
+            own, faults = adapted(process), []
+            if own.batch_shape:
+                raise ValueError(f"check takes one process, not a batch of shape {own.batch_shape}")
+            tolerance = tolerance or (1e-3 if own.is_solved else 1e-6)
+            for test in _Checks(process, _checks.count("draws", draws, 100), tolerance).listed():
+                try:
+                    faults += test()
+                except Exception as error:  # Any failure of the user's code is a finding.
+                    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                    faults.append(f"the test of {test.__name__.replace('_', ' ')} raised {cause}")
+    if faults:
+        lines = "".join(f"\n- {fault}" for fault in faults)
+        raise AssertionError(f"{type(process).__name__} disagrees with itself:{lines}")

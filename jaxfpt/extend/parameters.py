@@ -1,0 +1,156 @@
+"""What a parameter declares: its range, its role, and a guess from the data."""
+
+import dataclasses
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks
+from jaxfpt._checks import Range
+
+ROLES = ("drift", "non_decision", "non_decision_difference", "start", "start_range")
+
+
+class TimeSummary(NamedTuple):
+    """What a guess may use. Each array has a value in seconds for each group that is fitted.
+
+    Attributes:
+        fastest: The shortest response time.
+        median: The median response time.
+        slowest: The longest response time.
+        mean: The mean response time.
+        sd: The standard deviation of the response times.
+        non_decision: The non-decision time of the starting point that is being made.
+        fixed: The parameters that the user has fixed, by the names under which they are declared.
+    """
+
+    fastest: np.ndarray
+    median: np.ndarray
+    slowest: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    non_decision: np.ndarray
+    fixed: Mapping[str, float]
+
+    @property
+    def decision_time(self) -> np.ndarray:
+        """A rough mean of the time that is left for the decision. It is always positive."""
+        return np.maximum(1.2 * (self.median - self.non_decision), 0.05 * self.median)
+
+
+Guess = float | Callable[[TimeSummary], ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """The declaration of one parameter, as `extend.model` takes it.
+
+    Attributes:
+        allowed: The values that it may take.
+        role: What it is to a fit, if one of these. A `"drift"` starts by favouring the response
+            that was made. A `"non_decision"` time is added to every passage, and starts under the
+            fastest response. The others are those of the `d`, `w` and `sw` of a `DDM`:
+            `"non_decision_difference"`, `"start"` and `"start_range"`.
+        guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
+            it, and default priors follow its size. Without it a fit searches at random.
+        size: A typical size, for a parameter whose guess may be near 0.
+        fitted: A narrower range that fits keep to.
+        in_evidence_units: Whether it is multiplied by any change in the unit of evidence. Unless
+            one such parameter is fixed, a model's scale is not identified.
+        single_peak: Whether the likelihood seldom has a second peak in it. If that holds for all
+            the free parameters, a fit stops after two searches that end together.
+        name: Its name, which is filled in where it is declared.
+
+    Example:
+        >>> rate = Parameter(Range(0), guess=lambda times: 1 / times.decision_time)
+    """
+
+    allowed: Range = _checks.REAL
+    role: str | None = None
+    guess: Guess | None = None
+    size: float | None = None
+    fitted: Range | None = None
+    in_evidence_units: bool = False
+    single_peak: bool = False
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.allowed, Range):
+            raise ValueError(
+                "a parameter's first argument is its range, such as extend.POSITIVE or "
+                f"extend.Range(0, 1), but is {self.allowed!r:.80}"
+            )
+        if self.role is not None:
+            _checks.one_of("role", self.role, ROLES)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A result holds its declarations, and should not fail to pickle over a mere guess.
+        try:
+            pickle.dumps(self.guess)
+        except (pickle.PicklingError, AttributeError):
+            return {**vars(self), "guess": None}
+        return vars(self)
+
+
+def parameter(
+    allowed: Range | Parameter = _checks.REAL, default: Any = dataclasses.MISSING, **more: Any
+) -> Any:
+    """Declare a numeric field of a process.
+
+    Args:
+        allowed: The values that it may take; or a whole `Parameter`.
+        default: Its value when it is not given.
+        **more: Any further attributes of `Parameter`, such as `role` and `guess`.
+
+    Returns:
+        A dataclass field, for the body of a class under `extend.process`.
+
+    Example:
+        >>> t0 = parameter(Range(0, includes_low=True), 0.0, role="non_decision")
+    """
+    declared = allowed if isinstance(allowed, Parameter) else Parameter(allowed)
+    metadata = {"parameter": dataclasses.replace(declared, **more)}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def setting(default: Any, *, keyword_only: bool = True) -> Any:
+    """Declare a field of a process that is compiled in, such as a flag or a count.
+
+    Args:
+        default: Its value when it is not given. Values must be hashable.
+        keyword_only: Whether it must be passed by name.
+
+    Returns:
+        A dataclass field, for the body of a class under `extend.process`.
+
+    Example:
+        >>> terms = setting(20)
+    """
+    return dataclasses.field(default=default, kw_only=keyword_only, metadata={"static": True})
+
+
+_passed: ContextVar[list[tuple[Parameter, Any]] | None] = ContextVar("passed", default=None)
+
+
+@contextmanager
+def recording_passed_values() -> Iterator[list[tuple[Parameter, Any]]]:
+    """A list that receives each declared parameter that is given a value within the block.
+
+    This is how an argument of a user's model function inherits the declaration of the parameter
+    that it is passed to.
+    """
+    token = _passed.set(passed := [])  # type: ignore[var-annotated]
+    try:
+        yield passed
+    finally:
+        _passed.reset(token)
+
+
+def record(declared: Parameter, value: Any) -> None:
+    if (passed := _passed.get()) is not None:
+        passed.append((declared, value))

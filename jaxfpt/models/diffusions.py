@@ -1,0 +1,250 @@
+"""Ready-made models that return a `Diffusion`.
+
+The two-choice models extend `DDM`, whose `v`, `a`, `w`, `t0` and `sigma` they share. Position is
+measured from midway between the boundaries, and a `leak` pulls it back there: the drift is
+`v - leak * x`. A negative leak pushes it away.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfpt import extend
+from jaxfpt.diffusion.process import Diffusion
+from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
+from jaxfpt.process import Numbers
+from jaxfpt.wiener.ddm import DDM
+
+
+def _gentle_rate(times: TimeSummary) -> np.ndarray:
+    """A rate that changes things only gently over a typical decision."""
+    return 0.5 / times.decision_time
+
+
+def _collapse_rate(times: TimeSummary) -> np.ndarray:
+    """A rate at which the boundaries are still apart at the slowest response."""
+    return 0.5 / np.maximum(times.slowest - times.non_decision, times.decision_time)
+
+
+def _collapse_time(times: TimeSummary) -> np.ndarray:
+    return 2 * times.decision_time
+
+
+_TWO_CHOICES = {
+    **extend.parameters_of(DDM),
+    "leak": Parameter(REAL, guess=_gentle_rate),
+    "gain": Parameter(NOT_NEGATIVE, guess=_gentle_rate),
+    "rate": Parameter(NOT_NEGATIVE, guess=_collapse_rate),
+    "scale": Parameter(POSITIVE, guess=_collapse_time),
+    "shape": Parameter(POSITIVE, guess=2.0),
+}
+
+
+def _between(
+    share: Callable[[Array], Numbers],
+    v: Numbers,
+    a: Numbers,
+    w: Numbers,
+    t0: Numbers,
+    leak: Numbers,
+    sigma: Numbers,
+) -> Diffusion:
+    """A process whose boundaries are at `share(t)` of their first distance."""
+
+    def upper(t: Array) -> Array:
+        return a / 2 * share(t)
+
+    return Diffusion(
+        lambda x, _: v - leak * x, sigma, upper, lambda t: -upper(t), a * (w - 0.5), t0
+    )
+
+
+@extend.model(free=("v", "a", "leak", "t0"), parameters=_TWO_CHOICES)
+def leaky(
+    v: Numbers,
+    a: Numbers,
+    leak: Numbers,
+    w: Numbers = 0.5,
+    t0: Numbers = 0.0,
+    sigma: Numbers = 1.0,
+) -> Diffusion:
+    """A leaky accumulator between constant boundaries: an Ornstein-Uhlenbeck process.
+
+    Args:
+        v: Drift midway between the boundaries, positive towards the upper one.
+        a: Distance between the boundaries.
+        leak: The rate at which the position decays towards the middle.
+        w: Start, as a fraction of `a` above the lower boundary.
+        t0: Non-decision time.
+        sigma: Noise.
+
+    Returns:
+        A `Diffusion` with the drift `v - leak * x`.
+
+    Example:
+        >>> model = leaky(v=1.0, a=2.0, leak=1.5, t0=0.3)
+    """
+    return _between(lambda _: 1, v, a, w, t0, leak, sigma)
+
+
+@extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
+def linear_collapse(
+    v: Numbers,
+    a: Numbers,
+    rate: Numbers,
+    w: Numbers = 0.5,
+    t0: Numbers = 0.0,
+    leak: Numbers = 0.0,
+    sigma: Numbers = 1.0,
+) -> Diffusion:
+    """Boundaries that close in along straight lines. The other arguments are those of `leaky`.
+
+    Args:
+        rate: The share of their first distance that the boundaries lose each second.
+
+    Returns:
+        A `Diffusion` with boundaries `a (1 - rate t)` apart, which meet at `t = 1 / rate`.
+
+    Example:
+        >>> model = linear_collapse(v=1.0, a=2.0, rate=0.4, t0=0.3)
+    """
+    return _between(lambda t: 1 - rate * t, v, a, w, t0, leak, sigma)
+
+
+@extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
+def exponential_collapse(
+    v: Numbers,
+    a: Numbers,
+    rate: Numbers,
+    w: Numbers = 0.5,
+    t0: Numbers = 0.0,
+    leak: Numbers = 0.0,
+    sigma: Numbers = 1.0,
+) -> Diffusion:
+    """Boundaries that close in exponentially. The other arguments are those of `leaky`.
+
+    Args:
+        rate: The rate of the collapse, per second.
+
+    Returns:
+        A `Diffusion` with boundaries `a exp(-rate t)` apart.
+
+    Example:
+        >>> model = exponential_collapse(v=1.0, a=2.0, rate=0.8, t0=0.3)
+    """
+    return _between(lambda t: jnp.exp(-(rate * t)), v, a, w, t0, leak, sigma)
+
+
+@extend.model(free=("v", "a", "scale", "shape", "t0"), parameters=_TWO_CHOICES)
+def weibull_collapse(
+    v: Numbers,
+    a: Numbers,
+    scale: Numbers,
+    shape: Numbers,
+    w: Numbers = 0.5,
+    t0: Numbers = 0.0,
+    leak: Numbers = 0.0,
+    sigma: Numbers = 1.0,
+) -> Diffusion:
+    """Boundaries that close in along a Weibull curve. The other arguments are those of `leaky`.
+
+    Args:
+        scale: The decision time by which their distance has fallen to `a / e`.
+        shape: Over 1 the collapse comes late and suddenly, and under 1 early.
+
+    Returns:
+        A `Diffusion` with boundaries `a exp(-(t / scale)^shape)` apart.
+
+    Example:
+        >>> model = weibull_collapse(v=1.0, a=2.0, scale=1.5, shape=3.0, t0=0.3)
+    """
+
+    def share(t: Array) -> Array:
+        return jnp.exp(-jnp.exp(shape * (jnp.log(t) - jnp.log(scale))))
+
+    return _between(share, v, a, w, t0, leak, sigma)
+
+
+@extend.model(free=("v", "a", "gain", "t0"), parameters=_TWO_CHOICES)
+def urgency(
+    v: Numbers,
+    a: Numbers,
+    gain: Numbers,
+    w: Numbers = 0.5,
+    t0: Numbers = 0.0,
+    leak: Numbers = 0.0,
+    sigma: Numbers = 1.0,
+) -> Diffusion:
+    """The evidence so far, times an urgency `1 + gain t`, against constant boundaries.
+
+    With a strong leak it is the urgency-gating model of Cisek, Puskas and El-Murr (2009). The
+    other arguments are those of `leaky`.
+
+    Args:
+        gain: How much the urgency rises each second.
+
+    Returns:
+        A `Diffusion` of the evidence itself, between boundaries `a / (1 + gain t)` apart.
+
+    Example:
+        >>> model = urgency(v=1.0, a=2.0, gain=1.0, t0=0.3, leak=4.0)
+    """
+    return _between(lambda t: 1 / (1 + gain * t), v, a, w, t0, leak, sigma)
+
+
+# A neuron's guesses are from the inverse Gaussian distribution, which is that of one with no leak.
+
+
+def _interval(times: TimeSummary) -> np.ndarray:
+    return np.maximum(times.mean - times.non_decision, 1e-9)
+
+
+def _current(times: TimeSummary) -> np.ndarray:
+    return 1.25 * times.fixed.get("threshold", 1.0) / _interval(times)
+
+
+def _membrane_leak(times: TimeSummary) -> np.ndarray:
+    return 0.5 / _interval(times)
+
+
+def _membrane_noise(times: TimeSummary) -> np.ndarray:
+    variation = np.maximum(times.sd / _interval(times), 0.01)
+    return times.fixed.get("threshold", 1.0) * variation / np.sqrt(_interval(times))
+
+
+_NEURON = {
+    "current": Parameter(REAL, guess=_current, in_evidence_units=True),
+    # With a negative leak, an interval might never end.
+    "leak": Parameter(REAL, guess=_membrane_leak, fitted=NOT_NEGATIVE),
+    "sigma": Parameter(POSITIVE, guess=_membrane_noise, in_evidence_units=True),
+    "threshold": Parameter(POSITIVE, guess=1.0, in_evidence_units=True),
+    "t0": _TWO_CHOICES["t0"],
+}
+
+
+@extend.model(free=("current", "leak", "sigma"), parameters=_NEURON, one_boundary=True)
+def integrate_and_fire(
+    current: Numbers,
+    leak: Numbers,
+    sigma: Numbers,
+    threshold: Numbers = 1.0,
+    t0: Numbers = 0.0,
+) -> Diffusion:
+    """The interval between the spikes of a leaky integrate-and-fire neuron.
+
+    Args:
+        current: The input, which is the drift of the potential at its reset value of 0.
+        leak: One over the membrane's time constant.
+        sigma: Noise.
+        threshold: The potential at which the neuron fires.
+        t0: The refractory time, for which the potential rests after a spike.
+
+    Returns:
+        A `Diffusion` with one boundary and the drift `current - leak * x`.
+
+    Example:
+        >>> neuron = integrate_and_fire(current=60.0, leak=50.0, sigma=2.0, t0=0.002)
+    """
+    return Diffusion(lambda x, _: current - leak * x, sigma, threshold, t0=t0)

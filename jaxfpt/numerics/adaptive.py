@@ -1,0 +1,139 @@
+"""Adaptive quadrature of a positive function of time, lane by lane and in logarithms.
+
+Nothing is known of the function's scale. A survey finds its peak in log time. Panels are laid out
+evenly in the inverse hyperbolic sine of the distance from there, and the worst of them is halved
+until all are good. The sum over those panels can then be differentiated like any other.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfpt.numerics.normal import by_precision
+from jaxfpt.numerics.quadrature import leading
+from jaxfpt.numerics.special import log, log_of_positive, log_total
+
+_NODES = 16
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(_NODES)
+# A panel's last two Legendre coefficients bound its error, which is usually near their square.
+_LAST_TWO = np.polynomial.legendre.legvander(_POINTS, _NODES - 1)[:, -2:].T * _WEIGHTS * _NODES / 2
+_SURVEYS, _FIRST_PANELS, _MOST_PANELS = 4, 4, 48
+# The survey looks within this of log time 0, and panels crowd within the second of its peak.
+_SURVEYED, _CROWDED = 12.0, 0.05
+# A function may overflow at absurd times. Beyond this log time, NaN is taken for nothing.
+_ABSURD = 25.0
+# A sum whose bound on the error stays above this is NaN, unless its exponential is 0 anyway.
+_WORST_ERROR, _UNDERFLOW = 1e-3, -700.0
+
+
+def longest_log_time(like: Array) -> float:
+    """Integrals run between the exponentials of this and of its negative."""
+    return by_precision(like, 80.0, 35.0)
+
+
+class _Layout(NamedTuple):
+    """Where each lane's panels are, as fractions of its interval."""
+
+    turn: Array
+    peak: Array  # in log time
+    reach: Array  # how far around the peak the next survey looks
+    starts: Array  # [panel, lane...]
+    widths: Array
+    sums: Array  # logarithms, as are the errors
+    errors: Array
+
+
+def _log_times(peak: Array, ends: Array, starts: Array, widths: Array) -> tuple[Array, Array]:
+    """The nodes `[node, panel, lane...]` of some panels, and the log of each one's spacing."""
+    low, high = jnp.arcsinh((ends - peak) / _CROWDED)
+    x = low + (high - low) * (starts + widths * leading((_POINTS + 1) / 2, starts))
+    rising, falling = jnp.exp(x) * _CROWDED / 2, jnp.exp(-x) * _CROWDED / 2
+    return peak + rising - falling, log_of_positive((rising + falling) * (high - low) * widths)
+
+
+def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
+    lanes, tolerance = ends[0], np.log(by_precision(ends, 1e-6, 1e-4))
+    slots = leading(np.arange(_MOST_PANELS), lanes)
+    spread = leading(np.linspace(-1, 1, 2 * _NODES), lanes).reshape(_NODES, 2, *(1,) * lanes.ndim)
+
+    def step(old: _Layout) -> _Layout:
+        worst = slots == old.errors.argmax(0)
+        start, half = (jnp.where(worst, x, 0).sum(0) for x in (old.starts, old.widths / 2))
+        nodes, spacing = _log_times(old.peak, ends, jnp.stack([start, start + half]), half)
+        surveyed = jnp.clip(old.peak + old.reach * spread, *ends)
+        # The survey and the panels share this one call, which is most of what there is to compile.
+        values = lax.stop_gradient(integrand(jnp.where(old.turn < _SURVEYS, surveyed, nodes)))
+
+        def zoomed() -> _Layout:
+            top = values.max((0, 1))
+            peak = jnp.where(values == top, surveyed, jnp.inf).min((0, 1))
+            peak = jnp.where(jnp.isfinite(top), peak, old.peak)
+            return old._replace(peak=peak, reach=old.reach / (_NODES - 1))
+
+        def halved() -> _Layout:
+            terms = values + spacing
+            sums = log_total(terms, leading(_WEIGHTS / 2, terms[0]))
+            shares = jnp.exp(terms - jnp.where(sums > -jnp.inf, sums, 0))
+            tails = sum(jnp.abs((leading(x, terms[0]) * shares).sum(0)) for x in _LAST_TWO)
+            fresh = slots == old.turn - _SURVEYS + _FIRST_PANELS
+            pairs = (start, start + half), (half, half), sums, sums + log(tails)
+            changed = (
+                jnp.where(worst, pair[0], jnp.where(fresh, pair[1], x))
+                for x, pair in zip(old[3:], pairs, strict=True)
+            )
+            return _Layout(*old[:3], *changed)
+
+        return lax.cond(old.turn < _SURVEYS, zoomed, halved)._replace(turn=old.turn + 1)
+
+    def going(layout: _Layout) -> Array:
+        rough = layout.errors.max(0) > log_total(layout.sums) + tolerance
+        return rough.any() & (layout.turn < _SURVEYS + _MOST_PANELS - _FIRST_PANELS)
+
+    first = jnp.broadcast_to(slots < _FIRST_PANELS, (_MOST_PANELS, *lanes.shape))
+    nothing = jnp.full(first.shape, -jnp.inf, lanes.dtype)
+    low, high = jnp.clip(jnp.array(-_SURVEYED), *ends), jnp.clip(jnp.array(_SURVEYED), *ends)
+    outset = _Layout(
+        turn=jnp.zeros((), jnp.int32),
+        peak=(low + high) / 2,
+        reach=(high - low) / 2,
+        starts=first * slots / _FIRST_PANELS,
+        widths=first.astype(lanes.dtype) / _FIRST_PANELS,
+        sums=nothing,
+        errors=jnp.where(first, jnp.inf, nothing),
+    )
+    return lax.while_loop(going, step, outset)
+
+
+def log_integral(log_function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The logarithm of the integral of `exp(log_function(t))` from `low >= 0` to `high <= inf`.
+
+    The limits have the whole shape of the lanes, and the function gets times with two more axes
+    in front. The result is NaN if the panels cannot follow the function.
+    """
+    limit = np.exp(longest_log_time(low)).astype(low.dtype)
+    ends = log(jnp.clip(jnp.stack([low, high]), 1 / limit, limit))
+    empty = ends[0] >= ends[1]
+    ends = jnp.where(empty, leading([0, 1], low), ends)
+
+    def integrand(log_time: Array) -> Array:
+        value = log_function(jnp.exp(log_time)) + log_time
+        return jnp.where((jnp.abs(log_time) > _ABSURD) & ~(value < jnp.inf), -jnp.inf, value)
+
+    layout = lax.stop_gradient(_refined(integrand, lax.stop_gradient(ends)))
+
+    @jax.checkpoint
+    def two_panels(part: tuple[Array, Array]) -> Array:
+        def total() -> Array:
+            nodes, spacing = _log_times(layout.peak, ends, *part)
+            return log_total(integrand(nodes) + spacing, leading(_WEIGHTS / 2, nodes[0]))
+
+        return lax.cond(jnp.any(part[1] > 0), total, lambda: jnp.full_like(part[1], -jnp.inf))
+
+    pairs = tuple(x.reshape(-1, 2, *low.shape) for x in (layout.starts, layout.widths))
+    total = log_total(lax.map(two_panels, pairs).reshape(layout.sums.shape))
+    failed = (layout.errors.max(0) > total + np.log(_WORST_ERROR)) & (total > _UNDERFLOW)
+    return jnp.where(empty, -jnp.inf, jnp.where(failed, jnp.nan, total))

@@ -1,0 +1,1 @@
+"""Races between accumulators, and the accumulators that are used only in them."""

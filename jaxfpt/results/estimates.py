@@ -1,0 +1,65 @@
+"""The estimates of each group as arrays, and what the checks of a fit found."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A notice names at most this many influential trials of a group.
+MOST_NAMED = 10
+
+
+class Estimates(NamedTuple):
+    """The outcome of the search, with a row for each group and, in the first four, a column for
+    each term.
+    """
+
+    coefficients: np.ndarray  # one solution, where there are many
+    identified: np.ndarray
+    bounded: np.ndarray  # whether it rests on a bound
+    se: np.ndarray
+    score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
+    dimension: np.ndarray  # free parameters, for AIC and BIC
+    settled: np.ndarray  # whether the search reached an optimum
+    message: np.ndarray
+
+    @classmethod
+    def blank(cls, groups: int, terms: int) -> "Estimates":
+        return cls(
+            coefficients=np.full((groups, terms), np.nan),
+            identified=np.zeros((groups, terms), bool),
+            bounded=np.zeros((groups, terms), bool),
+            se=np.full((groups, terms), np.nan),
+            score=np.full(groups, np.nan),
+            dimension=np.zeros(groups, int),
+            settled=np.zeros(groups, bool),
+            message=np.full(groups, "", object),
+        )
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.settled & self.identified.all(1)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The coefficients that the data determine."""
+        return np.where(self.identified, self.coefficients, np.nan)
+
+
+class Influence(NamedTuple):
+    """The trials that decide a fit by themselves, with a row for each group."""
+
+    number: np.ndarray  # of influential trials
+    trials: np.ndarray  # the most extreme of them, counted within the group; then -1
+    without: np.ndarray  # the coefficients without them; NaN for those that hardly move
+
+    @classmethod
+    def blank(cls, groups: int, terms: int) -> "Influence":
+        nobody = np.full((groups, MOST_NAMED), -1)
+        return cls(np.zeros(groups, int), nobody, np.full((groups, terms), np.nan))
+
+
+class Findings(NamedTuple):
+    """What the checks of a fit need from its compiled search, with a row for each group."""
+
+    influence: Influence
+    missed: np.ndarray  # the number of trials with no response that the model expects
