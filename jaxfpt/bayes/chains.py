@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
 from jaxfpt._progress import progress_bar
 from jaxfpt.bayes import geometry
@@ -18,8 +18,11 @@ from jaxfpt.numerics import compiling, threads
 
 # Transitions in each compiled call, between which progress is shown and an interrupt is heard.
 _STRIDE = 50
-# Chains start this many standard deviations apart, or by the next that is possible.
+# A chain's start is jittered by the first of these standard deviations that gives a finite density.
 _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
+
+# The draws and the sampler's statistics, each by name.
+_Recorded = tuple[dict[str, Array], dict[str, Array]]
 
 
 class Sampling(NamedTuple):
@@ -35,20 +38,23 @@ class Sampling(NamedTuple):
 def run(
     model: Hierarchy, blocks: Blocks, guide: Guide, key: Array, sampling: Sampling
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """`mu`, `tau` and `theta`, and the sampler's statistics, each `[chain, draw, ...]`."""
+    """Run the chains, and return their draws and the sampler's statistics after warm-up.
+
+    The draws are of `mu`, `tau` and `theta`. Every array is `[chain, draw, ...]`.
+    """
     start, transition = hmc(potential_fn_gen=lambda *data: partial(model.potential, *data))
     data, length = jax.device_put((blocks, guide)), sampling.warmup + sampling.draws
 
     @partial(jax.jit, compiler_options=compiling.known(compiling.QUICK))
-    def begin(key: Array, dispersion: float, data: Any) -> Any:
+    def begin(key: Array, dispersion: float, data: tuple[Blocks, Guide]) -> HMCState:
         jitter, key = jax.random.split(key)
         z = dispersion * jax.random.normal(jitter, (geometry.dimension(guide),))
         options = {"step_size": 0.2, "target_accept_prob": sampling.target_accept}
         return start(z, sampling.warmup, model_args=data, rng_key=key, **options)
 
     @partial(jax.jit, compiler_options=compiling.known(compiling.WIDE))
-    def advance(state: Any, data: Any) -> Any:
-        def one(state: Any, _: None) -> Any:
+    def advance(state: HMCState, data: tuple[Blocks, Guide]) -> tuple[HMCState, _Recorded]:
+        def one(state: HMCState, _: None) -> tuple[HMCState, _Recorded]:
             state = transition(state, model_args=data)
             at = model.place(data[0], data[1], state.z)
             statistics = {

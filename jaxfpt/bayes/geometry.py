@@ -1,14 +1,15 @@
 """Coordinates in which the posterior is close to a standard normal one.
 
-Were each person's likelihood normal, so would be the centres `mu` given the spreads `tau`, and each
-person's coefficients given both. The sampler moves in the standardised residuals of those
-conditionals (Kleppe 2019). There is then no funnel, whether people have many trials or few. The
-Jacobian is included, so a poor approximation costs time and never correctness.
+If each person's likelihood were normal, two conditionals would be normal too: the population means
+`mu` given the standard deviations `tau`, and each person's coefficients given both. The sampler
+moves in the standardised residuals of those conditionals (Kleppe 2019). There is then no funnel,
+whether people have many trials or few. The Jacobian is included, so a poor approximation costs time
+and never correctness.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,41 +17,44 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 
-# A conditional mean is eased off a cap over this share of the mode's distance from it.
+from jaxfpt.process import Numbers
+
+# A conditional mean bends away from an upper bound over this share of the mode's distance from it.
 _EASING = 0.2
-# The spreads' coordinates are scaled for a relative uncertainty of about this.
+# The coordinates of `tau` are scaled for a relative uncertainty of about this.
 _TAU_STEP = 0.3
 
 
 class Guide(NamedTuple):
     """A mode of the posterior, and each person's log-likelihood there to second order."""
 
-    mu: Any
-    tau: Any
-    theta: Any  # [person, coefficient]
-    gradient: Any
-    information: Any
-    centre: Any  # and width, of a normal distribution like the prior of `mu`
-    width: Any
+    mu: Numbers
+    tau: Numbers
+    theta: Numbers  # [person, coefficient]
+    gradient: Numbers
+    information: Numbers
+    centre: Numbers  # the mean of a normal approximation to the prior of `mu`
+    width: Numbers  # the standard deviation of that approximation
 
 
 class Place(NamedTuple):
-    """The model's quantities at some coordinates."""
+    """The model's parameters at one point of the sampler's coordinates."""
 
     mu: Array
     tau: Array
     theta: Array
     residuals: Array  # (theta - mu) / tau, in the terms that vary
     log_jacobian: Array  # of `mu`, `tau` and the residuals
-    variance: Array  # roughly, of the residuals
+    variance: Array  # the approximate conditional variance of the residuals
 
 
 def dimension(guide: Guide) -> int:
+    """The number of coordinates: those of `tau`, of `mu`, and of each person's random effects."""
     return len(guide.tau) + len(guide.mu) + len(guide.theta) * len(guide.tau)
 
 
 def _whitener(precision: Array) -> tuple[Array, Array]:
-    """The inverse of its Cholesky factor, and the sum of the logs of their determinants."""
+    """Invert each precision matrix's Cholesky factor, and sum the inverses' log determinants."""
     if not precision.size:
         return precision, jnp.zeros(())
     factor, unit = jnp.linalg.cholesky(precision), jnp.eye(precision.shape[-1])
@@ -62,10 +66,10 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
-def _under(mean: Array, step: Array, cap: Any, usual: Any) -> tuple[Array, Array]:
-    """Much like `mean + step`, but any step stays under the cap; and the log of the Jacobian.
+def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Array, Array]:
+    """Add `step` to `mean`, bending the sum so that it stays under `cap`.
 
-    `usual` is the mode's distance from its cap.
+    Returns the value and the log of the Jacobian. `usual` is the mode's distance from its cap.
     """
     capped = jnp.isfinite(cap)
     cap, ease = jnp.where(capped, cap, mean), _EASING * jnp.where(capped, usual, 1)
@@ -78,8 +82,14 @@ def _under(mean: Array, step: Array, cap: Any, usual: Any) -> tuple[Array, Array
     return value, jnp.where(capped, jnp.log(2 * gap / reach) + log_sigmoid(x), 0).sum()
 
 
-def place(varies: np.ndarray, caps: Callable[[Array], Any] | None, guide: Guide, z: Array) -> Place:
-    """`caps(theta)` bounds some coefficients above, by amounts that depend only on the others."""
+def place(
+    varies: np.ndarray, caps: Callable[[Array], Numbers] | None, guide: Guide, z: Array
+) -> Place:
+    """Map the sampler's coordinates `z` to the model's parameters.
+
+    `varies` marks the coefficients that have a random effect. `caps(theta)` gives upper bounds on
+    some coefficients, which depend only on the other coefficients.
+    """
     own, people = np.flatnonzero(varies), len(guide.theta)
     z_tau, z_mu, z_own = jnp.split(z, [len(own), len(own) + len(varies)])
     # A softplus has none of the steep upper tail that a logarithm gives to a spread.

@@ -1,13 +1,14 @@
-"""The priors of each parameter's `mu` and `tau`: weak ones that follow its size, or the user's."""
+"""The priors of each parameter's `mu` and `tau`: weak defaults scaled to it, or the user's."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpyro import distributions
 from numpyro.distributions import constraints
 
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.process import Numbers
 from jaxfpt.trials import columns
 
 # The standard deviations of the priors of mu and tau, in units of a typical size or of the scale.
@@ -15,17 +16,20 @@ _WIDTHS = {"identity": (5.0, 1.0), "log": (1.0, 0.5), "logit": (1.5, 0.5)}
 
 
 class Prior(NamedTuple):
-    """One parameter's. The arrays are rough, and only shape the sampler's coordinates."""
+    """The priors of one parameter's population mean `mu` and standard deviation `tau`.
 
-    mu: Any
-    tau: Any  # for the terms that vary
+    The arrays are rough summaries of them, which only shape the sampler's coordinates.
+    """
+
+    mu: distributions.Distribution
+    tau: distributions.Distribution  # for the terms that vary
     centre: np.ndarray
     width: np.ndarray
-    spread: np.ndarray  # a size for tau
+    spread: np.ndarray  # a typical value of tau
 
 
-def inside(pooled: Pooled, value: Any, size: float) -> Any:
-    """Values in the parameter's own units, kept off its bounds, on the scale of pooling."""
+def inside(pooled: Pooled, value: Numbers, size: float) -> Numbers:
+    """Clip a parameter's values away from its bounds, and map them to the scale of pooling."""
     low, high = pooled.parameter.allowed.low, pooled.parameter.allowed.high
     margin = 0.05 * min(size, high - low)
     linked = pooled.parameter.link.forward(np.clip(value, low + margin, high - margin))
@@ -33,6 +37,7 @@ def inside(pooled: Pooled, value: Any, size: float) -> Any:
 
 
 def _default(pooled: Pooled, typical: float) -> Prior:
+    """Make weakly informative priors, scaled by a typical value and by the design's covariates."""
     matrix, link = pooled.parameter.design.matrix, pooled.parameter.free.link or "identity"
     kind = link if pooled.scale.name == "identity" else pooled.scale.name
     graded = ~np.isin(matrix, (0, 1)).all(0)
@@ -48,7 +53,8 @@ def _default(pooled: Pooled, typical: float) -> Prior:
     )
 
 
-def _checked(name: str, given: Any, count: int, positive: bool) -> Any:
+def _checked(name: str, given: object, count: int, positive: bool) -> distributions.Distribution:
+    """Return a user's prior, after checking its type, its shape and its support."""
     if not isinstance(given, distributions.Distribution):
         raise ValueError(f"the prior of {name} must be a NumPyro distribution, not {given!r:.80}")
     if given.shape() not in ((), (1,), (count,)) or (
@@ -66,7 +72,8 @@ def _checked(name: str, given: Any, count: int, positive: bool) -> Any:
     return given
 
 
-def _moments(given: Any, default: Prior) -> tuple[np.ndarray, np.ndarray]:
+def _moments(given: distributions.Distribution, default: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of a prior, or the default's where it has no finite ones."""
     try:
         centre, width = np.asarray(given.mean), np.sqrt(np.asarray(given.variance))
     except NotImplementedError:
@@ -75,8 +82,12 @@ def _moments(given: Any, default: Prior) -> tuple[np.ndarray, np.ndarray]:
     return np.where(known, centre, default.centre), np.where(known, width, default.width)
 
 
-def priors_of(population: list[Pooled], typical: list[float], given: Any) -> list[Prior]:
-    """From a typical value of each parameter, and the priors that the user names."""
+def priors_of(
+    population: list[Pooled],
+    typical: list[float],
+    given: Mapping[str, distributions.Distribution] | None,
+) -> list[Prior]:
+    """Make each parameter's priors: those named in `given`, or defaults for its `typical` value."""
     given = {} if given is None else given
     known = [f"{p.name}_mu" for p in population]
     known += [f"{p.name}_tau" for p in population if p.varies.any()]
@@ -99,7 +110,8 @@ def priors_of(population: list[Pooled], typical: list[float], given: Any) -> lis
     return found
 
 
-def describe(distribution: Any) -> str:
+def describe(distribution: distributions.Distribution) -> str:
+    """Format a NumPyro distribution as its name and its arguments."""
     arguments = {name: getattr(distribution, name, None) for name in distribution.arg_constraints}
     shown = (
         f"{name}={np.array2string(np.squeeze(value), precision=4, separator=', ')}"

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ _MOST_R_HAT = 1.01
 
 
 def stored(posterior: Any, name: str) -> Any:
-    """The `specification`, `priors` or `people` of a fit."""
+    """Read the `specification`, `priors` or `people` that `fit` stored in a posterior."""
     try:
         return json.loads(posterior["posterior"].attrs[name])
     except (KeyError, TypeError, AttributeError):
@@ -27,12 +28,24 @@ def stored(posterior: Any, name: str) -> Any:
 
 
 def notices(posterior: Any) -> list[str]:
-    """What a careful reader of a posterior from `fit` should know, as in `FitResult.notices`."""
+    """List what a reader of a posterior should know about its fit, as `FitResult.notices` does.
+
+    Args:
+        posterior: The result of `bayes.fit`.
+
+    Returns:
+        The text of each notice. The list is empty if there are none.
+
+    Example:
+        >>> posterior = fpt.bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
+        >>> lines = notices(posterior)  # doctest: +SKIP
+    """
     stored(posterior, "specification")
     return json.loads(posterior["posterior"].attrs.get("notices", "[]"))
 
 
 def _rows(posterior: Any, name: str, parameter: str) -> pd.DataFrame:
+    """Summarise the variable `name`, with a row for each person and term, indexed by person."""
     draws = posterior["posterior"][name]
     axis = next((dim for dim in draws.dims if dim.endswith("_term")), None)
     terms = ["Intercept"] if axis is None else draws[axis].values.tolist()
@@ -53,12 +66,21 @@ def _rows(posterior: Any, name: str, parameter: str) -> pd.DataFrame:
 
 
 def summary(posterior: Any, people: bool = False) -> pd.DataFrame:
-    """Posterior means as `estimate`, with `se`, a central 95% interval, `r_hat` and bulk `ess`.
+    """Tabulate a posterior's means, intervals and convergence diagnostics.
 
     Args:
-        posterior: From `fit`.
+        posterior: The result of `bayes.fit`.
         people: Whether to give each person's coefficients, beside the `by` columns. Otherwise each
             row's `quantity` is the population's `mean` or `sd`, or a value that is `shared`.
+
+    Returns:
+        A table by `parameter` and `term`. `estimate` and `se` are the posterior mean and standard
+        deviation, and `lower` and `upper` a central 95% interval. `r_hat` and the bulk effective
+        sample size `ess` say how well the chains mixed.
+
+    Example:
+        >>> posterior = fpt.bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
+        >>> table = summary(posterior, people=True)  # doctest: +SKIP
     """
     specification, parts = stored(posterior, "specification"), []
     settings = {**specification["params"], "lapse": specification["lapse"]}
@@ -80,7 +102,7 @@ def summary(posterior: Any, people: bool = False) -> pd.DataFrame:
 
 
 class Diagnosis(NamedTuple):
-    """Over all variables of the posterior."""
+    """The largest R-hat and smallest effective sample size of any variable, and the divergences."""
 
     r_hat: float
     ess: float
@@ -98,7 +120,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(posterior: Any) -> Diagnosis:
-    def every(measure: Any) -> np.ndarray:
+    def every(measure: Callable[[Any], Any]) -> np.ndarray:
         return np.concatenate([np.ravel(x) for x in measure(posterior).data_vars.values()])
 
     divergences = int(posterior["sample_stats"]["diverging"].sum())
@@ -106,7 +128,7 @@ def diagnose(posterior: Any) -> Diagnosis:
 
 
 def describe(posterior: Any) -> str:
-    """The population's estimates, and how well the chains mixed."""
+    """Format the population's estimates, and how well the chains mixed, as text."""
     specification, table = stored(posterior, "specification"), summary(posterior)
     rows = [["parameter", "term", "quantity", "estimate", "se", "2.5%", "97.5%", "R-hat", "ESS"]]
     for row in table.itertuples():
@@ -120,7 +142,16 @@ def describe(posterior: Any) -> str:
 
 
 def save(posterior: Any, path: str | os.PathLike[str]) -> None:
-    """Write netCDF, for `arviz.from_netcdf`. An existing file is replaced whole or not at all."""
+    """Write a posterior as netCDF, which `arviz.from_netcdf` reads.
+
+    Args:
+        posterior: The result of `bayes.fit`.
+        path: The file. An existing one is replaced whole or not at all.
+
+    Example:
+        >>> posterior = fpt.bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
+        >>> save(posterior, "posterior.nc")  # doctest: +SKIP
+    """
     stored(posterior, "specification")
     with _files.replacing(path) as file, tempfile.TemporaryDirectory() as folder:
         posterior.to_netcdf(str(draft := Path(folder) / "posterior.nc"), engine="h5netcdf")

@@ -1,4 +1,4 @@
-"""`Cluster`."""
+"""`Cluster`, which spreads sampling and mapped functions over processes and devices."""
 
 import dataclasses
 import math
@@ -22,7 +22,7 @@ _CHUNKS, MOST_DRAWS = 64, 2**18
 
 
 def _rows(tree: Any, rank: int, rows: np.ndarray) -> Any:
-    """The lanes of a process or its options that are in these rows of the leading axis."""
+    """Take these rows of each array, in a process or its options, that has the leading axis."""
 
     def cut(x: Any) -> Any:
         if isinstance(x, Function):
@@ -41,10 +41,14 @@ class Cluster:
 
     Args:
         coordinator: For a job started by hand, the `"host:port"` where the first process listens.
-        processes: How many there are in that job.
-        rank: Which this one is, from 0.
+        processes: How many processes that job has.
+        rank: The number of this process in that job, from 0.
         devices: How many CPU devices this process has; by default one, which uses all its cores.
         timeout: How many seconds to wait for the others to start.
+
+    Example:
+        >>> with Cluster() as cluster:  # doctest: +SKIP
+        ...     result = fpt.fit(trials, {"v": "0 + coh"}, by="subject", cluster=cluster)
     """
 
     def __init__(
@@ -65,16 +69,17 @@ class Cluster:
 
     @property
     def rank(self) -> int:
-        """This process's number. Let 0 print and save."""
+        """This process's number, from 0. Let only process 0 print and save."""
         return self._own.rank
 
     @property
     def processes(self) -> int:
+        """The number of processes in the job."""
         return self._own.processes
 
     @property
     def devices(self) -> int:
-        """How many there are in all processes."""
+        """The number of devices in all processes together."""
         return len(self._own.devices)
 
     def __repr__(self) -> str:
@@ -90,7 +95,7 @@ class Cluster:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self._joined or error is None:
             self.close()
         elif isinstance(error, Exception) and not isinstance(error, exchange.Lost):
@@ -106,9 +111,22 @@ class Cluster:
         chunk: int | None = None,
         **options: Any,
     ) -> Passage:
-        """`process.sample`, in chunks of the leading axis, as NumPy arrays.
+        """Draw from a process on all devices, in chunks of the leading axis.
 
-        Each chunk has its own key, so the draws depend on `chunk`, its number of rows.
+        Args:
+            process: A process, such as a `DDM`.
+            key: A JAX random key, the same in every process of the job.
+            shape: The whole shape of the result; by default that of the parameters.
+            chunk: The number of rows in a chunk. Each chunk has its own key, so the draws depend
+                on this. By default there are 64 chunks, or more if those would be large.
+            **options: Passed to `process.sample`, such as `method`.
+
+        Returns:
+            A `Passage` of NumPy arrays, whole in every process.
+
+        Example:
+            >>> with Cluster() as cluster:  # doctest: +SKIP
+            ...     time, choice = cluster.sample(fpt.DDM(1.0, 2.0), jax.random.key(0), 10**8)
         """
         team, key = team_of(self), _checks.checked_key(key)
         if not (dataclasses.is_dataclass(process) and hasattr(process, "sample")):
@@ -136,7 +154,20 @@ class Cluster:
         return Passage(*found)  # type: ignore[arg-type]
 
     def map(self, function: Callable[..., Any], *arguments: Any, chunk: int = 256) -> Any:
-        """`jax.vmap(function)(*arguments)` as NumPy arrays, `chunk` rows to a device at a time."""
+        """Compute `jax.vmap(function)(*arguments)`, with its rows spread over all devices.
+
+        Args:
+            function: A function of one row of each argument, which JAX can trace.
+            *arguments: Arrays, keys or pytrees of them, which share a leading axis.
+            chunk: How many rows a device takes at a time.
+
+        Returns:
+            What `function` returns, stacked as NumPy arrays, whole in every process.
+
+        Example:
+            >>> with Cluster() as cluster:  # doctest: +SKIP
+            ...     means = cluster.map(lambda v: fpt.DDM(v, 2.0).mean(), np.linspace(0, 3, 1000))
+        """
         team, (leaves, tree) = team_of(self), jax.tree.flatten(arguments)
         lengths = {np.shape(x)[:1] for x in leaves}
         if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -179,14 +210,15 @@ class Cluster:
 
 
 def _store(whole: list[np.ndarray], parts: Sequence[np.ndarray], first: int, length: int) -> None:
-    """Put parts in their rows of arrays that are made on first need, less any padding."""
+    """Copy a chunk, less its padding, into the arrays of `whole`, allocating them at first."""
     if not whole:
         whole += [np.empty((length, *part.shape[1:]), part.dtype) for part in parts]
     for array, part in zip(whole, parts, strict=True):
         array[first : first + len(part)] = part[: length - first]
 
 
-def team_of(cluster: Any) -> Team:
+def team_of(cluster: Cluster | None) -> Team:
+    """The team of an open cluster, or this process alone for None."""
     if cluster is None:
         return Team.alone()
     if not isinstance(cluster, Cluster):

@@ -16,7 +16,16 @@ from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER
 from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
 from jaxfpt.diffusion.evaluation import Task
 from jaxfpt.extend import parameter, setting
-from jaxfpt.process import DRAWN_STEPS, Cost, Drawing, Passage, Paths, Shape, drawing_between
+from jaxfpt.process import (
+    DRAWN_STEPS,
+    Cost,
+    Drawing,
+    Numbers,
+    Passage,
+    Paths,
+    Shape,
+    drawing_between,
+)
 from jaxfpt.wiener.parameters import T0
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
@@ -33,9 +42,9 @@ class Diffusion(extend.BaseProcess):
 
     Attributes:
         drift: A number, or a function of `(x, t)`.
-        noise: Likewise; positive.
+        noise: A positive number, or a function of `(x, t)`.
         upper: A number, or a function of `t`. Infinite for none.
-        lower: Likewise. Boundaries that meet end the process.
+        lower: A number, or a function of `t`. Boundaries that meet end the process.
         x0: The start.
         t0: Non-decision time, added to every passage time.
         horizon: When to stop waiting. It must be finite unless passage is certain.
@@ -47,6 +56,10 @@ class Diffusion(extend.BaseProcess):
             solver finds what lasts 1 ms by itself, in the first 10 s. Declare anything shorter, a
             long train of jumps, and any jump whose time is to be differentiated. Each time is a
             number, or an array that broadcasts like a parameter.
+
+    Example:
+        >>> leaky = Diffusion(lambda x, t: 1.0 - 0.5 * x, upper=1.0, lower=-1.0, t0=0.3)
+        >>> collapsing = Diffusion(1.0, upper=lambda t: 1 - t / 2, lower=lambda t: t / 2 - 1)
     """
 
     drift: _OfState = parameter(_checks.REAL, role="drift")
@@ -61,7 +74,7 @@ class Diffusion(extend.BaseProcess):
     nodes: int | None = setting(None)
     jumps: Sequence[ArrayLike] | ArrayLike = field(default=(), kw_only=True)
 
-    # The solver's level of refinement and its slack, where a fit has set them.
+    # A fit sets this to the solver's level of refinement, and a factor on the error it allows.
     _effort = None
 
     def __post_init__(self) -> None:
@@ -69,7 +82,7 @@ class Diffusion(extend.BaseProcess):
 
     @property
     def choices(self) -> tuple[int, ...]:  # type: ignore[override]
-        """The choices that can occur."""
+        """The choices that can occur: 0 if the lower boundary absorbs, and 1 if the upper does."""
         return fields.choices(vars(self))
 
     @property
@@ -79,7 +92,7 @@ class Diffusion(extend.BaseProcess):
 
     @property
     def is_solved(self) -> bool:
-        """True: the density comes from the Fokker-Planck solver."""
+        """Always true, since the density comes from the Fokker-Planck solver."""
         return True
 
     @property
@@ -88,12 +101,13 @@ class Diffusion(extend.BaseProcess):
         return _checks.is_traced(self.horizon) or bool(np.any(np.asarray(self.horizon) < np.inf))
 
     def with_effort(self, level: int, slack: ArrayLike) -> Self:
-        """The process at this level of the solver's refinement, with `slack` times the error."""
+        """Copy the process, with its solver at this `level` and allowed `slack` times the error."""
         other = copy.copy(self)
         vars(other)["_effort"] = level, slack
         return other
 
-    def _task(self, level: int, *arguments: Any) -> Task:
+    def _task(self, level: int, *arguments: Numbers) -> Task:
+        """Gather what a kernel needs at this level of refinement, unless a fit has set another."""
         model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
         level, slack = self._effort or (level, 1.0)
         return Task(model, t0, slack, solver.resolution(model, self.accuracy, self.nodes, level))
@@ -102,12 +116,13 @@ class Diffusion(extend.BaseProcess):
         self,
         kernel: Callable[..., tuple[Any, Array]],
         *arguments: Any,
-        solve: tuple[Any, bool] | None = (0.0, True),
+        solve: tuple[Numbers, bool] | None = (0.0, True),
         **static: Any,
     ) -> Any:
-        """The kernel's result, from the first resolution that is fine enough.
+        """Run a kernel at ever finer resolutions, and return the first result that is accurate.
 
-        `solve` is the time that it needs the solver to reach, and whether it needs the rest too.
+        `solve` is the time up to which the kernel needs the solution, and whether it needs the
+        remainder of the distribution too. It is None for a kernel that does not use the solver.
         """
         given = jax.tree.leaves(arguments)
         floats = [x for x in given if not _checks.is_key(x)]
@@ -124,22 +139,25 @@ class Diffusion(extend.BaseProcess):
             faults.report(fault)
         return result
 
-    def _arguments(self, **arguments: Any) -> tuple[Any, Any]:
+    def _arguments(self, **arguments: Numbers) -> tuple[Numbers, Numbers]:
         if arguments.get("choice", ABSENT) is None:
             if len(self.choices) > 1:
                 raise ValueError("this process has two boundaries, so say which: give a choice")
             arguments["choice"] = self.choices[0]
         return _checks.arguments(self, **arguments)
 
-    def _possible(self, choice: Any, name: str = "choice") -> Any:
-        """A choice to condition on."""
+    def _possible(self, choice: ArrayLike | None, name: str = "choice") -> ArrayLike | None:
+        """Return a choice to condition on, after checking that its boundary absorbs."""
         if len(self.choices) == 1 and choice is not None and _checks.can_refuse(choice):
             (only,), upper = self.choices, np.asarray(_checks.checked_choice(choice, name)) == 1
             if np.any(upper != only):
                 raise ValueError(f"{name} must be {only}: only that boundary absorbs")
         return choice
 
-    def _prepare(self, shape: Any, method: str, options: dict[str, Any]) -> tuple[Any, ...]:
+    def _prepare(
+        self, shape: Shape, method: str, options: dict[str, Any]
+    ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Numbers]]:
+        """Check the arguments of a draw, and return its shape, method and array-valued options."""
         self._possible(options.get("given"), "given")
         parsed, arrays = methods.parse(self._task(0).model, method, options)
         return (
@@ -148,9 +166,11 @@ class Diffusion(extend.BaseProcess):
             arrays,
         )
 
-    def _draw(self, key: Array, shape: Any, method: str, options: Any, with_cost: bool) -> Any:
+    def _draw(
+        self, key: Array, shape: Shape, method: str, options: dict[str, Any], with_cost: bool
+    ) -> tuple[Passage, Cost]:
         whole, parsed, arrays = self._prepare(shape, method, options)
-        static = {"shape": whole, "method": parsed, "with_cost": with_cost}
+        static: dict[str, Any] = {"shape": whole, "method": parsed, "with_cost": with_cost}
         if parsed.name != "inversion":
             static["solve"] = None
         return self._run(sampling.sample, _checks.checked_key(key), arrays, **static)
@@ -168,13 +188,36 @@ class Diffusion(extend.BaseProcess):
                 Approximate, and not differentiable: `"euler"`, `"random_walk"` and `"piecewise"`.
             **options: `given`, a choice to condition on; `before`, a time to condition on passage
                 by; `dt` for steps; and more for each method, in docs/diffusion.md.
+
+        Returns:
+            A `Passage` of response times, `t0` included, and choices: 1 for the upper boundary
+            and 0 for the lower.
+
+        Example:
+            >>> process = Diffusion(1.0, upper=1.0, lower=-1.0)
+            >>> time, choice = process.sample(jax.random.key(0), 100, "euler", dt=0.001)
         """
         return self._draw(key, shape, method, options, with_cost=False)[0]
 
     def sample_with_cost(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
     ) -> tuple[Passage, Cost]:
-        """The draws of `sample`, and the steps, proposals, rounds and points that each took."""
+        """Draw as `sample` does, and count the work that each draw took.
+
+        Args:
+            key: A JAX random key.
+            shape: The whole shape of the result; by default that of the parameters.
+            method: Any method of `sample`.
+            **options: The options of that method.
+
+        Returns:
+            The `Passage` that `sample` gives, and a `Cost` with the steps, proposals, rounds and
+            points of each draw.
+
+        Example:
+            >>> process = Diffusion(1.0, upper=1.0, lower=-1.0)
+            >>> passage, cost = process.sample_with_cost(jax.random.key(0), 100, "euler", dt=0.001)
+        """
         return self._draw(key, shape, method, options, with_cost=True)
 
     def paths(
@@ -186,39 +229,99 @@ class Diffusion(extend.BaseProcess):
         horizon: float | None = None,
         **options: Any,
     ) -> Paths:
-        """The whole paths behind the draws of a stepping method, up to `horizon` or its own."""
+        """Simulate the whole paths behind the draws of a stepping method.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the batch of paths; by default that of the parameters.
+            method: `"euler"` or `"random_walk"`.
+            horizon: How much decision time to record; by default the process's own `horizon`.
+            **options: The step `dt`, which is required, and `correction` for `"euler"`. `dt` and
+                `horizon` fix the size of the result, so they must be plain numbers.
+
+        Returns:
+            `Paths`, whose positions `[..., step]` are NaN after the path has ended.
+
+        Example:
+            >>> process = Diffusion(1.0, upper=1.0, lower=-1.0)
+            >>> paths = process.paths(jax.random.key(0), 5, horizon=2.0, dt=0.01)
+        """
         _checks.one_of("method", method, _methods.STEPPING)
         whole, parsed, arrays = self._prepare(shape, method, options)
         until = self.horizon if horizon is None else horizon
         count = _methods.recorded_steps(parsed, until, arrays["dt"], whole)
-        static = {"shape": whole, "method": parsed, "count": count, "solve": None}
+        static: dict[str, Any] = {"shape": whole, "method": parsed, "count": count, "solve": None}
         return self._run(sampling.paths, _checks.checked_key(key), arrays["dt"], **static)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
-        """For `plots.paths`: `n` paths over this much decision time."""
+        """Give `plots.paths` the `n` paths that it draws, over `horizon` of decision time."""
         paths = self.paths(key, n, horizon=horizon, dt=horizon / DRAWN_STEPS)
         return drawing_between(paths, self.t0, self.lower, self.upper, horizon)
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-        """For `expect`: a passage at each boundary and none at all, and the chance of each."""
+        """Give `expect` a passage at each boundary and none at all, and the probability of each."""
         return self._run(sampling.outcomes, key, shape=shape)
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint log density of time and choice; `-inf` up to `t0` and past the horizon."""
+        """The joint log density of a response time and a choice, from the Fokker-Planck solver.
+
+        Args:
+            time: Response times, `t0` included.
+            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
+
+        Returns:
+            Log densities in the broadcast shape of the arguments and the parameters; `-inf` up to
+            `t0` and past the horizon.
+
+        Example:
+            >>> score = Diffusion(1.0, upper=1.0, lower=-1.0).logpdf(0.6, 1)
+        """
         time, choice = self._arguments(time=time, choice=choice)
         return self._run(evaluation.logpdf, time, choice, solve=(time, False))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The probability of making this choice by this time."""
+        """The probability of making this choice by this time.
+
+        Args:
+            time: Response times, `t0` included.
+            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
+
+        Returns:
+            The defective distribution function, which rises to `probability(choice)`.
+
+        Example:
+            >>> fast_errors = Diffusion(1.0, upper=1.0, lower=-1.0).cdf(0.6, 0)
+        """
         return self._run(evaluation.cdf, *self._arguments(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
-        """The log probability of no passage by this time."""
+        """The log survival function: the log probability of no passage by this time.
+
+        Args:
+            time: Response times, `t0` included.
+
+        Returns:
+            Log probabilities, which are the log-likelihoods of trials censored at these times.
+
+        Example:
+            >>> missed = jnp.exp(Diffusion(1.0, upper=1.0, lower=-1.0).logsf(2.0))
+        """
         time, _ = self._arguments(time=time)
         return self._run(evaluation.logsf, time, solve=(time, True))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The time by which a fraction `p` of the trials with this choice have ended."""
+        """The time by which a fraction `p` of the trials with this choice have ended.
+
+        Args:
+            p: Fractions from 0 to 1 of the trials that end in this choice.
+            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
+
+        Returns:
+            Response times, `t0` included. The arguments and parameters broadcast.
+
+        Example:
+            >>> median = Diffusion(1.0, upper=1.0, lower=-1.0).quantile(0.5, 1)
+        """
         return self._run(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
 
     def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:

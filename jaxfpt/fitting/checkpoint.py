@@ -5,7 +5,6 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,8 +16,10 @@ from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.structure import Structure
 
 
-def fingerprint(study: Study, structure: Structure, groups: list[GroupTrials], effort: Any) -> str:
-    """Of all that the estimates depend on, and the same in every process."""
+def fingerprint(
+    study: Study, structure: Structure, groups: list[GroupTrials], effort: object
+) -> str:
+    """Hash everything that the estimates depend on, in a way that is the same in every process."""
     specification = study.specification
     settings = [(p.name, p.free, p.design.terms) for p in specification.estimated]
     text = repr(
@@ -47,7 +48,7 @@ def _header(fingerprint: str) -> bytes:
 
 
 def opened(path: str | os.PathLike[str], fingerprint: str) -> bytes:
-    """The whole lines of this fit's checkpoint, which is made if there is none."""
+    """Open this fit's checkpoint, or create it, and return its complete lines after the header."""
     header = _header(fingerprint)
     if not Path(path).is_file():
         with _files.replacing(path) as file:
@@ -58,13 +59,14 @@ def opened(path: str | os.PathLike[str], fingerprint: str) -> bytes:
                 f"{os.fspath(path)} is not a checkpoint of this fit: the trials, the model or the "
                 "version of jaxfpt differ, or it is another file. Name a new one, or delete it"
             )
-        # A line that was cut short by a kill is done again.
+        # Drop a last line that was cut short by a kill, so that its batch is fitted again.
         lines = file.read().rpartition(b"\n")[0]
         file.truncate(len(header) + len(lines) + bool(lines))
     return lines
 
 
 def finished(path: str | os.PathLike[str], lines: bytes) -> dict[int, Arrays]:
+    """Parse a checkpoint's lines into the arrays of each finished batch, by its number."""
     try:
         return {
             number: list(map(np.array, parts))
@@ -75,6 +77,7 @@ def finished(path: str | os.PathLike[str], lines: bytes) -> dict[int, Arrays]:
 
 
 def add(path: str | os.PathLike[str], batches: dict[int, Arrays]) -> None:
+    """Append finished batches to a checkpoint, and flush them to the disk."""
     with open(path, "a") as file:
         for number, parts in batches.items():
             file.write(json.dumps([number, [part.tolist() for part in parts]]) + "\n")

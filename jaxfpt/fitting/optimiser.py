@@ -12,20 +12,29 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt.process import Numbers
 
 # The usual constants of the Wolfe conditions (Nocedal and Wright 2006, section 3.1).
 _DECREASE, _CURVATURE = 1e-4, 0.9
 _OVERSHOOT = 10
-# Steps remembered for each parameter, and at most: each costs time in every later step.
+# L-BFGS remembers this many steps per parameter, up to a limit, since each slows every later step.
 _MEMORY_EACH, _MEMORY = 3, 16
-# After this many lengths along one line, any decrease will do; after three times as many, give up.
+# After this many trial steps a line search accepts any decrease, and after thrice as many it fails.
 _TRIES = 12
-# Steps in a row that may gain nothing beyond rounding.
+# The search stops after this many steps in a row that gain nothing beyond rounding error.
 _PATIENCE = 8
 
 
 class Minimum(NamedTuple):
-    """Where `minimize` stopped. `steps` counts evaluations of the loss."""
+    """The result of `minimize`.
+
+    Attributes:
+        params: The pytree at which the search stopped.
+        loss: The loss there.
+        gradient: The gradient there, a pytree like `params`.
+        steps: How many times the loss was evaluated.
+        converged: Whether the loss is finite and the gradient is within the tolerance.
+    """
 
     params: Any
     loss: Array
@@ -41,7 +50,7 @@ class _Point(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """A search along `direction` for a length between `short` and `long`."""
+    """The state of a line search along `direction`, with the step bracketed in `[short, long]`."""
 
     direction: Array
     length: Array
@@ -53,7 +62,7 @@ class _Line(NamedTuple):
 class _Descent(NamedTuple):
     point: _Point
     line: _Line
-    memory: Any
+    memory: optax.OptState
     steps: Array
     idle: Array
     extra: Any  # what the loss gave besides its value, at the last evaluation
@@ -83,6 +92,14 @@ def minimize(
             solver does. L-BFGS then goes by the gradient over differences this small.
         key: If given, the loss is called as `loss(params, key)`: with a new key at each step of an
             `optimizer`, and with this one throughout for L-BFGS, which needs a fixed function.
+
+    Returns:
+        A `Minimum`. Failure raises nothing, so read its `converged`.
+
+    Example:
+        >>> found = minimize(lambda p: (p["x"] - 3.0) ** 2, {"x": 0.0})
+        >>> print(f"{found.params['x']:.2f}")
+        3.00
     """
     with_nothing = partial(_with_nothing_more, loss)
     return minimize_with_extra(
@@ -104,10 +121,10 @@ def minimize_with_extra(
     noise: ArrayLike = 0.0,
     key: Array | None = None,
 ) -> tuple[Minimum, Any]:
-    """As `minimize`, for a loss that returns its value and something like `extra`.
+    """Minimise as `minimize` does a loss that returns its value and auxiliary data like `extra`.
 
-    L-BFGS hands back the extra of its last evaluation, so that no second copy of the loss need be
-    compiled to get it. After one step, that is the extra at `init`.
+    L-BFGS hands back the auxiliary data of its last evaluation, so that no second copy of the loss
+    need be compiled to get them. With `max_steps=1`, they are the data at `init`.
     """
     start, unravel = ravel_pytree(
         jax.tree.map(lambda x: jnp.asarray(x, _checks.float_type(x)), init)
@@ -142,9 +159,9 @@ def _lbfgs(
     extra: Any,
     flat: Callable[[_Point], Array],
     max_steps: ArrayLike,
-    noise: Any,
+    noise: Numbers,
 ) -> tuple[_Point, Array, Any]:
-    """optax's L-BFGS directions, with the line search folded into the one loop.
+    """Run L-BFGS with optax's directions, and with the line search folded into the one loop.
 
     `optax.lbfgs` holds two copies of the loss and nests its search, which takes longer to compile,
     and makes every lane of a `vmap` wait for the longest search at each step.
@@ -167,7 +184,7 @@ def _lbfgs(
         # The same test for a parabola with these two slopes (Hager and Zhang 2005).
         lower |= (new.loss < old.loss + noise) & (new_slope <= -0.8 * slope)
         lower = lower & jnp.isfinite(new.loss + new_slope)
-        # Far up the side of a barrier, the loss may be lower and still a poor place to stand.
+        # Reject a step that overshoots far up a steep barrier, even if the loss is lower there.
         lower = lower & ((new_slope < -_OVERSHOOT * slope) | (line.tries >= _TRIES))
         curved = new_slope >= _CURVATURE * slope
         accept = (lower & (curved | (line.tries >= _TRIES))) | (state.steps == 0)
@@ -212,7 +229,9 @@ def _follow(
     """Apply an optimiser's updates, which see the user's own pytree."""
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(state: tuple[_Point, Array, Array, Any]) -> tuple[_Point, Array, Array, Any]:
+    def step(
+        state: tuple[_Point, Array, Array, optax.OptState],
+    ) -> tuple[_Point, Array, Array, optax.OptState]:
         _, steps, x, memory = state
         point, _ = evaluate(steps, x)
         params, gradient = unravel(x), unravel(point.gradient)

@@ -18,18 +18,20 @@ from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.optimiser import minimize_with_extra
 from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
+from jaxfpt.process import Numbers
 
 # A call makes up to this many searches for each group that a batch can hold.
 _SEARCHES = 8
-# A plain sum of this many scores is as exact as a search needs.
+# Up to this many rows, a plain sum of their scores is as accurate as a search needs.
 _FEW_ROWS = 512
 
-# A solver's loss is smooth to this, so searches end sooner: at first only to tell the best start.
+# A solver's loss has this much numerical noise, so its searches have a looser tolerance. The rough
+# tolerance is for the first pass, which only has to pick the best start.
 _SOLVER_NOISE, _SOLVER_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-6, 5e-4
 
 
 class _Stop(NamedTuple):
-    """When a search ends: the arguments of `minimize`."""
+    """The stopping rule of a search, as arguments of `minimize`."""
 
     max_steps: int
     tolerance: float = 1e-7
@@ -37,19 +39,21 @@ class _Stop(NamedTuple):
 
 
 class _Jobs(NamedTuple):
-    group: Any
-    size: Any
-    start: Any
+    """The searches to run, one per row: a group, typical sizes, a start and any penalty."""
+
+    group: Numbers
+    size: Numbers
+    start: Numbers
     penalty: Penalty | None
 
 
 class Found(NamedTuple):
-    """Where each search ended."""
+    """The optimiser's coordinates `x`, the loss and its gradient at the end of each search."""
 
-    x: Any
-    loss: Any
-    gradient: Any
-    values: Any  # of the anchors
+    x: Numbers
+    loss: Numbers
+    gradient: Numbers
+    values: Numbers  # the parameters at their anchors, as `loss.anchor_values` gives them
 
     def rows(self, which: Any) -> "Found":
         return Found._make(part[which] for part in self)
@@ -58,13 +62,16 @@ class Found(NamedTuple):
 def _run_jobs(
     structure: Structure,
     groups: Group,
-    bounds: tuple[Any, Any],
-    slack: Any,
+    bounds: tuple[Numbers, Numbers],
+    slack: Numbers,
     stop: _Stop,
     jobs: _Jobs,
     count: int,
 ) -> tuple[Found, Array]:
-    """Where the first `count` jobs end; and each row's score at its group's last evaluation."""
+    """Run the first `count` searches, one after another.
+
+    Returns where they end, and the scores `[group, row]` from each group's last evaluation.
+    """
 
     def run(i: int, results: tuple[Found, Array]) -> tuple[Found, Array]:
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
@@ -94,7 +101,7 @@ _scores = jax.jit(loss.scores, static_argnums=0)
 
 
 class Problem(NamedTuple):
-    """A batch, and the coordinates of each of its groups."""
+    """A batch of groups to fit, with the bounds transform of each."""
 
     structure: Structure
     batch: Batch
@@ -109,17 +116,20 @@ class Problem(NamedTuple):
         return self.structure, group, self.transform.rows(i)
 
     def scores(self, i: int, points: np.ndarray) -> np.ndarray:
-        """Those of each row of one group, at each point."""
+        """Evaluate the score of each row of group `i` at each of the points, as `[point, row]`."""
         own = self.of_group(i)
         return np.array([_scores(*own, self.slack, x) for x in points])
 
-    def with_groups(self, **changes: Any) -> "Problem":
-        """With other arrays, of the same shapes, in some fields of the batch's groups."""
+    def with_groups(self, **changes: Numbers) -> "Problem":
+        """Replace some fields of the batch's groups by other arrays of the same shapes."""
         groups = self.batch.groups._replace(**jax.device_put(changes))
         return self._replace(batch=self.batch._replace(groups=groups))
 
     def scores_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The scores `[group, row]` of distinct groups, each at its point. Nothing compiles."""
+        """Evaluate the scores `[group, row]` of distinct groups, each at its own point.
+
+        This reuses the compiled search, so nothing new is compiled.
+        """
         jobs = _Jobs(groups, self.transform.size[groups], points, None)
         _, scores = self._call(_Stop(1), jobs, 0, len(groups))
         return np.asarray(scores)[groups]
@@ -130,7 +140,7 @@ class Problem(NamedTuple):
         return 1 if solved else _SEARCHES * max(len(self.batch.groups.rows.rt), 4)
 
     def _call(self, stop: _Stop, jobs: _Jobs, first: int, count: int) -> tuple[Found, Array]:
-        """One call of the compiled search, for `count` jobs from the `first`."""
+        """Call the compiled search once, for the `count` jobs that begin at index `first`."""
         groups, solved = self.batch.groups, self.structure.level is not None
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
         taken = np.minimum(first + np.arange(self._jobs_per_call), len(jobs.group) - 1)
@@ -161,8 +171,10 @@ class Problem(NamedTuple):
             _Jobs(groups, self.transform.size[groups], starts, penalty),
         )
         size = self._jobs_per_call
-        # An empty call goes first, and leaves the threads nothing to compile.
-        calls = [(0, 0)] * solved + [
+        # A call is its first job and its number of jobs. With a solver the calls run in threads, so
+        # an empty call goes first to compile the search for them.
+        warm_up = [(0, 0)] if solved else []
+        calls = warm_up + [
             (first, min(size, groups.size - first)) for first in range(0, groups.size, size)
         ]
         found = Found(*map(np.empty, [jobs.start.shape, groups.size, *[jobs.start.shape] * 2]))

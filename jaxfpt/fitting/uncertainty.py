@@ -1,4 +1,4 @@
-"""What the curvature at an optimum says: whether it is one, what it determines, and how well."""
+"""Convergence, identifiability and covariance, from the Hessian at the end of a search."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 # The optimiser's coordinates are of order 1. At this step, central differences of the exact
 # gradient are good to about 1e-8, and need no second, far slower, compilation.
 STEP = 1e-6
-# A solver's gradient makes small jumps where its steps change.
+# A solver's gradient makes small jumps where its time steps change, so it needs a larger step.
 SOLVER_STEP = 3e-4
 # An eigenvalue of the Hessian, scaled to unit diagonal, is zero below this.
 _FLAT = 1e-6
@@ -18,12 +18,15 @@ _GAIN = 1e-5
 
 
 class Curvature(NamedTuple):
-    """For each group. A coordinate that is held has no variance, and is neither flat nor open."""
+    """What the Hessian of each group says about its estimates.
+
+    A coordinate that is held fixed has no variance, and is neither flat nor unsettled.
+    """
 
     covariance: np.ndarray  # over the directions that are determined
-    scale: np.ndarray  # each coordinate's standard error were the others known
+    scale: np.ndarray  # each coordinate's standard error if the others were known
     flat: np.ndarray  # [group, coordinate, direction]: undetermined directions in units of `scale`
-    unsettled: np.ndarray  # which coordinates could still gain; none at an optimum
+    unsettled: np.ndarray  # the coordinates that could still lower the loss; none at an optimum
 
 
 class Stencil(NamedTuple):
@@ -39,13 +42,17 @@ class Stencil(NamedTuple):
         return cls(x[..., None, None, :] + np.stack([offsets, -offsets], axis=-3), steps)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        """`[..., coordinate, :]`, from a vector at each point."""
+        """Take central differences `[..., coordinate, :]` of a vector evaluated at each point."""
         with np.errstate(invalid="ignore"):
             return (values[..., 0, :, :] - values[..., 1, :, :]) / (2 * self.steps)
 
 
 def examine(matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> Curvature:
-    """Judge points from the Hessians and gradients of the total loss, in the coordinates `free`."""
+    """Find each group's covariance, flat directions and coordinates that have not converged.
+
+    `matrix` and `gradient` are the Hessians and gradients of the total loss. Only the coordinates
+    marked in `free` are examined.
+    """
     both, identity = free[:, None] & free[:, :, None], np.eye(free.shape[1])
     matrix, gradient = np.where(both, matrix, identity), np.where(free, gradient, 0)
     broken = ~np.isfinite(np.diagonal(matrix, 0, 1, 2) + gradient)
@@ -75,6 +82,9 @@ def examine(matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> Curva
 
 
 def undetermined(curvature: Curvature, loadings: np.ndarray) -> np.ndarray:
-    """Which linear functions `[group, function, coordinate]` change along a flat direction."""
+    """Mark the linear functions that change along a flat direction, and so are not identified.
+
+    `loadings` holds their weights, as `[group, function, coordinate]`.
+    """
     scaled = loadings * curvature.scale[:, None]
     return np.linalg.norm(scaled @ curvature.flat, axis=2) > 1e-2 * np.linalg.norm(scaled, axis=2)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +13,7 @@ from jaxfpt.gaussian import davies_harte, observables, sampling
 from jaxfpt.gaussian.covariance import Fractional
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.streams import open_streams
-from jaxfpt.process import DRAWN_STEPS, Drawing, Paths, Shape, drawing_between
+from jaxfpt.process import DRAWN_STEPS, Drawing, Numbers, Paths, Shape, drawing_between
 
 
 @extend.process
@@ -23,11 +22,15 @@ class FractionalBrownian(Questions):
 
     Attributes:
         hurst: Between 0 and 1. Under 1/2 the increments tend to reverse, and over it to persist.
-        upper: A boundary; infinite for none.
-        lower: Likewise.
+        upper: The upper boundary; `inf` for none.
+        lower: The lower boundary; `-inf` for none.
         sigma: The standard deviation at time 1.
         drift: The mean path, a smooth function of `t` that computes with `jax.numpy`.
-        horizon: The end of the path.
+        horizon: The time at which the path ends.
+
+    Example:
+        >>> fbm = FractionalBrownian(hurst=0.33, upper=0.5)
+        >>> time, choice = fbm.sample(jax.random.key(0), 100, levels=8)
     """
 
     hurst: ArrayLike = parameter(_checks.FRACTION)
@@ -40,7 +43,7 @@ class FractionalBrownian(Questions):
     def __post_init__(self) -> None:
         self._check()
 
-    def _covariance(self, cast: Any) -> Fractional:
+    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> Fractional:
         hurst = cast(self.hurst)
         return Fractional(hurst, cast(cast(self.sigma) * cast(self.horizon) ** hurst))
 
@@ -52,10 +55,21 @@ class FractionalBrownian(Questions):
         levels: int | None = None,
         steps: int | None = None,
     ) -> Paths:
-        """Whole paths of 2^`levels` steps, or of any number of `steps`, by Davies and Harte.
+        """Draw whole paths up to the horizon, by the method of Davies and Harte.
 
-        They are the paths behind `sample(method="davies_harte")`, and go on past their passage. The
-        positions are differentiable in every parameter.
+        They are the paths behind `sample(method="davies_harte")`, and go on past their passage.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the batch of paths; by default that of the parameters.
+            levels: A path has 2^`levels` steps; by default 2^16.
+            steps: Any number of steps, in place of `levels`.
+
+        Returns:
+            `Paths`, whose positions `[..., step]` are differentiable in every parameter.
+
+        Example:
+            >>> paths = FractionalBrownian(hurst=0.7).paths(jax.random.key(0), 5, steps=200)
         """
         if levels is not None and steps is not None:
             raise ValueError("give levels or steps, not both")
@@ -71,7 +85,7 @@ class FractionalBrownian(Questions):
         return sampling.paths(steps, setup, streams, valid)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
-        """For `plots.paths`: `n` paths over this much time."""
+        """Give `plots.paths` the `n` paths that it draws, up to the time `horizon`."""
         paths = self.paths(key, n, steps=DRAWN_STEPS)
         return drawing_between(paths, 0.0, self.lower, self.upper, horizon)
 
@@ -79,10 +93,20 @@ class FractionalBrownian(Questions):
 def fractional_noise(
     key: Array, shape: int | Sequence[int], hurst: ArrayLike, sigma: ArrayLike = 1.0
 ) -> Array:
-    """Fractional Gaussian noise: the increments of `FractionalBrownian` over unit times.
+    """Draw fractional Gaussian noise: the increments of `FractionalBrownian` over unit times.
 
-    The last axis of `shape` is time, and has any length. `hurst` and `sigma` broadcast against the
-    others, and the noise is differentiable in both.
+    Args:
+        key: A JAX random key.
+        shape: The shape of the result. Its last axis is time, and may have any length.
+        hurst: The Hurst exponent, between 0 and 1. It broadcasts against the other axes.
+        sigma: The standard deviation of one increment. It broadcasts as `hurst` does.
+
+    Returns:
+        The noise, which is differentiable in `hurst` and `sigma`.
+
+    Example:
+        >>> fractional_noise(jax.random.key(0), (5, 200), hurst=0.7).shape
+        (5, 200)
     """
     hurst = _checks.checked("hurst", hurst, _checks.FRACTION)
     sigma = _checks.checked("sigma", sigma, _checks.POSITIVE)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,21 +12,28 @@ from jaxfpt.extend import parameter
 from jaxfpt.gaussian.covariance import General
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.capture import capture
+from jaxfpt.process import Numbers
 
-# The covariance is checked at these fractions of the horizon: even ones, and a close cluster.
+# The covariance is checked at these fractions of the horizon: an even grid, and a close cluster.
 _CHECKED = np.append(np.linspace(0, 1, 33), 0.4 + np.linspace(0, 0.01, 16))
 
 
 @extend.process
 class GaussianProcess(Questions):
-    """A continuous Gaussian process. If its start is random and outside, it passes at time 0.
+    """A continuous Gaussian process, given by its covariance function.
+
+    If its start is random and falls beyond a boundary, it passes at time 0.
 
     Attributes:
         covariance: A function of two times `(s, t)` that computes with `jax.numpy`.
-        upper: A boundary; infinite for none.
-        lower: Likewise.
+        upper: The upper boundary; `inf` for none.
+        lower: The lower boundary; `-inf` for none.
         drift: The mean path, a smooth function of `t`.
-        horizon: The end of the path.
+        horizon: The time at which the path ends.
+
+    Example:
+        >>> bridge = GaussianProcess(lambda s, t: jax.numpy.minimum(s, t) - s * t, upper=0.5)
+        >>> time, choice = bridge.sample(jax.random.key(0), 10, levels=6)
     """
 
     covariance: Callable[[Array, Array], ArrayLike]
@@ -41,15 +47,16 @@ class GaussianProcess(Questions):
         self._check()
         self._check_definite()
 
-    def _covariance(self, cast: Any) -> General:
+    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> General:
         return General(vars(self)["covariance"], cast(self.horizon))
 
-    def _starts_fixed(self) -> Any:
+    def _starts_fixed(self) -> Numbers:
         function = vars(self)["covariance"]
         variance = function.concrete(0.0, 0.0)
         return (function(0.0, 0.0) if variance is None else variance) == 0
 
     def _check_definite(self) -> None:
+        """Refuse a concrete covariance that is not finite, symmetric and positive definite."""
         if _checks.is_traced(self.horizon):
             return
         rank = len(_checks.common_shape(covariance=self.covariance, horizon=self.horizon))

@@ -1,5 +1,6 @@
 """What can be drawn from any Gaussian process."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,13 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt.extend.processes import check_fields, parameters_of
 from jaxfpt.gaussian import buffers, observables, sampling
+from jaxfpt.gaussian.covariance import Covariance
+from jaxfpt.gaussian.observables import Observable
 from jaxfpt.gaussian.setup import Outcome, Setup
 from jaxfpt.numerics.capture import capture
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams
-from jaxfpt.process import Cost, Passage, Shape
+from jaxfpt.process import Cost, Numbers, Passage, Shape
 
 _NO_DERIVATIVE = (
     "a time read from a rough path jumps as the parameters change, so its derivative would be "
@@ -24,7 +27,15 @@ _NO_DERIVATIVE = (
 
 
 class Maximum(NamedTuple):
-    """When a path was highest, and how high."""
+    """The highest point of each path, as the method `maximum` returns it.
+
+    Attributes:
+        time: When the path was highest.
+        value: How high it was then.
+
+    Example:
+        >>> time, value = fpt.FractionalBrownian(0.33).maximum(jax.random.key(0), 100, levels=8)
+    """
 
     time: Array
     value: Array
@@ -33,13 +44,16 @@ class Maximum(NamedTuple):
 class Refinement(NamedTuple):
     """The points behind one draw by bisection, in the order they were drawn.
 
+    The method `refinement` returns it, and has an example.
+
     Attributes:
-        time: Of each point.
-        position: Its value.
-        level: That of the coarsest grid that holds it.
-        variance: Its variance, given the points before it.
-        strips: For each level, how near a boundary a bridge of that level is critical.
-        passage: The draw.
+        time: The time of each point.
+        position: The value of the path at each point.
+        level: The level of the coarsest grid that holds each point.
+        variance: The variance of each point, given the points drawn before it.
+        strips: For each level, the width of the critical strip: a bridge of that level that comes
+            this near a boundary is bisected.
+        passage: The first passage that was drawn.
     """
 
     time: np.ndarray
@@ -62,24 +76,25 @@ class Questions:
     and with `with_cost=True` they return a `Cost` as well.
     """
 
-    upper: Any
-    lower: Any
+    upper: Numbers
+    lower: Numbers
     drift: Any
-    horizon: Any
+    horizon: Numbers
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the fields, and the numbers that they close over, broadcast to."""
         return _checks.common_shape(**vars(self))
 
-    def _covariance(self, cast: Any) -> Any:
+    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> Covariance:
         raise NotImplementedError
 
-    def _starts_fixed(self) -> Any:
-        """Whether the start is that of the drift, and not random."""
+    def _starts_fixed(self) -> Numbers:
+        """Whether the path starts exactly at `drift(0)`, and not at a random value."""
         return np.True_
 
     def _check(self) -> None:
+        """Check the fields, capture the drift, and refuse a fixed start beyond a boundary."""
         fields = vars(self)
         check_fields(self)
         if self.drift is not None:
@@ -90,7 +105,7 @@ class Questions:
                 )
             fields["drift"] = capture("drift", self.drift, ("t",))
         _checks.common_shape(**fields)
-        start: Any = np.zeros(()) if self.drift is None else self.drift.concrete(0.0)
+        start: Numbers = np.zeros(()) if self.drift is None else self.drift.concrete(0.0)
         if start is not None:
             _checks.checked("drift at time 0", start, _checks.REAL)
         fixed = self._starts_fixed()
@@ -110,18 +125,18 @@ class Questions:
                     )
 
     def _prepare(
-        self, key: Array, shape: Shape, observable: Any, **arguments: Any
-    ) -> tuple[Setup, Streams, Any]:
-        """The setup, the streams, and which lanes are valid."""
+        self, key: Array, shape: Shape, observable: Observable, **arguments: Numbers
+    ) -> tuple[Setup, Streams, Numbers]:
+        """Return the setup of a draw, its random streams, and where its parameters are valid."""
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arguments))
         dtype = _checks.float_type(self, arguments)
 
-        def cast(x: Any) -> Any:
+        def cast(x: Numbers) -> Numbers:
             return (jnp if _checks.is_traced(x) else np).asarray(x, dtype)
 
         observable = jax.tree.map(cast, observable)
         setup = Setup(self._covariance(cast), self.drift, cast(self.horizon), observable)
-        valid: Any = np.True_
+        valid: Numbers = np.True_
         for name, declared in parameters_of(self).items():
             valid = valid & declared.allowed.holds(cast(getattr(self, name)))
         for x in arguments.values():
@@ -133,14 +148,21 @@ class Questions:
         return setup, open_streams(_checks.checked_key(key), whole), valid
 
     def _scaled(self, setup: Setup, found: Outcome) -> Outcome:
-        """With its time in the process's own unit, and a guard against differentiation."""
+        """Convert times from fractions of the horizon, and make differentiating them an error."""
         values = found.time * setup.horizon, found.value
         time, value = (not_differentiable(x, setup, _NO_DERIVATIVE) for x in values)
         return found._replace(time=time, value=value)
 
     def _ask(
-        self, observable: Any, key: Array, shape: Shape, method: str, options: Any, **arguments: Any
+        self,
+        observable: Observable,
+        key: Array,
+        shape: Shape,
+        method: str,
+        options: dict[str, Any],
+        **arguments: Numbers,
     ) -> Outcome:
+        """Draw an observable of the path, such as its first passage or its maximum."""
         setup, streams, valid = self._prepare(key, shape, observable, **arguments)
         found = sampling.draw(*sampling.parse(setup, method, options), setup, streams, valid)
         return self._scaled(setup, found)
@@ -164,13 +186,31 @@ class Questions:
             **options: `levels=16`, for 2^levels steps. For bisection, `tolerance=1e-9`, the chance
                 that a bridge which is passed over did matter; and the points that a draw may take:
                 `buffer=4096` at first, and `max_points=16384`, past which its time is NaN.
+
+        Returns:
+            A `Passage` of times and choices: 1 for the upper boundary and 0 for the lower.
+
+        Example:
+            >>> fbm = fpt.FractionalBrownian(0.33, upper=0.5)
+            >>> time, choice = fbm.sample(jax.random.key(0), 100, levels=8)
         """
         return self.sample_with_cost(key, shape, method, **options)[0]
 
     def sample_with_cost(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
     ) -> tuple[Passage, Cost]:
-        """The draws of `sample`, and the `points` of the path that each took."""
+        """Draw as `sample` does, and count the points of the path that each draw took.
+
+        Args:
+            key, shape, method, **options: As in `sample`.
+
+        Returns:
+            The `Passage` that `sample` gives, and a `Cost` whose `points` has the counts.
+
+        Example:
+            >>> fbm = fpt.FractionalBrownian(0.33, upper=0.5)
+            >>> passage, cost = fbm.sample_with_cost(jax.random.key(0), 100, levels=8)
+        """
         found = self._ask(self._first_passage(), key, shape, method, options)
         return Passage(found.time, (found.value == 1).astype(jnp.int32)), _cost(found)
 
@@ -182,13 +222,26 @@ class Questions:
         *,
         with_cost: bool = False,
         **options: Any,
-    ) -> Any:
-        """Draw the `time` and the `value` of the path's highest point."""
+    ) -> Maximum | tuple[Maximum, Cost]:
+        """Draw the highest point of the path up to the horizon, whatever the boundaries.
+
+        Args:
+            key, shape, method, **options: As in `sample`.
+            with_cost: Whether to return a `Cost` as well.
+
+        Returns:
+            A `Maximum` with the `time` and the `value` of that point; or that and the `Cost`.
+
+        Example:
+            >>> highest = fpt.FractionalBrownian(0.33).maximum(jax.random.key(0), 100, levels=8)
+        """
         found = self._ask(observables.Highest(), key, shape, method, options)
         highest = Maximum(found.time, found.value)
         return (highest, _cost(found)) if with_cost else highest
 
-    def _time(self, with_cost: bool, *question: Any, **arguments: Any) -> Any:
+    def _time(
+        self, with_cost: bool, *question: Any, **arguments: Numbers
+    ) -> Array | tuple[Array, Cost]:
         found = self._ask(*question, **arguments)
         return (found.time, _cost(found)) if with_cost else found.time
 
@@ -200,8 +253,19 @@ class Questions:
         *,
         with_cost: bool = False,
         **options: Any,
-    ) -> Any:
-        """Draw the last time that the path is at 0; `-inf` if it never is."""
+    ) -> Array | tuple[Array, Cost]:
+        """Draw the last time before the horizon that the path is at 0, whatever the boundaries.
+
+        Args:
+            key, shape, method, **options: As in `sample`.
+            with_cost: Whether to return a `Cost` as well.
+
+        Returns:
+            Times, which are `-inf` where the path is never at 0; or those and the `Cost`.
+
+        Example:
+            >>> time = fpt.FractionalBrownian(0.33).last_zero(jax.random.key(0), 100, levels=8)
+        """
         return self._time(with_cost, observables.LastZero(), key, shape, method, options)
 
     def time_above_zero(
@@ -212,8 +276,20 @@ class Questions:
         *,
         with_cost: bool = False,
         **options: Any,
-    ) -> Any:
-        """Draw the total time that the path spends above 0."""
+    ) -> Array | tuple[Array, Cost]:
+        """Draw the total time that the path spends above 0, whatever the boundaries.
+
+        Args:
+            key, shape, method, **options: As in `sample`.
+            with_cost: Whether to return a `Cost` as well.
+
+        Returns:
+            Occupation times, from 0 to the horizon; or those and the `Cost`.
+
+        Example:
+            >>> fbm = fpt.FractionalBrownian(0.33)
+            >>> time = fbm.time_above_zero(jax.random.key(0), 100, levels=8)
+        """
         return self._time(with_cost, observables.TimeAbove(), key, shape, method, options)
 
     def span_time(
@@ -225,13 +301,40 @@ class Questions:
         span: ArrayLike = 1.0,
         with_cost: bool = False,
         **options: Any,
-    ) -> Any:
-        """Draw the first time that the maximum so far is `span` above the minimum; or `inf`."""
+    ) -> Array | tuple[Array, Cost]:
+        """Draw the first time that the running maximum is `span` above the running minimum.
+
+        Args:
+            key, shape, method, **options: As in `sample`.
+            span: The range that the path must cover. It broadcasts like a parameter.
+            with_cost: Whether to return a `Cost` as well.
+
+        Returns:
+            Times, which are `inf` where the horizon comes first; or those and the `Cost`.
+
+        Example:
+            >>> fbm = fpt.FractionalBrownian(0.33)
+            >>> time = fbm.span_time(jax.random.key(0), 100, span=1.5, levels=8)
+        """
         span = _checks.checked("span", span, _checks.POSITIVE)
         return self._time(with_cost, observables.Span(span), key, shape, method, options, span=span)
 
     def refinement(self, key: Array, **options: Any) -> Refinement:
-        """The points behind `sample(key, method="bisection")`. It does not work under `jit`."""
+        """Record the points behind the one draw `sample(key, method="bisection")`.
+
+        The parameters must be scalars, and it does not work under `jit` or `vmap`.
+
+        Args:
+            key: A JAX random key.
+            **options: The options of `sample` for bisection.
+
+        Returns:
+            A `Refinement`, with the points in the order they were drawn.
+
+        Example:
+            >>> fbm = fpt.FractionalBrownian(0.33, upper=0.5)
+            >>> points = fbm.refinement(jax.random.key(0), levels=12)
+        """
         setup, streams, _ = self._prepare(key, None, self._first_passage())
         if streams.lane.ndim or _checks.is_traced(setup, streams):
             raise ValueError("refinement shows one draw: it needs scalars, outside jit and vmap")

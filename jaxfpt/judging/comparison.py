@@ -1,4 +1,4 @@
-"""Models of the same trials against each other."""
+"""Comparisons of models fitted to the same trials: AIC, BIC and the likelihood-ratio test."""
 
 import warnings
 from collections.abc import Mapping
@@ -11,12 +11,18 @@ from scipy.special import chdtrc, softmax
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 
-# The fuller of two nested models may fall short of the simpler by this much in each group.
+# Rounding may leave the fuller model's log-likelihood this far below the simpler's, per group.
 _ROUNDING = 1e-3
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, its degrees of freedom, and its chi-squared p-value."""
+    """The result of `likelihood_ratio`.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        df: Its degrees of freedom: how many more parameters the fuller model has in all groups.
+        p: Its p-value under the chi-squared distribution.
+    """
 
     statistic: float
     df: int
@@ -24,10 +30,12 @@ class LikelihoodRatio(NamedTuple):
 
 
 def _parameters(result: FitResult) -> int:
+    """The number of free parameters in all groups, recovered from the AIC."""
     return round(result.aic / 2 + result.loglik)
 
 
 def _check_comparable(results: Mapping[str, FitResult]) -> None:
+    """Refuse fits that have no likelihood, or that differ in their trials or their censoring."""
     for name, result in results.items():
         likelihood_fit(result, name)
         if np.isnan(result.loglik):
@@ -45,10 +53,22 @@ def _check_comparable(results: Mapping[str, FitResult]) -> None:
 
 
 def compare(results: Mapping[str, FitResult]) -> pd.DataFrame:
-    """A row for each named fit of the same trials, the lowest AIC first.
+    """Rank fits of the same trials by AIC and BIC.
 
-    The columns are `model`, `parameters`, `loglik`, `converged`; and for each of `aic` and `bic`,
-    its value, its `_delta` from the best, and its `_weight`, the model's share of the evidence.
+    Args:
+        results: Fits by likelihood, each under a name of your choice.
+
+    Returns:
+        A table with a row for each fit, the lowest AIC first. The columns are `model`,
+        `parameters`, `loglik`, `converged`; and for each of `aic` and `bic`, its value, its
+        `_delta` from the best, and its `_weight`, the model's share of the evidence.
+
+    Raises:
+        ValueError: If the fits differ in their trials or censoring, or a group was not fitted.
+
+    Example:
+        >>> biased = fpt.fit(trials, {"v": "1 + coh"}, by="subject")
+        >>> table = compare({"proportional": result, "biased": biased})
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError("results must be a dict of fits, such as {'plain': one, 'leaky': other}")
@@ -66,6 +86,24 @@ def likelihood_ratio(simpler: FitResult, fuller: FitResult) -> LikelihoodRatio:
     """Test a model against a fuller one of which it is a special case.
 
     If the special case is on a bound, as `sv = 0` is, `p` is too large: by half for one parameter.
+
+    Args:
+        simpler: The fit of the special case.
+        fuller: A fit to the same trials of a model that has more parameters and contains it.
+
+    Returns:
+        A `LikelihoodRatio` with the `statistic`, its `df` and `p`, over all groups together.
+
+    Raises:
+        ValueError: If the fits cannot be compared, or `fuller` has no more parameters than
+            `simpler`, or fits worse.
+
+    Warns:
+        RuntimeWarning: If either fit did not converge.
+
+    Example:
+        >>> biased = fpt.fit(trials, {"v": "1 + coh"}, by="subject")
+        >>> statistic, df, p = likelihood_ratio(result, biased)
     """
     _check_comparable({"simpler": simpler, "fuller": fuller})
     df, gain = _parameters(fuller) - _parameters(simpler), fuller.loglik - simpler.loglik

@@ -1,8 +1,8 @@
-"""The profile likelihood: the best that can be reached with some coefficients held.
+"""The profile likelihood: the highest likelihood that is possible with some coefficients held.
 
-A coefficient is held by a stiff spring and not by a constraint. Wherever it comes to rest, the fit
-is the best one with that value, so the point is exactly on the profile; one compiled search serves
-every coefficient; and a bound simply stops it.
+A coefficient is held by a stiff quadratic penalty and not by a constraint. Wherever it ends up, the
+fit is the best one with that value, so the point is exactly on the profile; one compiled search
+serves every coefficient; and a bound simply stops it.
 """
 
 import warnings
@@ -27,32 +27,35 @@ from jaxfpt.fitting.structure import structure_of
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns
 
-# The spring gives way by a standard error over this for a force of one over a standard error.
+# The penalty is half the square of: this times the distance from the target in standard errors.
 _STIFFNESS = 5.0
-# The search for an end goes out this many times, each to four times as far.
+# The bracket around an end of an interval is widened fourfold, at most this many times.
 _WIDENINGS = 7
-# Ends are found to this, in the square root of twice the loss of log-likelihood.
+# The tolerance for an end, on the scale of the square root of twice the drop in log-likelihood.
 _TOLERANCE = 1e-3
-# A gain of this much means that the fit was not at its optimum.
+# A gain in log-likelihood of this much means that the fit was not at its optimum.
 _GAIN = 0.01
-# A search starts this far from a bound, where the optimiser's coordinates have no slope.
+# A search starts this far from a bound, since the bounds transform has no slope on the bound.
 _OFF_BOUND = 0.05
 
 
 class Profiler(NamedTuple):
-    """The groups of one batch, at their optima."""
+    """The groups of one batch at their optima, ready to be refitted with coefficients held."""
 
     groups: np.ndarray  # their numbers in the result
     problem: Problem
     start: np.ndarray
-    best: np.ndarray  # log-likelihood
+    best: np.ndarray  # each group's maximum log-likelihood
     estimate: np.ndarray
     scale: np.ndarray  # each coefficient's standard error, or a guess
 
     def held(
         self, group: np.ndarray, terms: np.ndarray, offsets: np.ndarray, stiffness: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pull `terms[job, :]` so many scales away. Gives where they rest, and the loss."""
+        """Refit each job's group with its `terms[job, :]` held `offsets` scales from the estimate.
+
+        Returns the values that those coefficients reach, and the drop in log-likelihood there.
+        """
         place, batch = (group[:, None], terms), self.problem.batch
         weights, rigid = batch.to_terms[place], stiffness / self.scale[place]
         targets = self.estimate[place] + offsets * self.scale[place]
@@ -64,7 +67,7 @@ class Profiler(NamedTuple):
 
 
 def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Profiler]:
-    """Those that cover these groups."""
+    """Yield a `Profiler` for each batch of the groups whose numbers are in `which`."""
     specification, every = study.specification, study.groups()
     structure = structure_of(specification, study.objective)
     errors = result.table["se"].to_numpy().reshape(Fitted(result).coefficients.shape)
@@ -91,7 +94,10 @@ def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Pr
 
 
 def _ends(profiler: Profiler, wanted: np.ndarray, z: float) -> np.ndarray:
-    """`[group, term, side]`: where the root of twice the loss is `z`."""
+    """Find the ends `[group, term, side]` of the intervals of the `wanted` coefficients.
+
+    An end is where the square root of twice the drop in log-likelihood equals `z`.
+    """
     group, term, side = np.nonzero(wanted[..., None] & np.ones(2, bool))
     sign, jobs = 2 * side - 1, np.arange(len(side))
     reached, least = np.full(len(jobs), np.nan), np.zeros(len(jobs))
@@ -107,7 +113,8 @@ def _ends(profiler: Profiler, wanted: np.ndarray, z: float) -> np.ndarray:
         near[short], far[short] = far[short] * (near[short] > 0) + 1e-9, 4 * far[short]
         if not (short := short[excess(far[short], short) < 0]).size:
             break
-    # What is still short has either met a bound, or follows the spring without limit.
+    # An end that is still not bracketed is either at a bound, or infinite: the coefficient follows
+    # the penalty's target however far that goes.
     place = group[short], term[short]
     follows = (
         np.abs(reached[short] - profiler.estimate[place]) > far[short] * profiler.scale[place] / 2
@@ -137,19 +144,25 @@ def profile(
     level: float = 0.95,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """The result's table, with `lower` and `upper` from the profile likelihood.
+    """Compute confidence intervals from the profile likelihood.
 
     An interval that reaches a bound ends there, and one that the data leave open ends at infinity.
 
     Args:
         result: A fit by likelihood.
         trials: The table that was fitted.
-        parameters: Those to give the rows of; by default all.
+        parameters: The names of the free parameters to profile; by default all.
         level: The probability that an interval is to cover.
         progress: Whether to show a progress bar on standard error.
 
+    Returns:
+        Those parameters' rows of the result's table, with `lower` and `upper` from the profile.
+
     Warns:
         RuntimeWarning: If an end is NaN because the profile jumps, or finds a better fit.
+
+    Example:
+        >>> table = profile(result, trials, "a")
     """
     z = NormalDist().inv_cdf(0.5 + _checks.plain_number("level", level, _checks.FRACTION) / 2)
     table = likelihood_fit(result).table

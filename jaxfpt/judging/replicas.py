@@ -17,10 +17,10 @@ def refit(
     key: jax.Array,
     effort: Effort,
 ) -> Estimates:
-    """One replica for each row of coefficients, with the conditions of its members.
+    """Simulate and fit one replica for each row of `coefficients`.
 
-    Without a `lapse_range`, lapses last up to each one's `longest`: by default the longest time
-    that it has without them.
+    Replica `i` has the conditions of the trials `members[i]`. Without a `lapse_range`, its lapses
+    are up to `longest[i]` long: by default the longest response time that it has without lapses.
     """
     rows, (draws, fits) = np.concatenate(members), jax.random.split(key)
     replica = np.repeat(np.arange(len(members)), list(map(len, members)))

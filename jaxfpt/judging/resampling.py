@@ -1,4 +1,4 @@
-"""`bootstrap`."""
+"""The parametric and the nonparametric bootstrap."""
 
 import warnings
 
@@ -16,11 +16,12 @@ from jaxfpt.results.result import FitResult, Fitted, checked_result
 
 # Replicas are fitted in rounds of about this many trials, which bounds the memory.
 _ROUND = 2**21
-# Conditions are resampled apart if they have this many trials on average.
+# Resampling is stratified by condition if the conditions have this many trials on average.
 _FEWEST_IN_CONDITION = 10
 
 
 def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estimates:
+    """Fit one replica for each entry of `members`, with its trials drawn with replacement."""
     cells = group_numbers(study.table, list(dict.fromkeys(study.by + study.specification.reads)))
     if len(cells) < _FEWEST_IN_CONDITION * (cells.max() + 1):
         cells = group_numbers(study.table, study.by)
@@ -42,9 +43,7 @@ def bootstrap(
     level: float = 0.95,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """The result's table, with `se` and percentile intervals from `n` replicas of each group.
-
-    It adds `bias`, the replicas' mean less the estimate, and `replicas`, how many converged.
+    """Compute bootstrap standard errors and percentile intervals, from `n` replicas of each group.
 
     Args:
         result: A fit.
@@ -55,8 +54,15 @@ def bootstrap(
         level: The probability that an interval is to cover.
         progress: Whether to show a progress bar on standard error.
 
+    Returns:
+        The result's table, with `se`, `lower` and `upper` from the replicas. It adds `bias`, the
+        replicas' mean less the estimate, and `replicas`, how many converged.
+
     Warns:
         RuntimeWarning: If a twentieth of some group's replicas did not converge.
+
+    Example:
+        >>> table = bootstrap(result, jax.random.key(0), n=20)
     """
     n, key = _checks.count("n", n, 2), _checks.checked_key(key)
     tail = (1 - _checks.plain_number("level", level, _checks.FRACTION)) / 2

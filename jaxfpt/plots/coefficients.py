@@ -1,6 +1,6 @@
 """Pictures of coefficients: across people, against the truth, and under their likelihood."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -23,11 +23,12 @@ Term = str | tuple[str, str]
 
 _MOST_NAMED = 60
 _REGIONS = (0.5, 0.95, 0.99)
-# The surface reaches this many standard errors each way, on a grid held by a spring this stiff.
+# How many standard errors the surface spans each way, and the stiffness of the profile's penalty.
 _REACH, _STIFFNESS = 4.0, 30.0
 
 
 def _rows_of(table: pd.DataFrame, asked: Term) -> tuple[pd.DataFrame, str, str]:
+    """Return one coefficient's rows, its parameter, and its term ("" for a lone intercept)."""
     name, term = (asked, None) if isinstance(asked, str) else asked
     if name not in set(table["parameter"]):
         raise ValueError(columns.unknown("free parameter", name, table["parameter"].unique()))
@@ -50,8 +51,8 @@ def _title(name: str, term: str) -> str:
     return f"{name}: {style.text(term)}" if term else name
 
 
-def _limit(axis: Any, values: pd.Series, rows: pd.DataFrame) -> None:
-    """One runaway estimate or open interval must not flatten all the others."""
+def _limit(axis: Callable[[float, float], object], values: pd.Series, rows: pd.DataFrame) -> None:
+    """Set an axis's limits so that one outlier or open interval does not squash all the others."""
     low, high = values.quantile([0.1, 0.9])
     width = max(high - low, np.nan_to_num((rows["upper"] - rows["lower"]).median(), posinf=0))
     ends = pd.concat([values, rows["lower"], rows["upper"]]).clip(low - 4 * width, high + 4 * width)
@@ -60,12 +61,18 @@ def _limit(axis: Any, values: pd.Series, rows: pd.DataFrame) -> None:
 
 
 def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = None) -> Axes:
-    """One coefficient in each group, in order of size, with its interval.
+    """Plot one coefficient in each group, in order of size, with its interval.
 
     Args:
         result: A fit; or a table like its own, from `bootstrap`, `profile` or `bayes.summary`.
         term: A parameter, or a pair such as `("v", "coh")` if it has several terms.
         ax: The axes to draw on; by default the current ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = estimates(result, ("v", "coh"))
     """
     table = result.table if isinstance(result, FitResult) else result
     if not {"parameter", "term", "estimate", "lower", "upper"} <= set(
@@ -103,7 +110,21 @@ def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = No
 
 
 def recovery(study: Recovery, term: Term, ax: Axes | None = None) -> Axes:
-    """Estimates against true values, from `recover`. `term` and `ax` are as in `estimates`."""
+    """Plot the estimates of a parameter recovery study against the true values.
+
+    Args:
+        study: The result of `recover`.
+        term: A parameter, or a pair such as `("v", "coh")` if it has several terms.
+        ax: The axes to draw on; by default the current ones.
+
+    Returns:
+        The axes. They show the fits that converged, with their correlation, bias and coverage.
+
+    Example:
+        >>> truth = {"v": (0.5, 2), "a": (1, 2), "t0": (0.2, 0.4)}
+        >>> study = fpt.recover(200, truth, jax.random.key(0), n=10)
+        >>> ax = recovery(study, "v")
+    """
     if not isinstance(study, Recovery):
         raise ValueError(f"study must be the result of recover, not {type(study).__name__}")
     rows, name, own = _rows_of(study.table, term)
@@ -133,16 +154,30 @@ def likelihood_surface(
     *,
     points: int = 11,
 ) -> Axes:
-    """The profile likelihood of two coefficients, with its 50%, 95% and 99% confidence regions.
+    """Plot the profile likelihood of two coefficients, with 50%, 95% and 99% confidence regions.
 
-    At each of `points` by `points` places, all other coefficients are fitted again. `x` and `y` are
-    terms as in `estimates`, and `where` picks one group if there are several.
+    Args:
+        result: A fit by likelihood.
+        trials: The table that was fitted.
+        x: The coefficient on the horizontal axis: a parameter, or a pair such as `("v", "coh")`.
+        y: The coefficient on the vertical axis.
+        where: A condition that picks one group, if there are several.
+        ax: The axes to draw on; by default the current ones.
+        points: The grid has this many points each way, at least 4. At each point, all other
+            coefficients are fitted again.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = likelihood_surface(result, trials, "a", "t0", where="subject == 0", points=5)
     """
     view = View.of(likelihood_fit(result), trials, where)
     return draw_surface(view, x, y, _checks.count("points", points, 4), ax)
 
 
 def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> Axes:
+    """Draw `likelihood_surface` for the one group that a view selects."""
     result = view.result
     groups = np.unique(group_numbers(view.study.table, view.study.by)[view.rows])
     if len(groups) > 1:

@@ -43,8 +43,8 @@ tr:nth-child(even) { background: #f3f3f3 } .number { text-align: right; white-sp
 """
 
 
-def _tag(name: str, text: Any, kind: str = "") -> str:
-    """All text reaches the page through here."""
+def _tag(name: str, text: object, kind: str = "") -> str:
+    """Make an HTML element of class `kind`, with its text escaped. All text goes through here."""
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(str(text))}</{name}>"
 
@@ -71,6 +71,7 @@ def _table(table: pd.DataFrame, specification: dict[str, Any]) -> str:
 
 
 def _picture(picture: Picture) -> str:
+    """Embed a figure as a PNG under its heading, or say why it could not be drawn."""
     heading, image = _tag("h2", picture.title), io.BytesIO()
     try:
         with warnings.catch_warnings():
@@ -87,6 +88,7 @@ def _picture(picture: Picture) -> str:
 
 
 def _posterior(posterior: Any, specification: dict[str, Any]) -> Iterator[str]:
+    """Yield the HTML for a posterior: its diagnostics, its table and each person's estimates."""
     from jaxfpt.bayes import tables
 
     diagnosis, table = tables.diagnose(posterior), tables.summary(posterior)
@@ -111,15 +113,20 @@ def report(
     posterior: Any = None,
     progress: bool = False,
 ) -> None:
-    """Write one self-contained page. An existing file is replaced whole or not at all.
+    """Write a fit's estimates, goodness of fit and figures as one self-contained HTML page.
+
+    An existing file is replaced whole or not at all.
 
     Args:
         result: A fit.
         trials: The table that was fitted.
         path: The HTML file.
         notices: Lines to show before the result's own, such as those from reading the trials.
-        posterior: From `bayes.fit` of the same model, to show first.
+        posterior: The result of `bayes.fit` for the same model, to show first.
         progress: Whether to show a progress bar on standard error.
+
+    Example:
+        >>> report(result, trials, "fit.html")  # doctest: +SKIP
     """
     _files.check_destination(path)
     specification, groups = checked_result(result).specification, result.groups

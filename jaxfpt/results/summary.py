@@ -17,19 +17,19 @@ _WIDTH = 100
 
 
 def printable(text: str) -> str:
-    """With an escape for each character that standard output cannot encode, so `print` succeeds."""
+    """Escape each character that standard output cannot encode, so that `print` succeeds."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def notice_lines(notices: list[str]) -> list[str]:
-    """Notices as paragraphs under a heading; nothing if there are none."""
+    """Format notices as paragraphs under a heading; no lines if there are none."""
     wrapper = textwrap.TextWrapper(_WIDTH, "  ! ", "    ", break_on_hyphens=False)
     return ["", "Notices", *map(wrapper.fill, shown(notices))] if notices else []
 
 
 def aligned(rows: list[list[str]], text_columns: int) -> list[str]:
-    """Lines of a table whose first columns are flush left and the rest flush right."""
+    """Format a table, with its first `text_columns` flush left and the rest flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust] * text_columns + [str.rjust] * (len(widths) - text_columns)
     cells = (
@@ -39,21 +39,21 @@ def aligned(rows: list[list[str]], text_columns: int) -> list[str]:
 
 
 def number(value: float) -> str:
-    """Five decimals where that suits the size, and a dash for what is not known."""
+    """Format a number with five decimals, or an exponent if it is tiny or huge. NaN is a dash."""
     if math.isnan(value):
         return "-"
     return f"{value:.5f}" if value == 0 or 1e-4 <= abs(value) < 1e5 else f"{value:.3e}"
 
 
 def linked(specification: dict[str, Any], name: str) -> str:
-    """A parameter's name, inside that of its link."""
+    """Wrap a parameter's name in that of its link function, if it has one, as in `log(a)`."""
     setting = specification["lapse"] if name == "lapse" else specification["params"].get(name)
     link = setting.get("link") if isinstance(setting, dict) else None
     return name if link in (None, "identity") else f"{link}({name})"
 
 
 def _scores(group: dict[str, Any]) -> str:
-    """How well a group was fitted; nothing if it was not."""
+    """Format a group's goodness of fit; an empty string if the group was not fitted."""
     if not math.isnan(group.get("distance", math.nan)):
         return f"mean energy score {group['distance']:.5f}"
     if math.isnan(group["loglik"]):
@@ -63,6 +63,7 @@ def _scores(group: dict[str, Any]) -> str:
 
 
 def model_line(specification: dict[str, Any]) -> str:
+    """State a model on one line: its name, formulas, fixed values, options and censoring."""
     settings = dict(specification["params"])
     if specification["lapse"]:
         settings["lapse"] = specification["lapse"]
@@ -82,7 +83,7 @@ def model_line(specification: dict[str, Any]) -> str:
 def describe(
     specification: dict[str, Any], table: pd.DataFrame, groups: pd.DataFrame, notices: list[str]
 ) -> str:
-    """The model, then each group's estimates, then the notices."""
+    """Format a whole result: the model, then each group's estimates, then the notices."""
     lines = [model_line(specification)]
     size, hidden = len(table) // len(groups), 0
     for i, group in enumerate(groups.to_dict("records")):

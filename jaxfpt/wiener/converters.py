@@ -3,47 +3,115 @@
 They are plain arithmetic, so they broadcast, differentiate, and serve as models for `fit`.
 """
 
-from typing import Any
-
 from jaxfpt._checks import ABSENT, POSITIVE, as_numbers, checked
+from jaxfpt.process import Numbers
 from jaxfpt.wiener.ddm import DDM
 
 
-def _divided(name: str, value: Any, by: Any) -> Any:
+def _divided(name: str, value: Numbers, by: Numbers) -> Numbers:
+    """Divide a parameter by a scale, unless it is absent."""
     return ABSENT if value is ABSENT else as_numbers(name, value) / by
 
 
-def _earliest(name: str, middle: Any, width: Any) -> Any:
+def _earliest(name: str, middle: Numbers, width: Numbers) -> Numbers:
+    """The lower end of a uniform non-decision time that is given by its centre and width."""
     return as_numbers(name, middle) - as_numbers("st", width) / 2
 
 
 def from_hddm(
-    v: Any, a: Any, z: Any = 0.5, t: Any = 0.0, sv: Any = ABSENT, sz: Any = ABSENT, st: Any = ABSENT
+    v: Numbers,
+    a: Numbers,
+    z: Numbers = 0.5,
+    t: Numbers = 0.0,
+    sv: Numbers = ABSENT,
+    sz: Numbers = ABSENT,
+    st: Numbers = ABSENT,
 ) -> DDM:
-    """HDDM: `z` and `sz` are fractions of `a`, and the range `st` is centred on `t`."""
+    """Make a `DDM` from the parameters of HDDM.
+
+    Args:
+        v: Drift.
+        a: Distance between the boundaries.
+        z: Start, as a fraction of `a`.
+        t: Mean non-decision time.
+        sv: Standard deviation of the drift across trials.
+        sz: Range of the start across trials, as a fraction of `a`.
+        st: Range of the non-decision time across trials, centred on `t`.
+
+    Returns:
+        The same model as a `DDM`, whose `t0` is the shortest non-decision time.
+
+    Example:
+        >>> print(f"{from_hddm(v=1.0, a=2.0, t=0.4, st=0.2).t0:.1f}")
+        0.3
+    """
     return DDM(v, a, z, _earliest("t", t, st), sv, sz, st)
 
 
 def from_hssm(
-    v: Any, a: Any, z: Any = 0.5, t: Any = 0.0, sv: Any = ABSENT, sz: Any = ABSENT, st: Any = ABSENT
+    v: Numbers,
+    a: Numbers,
+    z: Numbers = 0.5,
+    t: Numbers = 0.0,
+    sv: Numbers = ABSENT,
+    sz: Numbers = ABSENT,
+    st: Numbers = ABSENT,
 ) -> DDM:
-    """HSSM's `ddm`, `ddm_sdv` and `full_ddm` likelihoods: as HDDM, but `a` is half the distance."""
+    """Make a `DDM` from the parameters of HSSM's `ddm`, `ddm_sdv` and `full_ddm` likelihoods.
+
+    They are those of HDDM, except for `a`.
+
+    Args:
+        v: Drift.
+        a: Half the distance between the boundaries.
+        z: Start, as a fraction of the whole distance.
+        t: Mean non-decision time.
+        sv: Standard deviation of the drift across trials.
+        sz: Range of the start across trials, in the units of `z`.
+        st: Range of the non-decision time across trials, centred on `t`.
+
+    Returns:
+        The same model as a `DDM`, whose `a` is the whole distance.
+
+    Example:
+        >>> print(f"{from_hssm(v=1.0, a=0.8, t=0.3).a:.1f}")
+        1.6
+    """
     return from_hddm(v, 2 * as_numbers("a", a), z, t, sv, sz, st)
 
 
 def from_rtdists(
-    a: Any,
-    v: Any,
-    t0: Any,
+    a: Numbers,
+    v: Numbers,
+    t0: Numbers,
     *,
-    z: Any = None,
-    sz: Any = ABSENT,
-    sv: Any = ABSENT,
-    st0: Any = ABSENT,
-    s: Any = 1.0,
-    d: Any = ABSENT,
+    z: Numbers | None = None,
+    sz: Numbers = ABSENT,
+    sv: Numbers = ABSENT,
+    st0: Numbers = ABSENT,
+    s: Numbers = 1.0,
+    d: Numbers = ABSENT,
 ) -> DDM:
-    """rtdists' `ddiffusion`: `z` and `sz` are in units of `a`; `s` is noise."""
+    """Make a `DDM` from the parameters of `ddiffusion` in rtdists.
+
+    Args:
+        a: Distance between the boundaries.
+        v: Drift.
+        t0: Shortest non-decision time.
+        z: Start, in the units of `a` and not as a fraction of it; by default `a / 2`.
+        sz: Range of the start across trials, also in the units of `a`.
+        sv: Standard deviation of the drift across trials.
+        st0: Range of the non-decision time across trials, from `t0` to `t0 + st0`.
+        s: Noise.
+        d: How much sooner the upper response is made than the lower.
+
+    Returns:
+        The same model as a `DDM`, rescaled to unit noise.
+
+    Example:
+        >>> print(f"{from_rtdists(a=2.0, v=1.0, t0=0.3, z=0.5).w:.2f}")
+        0.25
+    """
     a, s = checked("a", a, POSITIVE), checked("s", s, POSITIVE)
     w = 0.5 if z is None else _divided("z", z, a)
     sv, sw = _divided("sv", sv, s), _divided("sz", sz, a)
@@ -51,27 +119,62 @@ def from_rtdists(
 
 
 def from_ratcliff(
-    v: Any,
-    a: Any,
-    z: Any = None,
-    ter: Any = 0.0,
-    eta: Any = ABSENT,
-    sz: Any = ABSENT,
-    st: Any = ABSENT,
-    s: Any = 0.1,
+    v: Numbers,
+    a: Numbers,
+    z: Numbers | None = None,
+    ter: Numbers = 0.0,
+    eta: Numbers = ABSENT,
+    sz: Numbers = ABSENT,
+    st: Numbers = ABSENT,
+    s: Numbers = 0.1,
 ) -> DDM:
-    """Ratcliff's papers: noise 0.1, `z` and `sz` in the units of `a`, and `st` centred on `ter`."""
+    """Make a `DDM` from parameters as Ratcliff's papers report them, with noise 0.1.
+
+    Args:
+        v: Drift.
+        a: Distance between the boundaries.
+        z: Start, in the units of `a` and not as a fraction of it; by default `a / 2`.
+        ter: Mean non-decision time.
+        eta: Standard deviation of the drift across trials.
+        sz: Range of the start across trials, also in the units of `a`.
+        st: Range of the non-decision time across trials, centred on `ter`.
+        s: Noise.
+
+    Returns:
+        The same model as a `DDM`, rescaled to unit noise.
+
+    Example:
+        >>> ddm = from_ratcliff(v=0.2, a=0.12, ter=0.4)
+        >>> print(f"{ddm.v:.1f} {ddm.a:.1f}")
+        2.0 1.2
+    """
     return from_rtdists(a, v, _earliest("ter", ter, st), z=z, sz=sz, sv=eta, st0=st, s=s)
 
 
 def from_pyddm(
-    drift: Any = 0.0,
-    noise: Any = 1.0,
-    bound: Any = 1.0,
-    nondecision: Any = 0.0,
-    starting_position: Any = 0.0,
+    drift: Numbers = 0.0,
+    noise: Numbers = 1.0,
+    bound: Numbers = 1.0,
+    nondecision: Numbers = 0.0,
+    starting_position: Numbers = 0.0,
 ) -> DDM:
-    """PyDDM's `gddm`, without its lapses: boundaries at -1 and 1 times `bound`, as is the start."""
+    """Make a `DDM` from the parameters of PyDDM's `gddm`, without its lapses.
+
+    Args:
+        drift: Drift.
+        noise: Noise.
+        bound: The boundaries are at `-bound` and `bound`.
+        nondecision: Non-decision time.
+        starting_position: Start, from -1 at the lower boundary to 1 at the upper.
+
+    Returns:
+        The same model as a `DDM`, rescaled to unit noise.
+
+    Example:
+        >>> ddm = from_pyddm(drift=1.0, bound=0.8, starting_position=0.2)
+        >>> print(f"{ddm.a:.1f} {ddm.w:.1f}")
+        1.6 0.6
+    """
     noise, bound = checked("noise", noise, POSITIVE), checked("bound", bound, POSITIVE)
     w = (1 + as_numbers("starting_position", starting_position)) / 2
     return DDM(_divided("drift", drift, noise), 2 * bound / noise, w, nondecision)

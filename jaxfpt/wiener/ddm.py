@@ -10,12 +10,22 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT
 from jaxfpt.extend import parameter
-from jaxfpt.process import DRAWN_STEPS, Cost, Drawing, Passage, Paths, Shape, drawing_between
+from jaxfpt.process import (
+    DRAWN_STEPS,
+    Cost,
+    Drawing,
+    Numbers,
+    Passage,
+    Paths,
+    Shape,
+    drawing_between,
+)
 from jaxfpt.wiener import evaluation, methods, parameters, sampling
 from jaxfpt.wiener.scaling import Parameters, difference_fits, start_fits
 
 
-def _unless_zero(value: Any) -> Any:
+def _unless_zero(value: Numbers) -> Numbers | None:
+    """Replace a scalar that is known to be 0 by None, so that the kernels leave its term out."""
     known_zero = not _checks.is_traced(value) and np.ndim(value) == 0 and float(value) == 0
     return None if known_zero else value
 
@@ -38,6 +48,11 @@ class DDM(extend.BaseProcess):
         sigma: Noise: the standard deviation that the process gains in one unit of time.
         d: How much sooner the upper response is made than the lower. The non-decision time is
             `t0 - d / 2` for the upper and `t0 + d / 2` for the lower, as in rtdists and fast-dm.
+
+    Example:
+        >>> ddm = DDM(v=1.0, a=2.0, t0=0.3)
+        >>> print(f"{ddm.probability(1):.3f}")
+        0.881
     """
 
     v: ArrayLike = parameter(parameters.V)
@@ -73,11 +88,13 @@ class DDM(extend.BaseProcess):
         sv, sw, st0, d = map(_unless_zero, (self.sv, self.sw, self.st0, self.d))
         return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma, d)
 
-    def _arguments(self, **arguments: Any) -> tuple[Any, ...]:
+    def _arguments(self, **arguments: Numbers) -> tuple[Any, ...]:
         return self._parameters(), *_checks.arguments(self, **arguments)
 
-    def _prepare(self, shape: Any, method: str, options: dict[str, Any]) -> tuple[Any, ...]:
-        """The checked shape, method, `dt` and `given` of a draw."""
+    def _prepare(
+        self, shape: Shape, method: str, options: dict[str, Any]
+    ) -> tuple[tuple[int, ...], _methods.Method, Numbers, Numbers]:
+        """Check the arguments of a draw, and return its shape, method, `dt` and `given`."""
         parsed, arrays = _methods.parse(methods.METHODS, method, options)
         dt, given = arrays.get("dt"), arrays.get("given")
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), dt=dt, given=given))
@@ -88,7 +105,9 @@ class DDM(extend.BaseProcess):
                 raise ValueError(f"dt must be at most (sigma / v)^2 = {limit:g} for a random walk")
         return whole, parsed, dt, given
 
-    def _draw(self, key: Array, shape: Any, method: str, options: Any, with_cost: bool) -> Any:
+    def _draw(
+        self, key: Array, shape: Shape, method: str, options: dict[str, Any], with_cost: bool
+    ) -> tuple[Passage, Cost]:
         whole, parsed, dt, given = self._prepare(shape, method, options)
         varies = any(
             not _checks.is_traced(x) and bool(np.all(np.asarray(x) > 0)) for x in (self.sv, self.sw)
@@ -113,13 +132,34 @@ class DDM(extend.BaseProcess):
                 `drift_threshold` and `time_threshold` for `"rejection"`. `grid` for `"inversion"`.
                 `dt` and `max_steps` for the stepping methods, and `correction` for `"euler"`.
                 See docs/sampling.md.
+
+        Returns:
+            A `Passage` of response times, the non-decision time included, and choices: 1 for the
+            upper boundary and 0 for the lower.
+
+        Example:
+            >>> time, choice = DDM(v=1.0, a=2.0, t0=0.3).sample(jax.random.key(0), 1000)
         """
         return self._draw(key, shape, method, options, with_cost=False)[0]
 
     def sample_with_cost(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
     ) -> tuple[Passage, Cost]:
-        """The draws of `sample`, and the steps, proposals and rounds that each took."""
+        """Draw as `sample` does, and count the work that each draw took.
+
+        Args:
+            key: A JAX random key.
+            shape: The whole shape of the result; by default that of the parameters.
+            method: Any method of `sample`.
+            **options: The options of that method.
+
+        Returns:
+            The `Passage` that `sample` gives, and a `Cost` with the steps, proposals and rounds
+            of each draw.
+
+        Example:
+            >>> passage, cost = DDM(v=1.0, a=2.0).sample_with_cost(jax.random.key(0), 1000)
+        """
         return self._draw(key, shape, method, options, with_cost=True)
 
     def paths(
@@ -131,10 +171,22 @@ class DDM(extend.BaseProcess):
         horizon: float,
         **options: Any,
     ) -> Paths:
-        """The whole paths behind the draws of a stepping method, between 0 and `a`.
+        """Simulate the whole paths behind the draws of a stepping method.
 
-        The arguments are those of `sample`, and `horizon`, the decision time to record. It and `dt`
-        fix the size of the result, so they must be plain numbers.
+        Args:
+            key: A JAX random key.
+            shape: The shape of the batch of paths; by default that of the parameters.
+            method: `"euler"` or `"random_walk"`.
+            horizon: How much decision time to record.
+            **options: The step `dt`, which is required, and `correction` for `"euler"`. `dt` and
+                `horizon` fix the size of the result, so they must be plain numbers.
+
+        Returns:
+            `Paths`, whose positions `[..., step]` run between the boundaries at 0 and `a`, and
+            are NaN after the path has ended.
+
+        Example:
+            >>> paths = DDM(v=1.0, a=2.0).paths(jax.random.key(0), 5, horizon=2.0, dt=0.01)
         """
         _checks.one_of("method", method, _methods.STEPPING)
         whole, parsed, dt, _ = self._prepare(shape, method, options)
@@ -144,42 +196,120 @@ class DDM(extend.BaseProcess):
         )
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
-        """For `plots.paths`: `n` paths over this much decision time."""
+        """Give `plots.paths` the `n` paths that it draws, over `horizon` of decision time."""
         paths = self.paths(key, n, horizon=horizon, dt=horizon / DRAWN_STEPS)
         return drawing_between(paths, self.t0, 0.0, self.a, horizon)
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-        """For `expect`: a passage at each boundary, and the chance of each."""
+        """Give `expect` a passage at each boundary, and the probability of each."""
         return sampling.both_outcomes(key, self._parameters(), shape)
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The joint log density of time and choice; `-inf` up to the non-decision time."""
+        """The joint log density of a response time and a choice.
+
+        Args:
+            time: Response times, the non-decision time included.
+            choice: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            Log densities in the broadcast shape of the arguments and the parameters; `-inf` up to
+            the non-decision time.
+
+        Example:
+            >>> ddm = DDM(v=1.0, a=2.0, t0=0.3)
+            >>> loglik = ddm.logpdf(jnp.array([0.6, 1.1]), jnp.array([1, 0])).sum()
+        """
         return evaluation.logpdf(*self._arguments(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The joint density of time and choice."""
+        """The joint density of a response time and a choice: the exponential of `logpdf`."""
         return jnp.exp(self.logpdf(time, choice))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The probability of making this choice by this time."""
+        """The probability of making this choice by this time.
+
+        Args:
+            time: Response times, the non-decision time included.
+            choice: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            The defective distribution function, which rises to `probability(choice)`, not to 1.
+
+        Example:
+            >>> fast_errors = DDM(v=1.0, a=2.0, t0=0.3).cdf(0.6, 0)
+        """
         return evaluation.cdf(*self._arguments(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
-        """The log probability that neither boundary has been reached by this time."""
+        """The log survival function: the log probability of no response by this time.
+
+        Args:
+            time: Response times, the non-decision time included.
+
+        Returns:
+            Log probabilities, which are the log-likelihoods of trials censored at these times.
+
+        Example:
+            >>> missed = jnp.exp(DDM(v=1.0, a=2.0, t0=0.3).logsf(2.0))
+        """
         return evaluation.logsf(*self._arguments(time=time))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The time by which a fraction `p` of the trials with this choice have ended."""
+        """The time by which a fraction `p` of the trials with this choice have ended.
+
+        Args:
+            p: Fractions from 0 to 1 of the trials that end in this choice.
+            choice: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            Response times, with the non-decision time. The arguments and parameters broadcast.
+
+        Example:
+            >>> median = DDM(v=1.0, a=2.0, t0=0.3).quantile(0.5, 1)
+        """
         return evaluation.quantile(*self._arguments(p=p, choice=choice))
 
     def probability(self, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The probability of this choice."""
+        """The probability of making this choice, at any time.
+
+        Args:
+            choice: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            Probabilities in the broadcast shape of `choice` and the parameters.
+
+        Example:
+            >>> print(f"{DDM(v=1.0, a=2.0, t0=0.3).probability(0):.3f}")
+            0.119
+        """
         return evaluation.probability(*self._arguments(choice=choice))
 
     def mean(self, choice: ArrayLike | None = None) -> Array:
-        """The mean time, over both choices or given one."""
+        """The mean response time, over both choices or given one.
+
+        Args:
+            choice: The choice to condition on: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            Means, the non-decision time included.
+
+        Example:
+            >>> print(f"{DDM(v=0.0, a=2.0, t0=0.3).mean():.2f}")
+            1.30
+        """
         return evaluation.mean(*self._arguments(choice=ABSENT if choice is None else choice))
 
     def variance(self, choice: ArrayLike | None = None) -> Array:
-        """The variance of the time, over both choices or given one."""
+        """The variance of the response time, over both choices or given one.
+
+        Args:
+            choice: The choice to condition on: 1 for the upper boundary, 0 for the lower.
+
+        Returns:
+            Variances in the broadcast shape of `choice` and the parameters.
+
+        Example:
+            >>> print(f"{DDM(v=0.0, a=2.0, t0=0.3).variance():.2f}")
+            0.67
+        """
         return evaluation.variance(*self._arguments(choice=ABSENT if choice is None else choice))
