@@ -16,6 +16,7 @@ NAMES = (
     "fitting",
     "seven_parameters",
     "stepping",
+    "races",
     "gradients",
     "diffusion_sampling",
     "solver",

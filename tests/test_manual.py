@@ -86,6 +86,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_and_every_page_is_listed():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text()))
-    for module in (fpt, fpt.models, fpt.plots, fpt.bayes):
+    for module in (fpt, fpt.extend, fpt.models, fpt.plots, fpt.bayes):
         assert set(module.__all__) <= listed
     assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])

@@ -1,6 +1,5 @@
 """Trials as an experiment would record them: with lapses, a deadline and a window."""
 
-
 import jax
 import numpy as np
 

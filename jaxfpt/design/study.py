@@ -193,7 +193,9 @@ def with_labels(specification: Specification, table: pd.DataFrame) -> Specificat
         _refuse_other_responses(table, model.signature.name, count)
         if not (own.number == count and (uses_options or labels.LISTED in table.attrs)):
             own = own._replace(choices=None)
-    elif own.choices in (None, list(range(own.number))) and (own.number == count or not uses_options):
+    elif own.choices in (None, list(range(own.number))) and (
+        own.number == count or not uses_options
+    ):
         own = own._replace(choices=list(range(max(count, own.number))))
     if model.traits.is_labelled and own.number != count:
         raise ValueError(

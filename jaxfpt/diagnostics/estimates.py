@@ -11,6 +11,7 @@ from jaxfpt.diagnostics import misses, wording
 from jaxfpt.results.estimates import Estimates, Findings
 
 _MOST_CHANGES = 4
+_NEARLY_ZERO = 1e-4
 
 
 def _bound_remedy(study: Study, parameter: Estimated) -> str:
@@ -38,7 +39,19 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
     """A notice for each parameter that ended on a bound in some group."""
     specification = study.specification
     bounded = specification.split(estimates.bounded)
-    for parameter, own in zip(specification.estimated, bounded, strict=True):
+    values = specification.split(estimates.coefficients)
+    for parameter, own, value in zip(specification.estimated, bounded, values, strict=True):
+        if parameter.role == "non_decision" and parameter.design.is_constant:
+            at_fastest = own & ~np.isclose(value, parameter.linked_bounds).any(1, keepdims=True)
+            at_fastest &= np.asarray(parameter.link.inverse(value)) > _NEARLY_ZERO
+            own = own & ~at_fastest
+            if at_fastest.any():
+                yield (
+                    f"The estimate of {parameter.name} is the fastest response time"
+                    f"{wording.in_groups(study, at_fastest[:, 0])}, since the fitted model can "
+                    "respond at once. It rests on that one trial, and has no standard error. Keep "
+                    "the distance to the boundary off 0 with a lower bound, or fix it."
+                )
         if own.any():
             yield (
                 f"The estimate of {parameter.name} is on a bound of its range {parameter.allowed}"

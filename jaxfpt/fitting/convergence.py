@@ -13,6 +13,8 @@ from jaxfpt.results.estimates import Estimates
 _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
 # Nearer than this, it is on the bound even if the model is not defined there.
 _ON_BOUND = 1e-5
+# A non-decision time this near to the fastest response is held there, at no more than this cost.
+_NEAR_FASTEST, _WALL_COST = 1e-3, 1e-2
 
 
 def _named(specification: Specification, which: np.ndarray, terms: bool = True) -> str:
@@ -78,6 +80,33 @@ def _curvature(
             influence = curvature.covariance[i] @ np.where(free[i, :, None], own.slopes(scores), 0)
             curvature.covariance[i] = influence @ influence.T
     return curvature, stencil.slopes(around.values).mT * free[:, None]
+
+
+def at_the_fastest_response(
+    specification: Specification, problem: Problem, group: int, best: Found, max_steps: int
+) -> Estimates | None:
+    """The estimates of a group whose non-decision time has run up to its fastest response.
+
+    Where the density does not vanish at its onset, the likelihood is highest there, and falls to
+    nothing just beyond. So that time is made a bound, on which the search can end. The result is
+    None if this is not what kept the group from converging.
+    """
+    places = specification.split(np.arange(best.values.shape[1]))
+    for parameter, place in zip(specification.estimated, places, strict=True):
+        if parameter.role != "non_decision" or len(place) > 1 or specification.has_lapses:
+            continue
+        fastest = problem.batch.rt[group].min() * (1 - _ON_BOUND / 10)
+        high, wall = problem.transform.high.copy(), parameter.link.forward(fastest)
+        if not (abs(best.values[0, place[0]] - wall) < _NEAR_FASTEST and wall < high[place[0]]):
+            continue
+        high[place], groups = wall, np.array([group])
+        problem = problem._replace(transform=problem.transform._replace(high=high))
+        start = problem.transform.rows(groups).coordinates(best.values)
+        found = problem.search(groups, start, max_steps)
+        if (found.loss - best.loss) * problem.batch.counts[group] < _WALL_COST:
+            estimates = judge(specification, problem, groups, found)
+            return estimates if estimates.settled[0] else None
+    return None
 
 
 def judge(

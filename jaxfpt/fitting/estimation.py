@@ -14,7 +14,7 @@ from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import batches, checkpoint, coordinates, influence, loss, misses, starts
 from jaxfpt.fitting.batches import Batch
-from jaxfpt.fitting.convergence import judge
+from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.search import Found, Problem
 from jaxfpt.fitting.structure import Structure, structure_of
@@ -175,6 +175,11 @@ def _fit(
     if specification.solved:
         problem, best, resolved = _polish(problem, best, effort.max_steps)
     fitted = judge(specification, problem, groups, best)
+    for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
+        one = best.rows([i])
+        held = at_the_fastest_response(specification, problem, groups[i], one, effort.max_steps)
+        if held is not None:
+            _store(fitted, np.array([i]), held)
     _store(estimates, groups, fitted)
     if check and structure.objective == "likelihood":
         influential = influence.find(specification, problem, groups, best, fitted)

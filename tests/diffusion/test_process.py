@@ -32,7 +32,7 @@ BOX = {"upper": 1.0, "lower": -1.0}
         ({"drift": lambda x, t: 1 if x > 0 else 2, **BOX}, "jnp.where in place of if"),
         ({"drift": lambda x: x, **BOX}, r"drift must be a number or a function of \(x, t\)"),
         ({"drift": lambda x, t: None, **BOX}, "drift must return a real number"),
-        ({"drift": lambda x, t: jnp.cumsum(x * np.ones(3)), **BOX}, "elementwise"),
+        ({"drift": lambda x, t: jnp.cumsum(x * np.ones(2000)), **BOX}, "elementwise"),
         ({"drift": 1}, "a boundary that absorbs"),
         ({"drift": 1, "upper": 1, "reflect": "lower"}, "give a finite lower"),
         ({"drift": 1, **BOX, "horizon": 0}, "horizon must be in"),

@@ -40,7 +40,9 @@ def keyed(raw):
 
 
 def fitted(trials, params=PARAMS, model=models.lognormal_race, **more):
-    return fpt.fit(trials, params, model, **{"stimulus": "target", "per_option": PER_OPTION, **more})
+    return fpt.fit(
+        trials, params, model, **{"stimulus": "target", "per_option": PER_OPTION, **more}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +53,9 @@ def result(keyed):
 def scipy_scores(raw, estimates, lapse=0.0, deadline=np.inf):
     base, match, slope, s, t0 = estimates
     values, t = raw[PER_OPTION["value"]].to_numpy(), np.minimum(raw[["rt"]].to_numpy(), deadline)
-    laws = stats.lognorm(s, t0, np.exp(base + match * (raw[["target"]].values == KEYS) + slope * values))
+    laws = stats.lognorm(
+        s, t0, np.exp(base + match * (raw[["target"]].values == KEYS) + slope * values)
+    )
     late = raw["rt"].to_numpy() > deadline
     wins = (raw[["key"]].values == KEYS) & ~late[:, None]
     own = np.nanprod(np.where(wins, laws.pdf(t), laws.sf(t)), axis=1)
@@ -189,8 +193,11 @@ def test_forstmanns_reference_fits_are_reached_and_everyone_is_fitted(real_data,
 def test_everyone_with_two_or_three_options_is_fitted(real_data):
     sides = ["left", "middle", "right"]
     trials = fpt.read_trials(real_data / "three_options.csv", choices=sides, unit="ms")
-    arguments = {"by": "participant", "lapse": 0.02, "per_option": {"item": sides}}
-    found = fpt.fit(trials, {"v": "0 + C(item)"}, models.racing_diffusion, **arguments)
+    chosen = trials[sides].to_numpy()[trials.index, trials["choice"]]
+    worth = trials["reward"].groupby(chosen).mean()
+    trials[sides] = trials[sides].apply(lambda items: items.map(worth))
+    arguments = {"by": "participant", "lapse": 0.02, "per_option": {"worth": sides}}
+    found = fpt.fit(trials, {"v": "worth"}, models.racing_diffusion, **arguments)
     assert found.groups["converged"].tolist() == [True] * 12
 
 
@@ -203,7 +210,9 @@ def test_the_command_line_simulates_and_fits_a_race(tmp_path):
 
     race, file = ("--model", "lognormal_race", "--choices", "d,f,j"), tmp_path / "keys.csv"
     run("simulate", *race, "-p", "m=-1,-0.6,-0.8", "-p", "s=0.5", "-p", "t0=0.2", "-o", file)
-    saved = run("fit", file, *race, "-p", "m ~ 0 + accumulator", "--json", "-o", tmp_path / "f.json")
+    saved = run(
+        "fit", file, *race, "-p", "m ~ 0 + accumulator", "--json", "-o", tmp_path / "f.json"
+    )
     table = pd.DataFrame(json.loads(saved)["table"])
     assert table["term"].tolist()[:3] == [f"accumulator[{key}]" for key in "dfj"]
     assert (np.abs(table["estimate"] - [-1, -0.6, -0.8, 0.5, 0.2]) < 4 * table["se"]).all()

@@ -17,7 +17,7 @@ import pandas as pd
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
 
-MODULES = ("jaxfpt", "jaxfpt.bayes", "jaxfpt.models", "jaxfpt.plots")
+MODULES = ("jaxfpt", "jaxfpt.bayes", "jaxfpt.extend", "jaxfpt.models", "jaxfpt.plots")
 
 FITS = {
     "factors": {

@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfpt as fpt
+from jaxfpt import extend, models
+from jaxfpt.extend.processes import declared_classes
+
+
+def brownian(s, t):
+    return jnp.minimum(s, t)
+
+
+OURS = {
+    "DDM": lambda: fpt.DDM(1.0, 1.5, 0.4, 0.3),
+    "Wald": lambda: fpt.Wald(-0.4, 0.8, 0.2, sa=0.6),
+    "Ballistic": lambda: fpt.Ballistic(1.0, 0.5, 0.2, sa=0.4, positive=False),
+    "Lognormal": lambda: fpt.Lognormal(-1.0, 0.6, 0.2),
+    "Race": lambda: models.lba([2.5, 1.5, 1.0], 0.5, [0.2, 0.25, 0.2], sa=0.5),
+    "Diffusion": lambda: models.leaky(1.0, 1.5, 1.0, 0.45, 0.3),
+    "FractionalBrownian": lambda: fpt.FractionalBrownian(0.4, upper=0.5),
+    "GaussianProcess": lambda: fpt.GaussianProcess(brownian, upper=0.5),
+}
+
+
+def test_every_process_of_ours_is_checked():
+    ours = {x.__name__ for x in declared_classes() if x.__module__.startswith("jaxfpt.")}
+    assert {name for name in fpt.__all__ if getattr(fpt, name) in declared_classes()} == set(OURS)
+    assert ours <= set(OURS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OURS)
+def test_our_processes_agree_with_themselves(name):
+    assert extend.check(OURS[name]()) is None
+
+
+@extend.process
+class Flawed(extend.BaseProcess):
+    """An exponential time, with the flaw that it is told to have."""
+
+    rate: float = extend.parameter(extend.POSITIVE)
+    flaw: str = extend.setting("")
+    choices = (1,)
+
+    def log_density(self, t, choice):
+        rate = jax.lax.stop_gradient(self.rate) if self.flaw == "gradient" else self.rate
+        return jnp.log(self.rate) - rate * t + 0.01 * (self.flaw == "density")
+
+    def log_tail(self, t, choice, later):
+        value = jnp.where(later, -self.rate * t, jnp.log(-jnp.expm1(-self.rate * t)))
+        return value - 0.01 * (self.flaw == "mass")
+
+    def draw(self, key, shape):
+        return jax.random.exponential(key, shape) / self.rate * (
+            1 + 0.1 * (self.flaw == "draws")
+        ), 1
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize(
+    ("flaw", "words"),
+    [
+        ("gradient", "the gradient in log.rate"),
+        ("density", "an integral of pdf"),
+        ("mass", "the total probability"),
+        ("draws", "the share of draws"),
+    ],
+)
+def test_each_kind_of_flaw_is_found(flaw, words):
+    with pytest.raises(AssertionError, match=words):
+        extend.check(Flawed(2.0, flaw=flaw))
+
+
+def test_the_base_class_keeps_the_conventions():
+    scores = jax.vmap(lambda rate: Flawed(rate).logpdf(np.array([-1.0, 1.0])))(np.array([2.0, -2]))
+    np.testing.assert_allclose(scores, [[-np.inf, np.log(2) - 2], [np.nan, np.nan]])
+    with pytest.raises(ValueError, match=r"rate must be in \(0, inf\), but is -2"):
+        Flawed(-2.0)
+
+
+def test_mistakes_in_a_declaration_are_named():
+    with pytest.raises(ValueError, match=r"give Untyped\.rate a type"):
+        extend.process(type("Untyped", (extend.BaseProcess,), {"rate": extend.parameter()}))
+    with pytest.raises(ValueError, match="first argument is its range"):
+        extend.parameter(1.0)
+    with pytest.raises(ValueError, match="'k' is to be free, but is no argument"):
+        extend.model(free=["k"])(lambda v: fpt.DDM(v, 1.0))
+    with pytest.raises(ValueError, match="has a model named 'DDM' already"):
+        extend.model()(type("DDM", (), {}))
