@@ -40,7 +40,7 @@ def coded(process: "BaseProcess", choice: Any) -> tuple[Array, Array, Array]:
     """A choice as one of the process's codes; whether it is valid; and whether it can occur."""
     choice, known = jnp.asarray(choice), np.array(process.choices)
     if process.is_labelled:
-        valid = (choice >= 0) & (choice <= known[-1]) & (choice % 1 == 0)
+        valid = (choice >= 0) & (choice <= known[-1]) & (choice == choice.astype(jnp.int32))
         return jnp.where(valid, choice, 0).astype(jnp.int32), valid, valid
     code = (choice == 1).astype(jnp.int32)
     occurs = (code >= known[0]) & (code <= known[-1])

@@ -78,9 +78,9 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
             terms = values + spacing
             sums = log_total(terms, leading(_WEIGHTS / 2, terms[0]))
             shares = jnp.exp(terms - jnp.where(sums > -jnp.inf, sums, 0))
-            tails = sum(jnp.abs((leading(x, terms[0]) * shares).sum(0)) for x in _LAST_TWO)
+            odd, even = (jnp.abs((leading(x, terms[0]) * shares).sum(0)) for x in _LAST_TWO[::-1])
             fresh = slots == old.turn - _SURVEYS + _FIRST_PANELS
-            pairs = (start, start + half), (half, half), sums, sums + log(tails)
+            pairs = (start, start + half), (half, half), sums, sums + log(odd + even)
             changed = (
                 jnp.where(worst, pair[0], jnp.where(fresh, pair[1], x))
                 for x, pair in zip(old[3:], pairs, strict=True)

@@ -9,6 +9,7 @@ comes with a bound on its rounding error, and where that is too large a careful 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -105,13 +106,13 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
     @jax.custom_jvp
     def call(near: Array, width: Array, covered: Array, wins: Array) -> Array:
         value, _, trusted = quick(near, width, covered, wins)
-        return patch(~trusted, lambda: careful(near, width, covered, wins), value)
+        whole = partial(jnp.broadcast_arrays, near, width, covered, wins)
+        return patch(~trusted, lambda: careful(*whole()), value)
 
     @call.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        *numbers, wins = primals
-
         def carefully() -> tuple[Array, Slopes]:
+            *numbers, wins = jnp.broadcast_arrays(*primals)
             value, backward = jax.vjp(lambda *x: careful(x[0], x[1], x[2], wins), *numbers)
             slopes = backward(jnp.ones_like(value))
             return value, tuple(jnp.where(value > -jnp.inf, x, 0) for x in slopes)  # type: ignore[return-value]
@@ -120,4 +121,4 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
         value, slopes = patch(~trusted, carefully, (value, slopes))
         return value, slopes[0] * tangents[0] + slopes[1] * tangents[1] + slopes[2] * tangents[2]
 
-    return lambda *arguments: call(*jnp.broadcast_arrays(*arguments))
+    return call

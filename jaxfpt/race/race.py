@@ -45,7 +45,7 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
             scores = jnp.where(offered, scores, jnp.where(wins, -jnp.inf, 0))
         return add_up(scores)
 
-    return elementwise(kernel, list(map(apart, leaves)), time, choice)
+    return elementwise(kernel, list(map(apart, leaves)), time, choice, light=True)
 
 
 def _logpdf(race: "Race", time: ArrayLike, choice: ArrayLike) -> Array:

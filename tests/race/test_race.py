@@ -83,7 +83,7 @@ def test_an_option_that_is_not_offered_leaves_the_race_of_the_others():
 @pytest.mark.parametrize("make", [models.racing_diffusion, models.lba])
 def test_the_gradient_of_expect_includes_the_change_of_winner(make):
     def race(p):
-        return make(jnp.stack([p[0], 1.0]), p[1], 0.2, sa=p[2])
+        return make(jnp.stack([p[0], 1.0]), p[1], 0.2, 2 * p[2])
 
     def smooth(time, choice):
         return jnp.exp(-time) * (choice == 0)
