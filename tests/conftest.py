@@ -84,3 +84,12 @@ def trials():
     return pd.DataFrame(
         {"person": person, "coh": coh, "instruction": instruction, "rt": time, "choice": choice}
     )
+
+
+@pytest.fixture(scope="session")
+def experiment():
+    """The file `trials.csv` of the manual, and the table `trials` of the docstrings."""
+    subject, coh = np.repeat(np.arange(6), 300), np.resize([0.1, 0.2, 0.4], 1800)
+    model = fpt.DDM((4 + subject / 3) * coh, 1.2 + subject / 10, t0=0.35 - subject / 50)
+    time, choice = map(np.asarray, model.sample(jax.random.key(0)))
+    return pd.DataFrame({"subject": subject, "coh": coh, "rt": time, "choice": choice})

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfpt as fpt
+from jaxfpt.results.result import Fitted
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -214,7 +215,7 @@ def load(path, data):
         result = fpt.load(path)
         assert "trials" in str(result)
         assert json.loads(result.to_json())["format"] == 1
-        result._study()
+        Fitted(result).study()
 
 
 @settings(max_examples=400)

@@ -8,9 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import numpy as np
-import pandas as pd
 import pytest
 
 import jaxfpt as fpt
@@ -46,14 +43,6 @@ def python(tmp_path):
         assert "did not converge" not in done.stderr
 
     return run
-
-
-@pytest.fixture(scope="module")
-def experiment():
-    subject, coh = np.repeat(np.arange(6), 300), np.resize([0.1, 0.2, 0.4], 1800)
-    model = fpt.DDM((4 + subject / 3) * coh, 1.2 + subject / 10, t0=0.35 - subject / 50)
-    time, choice = map(np.asarray, model.sample(jax.random.key(0)))
-    return pd.DataFrame({"subject": subject, "coh": coh, "rt": time, "choice": choice})
 
 
 @pytest.mark.examples

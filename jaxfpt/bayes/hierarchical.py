@@ -99,7 +99,7 @@ def fit(
 
     Example:
         >>> from jaxfpt import bayes
-        >>> table = bayes.summary(bayes.fit(trials, {"v": "0 + coh"}, by="subject"))
+        >>> posterior = bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
     """
     sampling = nuts.Sampling(
         _checks.count("chains", chains, 2),

@@ -4,6 +4,7 @@ A formula that reads `accumulator`, `match` or a covariate of `per_option` has a
 response of each trial. Its design is made from a long table, with a row for each of those.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -79,8 +80,7 @@ class Options(NamedTuple):
         try:
             return labels.codes(column, known, advice)
         except ValueError:
-            # Where the labels are numbers themselves, a stray one must not turn them into codes.
-            if not labels.are_codes(column, self.number):
+            if column.dtype.kind == "b" or not labels.are_codes(column, self.number):
                 raise
             return column.to_numpy(np.int64)
 
@@ -197,6 +197,17 @@ def _checked_per_option(per_option: Any, table: pd.DataFrame) -> dict[str, list[
     return found or None
 
 
+def _refuse_other_order(key: str, sources: list[str], choices: list[Label]) -> None:
+    """Stop at columns that are named after the choices, but are not in their order."""
+    words = [re.split(r"[\W_]+", names.plain(source)) for source in sources]
+    named = [[x for x in choices if isinstance(x, str) and names.plain(x) in own] for own in words]
+    if all([choice] in named for choice in choices) and named != [[x] for x in choices]:
+        raise ValueError(
+            f"the columns of {key!r} are {columns.listed(sources)}, but they must be in the order "
+            f"of the choices, {columns.listed(choices)}"
+        )
+
+
 def checked(
     choices: list[Label] | None, stimulus: Any, per_option: Any, table: pd.DataFrame
 ) -> Options:
@@ -218,6 +229,7 @@ def checked(
                 f"{columns.listed(options.choices or [])}. If those are not the choices, list them "
                 f"with {typed('read_trials(choices=)', '--choices')}"
             )
+        _refuse_other_order(key, own, options.choices or [])
     if stimulus is not None:
         options.correct(table)
     return options

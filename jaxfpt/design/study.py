@@ -176,7 +176,7 @@ def _refuse_other_responses(table: pd.DataFrame, name: str, count: int) -> None:
             f"the choice has {len(known)} values, {columns.listed(known, most=6)}, but the model "
             f"{name} has {'one response' if count == 1 else 'two'}. Fit a race, which takes any "
             f"number: {registry.races_as_typed()}. Or select two of the values with "
-            f"{typed('where=', '--where')}"
+            f"{typed('where=', '--where')}, and list only those in {typed('choices=', '--choices')}"
         )
     if found:
         raise ValueError(

@@ -18,6 +18,8 @@ _FAR_OUT = 3
 _PILE, _NEIGHBOURS = 5, 5
 # Times past this quantile are slow enough for a time limit to be among them.
 _SLOW = 0.8
+# With this many trials, an accuracy that is no better than chance is worth telling.
+_FEWEST_FOR_ACCURACY = 100
 # The median time of a choice task is within these seconds.
 _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
 
@@ -106,6 +108,22 @@ def _one_response(study: Study, choices: list[np.ndarray]) -> Iterator[str]:
         )
 
 
+def _at_chance(study: Study) -> Iterator[str]:
+    """The usual sign of a stimulus that is coded otherwise than the choice."""
+    options, table = study.specification.options, study.table[study.table["choice"].notna()]
+    if options.stimulus is None or len(table) < _FEWEST_FOR_ACCURACY:
+        return
+    right = np.count_nonzero(table["choice"] == options.correct(table))
+    chance = 1 / options.offered(table).sum(1)
+    if right < chance.sum() + 2 * np.sqrt(chance @ (1 - chance)):
+        yield (
+            f"The choice equals the stimulus {options.stimulus!r} in {right / len(table):.0%} of "
+            f"the trials, where guessing gives {chance.mean():.0%}. Unless the task was that hard, "
+            "the two are coded differently, and every effect of match is wrong. The stimulus must "
+            "be the response that would have been right, and neither column may be the accuracy."
+        )
+
+
 def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     """What is suspect in the times and choices, whatever the estimates."""
     yield from _codes(study)
@@ -114,6 +132,7 @@ def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     answered = [slice(None) if (x := g.rows.limits.missed) is None else ~x for g in groups]
     times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]
     middles = [np.partition(x, x.size // 2)[x.size // 2] if x.size else np.nan for x in times]
+    yield from _at_chance(study)
     yield from _scale(study, np.array(middles))
     if not study.censoring.go_no_go:
         choices = [group.choice[rows] for group, rows in zip(groups, answered, strict=True)]

@@ -49,6 +49,8 @@ class _Checks:
         distance = np.abs(ended.mean(2).T - self.process.cdf(self.times, self.choices)).max()
         if not distance < _KOLMOGOROV / math.sqrt(len(self.time)) + self.tolerance:
             yield f"the share of draws by some time differs from cdf by {distance:.3g}"
+        if (self.time < np.asarray(self.process.onset(jnp.asarray(self.choice)))).any():
+            yield "some draws have a negative decision time, where a process can have no density"
         if not np.isin(self.choice[self.time < np.inf], self.choices).all():
             yield f"some draws have a choice that is not among {self.process.choices}"
 
@@ -89,7 +91,7 @@ class _Checks:
         slopes = both(np.zeros(len(moving)))[1]
         for i, slope, shift in zip(moving, slopes, step * np.eye(len(moving)), strict=True):
             difference = (both(shift)[0] - both(-shift)[0]) / (2 * step)
-            name = f"the gradient in log{jax.tree_util.keystr(paths[i][0])}"
+            name = f"the relative gradient in {jax.tree_util.keystr(paths[i][0])[1:]}"
             yield from _differing(name, slope, difference, 30 * self.tolerance)
 
     def jit_and_vmap(self) -> Iterator[str]:

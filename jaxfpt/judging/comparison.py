@@ -47,6 +47,8 @@ def _check_comparable(results: Mapping[str, FitResult]) -> None:
             raise ValueError(
                 f"{first} and {name} were fitted to different trials ({counts[0]} and "
                 f"{counts[1]}), so their likelihoods cannot be compared"
+                + ". Are their choices coded in the same order?"
+                * int(counts[0] == counts[1])
             )
         if Censoring.of(one.specification) != Censoring.of(other.specification):
             raise ValueError(f"{first} and {name} differ in deadline, window or go_no_go")

@@ -1,5 +1,6 @@
 """`FitResult` and `load`."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
@@ -29,6 +30,7 @@ from jaxfpt.trials.checks import UNIT
 from jaxfpt.trials.labels import LISTED
 
 Z95 = NormalDist().inv_cdf(0.975)
+_SCORED_TRIALS = 11
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +62,7 @@ class FitResult:
     _model: Model | Callable[..., Process] | None
     notices: list[str] = dataclasses.field(default_factory=list)
     _copies_of_choice: tuple[str, ...] = ()
+    _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
 
     @property
     def loglik(self) -> float:
@@ -145,6 +148,12 @@ class FitResult:
 
     def to_json(self) -> str:
         """The text that `save` writes. docs/files.md describes its keys."""
+        is_users = isinstance(self._model, Model) and not self._model.signature.is_built_in
+        if is_users and self._saved_scores is None:
+            # Nothing may keep a result from being saved, so this can go without.
+            with jax.enable_x64(True), contextlib.suppress(ValueError):
+                fitted = Fitted(self)
+                vars(self)["_saved_scores"] = fitted.some_scores(fitted.study())
         return storage.encode(vars(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -199,10 +208,36 @@ class Fitted:
         fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
-        # From here on, a loaded result does not follow the globals of its model function either.
-        vars(result)["_model"] = specification.model
         censoring, copies = Censoring.of(stored), result._copies_of_choice
-        return Study(specification, stored["objective"], censoring, table, stored["by"], copies)
+        study = Study(specification, stored["objective"], censoring, table, stored["by"], copies)
+        if not isinstance(model, Model):
+            self._refuse_another_model(study)
+            # From here on, a loaded result does not follow the globals of its model either.
+            vars(result)["_model"] = specification.model
+        return study
+
+    def some_scores(self, study: Study) -> np.ndarray:
+        """The log densities of each choice in a few trials, at half their group's longest time."""
+        group, specification = group_numbers(study.table, study.by), study.specification
+        rows = np.flatnonzero(np.isin(group, self.groups()))
+        rows = rows[np.linspace(0, len(rows) - 1, _SCORED_TRIALS).astype(int)]
+        process = specification.model(specification.arguments(self.coefficients, group[rows], rows))
+        choices = np.resize(specification.choices, len(rows))
+        return np.asarray(process.logpdf(self.longest[group[rows]] / 2, choices))
+
+    def _refuse_another_model(self, study: Study) -> None:
+        if (saved := self.result._saved_scores) is None:
+            return
+        tolerance, found = 1e-2 if study.specification.solved else 1e-6, self.some_scores(study)
+        known = np.isfinite(saved)
+        if saved.shape != found.shape or not np.allclose(
+            found[known], saved[known], tolerance, tolerance
+        ):
+            raise ValueError(
+                f"the model {study.specification.model.signature.name} does not give the densities "
+                "that it gave when this result was saved. It is another function, or a value that "
+                "it reads, such as a global, has changed"
+            )
 
     def study_of(self, trials: pd.DataFrame) -> Study:
         """What was fitted, with the responses of `trials`, which must be those of the fit."""

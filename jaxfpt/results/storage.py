@@ -50,6 +50,8 @@ def _encode_column(column: pd.Series) -> dict[str, Any]:
 
 
 def _decode_column(stored: dict[str, Any]) -> pd.Series:
+    if not isinstance(stored["dtype"], str):
+        raise ValueError("the type of a column is not text")
     coded = pd.Categorical.from_codes(
         stored["codes"], stored["levels"], stored.get("ordered", False)
     )
@@ -66,6 +68,7 @@ def refuse_reserved(by: list[str]) -> None:
 
 def encode(parts: Mapping[str, Any]) -> str:
     """The fields of a `FitResult` as JSON, with a line for each row."""
+    scores = parts["_saved_scores"]
     document = {
         "format": FORMAT,
         "loglik": _plain(parts["groups"]["loglik"].sum(skipna=False)),
@@ -76,6 +79,7 @@ def encode(parts: Mapping[str, Any]) -> str:
         "specification": parts["specification"],
         **({"responses": parts["_digest"]} if parts["_digest"] else {}),
         **({"copies_of_choice": parts["_copies_of_choice"]} if parts["_copies_of_choice"] else {}),
+        **({} if scores is None else {"scores": [_plain(x) for x in scores]}),
         "solutions": [
             {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
             for row, longest in zip(parts["_coefficients"], parts["_longest"], strict=True)
@@ -163,6 +167,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_coefficients": coefficients,
         "_longest": longest,
         "_digest": digest,
+        "_saved_scores": np.array(document["scores"], float) if "scores" in document else None,
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
     }
 

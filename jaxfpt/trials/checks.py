@@ -39,7 +39,8 @@ def as_listed(column: pd.Series, choices: list[Any]) -> tuple[np.ndarray, dict[s
 def _as_they_stand(column: pd.Series, attrs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
     """The codes that `read_trials` gave the responses; or else those of the labels that occur."""
     for key in (labels.LISTED, labels.SIDES):
-        if key in attrs and labels.are_codes(column, len(attrs[key])):
+        # A column of true and false has been put in the place of the codes that had these labels.
+        if key in attrs and column.dtype.kind != "b" and labels.are_codes(column, len(attrs[key])):
             return column.to_numpy(np.int64), {key: attrs[key]}
     if (found := labels.found_in(column)) is None:
         return as_boundaries(column, None)

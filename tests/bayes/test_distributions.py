@@ -45,7 +45,7 @@ def test_two_boundaries_give_pairs():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ValueError, match="one with a density"):
+    with pytest.raises(ValueError, match="a process with a density"):
         bayes.FirstPassage(fpt.FractionalBrownian(0.3, 1.0))
     with pytest.raises(ValueError, match=r"\[time, choice\] on its last axis"):
         bayes.DDM(1.0, 1.0).log_prob(np.ones(3))

@@ -63,7 +63,7 @@ class Flawed(extend.BaseProcess):
 @pytest.mark.parametrize(
     ("flaw", "words"),
     [
-        ("gradient", "the gradient in log.rate"),
+        ("gradient", "the relative gradient in rate"),
         ("density", "an integral of pdf"),
         ("mass", "the total probability"),
         ("draws", "the share of draws"),

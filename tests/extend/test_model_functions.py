@@ -27,7 +27,7 @@ def test_a_table_within_a_jitted_helper_tells_two_models_apart(trials):
     assert second.table["estimate"][0] == pytest.approx(first.table["estimate"][0] / 2)
 
 
-def test_a_result_keeps_its_meaning_and_can_be_pickled(trials):
+def test_a_result_keeps_its_meaning_and_can_be_pickled(trials, tmp_path):
     settings = {"power": 1.0}
     model = lambda k, a, t0, coh: fpt.DDM(k * coh ** settings["power"], a, t0=t0)  # noqa: E731
     result = fpt.fit(trials, FREE, model)
@@ -36,6 +36,14 @@ def test_a_result_keeps_its_meaning_and_can_be_pickled(trials):
     for same in (result, copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
         found = same.predict({"coh": [0.5]}, [])["probability"][0]
         assert found == pytest.approx(1 / (1 + np.exp(-k * 0.5 * a)))
+    result.save(tmp_path / "fit.json")
+    with pytest.raises(ValueError, match="does not give the densities that it gave"):
+        fpt.load(tmp_path / "fit.json", model).predict({"coh": [0.5]}, [])
+    settings["power"] = 1.0
+    assert (
+        fpt.load(tmp_path / "fit.json", model).predict({"coh": [0.5]}, [])["probability"][0]
+        == found
+    )
 
 
 @pytest.mark.parametrize(

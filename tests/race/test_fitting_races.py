@@ -79,6 +79,12 @@ def test_a_fit_has_the_likelihood_of_scipy_and_finds_the_truth(raw, result):
     assert (np.abs(table["estimate"] - TRUTH) < 4 * table["se"]).all()
 
 
+def test_a_stimulus_that_is_coded_otherwise_gets_a_notice(keyed, result):
+    shifted = fitted(keyed.assign(target=(keyed["target"].map(KEYS.index) + 2) % 3))
+    assert any("where guessing gives 39%" in notice for notice in shifted.notices)
+    assert not any("guessing" in notice for notice in result.notices)
+
+
 def test_labels_and_codes_give_the_same_fit(raw, keyed, result):
     by_codes = fitted(keyed.assign(target=keyed["target"].map(KEYS.index)))
     unread = fitted(raw.assign(choice=pd.Categorical(raw["key"], KEYS)))
@@ -232,6 +238,8 @@ def test_a_response_that_is_not_listed_is_named(raw):
         ({"target": "north"}, {}, "holds 'north'.*in the labels or the codes of the choice"),
         ({}, {"stimulus": None}, "match, which needs the column that holds the right response"),
         ({}, {"per_option": {"value": ["up_value"] * 2}}, "needs one for each of the choices"),
+        ({}, {"per_option": {"value": PER_OPTION["value"][::-1]}}, "must be in the order of"),
+        ({"target": True}, {}, "holds True.*not among the choices"),
         ({}, {"per_option": ["up_value"]}, "per_option must be a dict"),
         ({}, {"model": fpt.DDM, "params": {}}, "are for races, and DDM is none"),
         (
