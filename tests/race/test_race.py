@@ -35,6 +35,7 @@ def test_the_density_is_the_winners_times_the_losers_survivals():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_what_comes_by_quadrature_matches_scipy():
     race = models.lognormal_race(M, S, T0)
     mass, first, second = (np.array([scipy_integral(i, 3, k) for i in CODES]) for k in range(3))
@@ -48,6 +49,7 @@ def test_what_comes_by_quadrature_matches_scipy():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_lba_matches_a_plain_simulation_and_has_no_variance_with_two_accumulators():
     rng, v = np.random.default_rng(0), np.array([2.5, 1.0])
     rates = stats.truncnorm(-v / 0.8, np.inf, v, 0.8).rvs((400_000, 2), rng)
