@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import jaxfpt as fpt
 
@@ -34,4 +35,6 @@ def names(experiment):
 def test_the_examples_of_a_module_run(module, names, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    assert doctest.testmod(importlib.import_module(module), extraglobs=names).failed == 0
+    outcome = doctest.testmod(importlib.import_module(module), extraglobs=names)
+    pyplot.close("all")  # Other tests draw on the current axes.
+    assert outcome.failed == 0

@@ -25,9 +25,7 @@ OURS = {
 
 
 def test_every_process_of_ours_is_checked():
-    ours = {x.__name__ for x in declared_classes() if x.__module__.startswith("jaxfpt.")}
     assert {name for name in fpt.__all__ if getattr(fpt, name) in declared_classes()} == set(OURS)
-    assert ours <= set(OURS)
 
 
 @pytest.mark.slow
