@@ -1,9 +1,9 @@
-"""Cells as they were meant: labels without stray spaces or case, and numbers however written."""
+"""Cleaning of cells: spaces and case in labels, numbers written as text, and missing values."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ from jaxfpt.numerics import threads
 from jaxfpt.trials import columns, names
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
-# These may be labels, so they are missing only among numbers, and as a response.
+# These could be real labels, so they count as missing only in a column of numbers. `with_gaps` also
+# takes some of them for a missing response.
 _MISSING_NUMBER = {*map(str.casefold, MISSING), "none", ".", "-", "--", "?", "[]", "undefined"}
-# Codes for a missing number, where nothing else in the column comes within a tenth of them.
+# These stand for a missing number if every other value in the column is above a tenth of the code.
 _CODES = (-9999, -999)
 
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ".,"}
@@ -24,14 +25,18 @@ _PLAIN = {mark: rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?" for ma
 
 
 class Decimal(NamedTuple):
-    """The decimal mark, and whether anything shows it to be that."""
+    """The decimal mark, and whether the data or the user confirmed it."""
 
     mark: str = "."
     certain: bool = False
 
 
 def decimal_in(*samples: Iterable[str]) -> Decimal:
-    """By the first sample in which only one mark is used in a way that cannot group thousands."""
+    """Infer the decimal mark from samples of cells.
+
+    The first sample decides in which exactly one mark is used in a way that cannot group thousands.
+    If there is no such sample, the result is an uncertain point.
+    """
     for sample in samples:
         texts = {names.trimmed(x) for x in sample}
         marks = [
@@ -51,8 +56,8 @@ def _all(pattern: str, texts: Iterable[str]) -> bool:
     return all(map(re.compile(pattern, re.ASCII).fullmatch, texts))
 
 
-def _numbers(name: Any, labels: list[str], decimal: Decimal) -> np.ndarray | None:
-    """The labels as numbers, if that is what they all are."""
+def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray | None:
+    """Parse the labels as numbers, with NaN for missing ones; None if any is not a number."""
     if not _all(
         r"[-+\u2212]?[.,]?\d.*", (x for x in labels if x.casefold() not in _MISSING_NUMBER)
     ):
@@ -78,7 +83,8 @@ def _numbers(name: Any, labels: list[str], decimal: Decimal) -> np.ndarray | Non
     return values if texts and np.nanmax(np.abs(values)) < 2**53 else None
 
 
-def _one_spelling(name: Any, labels: list[str], counts: np.ndarray) -> list[str]:
+def _one_spelling(name: Hashable, labels: list[str], counts: np.ndarray) -> list[str]:
+    """Give labels that differ only in case their most frequent spelling."""
     folded = [x.casefold() for x in labels]
     if len(set(folded)) == len(set(labels)):
         return labels
@@ -99,21 +105,27 @@ def _has_lists(column: pd.Series) -> bool:
 
 
 def _is_text(column: pd.Series) -> bool:
-    """Lists and the like are nobody's labels."""
+    """Whether a column can hold text. Categorical columns and those with lists are excluded."""
     plain = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
     return plain and not _has_lists(column)
 
 
 def _text(
-    column: pd.Series, codes: np.ndarray, found: Any, decimal: Decimal | None, match_case: bool
+    column: pd.Series,
+    codes: np.ndarray,
+    distinct: pd.Index,
+    decimal: Decimal | None,
+    match_case: bool,
 ) -> pd.Series:
-    found = found.tolist()
+    """Clean a column of text, given the `codes` and `distinct` values from `pd.factorize`."""
+    found = distinct.tolist()
     if not any(isinstance(x, str) for x in found):
         return column.infer_objects()
     labels = [names.trimmed(str(x)) for x in found]
-    values: Any = None if decimal is None else _numbers(column.name, labels, decimal)
-    if values is not None:
-        return _whole(pd.Series(np.append(values, np.nan)[codes], column.index, name=column.name))
+    numbers = None if decimal is None else _numbers(column.name, labels, decimal)
+    if numbers is not None:
+        return _whole(pd.Series(np.append(numbers, np.nan)[codes], column.index, name=column.name))
+    values: list[bool | str | None]
     if decimal is not None and _all("(?i)true|false|", labels):
         values = [{"true": True, "false": False}.get(x.lower()) for x in labels]
     else:
@@ -122,12 +134,12 @@ def _text(
         values = [None if x in MISSING else x for x in labels]
     if values == found:
         return column.infer_objects()
-    values = np.array([*values, None], object)[codes]
-    return pd.Series(values, column.index, name=column.name).infer_objects()
+    cleaned = np.array([*values, None], object)[codes]
+    return pd.Series(cleaned, column.index, name=column.name).infer_objects()
 
 
 def _whole(column: pd.Series) -> pd.Series:
-    """Whole numbers again, where only gaps had made them floats."""
+    """Convert a column of floats to int64 if all its values are whole numbers."""
     if column.dtype != np.float64:
         return column
     values = column.to_numpy()
@@ -136,12 +148,16 @@ def _whole(column: pd.Series) -> pd.Series:
 
 
 def retyped(table: pd.DataFrame) -> pd.DataFrame:
-    """A table that has lost rows, with the types that it would have had without them."""
+    """Infer the column types again, after rows have been dropped from a table."""
     return table.infer_objects().apply(_whole) if len(table) else table
 
 
 def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
-    """With no `decimal`, as in a frame, text stays text."""
+    """Trim the labels in every column of text, and merge their cases unless `match_case`.
+
+    With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
+    DataFrame that the user gave, text stays text.
+    """
     table = table.copy(deep=False)
     texts = [column for _, column in table.items() if _is_text(column)]
     with ThreadPoolExecutor(threads.cores()) as pool:
@@ -151,6 +167,7 @@ def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.D
 
 
 def _coded(column: pd.Series) -> list[int]:
+    """The conventional missing-value codes that lie far below the rest of a numeric column."""
     if column.dtype.kind not in "if" or column.isna().all() or column.min() > max(_CODES):
         return []
     rest = column[~column.isin(_CODES)].dropna()
@@ -158,9 +175,9 @@ def _coded(column: pd.Series) -> list[int]:
 
 
 def with_gaps(
-    table: pd.DataFrame, missing: Mapping[Any, list[Any]], responses: list[Any]
+    table: pd.DataFrame, missing: Mapping[Hashable, Sequence[object]], responses: Sequence[Hashable]
 ) -> pd.DataFrame:
-    """The table with NaN for each code of a missing value: a column's own, and the usual ones."""
+    """Replace missing-value codes by NaN: those that `missing` lists, and the conventional ones."""
     table = table.copy(deep=False)
     for name, column in table.items():
         if _has_lists(column):

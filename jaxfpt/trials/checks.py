@@ -1,45 +1,54 @@
 """A table as `fit` needs it: times in seconds, and choices as codes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.trials import columns, labels
+from jaxfpt.trials.labels import Label
 
-# A table that has been checked keeps the word that its long times are seconds.
+# The integer codes of the responses, and the entries for the table's `attrs` that label them.
+Coding = tuple[np.ndarray, dict[str, list[Label]]]
+
+# This key of a table's `attrs` marks its times as seconds, even if they look like milliseconds.
 UNIT = "jaxfpt_unit"
 _OR_MISSED = ". If they had no response: --missed"
 
 
-def unanswered(table: pd.DataFrame, rt: Any, choice: Any, missed: bool) -> pd.Series:
-    """The trials that lack both a time and a response; or, if `missed`, either."""
+def unanswered(
+    table: pd.DataFrame, rt: Hashable, choice: Hashable | None, missed: bool
+) -> pd.Series:
+    """Mark the trials with no response.
+
+    Those have an infinite time, or lack both a time and a choice; with `missed`, either one. A time
+    that is not positive counts as lacking.
+    """
     times = columns.as_numbers(table[rt])
     untimed = table[rt].isna() | (times <= 0)
     silent = False if choice is None else table[choice].isna()
     return (times == np.inf) | (untimed | silent if missed else untimed & silent)
 
 
-def as_boundaries(column: pd.Series, upper: Any) -> tuple[np.ndarray, dict[str, Any]]:
-    """The codes of two responses, of which one is the upper boundary."""
+def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
+    """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
     codes = columns.upper_responses(column, upper)
     sides = [column[codes == code].iloc[0] for code in (0, 1) if (codes == code).any()]
     is_telling = len(sides) == 2 and sides != [0, 1]
     return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
 
 
-def as_listed(column: pd.Series, choices: list[Any]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The codes of responses that the user has listed."""
+def as_listed(column: pd.Series, choices: list[Label]) -> Coding:
+    """Code each response by its position in `choices`."""
     return labels.of_listed_choices(column, choices), {labels.LISTED: choices}
 
 
-def _as_they_stand(column: pd.Series, attrs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The codes that `read_trials` gave the responses; or else those of the labels that occur."""
+def _as_they_stand(column: pd.Series, attrs: Mapping[str, list[Label]]) -> Coding:
+    """Keep the codes that `read_trials` gave the responses, or else code the labels found."""
     for key in (labels.LISTED, labels.SIDES):
-        # A column of true and false has been put in the place of the codes that had these labels.
+        # A boolean column has replaced the original codes, so the stored labels no longer apply.
         if key in attrs and column.dtype.kind != "b" and labels.are_codes(column, len(attrs[key])):
             return column.to_numpy(np.int64), {key: attrs[key]}
     if (found := labels.found_in(column)) is None:
@@ -49,13 +58,13 @@ def _as_they_stand(column: pd.Series, attrs: dict[str, Any]) -> tuple[np.ndarray
 
 def coded(
     table: pd.DataFrame,
-    rt: Any,
-    choice: Any,
-    code: Callable[[pd.Series], tuple[np.ndarray, dict[str, Any]]],
+    rt: Hashable,
+    choice: Hashable | None,
+    code: Callable[[pd.Series], Coding],
     unit: str | None,
     silent: pd.Series,
 ) -> pd.DataFrame:
-    """With the checked columns named `rt` and `choice`, and NaN in both where `silent`.
+    """Check the times and choices, name them `rt` and `choice`, and set both to NaN if `silent`.
 
     `code` gives the codes of the responses, and what the table's `attrs` are to keep of them.
     """
@@ -63,7 +72,7 @@ def coded(
         raise ValueError("no trial has a response" if len(table) else "there are no trials")
     answered = table[~silent] if silent.any() else table
     checked = {"rt": columns.seconds(columns.complete(answered, rt, _OR_MISSED), unit)}
-    kept: dict[str, Any] = {}
+    kept: dict[str, list[Label]] = {}
     if choice is not None:
         checked["choice"], kept = code(columns.complete(answered, choice, _OR_MISSED))
     checked = {name: pd.Series(x, answered.index) for name, x in checked.items()}
@@ -81,7 +90,7 @@ def coded(
 
 
 def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
-    """A table checked as it stands, with choices or without, and numbered from 0."""
+    """Check a table that is passed to `fit`, and number its rows from 0. It may lack choices."""
     if not isinstance(trials, pd.DataFrame):
         raise ValueError(f"trials must be a table from read_trials, not {type(trials).__name__}")
     columns.refuse_repeats(trials.columns)

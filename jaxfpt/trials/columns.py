@@ -1,15 +1,17 @@
 """Checks on the columns of a table, and the coding of times and choices."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice, typed
 from jaxfpt.trials import names
+
+_Value = TypeVar("_Value")
 
 PER_SECOND = {"s": 1.0, "ms": 1000.0}
 # The name of an index that says where in its file each row was.
@@ -19,15 +21,15 @@ SOURCE_ROW = "jaxfpt_row"
 _LONGEST_MEDIAN = 50.0
 
 
-def listed(values: Iterable[Any], most: int = 30) -> str:
-    """Values as they read in a sentence."""
+def listed(values: Iterable[object], most: int = 30) -> str:
+    """Format values as a list in a sentence, such as "1, 2 and 3", showing at most `most`."""
     shown = [repr(x.item() if isinstance(x, np.generic) else x) for x in values]
     if len(shown) > most:
         shown[most:] = [f"{len(shown) - most} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """A message for a name that is not among the known ones."""
     known = list(known)
     by_spelling = {str(x).strip().lower(): x for x in known}
@@ -36,18 +38,18 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
     return f"there is no {kind} {name!r}{hint}. The {kind}s are {listed(known)}"
 
 
-def row_number(label: Any) -> str:
-    """A row as people count it, from its index in a table that is numbered from 0 in each file."""
+def row_number(label: int | tuple[str, int]) -> str:
+    """Format an index label as a row number from 1, with its file if the label has one."""
     return f"{label[1] + 1} of {label[0]}" if isinstance(label, tuple) else str(label + 1)
 
 
-def describe_rows(column: pd.Series, bad: Any) -> str:
+def describe_rows(column: pd.Series, bad: np.ndarray | pd.Series) -> str:
     """How many rows are bad and the first of them, in a table indexed from 0 within each file."""
     count, row = int(np.sum(bad)), row_number(column.index[int(np.argmax(bad))])
     return f"in row {row}" if count == 1 else f"in {count} rows, first in row {row}"
 
 
-def without(table: pd.DataFrame, rows: Any, which: str) -> pd.DataFrame:
+def without(table: pd.DataFrame, rows: np.ndarray | pd.Series, which: str) -> pd.DataFrame:
     """The table less some rows, with a notice of how many and why."""
     if not rows.any():
         return table
@@ -60,8 +62,11 @@ def refuse_repeats(known: pd.Index) -> None:
         raise ValueError(f"more than one column is named {known[known.duplicated()][0]!r}")
 
 
-def complete(table: pd.DataFrame, name: str, other: str = "") -> pd.Series:
-    """A column that must exist and have no gaps. `other` ends the message about one."""
+def complete(table: pd.DataFrame, name: Hashable, other: str = "") -> pd.Series:
+    """Return a column that must exist and have no missing value.
+
+    `other` is further advice, appended to the error about a missing value.
+    """
     if name not in table.columns:
         raise ValueError(unknown("column", name, table.columns))
     column = table[name]
@@ -75,7 +80,7 @@ def complete(table: pd.DataFrame, name: str, other: str = "") -> pd.Series:
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
-    """Floats, with NaN for whatever is not a number."""
+    """Convert a column to floats, with NaN for whatever is not a number."""
     values = column if column.dtype.kind in "mM" else pd.to_numeric(column, errors="coerce")
     if column.dtype.kind == "b" or values.dtype.kind in "mMc":
         raise ValueError(f"column {column.name!r} holds {values.dtype} values, not plain numbers")
@@ -83,12 +88,13 @@ def as_numbers(column: pd.Series) -> pd.Series:
 
 
 def looks_like_milliseconds(times: pd.Series) -> bool:
+    """Whether most of the positive times are too long to be seconds."""
     values = times.to_numpy()
     return bool(2 * np.count_nonzero(values > _LONGEST_MEDIAN) > np.count_nonzero(values > 0))
 
 
 def refuse_milliseconds(times: pd.Series) -> None:
-    """Stop at times of no stated unit that are too long to be seconds."""
+    """Raise an error if times of no stated unit are too long to be seconds."""
     if looks_like_milliseconds(times):
         raise ValueError(
             f"the times in column {times.name!r} look like milliseconds: their median is "
@@ -97,7 +103,7 @@ def refuse_milliseconds(times: pd.Series) -> None:
 
 
 def refuse_grouped(times: pd.Series) -> None:
-    """Stop at whole milliseconds whose thousands were read as decimals: 1.250 beside 830."""
+    """Raise an error if a thousands mark was read as a decimal point, as in 1.250 beside 830."""
     fractions = times[times > np.floor(times)]
     if len(fractions) and fractions.max() < 100 <= times.max() < 1000:
         raise ValueError(
@@ -107,7 +113,7 @@ def refuse_grouped(times: pd.Series) -> None:
 
 
 def seconds(column: pd.Series, unit: str | None) -> np.ndarray:
-    """Checked response times."""
+    """Check that response times are finite and positive, and convert them to seconds."""
     times = as_numbers(column).to_numpy()
     for bad, fault in ((~np.isfinite(times), "a finite number"), (times <= 0, "positive")):
         if bad.any():
@@ -121,8 +127,12 @@ def seconds(column: pd.Series, unit: str | None) -> np.ndarray:
     return times / PER_SECOND[unit or "s"]
 
 
-def matching(values: Iterable[Any], typed: Any) -> list[Any]:
-    """The values that are this one, allowing for its having been typed on a command line."""
+def matching(values: Iterable[_Value], typed: Any) -> list[_Value]:
+    """Find the values that equal `typed`, which may be text from a command line.
+
+    Numbers are compared as numbers, and text without its case or spacing. If some values match
+    exactly, only those are returned.
+    """
 
     def same(value: Any) -> bool:
         if not isinstance(value, str | complex):
@@ -134,8 +144,8 @@ def matching(values: Iterable[Any], typed: Any) -> list[Any]:
     return [x for x in found if x == typed] or found
 
 
-def upper_responses(column: pd.Series, upper: Any) -> np.ndarray:
-    """Checked choices: 1 for the upper boundary and 0 for the lower."""
+def upper_responses(column: pd.Series, upper: Hashable | None) -> np.ndarray:
+    """Check that there are at most two responses, and code the upper as 1 and the lower as 0."""
     values = sorted(column.unique(), key=str)
     holds = f"column {column.name!r} holds {listed(values, most=6)}"
     if len(values) > 2:

@@ -1,8 +1,8 @@
-"""What HDDM, HSSM, PsychoPy, jsPsych and E-Prime call their columns, and their other rows."""
+"""Column names and non-trial rows in the files of HDDM, HSSM, PsychoPy, jsPsych and E-Prime."""
 
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -27,17 +27,18 @@ _JSPSYCH_OTHERS = (
 # A screen shown this often and never answered, such as a fixation cross, asked for no answer.
 _NEVER_ANSWERED = 10
 
-# As the column of choices: one of responses if there is one, and otherwise the times alone.
+# Given as `choice`, this reads a column of responses if there is one, and otherwise only times.
 IF_ANY = "\0"
 
 
 class Wanted(NamedTuple):
-    """The columns that were asked for. The default names stand for the usual ones too."""
+    """The column names that the user asked for. The defaults also match conventional names."""
 
     rt: str
     choice: str | None
 
-    def times(self, known: Iterable[Any]) -> list[Any]:
+    def times(self, known: Iterable[Hashable]) -> list[Hashable]:
+        """The known columns that could hold the response times."""
         known = list(known)
         plain, asked = list(map(names.plain, known)), names.plain(self.rt)
         alike = [x for x, name in zip(known, plain, strict=True) if name == asked]
@@ -45,7 +46,8 @@ class Wanted(NamedTuple):
             return [self.rt] if self.rt in known else alike
         return [x for x, name in zip(known, plain, strict=True) if _TIME.fullmatch(name)]
 
-    def choices(self, known: Iterable[Any], rt: Any) -> list[Any]:
+    def choices(self, known: Iterable[Hashable], rt: Hashable) -> list[Hashable]:
+        """The known columns that could hold the choices that go with the time column `rt`."""
         known, owner = list(known), names.plain(rt).rpartition(".")[0]
         if self.choice == IF_ANY:
             return [x for x in known if names.plain(x) in ("choice", "response")]
@@ -58,7 +60,8 @@ class Wanted(NamedTuple):
         return []
 
 
-def _only(table: pd.DataFrame, found: list[Any], asked: str, what: str, flag: str) -> Any:
+def _only(table: pd.DataFrame, found: list[Hashable], asked: str, what: str, flag: str) -> Hashable:
+    """Return the single candidate column, or raise an error that names the `flag` to pick one."""
     if not found:
         raise ValueError(f"{columns.unknown('column', asked, table.columns)}. Name one with {flag}")
     if len(found) > 1:
@@ -71,27 +74,29 @@ def _only(table: pd.DataFrame, found: list[Any], asked: str, what: str, flag: st
     return found[0]
 
 
-def time_column(table: pd.DataFrame, wanted: Wanted) -> Any:
+def time_column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
     counts = table[wanted.times(table.columns)].count()
     found = list(counts.index[counts * _SPARSE >= counts.max()])
     return _only(table, found, wanted.rt, "times", "--rt")
 
 
-def choice_column(table: pd.DataFrame, wanted: Wanted, rt: Any, upper: Any) -> Any:
+def choice_column(
+    table: pd.DataFrame, wanted: Wanted, rt: Hashable, upper: Hashable | None
+) -> Hashable:
     found = wanted.choices(table.columns, rt)
     if len(found) > 1 and upper is not None:
         found = [x for x in found if columns.matching(table[x].dropna().unique(), upper)] or found
     return _only(table, found, str(wanted.choice), "choices", "--choice")
 
 
-def _siblings(table: pd.DataFrame, rt: Any) -> list[Any]:
+def _siblings(table: pd.DataFrame, rt: Hashable) -> list[Hashable]:
     """The columns of the component or object that timed the response."""
     owner = names.plain(rt).rpartition(".")[0]
     return [x for x in table.columns if owner and names.plain(x).startswith(f"{owner}.")]
 
 
-def program(table: pd.DataFrame, rt: Any) -> str | None:
-    """The one that wrote the table, if its columns show it."""
+def program(table: pd.DataFrame, rt: Hashable) -> str | None:
+    """Name the experiment software that wrote the table, if its columns show it."""
     suffixes = {names.plain(x).rpartition(".")[2] for x in _siblings(table, rt)}
     if {"trial_type", "trial_index", "time_elapsed"} <= set(table.columns):
         return "jsPsych"
@@ -100,12 +105,14 @@ def program(table: pd.DataFrame, rt: Any) -> str | None:
     return "PsychoPy" if suffixes & {"keys", "corr", "started"} else None
 
 
-def says_milliseconds(table: pd.DataFrame, rt: Any) -> bool:
+def says_milliseconds(table: pd.DataFrame, rt: Hashable) -> bool:
+    """Whether the time column's name, or the software that wrote it, implies milliseconds."""
     named = _IN_MILLISECONDS.fullmatch(names.plain(rt))
     return bool(named) or program(table, rt) in ("jsPsych", "E-Prime")
 
 
-def _jspsych_others(table: pd.DataFrame, rt: Any) -> pd.Series:
+def _jspsych_others(table: pd.DataFrame, rt: Hashable) -> pd.Series:
+    """Mark the rows of a jsPsych table that are not trials."""
     others = table["trial_type"].astype(str).str.fullmatch(_JSPSYCH_OTHERS)
     answered = columns.as_numbers(table[rt]).notna() & ~others
     if task := next((x for x in ("task", "test_part") if x in table.columns), None):
@@ -120,8 +127,8 @@ def _jspsych_others(table: pd.DataFrame, rt: Any) -> pd.Series:
     return others
 
 
-def trials_only(table: pd.DataFrame, rt: Any) -> pd.DataFrame:
-    """Without the rows that are not trials. A trial with no response stays."""
+def trials_only(table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
+    """Drop the rows that are not trials, such as instructions. A trial with no response stays."""
     source = program(table, rt)
     if source is None:
         return table

@@ -5,7 +5,7 @@ import pandas as pd
 
 
 def widened(column: pd.Series) -> pd.Series:
-    """With small and unsigned integers as int64, in which `x**2` and `x - 5` do not wrap around."""
+    """Widen small and unsigned integers to int64, so that `x**2` and `x - 5` do not wrap around."""
     kind = column.dtype.kind
     if kind in "iu":
         if kind == "u" and len(column.dropna()) and column.max() > np.iinfo(np.int64).max:

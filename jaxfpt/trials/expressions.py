@@ -25,7 +25,7 @@ _DISPATCHING = frozenset({"agg", "aggregate", "apply", "transform"})
 class Vocabulary(NamedTuple):
     """What an expression may use, besides columns, constants and operators."""
 
-    functions: Mapping[str, Callable[..., Any]]  # by their full names, such as "np.log"
+    functions: Mapping[str, Callable[..., object]]  # by their full names, such as "np.log"
     methods: frozenset[str] = frozenset()  # the attributes that may be taken of a value
     selects: bool = False  # whether comparisons and `and`, `or`, `not` are those of `query`
 
@@ -110,14 +110,14 @@ class Interpreter:
     def __init__(
         self,
         vocabulary: Vocabulary,
-        values: Mapping[str, Any],
+        values: Mapping[str, object],
         learnt: dict[str, dict[str, Any]] | None = None,
     ) -> None:
         self._vocabulary, self._values = vocabulary, values
         self._learnt = {} if learnt is None else learnt
 
     def value(self, node: ast.expr) -> Any:
-        """The value of a tree from `quoting.parse`."""
+        """Evaluate a syntax tree from `quoting.parse`."""
         parts = [self.value(operand) for operand in _operands(node, self._vocabulary)]
         match node:
             case ast.Constant():
@@ -148,12 +148,12 @@ class Interpreter:
                 return slice(*(end and next(given) for end in (node.lower, node.upper, node.step)))
         return tuple(parts) if isinstance(node, ast.Tuple) else parts
 
-    def _attribute(self, owner: Any, name: str) -> Any:
+    def _attribute(self, owner: object, name: str) -> object:
         found = getattr(owner, name)
         if name not in _DISPATCHING:
             return found
 
-        def dispatch(method: Any, *numbers: Any, **keywords: Any) -> Any:
+        def dispatch(method: object, *numbers: object, **keywords: object) -> object:
             if keywords:
                 raise ValueError(f"{name} takes no keywords")
             if not isinstance(method, str) or method not in self._vocabulary.methods - _DISPATCHING:
@@ -162,7 +162,7 @@ class Interpreter:
 
         return dispatch
 
-    def _call(self, call: ast.Call, parts: list[Any]) -> Any:
+    def _call(self, call: ast.Call, parts: list[Any]) -> object:
         function = self._vocabulary.functions.get(_dotted(call.func) or "") or parts.pop(0)
         # A function gets copies, so that `inplace=` or `out=` cannot change the user's table.
         parts = [x.copy() if type(x) in (pd.Series, np.ndarray) else x for x in parts]

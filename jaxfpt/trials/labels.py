@@ -1,7 +1,6 @@
 """Responses that are labelled options: their codes, and how a table keeps their labels."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,15 +18,15 @@ KEYS = LISTED, SIDES, FOUND
 _MOST_FOUND = 20
 
 
-def plain(values: Sequence[Any]) -> list[Label]:
-    """Labels as JSON can hold them. A whole number is one even if gaps made its column floats."""
+def plain(values: Iterable[object]) -> list[Label]:
+    """Convert labels to JSON's types. Whole floats, as missing values leave them, become ints."""
     items = (x.item() if isinstance(x, np.generic) else x for x in values)
     wholes = (int(x) if isinstance(x, float) and x.is_integer() else x for x in items)
     return [x if isinstance(x, Label) else str(x) for x in wholes]
 
 
-def checked(choices: Any) -> list[Label]:
-    """The argument `choices`."""
+def checked(choices: Sequence[Label]) -> list[Label]:
+    """Check that the argument `choices` lists two or more distinct labels, and return them."""
     name = typed("choices", "--choices")
     is_list = np.iterable(choices) and not isinstance(choices, str | set | dict)
     if not is_list or len(choices) < 2:
@@ -43,13 +42,17 @@ def checked(choices: Any) -> list[Label]:
 
 
 def are_codes(column: pd.Series, count: int) -> bool:
+    """Whether every value that is not missing is a whole number from 0 to `count - 1`."""
     return column.dtype.kind in "biuf" and bool(
         column.dropna().astype(float).isin(range(count)).all()
     )
 
 
 def codes(column: pd.Series, labels: Sequence[Label], advice: str) -> np.ndarray:
-    """The code of each label in a column with no gaps. `advice` ends the message about another."""
+    """Code a column with no missing value by each label's position in `labels`.
+
+    `advice` is appended to the error about a value that is not among the labels.
+    """
     numbers, values = pd.factorize(column)
     matches = [[i for i, x in enumerate(labels) if columns.matching([y], x)] for y in values]
     exact = [
@@ -71,7 +74,7 @@ def of_listed_choices(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
 
 
 def found_in(column: pd.Series) -> list[Label] | None:
-    """The labels of a column of choices that nobody listed; None if it codes two boundaries."""
+    """Infer the labels of a column of choices; None if it codes two boundaries or has too many."""
     values = column.dropna().unique()
     if set(values) <= {0, 1} or set(values) <= {-1, 1} or len(values) > _MOST_FOUND:
         return None

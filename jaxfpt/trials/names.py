@@ -3,37 +3,39 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
 
 import pandas as pd
 
 from jaxfpt.trials import quoting
+
+_Name = TypeVar("_Name", bound=Hashable)
 
 # A word that names a function, a keyword argument or a namespace of a formula is no column.
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
 
 
 def trimmed(text: str) -> str:
-    """Without the spaces around it, visible or not, and with accents in their composed form."""
+    """Strip the spaces around a text, visible or not, and compose its accents (NFC)."""
     text = text.strip()
     return text if text.isascii() else unicodedata.normalize("NFC", text.strip("\u200b\ufeff "))
 
 
-def plain(name: Any) -> str:
-    """What is left of a name without its case and its spacing."""
+def plain(name: object) -> str:
+    """Fold a name's case and collapse its spaces, for comparison with others."""
     return " ".join(trimmed(str(name)).casefold().split())
 
 
-def find(name: Any, known: Iterable[Any]) -> Any:
-    """The known name that is this one, or else the only one like it; or None."""
+def find(name: _Name, known: Iterable[_Name]) -> _Name | None:
+    """Look a name up exactly, or else ignoring case and spacing; None without a unique match."""
     known = list(known)
     alike = [x for x in known if plain(x) == plain(name)]
     return name if name in known else alike[0] if len(alike) == 1 else None
 
 
 def spelled(expression: str, table: pd.DataFrame, labels: bool = False) -> str:
-    """A formula or a test with the table's own names, in backticks where they need them.
+    """Respell the column names in an expression as the table has them, with backticks if needed.
 
     With `labels`, quoted text is spelled as in the columns that the expression reads.
     """

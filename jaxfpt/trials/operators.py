@@ -3,12 +3,13 @@
 import ast
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+# An operand is whatever an expression evaluates to: a constant, a list, an array or a column.
 _Binary = Callable[[Any, Any], Any]
 
 ARITHMETIC: dict[type, _Binary] = {
@@ -29,7 +30,7 @@ _MOST_BITS = 1023  # of a whole number that a float can still hold
 _NUMBERS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     """NumPy's letter for a value's type, and "O" for text and lists."""
     if hasattr(value, "dtype"):
         return "O" if value.dtype.kind in "SU" else value.dtype.kind
@@ -49,7 +50,7 @@ def _floats(value: Any) -> Any:
 
 
 def _refuse_huge(sign: type, left: int, right: int) -> None:
-    """Python computes a power of whole numbers in full, however many years that takes."""
+    """Refuse a huge power or shift of integers, which Python would try to compute in full."""
     if sign is ast.Pow and abs(left) > 1 and right > _MOST_BITS / math.log2(abs(left)):
         raise ValueError(f"{left}**{right} is too large a number")
     if sign is ast.LShift and right > _MOST_BITS:
@@ -57,7 +58,7 @@ def _refuse_huge(sign: type, left: int, right: int) -> None:
 
 
 def arithmetic(sign: type, left: Any, right: Any) -> Any:
-    """`left` and `right` combined. Whole numbers become floats where they would overflow."""
+    """Apply a binary operator. Integers become floats where they would overflow."""
     combine, kinds = ARITHMETIC[sign], {_kind(left), _kind(right)}
     if sign is not ast.Add and (_is_text(left) or _is_text(right)):
         raise ValueError("text, categories and lists cannot be used in arithmetic")
@@ -81,7 +82,7 @@ def unary(sign: type, value: Any) -> Any:
     return not value if isinstance(value, bool) else ~value
 
 
-def _in_the_columns_type(column: Any, labels: Any) -> list[Any]:
+def _in_the_columns_type(column: pd.Series, labels: Iterable[object]) -> list[object]:
     """The labels, with "002" as the number 2 for a column of numbers, and 2 as "2" for text.
 
     Identifiers that a file quotes are read as numbers, unless one of them is a word.
@@ -125,8 +126,8 @@ def query(sign: type, left: Any, right: Any) -> Any:
     return compare(sign, left, right)
 
 
-def as_truth(value: Any) -> Any:
-    """True and false beside missing values as pandas' `boolean`, which `~` negates correctly."""
+def as_truth(value: Any) -> object:
+    """Convert booleans with missing values to pandas' `boolean`, which `~` negates correctly."""
     is_objects = type(value) is pd.Series and value.dtype == object
     if is_objects and pd.api.types.infer_dtype(value) == "boolean":
         return value.astype("boolean")

@@ -1,12 +1,12 @@
-"""Rows of text to columns by pandas, in pieces side by side where there are many."""
+"""Parsing of delimited text by pandas, in parallel pieces if the text is long."""
 
 import io
 import re
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from pandas.api.types import infer_dtype
@@ -45,8 +45,11 @@ def _line_end(body: bytes, after: int) -> int:
     return body.find(b"\n", after) + 1 or len(body)
 
 
-def _in_pieces(read: Any, body: bytes) -> pd.DataFrame | None:
-    """None if the pieces disagree on what a column holds. A cut within quotes raises an error."""
+def _in_pieces(read: Callable[[bytes], pd.DataFrame], body: bytes) -> pd.DataFrame | None:
+    """Parse pieces of the text in threads; None if they disagree on the type of a column.
+
+    A cut that falls within a quoted cell makes the parser raise an error.
+    """
     ends = [0]
     while ends[-1] < len(body):
         ends.append(_line_end(body, ends[-1] + _PIECE_BYTES))
@@ -60,11 +63,11 @@ def _in_pieces(read: Any, body: bytes) -> pd.DataFrame | None:
 
 
 def parse(body: bytes, separator: str, width: int, decimal: Decimal) -> pd.DataFrame:
-    """Numbered columns, with a row for each line."""
+    """Parse the text below a header into numbered columns, keeping blank lines as rows."""
     read = partial(_read, separator, width, decimal)
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            # Whatever is amiss is left for one pass over the whole, which can name the row.
+            # After an error in a piece, the whole is parsed at once, so that the row can be named.
             with suppress(ValueError, pd.errors.ParserWarning):
                 if len(body) > _PIECE_BYTES and (table := _in_pieces(read, body)) is not None:
                     return table

@@ -1,11 +1,10 @@
-"""`read_trials`."""
+"""`read_trials`, which turns files or a DataFrame into a checked table of trials."""
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,21 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt.trials import cells, checks, columns, conventions, labels, names, selection, sources
 from jaxfpt.trials.conventions import Wanted
+from jaxfpt.trials.labels import Label
 
 _log = logging.getLogger("jaxfpt")
 
 _Path = str | os.PathLike[str]
+_Codes = Label | Sequence[Label] | set[Label]
+_Missing = _Codes | Mapping[str, _Codes]
 
 # Negative times are codes for missing ones if they are all equal, or this few whole numbers.
 _MOST_CODES = 3
 
 
 @contextmanager
-def _naming(source: Any) -> Iterator[None]:
+def _naming(source: object) -> Iterator[None]:
+    """Put the path of the source, if it is one, in front of any `ValueError`."""
     try:
         yield
     except ValueError as error:
@@ -37,17 +40,17 @@ def read_trials(
     source: _Path | Sequence[_Path] | pd.DataFrame,
     rt: str = "rt",
     choice: str | None = "choice",
-    upper: Any = None,
+    upper: Hashable | None = None,
     unit: str | None = None,
     where: str | None = None,
     *,
     missed: bool = False,
-    missing: Any = (),
+    missing: _Missing = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     match_case: bool = False,
-    choices: Sequence[Any] | None = None,
+    choices: Sequence[Label] | None = None,
 ) -> pd.DataFrame:
     """A checked table of trials: `rt` in seconds, `choice` as a code, and the other columns.
 
@@ -58,7 +61,8 @@ def read_trials(
         source: A file of text, xlsx or Parquet; a folder or a list of them, which adds the column
             `file`; or a pandas or polars frame, which is left unchanged.
         rt: The column of response times. The default stands for the usual names as well.
-        choice: Likewise, of responses; None for times alone, such as those between spikes.
+        choice: The column of responses, whose default also stands for the usual names; or None for
+            times alone, such as those between spikes.
         upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans.
         unit: `"s"` or `"ms"`. By default seconds, refusing times that look like milliseconds.
         where: Which rows to keep, as for `DataFrame.query`, but with only those methods that
@@ -68,7 +72,7 @@ def read_trials(
             both always had none. Such trials are kept, with NaN in both, and `where` sees `inf`.
         missing: A further code for a missing value in any column, or a list of them; or a dict
             such as `{"rt": 2}`, which gives codes to single columns.
-        encoding: That of a text file which has no mark of its own and is not UTF-8.
+        encoding: The encoding of a text file that has no byte order mark and is not UTF-8.
         decimal: `"."` or `","`, where the numbers do not show it.
         sheet: The sheet of a workbook, where several hold times.
         match_case: Whether labels that differ only in case are distinct.
@@ -87,20 +91,19 @@ def read_trials(
         [1, 0]
     """
     options = sources.Options(Wanted(rt, choice), encoding, decimal, sheet, match_case)
-    return read_in_place(source, options, upper, unit, where, missed, missing, choices).reset_index(
-        drop=True
-    )
+    table = read_in_place(source, options, upper, unit, where, missed, missing, choices)
+    return table.reset_index(drop=True)
 
 
 def read_in_place(
-    source: Any,
+    source: _Path | Sequence[_Path] | pd.DataFrame,
     options: sources.Options,
-    upper: Any,
+    upper: Hashable | None,
     unit: str | None,
     where: str | None,
     missed: bool,
-    missing: Any,
-    choices: Sequence[Any] | None = None,
+    missing: _Missing,
+    choices: Sequence[Label] | None = None,
 ) -> pd.DataFrame:
     """As `read_trials`, with an index that says where in its file each trial was."""
     wanted, decimal = options.wanted, options.decimal
@@ -136,7 +139,7 @@ def read_in_place(
     return table
 
 
-def _from_files(source: Any, options: sources.Options) -> pd.DataFrame:
+def _from_files(source: _Path | Sequence[_Path], options: sources.Options) -> pd.DataFrame:
     tables = {}
     for name, path in sources.files(source).items():
         with _naming(source if name is None else path):
@@ -148,7 +151,9 @@ def _from_files(source: Any, options: sources.Options) -> pd.DataFrame:
     return table if None in tables else cells.tidy(sources.joined(tables), None, options.match_case)
 
 
-def _signs(table: pd.DataFrame, times: pd.Series, choice: Any, upper: Any) -> bool:
+def _signs(
+    table: pd.DataFrame, times: pd.Series, choice: Hashable | None, upper: Hashable | None
+) -> bool:
     """Whether the sign of the time is the choice, as in HDDM. Any column of choices must agree."""
     negative = times[times < 0].unique()
     if len(negative) <= (1 if (negative > np.floor(negative)).any() else _MOST_CODES):
@@ -161,7 +166,10 @@ def _signs(table: pd.DataFrame, times: pd.Series, choice: Any, upper: Any) -> bo
 
 
 def _unit(table: pd.DataFrame, times: pd.Series) -> str | None:
-    """Milliseconds if both the sizes and the columns say so. Each file is judged alone."""
+    """Infer "ms" if both the size of the times and the columns imply it; None means seconds.
+
+    Each file is judged alone. Times that only look like milliseconds are an error.
+    """
     parts = [x for _, x in times.groupby(level=0)] if times.index.nlevels > 1 else [times]
     long = [columns.looks_like_milliseconds(x) for x in parts if (x > 0).any()]
     if long and all(long) and conventions.says_milliseconds(table, times.name):
@@ -177,16 +185,18 @@ def _unit(table: pd.DataFrame, times: pd.Series) -> str | None:
     return None
 
 
-def _codes_of_columns(missing: Any, known: list[Any], rt: Any) -> dict[Any, list[Any]]:
-    """The argument `missing`, as the codes that it gives to each of the known columns."""
+def _codes_of_columns(
+    missing: _Missing, known: list[Hashable], rt: Hashable
+) -> dict[Hashable, list[object]]:
+    """Expand the argument `missing` into a list of missing-value codes for each column."""
 
-    def listed(codes: Any) -> list[Any]:
+    def listed(codes: object) -> list[object]:
         return list(codes) if isinstance(codes, list | tuple | set) else [codes]
 
-    def column(name: Any) -> Any:
+    def column(name: Hashable) -> Hashable | None:
         return rt if name == "rt" else names.find(name, known)
 
-    found: dict[Any, list[Any]] = {name: [] for name in known}
+    found: dict[Hashable, list[object]] = {name: [] for name in known}
     if isinstance(missing, Mapping):
         for name, codes in missing.items():
             if column(name) is None:
@@ -198,13 +208,15 @@ def _codes_of_columns(missing: Any, known: list[Any], rt: Any) -> dict[Any, list
         if named and column(name) is not None:
             found[column(name)].append(own)
         else:
-            for codes in found.values():
-                codes.append(code)
+            for of_column in found.values():
+                of_column.append(code)
     return found
 
 
-def _trials(table: pd.DataFrame, wanted: Wanted, missing: Any) -> tuple[pd.DataFrame, Any]:
-    """The rows that are trials, with NaN for what is missing; and the column of times."""
+def _trials(
+    table: pd.DataFrame, wanted: Wanted, missing: _Missing
+) -> tuple[pd.DataFrame, Hashable]:
+    """Keep the rows that are trials, with NaN for missing values; and name the time column."""
     rt, count = conventions.time_column(table, wanted), len(table)
     table = conventions.trials_only(table, rt)
     if len(table) < count:
@@ -214,9 +226,9 @@ def _trials(table: pd.DataFrame, wanted: Wanted, missing: Any) -> tuple[pd.DataF
 
 
 def _responses(
-    table: pd.DataFrame, wanted: Wanted, rt: Any, upper: Any
-) -> tuple[pd.DataFrame, Any]:
-    """The table with no sign in its times, and the column of choices."""
+    table: pd.DataFrame, wanted: Wanted, rt: Hashable, upper: Hashable | None
+) -> tuple[pd.DataFrame, Hashable | None]:
+    """Find the choice column, and turn signed times into positive times and choices."""
     if wanted.choice == conventions.IF_ANY:
         wanted = wanted._replace(choice="choice" if wanted.choices(table.columns, rt) else None)
     if wanted.choice is None:
@@ -240,13 +252,14 @@ def _responses(
 
 def _selected(
     table: pd.DataFrame,
-    rt: Any,
-    choice: Any,
-    code: Callable[[pd.Series], tuple[np.ndarray, dict[str, Any]]],
+    rt: Hashable,
+    choice: Hashable | None,
+    code: Callable[[pd.Series], checks.Coding],
     unit: str | None,
     where: str | None,
     missed: bool,
 ) -> pd.DataFrame:
+    """Settle the unit of time, keep the rows that `where` selects, and code the responses."""
     silent = checks.unanswered(table, rt, choice, missed)
     if conventions.program(table, rt):
         # These programs leave out the time, or write 0, only where there was no response.

@@ -2,7 +2,6 @@
 
 import ast
 import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,11 +47,11 @@ _VOCABULARY = expressions.Vocabulary(
 class _Selector(expressions.Interpreter):
     """An interpreter for trials, some of which may have had no response."""
 
-    def __init__(self, values: dict[str, Any], missed: pd.Series) -> None:
+    def __init__(self, values: dict[str, object], missed: pd.Series) -> None:
         super().__init__(_VOCABULARY, values)
         self._missed = missed
 
-    def _attribute(self, owner: Any, name: str) -> Any:
+    def _attribute(self, owner: object, name: str) -> object:
         if isinstance(owner, pd.Series):
             if name == "isin":
                 return lambda values: operators.compare(ast.In, owner, values)
@@ -61,9 +60,9 @@ class _Selector(expressions.Interpreter):
         return super()._attribute(owner, name)
 
 
-def _values(table: pd.DataFrame, read: list[str]) -> dict[str, Any]:
+def _values(table: pd.DataFrame, read: list[str]) -> dict[str, object]:
     """What each name stands for. A column comes before any other meaning of its name."""
-    others: dict[str, Any] = {"inf": np.inf, "Inf": np.inf}
+    others: dict[str, object] = {"inf": np.inf, "Inf": np.inf}
     for level, name in enumerate(table.index.names):
         if spellings := {name, f"ilevel_{level}", "index"} & {*read}:
             labels = pd.Series(table.index.get_level_values(level), table.index)

@@ -6,10 +6,10 @@ import os
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,13 +17,15 @@ from jaxfpt._notices import notice
 from jaxfpt.trials import cells, columns, names, text
 from jaxfpt.trials.conventions import Wanted
 
-# Of all the files together, uncompressed: about 10^8 rows of 80 bytes.
+# The limit on the uncompressed size of all files together: about 10^8 rows of 80 bytes.
 MOST_BYTES = 8 * 10**9
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".parquet", ".pq")
 _ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
 class Options(NamedTuple):
+    """The arguments of `read_trials` that say how to read a file."""
+
     wanted: Wanted
     encoding: str | None
     decimal: str | None
@@ -41,7 +43,7 @@ def _check_size(size: int) -> None:
 
 @contextmanager
 def _opening(kind: str) -> Iterator[None]:
-    """A library's many ways to fail on a damaged file, as one."""
+    """Turn any error that a library raises on a damaged file into one `ValueError`."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             yield
@@ -51,8 +53,8 @@ def _opening(kind: str) -> Iterator[None]:
         raise ValueError(f"this is not a readable {kind} file: {error}") from None
 
 
-def _title(heads: dict[str, list[Any]], options: Options) -> str:
-    """Of the sheet that holds the trials, from the first rows of each."""
+def _title(heads: dict[str, list[tuple[Hashable, ...]]], options: Options) -> str:
+    """Pick the title of the sheet that holds the trials, from the first rows of each sheet."""
     if not heads:
         raise ValueError("this workbook has no sheet")
     if options.sheet is not None:
@@ -68,7 +70,7 @@ def _title(heads: dict[str, list[Any]], options: Options) -> str:
 
 
 def _sheet(data: bytes, options: Options) -> bytes:
-    """That sheet, as text."""
+    """Convert the sheet of a workbook that holds the trials to tab-separated UTF-8."""
     import openpyxl
 
     with _opening("xlsx"):
@@ -104,14 +106,14 @@ def _parquet(data: bytes) -> pd.DataFrame:
     return frame(table)
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     return isinstance(source, pd.DataFrame) or (
         type(source).__module__.startswith("polars.") and hasattr(source, "lazy")
     )
 
 
-def frame(source: Any) -> pd.DataFrame:
-    """A pandas or polars frame, numbered from 0. A named index becomes columns."""
+def frame(source: pd.DataFrame) -> pd.DataFrame:
+    """Convert a pandas or polars frame to one numbered from 0. A named index becomes columns."""
     if not isinstance(source, pd.DataFrame):
         source = pd.DataFrame({x.name: x.to_numpy() for x in source.lazy().collect()})
     named = [x for x in source.index.names if x is not None and x not in source.columns]
@@ -122,7 +124,7 @@ def frame(source: Any) -> pd.DataFrame:
 
 
 def read_file(path: Path, options: Options) -> pd.DataFrame:
-    """By what it holds, whatever it is called."""
+    """Read one file, whose format is recognised from its content and not from its suffix."""
     data = path.expanduser().read_bytes()
     if data.startswith(_PARQUET):
         return cells.tidy(_parquet(data), None, options.match_case)
@@ -135,7 +137,7 @@ def read_file(path: Path, options: Options) -> pd.DataFrame:
 
 
 def _visible(folder: Path) -> list[Path]:
-    # Those that begin so are hidden, or are Excel's locks.
+    # Names that begin with "." are hidden files, and those with "~$" are Excel's lock files.
     return sorted(x for x in folder.iterdir() if not x.name.startswith((".", "~$")))
 
 
@@ -153,15 +155,19 @@ def _in_folder(folder: Path) -> list[Path]:
     return tables
 
 
-def files(source: Any) -> dict[str | None, Path]:
-    """Each file under its name; under None if one file was all that was given."""
-    single = isinstance(source, str | os.PathLike)
-    given = [source] if single else list(source) if isinstance(source, Iterable) else []
-    if not given or not all(isinstance(x, str | os.PathLike) for x in given):
+def files(
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+) -> dict[str | None, Path]:
+    """List the files of a source by name. A single file, given alone, has the key None."""
+    if isinstance(source, str | os.PathLike):
+        single, listed = True, [source]
+    else:
+        single, listed = False, list(source) if isinstance(source, Iterable) else []
+    if not listed or not all(isinstance(x, str | os.PathLike) for x in listed):
         raise ValueError(
             f"trials must be a path, a list of paths or a DataFrame, but are {source!r:.80}"
         )
-    given = [Path(x).expanduser() for x in given]
+    given = [Path(x).expanduser() for x in listed]
     paths = [path for x in given for path in (_in_folder(x) if x.is_dir() else [x])]
     _check_size(sum(x.stat().st_size for x in paths))
     if single and not given[0].is_dir():
@@ -172,9 +178,9 @@ def files(source: Any) -> dict[str | None, Path]:
     return {x.name if distinct else str(x): x for x in paths}
 
 
-def joined(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+def joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
     """The tables of several files, indexed by file and row, with the column `file`."""
-    known: list[Any] = []
+    known: list[Hashable] = []
     for name, table in tables.items():
         others = [x for x in known if x not in table.columns]
         table = table.rename(

@@ -16,7 +16,7 @@ from jaxfpt.trials.cells import Decimal
 from jaxfpt.trials.conventions import Wanted
 from jaxfpt.trials.parsing import parse
 
-# The marks of UTF-32 begin as those of UTF-16 do, so they come first.
+# The byte order marks of UTF-32 begin as those of UTF-16 do, so they come first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,7 +31,7 @@ _HEAD_LINES, _HEAD_BYTES = 300, 2**20
 
 
 def _encoding(data: bytes) -> str | None:
-    """The one that the file shows by a mark, or by the zero bytes of UTF-16."""
+    """Detect the encoding from a byte order mark, or from the zero bytes of UTF-16."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
@@ -42,7 +42,7 @@ def _encoding(data: bytes) -> str | None:
 
 
 def _western(data: bytes) -> str:
-    """UTF-8 where it is valid, and Windows-1252 for the other bytes: a file may mix them."""
+    """Decode as UTF-8 where that is valid and as Windows-1252 elsewhere: a file may mix them."""
 
     def letters(match: re.Match[str]) -> str:
         return match[0].encode(errors="surrogateescape").decode("cp1252")
@@ -86,7 +86,10 @@ class _Header(NamedTuple):
 
 
 def _header(lines: list[str], wanted: Wanted) -> _Header:
-    """The line that names the times. A title may seem to as well, but the header comes after it."""
+    """Find the header line and the separator, by looking for the name of a time column.
+
+    A title above the header may seem to name the times too, so the later line is preferred.
+    """
     found, fallback = [], []
     # Cells repeat, and so do the lines that several separators leave whole.
     is_time = cache(lambda cell: bool(wanted.times([cell])))
@@ -125,7 +128,11 @@ def _header(lines: list[str], wanted: Wanted) -> _Header:
 
 
 def _blank(table: pd.DataFrame, body: bytes, separator: str) -> np.ndarray:
-    """A row that says NA is a trial with no response; so is an empty one of just two columns."""
+    """Mark the blank rows.
+
+    A row that says NA is not blank but a trial with no response. So is a row with a separator and
+    no values, in a table of just two columns.
+    """
     blank = table[0].isna().to_numpy(copy=True)
     if blank.any():
         blank &= table.isna().all(axis=1).to_numpy()

@@ -1,7 +1,6 @@
 """Tables as CSV that a spreadsheet opens without running anything in them."""
 
 import os
-from typing import Any
 
 import pandas as pd
 
@@ -12,7 +11,8 @@ from jaxfpt.trials.cells import is_number
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(cell, str):
         return cell
     text = cell.strip()
@@ -46,5 +46,5 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"table must be a DataFrame, not {type(table).__name__}")
     text = as_csv(table)
     with _files.replacing(path) as file:
-        # Excel needs the mark to read anything but ASCII.
+        # Excel needs the byte order mark to read anything but ASCII.
         file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
