@@ -22,7 +22,7 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
         remedy = f"add {_free_lapse()}"
         if study.specification.lapse_range is not None:
             remedy = f"let {typed('lapse_range', '--lapse-range')} cover every response"
-        elif study.specification.fixed.get("lapse") != 0:
+        elif study.specification.has_lapses:
             remedy = f"fix {name} at a value that you trust"
         return (
             "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
@@ -113,7 +113,7 @@ def missed_shares(study: Study, groups: list[GroupTrials], findings: Findings) -
 
 def _influence_remedy(study: Study) -> str:
     window = typed("window=", "--window")
-    if study.specification.fixed.get("lapse") == 0:
+    if not study.specification.has_lapses:
         fixed = typed("lapse=0.02", "--lapse 0.02")
         return (
             f"Let a lapse explain contaminants ({fixed}, or {_free_lapse()}), or give a {window}."

@@ -25,7 +25,7 @@ def _codes(values: np.ndarray) -> list[int]:
 
 
 def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
-    """Conditions whose numeric codes constrain a formula that has no intercept."""
+    """Yield a notice if a formula with no intercept treats the codes of conditions as numbers."""
     design = parameter.design
     if design.coding is None or "Intercept" in design.terms:
         return
@@ -50,7 +50,7 @@ def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
 
 
 def notices(study: Study) -> Iterator[str]:
-    """What is suspect in how the model reads the table, whatever the estimates."""
+    """Yield the notices about the model's predictors, which do not depend on the estimates."""
     for parameter in study.specification.estimated:
         yield from _as_numbers(study, parameter)
     if study.copies_of_choice:

@@ -18,7 +18,7 @@ _FAR_OUT = 3
 _PILE, _NEIGHBOURS = 5, 5
 # Times past this quantile are slow enough for a time limit to be among them.
 _SLOW = 0.8
-# With this many trials, an accuracy that is no better than chance is worth telling.
+# With this many trials, an accuracy that is no better than chance is worth reporting.
 _FEWEST_FOR_ACCURACY = 100
 # The median time of a choice task is within these seconds.
 _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
@@ -40,7 +40,7 @@ def _round_piles(values: np.ndarray, counts: np.ndarray) -> set[int]:
 
 
 def _code_places(values: np.ndarray, counts: np.ndarray) -> list[int]:
-    """Which of the distinct times, in order, are codes and not measurements."""
+    """Find the positions of the sorted distinct times that look like codes, not measurements."""
     nearest = np.minimum(np.searchsorted(values, _NINES * (1 - 1e-7)), len(values) - 1)
     nines = nearest[np.abs(values[nearest] / _NINES - 1) < 1e-7]
     others = counts.copy()
@@ -109,7 +109,7 @@ def _one_response(study: Study, choices: list[np.ndarray]) -> Iterator[str]:
 
 
 def _at_chance(study: Study) -> Iterator[str]:
-    """The usual sign of a stimulus that is coded otherwise than the choice."""
+    """Yield a notice if accuracy is at chance, a sign that stimulus and choice codes differ."""
     options, table = study.specification.options, study.table[study.table["choice"].notna()]
     if options.stimulus is None or len(table) < _FEWEST_FOR_ACCURACY:
         return
@@ -125,10 +125,10 @@ def _at_chance(study: Study) -> Iterator[str]:
 
 
 def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
-    """What is suspect in the times and choices, whatever the estimates."""
+    """Yield the notices about the times and choices, which do not depend on the estimates."""
     yield from _codes(study)
     if len(study.specification.choices) < 2:
-        return  # One boundary may as well be a neuron's, whose times have any scale.
+        return  # A model with one boundary may be of a neuron, whose times can have any scale.
     answered = [slice(None) if (x := g.rows.limits.missed) is None else ~x for g in groups]
     times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]
     middles = [np.partition(x, x.size // 2)[x.size // 2] if x.size else np.nan for x in times]

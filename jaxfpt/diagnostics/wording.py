@@ -11,13 +11,13 @@ _MOST_GROUPS = 5
 
 
 def joined(parts: Sequence[str], total: int | None = None) -> str:
-    """Phrases as a list in a sentence. If they are only some of a `total`, the rest are counted."""
+    """Join phrases as a list in a sentence. If they are only some of a `total`, count the rest."""
     parts = [*parts, f"{total - len(parts)} more"] if total and total > len(parts) else parts
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def group_names(study: Study) -> list[str]:
-    """Each group as "subject = 3"."""
+    """Name each group by its labels, as in "subject = 3"."""
     rows = study.labels().to_dict("records")
     return [", ".join(f"{name} = {value}" for name, value in row.items()) for row in rows]
 
@@ -34,7 +34,7 @@ def in_groups(study: Study, which: np.ndarray) -> str:
 
 
 def row(study: Study, position: int, detail: str = "") -> str:
-    """A row of the study's table, as the user can find it in what they gave."""
+    """Name a row of the study's table by its place in the file or DataFrame that the user gave."""
     place, label = study.origin.of(position)
     if study.origin.index.names[-1] == columns.SOURCE_ROW:
         name, details = columns.row_number(label), [detail]
@@ -46,7 +46,7 @@ def row(study: Study, position: int, detail: str = "") -> str:
 
 
 def coefficient(study: Study, number: int) -> str:
-    """One of the specification's terms, as "t0", "v (coh)" or "log(a)"."""
+    """Name one of the specification's terms, as in "t0", "v (coh)" or "log(a)"."""
     name, term = study.specification.terms[number]
     link = next(p.free.link for p in study.specification.estimated if p.name == name)
     name = name if link in (None, "identity") else f"{link}({name})"

@@ -20,9 +20,10 @@ def time_distributions(
     *,
     by: By = None,
 ) -> Axes:
-    """Histograms of the times, upper choices above the axis and lower below, under the model.
+    """Plot histograms of the response times, with the fitted model's densities over them.
 
-    Of two labelled responses the first is above. Three or more are all above, over one another.
+    Upper choices are above the axis and lower choices below. Of two labelled responses the first is
+    above. Three or more are all above, and overlap.
 
     Args:
         result: A fit.
@@ -42,6 +43,7 @@ def time_distributions(
 
 
 def draw(by: list[str], view: View, ax: Axes | None) -> Axes:
+    """Draw `time_distributions` for the trials that a view selects."""
     ax, cells = style.axes(ax), view.cells(by)
     bins = int(np.clip(1.5 * np.sqrt(len(view.rows) / len(cells)), _FEWEST_BINS, _MOST_BINS))
     edges = np.linspace(0, 1.05 * view.study.table["rt"].iloc[view.rows].quantile(0.995), bins + 1)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfpt.design.specification import take
@@ -24,9 +25,11 @@ from jaxfpt.results.result import FitResult, Fitted
 _WIDTH, _ACROSS, _MOST_PANELS = 10.0, 3, 12
 # A factor with more levels than this is not drawn.
 _MOST_LEVELS = 12
-# How many people a recovery simulates, and points across a surface: with a solver, and without.
+# The number of people in a recovery study, and of grid points across a likelihood surface. The key
+# says whether the model's density needs a numerical solver, which is slower.
 _REPLICAS, _POINTS = {True: 12, False: 60}, {True: 7, False: 11}
-# Their true values are within this share of the way from the estimates to a bound, or to 0.
+# A simulated person's true values are within this share of the way from the estimates to a bound,
+# or to 0.
 _SPREAD = 0.25
 
 
@@ -37,7 +40,7 @@ class Picture(NamedTuple):
 
 
 def _panels(
-    draws: Sequence[Callable[..., Any]], height: float = 3.4, across: int = _ACROSS
+    draws: Sequence[Callable[..., object]], height: float = 3.4, across: int = _ACROSS
 ) -> Figure:
     draws = draws[:_MOST_PANELS]
     across = 2 if len(draws) == 4 else min(across, len(draws))
@@ -48,27 +51,27 @@ def _panels(
     return figure
 
 
-def _by_level(view: View, draw: Callable[..., Any], by: list[str], height: float) -> Figure:
+def _by_level(
+    view: View, draw: Callable[[View, Axes], Axes], by: list[str], height: float
+) -> Figure:
     """A panel for each condition of `by`."""
 
-    def panel(rows: np.ndarray, name: str, ax: Any) -> None:
+    def panel(rows: np.ndarray, name: str, ax: Axes) -> None:
         draw(view._replace(rows=rows), ax).set_title(name, **style.LITERAL, loc="left", pad=22)
 
     names = ", ".join(map(style.text, by))
     cells = view.cells(by)
     return _panels(
-        [partial(panel, x.rows, (by and f"{names} = {x.name}") or "") for x in cells], height
+        [partial(panel, x.rows, f"{names} = {x.name}" if by else "") for x in cells], height
     )
 
 
 def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
+    """Run a small parameter recovery study around the estimates, and plot each term."""
     result, study, count = view.result, view.study, _REPLICAS[view.study.specification.solved]
     group, key = np.resize(Fitted(result).groups(), count), jax.random.key(0)
-    truth, rng, members = (
-        Fitted(result).coefficients[group],
-        np.random.default_rng(0),
-        study.members(),
-    )
+    truth = Fitted(result).coefficients[group]
+    rng, members = np.random.default_rng(0), study.members()
     for parameter, own in zip(
         study.specification.estimated, study.specification.split(truth), strict=True
     ):
@@ -103,6 +106,7 @@ def _paths(view: View, process: BaseProcess) -> Figure:
 
 
 def _where(view: View, row: int, names: list[str]) -> str:
+    """Name the values of these columns in one trial, as a sentence for a caption."""
     values = (f"{style.text(x)} = {style.text(view.study.table[x].iloc[row])}" for x in names)
     return f" For {', '.join(values)}." if names else ""
 
@@ -115,6 +119,7 @@ def across_groups(
 
 
 def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
+    """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
     view = View.of(result, trials, None)
     study, table, terms = view.study, view.study.table, view.study.specification.terms
     reads = [

@@ -10,6 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType, LineStyleType
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -34,19 +36,19 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def colours(count: int) -> Sequence[Any]:
+def colours(count: int) -> Sequence[ColorType]:
     if count <= len(_PALETTE):
         return _PALETTE[:count]
     return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
-def choice_colours(labelled: Sequence[int] | None) -> dict[int, Any]:
+def choice_colours(labelled: Sequence[int] | None) -> dict[int, ColorType]:
     """The colour of each of these labelled responses; or, for None, of the two boundaries."""
     codes = (1, 0) if labelled is None else labelled
     return dict(zip(codes, colours(len(codes)), strict=True))
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A label from the user's table, on one line and of a length that leaves room to draw."""
     whole = isinstance(value, numbers.Integral) or not isinstance(value, numbers.Real)
     shown = " ".join((str(value) if whole else f"{value:.6g}").split())
@@ -58,12 +60,12 @@ def label(ax: Axes, x: str, y: str) -> None:
     ax.set_ylabel(y, **LITERAL)
 
 
-def ticks(axis: Axis, places: Any, labels: Sequence[str], **options: Any) -> None:
+def ticks(axis: Axis, places: ArrayLike, labels: Sequence[str], **options: Any) -> None:
     axis.set_ticks(places, labels, **LITERAL, **options)
 
 
-def sample(colour: Any = GREY, marker: str = "", line: Any = "-") -> Line2D:
-    """A line for a legend."""
+def sample(colour: ColorType = GREY, marker: str = "", line: LineStyleType = "-") -> Line2D:
+    """Make a line with no data, to serve as a legend handle."""
     return Line2D([], [], color=colour, marker=marker, linestyle=line, markersize=5)
 
 

@@ -1,7 +1,7 @@
 """Proportions, means and quantiles in each condition: the data as points, the model as lines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,30 @@ _FEWEST = 5
 _MOST_POINTS = 16
 
 _KINDS = {"data": style.sample(marker="o", line=""), "model": style.sample()}
-_Measure = Callable[[Cell, np.ndarray, Any], tuple[float, float, float, float]]
+# The responses that one line is about: the code of a choice, or several codes.
+_Part = TypeVar("_Part")
+_Measure = Callable[[Cell, np.ndarray, _Part], tuple[float, float, float, float]]
 
 
 def _grid(view: View) -> np.ndarray:
-    """Times that crowd where densities rise, and go on until nothing is left."""
+    """Make a grid of times that is dense where densities rise, and reaches far into their tails."""
     return 3 * view.study.table["rt"].max() * np.linspace(0, 1, TIMES) ** 2.5
 
 
 def _against(
-    view: View, x: str, by: By, ax: Axes | None, measure: _Measure, parts: dict[Any, Any], y: str
+    view: View,
+    x: str,
+    by: By,
+    ax: Axes | None,
+    measure: _Measure[_Part],
+    parts: dict[str | None, _Part],
+    y: str,
 ) -> Axes:
-    """`measure` gives the datum, its interval, and the model's value, of one of the `parts`."""
+    """Plot a statistic against the column `x`, with a line for each condition and each part.
+
+    `measure` takes a cell, the model's densities in it and one of the `parts`. It returns the
+    observed statistic, the two ends of its interval, and the model's value.
+    """
     (x,), by, ax = view.named([x]), view.named(by), style.axes(ax)
     series = view.cells(by)
     cells = [view._replace(rows=own.rows).cells([x], _MOST_POINTS) for own in series]
@@ -66,7 +78,7 @@ def accuracy(
     *,
     by: By = None,
 ) -> Axes:
-    """The proportion of a response against a column, with Wilson's 95% intervals.
+    """Plot the proportion of a response against a column, with Wilson's 95% intervals.
 
     The response is the upper boundary; or in a race the right one if the fit has a `stimulus`, and
     otherwise each in turn. Where one choice is recorded, it is any response at all.
@@ -123,7 +135,7 @@ def mean_time(
     *,
     by: By = None,
 ) -> Axes:
-    """The mean time against the column `x`, with 95% intervals.
+    """Plot the mean response time against the column `x`, with 95% intervals.
 
     There is a line for each condition of `by`, or else for each choice. The arguments are those of
     `accuracy`.
@@ -137,7 +149,9 @@ def mean_time(
     view = View.of(result, trials, where)
     times = _grid(view)
 
-    def measure(cell: Cell, model: np.ndarray, choices: Any) -> tuple[float, float, float, float]:
+    def measure(
+        cell: Cell, model: np.ndarray, choices: Sequence[int]
+    ) -> tuple[float, float, float, float]:
         rt, density = view.times(cell, choices), model[np.isin(view.choices, choices)].sum(0)
         if len(rt) < _FEWEST:
             return (np.nan,) * 4
@@ -149,7 +163,8 @@ def mean_time(
             trapezoid(density * times, times) / trapezoid(density, times),
         )
 
-    parts: Any = {None: view.choices} if by else {view.label(x): [x] for x in view.choices}
+    parts: dict[str | None, Sequence[int]]
+    parts = {None: view.choices} if by else {view.label(x): [x] for x in view.choices}
     return _against(view, x, by, ax, measure, parts, "mean response time (s)")
 
 
@@ -162,7 +177,7 @@ def quantile_probability(
     by: By = None,
     quantiles: Sequence[float] = LEVELS,
 ) -> Axes:
-    """Quantiles of the time against the probability of the choice, in each condition.
+    """Plot response time quantiles against the probability of the choice, in each condition.
 
     A stroke joins each datum to the model's value. The other arguments are those of
     `time_distributions`.
@@ -183,7 +198,10 @@ def quantile_probability(
     return draw_quantiles(names, levels, view, ax)
 
 
-def draw_quantiles(by: list[str], levels: Any, view: View, ax: Axes | None) -> Axes:
+def draw_quantiles(
+    by: list[str], levels: Sequence[float] | np.ndarray, view: View, ax: Axes | None
+) -> Axes:
+    """Draw `quantile_probability` for the trials that a view selects."""
     ax, times, cells, levels = style.axes(ax), _grid(view), view.cells(by), np.asarray(levels)
     ended = cumulative_trapezoid(view.densities(cells, times), times, initial=0)
     for cell, model in zip(cells, ended, strict=True):

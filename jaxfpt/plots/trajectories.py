@@ -1,21 +1,20 @@
 """Sample paths between their boundaries."""
 
-from typing import Any
-
 import jax
 from matplotlib.axes import Axes
 
 from jaxfpt import _checks
+from jaxfpt.extend import BaseProcess
 from jaxfpt.plots import style
 
 
 def paths(
-    process: Any, key: jax.Array, horizon: float, n: int = 12, ax: Axes | None = None
+    process: BaseProcess, key: jax.Array, horizon: float, n: int = 12, ax: Axes | None = None
 ) -> Axes:
-    """Paths of one process, coloured by the boundary that they reach, or in a race by accumulator.
+    """Plot sample paths, coloured by the boundary that they reach, or in a race by accumulator.
 
     Args:
-        process: One with paths, such as a `DDM` or a race, and with one value for each field.
+        process: A process with paths, such as a `DDM` or a race, with one value for each field.
         key: A JAX random key.
         horizon: How much of the decision time to draw. Paths begin at `t0`.
         n: How many paths.

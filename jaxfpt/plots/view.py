@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
 from jaxfpt.design.censoring import Limits, log_kept
@@ -29,7 +30,7 @@ _MOST_CELLS = 400
 
 
 class Cell(NamedTuple):
-    """The trials that share their values of some columns; of a binned one, the bin's mean."""
+    """The trials of one condition. For a binned column, `values` holds the mean of the bin."""
 
     values: tuple[Any, ...]
     rows: np.ndarray
@@ -45,7 +46,7 @@ class View(NamedTuple):
 
     result: FitResult
     study: Study
-    rows: np.ndarray  # those that are shown
+    rows: np.ndarray  # the rows of the study's table that are shown
     only_correct: bool = False  # whether the densities leave out errors
 
     @classmethod
@@ -74,7 +75,7 @@ class View(NamedTuple):
     def label(self, code: int) -> str:
         return style.text(self.study.specification.options.label(code))
 
-    def colour(self, code: int) -> Any:
+    def colour(self, code: int) -> ColorType:
         specification = self.study.specification
         labelled = specification.choices if specification.model.traits.is_labelled else None
         return style.choice_colours(labelled)[code]
@@ -92,10 +93,12 @@ class View(NamedTuple):
         return options.correct(self.study.table) if options.stimulus else None
 
     def times(self, cell: Cell, choices: Sequence[int]) -> np.ndarray:
+        """The response times of a cell's trials that ended in one of these choices."""
         own = self.study.table[["rt", "choice"]].iloc[cell.rows]
         return own["rt"][own["choice"].isin(choices)].dropna().to_numpy()
 
     def named(self, by: By) -> list[str]:
+        """Resolve `by` to the table's own column names. Those must have no missing value."""
         given = [] if by is None else [by] if isinstance(by, str) else list(by)
         found = [names.find(name, self.study.table.columns) or name for name in given]
         for name in found:
@@ -103,6 +106,7 @@ class View(NamedTuple):
         return found
 
     def cells(self, by: list[str], most: int = MOST_VALUES) -> list[Cell]:
+        """Split the trials into conditions, binning a numeric column with over `most` values."""
         table = self.study.table[list(dict.fromkeys(by))].iloc[self.rows].reset_index(drop=True)
         given, binned = table.copy(), []
         for name, column in given.items():
@@ -124,7 +128,7 @@ class View(NamedTuple):
         return [cell(np.flatnonzero(number == i)) for i in range(number.max() + 1)]
 
     def densities(self, cells: list[Cell], times: np.ndarray) -> np.ndarray:
-        """Of recorded responses, `[cell, choice, time]`: the mean over each cell's trials."""
+        """The model's densities `[cell, choice, time]`, averaged over the trials of each cell."""
         result, study = self.result, self.study
         study.refuse_copies()
         group = group_numbers(study.table, study.by)
