@@ -14,7 +14,7 @@ _ERROR = "error"
 
 
 class Lost(ConnectionError):
-    """Another process is gone."""
+    """Another process of the cluster has died or cannot be reached."""
 
 
 class Relayed(ValueError):
@@ -23,7 +23,7 @@ class Relayed(ValueError):
 
 @contextmanager
 def watching() -> Iterator[None]:
-    """Say what a failed collective operation means."""
+    """Turn the failure of a collective operation into `Lost`."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -49,12 +49,12 @@ def _packed(arrays: dict[str, np.ndarray]) -> bytes:
 
 
 def tell(error: Exception) -> None:
-    """Take this process's turn in an exchange with an error, so that none is left waiting."""
+    """Send an error in place of arrays in the next exchange, so that no process is left waiting."""
     _gathered(_packed({_ERROR: np.array(str(error))}))
 
 
 def merged(own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The arrays of all processes."""
+    """Exchange arrays with all processes and return their union, or raise another's error."""
     arrays: dict[str, np.ndarray] = {}
     for rank, message in enumerate(_gathered(_packed(own))):
         arrays.update(np.load(io.BytesIO(message), allow_pickle=False))

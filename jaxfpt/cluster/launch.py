@@ -22,7 +22,8 @@ def _launcher() -> str | None:
     return "mpi4py" if int(environment.get("PMI_SIZE", 1)) > 1 else None
 
 
-def _by_hand(coordinator: Any, processes: Any, rank: Any) -> dict[str, Any]:
+def _by_hand(coordinator: str | None, processes: int | None, rank: int | None) -> dict[str, Any]:
+    """Check a manual launch's arguments, and return those for `jax.distributed.initialize`."""
     if None in (coordinator, processes, rank):
         raise ValueError("give all of coordinator, processes and rank, or none of them")
     host, _, port = str(coordinator).rpartition(":")
@@ -40,8 +41,14 @@ def _by_hand(coordinator: Any, processes: Any, rank: Any) -> dict[str, Any]:
     }
 
 
-def join(coordinator: Any, processes: Any, rank: Any, devices: Any, timeout: Any) -> bool:
-    """Whether this call connected to a job, and so must disconnect."""
+def join(
+    coordinator: str | None,
+    processes: int | None,
+    rank: int | None,
+    devices: int | None,
+    timeout: int,
+) -> bool:
+    """Connect to the job's other processes, if any. Return True if the caller must disconnect."""
     timeout, options = _checks.count("timeout", timeout), {}
     if (coordinator, processes, rank) != (None, None, None):
         options = _by_hand(coordinator, processes, rank)

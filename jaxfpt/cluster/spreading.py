@@ -15,7 +15,7 @@ from jaxfpt.cluster import exchange, launch
 from jaxfpt.cluster.team import Team
 from jaxfpt.numerics import threads
 from jaxfpt.numerics.capture import Function
-from jaxfpt.process import Passage, Shape
+from jaxfpt.process import Passage, Process, Shape
 
 # A sample is cut into this many chunks, or into as many more as keeps each under this size.
 _CHUNKS, MOST_DRAWS = 64, 2**18
@@ -104,7 +104,7 @@ class Cluster:
 
     def sample(
         self,
-        process: Any,
+        process: Process,
         key: Array,
         shape: Shape = None,
         *,
@@ -142,7 +142,7 @@ class Cluster:
         size = usual if chunk is None else min(_checks.count("chunk", chunk), length)
         team.agree("the shape or the key", f"{whole} {size} {jax.random.key_data(key)}")
 
-        def draw(first: int) -> Any:
+        def draw(first: int) -> Sequence[np.ndarray]:
             rows = np.minimum(first + np.arange(size), length - 1)
             own, settings = _rows((process, options), rank, rows)
             return own.sample(jax.random.fold_in(key, first // size), (size, *rest), **settings)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,19 +14,19 @@ Arrays = Sequence[np.ndarray]
 
 
 class Team(NamedTuple):
-    """Every process makes the same calls, and gets every result."""
+    """A job's processes and devices. Each process makes the same calls and gets every result."""
 
-    devices: Sequence[Any]  # None stands for the default one
+    devices: Sequence[jax.Device | None]  # None stands for the default one
     rank: int = 0
     processes: int = 1
-    cores: int = 1  # of the process that has most
+    cores: int = 1  # the largest number of cores that any process has
 
     @classmethod
     def alone(cls) -> "Team":
         return cls([None], cores=threads.cores())
 
     def pooled(self, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """The arrays that all processes make."""
+        """Call `make` in every process, and return the union of their arrays."""
         if self.processes == 1:
             return make()
         try:
@@ -43,10 +43,11 @@ class Team(NamedTuple):
             exchange.tell(error)
 
     def by_first(self, make: Callable[[], dict[str, np.ndarray] | None]) -> dict[str, np.ndarray]:
-        """The arrays that the first process makes, which alone touches files."""
+        """Call `make` in process 0, which alone touches files, and give its arrays to all."""
         return self.pooled(lambda: (self.rank == 0 and make()) or {})
 
     def agree(self, what: str, fingerprint: str) -> None:
+        """Raise an error about `what` unless every process has the same fingerprint."""
         found = self.pooled(lambda: {str(self.rank): np.array(fingerprint)})
         if len(set(map(str, found.values()))) > 1:
             raise ValueError(
@@ -56,7 +57,10 @@ class Team(NamedTuple):
     def rounds(
         self, work: Callable[[int], Arrays], pieces: Sequence[int], threaded: bool
     ) -> Iterator[dict[int, Arrays]]:
-        """The results of each round. Unless `threaded`, a device does one piece at a time."""
+        """Deal the pieces of work out to the devices, and yield each round's results by piece.
+
+        Unless `threaded`, a device does one piece at a time.
+        """
         count, local = len(self.devices), len(self.devices) // self.processes
         size = count * (2 * -(-self.cores // local) if threaded else 1)
         for first in range(0, len(pieces), size):
@@ -76,11 +80,15 @@ class Team(NamedTuple):
 
 
 def _done(
-    work: Callable[[int], Arrays], own: list[tuple[int, Any]], hands: int, compiled: bool
+    work: Callable[[int], Arrays],
+    own: list[tuple[int, jax.Device | None]],
+    hands: int,
+    compiled: bool,
 ) -> dict[str, np.ndarray]:
+    """Run this process's pieces in `hands` threads, and key each array as "piece position"."""
     found = {}
 
-    def run(turns: Iterator[tuple[int, Any]]) -> None:
+    def run(turns: Iterator[tuple[int, jax.Device | None]]) -> None:
         for piece, device in turns:
             with nullcontext() if device is None else jax.default_device(device):
                 found.update({f"{piece} {k}": np.asarray(x) for k, x in enumerate(work(piece))})

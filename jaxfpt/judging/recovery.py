@@ -1,13 +1,13 @@
-"""`recover`."""
+"""Parameter recovery: fits to data that are simulated from known values."""
 
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.design import censoring
@@ -36,16 +36,16 @@ class Recovery:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """For each term, the share of fits that `converged`; and over those, the `bias`, `rmse`,
-        `correlation` with the truth, and `coverage` of the 95% intervals.
+        """A table of how well each term was recovered.
+
+        It has the share of fits that `converged`; and over those, the `bias`, `rmse`, `correlation`
+        with the truth, and `coverage` of the 95% intervals.
         """
         rows = []
         for (parameter, term), own in self.table.groupby(["parameter", "term"], sort=False):
             kept = own[own["converged"]]
-            error, varies = (
-                kept["estimate"] - kept["true"],
-                kept[["true", "estimate"]].nunique() > 1,
-            )
+            error = kept["estimate"] - kept["true"]
+            varies = kept[["true", "estimate"]].nunique() > 1
             bracketed = kept[kept["se"].notna()]
             rows.append(
                 {
@@ -65,13 +65,13 @@ class Recovery:
 
 
 def recovery_of(study: Study, truth: np.ndarray, estimates: Estimates) -> Recovery:
-    """From the true coefficients of each replica, and its fit."""
+    """Build a `Recovery` from the true coefficients and the estimates of each replica."""
     table = table_of(pd.DataFrame({"replica": np.arange(len(truth))}), study, estimates)
     converged = np.repeat(estimates.converged, truth.shape[1])
     return Recovery(table.assign(true=truth.ravel(), converged=converged))
 
 
-def _ranges(specification: Specification, truth: Any) -> np.ndarray:
+def _ranges(specification: Specification, truth: object) -> np.ndarray:
     """The lowest and the highest true value of each coefficient."""
     terms = {p.name: p.design.terms for p in specification.estimated}
     if not isinstance(truth, Mapping):
@@ -95,20 +95,21 @@ def _ranges(specification: Specification, truth: Any) -> np.ndarray:
     return np.transpose(ranges)
 
 
-def _conditions(design: Any) -> pd.DataFrame:
+def _conditions(design: pd.DataFrame | int) -> pd.DataFrame:
     if isinstance(design, numbers.Integral):
         return pd.DataFrame(index=range(_checks.count("design", design)))
-    if not sources.is_frame(design) or not len(design):
+    table = sources.frame(design) if sources.is_frame(design) else pd.DataFrame()
+    if not len(table):
         raise ValueError(
             "design must be a table with a row for each trial of one person, or a number of "
             f"trials, but is {design!r:.80}"
         )
-    return dtypes.without_unused_categories(sources.frame(design).reset_index(drop=True))
+    return dtypes.without_unused_categories(table)
 
 
 def recover(
     design: pd.DataFrame | int,
-    truth: Mapping[str, Any],
+    truth: Mapping[str, ArrayLike | Mapping[str, ArrayLike]],
     key: jax.Array,
     params: Mapping[str, float | str | Free] | None = None,
     model: Callable[..., Process] = DEFAULT,
@@ -124,15 +125,15 @@ def recover(
     lapse_range: tuple[float, float] | None = None,
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
-    choices: Sequence[Any] | None = None,
+    choices: Sequence[labels.Label] | None = None,
 ) -> Recovery:
-    """Simulate `n` people who each do an experiment, and fit each, to see what it can tell.
+    """Run a parameter recovery study: simulate `n` people in an experiment, and fit each.
 
     The arguments that are not described here are those of `fit`.
 
     Args:
         design: The conditions, with a row for each trial of one person; or a number of trials.
-        truth: For each free parameter a number, or a range `(low, high)` to draw from evenly, on
+        truth: For each free parameter a number, or a range `(low, high)` to draw from uniformly, on
             the scale of its estimates; or a dict with one of those for each of its terms.
         key: A JAX random key.
         n: How many people.

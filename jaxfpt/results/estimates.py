@@ -9,13 +9,14 @@ MOST_NAMED = 10
 
 
 class Estimates(NamedTuple):
-    """The outcome of the search, with a row for each group and, in the first four, a column for
-    each term.
+    """The outcome of the search, with a row for each group.
+
+    `coefficients`, `identified`, `bounded` and `se` also have a column for each term.
     """
 
-    coefficients: np.ndarray  # one solution, where there are many
-    identified: np.ndarray
-    bounded: np.ndarray  # whether it rests on a bound
+    coefficients: np.ndarray  # an arbitrary solution, if the optimum is not unique
+    identified: np.ndarray  # whether the data determine the coefficient
+    bounded: np.ndarray  # whether the coefficient is on a bound
     se: np.ndarray
     score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
     dimension: np.ndarray  # free parameters, for AIC and BIC
@@ -41,15 +42,15 @@ class Estimates(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        """The coefficients that the data determine."""
+        """The coefficients, with NaN for those that are not identified."""
         return np.where(self.identified, self.coefficients, np.nan)
 
 
 class Influence(NamedTuple):
-    """The trials that decide a fit by themselves, with a row for each group."""
+    """The influential trials of a fit, with a row for each group."""
 
-    number: np.ndarray  # of influential trials
-    trials: np.ndarray  # the most extreme of them, counted within the group; then -1
+    number: np.ndarray  # how many trials are influential
+    trials: np.ndarray  # the positions in the group of the most extreme ones, padded with -1
     without: np.ndarray  # the coefficients without them; NaN for those that hardly move
 
     @classmethod

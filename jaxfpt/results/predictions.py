@@ -1,19 +1,22 @@
-"""What a fitted model says of conditions that the user names."""
+"""A fitted model's predicted probabilities and response times in given conditions."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
 
+Conditions: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
-def _placed(conditions: Any, labels: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """The conditions in each group that they do not rule out, and the number of that group."""
+
+def _placed(conditions: Conditions, labels: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Repeat each condition for every group that it matches, and give each row's group number."""
     try:
         table = pd.DataFrame(conditions).reset_index(drop=True)
     except (ValueError, TypeError):
@@ -34,7 +37,7 @@ def _placed(conditions: Any, labels: pd.DataFrame) -> tuple[pd.DataFrame, np.nda
 
 
 def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarray:
-    """Whether each row's terms are a combination of those that its group was fitted to."""
+    """Whether each new row is estimable: in the row space of its group's design matrices."""
     known, members = np.ones(len(group), bool), study.members()
     for old, parameter in zip(study.specification.estimated, new.estimated, strict=True):
         sizes = np.maximum(np.abs(old.design.matrix).max(0), 1e-300)
@@ -51,16 +54,16 @@ def predict(
     study: Study,
     labels: pd.DataFrame,
     coefficients: np.ndarray,
-    conditions: Any,
+    conditions: Conditions | None,
     quantiles: Sequence[float],
 ) -> pd.DataFrame:
     """See `FitResult.predict`."""
     study.refuse_copies()
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     if conditions is None:
-        conditions = study.table[list(dict.fromkeys([*study.by, *study.specification.reads]))]
-        conditions = conditions.drop_duplicates() if conditions.size else conditions[:1]
-        conditions = conditions.sort_values(list(conditions))
+        fitted = study.table[list(dict.fromkeys([*study.by, *study.specification.reads]))]
+        distinct = fitted.drop_duplicates() if fitted.size else fitted[:1]
+        conditions = distinct.sort_values(list(distinct))
     table, group = _placed(conditions, labels)
     specification = study.specification.on(table)
     known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)

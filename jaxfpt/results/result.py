@@ -1,4 +1,4 @@
-"""`FitResult` and `load`."""
+"""`FitResult`, which holds the outcome of a fit, and `load`, which opens a saved one."""
 
 import contextlib
 import dataclasses
@@ -58,7 +58,7 @@ class FitResult:
     _conditions: pd.DataFrame  # for each trial, the `by` columns and those that the model reads
     _coefficients: np.ndarray  # [group, term], with one solution where there are many
     _longest: np.ndarray  # each group's longest time, which bounds its lapses
-    _digest: str | None  # of the responses
+    _digest: str | None  # a hash of the responses, by which the fitted trials are recognised
     _model: Model | Callable[..., Process] | None
     notices: list[str] = dataclasses.field(default_factory=list)
     _copies_of_choice: tuple[str, ...] = ()
@@ -122,11 +122,13 @@ class FitResult:
         return table
 
     def predict(
-        self, conditions: Any = None, quantiles: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9)
+        self,
+        conditions: predictions.Conditions | None = None,
+        quantiles: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9),
     ) -> pd.DataFrame:
-        """The probability and the times of each response, by the fitted process itself.
+        """Predict the probability, the mean time and the time quantiles of each response.
 
-        They come before any lapse, deadline or window.
+        The predictions are those of the fitted process alone, without lapses, deadline or window.
 
         Args:
             conditions: A table, or a dict of lists, with the columns that the model reads; by
@@ -150,7 +152,7 @@ class FitResult:
         """The text that `save` writes. docs/files.md describes its keys."""
         is_users = isinstance(self._model, Model) and not self._model.signature.is_built_in
         if is_users and self._saved_scores is None:
-            # Nothing may keep a result from being saved, so this can go without.
+            # The scores are optional, so a failure to compute them must not prevent saving.
             with jax.enable_x64(True), contextlib.suppress(ValueError):
                 fitted = Fitted(self)
                 vars(self)["_saved_scores"] = fitted.some_scores(fitted.study())
@@ -191,7 +193,7 @@ class Fitted:
         return fitted
 
     def study(self) -> Study:
-        """What was fitted, without the responses."""
+        """Rebuild the study that was fitted. Its table has the conditions but no responses."""
         result, table = self.result, self.conditions
         stored, model = result.specification, result._model
         if model is None:
@@ -226,6 +228,7 @@ class Fitted:
         return np.asarray(process.logpdf(self.longest[group[rows]] / 2, choices))
 
     def _refuse_another_model(self, study: Study) -> None:
+        """Raise an error if the model does not give the log densities that were saved."""
         if (saved := self.result._saved_scores) is None:
             return
         tolerance, found = 1e-2 if study.specification.solved else 1e-6, self.some_scores(study)
@@ -240,7 +243,7 @@ class Fitted:
             )
 
     def study_of(self, trials: pd.DataFrame) -> Study:
-        """What was fitted, with the responses of `trials`, which must be those of the fit."""
+        """Rebuild the study with the responses of `trials`, which must be those of the fit."""
         study = self.study()
         with unannounced():
             table = scored(trials, study.censoring)[1].reset_index(drop=True)
@@ -261,24 +264,25 @@ class Fitted:
         return study
 
 
-def checked_result(result: Any, name: str = "result") -> FitResult:
+def checked_result(result: object, name: str = "result") -> FitResult:
     if not isinstance(result, FitResult):
         raise ValueError(f"{name} must be a result from fit, not {type(result).__name__}")
     return result
 
 
-def likelihood_fit(result: Any, name: str = "result") -> FitResult:
-    if (objective := checked_result(result, name).specification["objective"]) != "likelihood":
+def likelihood_fit(result: object, name: str = "result") -> FitResult:
+    result = checked_result(result, name)
+    if (objective := result.specification["objective"]) != "likelihood":
         raise ValueError(f"{name} must be a fit by likelihood, but its objective is {objective!r}")
     return result
 
 
-def _setting(stored: Any) -> Free | float:
+def _setting(stored: dict[str, Any] | float) -> Free | float:
     return Free(**stored) if isinstance(stored, dict) else stored
 
 
 def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.DataFrame:
-    """A row for each group and term."""
+    """Build a result's `table`, with a row for each group and term, and Wald intervals."""
     parameters, terms = zip(*study.specification.terms, strict=True)
     value, se = estimates.values.ravel(), estimates.se.ravel()
     table = labels.loc[labels.index.repeat(len(terms))].reset_index(drop=True)
@@ -313,7 +317,7 @@ def described(study: Study) -> dict[str, Any]:
 def assemble(
     study: Study, fitted: list[GroupTrials], estimates: Estimates, notices: list[str]
 ) -> FitResult:
-    """The result, from each group's trials and estimates."""
+    """Build a `FitResult` from each group's trials and estimates."""
     labels, n = study.labels(), np.array([len(group.members) for group in fitted])
     loglik = np.where(OBJECTIVES[study.objective].is_likelihood, estimates.score, np.nan)
     groups = labels.assign(

@@ -17,6 +17,8 @@ from jaxfpt.trials import labels as choice_labels
 
 FORMAT = 1
 
+_Scalar = bool | int | float | str | None
+
 TABLE_COLUMNS = {
     "parameter": str, "term": str, "estimate": float, "se": float, "lower": float, "upper": float,
 }  # fmt: skip
@@ -26,7 +28,7 @@ GROUP_COLUMNS = {
 OBJECTIVE_COLUMNS = {"g2": float, "distance": float}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> _Scalar:
     """A value that strict JSON can hold: NaN is null, and infinities and dates are text."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
@@ -34,13 +36,13 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, bool | int | float | str) else str(value)
 
 
-def plain_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def plain_rows(frame: pd.DataFrame) -> list[dict[str, _Scalar]]:
     return [{name: _plain(x) for name, x in row.items()} for row in frame.to_dict("records")]
 
 
-def _encode_column(column: pd.Series) -> dict[str, Any]:
+def _encode_column(column: pd.Series) -> dict[str, object]:
     coded = pd.Categorical(column)
-    stored: dict[str, Any] = {
+    stored: dict[str, object] = {
         "dtype": str(column.dtype),
         "levels": [_plain(x) for x in coded.categories],
     }
@@ -61,7 +63,7 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series:
 
 
 def refuse_reserved(by: list[str]) -> None:
-    """Stop at a grouping column whose name a result needs for one of its own."""
+    """Raise an error if a grouping column has the name of one of a result's own columns."""
     for name in set(by) & {*TABLE_COLUMNS, *GROUP_COLUMNS, *OBJECTIVE_COLUMNS}:
         raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
 
@@ -90,7 +92,7 @@ def encode(parts: Mapping[str, Any]) -> str:
         ],
     }
 
-    def dump(value: Any) -> str:
+    def dump(value: object) -> str:
         if not isinstance(value, list) or not value:
             return json.dumps(value, allow_nan=False)
         return "[\n" + ",\n".join(f"  {json.dumps(row, allow_nan=False)}" for row in value) + "\n ]"
@@ -100,7 +102,7 @@ def encode(parts: Mapping[str, Any]) -> str:
     )
 
 
-def _frame(rows: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:
+def _frame(rows: list[dict[str, Any]], types: Mapping[str, object]) -> pd.DataFrame:
     for name, kind in types.items():
         if (kind is str or kind is bool) and not all(isinstance(row[name], kind) for row in rows):
             raise ValueError(f"{name!r} is not always {'text' if kind is str else 'true or false'}")
@@ -108,7 +110,7 @@ def _frame(rows: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(cells).astype(types)
 
 
-def _setting(name: str, stored: Any) -> Any:
+def _setting(name: str, stored: object) -> dict[str, object] | float:
     if isinstance(stored, dict):
         return dataclasses.asdict(Free(**stored))
     return _checks.plain_number(name, stored, _checks.REAL)
@@ -126,7 +128,7 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _texts(document: dict[str, Any], key: str) -> list[str]:
-    """A list of strings, which results of jaxfpt 0.1 do not have."""
+    """Read an optional list of strings. Results of jaxfpt 0.1 lack these keys."""
     texts = document.get(key, [])
     if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
         raise ValueError(f"{key!r} is not a list of texts")
