@@ -1,6 +1,7 @@
 """Checks on the columns of a table, and the coding of times and choices."""
 
 import difflib
+import shlex
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice, typed
-from jaxfpt.trials import names
+from jaxfpt.trials import names, quoting
 
 _Value = TypeVar("_Value")
 
@@ -72,9 +73,12 @@ def complete(table: pd.DataFrame, name: Hashable, other: str = "") -> pd.Series:
     column = table[name]
     missing = column.isna().to_numpy()
     if missing.any():
+        test = f"{quoting.written(str(name))}.notna()"
+        # A shell would run a name in backticks as a command if it stood between double quotes.
+        argument = shlex.quote(test) if "`" in test else f'"{test}"'
         raise ValueError(
             f"column {name!r} has a missing value {describe_rows(column, missing)}. "
-            f'To leave such trials out: --where "`{name}`.notna()"{other}'
+            f"To leave such trials out: --where {argument}{other}"
         )
     return column
 

@@ -1,3 +1,6 @@
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,3 +157,14 @@ def test_one_mistyped_cell_does_not_turn_a_covariate_into_a_factor(read):
     with pytest.raises(ValueError, match=r"holds numbers, but '#DIV/0!' in row 19.*C\(coh\)"):
         design("v", "coh", table)
     assert len(design("v", "C(coh)", table).terms) == 3
+
+
+@pytest.mark.skipif(shutil.which("sh") is None, reason="needs a POSIX shell")
+@pytest.mark.parametrize("name", ["side", "left or right"])
+def test_the_advice_on_a_missing_value_works_when_pasted_into_a_shell(read, name):
+    text = f"rt,{name}\n0.5,1\n0.6,\n0.7,0\n"
+    with pytest.raises(ValueError, match="missing value") as caught:
+        read(text, choice=name)
+    advice = str(caught.value).partition("--where ")[2].partition(". If they")[0]
+    shell = subprocess.run(["sh", "-c", f"printf %s {advice}"], capture_output=True, text=True)
+    assert read(text, choice=name, where=shell.stdout)["rt"].tolist() == [0.5, 0.7]
