@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -15,10 +15,17 @@ from jaxfpt.cluster import exchange, launch
 from jaxfpt.cluster.team import Team
 from jaxfpt.numerics import threads
 from jaxfpt.numerics.capture import Function
-from jaxfpt.process import Passage, Process, Shape
+from jaxfpt.process import Passage, Shape
 
 # A sample is cut into this many chunks, or into as many more as keeps each under this size.
 _CHUNKS, MOST_DRAWS = 64, 2**18
+
+
+class _Sampler(Protocol):
+    """A process that can be sampled, whatever options its `sample` takes. It needs no density."""
+
+    @property
+    def sample(self) -> Callable[..., Passage]: ...
 
 
 def _rows(tree: Any, rank: int, rows: np.ndarray) -> Any:
@@ -104,7 +111,7 @@ class Cluster:
 
     def sample(
         self,
-        process: Process,
+        process: _Sampler,
         key: Array,
         shape: Shape = None,
         *,

@@ -1,15 +1,31 @@
 """Sample paths between their boundaries."""
 
+from typing import Protocol
+
 import jax
 from matplotlib.axes import Axes
 
 from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
 from jaxfpt.plots import style
+from jaxfpt.process import Drawing
+
+
+class _HasPaths(Protocol):
+    """A process that can be drawn without being a `BaseProcess`, such as a Gaussian one."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    def trajectories(self, key: jax.Array, n: int, horizon: float) -> Drawing: ...
 
 
 def paths(
-    process: BaseProcess, key: jax.Array, horizon: float, n: int = 12, ax: Axes | None = None
+    process: BaseProcess | _HasPaths,
+    key: jax.Array,
+    horizon: float,
+    n: int = 12,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot sample paths, coloured by the boundary that they reach, or in a race by accumulator.
 
@@ -34,7 +50,7 @@ def paths(
     horizon, n = _checks.plain_number("horizon", horizon, _checks.POSITIVE), _checks.count("n", n)
     drawing, ax = process.trajectories(_checks.checked_key(key), n, horizon), style.axes(ax)
     colours = style.choice_colours(
-        process.choices if getattr(process, "is_labelled", False) else None
+        getattr(process, "choices", None) if getattr(process, "is_labelled", False) else None
     )
     for time, position, choice in drawing.paths:
         colour = "0.6" if choice is None else colours[choice]
