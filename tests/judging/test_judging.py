@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
@@ -153,3 +154,9 @@ def test_predictions_code_new_conditions_as_the_fitted_ones_were(trials):
     ):
         with pytest.raises(ValueError, match=message):
             result.predict(one.assign(**change))
+
+
+def test_recover_reads_the_conditions_of_a_lazy_polars_frame():
+    design = pl.LazyFrame({"coh": [0.1, 0.5]})
+    with pytest.raises(ValueError, match=r"give the truth for v \(coh\)"):
+        fpt.recover(design, {}, KEY, {"v": "0 + coh"})
