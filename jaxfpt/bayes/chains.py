@@ -26,7 +26,7 @@ _Recorded = tuple[dict[str, Array], dict[str, Array]]
 
 
 class Sampling(NamedTuple):
-    """The arguments of `bayes.fit` with these names."""
+    """The sampler's settings: the arguments of `bayes.fit` with these names."""
 
     chains: int
     warmup: int
@@ -69,7 +69,8 @@ def run(
 
         return lax.scan(one, state, length=_STRIDE)
 
-    states, kept = [], [[] for _ in range(sampling.chains)]  # type: ignore[var-annotated]
+    states = []
+    kept: list[list[_Recorded]] = [[] for _ in range(sampling.chains)]
     for own in jax.random.split(key, sampling.chains):
         tries = (begin(own, dispersion, data) for dispersion in _DISPERSIONS)
         states.append(next((x for x in tries if np.isfinite(x.z_grad + x.energy).all()), None))

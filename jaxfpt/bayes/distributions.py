@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,17 +25,17 @@ class _TimeAndChoice(constraints.Constraint):
     def __init__(self, labelled: int | None) -> None:
         self.labelled = labelled  # how many responses there are; None for two boundaries
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Array | np.ndarray) -> Array | np.ndarray:
         time, choice = value[..., 0], value[..., 1]
         known = _checks.valid_choice(choice)
         if self.labelled is not None:
             known = (choice[..., None] == np.arange(self.labelled)).any(-1)
         return (time > 0) & (known | (time == np.inf))
 
-    def feasible_like(self, prototype: Any) -> Array:
+    def feasible_like(self, prototype: ArrayLike) -> Array:
         return jnp.ones_like(prototype)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, int | None]]]:
         return (), ((), {"labelled": self.labelled})
 
     def eq(self, other: object, static: bool = False) -> bool:
@@ -64,14 +64,18 @@ class FirstPassage(Distribution):
         >>> score = FirstPassage(lba([3.0, 2.0], a=1.0), deadline=2.0).log_prob(np.array([0.5, 0]))
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("process", "deadline")
 
     def __init__(
-        self, process: Any, deadline: ArrayLike | None = None, *, validate_args: bool | None = None
+        self,
+        process: object,
+        deadline: ArrayLike | None = None,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         own = adapted(process)
-        self.process: Any = process
+        self.process = process
         self.deadline = None if deadline is None else _checks.as_numbers("deadline", deadline)
         shape = _checks.common_shape(
             process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
@@ -85,13 +89,13 @@ class FirstPassage(Distribution):
         return adapted(self.process)
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         labelled = len(self._whole.choices) if self._whole.is_labelled else None
         return _TimeAndChoice(labelled) if self.event_shape else constraints.positive
 
     @property
     def has_rsample(self) -> bool:
-        """Only for times alone. A draw's gradient cannot follow a change of choice, or a miss."""
+        """Whether draws are reparameterised. A gradient cannot follow a choice or a miss."""
         ends = np.inf if self.deadline is None else self.deadline
         uncensored = not _checks.is_traced(ends) and bool(np.all(ends == np.inf))
         return uncensored and not (self.event_shape or self._whole.has_horizon)
@@ -105,14 +109,14 @@ class FirstPassage(Distribution):
         if strict:
             check_again(self.process)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         with _checks.validating(self._validate_args):
             time, choice = self._whole.sample(key, (*sample_shape, *self.batch_shape))
         if self.deadline is not None:
             time = jnp.where(time > self.deadline, jnp.inf, time)
         return jnp.stack([time, choice.astype(time.dtype)], axis=-1) if self.event_shape else time
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value = _checks.as_numbers("value", value)
         if self.event_shape and jnp.shape(value)[-1:] != (2,):
             raise ValueError(
@@ -132,7 +136,8 @@ class FirstPassage(Distribution):
         usable = xp.where(inside[..., None] if self.event_shape else inside, xp.asarray(value), 1)
         return jnp.where(inside, self._scores(usable), -jnp.inf)
 
-    def _scores(self, value: Any) -> Array:
+    def _scores(self, value: ArrayLike) -> Array:
+        """The log density of each response, or the log probability of missing the deadline."""
         # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
         xp = jnp if _checks.is_traced(value, self.deadline) else np
         time, choice = value, self._whole.choices[0]
@@ -152,10 +157,10 @@ class _Named(FirstPassage):
 
     def __init__(
         self,
-        *args: Any,
+        *args: object,
         deadline: ArrayLike | None = None,
         validate_args: bool | None = None,
-        **fields: Any,
+        **fields: object,
     ) -> None:
         with _checks.validating(_validates(validate_args)):
             process = type(self)._kind(*args, **fields)

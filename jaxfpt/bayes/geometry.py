@@ -17,8 +17,6 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 
-from jaxfpt.process import Numbers
-
 # A conditional mean bends away from an upper bound over this share of the mode's distance from it.
 _EASING = 0.2
 # The coordinates of `tau` are scaled for a relative uncertainty of about this.
@@ -28,13 +26,13 @@ _TAU_STEP = 0.3
 class Guide(NamedTuple):
     """A mode of the posterior, and each person's log-likelihood there to second order."""
 
-    mu: Numbers
-    tau: Numbers
-    theta: Numbers  # [person, coefficient]
-    gradient: Numbers
-    information: Numbers
-    centre: Numbers  # the mean of a normal approximation to the prior of `mu`
-    width: Numbers  # the standard deviation of that approximation
+    mu: Array | np.ndarray
+    tau: Array | np.ndarray
+    theta: Array | np.ndarray  # [person, coefficient]
+    gradient: Array | np.ndarray
+    information: Array | np.ndarray
+    centre: Array | np.ndarray  # the mean of a normal approximation to the prior of `mu`
+    width: Array | np.ndarray  # the standard deviation of that approximation
 
 
 class Place(NamedTuple):
@@ -62,11 +60,13 @@ def _whitener(precision: Array) -> tuple[Array, Array]:
     return inverse, -jnp.log(jnp.sum(factor * unit, axis=-1)).sum()
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _times(matrix: Array | np.ndarray, vector: Array | np.ndarray) -> Array:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
-def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Array, Array]:
+def _under(
+    mean: Array, step: Array, cap: Array | np.ndarray, usual: Array | np.ndarray
+) -> tuple[Array, Array]:
     """Add `step` to `mean`, bending the sum so that it stays under `cap`.
 
     Returns the value and the log of the Jacobian. `usual` is the mode's distance from its cap.
@@ -83,7 +83,10 @@ def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Arra
 
 
 def place(
-    varies: np.ndarray, caps: Callable[[Array], Numbers] | None, guide: Guide, z: Array
+    varies: np.ndarray,
+    caps: Callable[[Array | np.ndarray], Array | np.ndarray] | None,
+    guide: Guide,
+    z: Array,
 ) -> Place:
     """Map the sampler's coordinates `z` to the model's parameters.
 

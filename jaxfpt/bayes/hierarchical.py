@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected
@@ -60,7 +61,7 @@ def fit(
     window: tuple[float | None, float | None] | None = None,
     go_no_go: bool = False,
     shared: str | Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Distribution] | None = None,
     key: jax.Array | None = None,
     chains: int = 4,
     warmup: int = 500,

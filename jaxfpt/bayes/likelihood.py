@@ -1,16 +1,17 @@
 """Everyone's trials in one array, scored under each person's coefficients."""
 
+from collections.abc import Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
-from jaxfpt.design.specification import take
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.batches import padded
 
@@ -21,17 +22,17 @@ _MOST_PADDING, _SHORT_BLOCK = 1.15, 32
 class Blocks(NamedTuple):
     """Arrays `[block, trial]`. The trials of a block are one person's, or weightless padding."""
 
-    person: Any  # [block]
+    person: Array | np.ndarray  # [block]
     rows: Rows  # whose `trial` is the row of the table
     lapse_times: LapseTimes
-    designs: dict[
-        str, Any
-    ]  # [term, block, trial], or with a last axis of responses; none for a constant
-    covariates: dict[str, Any]
-    missed: Any  # the indices of the trials with no response, if there are any
+    # [term, block, trial], or with a last axis of responses. A constant parameter has none.
+    designs: Mapping[str, Array | np.ndarray]
+    covariates: Mapping[str, Array | np.ndarray]
+    missed: tuple[np.ndarray, ...] | None  # the indices of the trials with no response, if any
 
 
 def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
+    """Cut each person's trials into padded blocks of one width."""
     counts = np.array([len(group.members) for group in groups])
     width = counts.max() if counts.max() <= _MOST_PADDING * counts.mean() else _SHORT_BLOCK
     lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
@@ -43,7 +44,7 @@ def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
         if not p.design.is_constant
     }
     longest = np.array([group.rt.max() for group in groups])[person, None]
-    covariates = take(study.specification.covariates, rows.trial)
+    covariates = {name: x[rows.trial] for name, x in study.specification.covariates.items()}
     missed = np.nonzero(real & rows.limits.missed) if np.any(rows.limits.missed) else None
     lapse_times = LapseTimes.of(study.specification.lapse_range, longest)
     return Blocks(
@@ -63,8 +64,8 @@ def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
 
 def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
     """The log-likelihood of each trial, from `theta[person, coefficient]` on the pooling scale."""
-    values: dict[str, Any] = {**study.specification.fixed, **blocks.covariates}
-    allowed: Any = True
+    values: dict[str, ArrayLike] = {**study.specification.fixed, **blocks.covariates}
+    allowed: Array | bool = True
     for pooled in population:
         own = linear_values(pooled, blocks, theta)
         if pooled.name in blocks.designs:

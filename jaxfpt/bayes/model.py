@@ -1,7 +1,7 @@
 """The hierarchical model: its density in the sampler's coordinates, and a mode to build them on."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jaxfpt.bayes import geometry, likelihood
 from jaxfpt.bayes.geometry import Guide, Place
 from jaxfpt.bayes.likelihood import Blocks
-from jaxfpt.bayes.population import Pooled
+from jaxfpt.bayes.population import ArrayT, Pooled
 from jaxfpt.bayes.priors import Prior, inside
 from jaxfpt.bayes.wall import Wall
 from jaxfpt.design.study import Study
@@ -21,14 +21,14 @@ from jaxfpt.numerics import compiling
 _NEWTON_STEPS, _HALVINGS = 60, 20
 # The mode is near enough when a step gains less than this, and the spreads change by less.
 _SETTLED = 0.01
-# Spreads start as if one more person were this far out, in units of their prior's size.
+# `tau` is estimated as if one more person were this far from the mean, in its prior's scale.
 _ONE_MORE = 0.2
 # A start is moved at least this far under a cap, in the same units.
 _CLEARANCE = 0.02
 
 
 class Hierarchy(NamedTuple):
-    """What is compiled in."""
+    """The static part of a hierarchical model, which is compiled into the sampler."""
 
     study: Study
     population: list[Pooled]
@@ -40,11 +40,11 @@ class Hierarchy(NamedTuple):
         return np.concatenate([pooled.varies for pooled in self.population])
 
     def rough(self, name: str) -> np.ndarray:
-        """One of the priors' arrays, over all parameters."""
+        """Concatenate the `centre`, the `width` or the `spread` of every parameter's prior."""
         return np.concatenate([getattr(prior, name) for prior in self.priors])
 
-    def spreads(self, tau: Any) -> list[Any]:
-        """Each parameter's share of the last axis."""
+    def spreads(self, tau: ArrayT) -> list[ArrayT]:
+        """Split the last axis of `tau` into an array for each parameter."""
         ends = np.cumsum([len(prior.spread) for prior in self.priors])
         return [
             tau[..., end - len(p.spread) : end] for p, end in zip(self.priors, ends, strict=True)
@@ -76,7 +76,7 @@ def _outset(
     mu, theta = np.zeros(len(width)), np.zeros((len(members), len(width)))
     for pooled, values, size in zip(model.population, fitted, typical, strict=True):
         target, matrix = inside(pooled, values, abs(size)), pooled.parameter.design.matrix
-        # A person whose own fit ran away is brought back.
+        # Clip outliers, such as the values of a person whose separate fit diverged.
         low, middle, high = np.nanquantile(target, [0.1, 0.5, 0.9])
         target = np.clip(np.nan_to_num(target, nan=middle), 2 * low - high, 2 * high - low)
         mu[pooled.place] = theta[:, pooled.place] = np.linalg.lstsq(matrix, target)[0]
@@ -95,7 +95,7 @@ def _outset(
 def guide_of(
     model: Hierarchy, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
 ) -> Guide:
-    """Newton's steps towards the mode given the spreads, in turn with EM steps for those."""
+    """Find a mode, by alternating Newton steps for `mu` and `theta` with EM steps for `tau`."""
     jit = partial(jax.jit, compiler_options=compiling.known(compiling.QUICK))
     total = jit(jax.value_and_grad(lambda x, blocks: model.scores(blocks, x).sum()))
     place, varies = jit(model.place), model.varies
@@ -103,6 +103,7 @@ def guide_of(
     mu, theta = _outset(model, blocks, fitted, typical)
 
     def height(mu: np.ndarray, theta: np.ndarray, tau: np.ndarray) -> float:
+        """The log posterior given `tau`, with a normal approximation to the prior of `mu`."""
         squares = np.sum(((theta - mu)[:, varies] / tau) ** 2) + np.sum(
             ((mu - centre) / width) ** 2
         )
@@ -112,7 +113,7 @@ def guide_of(
         return np.sqrt((squares.sum(0) + (_ONE_MORE * spread) ** 2) / (len(squares) + 1))
 
     def expanded(mu: np.ndarray, theta: np.ndarray, tau: np.ndarray) -> Guide:
-        # People are independent, so one difference serves them all.
+        # People are independent, so one finite difference gives a column of everyone's Hessian.
         steps = uncertainty.STEP * width
         if model.study.specification.solved:
             steps = uncertainty.SOLVER_STEP * width

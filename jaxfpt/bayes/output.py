@@ -2,7 +2,6 @@
 
 import json
 from functools import partial
-from typing import Any
 
 import arviz
 import jax
@@ -13,6 +12,7 @@ import jaxfpt
 from jaxfpt.bayes import priors
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design import simulation
 from jaxfpt.design.study import RESPONSES, group_numbers
 from jaxfpt.results import storage
@@ -37,7 +37,7 @@ def pointwise(model: Hierarchy, blocks: Blocks, theta: np.ndarray) -> np.ndarray
 def replicated(
     model: Hierarchy, longest: np.ndarray, theta: np.ndarray, key: Array
 ) -> dict[str, np.ndarray]:
-    """The whole experiment again for each draw, `[chain, draw, trial]`."""
+    """Simulate the posterior predictive `rt` and `choice`, each as `[chain, draw, trial]`."""
     study, flat = model.study, np.concatenate(theta)
     person, found = group_numbers(study.table, study.by), []
     flat = np.concatenate([p.scale.inverse(flat[..., p.place]) for p in model.population], axis=-1)
@@ -52,10 +52,12 @@ def replicated(
     return dict(zip(RESPONSES, whole, strict=True))
 
 
-def _variables(model: Hierarchy, draws: dict[str, np.ndarray]) -> tuple[dict[str, Any], ...]:
+def _variables(
+    model: Hierarchy, draws: dict[str, np.ndarray]
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]], dict[str, list[str]]]:
     """The posterior's variables, their dimensions, and the terms along those."""
     values, dims = {}, {}
-    coords: dict[str, Any] = {}
+    coords: dict[str, list[str]] = {}
     for pooled, tau in zip(model.population, model.spreads(draws["tau"]), strict=True):
         mu, name, varies = draws["mu"][..., pooled.place], pooled.name, pooled.varies
         every, own = f"{name}_term", f"{name}_term" if varies.all() else f"{name}_own_term"
@@ -82,7 +84,7 @@ def _variables(model: Hierarchy, draws: dict[str, np.ndarray]) -> tuple[dict[str
 
 def inference_data(
     model: Hierarchy, draws: dict[str, np.ndarray], groups: dict[str, dict[str, np.ndarray]]
-) -> Any:
+) -> Posterior:
     """The posterior with these further groups: an `InferenceData`, or in ArviZ 1 a `DataTree`."""
     study, (posterior, dims, coords) = model.study, _variables(model, draws)
     labels = study.labels()
@@ -95,7 +97,7 @@ def inference_data(
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(**groups, coords=coords, dims=dims)
     else:
-        data = arviz.from_dict(groups, coords=coords, dims=dims)  # type: ignore[arg-type]
+        data = arviz.from_dict(groups, coords=coords, dims=dims)
     stated = {}
     for pooled, prior in zip(model.population, model.priors, strict=True):
         stated[f"{pooled.name}_mu"] = f"{priors.describe(prior.mu)}, scale {pooled.scale.name}"

@@ -1,7 +1,8 @@
 """How coefficients vary over people: normally, on a scale where they have no bounds."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
 
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
+
 # Gauss-Hermite nodes for the moments of a coefficient in its own units.
 _NODES = 32
 
 
 class Scale(NamedTuple):
-    """From coefficients between two bounds to the whole line: a log, a logit, or nothing."""
+    """The transform from bounded coefficients to the real line: log, logit or identity."""
 
     low: float = -np.inf
     high: float = np.inf
@@ -27,37 +30,42 @@ class Scale(NamedTuple):
     def name(self) -> str:
         return ("identity", "log", "logit")[np.isfinite(self).sum()]
 
-    def forward(self, value: Any) -> Any:
-        """A value at a bound or beyond it goes to infinity."""
-        xp = jnp if isinstance(value, jax.Array) else np
+    def forward(self, value: ArrayT) -> ArrayT:
+        """Map values to the real line. One at a bound or beyond it goes to infinity."""
+        xp: ModuleType = jnp if isinstance(value, jax.Array) else np
+        if self.name == "identity":
+            return value
         with np.errstate(divide="ignore"):
-            above = xp.log(xp.maximum(value - self.low, 0)) if np.isfinite(self.low) else 0
-            below = xp.log(xp.maximum(self.high - value, 0)) if np.isfinite(self.high) else 0
-        return value if self.name == "identity" else above - below
+            if not np.isfinite(self.low):
+                return -xp.log(xp.maximum(self.high - value, 0))
+            above = xp.log(xp.maximum(value - self.low, 0))
+            if not np.isfinite(self.high):
+                return above
+            return above - xp.log(xp.maximum(self.high - value, 0))
 
-    def inverse(self, x: Any) -> Any:
-        plain = isinstance(x, np.ndarray)
+    def inverse(self, x: ArrayT) -> ArrayT:
+        """Map points of the real line back between the bounds."""
         if self.name == "logit":
-            return self.low + (self.high - self.low) * (expit(x) if plain else _sigmoid(x))
+            return self.low + (self.high - self.low) * _sigmoid(x)
         if self.name == "identity":
             return x
-        exp: Any = np.exp if plain else jnp.exp
-        return self.low + exp(x) if np.isfinite(self.low) else self.high - exp(-x)
+        xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
+        return self.low + xp.exp(x) if np.isfinite(self.low) else self.high - xp.exp(-x)
 
     def moments(self, mu: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of the inverse of a normal variable."""
         if self.name == "identity":
             return mu, tau
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        values, weights = (
-            self.inverse(mu[..., None] + tau[..., None] * nodes),
-            weights / weights.sum(),
-        )
+        values = self.inverse(mu[..., None] + tau[..., None] * nodes)
+        weights = weights / weights.sum()
         mean = values @ weights
         return mean, np.sqrt((values - mean[..., None]) ** 2 @ weights)
 
 
-def _sigmoid(x: Any) -> Any:
+def _sigmoid(x: ArrayT) -> ArrayT:
+    if isinstance(x, np.ndarray):
+        return expit(x)
     return (1 + jnp.tanh(x / 2)) / 2
 
 
@@ -68,7 +76,7 @@ class Pooled(NamedTuple):
     place: slice  # among all coefficients
     scale: Scale
     levels: np.ndarray  # the terms, if any, of which in each trial one is 1 and the others 0
-    varies: np.ndarray  # the terms in which people differ
+    varies: np.ndarray  # the terms that have a random effect
 
     @property
     def name(self) -> str:
@@ -93,7 +101,7 @@ def _levels(matrix: np.ndarray) -> np.ndarray:
 
 
 def _own_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """Those that tell some person's trials apart, beyond the terms before them.
+    """Mark the terms that vary within some person, beyond what the terms before them explain.
 
     The rest, such as a patient group or an age, only tell people apart.
     """
@@ -107,7 +115,7 @@ def _own_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 
 
 def population(study: Study, shared: str | Sequence[str]) -> list[Pooled]:
-    """Each estimated parameter. Those named in `shared` are the same for everyone."""
+    """Decide each parameter's scale and random effects. Those named in `shared` have none."""
     estimated, members = study.specification.estimated, study.members()
     names = [shared] if isinstance(shared, str) else list(shared)
     for name in set(names) - {p.name for p in estimated}:

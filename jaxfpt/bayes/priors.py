@@ -8,7 +8,6 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.process import Numbers
 from jaxfpt.trials import columns
 
 # The standard deviations of the priors of mu and tau, in units of a typical size or of the scale.
@@ -28,7 +27,7 @@ class Prior(NamedTuple):
     spread: np.ndarray  # a typical value of tau
 
 
-def inside(pooled: Pooled, value: Numbers, size: float) -> Numbers:
+def inside(pooled: Pooled, value: np.ndarray | float, size: float) -> np.ndarray:
     """Clip a parameter's values away from its bounds, and map them to the scale of pooling."""
     low, high = pooled.parameter.allowed.low, pooled.parameter.allowed.high
     margin = 0.05 * min(size, high - low)

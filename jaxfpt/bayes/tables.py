@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import arviz
 import numpy as np
@@ -19,7 +19,17 @@ from jaxfpt.results import summary as text
 _MOST_R_HAT = 1.01
 
 
-def stored(posterior: Any, name: str) -> Any:
+class Posterior(Protocol):
+    """The result of `bayes.fit`: ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`."""
+
+    def __getitem__(self, group: str, /) -> Any:
+        """A group of variables, such as `"posterior"`. Its class depends on ArviZ's version."""
+
+    def to_netcdf(self, path: str, /, *, engine: Literal["h5netcdf"]) -> object:
+        """Write every group to a netCDF file."""
+
+
+def stored(posterior: Posterior, name: str) -> Any:
     """Read the `specification`, `priors` or `people` that `fit` stored in a posterior."""
     try:
         return json.loads(posterior["posterior"].attrs[name])
@@ -27,7 +37,7 @@ def stored(posterior: Any, name: str) -> Any:
         raise ValueError("posterior must be the result of jaxfpt.bayes.fit") from None
 
 
-def notices(posterior: Any) -> list[str]:
+def notices(posterior: Posterior) -> list[str]:
     """List what a reader of a posterior should know about its fit, as `FitResult.notices` does.
 
     Args:
@@ -44,7 +54,7 @@ def notices(posterior: Any) -> list[str]:
     return json.loads(posterior["posterior"].attrs.get("notices", "[]"))
 
 
-def _rows(posterior: Any, name: str, parameter: str) -> pd.DataFrame:
+def _rows(posterior: Posterior, name: str, parameter: str) -> pd.DataFrame:
     """Summarise the variable `name`, with a row for each person and term, indexed by person."""
     draws = posterior["posterior"][name]
     axis = next((dim for dim in draws.dims if dim.endswith("_term")), None)
@@ -65,7 +75,7 @@ def _rows(posterior: Any, name: str, parameter: str) -> pd.DataFrame:
     return pd.DataFrame(table, index=person)
 
 
-def summary(posterior: Any, people: bool = False) -> pd.DataFrame:
+def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     """Tabulate a posterior's means, intervals and convergence diagnostics.
 
     Args:
@@ -119,15 +129,15 @@ class Diagnosis(NamedTuple):
         )
 
 
-def diagnose(posterior: Any) -> Diagnosis:
-    def every(measure: Callable[[Any], Any]) -> np.ndarray:
+def diagnose(posterior: Posterior) -> Diagnosis:
+    def every(measure: Callable[[Posterior], Any]) -> np.ndarray:
         return np.concatenate([np.ravel(x) for x in measure(posterior).data_vars.values()])
 
     divergences = int(posterior["sample_stats"]["diverging"].sum())
     return Diagnosis(float(every(arviz.rhat).max()), float(every(arviz.ess).min()), divergences)
 
 
-def describe(posterior: Any) -> str:
+def describe(posterior: Posterior) -> str:
     """Format the population's estimates, and how well the chains mixed, as text."""
     specification, table = stored(posterior, "specification"), summary(posterior)
     rows = [["parameter", "term", "quantity", "estimate", "se", "2.5%", "97.5%", "R-hat", "ESS"]]
@@ -141,7 +151,7 @@ def describe(posterior: Any) -> str:
     return "\n".join([*lines, last if diagnosis.converged else f"! did not converge. {last}"])
 
 
-def save(posterior: Any, path: str | os.PathLike[str]) -> None:
+def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     """Write a posterior as netCDF, which `arviz.from_netcdf` reads.
 
     Args:

@@ -1,6 +1,6 @@
 """The upper limit on `t0`: it is under the time of each response that cannot be a lapse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from jaxfpt.design.study import Study
 _DIFFERENCE = "non_decision_difference"
 
 
-def _room(pooled: Pooled, limiting: np.ndarray, time: Any) -> Any:
-    """`[level, block, trial]`: the time on the scale of pooling; infinite if it is no limit."""
+def _room(pooled: Pooled, limiting: np.ndarray, time: Array | np.ndarray) -> Array | np.ndarray:
+    """Each trial's cap `[level, block, trial]` on the scale of pooling; infinite for no cap."""
     allowed, domain = pooled.parameter.allowed, pooled.parameter.link.domain
     xp = jnp if isinstance(time, jax.Array) else np
     high = domain.high if pooled.scale.name == "identity" else allowed.high
@@ -27,23 +27,25 @@ def _room(pooled: Pooled, limiting: np.ndarray, time: Any) -> Any:
 
 
 class Wall(NamedTuple):
-    """What caps each level of `t0`."""
+    """The upper bounds that the fastest responses put on each level of `t0`."""
 
     pooled: Pooled
     difference: Pooled | None  # `d`, if it is estimated
     limiting: np.ndarray  # [level, block, trial]: whether the trial caps that level
-    time: np.ndarray  # [block, trial]: the most that `t0` may be, were an estimated `d` zero
+    time: (
+        Array | np.ndarray
+    )  # [block, trial]: the most that `t0` may be, were an estimated `d` zero
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
     others: np.ndarray  # [term, block, trial]: the design of those other terms
 
-    def caps(self, blocks: Blocks, theta: Array) -> Any:
-        """`[person, coefficient]`, given `d` and the terms of `t0` that are not levels."""
+    def caps(self, blocks: Blocks, theta: Array | np.ndarray) -> Array | np.ndarray:
+        """The bounds `[person, coefficient]`, given `d` and the other terms of `t0`."""
         pooled, time = self.pooled, self.time
         if pooled.levels.all() and self.difference is None:
             return self.fixed
         if self.difference is not None:
             d = self.difference.parameter.link.inverse(
-                linear_values(self.difference, blocks, theta)
+                linear_values(self.difference, blocks, jnp.asarray(theta))
             )
             time = time + d * (blocks.rows.choice - 0.5)
         room, places = _room(pooled, self.limiting, time), np.r_[pooled.place]
@@ -62,12 +64,12 @@ def _of_the_winner(pooled: Pooled, blocks: Blocks) -> np.ndarray:
 
 def _cannot_lapse(specification: Specification, blocks: Blocks) -> np.ndarray:
     """Which trials `[block, trial]` are responses that only the process can explain."""
-    rows = blocks.rows
-    answered = np.ones(rows.rt.shape, bool) if rows.limits.missed is None else ~rows.limits.missed
+    rows, rt = blocks.rows, np.asarray(blocks.rows.rt)
+    answered = np.ones(rt.shape, bool) if rows.limits.missed is None else ~rows.limits.missed
     if not specification.has_lapses:
         return answered
     low, high = specification.lapse_range or (0, np.inf)
-    return answered & ((rows.rt < low) | (rows.rt > high))
+    return answered & ((rt < low) | (rt > high))
 
 
 def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.design import mixing, snapshot
@@ -19,7 +20,6 @@ from jaxfpt.extend.processes import is_declared
 from jaxfpt.models import registry
 from jaxfpt.numerics import programs
 from jaxfpt.numerics.programs import Kind, Program
-from jaxfpt.process import Numbers
 
 # Among a model's values, this key holds which responses each trial offers, if some are absent.
 OFFERED = "responses offered"
@@ -38,7 +38,7 @@ class Signature(NamedTuple):
     is_built_in: bool
 
 
-def signature_of(model: Callable[..., Any]) -> Signature:
+def signature_of(model: Callable[..., object]) -> Signature:
     if not callable(model):
         raise ValueError(
             f"model must be a class or function that gives a process, not {model!r:.80}"
@@ -78,13 +78,14 @@ class Traits(NamedTuple):
 class _Call:
     """A model that is called as it is, with arrays over the trials."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     names: tuple[str, ...]
-    wide: frozenset[str]
-    accumulators: int | None  # if every argument is to have an axis of them
+    wide: frozenset[str]  # the arguments that have a value for each response
+    accumulators: int | None  # their number, if every argument is to have an axis of them
 
-    def raw(self, values: Mapping[str, Numbers]) -> Any:
-        own = {name: values[name] for name in self.names}
+    def raw(self, values: Mapping[str, ArrayLike]) -> object:
+        """Call the function, and return its result without adapting it."""
+        own: dict[str, Any] = {name: values[name] for name in self.names}
         if self.accumulators is not None:
             for name, value in own.items():
                 own[name] = value[..., None] if np.ndim(value) and name not in self.wide else value
@@ -92,7 +93,7 @@ class _Call:
                 own[self.names[0]] = own[self.names[0]] + np.zeros(self.accumulators)
         return self.function(**own)
 
-    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
+    def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
         return adapted(self.raw(values), "the model must return")
 
 
@@ -102,17 +103,17 @@ class Model:
 
     signature: Signature
     traits: Traits
-    make: Callable[[Mapping[str, Numbers]], BaseProcess]
+    make: Callable[[Mapping[str, ArrayLike]], BaseProcess]
     key: Hashable
-    kinds: dict[str, Kind]  # of one trial's arguments, but for those that are fixed at 0
+    kinds: dict[str, Kind]  # the shape and dtype of one trial's arguments, unless fixed at 0
     methods: tuple[str, str] | None  # JAX's version, and a fingerprint of the user's own methods
 
-    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
-        """The process for these values, among which the lapse may be."""
+    def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
+        """Build the process from the model's arguments. A `lapse` among them is ignored."""
         process = self.make(values)
-        return process.offering(values[OFFERED] > 0) if OFFERED in values else process
+        return process.offering(values[OFFERED] != 0) if OFFERED in values else process
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The methods' programs may hold what cannot be pickled. A copy compiles afresh instead.
         return {**vars(self), "key": self.key if self.methods is None else (self.methods, object())}
 
@@ -128,10 +129,10 @@ class Model:
             )
 
 
-class _Zeros(dict[str, Numbers]):
+class _Zeros(dict[str, ArrayLike]):
     """Arguments, of which any that is not given is fixed at 0."""
 
-    def __missing__(self, name: str) -> float:
+    def __missing__(self, name: str) -> ArrayLike:
         # Each zero is an object of its own, so that it can be followed to its parameter.
         return self.setdefault(name, float("0"))
 
@@ -144,22 +145,22 @@ def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Pro
 
 
 def _scaled(passed: dict[str, tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
+    """The arguments in units of evidence; none if the model computes or fixes such a parameter."""
     values = [value for own, value in passed.values() if own.in_evidence_units]
     values = [x for x in values if _checks.is_traced(x) or callable(x) or np.any(x)]
     return tuple(sources[id(x)] for x in values) if all(id(x) in sources for x in values) else ()
 
 
 def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
+    """Trace the model once, and follow each argument to the parameter that it is passed to."""
     found = []
 
     def probe(*arrays: Array) -> None:
         values = _Zeros(zip(kinds, arrays, strict=True))
         with recording_passed_values() as passed:
             raw = call.raw(values)
-        process, sources = (
-            adapted(raw, "the model must return"),
-            {id(x): n for n, x in values.items()},
-        )
+        process = adapted(raw, "the model must return")
+        sources = {id(value): name for name, value in values.items()}
         outermost = {own.name: (own, value) for own, value in reversed(passed)}
         if call.accumulators is not None:
             # These were given an axis on their way, and so are known by their names.
@@ -187,7 +188,7 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
     return found[0]
 
 
-def _is_computed(value: Any, sources: Mapping[int, str]) -> bool:
+def _is_computed(value: ArrayLike, sources: Mapping[int, str]) -> bool:
     return id(value) not in sources and (_checks.is_traced(value) or bool(np.any(value)))
 
 
@@ -196,7 +197,10 @@ def _as_arrays(kinds: Mapping[str, Kind]) -> dict[str, Kind]:
 
 
 def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind]]:
-    """The traits; and the arguments as scalars, or as arrays of one if the function needs those."""
+    """Find the traits, and the kinds of argument that the function accepts.
+
+    Scalars are tried first, and then arrays of length 1.
+    """
     try:
         return _traits(call, kinds), kinds
     except jax.errors.JAXTypeError as error:
@@ -211,9 +215,14 @@ def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind
             raise error from None
 
 
-def _refuse_mixing(name: str, call: _Call, samples: Mapping[str, Numbers], is_race: bool) -> None:
-    steady = {x: samples[x][0] if x in call.wide else samples[x] for x in call.names}
-    rows = {x: value for x, value in steady.items() if np.ndim(value) and x not in call.wide}
+def _refuse_mixing(
+    name: str, call: _Call, samples: Mapping[str, np.ndarray | float], is_race: bool
+) -> None:
+    """Raise an error if the process of one trial depends on the arguments of other trials."""
+    steady = {x: np.asarray(samples[x])[0] if x in call.wide else samples[x] for x in call.names}
+    rows = {
+        x: np.asarray(value) for x, value in steady.items() if np.ndim(value) and x not in call.wide
+    }
     rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
     if rows and mixing.mixes_rows(call.function, steady, rows):
         shapes = {
@@ -221,7 +230,7 @@ def _refuse_mixing(name: str, call: _Call, samples: Mapping[str, Numbers], is_ra
             for x, value in steady.items()
         }
 
-        def leaves(*arrays: Array) -> Any:
+        def leaves(*arrays: Array) -> list[Array]:
             own = call(dict(zip(shapes, arrays, strict=True)))
             return jax.tree.leaves(own)
 
@@ -230,13 +239,16 @@ def _refuse_mixing(name: str, call: _Call, samples: Mapping[str, Numbers], is_ra
 
 
 def bind(
-    function: Callable[..., Any], signature: Signature, samples: Mapping[str, Numbers], count: int
+    function: Callable[..., object],
+    signature: Signature,
+    samples: Mapping[str, np.ndarray | float],
+    count: int,
 ) -> Model:
     """Call a model for one trial, to learn what it declares.
 
     Args:
         function: The user's `model`.
-        signature: That of the function.
+        signature: The function's signature, from `signature_of`.
         samples: Each argument: a number, or its values in `mixing.TRIALS` trials. Those have a last
             axis of length `count` if it has a value for each response. The number 0 is compiled in.
         count: How many responses there are.
@@ -250,7 +262,7 @@ def bind(
         return Model(
             signature, traits, call, (signature.name, count, tuple(sorted(wide))), kinds, None
         )
-    make: Any = call
+    make: _Call | snapshot.Snapshot = call
     _refuse_mixing(signature.name, call, samples, traits.is_race)
     if traits.is_declared:
         make = snapshot.take(lambda *x: call(_Zeros(zip(kinds, x, strict=True))), kinds, wide)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.lapses import WithLapses
 from jaxfpt.numerics.special import log
-from jaxfpt.process import Numbers
 from jaxfpt.trials import columns, names
 
 # A deadline this many times the longest time was given in milliseconds.
@@ -21,15 +21,15 @@ _FARTHEST_DEADLINE = 100
 class Limits(NamedTuple):
     """The censoring of each trial. What does not apply is None, and is not compiled."""
 
-    missed: Numbers = None  # whether the trial had no response
-    deadline: Numbers = None
-    untimed: Numbers = None  # 1 where the lower boundary gives no response
-    low: Numbers = None  # the ends of the window
-    high: Numbers = None
+    missed: Any = None  # a boolean array: whether the trial had no response
+    deadline: ArrayLike | None = None
+    untimed: ArrayLike | None = None  # 1 where the lower boundary gives no response
+    low: ArrayLike | None = None  # the ends of the window
+    high: ArrayLike | None = None
 
 
 class Censoring(NamedTuple):
-    """The arguments of `fit` with these names."""
+    """How trials are censored or truncated: the arguments of `fit` with these names."""
 
     deadline: float | str | None = None
     window: tuple[float | None, float | None] | None = None
@@ -37,10 +37,12 @@ class Censoring(NamedTuple):
 
     @classmethod
     def of(cls, specification: dict[str, Any]) -> "Censoring":
+        """Read the censoring from a result's specification."""
         return cls(**{name: specification[name] for name in cls._fields if name in specification})
 
     def stored(self) -> dict[str, Any]:
-        settings = self._replace(window=self.window and list(self.window))._asdict()  # type: ignore[arg-type]
+        """The settings that are in use, as a result's specification stores them."""
+        settings = {**self._asdict(), "window": self.window and list(self.window)}
         return {name: value for name, value in settings.items() if value}
 
     @property
@@ -56,18 +58,22 @@ class Censoring(NamedTuple):
         return (1,) if self.go_no_go else choices
 
     def deadlines(self, table: pd.DataFrame) -> np.ndarray:
+        """The deadline of each trial, which is infinite if there is none."""
         if not isinstance(self.deadline, str):
             return np.full(len(table), self.deadline or np.inf)
         values = columns.as_numbers(columns.complete(table, self.deadline)).to_numpy()
         return _checks.checked(f"column {self.deadline!r}", values, _checks.POSITIVE)
 
-    def outside(self, rt: Numbers) -> Numbers:
+    def outside(self, rt: np.ndarray | pd.Series) -> np.ndarray | pd.Series:
         """Which times are outside the window."""
         low, high = self.window or (None, None)
         return (rt < (low or 0)) | (rt > (high or np.inf))
 
     def seen(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A checked table as it is scored, with notices of the changes. Rows keep their index."""
+        """Drop the trials that cannot be scored, and mark late responses as missed.
+
+        Each change gives a notice. Rows keep their index.
+        """
         if not self.scores_misses:
             advice = typed("deadline=", "--deadline")
             why = f"that have no response, which biases a fit. To score them: {advice}"
@@ -90,7 +96,13 @@ class Censoring(NamedTuple):
         return Limits(missed, deadlines, np.ones(len(missed)) if self.go_no_go else None, low, high)
 
 
-def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> Censoring:
+def checked(
+    deadline: float | str | None,
+    window: tuple[float | None, float | None] | None,
+    go_no_go: bool,
+    table: pd.DataFrame,
+) -> Censoring:
+    """Validate the arguments of `fit` with these names. An open end of the window becomes None."""
     if isinstance(deadline, str):
         deadline = names.find(deadline, table.columns) or deadline
         if deadline in ("rt", "choice"):
@@ -116,6 +128,7 @@ def checked(deadline: Any, window: Any, go_no_go: Any, table: pd.DataFrame) -> C
 
 def log_missed(responses: WithLapses, limits: Limits) -> Array:
     """The log probability that no response is recorded."""
+    assert limits.deadline is not None
     later = responses.logsf(limits.deadline)
     if limits.untimed is None:
         return later

@@ -17,7 +17,7 @@ from jaxfpt.trials import columns
 _FEWEST_FOR_DRIFT, _FEWEST = 100, 20
 # Two choices, and on average each value of the predictors, must occur this often.
 _REPEATS = 5
-# Most predictors are cleared by this many trials, without a look at the rest.
+# A sample of about this many trials is tested first, which rules out most predictors.
 _GLANCE = 256
 
 
@@ -45,7 +45,7 @@ def _settles(codes: list[np.ndarray], choice: np.ndarray) -> bool:
 
 
 def _separates(column: pd.Series, choice: np.ndarray) -> bool:
-    """Whether the choice is told by the interval that a number is in."""
+    """Whether a numeric column separates the choices: their ranges of it do not overlap."""
     if column.dtype.kind not in "iuf":
         return False
     values = column.to_numpy(float)
@@ -96,7 +96,7 @@ def find(
 
 
 def notice(names: tuple[str, ...]) -> str:
-    """The cause and the remedy."""
+    """The message that says that these columns are a copy of the choice, and what to do."""
     subject = (
         f"column {names[0]!r} is" if len(names) == 1 else f"columns {columns.listed(names)} are"
     )

@@ -58,7 +58,7 @@ class Design(NamedTuple):
 
 
 def _refuse_nearly_numbers(column: pd.Series) -> None:
-    """One mistyped cell would turn a covariate into a factor, with a level for each value."""
+    """Refuse a column of numbers with a few words in it, which would be coded as a factor."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return
     words = columns.as_numbers(column).isna()
@@ -84,7 +84,8 @@ def _predictors(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, pd.Serie
 
 def _factor_values(
     parsed: terms.Parsed, predictors: dict[str, pd.Series], learnt: dict[str, dict[str, Any]]
-) -> dict[str, Any]:
+) -> dict[str, object]:
+    """Evaluate each factor, by its label. Stateful transforms keep their state in `learnt`."""
     interpreter, values = expressions.Interpreter(terms.VOCABULARY, predictors, learnt), {}
     for label, tree in parsed.factors.items():
         try:
@@ -94,7 +95,7 @@ def _factor_values(
     return values
 
 
-def _is_categorical(values: Any) -> bool:
+def _is_categorical(values: object) -> bool:
     """Whether a factor's values are coded with a column for each level."""
     marked = getattr(values, "__formulaic_metadata__", None)
     if marked is not None and marked.kind.value != "unknown":
@@ -116,7 +117,7 @@ def level_counts(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, int]:
     return {label: _width(factor) for label, factor in values.items() if _is_categorical(factor)}
 
 
-def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, Any]) -> None:
+def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, object]) -> None:
     widths = {label: _width(factor) for label, factor in values.items()}
     count = sum(math.prod(widths.get(x.expr, 1) for x in term.factors) for term in formula)
     if count > terms.MOST_TERMS:
@@ -127,7 +128,7 @@ def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, Any]) -
 
 @contextmanager
 def _refusing_other_levels(cause: str) -> Iterator[None]:
-    """formulaic would put a level that it does not know into the reference level."""
+    """Make an unknown level an error, where formulaic would code it as the reference level."""
     try:
         with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
             yield
@@ -171,6 +172,7 @@ def from_terms(parsed: terms.Parsed, table: pd.DataFrame, like: Coding | None = 
 
 @contextmanager
 def _naming(parameter: str, formula: str) -> Iterator[None]:
+    """Raise any error again as a `ValueError` that quotes the formula."""
     try:
         yield
     except Exception as error:  # formulaic fails in many ways on factors of an unexpected shape.

@@ -1,19 +1,19 @@
 """Lapses: contaminant responses that are uniform over the choices and over a range of times."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.extend import BaseProcess, Parameter, Range
 from jaxfpt.numerics.special import log
-from jaxfpt.process import Numbers
 
 DECLARED = Parameter(Range(0, 1, includes_low=True), guess=0.02, name="lapse")
 
@@ -28,26 +28,27 @@ class LapseTimes(NamedTuple):
     begin at 0 and cover every trial, so no test of that is compiled.
     """
 
-    start: Numbers | None
-    end: Numbers
+    start: Array | np.ndarray | float | None
+    end: Array | np.ndarray | float
 
     @classmethod
     def of(cls, lapse_range: tuple[float, float] | None, longest: np.ndarray) -> "LapseTimes":
-        """For groups with these longest times."""
+        """The lapse times of each group, given the longest response time in each."""
         if lapse_range is None:
             return cls(None, longest)
         return cls(*(np.full(np.shape(longest), limit) for limit in lapse_range))
 
     @property
-    def width(self) -> Numbers:
+    def width(self) -> Array | np.ndarray | float:
+        """The length of the range of times."""
         return self.end if self.start is None else self.end - self.start
 
-    def cdf(self, time: Numbers) -> Array:
+    def cdf(self, time: ArrayLike) -> Array:
         """The share of lapses that have come by this time."""
         since = time if self.start is None else jnp.maximum(time - self.start, 0)
         return jnp.minimum(since / self.width, 1)
 
-    def quantile(self, p: Numbers) -> Numbers:
+    def quantile(self, p: Array | np.ndarray) -> Array | np.ndarray:
         """The time by which this share of lapses have come."""
         return p * self.width if self.start is None else self.start + p * self.width
 
@@ -63,18 +64,18 @@ class WithLapses(NamedTuple):
     """
 
     process: BaseProcess
-    lapse: Numbers | None
+    lapse: ArrayLike | None
     times: LapseTimes
-    offered: Numbers | None
+    offered: ArrayLike | None
 
-    def _share(self, choice: Numbers) -> Numbers:
+    def _share(self, choice: ArrayLike) -> Array | float:
         """The share of lapses that make this choice."""
         if self.offered is None:
             return 1 / len(self.process.choices)
         is_chosen = jnp.asarray(choice)[..., None] == np.array(self.process.choices)
-        return (is_chosen * self.offered).sum(-1) / self.offered.sum(-1)
+        return (is_chosen * self.offered).sum(-1) / jnp.sum(self.offered, -1)
 
-    def logpdf(self, time: Numbers, choice: Numbers) -> Array:
+    def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike) -> Array:
         """The joint log density of a response."""
         own, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
         if lapse is None:
@@ -86,28 +87,28 @@ class WithLapses(NamedTuple):
         mixture = (1 - lapse) * jnp.exp(own - larger) + lapse * jnp.exp(uniform - larger)
         if times.start is None and self.offered is None:
             return larger + log(mixture)
-        can_lapse = share > 0
+        can_lapse: Array | np.ndarray | bool = share > 0
         if times.start is not None:
             can_lapse &= (time >= times.start) & (time <= times.end)
         either = larger + log(jnp.where(can_lapse, mixture, 1))
-        return jnp.where(can_lapse, either, own + jnp.log1p(-lapse))
+        return jnp.where(can_lapse, either, own + jnp.log1p(jnp.negative(lapse)))
 
-    def cdf(self, time: Numbers, choice: Numbers) -> Array:
+    def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
         """The probability of this choice by this time."""
         own = self.process.cdf(time, choice)
         if self.lapse is None:
             return own
         return (1 - self.lapse) * own + self.lapse * self._share(choice) * self.times.cdf(time)
 
-    def logsf(self, time: Numbers) -> Array:
+    def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time."""
         own, lapse = self.process.logsf(time), self.lapse
         if lapse is None:
             return own
         lapsing = lapse * (1 - self.times.cdf(time))
-        # With no lapse left to come, the logarithm is kept, where its exponential may be 0.
+        # Past the end of the lapses, stay on the log scale, since `exp(own)` may underflow.
         mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
-        return jnp.where(lapsing > 0, mixed, own + jnp.log1p(-lapse))
+        return jnp.where(lapsing > 0, mixed, own + jnp.log1p(jnp.negative(lapse)))
 
     def expect(
         self, function: Callable[[Array, Array], Array], key: Array, n: int, shape: tuple[int, ...]
@@ -126,24 +127,24 @@ class WithLapses(NamedTuple):
         """A time and a choice for each of this many trials."""
         main, other = jax.random.split(key)
         time, choice = map(np.asarray, self.process.sample(main, (count,)))
+        # Uniform numbers decide whether each trial is a lapse, and its time and choice if it is.
         slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
         codes = np.array(self.process.choices[::-1])
-        offered = np.ones((1, len(codes))) if self.offered is None else self.offered[:, ::-1]
+        offered = np.ones((1, len(codes))) if self.offered is None else np.flip(self.offered, 1)
         guess = codes[(offered.cumsum(1) > (which * offered.sum(1))[:, None]).argmax(1)]
         lapsed = slip < (0 if self.lapse is None else self.lapse)
-        return np.where(lapsed, self.times.quantile(1 - when), time), np.where(
-            lapsed, guess, choice
-        )
+        lapse_time = self.times.quantile(1 - when)
+        return np.where(lapsed, lapse_time, time), np.where(lapsed, guess, choice)
 
 
 def mixed_in(
-    process: BaseProcess, values: Mapping[str, Numbers], times: LapseTimes, has_lapses: bool
+    process: BaseProcess, values: Mapping[str, ArrayLike], times: LapseTimes, has_lapses: bool
 ) -> WithLapses:
-    """The process that was made from these values, with the lapse that is among them."""
+    """Mix a process with lapses. `values` holds its arguments, and the probability `lapse`."""
     return WithLapses(process, values["lapse"] if has_lapses else None, times, values.get(OFFERED))
 
 
-def checked_range(lapse_range: Any, has_lapses: bool) -> tuple[float, float] | None:
+def checked_range(lapse_range: object, has_lapses: bool) -> tuple[float, float] | None:
     """The argument `lapse_range` as two numbers, or None."""
     if lapse_range is None:
         return None

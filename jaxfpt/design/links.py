@@ -8,18 +8,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfpt import _checks
 from jaxfpt._checks import Range
-from jaxfpt.process import Numbers
 from jaxfpt.trials import columns
 
 
 class Link(NamedTuple):
     """A scale on which a formula is linear."""
 
-    forward: Callable[[Numbers], Numbers]
-    inverse: Callable[[Numbers], Numbers]
+    forward: Callable[[np.ndarray], np.ndarray]  # from the parameter's own units to that scale
+    inverse: Callable[[Array | np.ndarray | float], Array | np.ndarray | float]
     domain: Range
 
 

@@ -9,19 +9,21 @@ from collections.abc import Callable, Iterator, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.processes import is_declared
 from jaxfpt.numerics.programs import Primitive, Program
-from jaxfpt.process import Numbers
 
 TRIALS = 7
 _REDUCTIONS = ("reduce_", "cum", "arg", "sort")
 
 
-def _numbers(function: Callable[..., object], arguments: Mapping[str, Numbers]) -> list[np.ndarray]:
-    """What the process is made of; or its log density, if it does not declare that."""
+def _numbers(
+    function: Callable[..., object], arguments: Mapping[str, ArrayLike]
+) -> list[np.ndarray]:
+    """The pytree leaves of the model's process; or, for an undeclared one, a log density."""
     with _checks.validating(False), np.errstate(all="ignore"):
         try:
             process = function(**arguments)  # NumPy has nothing to compile.
@@ -34,7 +36,7 @@ def _numbers(function: Callable[..., object], arguments: Mapping[str, Numbers]) 
 
 
 def _of_one_trial(together: np.ndarray, alone: np.ndarray, row: int) -> np.ndarray | None:
-    """The part of an array of all the trials that should equal that of one; None if unclear."""
+    """Select trial `row` from `together`, to compare with `alone`; None if its axis is unclear."""
     if together.shape == alone.shape:
         return together
     if together.ndim == alone.ndim:
@@ -45,7 +47,7 @@ def _of_one_trial(together: np.ndarray, alone: np.ndarray, row: int) -> np.ndarr
 
 
 def mixes_rows(
-    function: Callable[..., object], steady: Mapping[str, Numbers], rows: Mapping[str, np.ndarray]
+    function: Callable[..., object], steady: Mapping[str, ArrayLike], rows: Mapping[str, np.ndarray]
 ) -> bool:
     """Whether the process of one of these `rows` depends on the others."""
     try:
@@ -62,6 +64,7 @@ def mixes_rows(
 
 
 def _reduced_sizes(program: Program) -> Iterator[int]:
+    """The size of the operand of each reduction, cumulation or sort in a program."""
     for operation, inputs, _ in program.steps:
         if isinstance(operation, Primitive) and operation.primitive.name.startswith(_REDUCTIONS):
             yield int(np.prod(program.kinds[inputs[0]].shape))

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt.design import lapses
 from jaxfpt.design.censoring import Limits, log_kept, log_missed
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.extend import BaseProcess
 from jaxfpt.numerics.special import log
-from jaxfpt.process import Numbers
 
 T = TypeVar("T")
+# Indices of rows: a vector, or a vector for each axis if the rows have several.
+_Indices = Array | np.ndarray | tuple[np.ndarray, ...]
 
 # Quantiles that divide a choice's times, by the fewest trials that support them.
 _QUANTILES = ((12, (0.1, 0.3, 0.5, 0.7, 0.9)), (4, (0.5,)), (0, ()))
@@ -29,10 +31,11 @@ _ROUNDING = 0.05
 class Rows(NamedTuple):
     """What is scored in one group: its trials, or the bins between its quantiles."""
 
-    trial: Numbers  # a trial, counted within the group, whose conditions the row has
-    rt: Numbers
-    choice: Numbers
-    weight: Numbers  # how many trials it stands for
+    # A trial, counted within the group, whose conditions the row has. A stacked batch drops it.
+    trial: np.ndarray
+    rt: Array | np.ndarray
+    choice: Array | np.ndarray
+    weight: Array | np.ndarray  # how many trials it stands for
     limits: Limits = Limits()
 
 
@@ -42,14 +45,14 @@ class RowModel(NamedTuple):
     responses: WithLapses
     key: Array | None
     # The chance of no response costs many times a density, so only the rows that need it pay.
-    missed: Numbers = None  # their indices; any beyond the end are padding
+    missed: _Indices | None = None  # their indices; any beyond the end are padding
     of_missed: WithLapses | None = None
 
 
-def _taken(tree: T, rows: Rows, indices: Numbers) -> T:
-    """Those rows of each leaf. What all the rows share stays one number."""
+def _taken(tree: T, rows: Rows, indices: _Indices) -> T:
+    """Select the rows at `indices` from each leaf. A leaf that all rows share stays a scalar."""
 
-    def take(x: Numbers) -> Numbers:
+    def take(x: ArrayLike) -> ArrayLike:
         if jnp.size(x) == 1:
             return jnp.reshape(x, ()) if jnp.ndim(x) else x
         of_responses = jnp.shape(x)[rows.rt.ndim :]
@@ -59,17 +62,17 @@ def _taken(tree: T, rows: Rows, indices: Numbers) -> T:
 
 
 def row_model(
-    make: Callable[[dict[str, Numbers]], BaseProcess],
-    values: dict[str, Numbers],
+    make: Callable[[dict[str, ArrayLike]], BaseProcess],
+    values: dict[str, ArrayLike],
     rows: Rows,
     has_lapses: bool,
     lapse_times: LapseTimes,
-    missed: Numbers,
+    missed: _Indices | None,
     key: Array | None = None,
 ) -> RowModel:
     """The model whose process `make` builds from the `values` of these rows."""
 
-    def responses(values: dict[str, Numbers], times: LapseTimes) -> WithLapses:
+    def responses(values: dict[str, ArrayLike], times: LapseTimes) -> WithLapses:
         return lapses.mixed_in(make(values), values, times, has_lapses)
 
     whole = RowModel(responses(values, lapse_times), key)
@@ -80,9 +83,9 @@ def row_model(
 
 
 class Objective(NamedTuple):
-    """A way of judging a model. Higher scores are better."""
+    """What a fit maximises: how trials become rows, and how each row is scored."""
 
-    # From each trial's time, choice and condition, and the choices that the model can make.
+    # Makes the rows from each trial's time, choice and condition, and the model's possible choices.
     rows: Callable[[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]], Rows]
     scores: Callable[[RowModel, Rows], Array]
     is_likelihood: bool
@@ -94,7 +97,7 @@ def _each_trial(rt: np.ndarray, choice: np.ndarray, *_: object) -> Rows:
 
 def _log_densities(model: RowModel, rows: Rows) -> Array:
     scores = model.responses.logpdf(rows.rt, rows.choice)
-    if model.of_missed is not None:
+    if model.missed is not None and model.of_missed is not None:
         silent = log_missed(model.of_missed, _taken(rows.limits, rows, model.missed))
         scores = scores.at[model.missed].set(silent, mode="drop", unique_indices=True)
     return scores - log_kept(model.responses, rows.limits)
@@ -131,7 +134,8 @@ def saturated_loglik(rows: Rows) -> float:
     return float(rows.weight[used] @ np.log(rows.weight[used] / totals[used]))
 
 
-def _distance(time: Array, choice: Array, other_time: Array, other_choice: Array) -> Array:
+def _distance(time: Array, choice: Array, other_time: ArrayLike, other_choice: ArrayLike) -> Array:
+    """A smooth distance between two responses, in log time and in choice."""
     return jnp.sqrt(log(time / other_time) ** 2 + (choice != other_choice) + _ROUNDING**2)
 
 

@@ -5,7 +5,7 @@ response of each trial. Its design is made from a long table, with a row for eac
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,10 +29,11 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, specification: Mapping[str, Any]) -> "Options":
-        """From a result's specification."""
+        """Read the options from a result's specification."""
         return cls(**{name: specification[name] for name in cls._fields if name in specification})
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, object]:
+        """The options that are in use, as a result's specification stores them."""
         return {name: value for name, value in self._asdict().items() if value}
 
     @property
@@ -169,7 +170,7 @@ class Options(NamedTuple):
 
 
 def _as_offered(column: pd.Series) -> pd.Series:
-    """Without the gaps of the responses that were not offered, whole numbers are whole again."""
+    """Restore the integer dtype of a column that was float only to hold missing values."""
     column = column.reset_index(drop=True).infer_objects()
     is_whole = (
         column.dtype.kind == "f" and (np.abs(column) < 2**53).all() and (column % 1 == 0).all()
@@ -177,7 +178,9 @@ def _as_offered(column: pd.Series) -> pd.Series:
     return column.astype(np.int64) if is_whole else column
 
 
-def _checked_per_option(per_option: Any, table: pd.DataFrame) -> dict[str, list[str]] | None:
+def _checked_per_option(
+    per_option: Mapping[str, Sequence[str]] | None, table: pd.DataFrame
+) -> dict[str, list[str]] | None:
     if per_option is None:
         return None
     name = typed("per_option", "--per-option")
@@ -209,7 +212,10 @@ def _refuse_other_order(key: str, sources: list[str], choices: list[Label]) -> N
 
 
 def checked(
-    choices: list[Label] | None, stimulus: Any, per_option: Any, table: pd.DataFrame
+    choices: list[Label] | None,
+    stimulus: str | None,
+    per_option: Mapping[str, Sequence[str]] | None,
+    table: pd.DataFrame,
 ) -> Options:
     """The options, with their columns spelled as the table has them."""
     if stimulus is not None:

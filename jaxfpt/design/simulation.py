@@ -1,12 +1,13 @@
 """Trials as an experiment would record them: with lapses, a deadline and a window."""
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 
 from jaxfpt.design.lapses import LapseTimes, mixed_in
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import Study
-from jaxfpt.process import Numbers
 
 # Draws are made in blocks whose size is a power of two between these, so that few compile.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
@@ -15,8 +16,9 @@ _REDRAWS = 2000
 
 
 def _block(
-    study: Study, values: dict[str, Numbers], longest: np.ndarray, key: jax.Array
+    study: Study, values: Mapping[str, np.ndarray | float], longest: np.ndarray, key: jax.Array
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Draw one uncensored trial for each lane of `values`, lapses included."""
     specification = study.specification
     times = LapseTimes.of(specification.lapse_range, longest)
     return mixed_in(specification.model(values), values, times, True).sample(key, len(longest))
@@ -25,7 +27,7 @@ def _block(
 def draw(
     study: Study,
     rows: np.ndarray,
-    arguments: dict[str, Numbers],
+    arguments: Mapping[str, np.ndarray | float],
     longest: np.ndarray,
     key: jax.Array,
 ) -> tuple[np.ndarray, np.ndarray]:

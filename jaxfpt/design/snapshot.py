@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
@@ -20,7 +21,6 @@ from jaxfpt.extend.processes import check_again
 from jaxfpt.numerics import programs
 from jaxfpt.numerics.capture import shared_leaves
 from jaxfpt.numerics.programs import Constant, Kind, Program
-from jaxfpt.process import Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +28,13 @@ class Snapshot:
     """A function from arguments, whose leading axes are trials, to the process of those trials."""
 
     ranks: tuple[tuple[str, int], ...]  # each argument: 1 if it has a last axis of responses
-    program: Program  # to those leaves of the process that are not constant
-    structure: Any  # of the process, as a pytree
-    constants: tuple[Constant | None, ...]  # for each leaf
+    program: Program  # computes the leaves of the process that are not constant
+    structure: jax.tree_util.PyTreeDef  # of the process, as a pytree
+    constants: tuple[Constant | None, ...]  # the value of each leaf; None if it is computed
     whole: tuple[bool, ...]  # for each output, whether every lane reads all of it
     rank: int  # 1 if the process has a last axis of accumulators
 
-    def __call__(self, values: Mapping[str, Numbers]) -> BaseProcess:
+    def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
         arrays = [jnp.asarray(values[name], float) for name, _ in self.ranks]
         found = iter(self._over_trials(arrays))
         leaves = [next(found) if own is None else own.value() for own in self.constants]

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from jaxfpt.design.formulas import Design
 from jaxfpt.design.links import LINKS, Free, Link
 from jaxfpt.design.options import Options
 from jaxfpt.extend import Parameter
-from jaxfpt.process import Numbers
 from jaxfpt.trials import columns
 
 Setting = float | str | Free
@@ -29,7 +28,7 @@ class Estimated(NamedTuple):
     name: str
     free: Free
     design: Design
-    declared: Parameter  # that of the parameter which it is passed to unchanged, or a blank one
+    declared: Parameter  # the declaration of the parameter it is passed to unchanged, or a blank
     allowed: Range  # its natural range, within its link's domain and the user's bounds
 
     @property
@@ -107,12 +106,12 @@ class Specification:
         return [(p.name, term) for p in self.estimated for term in p.design.terms]
 
     def split(self, coefficients: np.ndarray) -> list[np.ndarray]:
-        """Each parameter's share of the last axis."""
+        """Split the last axis of `coefficients` into an array for each estimated parameter."""
         ends = np.cumsum([0, *(len(parameter.design.terms) for parameter in self.estimated)])
         return [coefficients[..., start:end] for start, end in itertools.pairwise(ends)]
 
     def on(self, table: pd.DataFrame) -> "Specification":
-        """The same terms, for other trials."""
+        """This specification with its designs and covariates rebuilt for another table."""
         estimated = [
             p._replace(design=self.options.design(p.name, p.free.formula, table, like=p.design))
             for p in self.estimated
@@ -127,14 +126,17 @@ class Specification:
 
     def arguments(
         self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
-    ) -> dict[str, Numbers]:
-        """The arguments and the lapse in these rows, each with the coefficients of its group."""
+    ) -> dict[str, np.ndarray | float]:
+        """Compute the model's arguments and the lapse in some rows of the table.
+
+        Row `rows[i]` uses the coefficients `coefficients[group[i]]`.
+        """
         values = take({**self.fixed, **self.covariates}, rows)
         for parameter, own in zip(self.estimated, self.split(coefficients), strict=True):
             design, allowed = parameter.design, parameter.allowed
             parts = design.matrix[design.places(rows)] * own[np.repeat(group, design.width)]
             value = np.asarray(parameter.link.inverse(parts.sum(1)))
-            # An estimate on a bound may be a rounding beyond it.
+            # Rounding error may put an estimate that is on a bound just beyond it.
             inside = np.clip(value, allowed.low, allowed.high)
             value = np.where(np.abs(inside - value) <= 1e-9 * np.abs(parts).sum(1), inside, value)
             value = design.by_trial(value)
@@ -144,12 +146,18 @@ class Specification:
         return values
 
 
-def take(arguments: Mapping[str, Numbers], rows: np.ndarray | int) -> dict[str, Numbers]:
-    """The arguments of some trials."""
-    return {name: value[rows] if np.ndim(value) else value for name, value in arguments.items()}
+def take(
+    arguments: Mapping[str, np.ndarray | float], rows: np.ndarray | int
+) -> dict[str, np.ndarray | float]:
+    """Select some trials from each argument. A scalar, which all trials share, is kept."""
+    return {
+        name: np.asarray(value)[rows] if np.ndim(value) else value
+        for name, value in arguments.items()
+    }
 
 
-def _setting(name: str, value: Any) -> Free | float:
+def _setting(name: str, value: Setting) -> Free | float:
+    """Validate one value of `params`, and turn a formula into a `Free`."""
     if isinstance(value, Free):
         return value
     if isinstance(value, str):
@@ -180,7 +188,10 @@ def _absences(options: Options, table: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _sources(
-    signature: Signature, params: Any, table: pd.DataFrame, options: Options
+    signature: Signature,
+    params: Mapping[str, Setting] | None,
+    table: pd.DataFrame,
+    options: Options,
 ) -> tuple[dict[str, Free | float], dict[str, np.ndarray]]:
     """The arguments that `params` sets, and those that are read from the table."""
     if params is not None and not isinstance(params, Mapping):
@@ -212,17 +223,19 @@ def _samples(
     settings: Mapping[str, Free | float],
     designs: Mapping[str, Design],
     covariates: Mapping[str, np.ndarray],
-) -> dict[str, Numbers]:
+) -> dict[str, np.ndarray | float]:
     """Some values of each argument, which differ between trials if its own values may."""
-    samples: dict[str, Numbers] = dict(settings)
+    samples: dict[str, np.ndarray | float] = {
+        name: value for name, value in settings.items() if not isinstance(value, Free)
+    }
     for name, design in designs.items():
         values = design.by_trial(np.linspace(0.3, 0.6, mixing.TRIALS * design.width))
         samples[name] = 0.45 if design.is_constant else values
     for name, values in covariates.items():
         rows = np.linspace(0, len(values) - 1, mixing.TRIALS).astype(int)
-        samples[name] = values[rows]
+        samples[name] = chosen = values[rows]
         if values.ndim == 1:
-            samples[name][[0, -1]] = values.min(), values.max()
+            chosen[[0, -1]] = values.min(), values.max()
     return samples
 
 
@@ -249,11 +262,11 @@ def _refuse_free_scale(model: Model, estimated: list[Estimated]) -> None:
 
 
 def specify(
-    model: Callable[..., Any] | Model,
+    model: Callable[..., object] | Model,
     params: Mapping[str, Setting] | None,
     lapse: Setting,
     table: pd.DataFrame,
-    lapse_range: Any = None,
+    lapse_range: tuple[float, float] | None = None,
     options: Options = Options(),  # noqa: B008
 ) -> Specification:
     """Check the user's description of a model against its signature and against the trials."""

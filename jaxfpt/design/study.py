@@ -2,9 +2,9 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,7 +42,7 @@ class Origin(NamedTuple):
     index: pd.Index = pd.RangeIndex(0)  # type: ignore[assignment]
     places: np.ndarray = np.zeros(0, int)
 
-    def of(self, row: int) -> tuple[int, Any]:
+    def of(self, row: int) -> tuple[int, Hashable]:
         """The position and the index label of one row."""
         return int(self.places[row]), self.index[self.places[row]]
 
@@ -76,15 +76,15 @@ class Study(NamedTuple):
     def digest(self) -> str:
         """A fingerprint of the responses, whatever their order."""
         rt, choice = (self.table[x].to_numpy(float) for x in RESPONSES)
-        # Nanoseconds, since a time may come back from a file a rounding away.
+        # Round to nanoseconds, since saving a time to a file may change its last digits.
         times = np.nan_to_num(rt * (2e9 * choice - 1e9), copy=False)
         times.round(out=times)
-        times += 0.0  # No zero stays negative.
+        times += 0.0  # This turns -0.0 into 0.0, whose bytes differ.
         times.sort()
         return hashlib.sha256(times.astype("<f8", copy=False)).hexdigest()[:16]
 
     def groups(self, key: jax.Array | None = None) -> list[GroupTrials]:
-        """The table's own trials."""
+        """Split the table's trials into the groups that are fitted separately."""
         members = self.members()
         rt, choice = (self.table[x].to_numpy(float)[np.concatenate(members)] for x in RESPONSES)
         return self.with_responses(members, rt, choice, key)
@@ -92,7 +92,11 @@ class Study(NamedTuple):
     def with_responses(
         self, members: list[np.ndarray], rt: np.ndarray, choice: np.ndarray, key: jax.Array | None
     ) -> list[GroupTrials]:
-        """Groups with these conditions, and these responses end to end: NaN where there is none."""
+        """Build groups from the table's conditions and other responses, such as simulated ones.
+
+        `members` holds each group's rows of the table. `rt` and `choice` hold the responses of all
+        groups, concatenated in that order, with NaN for a trial that had none.
+        """
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         limits: Limits = self.censoring.limits(self.censoring.deadlines(self.table)[rows], missed)
         reads = self.specification.reads if self.objective == "quantile" else []
@@ -103,7 +107,7 @@ class Study(NamedTuple):
             part = slice(end, end := end + len(own))
             times, choices, absent = rt[part], choice[part], missed[part]
             if absent.any():
-                # A missed trial has stand-ins, which guide the starts and are never scored.
+                # Give missed trials a time and a choice. They guide the starts, and are not scored.
                 others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
                 times = np.where(absent, times[~absent].max(initial=0), times)
                 choices = np.where(absent, others, choices)
@@ -143,8 +147,8 @@ def with_choices(
     if "choice" not in table.columns:
         if len(possible) > 1:
             raise ValueError(
-                f"{columns.unknown('column', 'choice', table.columns)}. Name one with --choice, or "
-                "fit a model that has one boundary"
+                f"{columns.unknown('column', 'choice', table.columns)}. Name one with "
+                f"{typed('read_trials(choice=)', '--choice')}, or fit a model that has one boundary"
             )
         return table.assign(choice=possible[0])
     if specification.model.traits.is_labelled and not go_no_go:
@@ -159,7 +163,7 @@ def with_choices(
 
 
 def scored(trials: pd.DataFrame, asked: Censoring) -> tuple[Censoring, pd.DataFrame]:
-    """The checked censoring, and the trials as it scores them, indexed by their first places."""
+    """Validate the censoring and apply it. Trials are indexed by their positions in `trials`."""
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
     censored = censoring.checked(*asked, table)
     seen = dtypes.without_unused_categories(censored.seen(table))
@@ -206,8 +210,10 @@ def with_labels(specification: Specification, table: pd.DataFrame) -> Specificat
     return dataclasses.replace(specification, options=own)
 
 
-def options_of(table: pd.DataFrame, stimulus: Any, per_option: Any) -> Options:
-    """From the arguments of `fit`, and the labels that the table keeps."""
+def options_of(
+    table: pd.DataFrame, stimulus: str | None, per_option: Mapping[str, Sequence[str]] | None
+) -> Options:
+    """Build the options from the arguments of `fit` and the labels in the table's `attrs`."""
     keys = labels.FOUND, labels.LISTED, labels.SIDES
     known = next((table.attrs[key] for key in keys if key in table.attrs), None)
     return options.checked(known, stimulus, per_option, table)
@@ -221,7 +227,7 @@ def prepare(
     lapse: Setting,
     asked: Censoring,
     objective: str = "likelihood",
-    lapse_range: Any = None,
+    lapse_range: tuple[float, float] | None = None,
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
 ) -> Study:

@@ -8,7 +8,7 @@ import ast
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -25,11 +25,11 @@ _NUMPY = "abs clip cos exp log log10 log1p log2 maximum minimum sign sin sqrt ta
 _CONTRASTS = ("diff", "helmert", "poly", "sum", "treatment")
 
 
-def _basis(name: str, *positional: str) -> Callable[..., Any]:
+def _basis(name: str, *positional: str) -> Callable[..., object]:
     """One of formulaic's polynomials or splines, which refuses to make a huge number of columns."""
 
     @functools.wraps(TRANSFORMS[name])
-    def limited(values: Any, *arguments: Any, **keywords: Any) -> Any:
+    def limited(values: object, *arguments: object, **keywords: object) -> object:
         given = {**dict(zip(positional, arguments, strict=False)), **keywords}
         for size in ("df", "degree"):
             if np.any(np.asarray(given.get(size) or 0) > _LARGEST_BASIS):

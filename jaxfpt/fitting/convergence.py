@@ -65,7 +65,7 @@ def _at_a_wall(
 def _curvature(
     problem: Problem, groups: np.ndarray, best: Found, free: np.ndarray
 ) -> tuple[Curvature, np.ndarray]:
-    """With the slopes `[group, anchor, coordinate]` of the anchor values."""
+    """The curvature at each optimum, and the anchors' slopes `[group, anchor, coordinate]`."""
     step = uncertainty.STEP if problem.structure.level is None else uncertainty.SOLVER_STEP
     stencil, counts = Stencil.around(best.x, step), problem.batch.counts[groups][:, None]
     around = problem.search(groups[:, None, None], stencil.points, 1)

@@ -8,12 +8,14 @@ is zero.
 """
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from jaxfpt.design.specification import Specification
-from jaxfpt.process import Numbers
+
+_ArrayT = TypeVar("_ArrayT", Array, np.ndarray)
 
 # Terms whose columns, at unit length, are independent by less than this count as collinear.
 _COLLINEAR = 1e-9
@@ -65,7 +67,7 @@ def anchors(matrices: np.ndarray) -> Anchors:
 
 
 def constant(real: np.ndarray) -> Anchors:
-    """The same for an intercept alone, from which trials `[group, trial]` are not padding."""
+    """Anchors for an intercept alone. `real[group, trial]` marks the trials that aren't padding."""
     yes = np.ones((len(real), 1), bool)
     return Anchors(real[:, None].astype(float), yes[..., None].astype(float), yes, yes)
 
@@ -80,22 +82,23 @@ def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
 class BoundsTransform(NamedTuple):
     """Maps from the whole line onto `[low, high]`, as in MINUIT (James and Roos 1975)."""
 
-    low: Numbers
-    high: Numbers
-    size: Numbers  # a typical distance from the bound, or from zero
+    low: Array | np.ndarray
+    high: Array | np.ndarray
+    size: Array | np.ndarray  # a typical distance from the bound, or from zero
 
     def rows(self, which: np.ndarray | int) -> "BoundsTransform":
         """The transform of some groups, where each has its own sizes."""
         return self._replace(size=self.size[which])
 
-    def _parts(self, xp: ModuleType) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+    def _parts(self, xp: ModuleType) -> tuple[Array | np.ndarray, ...]:
+        """The origin and the scale of the map, and which anchors have both bounds, or either."""
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         origin = xp.where(has_low, self.low, xp.where(has_high, self.high, 0))
         both = has_low & has_high
         reach = xp.where(both, self.high - origin, xp.where(has_high, -self.size, self.size))
         return origin, reach, both, has_low | has_high
 
-    def values(self, x: Numbers, xp: ModuleType = np) -> Numbers:
+    def values(self, x: _ArrayT, xp: ModuleType = np) -> _ArrayT:
         """Anchor values at the coordinates `x`, in NumPy or in `jax.numpy`."""
         origin, reach, both, either = self._parts(xp)
         one_sided = x * x / (1 + xp.sqrt(1 + x * x))

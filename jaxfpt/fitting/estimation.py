@@ -1,7 +1,8 @@
 """Fitting groups, a batch at a time: several starts in each, and a test of the best."""
 
+import os
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,16 +36,16 @@ _SAME_PEAK = 1e-6
 
 
 class Effort(NamedTuple):
-    """The arguments of `fit` with these names."""
+    """How the search is run: the arguments of `fit` with these names, and its cluster's team."""
 
     starts: int | None = None
     max_steps: int = 1000
     progress: bool = False
     team: Team | None = None
-    checkpoint: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
 
     @classmethod
-    def checked(cls, starts: Any, max_steps: Any, progress: Any) -> "Effort":
+    def checked(cls, starts: int | None, max_steps: int, progress: bool) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
         return cls(starts, _checks.count("max_steps", max_steps), bool(progress))
 
@@ -54,8 +55,8 @@ def _blank(groups: int, terms: int) -> tuple[Estimates, Findings]:
     return Estimates.blank(groups, terms), findings
 
 
-def _store(whole: Any, which: np.ndarray, parts: Any) -> None:
-    """Put the arrays of some groups into those of all."""
+def _store(whole: object, which: np.ndarray, parts: object) -> None:
+    """Write each leaf of the pytree `parts` into the rows `which` of that leaf of `whole`."""
     for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
         target[which] = part
 
@@ -76,7 +77,7 @@ def _obstacles(batch: Batch) -> list[str]:
 
 
 def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarray) -> str | None:
-    """What the process itself says against a point of one group, once its values are concrete."""
+    """The error that the process raises at the point `x` of group `i`, outside `jit`, if any."""
     structure, group, transform = problem.of_group(i)
     arguments, _ = loss.arguments(structure, group, transform, x)
     try:
@@ -87,7 +88,10 @@ def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarr
 
 
 def _polish(problem: Problem, best: Found, max_steps: int) -> tuple[Problem, Found, bool]:
-    """The optimum by a solver that is accurate there, refined if need be, and whether it is."""
+    """Search again with ever finer solvers, until one meets its accuracy at the optimum.
+
+    Returns the last problem, its optimum, and whether the accuracy was met.
+    """
     only = np.zeros(1, int)
     for level in range(_SOLVER_LEVELS):
         finer = problem.refined(level)._replace(slack=SLACK)
@@ -135,6 +139,7 @@ def _screen(
 
 
 def _is_smooth(specification: Specification, structure: Structure) -> bool:
+    """Whether the likelihood seldom has a second peak, so that fewer starts are enough."""
     plain = structure.objective == "likelihood" and "lapse" in structure.zeros
     simple = not (specification.solved or specification.model.traits.is_race)
     return plain and simple and all(p.declared.single_peak for p in specification.estimated)
@@ -143,7 +148,7 @@ def _is_smooth(specification: Specification, structure: Structure) -> bool:
 def _best(
     problem: Problem, points: np.ndarray, usable: np.ndarray, first: int, max_steps: int
 ) -> Found:
-    """Of each group, from its `first` starts; and from the rest too, unless those end together."""
+    """Find each group's best optimum from its `first` starts, and the rest if those disagree."""
     ends = Found(points.copy(), np.full(usable.shape, np.inf), points.copy(), points.copy())
 
     def run(chosen: np.ndarray) -> None:
@@ -190,7 +195,10 @@ def _fit(
     return estimates, findings
 
 
-def _resumed(team: Team, path: Any, fingerprint: str) -> dict[int, Arrays]:
+def _resumed(
+    team: Team, path: str | os.PathLike[str] | None, fingerprint: str
+) -> dict[int, Arrays]:
+    """Check that all processes have the same fit, and read the batches that a checkpoint holds."""
     team.agree("their trials or their model", fingerprint)
     if path is None:
         return {}
@@ -210,10 +218,8 @@ def estimate_and_check(
 ) -> tuple[Estimates, Findings]:
     """Fit each group; and if `check`, look for influential trials and count the expected misses."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
-    structure, plan = (
-        structure_of(specification, study.objective),
-        batches.plan(specification, groups),
-    )
+    structure = structure_of(specification, study.objective)
+    plan = batches.plan(specification, groups)
     outcome, done = _blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
         done = _resumed(team, path, checkpoint.fingerprint(study, structure, groups, effort[:2]))
@@ -229,7 +235,7 @@ def estimate_and_check(
     waiting = [i for i in range(len(plan)) if i not in done]
     bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
     with compiling.uncollected(), bar:
-        # With a solver, it is the starts that run side by side.
+        # With a solver, the threads go to the starts of one group, so batches run in turn.
         for results in team.rounds(work, waiting, threaded=not specification.solved):
             if path is not None:
                 team.by_first(partial(checkpoint.add, path, results))

@@ -88,7 +88,10 @@ def _refitted(
     kept: np.ndarray,
     fastest: np.ndarray,
 ) -> tuple[Found, Problem]:
-    """The optimum for the `kept` rows, from these anchor values; and its coordinates' problem."""
+    """Fit the `kept` rows again, starting from these anchor values.
+
+    Returns the optimum, and the problem of all the rows in the coordinates of that optimum.
+    """
     weight, size = np.array(problem.batch.groups.rows.weight), problem.transform.size.copy()
     weight[groups], values = kept, values.copy()
     # A fast guess leaves t0 on its bound, where it has no slope, and in steps of the guess's size.
@@ -105,7 +108,7 @@ def _refitted(
 
 
 def _moved(specification: Specification, fitted: Estimates, without: np.ndarray) -> np.ndarray:
-    """Which coefficients change by an amount that matters. That of a lapse is meant to."""
+    """Mark the coefficients that change by an amount that matters, other than the lapse's."""
     own = [parameter for parameter in specification.estimated for _ in parameter.design.terms]
     linked = [parameter.free.link in ("log", "logit") for parameter in own]
     size = np.where(linked, 1, np.maximum(np.abs(without), np.abs(fitted.coefficients)))

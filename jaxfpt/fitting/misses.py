@@ -13,7 +13,7 @@ def expected(problem: Problem, groups: np.ndarray, best: Found) -> np.ndarray:
     (capacity, room), bucket = batch.missed.shape, batch.rows.rt.shape[1]
     limits = batch.rows.limits._replace(missed=np.ones((capacity, bucket), bool))
     real, total = np.asarray(batch.rows.weight)[groups] > 0, np.zeros(len(groups))
-    # The compiled search has room for only some rows to be missed, so they take turns.
+    # The compiled search can score only `room` rows as missed, so score that many at a time.
     for first in range(0, problem.batch.counts[groups].max(), room):
         turn = np.tile(np.arange(first, first + room), (capacity, 1))
         silent = problem.with_groups(rows=batch.rows._replace(limits=limits), missed=turn)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.process import Numbers
+
+_Tree = TypeVar("_Tree")
+_Extra = TypeVar("_Extra")
 
 # The usual constants of the Wolfe conditions (Nocedal and Wright 2006, section 3.1).
 _DECREASE, _CURVATURE = 1e-4, 0.9
@@ -107,20 +109,20 @@ def minimize(
     )[0]
 
 
-def _with_nothing_more(loss: Callable[..., Array], *arguments: Any) -> tuple[Array, None]:
+def _with_nothing_more(loss: Callable[..., Array], *arguments: object) -> tuple[Array, None]:
     return loss(*arguments), None
 
 
 def minimize_with_extra(
-    loss: Callable[..., tuple[Array, Any]],
+    loss: Callable[..., tuple[Array, _Extra]],
     init: Any,
-    extra: Any,
+    extra: _Extra,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: ArrayLike = 1000,
     tolerance: ArrayLike | None = None,
     noise: ArrayLike = 0.0,
     key: Array | None = None,
-) -> tuple[Minimum, Any]:
+) -> tuple[Minimum, _Extra]:
     """Minimise as `minimize` does a loss that returns its value and auxiliary data like `extra`.
 
     L-BFGS hands back the auxiliary data of its last evaluation, so that no second copy of the loss
@@ -132,12 +134,12 @@ def minimize_with_extra(
     if tolerance is None:
         tolerance = 1e-7 if start.dtype == jnp.float64 else 1e-4
 
-    def loss_at(step: Array, params: Any) -> tuple[Array, Any]:
+    def loss_at(step: Array, params: object) -> tuple[Array, _Extra]:
         if key is None:
             return loss(params)
         return loss(params, key if optimizer is None else jax.random.fold_in(key, step))
 
-    def evaluate(step: Array, x: Array) -> tuple[_Point, Any]:
+    def evaluate(step: Array, x: Array) -> tuple[_Point, _Extra]:
         both = jax.value_and_grad(lambda x: loss_at(step, unravel(x)), has_aux=True)
         (value, more), gradient = both(x)
         return _Point(x, value.astype(x.dtype), gradient), more
@@ -154,13 +156,13 @@ def minimize_with_extra(
 
 
 def _lbfgs(
-    evaluate: Callable[[Array, Array], tuple[_Point, Any]],
+    evaluate: Callable[[Array, Array], tuple[_Point, _Extra]],
     unseen: _Point,
-    extra: Any,
+    extra: _Extra,
     flat: Callable[[_Point], Array],
     max_steps: ArrayLike,
-    noise: Numbers,
-) -> tuple[_Point, Array, Any]:
+    noise: ArrayLike,
+) -> tuple[_Point, Array, _Extra]:
     """Run L-BFGS with optax's directions, and with the line search folded into the one loop.
 
     `optax.lbfgs` holds two copies of the loss and nests its search, which takes longer to compile,
@@ -193,7 +195,9 @@ def _lbfgs(
         memory = _where(curved, state.memory, empty)
         uphill, memory = curvature.update(new.gradient, memory, new.x)
         memory = jax.tree.map(lambda x, like: x.astype(like.dtype), memory, empty)
-        gain = jnp.where(noise > 0, -line.length * (slope + new_slope) / 2, old.loss - new.loss)
+        gain = jnp.where(
+            jnp.greater(noise, 0), -line.length * (slope + new_slope) / 2, old.loss - new.loss
+        )
         idle = jnp.where(gain > rounding, 0, state.idle + 1)
         moved = _Descent(
             new, along(-uphill.astype(zero.dtype)), memory, state.steps + 1, idle, None
@@ -219,9 +223,9 @@ def _lbfgs(
 
 def _follow(
     optimizer: optax.GradientTransformation,
-    evaluate: Callable[[Array, Array], tuple[_Point, Any]],
-    loss_at: Callable[[Array, Any], tuple[Array, Any]],
-    unravel: Callable[[Array], Any],
+    evaluate: Callable[[Array, Array], tuple[_Point, object]],
+    loss_at: Callable[[Array, _Tree], tuple[Array, object]],
+    unravel: Callable[[Array], _Tree],
     unseen: _Point,
     flat: Callable[[_Point], Array],
     max_steps: ArrayLike,
@@ -256,5 +260,5 @@ def _unfinished(
     return (steps == 0) | ((steps < max_steps) & jnp.isfinite(point.loss) & ~flat(point))
 
 
-def _where(condition: Array, yes: Any, no: Any) -> Any:
+def _where(condition: Array, yes: _Tree, no: _Tree) -> _Tree:
     return jax.tree.map(partial(jnp.where, condition), yes, no)

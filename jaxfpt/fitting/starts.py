@@ -38,7 +38,7 @@ def _times(rt: np.ndarray, real: np.ndarray) -> _Times:
     ordered = np.sort(np.where(real, rt, np.inf), axis=1)
     place = (real.sum(1, keepdims=True) - 1) * np.array([0, 0.02, 0.1, 0.5, 1])
     low, high = (np.take_along_axis(ordered, f(place).astype(int), 1) for f in (np.floor, np.ceil))
-    # A group with no response at all has stand-ins of 0.
+    # A group with no response at all has placeholder times of 0.
     quantiles = np.maximum(low + (high - low) * (place % 1), 1e-9).T
     moments = rt.mean(1, where=real), rt.std(1, where=real)
     return _Times._make([*quantiles, *moments])
@@ -100,8 +100,10 @@ def _nearest(basis: np.ndarray, active: np.ndarray, patterns: np.ndarray) -> np.
 
 
 def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """The difference between two non-decision times around `delay` that is nearest to its usual
-    guess, and leaves time for the fastest of each response.
+    """A starting value for the difference between the non-decision times of the two responses.
+
+    It is the nearest to `usual` that keeps each of them, around `delay`, under the fastest time of
+    its response.
     """
     upper, lower = (
         batch.rt.min(1, where=batch.real & (batch.choice == code), initial=np.inf)

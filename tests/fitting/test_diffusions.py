@@ -62,6 +62,11 @@ def test_choices_must_suit_the_model():
         fpt.fit(trials[["rt"]])
 
 
+def test_advice_on_a_missing_choice_is_in_python_for_a_python_caller():
+    with pytest.raises(ValueError, match=r"Name one with read_trials\(choice=\), or fit"):
+        fpt.fit(pd.DataFrame({"rt": [0.5, 0.6, 0.7]}))
+
+
 @pytest.mark.slow
 def test_lapses_of_one_boundary_all_go_to_it():
     time = np.asarray(fpt.Wald(2.0, 1.0, 0.2).sample(KEY, 300).time)
