@@ -6,18 +6,39 @@ bridge is never wider than a known one, which is what keeps its covariances exac
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxfpt.gaussian.conditioning import BLOCK, FIRST, LAST, ROOTS, Points, put, take
+from jaxfpt.gaussian.conditioning import (
+    BLOCK,
+    FIRST,
+    LAST,
+    ROOTS,
+    Points,
+    put,
+    take,
+)
 from jaxfpt.gaussian.covariance import Covariance, probes
 from jaxfpt.gaussian.observables import Bridges, Observable, Reading, TimeAbove
 
 Drift = Callable[[Array], Array]
+Memory = TypeVar("Memory")
+
+
+class Source(Protocol[Memory]):
+    """Draws the points of a path, as `conditioning.Gaussian` does, and has a memory of them."""
+
+    def begin(self, memory: Memory, /) -> tuple[Memory, Array]:
+        """Draw the values of the first points."""
+
+    def bisect(
+        self, memory: Memory, points: Points, real: Array, half: Array, cell: Array, /
+    ) -> tuple[Memory, Array]:
+        """Draw the displacements of the block of points that follows the known ones."""
 
 
 def strips(covariance: Covariance, drift: Drift | None, tolerance: Array, levels: int) -> Array:
@@ -32,40 +53,40 @@ def strips(covariance: Covariance, drift: Drift | None, tolerance: Array, levels
     return widths + lax.cumsum(jnp.maximum(bends - rounding, 0), reverse=True)
 
 
-class Refined(NamedTuple):
+class Refined(NamedTuple, Generic[Memory]):
     """A draw at the end of a level."""
 
-    memory: Any  # the source's
+    memory: Memory  # what the source keeps between blocks of points
     points: Points
     left: Array  # the ends of the bridges that are left
     right: Array
-    bridges: Array  # how many those are
+    bridges: Array  # the number of bridges that are left
     level: Array
-    half: Array  # of their width, in cells
+    half: Array  # half the width of a bridge, in cells
     above: Array  # the time in dropped bridges that are above zero
     blocks: Array
     full: Array  # whether it outgrew its buffers
 
 
 def refine(
-    source: Any,
-    memory: Any,
+    source: Source[Memory],
+    memory: Memory,
     observable: Observable,
     drift: Drift | None,
     strips: Array,
     length: int,
     most: int,
     frontier: int,
-) -> tuple[Reading, Refined]:
+) -> tuple[Reading, Refined[Memory]]:
     """Refine with at most `most` points, in arrays of `length`, and `frontier` at any one level.
 
-    The source has the methods of `conditioning.Gaussian`. A value that is NaN makes the time NaN.
+    The `source` draws each block of midpoints. A value that is NaN makes the time NaN.
     """
     levels, dtype, frontier = len(strips), strips.dtype, -(-frontier // BLOCK) * BLOCK
     whole = np.int32 if dtype == np.float32 else dtype
     cell = jnp.asarray(0.5**levels, dtype)
 
-    def view(state: Refined) -> Bridges:
+    def view(state: Refined[Memory]) -> Bridges:
         ends = jnp.stack([state.left, state.right])
         t = state.points.place[ends].astype(dtype) * cell
         values = state.points.noise[ends] + (0 if drift is None else drift(t))
@@ -75,7 +96,7 @@ def refine(
     def broken(bridges: Bridges) -> Array:
         return jnp.any(bridges.real & ~jnp.isfinite(bridges.left + bridges.right))
 
-    def one_level(state: Refined) -> Refined:
+    def one_level(state: Refined[Memory]) -> Refined[Memory]:
         bridges = view(state)
         critical = observable.critical(bridges, strips[state.level])
         above = jnp.sum(~critical & (bridges.high > 0)) * bridges.width + state.above
@@ -86,7 +107,7 @@ def refine(
         (chosen,) = jnp.nonzero(critical, size=frontier)
         left, right = state.left[chosen], state.right[chosen]
 
-        def one_block(i: Array, both: tuple[Any, Points]) -> tuple[Any, Points]:
+        def one_block(i: Array, both: tuple[Memory, Points]) -> tuple[Memory, Points]:
             memory, points = both
             a, b = (take(x, i * BLOCK, BLOCK) for x in (left, right))
             real = i * BLOCK + np.arange(BLOCK, dtype=np.int32) < count

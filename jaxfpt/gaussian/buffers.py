@@ -6,12 +6,14 @@ point, so it retraces the same points and then goes on: the result does not depe
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.gaussian import bisection, conditioning
@@ -24,16 +26,22 @@ from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.sets import across_vmap
 from jaxfpt.numerics.streams import Streams
 
-# A buffer of n points takes 4 n^2 bytes. Those of all threads take at most as much as one of these.
+# A buffer of n points takes 4 n^2 bytes. All threads together use at most the memory of one buffer
+# of this many points.
 _POINTS_AT_ONCE = 11_000
 _CHUNK = 8
 
 
+_Tree = TypeVar("_Tree")
+
+
 class Plan(NamedTuple):
+    """The options of bisection."""
+
     levels: int
     tolerance: float
-    buffer: int  # the points that the first one holds
-    max_points: int  # and the last
+    buffer: int  # the points that the first buffer holds
+    max_points: int  # the points that the largest buffer holds
 
     @property
     def sizes(self) -> list[int]:
@@ -46,7 +54,7 @@ class Plan(NamedTuple):
 
 def _refine(
     plan: Plan, size: int, setup: Setup, streams: Streams, factor: Factor
-) -> tuple[Reading, bisection.Refined, Array]:
+) -> tuple[Reading, bisection.Refined[Factor], Array]:
     drift, tolerance = setup.drift and setup.mean, jnp.asarray(plan.tolerance, setup.horizon.dtype)
     strips = bisection.strips(setup.covariance, drift, tolerance, plan.levels)
     source = conditioning.Gaussian(setup.covariance, streams)
@@ -56,19 +64,25 @@ def _refine(
     return *bisection.refine(source, factor, setup.observable, drift, strips, *room), strips
 
 
-def _flat(tree: Any, shape: tuple[int, ...], xp: Any = jnp) -> Any:
+def _flat(tree: _Tree, shape: tuple[int, ...], xp: ModuleType = jnp) -> _Tree:
     """Each leaf as a vector of lanes, or as a scalar if they share it."""
     return jax.tree.map(
         lambda x: xp.reshape(x, ()) if np.size(x) == 1 else xp.broadcast_to(x, shape).ravel(), tree
     )
 
 
-def _pick(lanes: Any, i: Any) -> Any:
+def _pick(lanes: _Tree, i: Array | np.ndarray) -> _Tree:
+    """Select lanes from a tree that `_flat` has made."""
     return jax.tree.map(lambda x: x[i] if x.ndim else x, lanes)
 
 
 def _each(
-    plan: Plan, size: int, shared: Any, lanes: Any, wanted: Array, factor: Factor | None = None
+    plan: Plan,
+    size: int,
+    shared: Any,
+    lanes: tuple[Setup, Streams],
+    wanted: Array,
+    factor: Factor | None = None,
 ) -> tuple[Factor | None, Outcome]:
     """Draw the wanted lanes, in the buffer that is given or in one of their own."""
     dtype = lanes[0].horizon.dtype
@@ -110,7 +124,9 @@ def _traced(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Arr
 _chunk = jax.jit(_each, static_argnums=(0, 1), donate_argnums=5)
 
 
-def _concrete(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Any) -> Outcome:
+def _concrete(
+    plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: ArrayLike
+) -> Outcome:
     """Threads take a few lanes at a time. A larger buffer is compiled only once it is needed."""
     shape, dtype = streams.lane.shape, setup.horizon.dtype
     lanes = _flat(jax.device_get((setup, streams)), shape, np)
@@ -138,18 +154,20 @@ def _concrete(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: A
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled(plan: Plan, *arguments: Any) -> Outcome:
-    return across_vmap(partial(_traced, plan))(*arguments)
+def _compiled(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
+    return across_vmap(partial(_traced, plan))(shared, setup, streams, wanted)
 
 
-def draw(plan: Plan, setup: Setup, streams: Streams, wanted: Any) -> Outcome:
-    """The same draws, whether traced or concrete."""
+def draw(plan: Plan, setup: Setup, streams: Streams, wanted: ArrayLike) -> Outcome:
+    """Draw the wanted lanes by bisection. Traced and concrete arguments give the same draws."""
     traced = _checks.is_traced(setup, streams, wanted)
     return (_compiled if traced else _concrete)(plan, *detach(setup), streams, wanted)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _recorded(plan: Plan, size: int, setup: Setup, streams: Streams) -> tuple[Any, ...]:
+def _recorded(
+    plan: Plan, size: int, setup: Setup, streams: Streams
+) -> tuple[Array, Array, Reading, Array, tuple[Array, ...]]:
     factor = conditioning.empty(plan.length(size), setup.horizon.dtype)
     reading, last, strips = _refine(plan, size, setup, streams, factor)
     t = last.points.place.astype(strips.dtype) * 0.5**plan.levels
@@ -157,12 +175,14 @@ def _recorded(plan: Plan, size: int, setup: Setup, streams: Streams) -> tuple[An
     return last.full, last.points.known, reading, strips, columns
 
 
-def record(plan: Plan, setup: Setup, streams: Streams) -> tuple[Any, ...]:
+def record(
+    plan: Plan, setup: Setup, streams: Streams
+) -> tuple[Reading, np.ndarray, list[np.ndarray]]:
     """One concrete draw's reading and strips, and its points' places, times, values, variances."""
     for size in plan.sizes:
         full, known, reading, strips, columns = jax.device_get(
             _recorded(plan, size, setup, streams)
         )
         if not full:
-            return reading, strips, *(x[conditioning.FIRST : known] for x in columns)
+            return reading, strips, [x[conditioning.FIRST : known] for x in columns]
     raise ValueError(f"this draw needs over {plan.max_points} points: raise max_points")

@@ -5,18 +5,19 @@ factor is kept in tiles, so the work follows the number of points and not the si
 Those on the diagonal are kept inverted, which makes all but one small step a product of matrices.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from jaxfpt.gaussian.covariance import Covariance
 from jaxfpt.numerics.special import once
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
 
-# Larger ones waste work on padding, and smaller ones time between operations.
+# Larger blocks and tiles waste work on padding, and smaller ones waste time between operations.
 BLOCK, TILE = 32, 64
 # Point 0 stands for the number 0, from which X(0) is displaced; then come the two ends.
 FIRST, LAST, ROOTS = 1, 2, 3
@@ -33,14 +34,18 @@ class Points(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """What lies past the known points is left over. In `panels` it is finite, and meets zeros."""
+    """The Cholesky factor of one draw, in a buffer that later draws reuse.
+
+    Entries past the known points are stale. Those in `panels` are finite, and are only ever
+    multiplied by zero.
+    """
 
     panels: Array  # for each column of tiles, the rows from just above its diagonal down
     weight: Array  # 1 over the standard deviation of each unknown
     normal: Array  # the independent number behind each
     variance: Array  # of each point, given those before it
-    against: Array  # [point, block]: room for covariances
-    solved: Array  # and for the new rows
+    against: Array  # [point, block]: scratch space for covariances
+    solved: Array  # [point, block]: scratch space for the new rows
 
 
 def room(points: int) -> int:
@@ -48,27 +53,27 @@ def room(points: int) -> int:
     return -(-(points + BLOCK) // TILE) * TILE
 
 
-def _panel(length: int, column: Any) -> Any:
+def _panel(length: int, column: Array | int) -> Array | int:
     """Where row 0 of this column of tiles would be."""
     return column * (length + BLOCK) - TILE * (column * (column + 1) // 2) + BLOCK
 
 
-def empty(length: int, dtype: Any) -> Factor:
+def empty(length: int, dtype: DTypeLike) -> Factor:
     rows = _panel(length, length // TILE - 1) + length
     shapes = ((rows, TILE), length, length, length, (length, BLOCK), (length, BLOCK))
     return Factor._make(jnp.zeros(shape, dtype) for shape in shapes)
 
 
-def put(whole: Array, part: Array, first: Any) -> Array:
+def put(whole: Array, part: Array, first: Array | int) -> Array:
     return lax.dynamic_update_slice_in_dim(whole, part, first, 0, allow_negative_indices=False)
 
 
-def take(whole: Array, first: Any, length: int = TILE) -> Array:
+def take(whole: Array, first: Array | int, length: int = TILE) -> Array:
     return lax.dynamic_slice_in_dim(whole, first, length, allow_negative_indices=False)
 
 
-def _normals(streams: Streams, first: Any, count: int, dtype: Any) -> Array:
-    numbers = first + np.arange(count, dtype=np.int32)
+def _normals(streams: Streams, first: Array | int, count: int, dtype: DTypeLike) -> Array:
+    numbers = jnp.asarray(first + np.arange(count, dtype=np.int32))
     return once(normal_pair(*uniforms(streams, 2 * numbers, 2, dtype))[0])
 
 
@@ -77,7 +82,7 @@ def _weight(spread: Array) -> Array:
 
 
 class Gaussian(NamedTuple):
-    """Where one draw's values come from."""
+    """Draws the points of one path, each conditional on all the points before it."""
 
     covariance: Covariance
     streams: Streams
@@ -143,7 +148,7 @@ class Gaussian(NamedTuple):
         among = jnp.where(np.eye(BLOCK, dtype=bool), 1, take(solved, known, BLOCK))
         corner = lax.linalg.cholesky(among - explained, symmetrize_input=False)
         solved = put(solved, corner.T, known)
-        # OpenBLAS would wake a second thread for the whole.
+        # Invert in two halves, since OpenBLAS would start a second thread for the whole block.
         halves = np.split(np.eye(BLOCK, dtype=dtype), 2, axis=1)
         inverse = jnp.hstack([solve_triangular(corner, x, lower=True) for x in halves])
         new, last = (known + np.arange(BLOCK, dtype=np.int32))[:, None], known // TILE

@@ -5,19 +5,20 @@ all but equal. Places are whole numbers of cells, so that their differences are 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxfpt import _checks
 from jaxfpt.gaussian import limits
 from jaxfpt.numerics.capture import Function
 from jaxfpt.numerics.special import epsilon, log, once, polynomial
 
-# From a lag of 3 on, these leave a relative error under 1e-14.
+# From a lag of 3 on, this many terms of the series leave a relative error under 1e-14.
 _TERMS = 13
 # A variance must be this many times the allowance for rounding, which then adds under 1% to it.
 _CLEAR = 100
@@ -25,7 +26,7 @@ _CLEAR = 100
 _PROBES = np.append([0, 1], (np.arange(126) + np.arange(126) ** 2 * 0.6180339887 % 1) / 126)
 
 
-def probes(levels: int, dtype: Any) -> tuple[Array, Array]:
+def probes(levels: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Midpoints `[level, probe]` and half-widths of bridges at each level."""
     half = 0.5 ** np.arange(1, levels + 1)[:, None]
     return jnp.asarray(half + (1 - 2 * half) * _PROBES, dtype), jnp.asarray(half, dtype)
@@ -57,7 +58,7 @@ class Fractional(NamedTuple):
         """The standard deviation of the displacement at `t`, between ends at `t +- half`."""
         return self.size * half**self.hurst * jnp.sqrt(1 - 4 ** (self.hurst - 1)) + 0 * t
 
-    def depth(self, dtype: Any) -> tuple[Any, Any]:
+    def depth(self, dtype: DTypeLike) -> tuple[Array | np.ndarray, Array | np.ndarray]:
         """The Hurst exponent, and the most levels that this precision supports."""
         return self.hurst, limits.deepest(dtype, self.hurst)
 
@@ -74,7 +75,7 @@ class General(NamedTuple):
     function: Function
     horizon: Array
 
-    def _at(self, s: Any, t: Any) -> Array:
+    def _at(self, s: Array | float, t: Array | float) -> Array:
         return self.function(s * self.horizon, t * self.horizon)
 
     def _displaced(self, s: Array, t: Array, half: Array) -> Array:
@@ -92,7 +93,8 @@ class General(NamedTuple):
         """More than the error in a displacement's variance. Adding it keeps the matrix definite."""
         return 32 * epsilon(t) * jnp.maximum(self._at(t, t), self._at(1, 1))
 
-    def depth(self, dtype: Any) -> tuple[Any, Any]:
+    def depth(self, dtype: DTypeLike) -> tuple[Array | np.ndarray, Array | np.ndarray]:
+        """The local Hurst exponent, and the most levels that this precision supports."""
         if _checks.is_traced(self):
             return _depth(self, dtype)
         with jax.ensure_compile_time_eval():
@@ -104,7 +106,7 @@ class General(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=1)
-def _depth(covariance: General, dtype: Any) -> tuple[Array, Array]:
+def _depth(covariance: General, dtype: DTypeLike) -> tuple[Array, Array]:
     """The deepest level whose displacements stand clear of rounding, and their exponent there."""
     rank = max(len(covariance.function.shape), covariance.horizon.ndim)
     t, half = (x.reshape(*x.shape, *(1,) * rank) for x in probes(limits.deepest_ever(dtype), dtype))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxfpt.gaussian.covariance import second_difference
 from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.special import once, tiny
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
+
+_Others = TypeVar("_Others")
+_Result = TypeVar("_Result")
 
 # Paths are made together up to this many points.
 _BATCH_POINTS = 2**18
@@ -45,13 +48,13 @@ def noise(amplitudes: Array, streams: Streams, steps: int) -> Array:
 
 
 def each_noise(
-    use: Callable[[Array, Any], Any],
+    use: Callable[[Array, _Others], _Result],
     hurst: Array,
     streams: Streams,
-    others: Any,
+    others: _Others,
     steps: int,
     wanted: Array | None = None,
-) -> Any:
+) -> _Result:
     """`use(noise, others)` in each lane, a few at a time. Those not `wanted` may be left at 0."""
     shape = lane_shape(hurst, streams, others, wanted)
     lanes = math.prod(shape)
@@ -65,11 +68,11 @@ def each_noise(
 
     @jax.jit
     @jax.vmap
-    def some(hurst: Array, streams: Streams, others: Any) -> Any:
+    def some(hurst: Array, streams: Streams, others: _Others) -> _Result:
         own = amplitudes(hurst, steps) if shared is None else shared
         return use(noise(own, streams, steps), others)
 
-    def if_wanted(part: Any) -> Any:
+    def if_wanted(part: tuple[Array | None, Array, Streams, _Others]) -> _Result:
         wanted, *arguments = part
         if wanted is None:
             return some(*arguments)

@@ -13,7 +13,7 @@ from jaxfpt.gaussian import davies_harte, observables, sampling
 from jaxfpt.gaussian.covariance import Fractional
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.streams import open_streams
-from jaxfpt.process import DRAWN_STEPS, Drawing, Numbers, Paths, Shape, drawing_between
+from jaxfpt.process import DRAWN_STEPS, Drawing, Paths, Shape, drawing_between
 
 
 @extend.process
@@ -43,7 +43,7 @@ class FractionalBrownian(Questions):
     def __post_init__(self) -> None:
         self._check()
 
-    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> Fractional:
+    def _covariance(self, cast: Callable[[ArrayLike], Array]) -> Fractional:
         hurst = cast(self.hurst)
         return Fractional(hurst, cast(cast(self.sigma) * cast(self.horizon) ** hurst))
 

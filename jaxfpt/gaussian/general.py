@@ -12,7 +12,6 @@ from jaxfpt.extend import parameter
 from jaxfpt.gaussian.covariance import General
 from jaxfpt.gaussian.questions import Questions
 from jaxfpt.numerics.capture import capture
-from jaxfpt.process import Numbers
 
 # The covariance is checked at these fractions of the horizon: an even grid, and a close cluster.
 _CHECKED = np.append(np.linspace(0, 1, 33), 0.4 + np.linspace(0, 0.01, 16))
@@ -47,10 +46,10 @@ class GaussianProcess(Questions):
         self._check()
         self._check_definite()
 
-    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> General:
+    def _covariance(self, cast: Callable[[ArrayLike], Array]) -> General:
         return General(vars(self)["covariance"], cast(self.horizon))
 
-    def _starts_fixed(self) -> Numbers:
+    def _starts_fixed(self) -> Array | np.ndarray | np.bool_:
         function = vars(self)["covariance"]
         variance = function.concrete(0.0, 0.0)
         return (function(0.0, 0.0) if variance is None else variance) == 0

@@ -4,10 +4,11 @@ Each observable says which bridges could still change its answer, if the path st
 less than a strip; and reads the answer off the bridges that are left, which may be all of them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 class Bridges(NamedTuple):
@@ -35,27 +36,29 @@ class Bridges(NamedTuple):
         """The number of the first of these; past the end if there is none."""
         return jnp.where(which, self.number, len(which)).min()
 
-    def near(self, level: Any, strip: Any = 0) -> Array:
+    def near(self, level: Array | float, strip: Array | float = 0) -> Array:
         return (self.high + strip >= level) & (self.low - strip <= level)
 
-    def crossing(self, i: Array, level: Any) -> Array:
+    def crossing(self, i: Array, level: Array | float) -> Array:
         """When bridge `i` is at this level."""
         share = (level - self.left[i]) / (self.right[i] - self.left[i])
         return self.start[i] + self.width * jnp.clip(jnp.nan_to_num(share), 0, 1)
 
 
 class Reading(NamedTuple):
+    """An observable's answer: a time from 0 to 1, and a value if it has one."""
+
     time: Array
     value: Array
 
 
 class FirstPassage(NamedTuple):
-    """The value is the choice."""
+    """The first time that the path reaches a boundary. The reading's value is the choice."""
 
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
 
-    def _reaches(self, bridges: Bridges, strip: Any = 0) -> Array:
+    def _reaches(self, bridges: Bridges, strip: Array | float = 0) -> Array:
         return (bridges.high + strip >= self.upper) | (bridges.low - strip <= self.lower)
 
     def critical(self, bridges: Bridges, strip: Array) -> Array:
@@ -73,6 +76,8 @@ class FirstPassage(NamedTuple):
 
 
 class Highest(NamedTuple):
+    """The time and the value of the path's maximum."""
+
     def critical(self, bridges: Bridges, strip: Array) -> Array:
         return bridges.high + strip >= bridges.high.max()
 
@@ -82,6 +87,8 @@ class Highest(NamedTuple):
 
 
 class LastZero(NamedTuple):
+    """The last time that the path is at 0."""
+
     def _last(self, bridges: Bridges) -> Array:
         return jnp.where(bridges.near(0), bridges.number, -1).max()
 
@@ -94,7 +101,7 @@ class LastZero(NamedTuple):
 
 
 class TimeAbove(NamedTuple):
-    """The only one whose answer is a sum, to which the bridges that are set aside add."""
+    """The time spent above 0. Bisection adds the time in the bridges that it has dropped."""
 
     def critical(self, bridges: Bridges, strip: Array) -> Array:
         return bridges.near(0, strip)

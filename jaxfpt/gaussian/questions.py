@@ -18,7 +18,7 @@ from jaxfpt.gaussian.setup import Outcome, Setup
 from jaxfpt.numerics.capture import capture
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams
-from jaxfpt.process import Cost, Numbers, Passage, Shape
+from jaxfpt.process import Cost, Passage, Shape
 
 _NO_DERIVATIVE = (
     "a time read from a rough path jumps as the parameters change, so its derivative would be "
@@ -68,6 +68,10 @@ def _cost(found: Outcome) -> Cost:
     return Cost(jnp.ones_like(found.points), 0 * found.points, found.blocks, found.points)
 
 
+def _time(found: Outcome, with_cost: bool) -> Array | tuple[Array, Cost]:
+    return (found.time, _cost(found)) if with_cost else found.time
+
+
 class Questions:
     """The methods of `FractionalBrownian` and `GaussianProcess`.
 
@@ -76,20 +80,20 @@ class Questions:
     and with `with_cost=True` they return a `Cost` as well.
     """
 
-    upper: Numbers
-    lower: Numbers
-    drift: Any
-    horizon: Numbers
+    upper: ArrayLike
+    lower: ArrayLike
+    drift: Callable[[Array], ArrayLike] | None
+    horizon: ArrayLike
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the fields, and the numbers that they close over, broadcast to."""
         return _checks.common_shape(**vars(self))
 
-    def _covariance(self, cast: Callable[[Numbers], Numbers]) -> Covariance:
+    def _covariance(self, cast: Callable[[ArrayLike], Array]) -> Covariance:
         raise NotImplementedError
 
-    def _starts_fixed(self) -> Numbers:
+    def _starts_fixed(self) -> Array | np.ndarray | np.bool_:
         """Whether the path starts exactly at `drift(0)`, and not at a random value."""
         return np.True_
 
@@ -105,7 +109,7 @@ class Questions:
                 )
             fields["drift"] = capture("drift", self.drift, ("t",))
         _checks.common_shape(**fields)
-        start: Numbers = np.zeros(()) if self.drift is None else self.drift.concrete(0.0)
+        start = np.zeros(()) if self.drift is None else fields["drift"].concrete(0.0)
         if start is not None:
             _checks.checked("drift at time 0", start, _checks.REAL)
         fixed = self._starts_fixed()
@@ -116,7 +120,7 @@ class Questions:
         ):
             applies = fixed if "start" in side else np.True_
             if not any(x is None or _checks.is_traced(x) for x in (low, high, applies)):
-                wrong = applies & (np.asarray(low) >= np.asarray(high))
+                wrong = np.asarray(applies) & (np.asarray(low) >= np.asarray(high))
                 if wrong.any():
                     own, other = (high, low) if name == "upper" else (low, high)
                     raise ValueError(
@@ -125,18 +129,18 @@ class Questions:
                     )
 
     def _prepare(
-        self, key: Array, shape: Shape, observable: Observable, **arguments: Numbers
-    ) -> tuple[Setup, Streams, Numbers]:
+        self, key: Array, shape: Shape, observable: Observable, **arguments: ArrayLike
+    ) -> tuple[Setup, Streams, Array | np.ndarray | np.bool_]:
         """Return the setup of a draw, its random streams, and where its parameters are valid."""
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arguments))
         dtype = _checks.float_type(self, arguments)
 
-        def cast(x: Numbers) -> Numbers:
+        def cast(x: ArrayLike) -> Array:
             return (jnp if _checks.is_traced(x) else np).asarray(x, dtype)
 
         observable = jax.tree.map(cast, observable)
-        setup = Setup(self._covariance(cast), self.drift, cast(self.horizon), observable)
-        valid: Numbers = np.True_
+        setup = Setup(self._covariance(cast), vars(self)["drift"], cast(self.horizon), observable)
+        valid: Array | np.ndarray | np.bool_ = np.True_
         for name, declared in parameters_of(self).items():
             valid = valid & declared.allowed.holds(cast(getattr(self, name)))
         for x in arguments.values():
@@ -144,7 +148,8 @@ class Questions:
         if isinstance(observable, observables.FirstPassage):
             start = setup.mean(jnp.zeros((), dtype))
             inside = (observable.lower < start) & (start < observable.upper)
-            valid &= jnp.where(self._starts_fixed(), inside, observable.lower < observable.upper)
+            ordered = jnp.less(observable.lower, observable.upper)
+            valid &= jnp.where(self._starts_fixed(), inside, ordered)
         return setup, open_streams(_checks.checked_key(key), whole), valid
 
     def _scaled(self, setup: Setup, found: Outcome) -> Outcome:
@@ -160,7 +165,7 @@ class Questions:
         shape: Shape,
         method: str,
         options: dict[str, Any],
-        **arguments: Numbers,
+        **arguments: ArrayLike,
     ) -> Outcome:
         """Draw an observable of the path, such as its first passage or its maximum."""
         setup, streams, valid = self._prepare(key, shape, observable, **arguments)
@@ -239,12 +244,6 @@ class Questions:
         highest = Maximum(found.time, found.value)
         return (highest, _cost(found)) if with_cost else highest
 
-    def _time(
-        self, with_cost: bool, *question: Any, **arguments: Numbers
-    ) -> Array | tuple[Array, Cost]:
-        found = self._ask(*question, **arguments)
-        return (found.time, _cost(found)) if with_cost else found.time
-
     def last_zero(
         self,
         key: Array,
@@ -266,7 +265,7 @@ class Questions:
         Example:
             >>> time = fpt.FractionalBrownian(0.33).last_zero(jax.random.key(0), 100, levels=8)
         """
-        return self._time(with_cost, observables.LastZero(), key, shape, method, options)
+        return _time(self._ask(observables.LastZero(), key, shape, method, options), with_cost)
 
     def time_above_zero(
         self,
@@ -290,7 +289,7 @@ class Questions:
             >>> fbm = fpt.FractionalBrownian(0.33)
             >>> time = fbm.time_above_zero(jax.random.key(0), 100, levels=8)
         """
-        return self._time(with_cost, observables.TimeAbove(), key, shape, method, options)
+        return _time(self._ask(observables.TimeAbove(), key, shape, method, options), with_cost)
 
     def span_time(
         self,
@@ -317,7 +316,8 @@ class Questions:
             >>> time = fbm.span_time(jax.random.key(0), 100, span=1.5, levels=8)
         """
         span = _checks.checked("span", span, _checks.POSITIVE)
-        return self._time(with_cost, observables.Span(span), key, shape, method, options, span=span)
+        found = self._ask(observables.Span(span), key, shape, method, options, span=span)
+        return _time(found, with_cost)
 
     def refinement(self, key: Array, **options: Any) -> Refinement:
         """Record the points behind the one draw `sample(key, method="bisection")`.
@@ -340,7 +340,8 @@ class Questions:
             raise ValueError("refinement shows one draw: it needs scalars, outside jit and vmap")
         method, plan = sampling.parse(setup, "bisection", options)
         sampling.routes(method, plan, setup)
-        (time, side), strips, place, t, position, variance = buffers.record(plan, setup, streams)
+        (time, side), strips, points = buffers.record(plan, setup, streams)
+        place, t, position, variance = points
         place = place.astype(np.int64) | 1 << plan.levels
         level = plan.levels - np.log2(place & -place).astype(int)
         passage = Passage(jnp.asarray(time * setup.horizon), jnp.int32(side == 1))

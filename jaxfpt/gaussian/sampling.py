@@ -19,6 +19,9 @@ from jaxfpt.numerics.sets import across_vmap
 from jaxfpt.numerics.streams import Streams
 from jaxfpt.process import Passage, Paths
 
+# A flag for each lane, or one for them all.
+_Mask = Array | np.ndarray | np.bool_
+
 LEVELS = 16
 _DEFAULTS = Plan(levels=LEVELS, tolerance=1e-9, buffer=4096, max_points=16384)
 
@@ -50,7 +53,7 @@ def check_grid(steps: int, dtype: np.dtype) -> None:
 
 
 def _refuse(plan: Plan, setup: Setup, hurst: float) -> None:
-    """Say how far bisection can go."""
+    """Raise the error that says how many levels bisection can reach within `max_points`."""
     counts = (
         limits.points(setup.observable, hurst, plan.tolerance, k + 1) for k in range(plan.levels)
     )
@@ -63,7 +66,7 @@ def _refuse(plan: Plan, setup: Setup, hurst: float) -> None:
     )
 
 
-def routes(method: str, plan: Plan, setup: Setup) -> tuple[Any, Any]:
+def routes(method: str, plan: Plan, setup: Setup) -> tuple[_Mask, _Mask]:
     """The lanes to draw on a grid, and by bisection. A traced lane past a limit is in neither."""
     dtype, levels = setup.horizon.dtype, plan.levels
     if method == "davies_harte":
@@ -79,13 +82,13 @@ def routes(method: str, plan: Plan, setup: Setup) -> tuple[Any, Any]:
         )
     count = limits.points(setup.observable, hurst, plan.tolerance, levels)
     feasible = limits.is_feasible(count, levels, plan.max_points)
-    grid = np.False_
+    grid: _Mask = np.False_
     if method == "auto" and limits.grid_is_affordable(levels, dtype):
         grid = limits.grid_is_faster(count, levels) | ~feasible
     if not _checks.is_traced(feasible) and not np.all(grid | feasible):
         _refuse(plan, setup, np.min(hurst))
     supported = levels <= deepest
-    # Where no lane can take the grid, that must stay known, or it would be compiled.
+    # If no lane can take the grid, keep that a concrete False, so that the grid is not compiled.
     return grid if grid is np.False_ else grid & supported, ~grid & feasible & supported
 
 
@@ -115,7 +118,7 @@ def _on_grid(levels: int, setup: Setup, streams: Streams, wanted: Array) -> Outc
     return across_vmap(run)(*detach(setup), streams, wanted)
 
 
-def draw(method: str, plan: Plan, setup: Setup, streams: Streams, valid: Any) -> Outcome:
+def draw(method: str, plan: Plan, setup: Setup, streams: Streams, valid: _Mask) -> Outcome:
     """A draw in each valid lane, with no derivative."""
     setup = jax.tree.map(lambda x: lax.stop_gradient(x) if _checks.is_traced(x) else x, setup)
     found = blank(streams.lane.shape, setup.horizon.dtype)
@@ -129,7 +132,7 @@ def draw(method: str, plan: Plan, setup: Setup, streams: Streams, valid: Any) ->
 
 @jax.custom_jvp
 def _without_slope(x: Array) -> Array:
-    """`x`, whose derivative is NaN. An error would stop the derivatives that come with it too."""
+    """`x` with a derivative of NaN. Raising would also stop the derivatives of the positions."""
     return x
 
 

@@ -1,21 +1,26 @@
 """What the kernels know of a question about a process, and what they answer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxfpt.gaussian.covariance import Covariance
+from jaxfpt.gaussian.observables import Observable
 from jaxfpt.numerics.capture import Function
 
 
 class Setup(NamedTuple):
-    """Its leaves broadcast. Kernels count time as a fraction of the horizon."""
+    """A process and the observable to draw from it, with leaves that broadcast over the lanes.
+
+    Kernels count time as a fraction of the horizon.
+    """
 
     covariance: Covariance
     drift: Function | None
-    horizon: Any
-    observable: Any
+    horizon: Array
+    observable: Observable
 
     def mean(self, t: Array) -> Array:
         return jnp.zeros_like(t) if self.drift is None else self.drift(t * self.horizon)
@@ -24,14 +29,14 @@ class Setup(NamedTuple):
 class Outcome(NamedTuple):
     """A draw: its reading, and its cost."""
 
-    time: Any
-    value: Any
-    points: Any
-    blocks: Any
-    full: Any  # whether it outgrew its buffer
+    time: Array
+    value: Array
+    points: Array
+    blocks: Array
+    full: Array  # whether it outgrew its buffer
 
 
-def blank(shape: tuple[int, ...], dtype: Any) -> Outcome:
-    """For lanes that are not drawn."""
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> Outcome:
+    """The outcome of lanes that are not drawn: NaN, at no cost."""
     nothing, none = jnp.full(shape, jnp.nan, dtype), jnp.zeros(shape, jnp.int32)
     return Outcome(nothing, nothing, none, none, none > 0)
