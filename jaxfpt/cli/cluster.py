@@ -2,7 +2,6 @@
 
 import os
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import click
 
@@ -15,18 +14,21 @@ cluster_option = click.option(
 )
 
 
-def _connect(*arguments: Any) -> Cluster:
-    """Gloo announces its connections on standard output, which is kept for results."""
+def _connect(
+    coordinator: str | None = None, processes: int | None = None, rank: int | None = None
+) -> Cluster:
+    """Join a cluster, with Gloo's messages moved from standard output to standard error."""
     output = os.dup(1)
     os.dup2(2, 1)
     try:
-        return Cluster(*arguments)
+        return Cluster(coordinator, processes, rank)
     finally:
         os.dup2(output, 1)
         os.close(output)
 
 
 def joined(text: str | None) -> AbstractContextManager[Cluster | None]:
+    """Join the cluster that `--cluster` describes. Without the flag, the context gives None."""
     if text is None:
         return nullcontext()
     if text == "auto":

@@ -1,9 +1,10 @@
 """`jaxfpt fit`."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import jax
@@ -24,6 +25,11 @@ from jaxfpt.cli.settings import (
     seed_option,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxfpt.bayes.tables import Posterior
+
 _PATH = click.Path(path_type=Path)
 _FILE_OPTIONS = ("encoding", "decimal", "sheet", "match_case")
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
@@ -42,7 +48,10 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
                 _files.check_destination(output, path)
 
 
-def _read(source: tuple[Path, ...], model: Any, flags: dict[str, Any]) -> Any:
+def _read(
+    source: tuple[Path, ...], model: Callable[..., object], flags: dict[str, Any]
+) -> "pd.DataFrame":
+    """Read the trials, with a column of choices only if the model and the flags need one."""
     from jaxfpt.models.registry import declaration
     from jaxfpt.trials.conventions import IF_ANY, Wanted
     from jaxfpt.trials.reading import read_in_place
@@ -66,6 +75,7 @@ def _read(source: tuple[Path, ...], model: Any, flags: dict[str, Any]) -> Any:
 
 
 def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
+    """The sampler's options that were given, after checking that they suit the other flags."""
     given = {name: flags[name] for name in _SAMPLING if flags[name] not in (None, ())}
     if given and not flags["bayes"]:
         raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --bayes")
@@ -76,7 +86,9 @@ def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _sample(trials: Any, arguments: dict[str, Any], flags: dict[str, Any]) -> Any:
+def _sample(
+    trials: "pd.DataFrame", arguments: dict[str, Any], flags: dict[str, Any]
+) -> "Posterior":
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     return jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
 
@@ -217,7 +229,7 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
         shown = jaxfpt.fit(trials, **arguments, **search) if flags["bayes"] else result
         report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
 
-    if flags["bayes"]:
+    if posterior is not None:
         publishing.of_posterior(posterior, flags, write_report)
     else:
         publishing.of_result(result, flags, write_report)

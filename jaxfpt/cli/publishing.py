@@ -4,14 +4,20 @@ import json
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxfpt
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _in_turn(*steps: Callable[[], Any]) -> None:
+    from jaxfpt.bayes.tables import Posterior
+
+
+def _in_turn(*steps: Callable[[], object]) -> None:
     """Take every step, even after one has failed, and only then raise the error.
 
     So a full disk does not keep the estimates off the screen, nor a closed pipe the report off the
@@ -24,8 +30,8 @@ def _in_turn(*steps: Callable[[], Any]) -> None:
 
 def _publish(
     text: Callable[[], str],
-    save: Callable[[Any], None],
-    table: Any,
+    save: Callable[[Path], None],
+    table: "pd.DataFrame",
     flags: dict[str, Any],
     write_report: Callable[[], None],
 ) -> None:
@@ -38,7 +44,7 @@ def _publish(
 
 
 def _with_notices(text: str, notices: list[str]) -> str:
-    """Notices have gone to standard error already, and one terminal need not show them twice."""
+    """Append the notices, or only a pointer to them if this terminal has just shown them."""
     from jaxfpt.results.summary import notice_lines
 
     if notices and sys.stdout.isatty() and sys.stderr.isatty():
@@ -64,8 +70,10 @@ def of_result(
     _publish(text, result.save, result.table, flags, write_report)
 
 
-def of_posterior(posterior: Any, flags: dict[str, Any], write_report: Callable[[], None]) -> None:
-    """Likewise, for the result of `bayes.fit`."""
+def of_posterior(
+    posterior: "Posterior", flags: dict[str, Any], write_report: Callable[[], None]
+) -> None:
+    """Write and print all that the flags ask for, from the result of `bayes.fit`."""
     from jaxfpt.bayes import tables
     from jaxfpt.results.storage import plain_rows
 

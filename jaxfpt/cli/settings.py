@@ -6,12 +6,17 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxfpt
 from jaxfpt.models import registry
+from jaxfpt.process import Process
+
+if TYPE_CHECKING:
+    # What `-p` can give a parameter: a number, one for each response, or a formula to estimate.
+    TypedSetting = float | list[float] | jaxfpt.Free
 
 _FREE_OPTIONS = ("init", "low", "high", "link")
 
@@ -56,7 +61,7 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
-def parse_setting(name: str, text: str) -> Any:
+def parse_setting(name: str, text: str) -> "TypedSetting":
     """A number from `=number`, several from `=1,2`, or a `Free` from `~formula` and its options."""
     if text.startswith("="):
         numbers = [_number(name, part) for part in text[1:].split(",")]
@@ -73,9 +78,9 @@ def parse_setting(name: str, text: str) -> Any:
     return jaxfpt.Free(formula.strip(), **options)
 
 
-def parse_params(texts: Iterable[str]) -> dict[str, Any]:
+def parse_params(texts: Iterable[str]) -> "dict[str, TypedSetting]":
     """`params` from the values of `-p`."""
-    params: dict[str, Any] = {}
+    params: dict[str, TypedSetting] = {}
     for text in texts:
         match = re.fullmatch(r"\s*(\w+)\s*([=~].*\S.*)", text, re.DOTALL)
         if match is None:
@@ -86,13 +91,13 @@ def parse_params(texts: Iterable[str]) -> dict[str, Any]:
     return params
 
 
-def parse_lapse(text: str) -> Any:
+def parse_lapse(text: str) -> "TypedSetting":
     """`lapse` from a number, `free`, or `~formula`."""
     text = "~1" if text.strip() == "free" else text.strip()
     return parse_setting("lapse", text if text.startswith("~") else f"={text}")
 
 
-def parse_labels(text: str) -> list[Any]:
+def parse_labels(text: str) -> list[int] | list[str]:
     """Labels between commas. They are numbers if all of them are whole numbers."""
     labels = [label.strip() for label in text.split(",")]
     return list(map(int, labels)) if all(re.fullmatch(r"-?\d+", x) for x in labels) else labels
@@ -109,7 +114,7 @@ def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
     return found or None
 
 
-def parse_model(text: str | None) -> Callable[..., Any]:
+def parse_model(text: str | None) -> Callable[..., Process]:
     """The model that `--model` names. A file that it names is run, as Python would import it."""
     if text is None or ".py:" not in text:
         return registry.named(text or "") or registry.DEFAULT

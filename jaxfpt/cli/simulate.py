@@ -3,9 +3,8 @@
 import contextlib
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import click
 import jax
@@ -21,7 +20,8 @@ from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.adapter import adapted
 
 
-def _process(model: Any, settings: dict[str, Any]) -> BaseProcess:
+def _process(model: Callable[..., object], settings: Mapping[str, object]) -> BaseProcess:
+    """Call the model with the values of `-p`, which must describe a single process."""
     from jaxfpt.trials.columns import unknown
 
     names = inspect.signature(model).parameters
@@ -44,7 +44,7 @@ def _process(model: Any, settings: dict[str, Any]) -> BaseProcess:
     return process
 
 
-def _labels(process: BaseProcess, choices: list[Any] | None) -> dict[int, Any]:
+def _labels(process: BaseProcess, choices: list[int] | list[str] | None) -> dict[int, object]:
     """What the file calls each choice."""
     from jaxfpt.trials import labels
 
@@ -56,7 +56,7 @@ def _labels(process: BaseProcess, choices: list[Any] | None) -> dict[int, Any]:
 
 
 def _csv(
-    model: BaseProcess, labels: dict[int, Any], key: jax.Array, count: int, team: Team
+    model: BaseProcess, labels: dict[int, object], key: jax.Array, count: int, team: Team
 ) -> Iterator[bytes]:
     from jaxfpt._progress import progress_bar
 
@@ -109,7 +109,7 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
 def simulate(
     model: str | None,
     params: tuple[str, ...],
-    choices: list[Any] | None,
+    choices: list[int] | list[str] | None,
     trials: int | None,
     saved: Path | None,
     seed: int,

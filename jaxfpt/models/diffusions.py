@@ -10,11 +10,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
-from jaxfpt.process import Numbers
 from jaxfpt.wiener.ddm import DDM
 
 
@@ -43,32 +43,33 @@ _TWO_CHOICES = {
 
 
 def _between(
-    share: Callable[[Array], Numbers],
-    v: Numbers,
-    a: Numbers,
-    w: Numbers,
-    t0: Numbers,
-    leak: Numbers,
-    sigma: Numbers,
+    share: Callable[[Array], Array | float],
+    v: ArrayLike,
+    a: ArrayLike,
+    w: ArrayLike,
+    t0: ArrayLike,
+    leak: ArrayLike,
+    sigma: ArrayLike,
 ) -> Diffusion:
     """A process whose boundaries are at `share(t)` of their first distance."""
 
-    def upper(t: Array) -> Array:
+    def upper(t: Array) -> ArrayLike:
         return a / 2 * share(t)
 
-    return Diffusion(
-        lambda x, _: v - leak * x, sigma, upper, lambda t: -upper(t), a * (w - 0.5), t0
-    )
+    def lower(t: Array) -> ArrayLike:
+        return -(a / 2 * share(t))
+
+    return Diffusion(lambda x, _: v - leak * x, sigma, upper, lower, a * (w - 0.5), t0)
 
 
 @extend.model(free=("v", "a", "leak", "t0"), parameters=_TWO_CHOICES)
 def leaky(
-    v: Numbers,
-    a: Numbers,
-    leak: Numbers,
-    w: Numbers = 0.5,
-    t0: Numbers = 0.0,
-    sigma: Numbers = 1.0,
+    v: ArrayLike,
+    a: ArrayLike,
+    leak: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """A leaky accumulator between constant boundaries: an Ornstein-Uhlenbeck process.
 
@@ -91,13 +92,13 @@ def leaky(
 
 @extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
 def linear_collapse(
-    v: Numbers,
-    a: Numbers,
-    rate: Numbers,
-    w: Numbers = 0.5,
-    t0: Numbers = 0.0,
-    leak: Numbers = 0.0,
-    sigma: Numbers = 1.0,
+    v: ArrayLike,
+    a: ArrayLike,
+    rate: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    leak: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in along straight lines. The other arguments are those of `leaky`.
 
@@ -115,13 +116,13 @@ def linear_collapse(
 
 @extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
 def exponential_collapse(
-    v: Numbers,
-    a: Numbers,
-    rate: Numbers,
-    w: Numbers = 0.5,
-    t0: Numbers = 0.0,
-    leak: Numbers = 0.0,
-    sigma: Numbers = 1.0,
+    v: ArrayLike,
+    a: ArrayLike,
+    rate: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    leak: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in exponentially. The other arguments are those of `leaky`.
 
@@ -139,14 +140,14 @@ def exponential_collapse(
 
 @extend.model(free=("v", "a", "scale", "shape", "t0"), parameters=_TWO_CHOICES)
 def weibull_collapse(
-    v: Numbers,
-    a: Numbers,
-    scale: Numbers,
-    shape: Numbers,
-    w: Numbers = 0.5,
-    t0: Numbers = 0.0,
-    leak: Numbers = 0.0,
-    sigma: Numbers = 1.0,
+    v: ArrayLike,
+    a: ArrayLike,
+    scale: ArrayLike,
+    shape: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    leak: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in along a Weibull curve. The other arguments are those of `leaky`.
 
@@ -169,13 +170,13 @@ def weibull_collapse(
 
 @extend.model(free=("v", "a", "gain", "t0"), parameters=_TWO_CHOICES)
 def urgency(
-    v: Numbers,
-    a: Numbers,
-    gain: Numbers,
-    w: Numbers = 0.5,
-    t0: Numbers = 0.0,
-    leak: Numbers = 0.0,
-    sigma: Numbers = 1.0,
+    v: ArrayLike,
+    a: ArrayLike,
+    gain: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    leak: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """The evidence so far, times an urgency `1 + gain t`, against constant boundaries.
 
@@ -194,7 +195,7 @@ def urgency(
     return _between(lambda t: 1 / (1 + gain * t), v, a, w, t0, leak, sigma)
 
 
-# A neuron's guesses are from the inverse Gaussian distribution, which is that of one with no leak.
+# A neuron's starting values come from the inverse Gaussian, its distribution if it has no leak.
 
 
 def _interval(times: TimeSummary) -> np.ndarray:
@@ -226,11 +227,11 @@ _NEURON = {
 
 @extend.model(free=("current", "leak", "sigma"), parameters=_NEURON, one_boundary=True)
 def integrate_and_fire(
-    current: Numbers,
-    leak: Numbers,
-    sigma: Numbers,
-    threshold: Numbers = 1.0,
-    t0: Numbers = 0.0,
+    current: ArrayLike,
+    leak: ArrayLike,
+    sigma: ArrayLike,
+    threshold: ArrayLike = 1.0,
+    t0: ArrayLike = 0.0,
 ) -> Diffusion:
     """The interval between the spikes of a leaky integrate-and-fire neuron.
 

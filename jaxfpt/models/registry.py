@@ -22,7 +22,7 @@ def named(name: str) -> Callable[..., BaseProcess] | None:
 
 
 def process_or_model(name: str) -> Callable[..., BaseProcess] | None:
-    """Likewise; or else the class of process with a density that has this name."""
+    """The ready-made model of this name; or else the process class, if it has a density."""
     classes = {x.__name__: x for x in declared_classes() if issubclass(x, BaseProcess)}
     return named(name) or classes.get(name)
 
