@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from jaxfpt import extend, models
+    from jaxfpt._cache import enable_cache
     from jaxfpt.cluster.spreading import Cluster
     from jaxfpt.design.links import Free
     from jaxfpt.diffusion.process import Diffusion
@@ -59,6 +60,7 @@ __all__ = [
     "Wald",
     "bootstrap",
     "compare",
+    "enable_cache",
     "extend",
     "fit",
     "fractional_noise",
@@ -79,6 +81,7 @@ __all__ = [
 
 # Each loads on first use, so that sampling never waits for pandas.
 _LAZY = {
+    "_cache": ("enable_cache",),
     "cluster.spreading": ("Cluster",),
     "diffusion.process": ("Diffusion",),
     "gaussian.fractional": ("FractionalBrownian", "fractional_noise"),

@@ -8,9 +8,10 @@ _OBJECTS_PER_COLLECTION = 1_000_000
 
 def main() -> None:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    from jaxfpt.cli.main import cli, keep_compilations
+    from jaxfpt._cache import enable_cache
+    from jaxfpt.cli.main import cli
 
-    keep_compilations()
+    enable_cache()
     try:
         cli(prog_name="jaxfpt")
     finally:

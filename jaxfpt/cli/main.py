@@ -2,15 +2,12 @@
 
 import io
 import logging
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import click
 import jax
-import platformdirs
 
 import jaxfpt
 from jaxfpt._notices import on_command_line
@@ -36,21 +33,6 @@ class _Notices(logging.Handler):
 
     def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
         self.show(f"Warning: {message}")
-
-
-def keep_compilations() -> None:
-    """Compiling is most of a fit's time, so keep its results between runs."""
-    settings = jax.config.values
-    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
-        return
-    folder = Path(platformdirs.user_cache_dir("jaxfpt"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _escape_what_cannot_be_printed() -> None:

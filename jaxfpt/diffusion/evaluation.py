@@ -17,6 +17,7 @@ from jaxfpt.diffusion.law import Law
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solution import Solution
 from jaxfpt.diffusion.solver import Resolution, negligible, solve
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import attach, detach
 from jaxfpt.numerics.conditions import CHUNK, by_condition
 from jaxfpt.numerics.lanes import in_blocks, lane_shape
@@ -144,6 +145,21 @@ def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     (mean, variance), fault = _ask(task, partial(_moments, task.settings.accuracy), 0, which)
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)
     return [_valid(task, x, other=valid) for x in (task.t0 + mean, variance)], fault
+
+
+def _values(kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Array) -> Array:
+    return kernel(task, *queries)[0]
+
+
+def run(kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: Any) -> tuple[Any, Array]:
+    """Call a kernel. One that reads a solution lane by lane gets a program for every shape."""
+    is_by_lane = kernel in (logpdf, cdf, logsf, quantile)
+    if is_by_lane and task.solution is not None and plain.is_plain(task, args):
+        blocks, dtype = plain.Blocks(CHUNK, CHUNK, math.inf), task.model.dtype
+        values = plain.in_fixed_blocks(_values, *args, dtype=dtype, blocks=blocks, static=(kernel,), shared=(task,))
+        if values is not None:
+            return values, task.solution.fault
+    return kernel(task, *args, **static)
 
 
 def _invert(known: Law, p: Array, pick: Array, at_far: Array | None) -> tuple[Array, Array]:

@@ -130,8 +130,12 @@ class Diffusion(extend.BaseProcess):
         alone = not (traced or _checks.common_shape(**vars(self)))
         for level in range(solver.LEVELS):
             task = self._task(level, *floats)
-            task = task.solved(*solve) if solve and alone else task
-            result, code = kernel(task, *arguments, **static)
+            if solve and alone:
+                task = task.solved(*solve)
+                is_coarse = faults.known(task.solution.fault) in faults.CURED_BY_REFINING
+                if is_coarse and level + 1 < solver.LEVELS:
+                    continue
+            result, code = evaluation.run(kernel, task, *arguments, **static)
             fault = faults.known(code)
             if fault not in faults.CURED_BY_REFINING:
                 break

@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt.extend import derived
 from jaxfpt.extend.base import BaseProcess
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.lanes import elementwise
-from jaxfpt.numerics.special import expm1
+from jaxfpt.numerics.special import expm1, log_total
 from jaxfpt.numerics.streams import open_streams, uniforms
 from jaxfpt.process import Passage, Shape
 
@@ -67,7 +68,7 @@ class Accumulator(BaseProcess):
         """
         one, later = jnp.array(1), jnp.array(True)
         both = jnp.broadcast_arrays(self.log_tail(t, one, later), self.log_never())
-        return jnp.where(wins, self.log_density(t, one), derived.log_total(jnp.stack(both)))
+        return jnp.where(wins, self.log_density(t, one), log_total(jnp.stack(both)))
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """For `expect`: an arrival and no response, and the chance of each."""
@@ -99,7 +100,7 @@ class Accumulator(BaseProcess):
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
         """The log density of arriving at this time. See `BaseProcess.logpdf`."""
-        return self._evaluate(_logpdf, *self._checked(time=time, choice=choice))
+        return self._by_lane(_logpdf, plain.MEDIUM, *self._checked(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
         """The density of arriving at this time."""

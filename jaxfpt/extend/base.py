@@ -16,6 +16,7 @@ from jaxfpt._checks import ABSENT
 from jaxfpt.extend import derived
 from jaxfpt.extend.behaviour import behaviour, is_users
 from jaxfpt.extend.processes import check_fields, is_declared, parameters_of
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.programs import Kind
 from jaxfpt.process import Passage, Shape, weighted_mean
 
@@ -137,6 +138,23 @@ class BaseProcess:
         key = behaviour(lambda *leaves: jax.tree.unflatten(tree, leaves), kinds)
         return _compiled(function, key, static, self, *arrays)
 
+    def _by_lane(
+        self, function: Callable[..., Array], blocks: plain.Blocks, *arrays: ArrayLike
+    ) -> Array:
+        """`_evaluate` an elementwise function, by a program that serves every shape if one can."""
+        found = None
+        if plain.is_plain(self, arrays) and not (self.is_solved or is_users(self)):
+            dtype, own_axis = _checks.float_type(self, arrays[0]), self.accumulators is not None
+            found = plain.in_fixed_blocks(
+                function, self, *arrays, dtype=dtype, blocks=blocks, own_axis=own_axis
+            )
+        return self._evaluate(function, *arrays) if found is None else found
+
+    @property
+    def _tail_blocks(self) -> plain.Blocks:
+        """The blocks that suit `log_tail`, which by default is an adaptive quadrature."""
+        return plain.HEAVIEST if type(self).log_tail is BaseProcess.log_tail else plain.HEAVY
+
     def _checked_choice(self, choice: ArrayLike | None) -> Any:
         if choice is None:
             if len(self.choices) > 1:
@@ -229,7 +247,7 @@ class BaseProcess:
             >>> from jaxfpt.models import lba
             >>> scores = lba([3.0, 2.0], a=1.0, t0=0.2).logpdf(jnp.array([0.5, 0.7]), 0)
         """
-        return self._evaluate(derived.logpdf, *self._checked(time=time, choice=choice))
+        return self._by_lane(derived.logpdf, plain.MEDIUM, *self._checked(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The joint density of a response time and a choice: the exponential of `logpdf`."""
@@ -249,7 +267,7 @@ class BaseProcess:
             >>> from jaxfpt.models import lognormal_race
             >>> early = lognormal_race([-1.0, -0.5], s=0.6).cdf(0.4, 0)
         """
-        return self._evaluate(derived.cdf, *self._checked(time=time, choice=choice))
+        return self._by_lane(derived.cdf, self._tail_blocks, *self._checked(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log survival function: the log probability of no response by this time.
@@ -265,7 +283,7 @@ class BaseProcess:
             >>> from jaxfpt import Wald
             >>> missed = Wald(v=1.0, a=2.0, t0=0.3).logsf(1.5)
         """
-        return self._evaluate(derived.logsf, *self._checked(time=time))
+        return self._by_lane(derived.logsf, self._tail_blocks, *self._checked(time=time))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The response time by which a fraction `p` of the trials with this choice have ended.
@@ -283,15 +301,19 @@ class BaseProcess:
             1.300
         """
         arguments = self._checked(p=p, choice=self._conditioned_on(choice))
-        return self._evaluate(derived.quantile, *arguments)
+        return self._by_lane(derived.quantile, self._tail_blocks, *arguments)
 
     def probability(self, choice: ArrayLike | None = None) -> Array:
         """The probability of ever making this choice: `cdf` at an infinite time."""
         return self.cdf(np.inf, choice)
 
+    def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
+        """The kernel of `mean` and `variance`."""
+        return derived.moments(self, choice)
+
     def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
         given = None if choice is None else self._checked(choice=self._conditioned_on(choice))[0]
-        return self._evaluate(derived.moments, given)
+        return self._evaluate(type(self)._moments_given, given)
 
     def mean(self, choice: ArrayLike | None = None) -> Array:
         """The mean response time.

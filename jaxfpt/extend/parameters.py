@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt._checks import Range
 
-ROLES = ("drift", "non_decision", "non_decision_difference", "start", "start_range")
+ROLES = ("drift", "non_decision", "non_decision_difference", "start", "start_range", "non_decision_range")
 
 
 class TimeSummary(NamedTuple):
@@ -54,8 +54,8 @@ class Parameter:
         allowed: The values that it may take.
         role: What it is to a fit, if one of these. A `"drift"` starts by favouring the response
             that was made. A `"non_decision"` time is added to every passage, and starts under the
-            fastest response. The others are those of the `d`, `w` and `sw` of a `DDM`:
-            `"non_decision_difference"`, `"start"` and `"start_range"`.
+            fastest response. The others are those of the `d`, `w`, `sw` and `st0` of a `DDM`:
+            `"non_decision_difference"`, `"start"`, `"start_range"` and `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
             it, and default priors follow its size. Without it a fit searches at random.
         size: A typical size, for a parameter whose guess may be near 0.

@@ -10,7 +10,7 @@ from jaxfpt.design.censoring import Limits
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.objectives import Rows
 from jaxfpt.design.specification import Specification
-from jaxfpt.design.study import GroupTrials
+from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import coordinates
 from jaxfpt.fitting.coordinates import Anchors
 from jaxfpt.process import Numbers
@@ -18,6 +18,9 @@ from jaxfpt.process import Numbers
 _SMALLEST_BUCKET = 64
 # Compiling once more costs about as much as fitting this many padding trials.
 _TRIALS_PER_COMPILATION = 200_000
+# Where a row is cheap, small fits are padded to one of these sizes, so that most share a program.
+_ROUND_SIZES = (384, 3072)
+_FEW_GROUPS = 32
 # With this many rows in all, a close fit saves more than a round size that another fit may share.
 _MANY_ROWS = 100_000
 # A batch has at most this many groups, and unless it has one, at most this many rows.
@@ -64,8 +67,13 @@ class Batch(NamedTuple):
         return matrix
 
 
-def buckets(sizes: list[int]) -> list[int]:
-    """A padded size for each group: as few distinct ones as is worth while."""
+def buckets(sizes: list[int], cheap: bool = False) -> list[int]:
+    """A padded size for each group: as few distinct ones as is worth while.
+
+    `cheap` says that a row takes so little time that a round size may be far too large.
+    """
+    if cheap and len(sizes) <= _FEW_GROUPS and max(sizes, default=0) <= _ROUND_SIZES[-1]:
+        return [min(size for size in _ROUND_SIZES if size >= max(sizes)) for _ in sizes]
     found, current = [0] * len(sizes), None
     order, many = sorted(range(len(sizes)), key=lambda i: -sizes[i]), sum(sizes) > _MANY_ROWS
     for rank, i in enumerate(order):
@@ -82,9 +90,21 @@ def _capacity(specification: Specification, bucket: int) -> int:
     return 1 if specification.solved else min(max(_MOST_ROWS // bucket, 1), _MOST_GROUPS)
 
 
-def plan(specification: Specification, groups: list[GroupTrials]) -> list[tuple[int, np.ndarray]]:
+def _has_cheap_rows(study: Study) -> bool:
+    """Whether each row is scored in closed form, so that padding adds little to a fit's time."""
+    specification, traits = study.specification, study.specification.model.traits
+    present = {p.name for p in specification.estimated} | set(specification.covariates)
+    present |= {name for name, value in specification.fixed.items() if value}
+    roles = {own.role for name, own in traits.declared.items() if name in present}
+    integrates = (roles | traits.hidden_roles) & {"start_range", "non_decision_range"}
+    is_simple = not (integrates or traits.is_solved or traits.is_race or traits.is_users)
+    return is_simple and study.objective == "likelihood"
+
+
+def plan(study: Study, groups: list[GroupTrials]) -> list[tuple[int, np.ndarray]]:
     """The bucket and the groups of each batch."""
-    sizes, batches = np.array(buckets([len(group.rows.rt) for group in groups])), []
+    specification, cheap = study.specification, _has_cheap_rows(study)
+    sizes, batches = np.array(buckets([len(group.rows.rt) for group in groups], cheap)), []
     for bucket in np.unique(sizes).tolist():
         alike, most = np.flatnonzero(sizes == bucket), _capacity(specification, bucket)
         batches += [(bucket, alike[i : i + most]) for i in range(0, len(alike), most)]

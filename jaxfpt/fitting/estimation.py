@@ -219,7 +219,7 @@ def estimate_and_check(
     """Fit each group; and if `check`, look for influential trials and count the expected misses."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
     structure = structure_of(specification, study.objective)
-    plan = batches.plan(specification, groups)
+    plan = batches.plan(study, groups)
     outcome, done = _blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
         done = _resumed(team, path, checkpoint.fingerprint(study, structure, groups, effort[:2]))

@@ -102,17 +102,22 @@ def threaded_one(counter: Array | int) -> Array:
     return lax.sort(jnp.stack([1, counter + 1]))[0]
 
 
+def threaded(block: T, counter: Array) -> T:
+    """The result of a loop's step, in a form whose computation XLA shares among threads."""
+    one = threaded_one(counter)
+
+    def finish(x: Array) -> Array:
+        # One thread stores the block, and would do whatever else was fused with that.
+        return once(x * one.astype(x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(finish, block)
+
+
 def _threaded_map(function: Callable[[Any], T], parts: Any) -> T:
-    """`lax.map` to floats, in a form whose steps XLA shares among threads."""
+    """`lax.map`, in a form whose steps XLA shares among threads."""
 
     def step(numbered: tuple[Array, Any]) -> T:
-        one = threaded_one(numbered[0])
-
-        def finish(x: Array) -> Array:
-            # One thread stores the block, and would do whatever else was fused with that.
-            return once(x * one.astype(x.dtype))
-
-        return jax.tree.map(finish, function(numbered[1]))
+        return threaded(function(numbered[1]), numbered[0])
 
     return lax.map(step, (jnp.arange(len(jax.tree.leaves(parts)[0])), parts))
 

@@ -15,6 +15,7 @@ from jaxfpt import _checks, extend
 from jaxfpt.extend import Accumulator, BaseProcess, derived
 from jaxfpt.extend.accumulator import score
 from jaxfpt.extend.processes import is_declared
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import shared_leaves
 from jaxfpt.numerics.lanes import elementwise, lane_shape, with_rank
 from jaxfpt.numerics.quadrature import add_up
@@ -220,11 +221,13 @@ class Race(BaseProcess):
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The winner's log density plus the others' log survivals. See `BaseProcess.logpdf`."""
-        return self._directly(_logpdf, *self._checked(time=time, choice=choice))
+        arrays = self._checked(time=time, choice=choice)
+        return _logpdf(self, *arrays) if self.is_solved else self._by_lane(_logpdf, plain.LIGHT, *arrays)
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability that no accumulator has arrived. See `BaseProcess.logsf`."""
-        return self._directly(_logsf, *self._checked(time=time))
+        arrays = self._checked(time=time)
+        return _logsf(self, *arrays) if self.is_solved else self._by_lane(_logsf, plain.HEAVY, *arrays)
 
     @property
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:

@@ -109,11 +109,8 @@ class DDM(extend.BaseProcess):
         self, key: Array, shape: Shape, method: str, options: dict[str, Any], with_cost: bool
     ) -> tuple[Passage, Cost]:
         whole, parsed, dt, given = self._prepare(shape, method, options)
-        varies = any(
-            not _checks.is_traced(x) and bool(np.all(np.asarray(x) > 0)) for x in (self.sv, self.sw)
-        )
         key = _checks.checked_key(key)
-        return sampling.sample(key, self._parameters(), dt, given, whole, parsed, varies, with_cost)
+        return sampling.sample(key, self._parameters(), dt, given, whole, parsed, with_cost)
 
     def sample(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
@@ -126,7 +123,7 @@ class DDM(extend.BaseProcess):
         Args:
             key: A JAX random key.
             shape: The whole shape of the result; by default that of the parameters.
-            method: Exact: `"auto"` (the fastest), `"rejection"`, `"exponential"` or `"inversion"`.
+            method: Exact: `"auto"`, `"table"`, `"rejection"`, `"exponential"` or `"inversion"`.
                 Approximate: `"euler"`, `"random_walk"`, or `"inversion"` with `grid`.
             **options: `given`, a choice to condition on, for the exact methods. `proposal`,
                 `drift_threshold` and `time_threshold` for `"rejection"`. `grid` for `"inversion"`.

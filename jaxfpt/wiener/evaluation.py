@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfpt._checks import PROBABILITY, valid_choice
+from jaxfpt._checks import PROBABILITY, float_type, valid_choice
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.lanes import elementwise, lane_shape
 from jaxfpt.numerics.special import log, log1p
 from jaxfpt.wiener import law
@@ -35,12 +36,25 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
             valid, scaled = valid & valid_choice(choice), scaled.for_choice(choice == 1)
         return jnp.where(valid, kernel(scaled, x, None if choice is None else choice == 1), jnp.nan)
 
-    def call(parameters: Parameters, x: Any, choice: Any) -> Array:
-        plain = parameters.sw is None and parameters.st0 is None
-        return elementwise(masked, *as_floats(parameters, x), choice, light=light and plain)
+    def is_light(parameters: Parameters) -> bool:
+        return light and parameters.sw is None and parameters.st0 is None
 
-    call.__name__ = kernel.__name__
-    return jax.jit(call)
+    def whole(parameters: Parameters, x: Any, choice: Any) -> Array:
+        return elementwise(masked, *as_floats(parameters, x), choice, light=is_light(parameters))
+
+    whole.__name__ = kernel.__name__
+    program = jax.jit(whole)
+
+    def call(parameters: Parameters, x: Any, choice: Any) -> Array:
+        arguments, found = (parameters, x, choice), None
+        if plain.is_plain(arguments):
+            varies = any(y is not None for y in (parameters.sv, parameters.sw, parameters.st0))
+            usual = plain.HEAVY if varies else plain.MEDIUM
+            blocks, dtype = plain.LIGHT if is_light(parameters) else usual, float_type(parameters, x)
+            found = plain.in_fixed_blocks(masked, *arguments, dtype=dtype, blocks=blocks)
+        return program(*arguments) if found is None else found
+
+    return call
 
 
 def unit_time(scaled: Scaled, time: Array) -> tuple[Array, Array]:

@@ -72,6 +72,18 @@ def _all_solved(streams: Streams, unit: Unit, chance: Array) -> Array:
     return in_blocks(_solved, streams, unit, chance, block=LARGE_BLOCK)
 
 
+def finer_tables(unit: Unit) -> Array:
+    """The tables of `tabulate`, resampled for the fastest look-ups."""
+    return odds_table.resample(tabulate(unit))
+
+
+def from_finer_tables(tables: Array, streams: Streams, chance: Array, which: Array) -> Array:
+    """Signed times, upper with probability `chance`, from the tables of the set `which`."""
+    upper, odds = _choice_and_odds(streams, chance)
+    u = odds_table.look_up(tables, 2 * which + upper, odds)
+    return jnp.where(upper, u, -u)
+
+
 def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
     sets = lane_shape(unit)
     each = math.prod(lane_shape(streams, unit, chance)) / max(1, math.prod(sets))
@@ -81,11 +93,10 @@ def _tabulated_if_shared(streams: Streams, unit: Unit, chance: Array) -> Array:
     finer = odds_table.resample(tables) if each >= _DRAWS_PER_FINER_TABLE else None
 
     def draw(streams: Streams, chance: Array, which: Array) -> Array:
+        if finer is not None:
+            return from_finer_tables(finer, streams, chance, which)
         upper, odds = _choice_and_odds(streams, chance)
-        if finer is None:
-            u = jnp.exp(quantile_table.look_up(tables, 2 * which + upper, log(odds)))
-        else:
-            u = odds_table.look_up(finer, 2 * which + upper, odds)
+        u = jnp.exp(quantile_table.look_up(tables, 2 * which + upper, log(odds)))
         return jnp.where(upper, u, -u)
 
     which = jnp.arange(math.prod(sets), dtype=jnp.int32).reshape(sets)

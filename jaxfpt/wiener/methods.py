@@ -16,6 +16,7 @@ METHODS = {
     },
     "exponential": GIVEN,
     "inversion": {**GIVEN, "grid": whole(2, 10**8)},
+    "table": GIVEN,
     "random_walk": STEPS,
     "euler": {**STEPS, "correction": word(tuple(euler.OUTWARD))},
 }

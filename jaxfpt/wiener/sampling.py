@@ -2,14 +2,16 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfpt._checks import POSITIVE, valid_choice
+from jaxfpt._checks import POSITIVE, float_type, is_traced, valid_choice
 from jaxfpt._methods import STEPPING, Method
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.lanes import lane_shape, patch
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, normal_pair, open_streams, uniforms
@@ -33,7 +35,11 @@ from jaxfpt.wiener.unit import Unit, both_choices
 _ACROSS_TRIALS = 2**31 - 8
 
 # A table costs about as much as this many draws by rejection.
-_REJECTED_PER_TABLE = 1500
+_DRAWS_PER_TABLE = 2000
+
+# The blocks of a plain call. The large ones of the loops are the most that they take at a time.
+_LOOK_UPS = plain.Blocks(2**13, 2**13, 0, 10**6)
+_REJECTIONS, _STEPS = plain.Blocks(1024, 25_000, 2**17), plain.Blocks(256, 25_000, 2**14)
 
 DEFAULT_MAX_STEPS = 10_000_000
 
@@ -61,25 +67,33 @@ def _chance(unit: Unit, given: Array | None) -> Array:
     return jnp.exp(law.log_probability(unit, jnp.array(True)))
 
 
-def _fastest(streams: Streams, whole: Unit, own: Unit, always_varies: bool) -> tuple[Array, Cost]:
-    """Inversion where draws share their parameters, and rejection elsewhere."""
+def _suits_a_table(parameters: Parameters, shape: tuple[int, ...]) -> bool:
+    """Whether `"auto"` uses tables, which are fast once built but slow to build and to compile.
+
+    Only the shapes in this one call count, so that `vmap` gives the draws of a loop.
+    """
+    v, a, w, _, sv, sw, _, sigma, _ = parameters
+    sets, draws = math.prod(lane_shape(v, a, w, sv, sw, sigma)), math.prod(shape)
+    if draws < max(sets, 1) * _DRAWS_PER_TABLE or (sets > 1 and draws < plain.LARGE_GRID):
+        return False
+    known = (x for x in (sv, sw) if x is not None and not is_traced(x))
+    return not any(np.all(np.asarray(x) > 0) for x in known)
+
+
+def _tabulated_unless_varying(streams: Streams, whole: Unit, own: Unit) -> tuple[Array, Cost]:
+    """From tables where the drift and the start do not vary across trials, else by rejection."""
     shared = Unit(whole.drift, whole.start)
-    sets = math.prod(lane_shape(shared))
 
     def by_inversion() -> tuple[Array, Cost]:
         return _direct(inversion.sample_shared(streams, shared, _chance(shared, None)))
 
-    def by_rejection() -> tuple[Array, Cost]:
-        return inverse_gaussian.sample(streams, own)
-
-    if always_varies or 1 < sets > streams.lane.size / _REJECTED_PER_TABLE:
-        return by_rejection()
     variabilities = [x for x in (whole.drift_variance, whole.start_range) if x is not None]
     if not variabilities:
         return by_inversion()
     # A traced variability may still be zero, and then the draws must be those of a concrete zero.
     steady = jnp.asarray(sum(variabilities)) == 0
     blank = _direct(jnp.zeros(streams.lane.shape, own.drift.dtype))
+    by_rejection = partial(inverse_gaussian.sample, streams, own)
     return patch(~steady, by_rejection, patch(steady, by_inversion, blank))
 
 
@@ -100,20 +114,24 @@ def _passage(signed: Array, u: Array, own: Scaled, valid: Array) -> Passage:
     return Passage(time, upper.astype(jnp.int32))
 
 
-@partial(jax.jit, static_argnames=("shape", "method", "always_varies", "with_cost"))
-def sample(
-    key: Array,
+class _Route(NamedTuple):
+    """What is compiled into a sampler."""
+
+    method: Method
+    suits_a_table: bool
+    with_cost: bool
+
+
+def _draw(
+    route: _Route,
+    streams: Streams,
+    tables: Array | None,
     parameters: Parameters,
     dt: Any,
     given: Any,
-    shape: tuple[int, ...],
-    method: Method,
-    always_varies: bool,
-    with_cost: bool,
 ) -> tuple[Passage, Cost | None]:
-    """Draw passages. `always_varies` says that `sv` or `sw` is known to be positive everywhere."""
-    parameters, dt = as_floats(parameters, dt)
-    streams = open_streams(key, shape)
+    """A passage from each stream. `tables` are those of the only set, if they are built already."""
+    method, (parameters, dt) = route.method, as_floats(parameters, dt)
     own, whole = _for_each_trial(streams, parameters), scale(parameters)
     valid, options = whole.valid, dict(method.options)
     unit, marginal = own.unit, whole.unit._replace(delay_range=None)
@@ -125,7 +143,10 @@ def sample(
         unit = marginal
     fixed = jax.lax.stop_gradient(unit)
 
-    if method.name in STEPPING:
+    if tables is not None:
+        chance, only = _chance(jax.lax.stop_gradient(marginal), given), jnp.int32(0)
+        signed, cost = _direct(inversion.from_finer_tables(tables, streams, chance, only))
+    elif method.name in STEPPING:
         dt, usable = _unit_step(dt, own)
         stepper, max_steps = _stepper(method)
         signed, cost = stepped.sample(stepper, streams, unit, dt, max_steps)
@@ -141,10 +162,12 @@ def sample(
         )
     elif method.name == "inversion":
         signed, cost = _direct(inversion.sample(streams, fixed, _chance(fixed, given)))
-    elif given is not None:
+    elif given is not None or method.name == "table":
         signed, cost = _direct(inversion.sample_shared(streams, fixed, _chance(fixed, given)))
+    elif route.suits_a_table:
+        signed, cost = _tabulated_unless_varying(streams, jax.lax.stop_gradient(marginal), fixed)
     else:
-        signed, cost = _fastest(streams, jax.lax.stop_gradient(marginal), fixed, always_varies)
+        signed, cost = inverse_gaussian.sample(streams, fixed)
 
     u = jnp.abs(signed)
     if method.name in STEPPING or "grid" in options:
@@ -154,7 +177,66 @@ def sample(
     else:
         time, choice = _passage(signed, u, own, valid)
         passage = Passage(pathwise.differentiable_times(time, own), choice)
-    return passage, cost if with_cost else None
+    return passage, cost if route.with_cost else None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _sample_whole(
+    route: _Route, shape: tuple[int, ...], key: Array, tables: Array | None, *arguments: Any
+) -> tuple[Passage, Cost | None]:
+    return _draw(route, open_streams(key, shape), tables, *arguments)
+
+
+def _sample_block(
+    route: _Route, key: Array, tables: Array | None, arguments: tuple[Any, ...], lanes: Array
+) -> tuple[Passage, Cost | None]:
+    return _draw(route, open_streams(key, ())._replace(lane=lanes), tables, *arguments)
+
+
+@jax.jit
+def _tables(v: Array, a: Array, w: Array, sigma: Array) -> Array:
+    unit = scale(Parameters(v, a, w, jnp.zeros_like(v), None, None, None, sigma)).unit
+    return inversion.finer_tables(unit)
+
+
+def _tables_of_one_set(parameters: Parameters) -> Array | None:
+    """If there is one fixed drift and start, its tables, by a program that all shapes share."""
+    numbers = parameters.v, parameters.a, parameters.w, parameters.sigma
+    if parameters.sv is not None or parameters.sw is not None or math.prod(lane_shape(numbers)) > 1:
+        return None
+    return _tables(*(np.asarray(x, float_type(parameters)).reshape(()) for x in numbers))
+
+
+def _blocks(route: _Route, parameters: Parameters, given: Any) -> plain.Blocks:
+    """The blocks that suit a plain call."""
+    name, varies = route.method.name, parameters.sv is not None or parameters.sw is not None
+    if route.suits_a_table:
+        return _LOOK_UPS
+    if name in STEPPING:
+        return _STEPS
+    if name in ("inversion", "table") or (name == "auto" and given is not None):
+        return plain.HEAVY if varies and given is not None else plain.MEDIUM
+    return _REJECTIONS
+
+
+def sample(
+    key: Array,
+    parameters: Parameters,
+    dt: Any,
+    given: Any,
+    shape: tuple[int, ...],
+    method: Method,
+    with_cost: bool,
+) -> tuple[Passage, Any]:
+    """Draw passages, and their `Cost` if it is asked for."""
+    suits_a_table = method.name in ("auto", "table") and _suits_a_table(parameters, shape)
+    route, arguments = _Route(method, suits_a_table, with_cost), (parameters, dt, given)
+    found, tables = None, None
+    if plain.is_plain(key, arguments) and "grid" not in dict(method.options):
+        tables = _tables_of_one_set(parameters) if suits_a_table else None
+        if tables is not None or not suits_a_table:
+            found = plain.in_fixed_blocks(_sample_block, arguments, dtype=float_type(parameters, dt), blocks=_blocks(route, parameters, given), static=(route,), shared=(key, tables), shape=shape)
+    return _sample_whole(route, shape, key, tables, *arguments) if found is None else found
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))

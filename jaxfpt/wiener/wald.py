@@ -38,18 +38,6 @@ def _tilted_moments(x: Array) -> tuple[Array, Array]:
     return mean, jnp.where(small, series, 1 / safe**2 - odds * (1 + odds))
 
 
-def _moments(wald: "Wald", choice: Array | None) -> tuple[Array, Array]:
-    wald, valid, _ = derived.prepared(wald)
-    finite = wald.v > 0 if choice is None else wald.v != 0
-    valid = valid if choice is None else valid & (choice == 1)
-    speed = jnp.where(finite, magnitude(jnp.asarray(wald.v)), 1)
-    share, spread = _tilted_moments(wald._tilt())
-    distance = wald.a + wald.sa * share
-    mean = wald.t0 + distance / speed
-    variance = distance * wald.sigma**2 / speed**3 + spread * (wald.sa / speed) ** 2
-    return tuple(jnp.where(valid, jnp.where(finite, x, jnp.inf), jnp.nan) for x in (mean, variance))  # type: ignore[return-value]
-
-
 @extend.model(free=("v", "a", "t0"))
 @extend.process
 class Wald(extend.Accumulator):
@@ -125,9 +113,17 @@ class Wald(extend.Accumulator):
         )
         return (distance / self.sigma) ** 2 * implicit(_logit, u, speed)
 
-    def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
-        given = None if choice is None else self._checked(choice=self._conditioned_on(choice))[0]
-        return self._evaluate(_moments, given)
+    def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
+        wald, valid, _ = derived.prepared(self)
+        finite = wald.v > 0 if choice is None else wald.v != 0
+        valid = valid if choice is None else valid & (choice == 1)
+        speed = jnp.where(finite, magnitude(jnp.asarray(wald.v)), 1)
+        share, spread = _tilted_moments(wald._tilt())
+        distance = wald.a + wald.sa * share
+        mean = wald.t0 + distance / speed
+        variance = distance * wald.sigma**2 / speed**3 + spread * (wald.sa / speed) ** 2
+        otherwise = jnp.where(valid, jnp.inf, jnp.nan)
+        return jnp.where(valid & finite, mean, otherwise), jnp.where(valid & finite, variance, otherwise)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """For `plots.paths`: `n` paths over this much decision time."""
