@@ -50,13 +50,13 @@ def _deviances(model, time, choice):
     return [kolmogorov(sample) / np.sqrt(sample.size) for sample in samples]
 
 
-def _study(method, options):
+def _study(method, options, samples):
     """The paper's design: 20 samples of 3,000 draws in each of 30 cells."""
     seconds, steps, gaps = [], [], []
     for i, cell in enumerate(zip(*TUERLINCKX_CELLS, strict=True)):
         model = fpt.from_ratcliff(*cell)
         passages, costs = [], []
-        for key in jax.random.split(jax.random.fold_in(KEY, i), SAMPLES):
+        for key in jax.random.split(jax.random.fold_in(KEY, i), samples):
             start = clock.perf_counter()
             passage, cost = jax.block_until_ready(
                 model.sample_with_cost(key, DRAWS, method, **options)
@@ -71,11 +71,15 @@ def _study(method, options):
     return np.mean(seconds[1:]), np.mean(steps), error, np.mean(gaps)
 
 
-def tables():
+def tables(samples=SAMPLES):
     rows = []
     for method, options, *paper in PAPER + [(*row, np.nan, np.nan, np.nan) for row in OURS_ONLY]:
         rows.append(
-            (" ".join(map(str, [method, *options.values()])), *_study(method, options), *paper)
+            (
+                " ".join(map(str, [method, *options.values()])),
+                *_study(method, options, samples),
+                *paper,
+            )
         )
     columns = [
         "method",

@@ -27,6 +27,11 @@ def pytest_addoption(parser):
         metavar="I,J,.../N",
         help="divide the test files into N parts, and run the slow tests of only these",
     )
+    parser.addoption(
+        "--unoptimised",
+        action="store_true",
+        help="compile the quick tests without optimisation, as the slow ones are",
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -55,10 +60,11 @@ def _release_compiled_code():
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
-    """Unoptimised code compiles in half the time, and runs in four times the time."""
+    """Unoptimised code compiles in a third of the time, and runs in three times the time."""
     marks = {mark.name for mark in request.node.iter_markers()}
     before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", before or marks >= {"slow", "unoptimised"})
+    wanted = "slow" in marks or request.config.getoption("--unoptimised")
+    jax.config.update("jax_disable_most_optimizations", wanted and "optimised" not in marks)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
 

@@ -30,7 +30,6 @@ def names(experiment):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("module", MODULES)
 def test_the_examples_of_a_module_run(module, names, tmp_path, monkeypatch):
     matplotlib.use("agg")

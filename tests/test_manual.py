@@ -14,6 +14,15 @@ import jaxfpt as fpt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These follow a notebook's cell of parameters, so that every line runs on less work.
+LESS_WORK = {
+    "drugowitsch": "SWITCHES, STEPS = [0.1, 0.8], [0.05, 0.01]",
+    "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
+    "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
+    "tuerlinckx": "SAMPLES = 1",
+}
+# The examples that spend more time running than compiling; and the README, which runs as it is.
+OPTIMISED = {"README", "bayes", "cluster", "races", "study"}
 
 
 def blocks(page, language):
@@ -29,9 +38,12 @@ def name(path):
 
 
 @pytest.fixture
-def python(tmp_path):
+def python(tmp_path, request):
+    (page,) = request.node.callspec.params.values()
+
     def run(*arguments, folder=tmp_path, **more):
         environment = {**os.environ, "MPLBACKEND": "agg", "XDG_CACHE_HOME": str(tmp_path), **more}
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(page.stem not in OPTIMISED)
         done = subprocess.run(
             [sys.executable, *arguments],
             cwd=folder,
@@ -49,7 +61,12 @@ def python(tmp_path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
 def test_a_notebook_runs(path, python, request):
     cells = json.loads(path.read_text())["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    code = ""
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            code += "".join(cell["source"]) + "\n"
+            if "parameters" in cell["metadata"].get("tags", []):
+                code += LESS_WORK[path.stem] + "\n"
     data = {"JAXFPT_DATA": request.getfixturevalue("real_data")} if "JAXFPT_DATA" in code else {}
     python("-c", code, folder=path.parent, **data)
 

@@ -151,12 +151,16 @@ def _values(kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Ar
     return kernel(task, *queries)[0]
 
 
-def run(kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: Any) -> tuple[Any, Array]:
+def run(
+    kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: Any
+) -> tuple[Any, Array]:
     """Call a kernel. One that reads a solution lane by lane gets a program for every shape."""
     is_by_lane = kernel in (logpdf, cdf, logsf, quantile)
     if is_by_lane and task.solution is not None and plain.is_plain(task, args):
         blocks, dtype = plain.Blocks(CHUNK, CHUNK, math.inf), task.model.dtype
-        values = plain.in_fixed_blocks(_values, *args, dtype=dtype, blocks=blocks, static=(kernel,), shared=(task,))
+        values = plain.in_fixed_blocks(
+            _values, *args, dtype=dtype, blocks=blocks, static=(kernel,), shared=(task,)
+        )
         if values is not None:
             return values, task.solution.fault
     return kernel(task, *args, **static)

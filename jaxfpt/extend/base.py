@@ -165,6 +165,9 @@ class BaseProcess:
         choice = _checks.as_numbers("choice", choice)
         if _checks.can_refuse(choice):
             array = np.asarray(choice)
+            is_whole = array.dtype.kind in "biu" and array.size
+            if is_whole and array.min() >= 0 and array.max() < len(self.choices):
+                return choice
             if (unknown := ~np.isin(array, self.choices)).any():
                 raise ValueError(
                     f"choice must be a whole number from 0 to {len(self.choices) - 1}, but is "
@@ -267,7 +270,9 @@ class BaseProcess:
             >>> from jaxfpt.models import lognormal_race
             >>> early = lognormal_race([-1.0, -0.5], s=0.6).cdf(0.4, 0)
         """
-        return self._by_lane(derived.cdf, self._tail_blocks, *self._checked(time=time, choice=choice))
+        return self._by_lane(
+            derived.cdf, self._tail_blocks, *self._checked(time=time, choice=choice)
+        )
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log survival function: the log probability of no response by this time.

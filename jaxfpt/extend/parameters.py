@@ -13,7 +13,14 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt._checks import Range
 
-ROLES = ("drift", "non_decision", "non_decision_difference", "start", "start_range", "non_decision_range")
+ROLES = (
+    "drift",
+    "non_decision",
+    "non_decision_difference",
+    "start",
+    "start_range",
+    "non_decision_range",
+)
 
 
 class TimeSummary(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
@@ -22,6 +23,12 @@ SMALL_BLOCK = 2048
 LARGE_BLOCK = 2**16
 # Under `vmap` of a derivative, blocks are held for every member at once: keep them a small part.
 _FEWEST_LARGE_BLOCKS = 4
+_ONLY_STORED = jax.checkpoint_policies.save_only_these_names("stored")
+
+
+def stored(values: T) -> T:
+    """Values so dear that reverse mode is to store them, and not compute them again in blocks."""
+    return jax.tree.map(lambda x: checkpoint_name(x, "stored"), values)
 
 
 def lane_shape(*trees: Any) -> tuple[int, ...]:
@@ -83,7 +90,7 @@ def in_blocks(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) ->
         return x.reshape(count, rows, *x.shape[1:])
 
     # Reverse mode computes each block again, which is cheaper than storing its intermediates.
-    @partial(jax.checkpoint, prevent_cse=False)
+    @partial(jax.checkpoint, prevent_cse=False, policy=_ONLY_STORED)
     def one(parts: list[Array | None]) -> T:
         merged = [
             whole if part is None else part for whole, part in zip(leaves, parts, strict=True)

@@ -132,7 +132,9 @@ def _run(program: _Program, shared: Any, leaves: list[Array], place: Array) -> A
         found = one(row)
         if program.block >= LARGE_BLOCK:
             found = threaded(found, row.astype(np.int32))
-        return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, row, 0), results, found)
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, row, 0), results, found
+        )
 
     kinds = jax.eval_shape(one, place[1])
     blank = jax.tree.map(lambda x: lax.empty((program.rows, program.block), x.dtype), kinds)

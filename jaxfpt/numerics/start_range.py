@@ -17,10 +17,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt.numerics import normal
-from jaxfpt.numerics.lanes import patch
+from jaxfpt.numerics.lanes import patch, stored
 from jaxfpt.numerics.special import log_of_positive, magnitude, mills, once
 
 Slopes = tuple[Array, Array, Array]
+# Marks a value that several results use: `once` if the slopes are wanted too. A value alone is
+# fastest with nothing kept, since XLA then makes one loop of all of it.
+Keep = Callable[[Array], Array]
 
 
 class Quick(NamedTuple):
@@ -50,13 +53,13 @@ def usable_width(width: Array) -> tuple[Array, Array]:
     return usable, jnp.where(usable, width, 1)
 
 
-def ends(near: Array, width: Array, covered: Array) -> Ends:
+def ends(near: Array, width: Array, covered: Array, keep: Keep) -> Ends:
     low, far, per_width = near - covered, near + width, 1 / width
     high = low + width
-    first, last = (once(jnp.exp(normal.log_density(z))) for z in (low, high))
+    first, last = (keep(jnp.exp(normal.log_density(z))) for z in (low, high))
     # The distribution function is a step at 0, less these signed tails.
     low_tail, high_tail = (
-        once(jnp.where(z < 0, -density, density) * mills(magnitude(z)))
+        keep(jnp.where(z < 0, -density, density) * mills(magnitude(z)))
         for z, density in ((low, first), (high, last))
     )
     step = (low < 0) & (high >= 0)
@@ -78,11 +81,17 @@ def ends(near: Array, width: Array, covered: Array) -> Ends:
     )
 
 
-def is_trusted(quick: Quick) -> Array:
-    """Whether a closed form has lost few enough digits: about five in float64."""
+def if_trusted(quick: Quick, applies: Array, keep: Keep) -> tuple[Array, Array]:
+    """A closed form's value where it `applies` and is trusted, and else 1; and where that is.
+
+    It is trusted if it has lost few enough digits: about five in float64.
+    """
     most_lost = normal.by_precision(quick.value, 2e5, 5e3)
     least = normal.by_precision(quick.value, 1e-280, 1e-30)
-    return (quick.value > least) & (quick.terms < most_lost * quick.value)
+    trusted = applies & (quick.value > least) & (quick.terms < most_lost * quick.value)
+    # The sign carries the verdict, so that one loop finds both.
+    signed = keep(jnp.where(trusted, quick.value, -1))
+    return jnp.abs(signed), signed > 0
 
 
 def log_density(near: Array, width: Array, covered: Array) -> Array:
@@ -93,7 +102,7 @@ def log_density(near: Array, width: Array, covered: Array) -> Array:
 
 
 Kernel = Callable[[Array, Array, Array, Array], Array]
-QuickKernel = Callable[[Array, Array, Array, Array], tuple[Array, Slopes, Array]]
+QuickKernel = Callable[[Array, Array, Array, Array, Keep], tuple[Array, Slopes, Array]]
 
 
 def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
@@ -105,9 +114,10 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
 
     @jax.custom_jvp
     def call(near: Array, width: Array, covered: Array, wins: Array) -> Array:
-        value, _, trusted = quick(near, width, covered, wins)
+        value, _, trusted = quick(near, width, covered, wins, lambda x: x)
+        value = once(jnp.where(trusted, value, jnp.inf))
         whole = partial(jnp.broadcast_arrays, near, width, covered, wins)
-        return patch(~trusted, lambda: careful(*whole()), value)
+        return patch(value == jnp.inf, lambda: careful(*whole()), value)
 
     @call.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -117,8 +127,9 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
             slopes = backward(jnp.ones_like(value))
             return value, tuple(jnp.where(value > -jnp.inf, x, 0) for x in slopes)  # type: ignore[return-value]
 
-        value, slopes, trusted = quick(*primals)
+        value, slopes, trusted = quick(*primals, once)
         value, slopes = patch(~trusted, carefully, (value, slopes))
+        slopes = stored(slopes)
         return value, slopes[0] * tangents[0] + slopes[1] * tangents[1] + slopes[2] * tangents[2]
 
     return call

@@ -13,8 +13,8 @@ from jaxfpt._checks import ABSENT
 from jaxfpt.extend import parameter
 from jaxfpt.numerics import normal, start_range
 from jaxfpt.numerics.lanes import patch
-from jaxfpt.numerics.special import log, log_total, magnitude, mills, once, tiny
-from jaxfpt.numerics.start_range import Quick, Slopes
+from jaxfpt.numerics.special import log, log_total, magnitude, mills, tiny
+from jaxfpt.numerics.start_range import Keep, Quick, Slopes
 from jaxfpt.numerics.streams import open_streams, uniforms
 from jaxfpt.process import DRAWN_STEPS, Drawing, Numbers, drawing_below
 from jaxfpt.wiener import parameters
@@ -52,24 +52,23 @@ def _careful_score(positive: bool, near: Array, width: Array, covered: Array, wi
 
 
 def _quick_score(
-    positive: bool, near: Array, width: Array, covered: Array, wins: Array
+    positive: bool, near: Array, width: Array, covered: Array, wins: Array, keep: Keep
 ) -> tuple[Array, Slopes, Array]:
     wide, width = start_range.usable_width(width)
-    ends = start_range.ends(near, width, covered)
+    ends = start_range.ends(near, width, covered, keep)
     survival, per_forward, hazard = ends.short, 1.0, 0.0
     if positive:
-        density = once(jnp.exp(normal.log_density(covered)))
-        tail = once(density * mills(magnitude(covered)))
+        density = keep(jnp.exp(normal.log_density(covered)))
+        tail = keep(density * mills(magnitude(covered)))
         backward = jnp.where(covered < 0, 1 - tail, tail)
         wide &= covered > _FAR_BELOW
-        per_forward = once(1 / jnp.where(wide & (covered < 0), tail, 1 - wide * tail))  # type: ignore[assignment]
+        per_forward = keep(1 / jnp.where(wide & (covered < 0), tail, 1 - wide * tail))  # type: ignore[assignment]
         hazard, (by_near, by_width, by_covered) = density * per_forward, survival.slopes  # type: ignore[assignment]
         slopes = by_near, by_width, by_covered + density
         survival = Quick(survival.value - backward, slopes, survival.terms + backward)
     quick = survival.unless(wins, ends.density)
-    trusted = wide & start_range.is_trusted(quick)
-    value = jnp.where(trusted, quick.value, 1)
-    per_value = once(1 / value)
+    value, trusted = start_range.if_trusted(quick, wide, keep)
+    per_value = 1 / value
     by_near, by_width, by_covered = (x * per_value for x in quick.slopes)
     return log(value * per_forward), (by_near, by_width, by_covered - hazard), trusted
 

@@ -17,7 +17,7 @@ from jaxfpt.extend.accumulator import score
 from jaxfpt.extend.processes import is_declared
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import shared_leaves
-from jaxfpt.numerics.lanes import elementwise, lane_shape, with_rank
+from jaxfpt.numerics.lanes import LARGE_BLOCK, elementwise, lane_shape, with_rank
 from jaxfpt.numerics.quadrature import add_up
 from jaxfpt.process import Drawing, Passage, Shape, Trajectory
 
@@ -36,7 +36,7 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
     def apart(x: ArrayLike) -> list[Array]:
         return [x[..., i] for i in range(x.shape[-1])] if (x := jnp.asarray(x)).ndim else [x]
 
-    def kernel(parts: list[list[Array]], time: Array, choice: Array) -> Array:
+    def total(parts: list[list[Array]], time: Array, choice: Array) -> Array:
         rank = len(lane_shape(parts, time, choice))
         stacked = [jnp.stack([with_rank(x, rank) for x in part]) for part in parts]
         accumulator, offered = jax.tree.unflatten(tree, stacked)
@@ -45,6 +45,15 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
         if offered is not None:
             scores = jnp.where(offered, scores, jnp.where(wins, -jnp.inf, 0))
         return add_up(scores)
+
+    def kernel(*args: Any) -> Array:
+        shape = lane_shape(args)
+        if len(shape) != 1 or shape[0] < LARGE_BLOCK // 2 or shape[0] % 2:
+            return total(*args)
+        # XLA divides the first axis among threads, and three accumulators would divide unevenly.
+        halves = jax.tree.map(lambda x: x.reshape(2, -1) if x.size > 1 else x, args)
+        axes = jax.tree.map(lambda x: 0 if x.size > 1 else None, args)
+        return jax.vmap(total, axes)(*halves).reshape(shape)
 
     return elementwise(kernel, list(map(apart, leaves)), time, choice, light=True)
 
@@ -222,12 +231,18 @@ class Race(BaseProcess):
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The winner's log density plus the others' log survivals. See `BaseProcess.logpdf`."""
         arrays = self._checked(time=time, choice=choice)
-        return _logpdf(self, *arrays) if self.is_solved else self._by_lane(_logpdf, plain.LIGHT, *arrays)
+        return (
+            _logpdf(self, *arrays)
+            if self.is_solved
+            else self._by_lane(_logpdf, plain.LIGHT, *arrays)
+        )
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability that no accumulator has arrived. See `BaseProcess.logsf`."""
         arrays = self._checked(time=time)
-        return _logsf(self, *arrays) if self.is_solved else self._by_lane(_logsf, plain.HEAVY, *arrays)
+        return (
+            _logsf(self, *arrays) if self.is_solved else self._by_lane(_logsf, plain.HEAVY, *arrays)
+        )
 
     @property
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:

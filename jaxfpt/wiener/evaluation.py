@@ -50,7 +50,10 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
         if plain.is_plain(arguments):
             varies = any(y is not None for y in (parameters.sv, parameters.sw, parameters.st0))
             usual = plain.HEAVY if varies else plain.MEDIUM
-            blocks, dtype = plain.LIGHT if is_light(parameters) else usual, float_type(parameters, x)
+            blocks, dtype = (
+                plain.LIGHT if is_light(parameters) else usual,
+                float_type(parameters, x),
+            )
             found = plain.in_fixed_blocks(masked, *arguments, dtype=dtype, blocks=blocks)
         return program(*arguments) if found is None else found
 

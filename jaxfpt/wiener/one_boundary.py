@@ -20,11 +20,10 @@ from jaxfpt.numerics.special import (
     log_total,
     magnitude,
     mills,
-    once,
     polynomial,
     tiny,
 )
-from jaxfpt.numerics.start_range import Quick, Slopes
+from jaxfpt.numerics.start_range import Keep, Quick, Slopes
 
 # The mean over distances is a quadrature over the part of their range where the tail changes. This
 # many standard deviations from the mean distance covered, a tail is 1 to rounding.
@@ -121,14 +120,14 @@ def careful_score(near: Array, width: Array | None, covered: Array, wins: Array)
 
 
 def _quick_score(
-    near: Array, width: Array, covered: Array, wins: Array
+    near: Array, width: Array, covered: Array, wins: Array, keep: Keep
 ) -> tuple[Array, Slopes, Array]:
     wide, width = start_range.usable_width(width)
-    ends, far = start_range.ends(near, width, covered), near + width
+    ends, far = start_range.ends(near, width, covered, keep), near + width
     drifts = (jnp.abs(covered) > 1e-3) & (near + covered > 0)
     pull = jnp.where(drifts, covered, 1)
     # The paths that have arrived and come back, by the method of images.
-    first, last = once(ends.first * mills(near + pull)), once(ends.last * mills(far + pull))
+    first, last = keep(ends.first * mills(near + pull)), keep(ends.last * mills(far + pull))
     per_width, per_pull = 1 / width, 1 / pull
     images = (last - first + ends.mass) * per_width * per_pull / 2
     slopes = (
@@ -142,9 +141,8 @@ def _quick_score(
         ends.short.terms * (1 + jnp.abs(per_pull)),
     )
     quick = survival.unless(wins, ends.density)
-    trusted = wide & (wins | drifts) & start_range.is_trusted(quick)
-    value = jnp.where(trusted, quick.value, 1)
-    per_value = once(1 / value)
+    value, trusted = start_range.if_trusted(quick, wide & (wins | drifts), keep)
+    per_value = 1 / value
     return log(value), tuple(x * per_value for x in quick.slopes), trusted  # type: ignore[return-value]
 
 

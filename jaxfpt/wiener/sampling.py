@@ -235,7 +235,15 @@ def sample(
     if plain.is_plain(key, arguments) and "grid" not in dict(method.options):
         tables = _tables_of_one_set(parameters) if suits_a_table else None
         if tables is not None or not suits_a_table:
-            found = plain.in_fixed_blocks(_sample_block, arguments, dtype=float_type(parameters, dt), blocks=_blocks(route, parameters, given), static=(route,), shared=(key, tables), shape=shape)
+            found = plain.in_fixed_blocks(
+                _sample_block,
+                arguments,
+                dtype=float_type(parameters, dt),
+                blocks=_blocks(route, parameters, given),
+                static=(route,),
+                shared=(key, tables),
+                shape=shape,
+            )
     return _sample_whole(route, shape, key, tables, *arguments) if found is None else found
 
 

@@ -123,7 +123,9 @@ class Wald(extend.Accumulator):
         mean = wald.t0 + distance / speed
         variance = distance * wald.sigma**2 / speed**3 + spread * (wald.sa / speed) ** 2
         otherwise = jnp.where(valid, jnp.inf, jnp.nan)
-        return jnp.where(valid & finite, mean, otherwise), jnp.where(valid & finite, variance, otherwise)
+        return jnp.where(valid & finite, mean, otherwise), jnp.where(
+            valid & finite, variance, otherwise
+        )
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """For `plots.paths`: `n` paths over this much decision time."""

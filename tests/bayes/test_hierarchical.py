@@ -153,7 +153,6 @@ def test_one_persons_posterior_is_that_of_quadrature_and_the_command_prints_it(t
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore:.*(R-hat|diverge)")
 def test_a_posterior_keeps_the_notices_of_its_trials(trials, tmp_path, caplog):
     spoilt = trials[:300].copy()

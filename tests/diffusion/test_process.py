@@ -10,8 +10,6 @@ import jaxfpt as fpt
 from jaxfpt import Diffusion
 from tests.diffusions import family
 
-pytestmark = pytest.mark.unoptimised
-
 KEY = jax.random.key(6)
 BOX = {"upper": 1.0, "lower": -1.0}
 

@@ -9,8 +9,6 @@ from tests import diffusions
 from tests.checks import integral
 from tests.diffusions import family
 
-pytestmark = pytest.mark.unoptimised
-
 TIMES = np.geomspace(2e-3, 8, 200)[:, None]
 BOTH = np.array([0, 1])
 

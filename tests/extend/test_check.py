@@ -29,7 +29,6 @@ def test_every_process_of_ours_is_checked():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", OURS)
 def test_our_processes_agree_with_themselves(name):
     assert extend.check(OURS[name]()) is None
@@ -58,7 +57,6 @@ class Flawed(extend.BaseProcess):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("flaw", "words"),
     [

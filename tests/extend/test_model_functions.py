@@ -21,7 +21,6 @@ def scaled_by(table):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_table_within_a_jitted_helper_tells_two_models_apart(trials):
     first, second = (fpt.fit(trials, FREE, scaled_by(np.array([0, x]))) for x in (1.0, 2.0))
     assert second.table["estimate"][0] == pytest.approx(first.table["estimate"][0] / 2)
@@ -67,7 +66,6 @@ def test_a_whole_column_that_is_closed_over_is_refused(trials):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "same",
     [
@@ -102,7 +100,6 @@ class Waiting(extend.BaseProcess):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_change_in_any_method_makes_a_new_fit_and_stops_an_old_result(trials, monkeypatch):
     times, results = trials[["rt"]], []
     for factor in (1.0, 3.0):

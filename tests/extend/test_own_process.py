@@ -68,7 +68,6 @@ def test_its_fit_is_scipys(counted, result):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_it_is_saved_pickled_and_predicts(result, tmp_path):
     result.save(tmp_path / "fit.json")
     (law, p), table = law_of(result), fpt.load(tmp_path / "fit.json").predict(quantiles=[0.9])
@@ -127,7 +126,6 @@ class Exponential(NamedTuple):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_three_methods_are_enough_for_a_deadline_and_predictions():
     rt = np.random.default_rng(0).exponential(0.5, 200)
     params = {"rate": fpt.Free(low=0.01, init=1)}

@@ -10,8 +10,6 @@ import jaxfpt as fpt
 from jaxfpt.fitting import batches, search
 from tests import published
 
-pytestmark = pytest.mark.unoptimised
-
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 
 
@@ -115,6 +113,7 @@ def test_groups_share_one_compilation_and_match_separate_fits(trials, result):
 
 def test_many_small_groups_are_not_padded_to_one_large_one():
     assert set(batches.buckets([5000, 300, 40])) == {6144}
+    assert len({batches.buckets([n], cheap=True)[0] for n in (100, 300, 1000, 3000)}) == 2
     assert batches.buckets([10**6] + [200] * 50) == [10**6] + [200] * 50
 
 

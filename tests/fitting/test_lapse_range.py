@@ -17,7 +17,6 @@ def process_of(result):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "recording",
     [{}, {"deadline": 1.0}, {"window": (0.4, 1.2)}, {"deadline": 1.0, "go_no_go": True}],

@@ -11,8 +11,6 @@ from jaxfpt.cli.main import cli
 from jaxfpt.plots import time_distributions
 from tests.checks import integral
 
-pytestmark = pytest.mark.unoptimised
-
 KEY, COUNT, TRUE = jax.random.key(0), 20_000, np.array([0.8, 1.8, 0.3])
 MODEL = fpt.DDM(0.8, 1.8, t0=0.3)
 

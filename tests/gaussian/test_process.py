@@ -5,8 +5,6 @@ import pytest
 
 import jaxfpt as fpt
 
-pytestmark = pytest.mark.unoptimised
-
 KEY = jax.random.key(0)
 MODEL = fpt.FractionalBrownian(0.33, 0.1)
 

@@ -9,8 +9,6 @@ from jaxfpt.numerics.lanes import elementwise, patch
 from jaxfpt.numerics.rejection import repeat_until_done
 from jaxfpt.numerics.roots import find_root, implicit
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

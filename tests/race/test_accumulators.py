@@ -75,7 +75,6 @@ def test_gradients_in_a_race_match_differences_of_mpmath(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("kind", KINDS)
 def test_float32_is_sound(kind):
     (t, *fields), expected = cases(kind)

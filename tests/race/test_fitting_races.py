@@ -92,7 +92,6 @@ def test_labels_and_codes_give_the_same_fit(raw, keyed, result):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_lapses_go_to_the_options_that_are_offered_and_a_deadline_censors(raw, keyed):
     found = fitted(keyed, lapse=0.1, lapse_range=(0, 3), deadline=0.8)
     expected = scipy_scores(raw, found.table["estimate"], 0.1, 0.8).sum()
@@ -118,7 +117,6 @@ def test_a_saved_race_predicts_with_its_labels(raw, result, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_model_function_gets_a_value_for_each_response(keyed, result):
     def model(base, gain, slope, s, t0, match, value):
         return models.lognormal_race(base + gain * match + slope * value, s, t0)

@@ -35,7 +35,6 @@ def test_the_density_is_the_winners_times_the_losers_survivals():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_what_comes_by_quadrature_matches_scipy():
     race = models.lognormal_race(M, S, T0)
     mass, first, second = (np.array([scipy_integral(i, 3, k) for i in CODES]) for k in range(3))
@@ -49,7 +48,6 @@ def test_what_comes_by_quadrature_matches_scipy():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_the_lba_matches_a_plain_simulation_and_has_no_variance_with_two_accumulators():
     rng, v = np.random.default_rng(0), np.array([2.5, 1.0])
     rates = stats.truncnorm(-v / 0.8, np.inf, v, 0.8).rvs((400_000, 2), rng)
@@ -61,7 +59,6 @@ def test_the_lba_matches_a_plain_simulation_and_has_no_variance_with_two_accumul
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_race_that_may_never_end_gives_infinity():
     race = models.racing_diffusion([-0.5, -1.0], 0.6)
     never = -np.expm1(-0.6) * -np.expm1(-1.2)
@@ -72,7 +69,6 @@ def test_a_race_that_may_never_end_gives_infinity():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_an_option_that_is_not_offered_leaves_the_race_of_the_others():
     three = fpt.Race(fpt.Lognormal(M, S, T0), [True, False, True])
     two = models.lognormal_race(M[::2], S[::2], T0[::2])
@@ -97,7 +93,6 @@ def test_the_gradient_of_expect_includes_the_change_of_winner(make):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_race_of_diffusions_with_no_leak_is_the_racing_diffusion():
     v, leak, times = np.array([2.5, 1.0]), 0.0, np.array([[0.3], [0.6], [1.5]])
     solved = fpt.Race(fpt.Diffusion(lambda x, t: v - leak * x, upper=1.0, t0=0.2))

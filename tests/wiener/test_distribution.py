@@ -11,8 +11,6 @@ import jaxfpt as fpt
 from tests import reference
 from tests.checks import integral
 
-pytestmark = pytest.mark.unoptimised
-
 STARTS = (1e-9, 0.001, 0.3, 0.5, 0.8, 0.999, 1 - 1e-9)
 GRID = np.transpose(
     list(

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import jaxfpt as fpt
 from jaxfpt.wiener import pathwise
 
-pytestmark = pytest.mark.unoptimised
-
 KEYS = jax.random.split(jax.random.key(0), 40)
 POINT = jnp.array([0.8, 1.5, 0.3, 0.2])
 

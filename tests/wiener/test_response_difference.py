@@ -28,10 +28,8 @@ def test_a_positive_d_makes_the_upper_response_sooner():
 @pytest.mark.parametrize(
     "more",
     [
-        pytest.param({}, marks=[pytest.mark.slow, pytest.mark.unoptimised]),
-        pytest.param(
-            {"sv": 0.5, "sw": 0.2, "st0": 0.1}, marks=[pytest.mark.slow, pytest.mark.unoptimised]
-        ),
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"sv": 0.5, "sw": 0.2, "st0": 0.1}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -52,7 +50,6 @@ def test_the_law_is_that_of_each_response_with_its_own_delay(more):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("options", [{}, {"given": 0}, {"method": "euler", "dt": 0.01}], ids=str)
 def test_draws_are_shifted_by_their_choice(options):
     time, choice = fpt.DDM(**PLAIN, t0=0.3).sample(KEY, 500, **options)

@@ -49,11 +49,24 @@ def test_each_trial_follows_its_own_parameters(method):
     assert_follows(model, model.sample(KEY, method=method))
 
 
+class _Interpolated:
+    """A process whose costly distribution function is read from a grid, to within 1e-5."""
+
+    def __init__(self, model):
+        self.mean, self.variance, self.probability = model.mean, model.variance, model.probability
+        self.grid = model.t0 + np.linspace(0, 3.2, 1500) ** 2
+        self.values = np.asarray(model.cdf(self.grid, np.array([[0], [1]])))
+
+    def cdf(self, time, choice):
+        lower, upper = (np.interp(time, self.grid, x) for x in self.values)
+        return np.where(choice, upper, lower)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", EXACT)
 def test_all_three_variabilities_give_the_right_law(method):
     model = fpt.DDM(1.0, 1.5, 0.4, 0.3, sv=1.5, sw=0.6, st0=0.3)
-    assert_follows(model, model.sample(KEY, N // 2, method))
+    assert_follows(_Interpolated(model), model.sample(KEY, N // 2, method))
 
 
 @pytest.mark.slow
@@ -134,7 +147,7 @@ def test_inversion_solves_to_rounding_for_the_numbers_that_auto_uses():
 @pytest.mark.slow
 def test_each_row_of_a_grid_follows_its_own_parameters():
     model = fpt.DDM(np.linspace(-3, 3, 20)[:, None, None], 1.5, np.array([[0.2], [0.6]]))
-    assert_follows(model, model.sample(KEY, (20, 2, 5000)))
+    assert_follows(model, model.sample(KEY, (20, 2, 7000)))
 
 
 @pytest.mark.parametrize("method", EXACT)
@@ -176,7 +189,7 @@ def test_table_is_within_1e_10_in_probability_tails_included():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "rejection"])
+@pytest.mark.parametrize("method", ["auto", "table", "rejection"])
 def test_vmap_over_keys_and_parameters_gives_the_draws_of_a_loop(method):
     keys, drifts = jax.random.split(KEY, 30), jnp.linspace(-2, 2, 30)
 
@@ -192,9 +205,10 @@ def test_vmap_over_keys_and_parameters_gives_the_draws_of_a_loop(method):
 
 
 @pytest.mark.slow
-def test_traced_variability_gives_the_draws_of_a_concrete_one():
+@pytest.mark.parametrize("size", [50, 2000])
+def test_traced_variability_gives_the_draws_of_a_concrete_one(size):
     def draw(sv):
-        return fpt.DDM(1.0, 1.5, sv=sv).sample(KEY, 50).time
+        return fpt.DDM(1.0, 1.5, sv=sv).sample(KEY, size).time
 
     assert_allclose(jax.vmap(draw)(jnp.array([0.0, 0.5])), [draw(0.0), draw(0.5)], rtol=1e-7)
 

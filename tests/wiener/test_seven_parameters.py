@@ -8,8 +8,6 @@ import jaxfpt as fpt
 from tests import published, reference
 from tests.checks import integral
 
-pytestmark = pytest.mark.unoptimised
-
 FULL = {"v": 1.0, "a": 1.5, "w": 0.45, "t0": 0.3, "sv": 1.0, "sw": 0.2, "st0": 0.15}
 
 
