@@ -10,6 +10,7 @@ import jax
 from benchmarks import harness
 
 NAMES = (
+    "waiting",
     "density",
     "sampling",
     "memory",

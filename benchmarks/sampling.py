@@ -56,9 +56,18 @@ def under_vmap():
     for count in (1000, LANES):
         keys = jax.random.split(KEY, count)
         shape = (LANES // count,) if count < LANES else ()
-        mapped = jax.jit(jax.vmap(partial(draw, shape=shape), (0, None)))
-        timings = harness.in_turn(partial(mapped, keys, model), partial(draw, KEY, model))
-        harness.speed_up(f"vmap over {count} keys", *timings, "broadcasting", 0.5)
+        for method in ("auto", "table"):
+            mapped = jax.jit(jax.vmap(partial(draw, shape=shape, method=method), (0, None)))
+            timings = harness.in_turn(partial(mapped, keys, model), partial(draw, KEY, model))
+            harness.speed_up(f"vmap over {count} keys, {method}", *timings, "broadcasting", 0.5)
+
+    for each in (1, 20, 200):
+        keys, own = jax.random.split(KEY, LANES // each), jnp.linspace(-3, 3, LANES // each)
+        mapped = jax.jit(jax.vmap(lambda key, v, n=each: draw(key, fpt.DDM(v, 2.0), n)))
+        broadcast = partial(draw, KEY, fpt.DDM(own[:, None], 2.0), (len(own), each))
+        timings = harness.in_turn(partial(mapped, keys, own), broadcast)
+        name = f"vmap over keys and drifts, {each} draws each"
+        harness.speed_up(name, *timings, "broadcasting", 1 / 1.5)
 
     keys, grid = jax.random.split(KEY, 1000), fpt.DDM(drifts[:, None], 2.0)
     mapped = jax.jit(jax.vmap(lambda key, v: draw(key, fpt.DDM(v, 2.0), 1000)))

@@ -39,6 +39,12 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
     def is_light(parameters: Parameters) -> bool:
         return light and parameters.sw is None and parameters.st0 is None
 
+    def blocks_for(parameters: Parameters) -> plain.Blocks:
+        if is_light(parameters):
+            return plain.LIGHT
+        varies = any(x is not None for x in (parameters.sv, parameters.sw, parameters.st0))
+        return plain.HEAVY if varies else plain.MEDIUM
+
     def whole(parameters: Parameters, x: Any, choice: Any) -> Array:
         return elementwise(masked, *as_floats(parameters, x), choice, light=is_light(parameters))
 
@@ -48,12 +54,7 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
     def call(parameters: Parameters, x: Any, choice: Any) -> Array:
         arguments, found = (parameters, x, choice), None
         if plain.is_plain(arguments):
-            varies = any(y is not None for y in (parameters.sv, parameters.sw, parameters.st0))
-            usual = plain.HEAVY if varies else plain.MEDIUM
-            blocks, dtype = (
-                plain.LIGHT if is_light(parameters) else usual,
-                float_type(parameters, x),
-            )
+            dtype, blocks = float_type(parameters, x), blocks_for(parameters)
             found = plain.in_fixed_blocks(masked, *arguments, dtype=dtype, blocks=blocks)
         return program(*arguments) if found is None else found
 
