@@ -74,6 +74,8 @@ def parse_setting(name: str, text: str) -> "TypedSetting":
             raise ValueError(
                 f"{name} has the option {option!r}; the options are {', '.join(_FREE_OPTIONS)}"
             )
+        if option in options:
+            raise ValueError(f"{name} has the option {option!r} twice")
         options[option] = value if option == "link" else _number(option, value)
     return jaxfpt.Free(formula.strip(), **options)
 
@@ -110,6 +112,8 @@ def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
         name, given, columns = text.partition("=")
         if not given:
             raise ValueError(f"cannot read --per-option {text!r}: write it like value=left,right")
+        if name.strip() in found:
+            raise ValueError(f"--per-option gives {name.strip()} twice")
         found[name.strip()] = [column.strip() for column in columns.split(",")]
     return found or None
 

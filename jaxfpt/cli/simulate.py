@@ -128,10 +128,10 @@ def simulate(
         )
     with joined(cluster) as own:
         team, key = team_of(own), jax.random.key(seed)
+        team.agree("their flags", f"{model} {params} {choices} {trials} {saved} {seed}")
         if output is not None and team.rank == 0:
             _files.check_destination(output, saved)
         if saved is None:
-            team.agree("their flags", f"{model} {params} {trials} {seed}")
             process = _process(parse_model(model), parse_params(params))
             chunks = _csv(process, _labels(process, choices), key, trials or 1000, team)
         else:

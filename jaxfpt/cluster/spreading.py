@@ -103,9 +103,10 @@ class Cluster:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if not self._joined or error is None:
+        if not self._joined or self._closed or error is None:
             self.close()
         elif isinstance(error, Exception) and not isinstance(error, exchange.Lost):
+            self._closed = True
             self._own.leave(error)
             jax.distributed.shutdown()
 

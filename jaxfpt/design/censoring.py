@@ -102,7 +102,10 @@ def checked(
     go_no_go: bool,
     table: pd.DataFrame,
 ) -> Censoring:
-    """Validate the arguments of `fit` with these names. An open end of the window becomes None."""
+    """Validate the arguments of `fit` with these names.
+
+    An open end of the window becomes None, and so does a window that is open at both ends.
+    """
     if isinstance(deadline, str):
         deadline = names.find(deadline, table.columns) or deadline
         if deadline in ("rt", "choice"):
@@ -116,7 +119,8 @@ def checked(
         low, high = (x if x is None else _checks.plain_number("window", x, allowed) for x in window)
         if high is not None and high <= (low or 0):
             raise ValueError(f"window must be (low, high) in that order, but is {window!r}")
-        window = low or None, None if high == np.inf else high
+        ends = low or None, None if high == np.inf else high
+        window = None if ends == (None, None) else ends
     censoring = Censoring(deadline, window, _checks.flag("go_no_go", go_no_go))
     if window and (censoring.go_no_go or (window[1] and deadline is not None)):
         raise ValueError(

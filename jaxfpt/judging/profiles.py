@@ -168,8 +168,9 @@ def profile(
     table = likelihood_fit(result).table
     known = list(table["parameter"].unique())
     names = known if parameters is None else np.atleast_1d(np.asarray(parameters)).tolist()
-    for name in set(names) - set(known):
-        raise ValueError(columns.unknown("free parameter", name, known))
+    for name in names:
+        if name not in known:
+            raise ValueError(columns.unknown("free parameter", name, known))
     shown, shape = table["parameter"].isin(names), Fitted(result).coefficients.shape
     wanted = (shown & table["estimate"].notna()).to_numpy().reshape(shape)
     ends, groups = np.full((*shape, 2), np.nan), np.flatnonzero(wanted.any(1))

@@ -76,14 +76,16 @@ def _ranges(specification: Specification, truth: object) -> np.ndarray:
     terms = {p.name: p.design.terms for p in specification.estimated}
     if not isinstance(truth, Mapping):
         raise ValueError(f"truth must be a dict such as {{'v': (0.5, 2)}}, but is {truth!r:.80}")
-    for name in truth.keys() - terms.keys():
-        raise ValueError(f"in truth, {columns.unknown('free parameter', name, terms)}")
+    for name in truth:
+        if name not in terms:
+            raise ValueError(f"in truth, {columns.unknown('free parameter', name, terms)}")
     ranges = []
     for name, own in terms.items():
         given = truth.get(name)
         given = given if isinstance(given, Mapping) else dict.fromkeys(own, given)
-        for term in given.keys() - set(own):
-            raise ValueError(f"in truth for {name}, {columns.unknown('term', term, own)}")
+        for term in given:
+            if term not in own:
+                raise ValueError(f"in truth for {name}, {columns.unknown('term', term, own)}")
         for term in own:
             label = f"truth for {name} ({term})"
             if given.get(term) is None:

@@ -64,8 +64,9 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series:
 
 def refuse_reserved(by: list[str]) -> None:
     """Raise an error if a grouping column has the name of one of a result's own columns."""
-    for name in set(by) & {*TABLE_COLUMNS, *GROUP_COLUMNS, *OBJECTIVE_COLUMNS}:
-        raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
+    for name in by:
+        if name in (*TABLE_COLUMNS, *GROUP_COLUMNS, *OBJECTIVE_COLUMNS):
+            raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
 
 
 def encode(parts: Mapping[str, Any]) -> str:

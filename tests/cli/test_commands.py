@@ -168,3 +168,16 @@ def test_a_notice_names_the_files_row_and_its_flags_remove_the_cause(trials):
     assert mended["notices"] == []
     assert mended["specification"]["lapse_range"] == [0, 5]
     assert mended["table"][-1]["estimate"] == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--per-option", "x=a,b", "--per-option", " x =c,d"], "--per-option gives x twice"),
+        (["-p", "a ~ 1; low=0.5; high=3; low=1"], "a has the option 'low' twice"),
+    ],
+)
+def test_a_repeated_setting_is_refused(arguments, message):
+    result = run("fit", "trials.csv", *arguments)
+    assert result.exit_code != 0
+    assert message in result.output

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
+from jaxfpt.cluster import exchange, launch
+from jaxfpt.cluster.team import Team
 from jaxfpt.fitting import batches, estimation
 from tests.cluster import program
 
@@ -187,3 +190,29 @@ def test_closures_keys_and_pytrees_are_cut_into_chunks():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("flag", "values"), [("--choices", ("a,b", "b,a")), ("--from", "xy")])
+def test_simulate_compares_this_flag_between_processes(flag, values, monkeypatch):
+    agree = Mock(side_effect=ValueError("stop before any work"))
+    monkeypatch.setattr(Team, "agree", agree)
+    monkeypatch.setattr(jax.random, "key", Mock())
+    for value in (*values, values[0]):
+        CliRunner().invoke(cli, ["simulate", flag, value])
+    first, other, again = agree.call_args_list
+    assert first == again != other
+
+
+@pytest.mark.parametrize("closed_before_the_error", [False, True])
+def test_a_cluster_that_an_error_ends_is_shut_down_once(closed_before_the_error, monkeypatch):
+    shutdown = Mock()
+    monkeypatch.setattr(launch, "join", Mock(return_value=True))
+    monkeypatch.setattr(exchange, "tell", Mock())
+    monkeypatch.setattr(jax.distributed, "shutdown", shutdown)
+    cluster = fpt.Cluster()
+    if closed_before_the_error:
+        cluster.close()
+    with pytest.raises(KeyError), cluster:
+        raise KeyError
+    cluster.close()
+    shutdown.assert_called_once()

@@ -1,5 +1,8 @@
 """Deadlines, windows and go/no-go: against integrals of the density, and by recovery."""
 
+from itertools import permutations
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +11,10 @@ from click.testing import CliRunner
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
+from jaxfpt.design import censoring
+from jaxfpt.judging import profiles, recovery
 from jaxfpt.plots import time_distributions
+from jaxfpt.results.storage import refuse_reserved
 from tests.checks import integral
 
 KEY, COUNT, TRUE = jax.random.key(0), 20_000, np.array([0.8, 1.8, 0.3])
@@ -164,3 +170,26 @@ def test_all_the_people_who_classified_cells_are_fitted_from_the_raw_file(real_d
     done = CliRunner().invoke(cli, ["fit", *arguments])
     assert "Left out 16 of 11000 rows that have no response" in done.stderr
     assert fpt.load(tmp_path / "a").groups["converged"].sum() == 55
+
+
+@pytest.mark.parametrize("window", [(0, np.inf), (None, None), [0, None]])
+def test_a_window_that_is_open_at_both_ends_is_no_window(window):
+    assert censoring.checked(None, window, False, pd.DataFrame()).stored() == {}
+    assert censoring.checked(None, window, True, pd.DataFrame()).stored() == {"go_no_go": True}
+
+
+@pytest.mark.parametrize("names", list(permutations(["term", "estimate", "loglik"])))
+def test_an_error_reports_the_first_of_several_wrong_names(names, monkeypatch):
+    first, wrong = repr(names[0]), dict.fromkeys(names, 1.0)
+    with pytest.raises(ValueError, match=f"cannot group by {first}"):
+        refuse_reserved(["person", *names])
+
+    fitted = SimpleNamespace(table=pd.DataFrame({"parameter": ["v"]}))
+    monkeypatch.setattr(profiles, "likelihood_fit", lambda result: result)
+    with pytest.raises(ValueError, match=first):
+        profiles.profile(fitted, pd.DataFrame(), ["v", *names])
+
+    drift = SimpleNamespace(name="v", design=SimpleNamespace(terms=["coh"]))
+    for truth in (wrong, {"v": wrong}):
+        with pytest.raises(ValueError, match=first):
+            recovery._ranges(SimpleNamespace(estimated=[drift]), truth)
