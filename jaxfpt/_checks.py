@@ -7,12 +7,19 @@ import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeGuard, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxfpt.process import Shape
+
+# A checked argument: a plain number, or an array of real numbers that may be traced.
+Real = Array | np.ndarray | float
+# The result of an elementwise test of such an argument.
+Mask = Array | np.ndarray | bool
 
 # Draws are numbered with 32-bit integers.
 _MAX_DRAWS = 2**31 - 2**16
@@ -34,7 +41,13 @@ class Range:
     includes_low: bool = False
     includes_high: bool = False
 
-    def holds(self, x: Any) -> Any:
+    @overload
+    def holds(self, x: Array) -> Array: ...
+    @overload
+    def holds(self, x: np.ndarray) -> np.ndarray: ...
+    @overload
+    def holds(self, x: Real) -> Mask: ...
+    def holds(self, x: Real) -> Mask:
         """Which elements of a NumPy or JAX array are in range. NaN never is."""
         above = x >= self.low if self.includes_low else x > self.low
         return above & (x <= self.high if self.includes_high else x < self.high)
@@ -64,7 +77,7 @@ class Absent(float):
     """The default of a parameter whose mere presence changes the code. It is no pytree leaf."""
 
     def __reduce__(self) -> str:
-        # These are told by identity, so a copy must be the very same object.
+        # These constants are compared by identity, so a copy must be the very same object.
         return {0: "ABSENT", -math.inf: "NO_LOWER", math.inf: "NO_UPPER"}[self]
 
 
@@ -72,12 +85,12 @@ ABSENT = Absent(0.0)
 NO_LOWER, NO_UPPER = Absent(-math.inf), Absent(math.inf)
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf of these is."""
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf of these pytrees is a JAX tracer."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
-def can_refuse(*trees: Any) -> bool:
+def can_refuse(*trees: object) -> bool:
     """Whether an invalid value among these is an error. Otherwise the kernels give NaN for it."""
     return _validating.get() and not is_traced(*trees)
 
@@ -92,18 +105,19 @@ def validating(enabled: bool) -> Iterator[None]:
         _validating.reset(token)
 
 
-def is_key(x: Any) -> bool:
+def is_key(x: object) -> TypeGuard[Array]:
     return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def first_offender(values: np.ndarray, bad: np.ndarray) -> str:
+    """Describe the first of the `values` where `bad` is true, for an error message."""
     index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
     where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
     return f"{np.broadcast_to(values, bad.shape)[index]}{where}"
 
 
-def as_numbers(name: str, value: Any) -> Any:
-    """`value` as something that JAX takes for real numbers."""
+def as_numbers(name: str, value: object) -> Real:
+    """Convert `value` to a real number or array that JAX accepts, or raise a `ValueError`."""
     if isinstance(value, jax.Array | int | float):
         if not jnp.iscomplexobj(value):
             return value
@@ -119,8 +133,17 @@ def as_numbers(name: str, value: Any) -> Any:
     raise ValueError(f"{name} must be a real number or an array of them, but is {value!r:.80}")
 
 
-def checked(name: str, value: Any, allowed: Range) -> Any:
-    """`value` as numbers. Concrete ones must be in range; traced ones are the kernel's to mask."""
+@overload
+def checked(name: str, value: np.ndarray, allowed: Range) -> np.ndarray: ...
+@overload
+def checked(name: str, value: float, allowed: Range) -> float: ...
+@overload
+def checked(name: str, value: object, allowed: Range) -> Real: ...
+def checked(name: str, value: object, allowed: Range) -> Real:
+    """Convert `value` to numbers, and raise a `ValueError` if a concrete one is out of range.
+
+    Traced values cannot be checked here, so the kernels give NaN for those that are invalid.
+    """
     value = as_numbers(name, value)
     if can_refuse(value):
         array = np.asarray(value)
@@ -130,16 +153,22 @@ def checked(name: str, value: Any, allowed: Range) -> Any:
     return value
 
 
-def owned(value: Any) -> Any:
-    """A value to keep. A NumPy array is copied, since its owner may fill it again."""
+def owned(value: Real) -> Real:
+    """Make a value safe to store: a NumPy array is copied, since the caller may overwrite it."""
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def valid_choice(choice: Any) -> Any:
+@overload
+def valid_choice(choice: Array) -> Array: ...
+@overload
+def valid_choice(choice: np.ndarray) -> np.ndarray: ...
+@overload
+def valid_choice(choice: Real) -> Mask: ...
+def valid_choice(choice: Real) -> Mask:
     return (choice == 1) | (choice == 0) | (choice == -1)
 
 
-def checked_choice(choice: Any, name: str = "choice") -> Any:
+def checked_choice(choice: object, name: str = "choice") -> Real:
     choice = as_numbers(name, choice)
     if can_refuse(choice):
         array = np.asarray(choice)
@@ -156,7 +185,7 @@ def checked_choice(choice: Any, name: str = "choice") -> Any:
 
 
 def common_shape(**arrays: Any) -> tuple[int, ...]:
-    """The shape of the lanes. Private attributes of a process are not among them."""
+    """The shape that these broadcast to. Names that begin with an underscore are ignored."""
     shapes = {
         name: np.shape(x)
         for name, x in arrays.items()
@@ -169,51 +198,52 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
         raise ValueError(f"these shapes do not broadcast: {listed}") from None
 
 
-def arguments(process: Any, time: Any = ABSENT, p: Any = ABSENT, choice: Any = ABSENT) -> Any:
+def arguments(
+    process: object, time: object = ABSENT, p: object = ABSENT, choice: object = ABSENT
+) -> tuple[Real | None, Real | None]:
     """The checked `time` or `p` and `choice` of a method; None for those that it does not take."""
-    time = None if time is ABSENT else checked("time", time, ANY)
-    p = None if p is ABSENT else checked("p", p, PROBABILITY)
-    choice = None if choice is ABSENT else checked_choice(choice)
-    common_shape(**vars(process), time=time, p=p, choice=choice)
-    return p if time is None else time, choice
+    times = None if time is ABSENT else checked("time", time, ANY)
+    levels = None if p is ABSENT else checked("p", p, PROBABILITY)
+    choices = None if choice is ABSENT else checked_choice(choice)
+    common_shape(**vars(process), time=times, p=levels, choice=choices)
+    return levels if times is None else times, choices
 
 
-def one_of(name: str, value: Any, known: tuple[str, ...]) -> str:
+def one_of(name: str, value: object, known: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, but is {value!r}")
     return value
 
 
-def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def count(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
     if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         limit = "" if high == math.inf else f" to {high}"
         raise ValueError(f"{name} must be a whole number from {low}{limit}, but is {value!r:.80}")
     return int(value)
 
 
-def plain_number(name: str, value: Any, allowed: Range) -> float:
+def plain_number(name: str, value: object, allowed: Range) -> float:
     if not isinstance(value, numbers.Real):
         raise ValueError(f"{name} must be a plain number, but is {value!r:.80}")
     return checked(name, float(value), allowed)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but is {value!r:.80}")
     return bool(value)
 
 
-def checked_key(key: Any) -> Array:
+def checked_key(key: object) -> Array:
     if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.signedinteger):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r:.80}")
-    if not is_key(key):
-        key = jax.random.wrap_key_data(jnp.asarray(key))
-    if key.shape:
-        raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
-    return key
+    typed = key if is_key(key) else jax.random.wrap_key_data(jnp.asarray(key))
+    if typed.shape:
+        raise ValueError(f"key must be one key, but has shape {typed.shape}: use jax.vmap for many")
+    return typed
 
 
-def sample_shape(shape: Any, parameters: tuple[int, ...]) -> tuple[int, ...]:
+def sample_shape(shape: Shape, parameters: tuple[int, ...]) -> tuple[int, ...]:
     """The whole shape of a sample, which the parameters' shape must broadcast to."""
     if shape is None:
         return parameters
@@ -232,7 +262,7 @@ def sample_shape(shape: Any, parameters: tuple[int, ...]) -> tuple[int, ...]:
     return whole
 
 
-def float_type(*trees: Any) -> np.dtype:
+def float_type(*trees: object) -> np.dtype:
     """The precision to compute in: that of the floats given, and at least float32."""
     # Promotion is slow in Python, and one leaf of each kind settles it.
     kinds = {

@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 
 STEPPING = ("random_walk", "euler")
 
-# Censoring this many takes about 6 GB in float64.
+# Recording this many positions takes about 6 GB in float64.
 _MAX_POSITIONS = 200_000_000
 
 
@@ -25,7 +26,7 @@ class Method(NamedTuple):
 class Option(NamedTuple):
     """How to check an option, and whether it broadcasts like a parameter or is compiled in."""
 
-    check: Callable[[str, Any], Any]
+    check: Callable[[str, object], object]
     broadcasts: bool = False
 
 
@@ -68,7 +69,9 @@ def parse(
     return Method(name, tuple(item for item in options.items() if item[0] not in arrays)), arrays
 
 
-def recorded_steps(method: Method, horizon: Any, dt: Any, shape: tuple[int, ...]) -> int:
+def recorded_steps(
+    method: Method, horizon: ArrayLike, dt: _checks.Real, shape: tuple[int, ...]
+) -> int:
     """How many steps `paths` records."""
     if "max_steps" in dict(method.options):
         raise ValueError("paths has no option 'max_steps': horizon says how far to go")

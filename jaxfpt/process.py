@@ -1,7 +1,7 @@
 """What all processes share: their results and their protocol."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 Shape = int | Sequence[int] | None
-# A parameter: a number, a list or an array of them, or a traced value. The kernels see arrays.
-Numbers = Any
+T = TypeVar("T")
+# A boundary is a height, or a function that gives its height at each time.
+_Boundary = ArrayLike | Callable[..., ArrayLike]
 
 # A path in a picture has this many steps.
 DRAWN_STEPS = 1024
@@ -90,7 +91,7 @@ class Drawing(NamedTuple):
 
 
 def drawing_between(
-    paths: Paths, onset: ArrayLike, lower: Any, upper: Any, horizon: float
+    paths: Paths, onset: ArrayLike, lower: _Boundary, upper: _Boundary, horizon: float
 ) -> Drawing:
     """The drawing of paths between two boundaries, each a number or a function of the time."""
     (time, position, (ends, choices)), onset = jax.device_get(paths), np.asarray(onset)
@@ -127,10 +128,10 @@ def direct_cost(shape: tuple[int, ...]) -> Cost:
     return Cost(none + 1, none, none, none)
 
 
-def weighted_mean(fn: Callable[[Array, Array], Any], passage: Passage, chance: Array) -> Any:
+def weighted_mean(fn: Callable[[Array, Array], T], passage: Passage, chance: Array) -> T:
     """The mean over trials of `fn`, from passages `[outcome, trial, ...]` and their chances."""
 
-    def weighted(time: Array, choice: Array, chance: Array) -> Any:
+    def weighted(time: Array, choice: Array, chance: Array) -> T:
         return jax.tree.map(lambda value: chance * value, fn(time, choice))
 
     values = jax.vmap(jax.vmap(weighted))(passage.time, passage.choice, chance)

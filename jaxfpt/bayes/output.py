@@ -1,6 +1,7 @@
 """Draws as ArviZ data."""
 
 import json
+from collections.abc import Sequence
 from functools import partial
 
 import arviz
@@ -54,10 +55,10 @@ def replicated(
 
 def _variables(
     model: Hierarchy, draws: dict[str, np.ndarray]
-) -> tuple[dict[str, np.ndarray], dict[str, list[str]], dict[str, list[str]]]:
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]], dict[str, Sequence[object]]]:
     """The posterior's variables, their dimensions, and the terms along those."""
     values, dims = {}, {}
-    coords: dict[str, list[str]] = {}
+    coords: dict[str, Sequence[object]] = {}
     for pooled, tau in zip(model.population, model.spreads(draws["tau"]), strict=True):
         mu, name, varies = draws["mu"][..., pooled.place], pooled.name, pooled.varies
         every, own = f"{name}_term", f"{name}_term" if varies.all() else f"{name}_own_term"

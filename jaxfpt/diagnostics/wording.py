@@ -36,7 +36,8 @@ def in_groups(study: Study, which: np.ndarray) -> str:
 def row(study: Study, position: int, detail: str = "") -> str:
     """Name a row of the study's table by its place in the file or DataFrame that the user gave."""
     place, label = study.origin.of(position)
-    if study.origin.index.names[-1] == columns.SOURCE_ROW:
+    is_from_file = study.origin.index.names[-1] == columns.SOURCE_ROW
+    if is_from_file and isinstance(label, int | np.integer | tuple):
         name, details = columns.row_number(label), [detail]
     else:
         parts = label if isinstance(label, tuple) else [label]

@@ -7,7 +7,7 @@ in closed form. It is drawn by rejection, and the path goes on from there.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,16 +67,24 @@ class _Path(NamedTuple):
     fault: Array
 
 
+# What each lane is given: its random streams, its model, and the number and scalars of its set.
+_Inputs = tuple[Streams, Model, Array, _Set]
+# For each cell: its window, and the polynomials of beta and of the position.
+_Tables = tuple[Array, Array, Array | None]
+# The limits within the present radius; and each cell's widest radius that fits, with its limits.
+_Widening = tuple[Array, tuple[Array, Array]]
+
+
 def _ranges(limits: Array, width: Array) -> tuple[Array, Array]:
     """Each cell's radius in cells, and the largest of `limits[cell, :]` within it."""
     cells = len(limits)
     index = np.arange(cells, dtype=np.int32)
 
-    def spread(limits: Array, by: Any) -> Array:
+    def spread(limits: Array, by: Array | np.ndarray | int) -> Array:
         others = [limits[jnp.clip(index + x, 0, cells - 1)] for x in (-by, by)]
         return jnp.maximum(limits, jnp.maximum(*others))
 
-    def widen(state: Any, radius: Any) -> tuple[Any, None]:
+    def widen(state: _Widening, radius: Array | np.ndarray) -> tuple[_Widening, None]:
         current, chosen = state
         wider = spread(current, radius)
         size = jnp.minimum(index + 2 * radius + 1, cells) - jnp.maximum(index - 2 * radius, 0)
@@ -91,7 +99,7 @@ def _ranges(limits: Array, width: Array) -> tuple[Array, Array]:
     return lax.scan(widen, (first, (jnp.ones_like(index), first)), radii)[0][1]
 
 
-def _prepare(tolerance: float, cells: int, model: Model, _: None) -> tuple[_Set, Any]:
+def _prepare(tolerance: float, cells: int, model: Model, _: None) -> tuple[_Set, _Tables]:
     found = survey(model, model.horizon, tolerance, cells)
     (slowest, fastest), (least, most) = bounds(found.drift), bounds(found.gamma)
     width, index = found.length / cells, np.arange(cells, dtype=np.int32)
@@ -118,14 +126,14 @@ def _prepare(tolerance: float, cells: int, model: Model, _: None) -> tuple[_Set,
     return _Set(found.length, found.start, beta, fault), tables
 
 
-def _begin(inputs: Any) -> _Path:
+def _begin(inputs: _Inputs) -> _Path:
     own = inputs[-1]
     none = jnp.zeros_like(own.fault)
     return _Path(own.start, own.beta, jnp.zeros_like(own.start), none, none, own.fault)
 
 
 def _advance(
-    shared: Any, tables: Any, inputs: Any, path: _Path, round_: Array
+    shared: object, tables: _Tables, inputs: _Inputs, path: _Path, round_: Array
 ) -> tuple[_Path, Array]:
     streams, model, which, own = inputs
     model, (windows, betas, positions) = attach(shared, model), tables

@@ -16,6 +16,7 @@ from jaxfpt.numerics.streams import Streams
 from jaxfpt.process import Cost
 
 T = TypeVar("T")
+Tables = TypeVar("Tables")
 
 # The cap on the rounds of an exact draw. Each uses at most 8 positions of a stream.
 MAX_ROUNDS = 1_000_000
@@ -36,11 +37,11 @@ class Draws(NamedTuple):
 class Sets(NamedTuple):
     """Parameters that broadcast against the lanes. `shared` is what each reads whole."""
 
-    shared: Any
+    shared: object
     model: Model
     options: Any
 
-    def each(self, prepare: Callable[[Model, Any], tuple[T, Any]]) -> tuple[Array, T, Any]:
+    def each(self, prepare: Callable[[Model, Any], tuple[T, Tables]]) -> tuple[Array, T, Tables]:
         """Each set's number, the scalars that `prepare` gives for it, and the stacked tables."""
         shape = lane_shape(self.model, self.options)
         flat = jax.tree.map(
@@ -48,15 +49,16 @@ class Sets(NamedTuple):
         )
         scalars, tables = jax.vmap(lambda x, y: prepare(attach(self.shared, x), y))(*flat)
         which = jnp.arange(flat[0].horizon.size, dtype=jnp.int32)
-        return *jax.tree.map(lambda x: x.reshape(shape), (which, scalars)), tables
+        which, scalars = jax.tree.map(lambda x: x.reshape(shape), (which, scalars))
+        return which, scalars, tables
 
 
 def draw(
-    sampler: Callable[[Sets, Streams], Draws], model: Model, options: Any, streams: Streams
+    sampler: Callable[[Sets, Streams], Draws], model: Model, options: object, streams: Streams
 ) -> Draws:
     """Run a sampler in blocks that reach across `vmap`."""
 
-    def run(shared: Any, parameters: Any, streams: Streams) -> Draws:
+    def run(shared: object, parameters: tuple[Model, object], streams: Streams) -> Draws:
         layout = Layout.of(parameters, streams)
         lanes = layout.by_lane(streams)
         draws = in_blocks(

@@ -4,12 +4,13 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt._checks import NOT_NEGATIVE, PROBABILITY, valid_choice
 from jaxfpt.diffusion import law
@@ -24,6 +25,10 @@ from jaxfpt.numerics.lanes import in_blocks, lane_shape
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log, log1p
 
+T = TypeVar("T")
+# The first arguments of a function that reads a solution, and the solver's fault.
+_Prepared = tuple[tuple[Law] | tuple[Model, Solution], Array]
+
 
 @partial(
     jax.tree_util.register_dataclass,
@@ -36,13 +41,14 @@ class Task:
 
     model: Model
     t0: Array
-    slack: Any
+    slack: ArrayLike
     settings: Resolution
     solution: Solution | None = None
 
-    def solved(self, time: Any, whole: bool) -> "Task":
-        """With its solution, for one set of concrete parameters. Every method and shape of argument
-        then shares one compilation of the solver.
+    def solved(self, time: ArrayLike, whole: bool) -> "Task":
+        """Solve for one set of concrete parameters, and return the task with its solution.
+
+        Every method and shape of argument then shares one compilation of the solver.
         """
         t = np.minimum(np.asarray(time) - np.asarray(self.t0), self.model.horizon)
         until = np.asarray(np.max(t, initial=0, where=t < np.inf), self.model.dtype)
@@ -54,22 +60,29 @@ class Task:
 
 
 def _ask(
-    task: Task, answer: Callable[..., Any], until: Any, *queries: Any, whole: bool = True
-) -> tuple[Any, Array]:
-    """`answer(law, *queries)` in each lane; if not `whole`, of the model and solution alone."""
+    task: Task,
+    answer: Callable[..., T],
+    until: ArrayLike,
+    *queries: ArrayLike | None,
+    whole: bool = True,
+) -> tuple[T, Array]:
+    """Evaluate `answer(law, *queries)` in each lane, and return it with the worst fault.
+
+    If not `whole`, the solver stops at `until` and this is `answer(model, solution, *queries)`.
+    """
     shared, model = detach(task.model)
     settings = task.settings
 
-    def read(model: Model, found: Solution) -> tuple[Any, Array]:
+    def read(model: Model, found: Solution) -> _Prepared:
         if whole:
             return (law.totals(model, found, negligible(settings.accuracy)),), found.fault
         return (model, found), found.fault
 
-    def prepare(shared: Any, condition: tuple[Model, Array], until: Array) -> tuple[Any, Array]:
+    def prepare(shared: object, condition: tuple[Model, Array], until: Array) -> _Prepared:
         model, slack = attach(shared, condition[0]), condition[1]
         return read(model, solve(model, settings, slack, until, whole, not whole))
 
-    def masked(prepared: tuple[Any, Array], queries: Any) -> tuple[Any, Array]:
+    def masked(prepared: _Prepared, queries: tuple[Array, ...]) -> tuple[T, Array]:
         known, fault = prepared
         blot = jnp.where(fault > 0, jnp.nan, 1)
         values = jax.tree.map(lambda x: x * blot, answer(*known, *queries))
@@ -86,11 +99,11 @@ def _ask(
     return values, faults.max(initial=0)
 
 
-def _valid(task: Task, value: Array, choice: Any = 1, other: Any = True) -> Array:
+def _valid(task: Task, value: Array, choice: Array | int = 1, other: Array | bool = True) -> Array:
     return jnp.where(NOT_NEGATIVE.holds(task.t0) & valid_choice(choice) & other, value, jnp.nan)
 
 
-def _exists(model: Model, choice: Any) -> Array:
+def _exists(model: Model, choice: Array) -> Array:
     return model.two_ends | ~model.at_far(choice)
 
 
@@ -152,7 +165,7 @@ def _values(kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Ar
 
 
 def run(
-    kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: Any
+    kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: object
 ) -> tuple[Any, Array]:
     """Call a kernel. One that reads a solution lane by lane gets a program for every shape."""
     is_by_lane = kernel in (logpdf, cdf, logsf, quantile)

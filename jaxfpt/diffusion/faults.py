@@ -1,7 +1,6 @@
 """What can go wrong inside a kernel. It comes out as a code, and as NaN in its lanes."""
 
 import enum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +86,7 @@ _MESSAGES = {
 }
 
 
-def first_of(*candidates: Any) -> Array:
+def first_of(*candidates: Array | tuple[Array | bool, Array | int]) -> Array:
     """The first fault among codes and pairs `(condition, code)`."""
     found = jnp.zeros((), jnp.int32)
     for candidate in reversed(candidates):

@@ -21,7 +21,7 @@ _ACCURACIES = _checks.Range(1e-10, 0.01, includes_low=True, includes_high=True)
 _FLOAT32_ACCURACY = 1e-5
 
 
-def _field(name: str, value: Any, allowed: _checks.Range) -> Any:
+def _field(name: str, value: object, allowed: _checks.Range) -> Function | _checks.Real:
     if name in _ARGUMENTS and callable(value):
         return capture(name, value, _ARGUMENTS[name])
     value = _checks.as_numbers(name, value)
@@ -37,9 +37,9 @@ def choices(fields: dict[str, Any]) -> tuple[int, ...]:
 
 
 def _check_outset(fields: dict[str, Any]) -> None:
-    """What can be seen at the start, of the fields that are concrete."""
+    """Check the start, the boundaries, the drift and the noise at time zero, unless traced."""
 
-    def at_outset(name: str) -> Any:
+    def at_outset(name: str) -> np.ndarray | None:
         value, x0 = fields[name], fields["x0"]
         if isinstance(value, Function):
             return (
@@ -65,7 +65,9 @@ def _check_outset(fields: dict[str, Any]) -> None:
 
 def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, Any]:
     """The fields, with each function captured."""
-    fields = {name: _field(name, given[name], own.allowed) for name, own in declared.items()}
+    fields: dict[str, Any] = {
+        name: _field(name, given[name], own.allowed) for name, own in declared.items()
+    }
     fields["jumps"] = Jumps.checked(given["jumps"])
     _checks.common_shape(**fields)
     reflect, nodes = given["reflect"], given["nodes"]
@@ -83,7 +85,7 @@ def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, 
     return fields
 
 
-def model(fields: dict[str, Any], dtype: np.dtype) -> tuple[Model, Any]:
+def model(fields: dict[str, Any], dtype: np.dtype) -> tuple[Model, jax.Array]:
     """The model in this precision, and `t0`."""
     if dtype == np.float32 and fields["accuracy"] < _FLOAT32_ACCURACY:
         raise ValueError(
@@ -91,19 +93,19 @@ def model(fields: dict[str, Any], dtype: np.dtype) -> tuple[Model, Any]:
             f"{fields['accuracy']:g}. Call jax.config.update('jax_enable_x64', True)"
         )
 
-    def function(name: str) -> Any:
+    def function(name: str) -> Function:
         value = fields[name]
-        if name in _NONE and value is _NONE[name]:
-            return None
         return value if isinstance(value, Function) else constant(value, len(_ARGUMENTS[name]))
 
-    def real(value: Any) -> Any:
+    def real(value: _checks.Real) -> Any:
+        # A concrete value stays in NumPy, and becomes a JAX array on entering a kernel.
         return (jnp if isinstance(value, jax.Array) else np).asarray(value, dtype)
 
     mirrored = choices(fields) == (1,)
     near, far = ("upper", "lower") if mirrored else ("lower", "upper")
-    drift, noise, near, far = map(function, ("drift", "noise", near, far))
+    drift, noise, near_bound = map(function, ("drift", "noise", near))
+    far_bound = None if fields[far] is _NONE[far] else function(far)
     reflects = fields["reflect"] is not None
     x0, horizon, t0 = (real(fields[name]) for name in ("x0", "horizon", "t0"))
     jumps = tuple(map(real, fields["jumps"]))
-    return Model(drift, noise, near, far, x0, horizon, jumps, mirrored, reflects), t0
+    return Model(drift, noise, near_bound, far_bound, x0, horizon, jumps, mirrored, reflects), t0

@@ -9,7 +9,7 @@ process's own only if its path reaches that cut.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,6 +63,10 @@ class _Path(NamedTuple):
     fault: Array
 
 
+# What each lane is given: its random streams, model and `before`, and its set's number and scalars.
+_Inputs = tuple[Streams, Model, Array | None, Array, _Set]
+
+
 def _prepare(
     tolerance: float, cells: int, shift: bool, slices: int | None, model: Model, options: Options
 ) -> tuple[_Set, Array | None]:
@@ -107,14 +111,14 @@ def _prepare(
     return own, found.positions
 
 
-def _begin(inputs: Any) -> _Path:
+def _begin(inputs: _Inputs) -> _Path:
     own = inputs[-1]
     zero, none = jnp.zeros_like(own.width), jnp.zeros_like(own.fault)
     return _Path(zero, zero, zero, zero, zero, none, none, own.fault)
 
 
 def _advance(
-    order: str, shared: Any, positions: Array | None, inputs: Any, path: _Path, round_: Array
+    order: str, shared: object, positions: Array | None, inputs: _Inputs, path: _Path, round_: Array
 ) -> tuple[_Path, Array]:
     streams, model, before, which, own = inputs
     radius, angle, root, gap, across, other = uniforms(streams, 6 * round_, 6, own.width.dtype)

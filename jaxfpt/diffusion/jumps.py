@@ -1,6 +1,6 @@
 """The declared times at which the drift or the noise jumps. Steps of the solver end there."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt import _checks
+from jaxfpt._checks import Real
 from jaxfpt.numerics.special import epsilon
 
 # Functions are evaluated this many roundings clear of a jump, so that `<` and `<=` give the same.
@@ -19,15 +20,17 @@ _TIMES = _checks.Range(includes_high=True)
 
 
 @jax.tree_util.register_pytree_node_class
-class Jumps(tuple[Any, ...]):
+class Jumps(tuple[Real, ...]):
     """Times, each a number or an array that broadcasts like any other parameter."""
 
     @classmethod
-    def checked(cls, given: Any) -> "Jumps":
+    def checked(cls, given: object) -> "Jumps":
         """From a sequence of times, or a single one."""
         if not isinstance(given, list | tuple):
-            given = _checks.as_numbers("jumps", given)
-            given = list(given) if np.ndim(given) else [given]
+            numbers = _checks.as_numbers("jumps", given)
+            given = (
+                list(numbers) if isinstance(numbers, Iterable) and np.ndim(numbers) else [numbers]
+            )
         times = {f"jumps[{i}]": _checks.checked("jumps", x, _TIMES) for i, x in enumerate(given)}
         _checks.common_shape(**times)
         return cls(map(_checks.owned, times.values()))
@@ -37,11 +40,11 @@ class Jumps(tuple[Any, ...]):
         """The shape that the times broadcast to."""
         return np.broadcast_shapes(*set(map(np.shape, self)))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[Real, ...], None]:
         return tuple(self), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, times: Any) -> "Jumps":
+    def tree_unflatten(cls, _: None, times: Iterable[Real]) -> "Jumps":
         return cls(times)
 
 

@@ -4,6 +4,7 @@ Steps adapt continuously to their error, and carry no derivative themselves. Eac
 time from which the passage densities follow, and the probability that ended in it.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -158,7 +159,12 @@ def _boundary_leaps(model: Model, frame: Frame, until: Array, tolerance: Array) 
 
 
 def _attempt(
-    model: Model, mesh: Grid, frame: Frame, tolerance: Array, weigh: Any, state: _State
+    model: Model,
+    mesh: Grid,
+    frame: Frame,
+    tolerance: Array,
+    weigh: Callable[[Any], Any],
+    state: _State,
 ) -> _State:
     step, is_first = state.step, state.taken == 0
     t = jnp.maximum(state.t + step * _TIMES.astype(step.dtype), OUTSET)

@@ -11,7 +11,7 @@ from jaxfpt.diffusion.model import Model
 from jaxfpt.wiener.euler import OUTWARD
 
 
-def _bounds(name: str, value: Any) -> dict[str, Any]:
+def _bounds(name: str, value: object) -> dict[str, _checks.Real]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"{name} must be a pair (low, high) around gamma, but is {value!r:.80}")
     low, high = (_checks.checked(name, x, _checks.REAL) for x in value)

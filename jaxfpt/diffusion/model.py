@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.numerics.capture import Function
 
-# Time zero, but for powers of the time, whose derivatives are not defined there.
+# This stands in for time zero, where a power of the time may have no derivative.
 OUTSET = 1e-30
 
 
@@ -27,9 +29,9 @@ class Model:
     user_noise: Function
     user_near: Function
     user_far: Function | None
-    user_start: Any
-    horizon: Any
-    jumps: tuple[Any, ...]
+    user_start: Array
+    horizon: Array
+    jumps: tuple[Array, ...]
     mirrored: bool = _static()  # whether the near boundary is the user's upper one
     reflects: bool = _static()
 
@@ -37,16 +39,16 @@ class Model:
         """From the user's positions to ours, or back."""
         return -x if self.mirrored else x
 
-    def drift(self, x: Array, t: Any = OUTSET) -> Array:
+    def drift(self, x: Array, t: ArrayLike = OUTSET) -> Array:
         return self.mirror(self.user_drift(self.mirror(x), t))
 
-    def noise(self, x: Array, t: Any = OUTSET) -> Array:
+    def noise(self, x: Array, t: ArrayLike = OUTSET) -> Array:
         return self.user_noise(self.mirror(x), t)
 
-    def near(self, t: Any = OUTSET) -> Array:
+    def near(self, t: ArrayLike = OUTSET) -> Array:
         return self.mirror(self.user_near(jnp.asarray(t, self.dtype)))
 
-    def far(self, t: Any = OUTSET) -> Array:
+    def far(self, t: ArrayLike = OUTSET) -> Array:
         """Infinite if there is no far boundary."""
         t = jnp.asarray(t, self.dtype)
         return jnp.full_like(t, jnp.inf) if self.user_far is None else self.mirror(self.user_far(t))
@@ -56,7 +58,7 @@ class Model:
         return self.mirror(self.user_start)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.user_start.dtype
 
     @property
@@ -91,7 +93,7 @@ class Model:
         return (at_far != self.mirrored).astype(jnp.int32)
 
     def fault(self) -> Array:
-        """What is wrong at the outset."""
+        """The fault code of the start, the boundaries, the drift and the noise at time zero."""
         x, near, far = self.start, self.near(), self.far()
         inside = (near < x) & ((x <= far) if self.reflects else (x < far))
         finite = jnp.isfinite(near + x) & (self.is_open | jnp.isfinite(far))

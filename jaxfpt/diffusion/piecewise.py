@@ -5,7 +5,7 @@ that site's drift. The error is of the order of the square of the spacing.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,6 +34,10 @@ class _Path(NamedTuple):
     steps: Array
 
 
+# What each lane is given: its random streams, its horizon, and the number and scalars of its set.
+_Inputs = tuple[Streams, Array, Array, _Set]
+
+
 def _prepare(regions: int, model: Model, _: None) -> tuple[_Set, Array]:
     length = lamperti.distance(model, model.far())
     sites = lamperti.positions(model, length, regions).sum(-1)[:-1]
@@ -50,11 +54,11 @@ def sample(sets: Sets, streams: Streams, *, regions: int = 16) -> Draws:
     """Approximate draws between two boundaries."""
     which, own, drifts = sets.each(partial(_prepare, regions))
 
-    def begin(inputs: Any) -> _Path:
+    def begin(inputs: _Inputs) -> _Path:
         own = inputs[-1]
         return _Path(own.start, jnp.zeros_like(own.start), jnp.zeros_like(own.fault))
 
-    def advance(inputs: Any, path: _Path, round_: Array) -> tuple[_Path, Array]:
+    def advance(inputs: _Inputs, path: _Path, round_: Array) -> tuple[_Path, Array]:
         streams, horizon, which, own = inputs
         site = jnp.clip(jnp.round(path.place), 1, regions - 1)
         (drift,) = pieces.row(drifts, which, site.astype(jnp.int32) - 1)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, _methods, extend
-from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER
+from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
 from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
 from jaxfpt.diffusion.evaluation import Task
 from jaxfpt.extend import parameter, setting
@@ -20,7 +20,6 @@ from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
     Drawing,
-    Numbers,
     Passage,
     Paths,
     Shape,
@@ -106,7 +105,7 @@ class Diffusion(extend.BaseProcess):
         vars(other)["_effort"] = level, slack
         return other
 
-    def _task(self, level: int, *arguments: Numbers) -> Task:
+    def _task(self, level: int, *arguments: ArrayLike) -> Task:
         """Gather what a kernel needs at this level of refinement, unless a fit has set another."""
         model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
         level, slack = self._effort or (level, 1.0)
@@ -115,9 +114,9 @@ class Diffusion(extend.BaseProcess):
     def _run(
         self,
         kernel: Callable[..., tuple[Any, Array]],
-        *arguments: Any,
-        solve: tuple[Numbers, bool] | None = (0.0, True),
-        **static: Any,
+        *arguments: object,
+        solve: tuple[ArrayLike, bool] | None = (0.0, True),
+        **static: object,
     ) -> Any:
         """Run a kernel at ever finer resolutions, and return the first result that is accurate.
 
@@ -132,6 +131,7 @@ class Diffusion(extend.BaseProcess):
             task = self._task(level, *floats)
             if solve and alone:
                 task = task.solved(*solve)
+                assert task.solution is not None
                 is_coarse = faults.known(task.solution.fault) in faults.CURED_BY_REFINING
                 if is_coarse and level + 1 < solver.LEVELS:
                     continue
@@ -143,7 +143,7 @@ class Diffusion(extend.BaseProcess):
             faults.report(fault)
         return result
 
-    def _arguments(self, **arguments: Numbers) -> tuple[Numbers, Numbers]:
+    def _arguments(self, **arguments: ArrayLike | None) -> tuple[Real | None, Real | None]:
         if arguments.get("choice", ABSENT) is None:
             if len(self.choices) > 1:
                 raise ValueError("this process has two boundaries, so say which: give a choice")
@@ -160,7 +160,7 @@ class Diffusion(extend.BaseProcess):
 
     def _prepare(
         self, shape: Shape, method: str, options: dict[str, Any]
-    ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Numbers]]:
+    ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Real]]:
         """Check the arguments of a draw, and return its shape, method and array-valued options."""
         self._possible(options.get("given"), "given")
         parsed, arrays = methods.parse(self._task(0).model, method, options)
@@ -280,8 +280,8 @@ class Diffusion(extend.BaseProcess):
         Example:
             >>> score = Diffusion(1.0, upper=1.0, lower=-1.0).logpdf(0.6, 1)
         """
-        time, choice = self._arguments(time=time, choice=choice)
-        return self._run(evaluation.logpdf, time, choice, solve=(time, False))
+        arguments = self._arguments(time=time, choice=choice)
+        return self._run(evaluation.logpdf, *arguments, solve=(time, False))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The probability of making this choice by this time.
@@ -310,8 +310,8 @@ class Diffusion(extend.BaseProcess):
         Example:
             >>> missed = jnp.exp(Diffusion(1.0, upper=1.0, lower=-1.0).logsf(2.0))
         """
-        time, _ = self._arguments(time=time)
-        return self._run(evaluation.logsf, time, solve=(time, True))
+        times, _ = self._arguments(time=time)
+        return self._run(evaluation.logsf, times, solve=(time, True))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The time by which a fraction `p` of the trials with this choice have ended.

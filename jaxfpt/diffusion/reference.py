@@ -5,10 +5,11 @@ out, and here the lanes are few.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfpt.numerics.quadrature import leading
@@ -47,7 +48,7 @@ def _waves(y: Array, w: Array, u: Array) -> Array:
 
 
 @jax.jit
-def _killed(y: Array, w: Array, u: Array) -> Density:
+def _killed(y: Array | np.ndarray, w: Array, u: Array) -> Density:
     flip, short = w > 0.5, u < _SWITCH
     y, w = jnp.where(flip, 1 - y, y), jnp.where(flip, 1 - w, w)
     value, slope, bend = once(
@@ -57,8 +58,11 @@ def _killed(y: Array, w: Array, u: Array) -> Density:
     return Density(value, jnp.where(flip, -slope, slope), bend, exponent)
 
 
-def density(y: Any, w: Array, u: Array, reflects: bool) -> Density:
-    """At `y`, which has the rank of the result. Reflection at 1 folds an interval twice as long."""
+def density(y: Array | np.ndarray, w: Array, u: Array, reflects: bool) -> Density:
+    """The density at the positions `y`, which must have the rank of the result.
+
+    If the boundary at 1 reflects, this folds the density on an interval that is twice as long.
+    """
     if not reflects:
         return _killed(y, w, u)
     both = _killed(jnp.stack([y / 2, 1 - y / 2]), w / 2, u / 4)

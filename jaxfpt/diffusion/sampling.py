@@ -1,7 +1,6 @@
 """Sampling a `Diffusion`: the way to each method, and back to the user's terms."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +31,13 @@ def _correction(method: Method) -> str | None:
     return dict(method.options).get("correction", "bridge") if method.name == "euler" else None
 
 
-def _step(task: Task, dt: Any) -> tuple[Array, Array]:
+def _step(task: Task, dt: Array) -> tuple[Array, Array]:
     valid = POSITIVE.holds(dt)
     # An invalid lane takes one step to the horizon, or soon meets a boundary.
     return jnp.where(valid, dt, 1).astype(task.model.dtype), valid
 
 
-def _passage(task: Task, t: Array, at_far: Array, valid: Any) -> Passage:
+def _passage(task: Task, t: Array, at_far: Array, valid: Array | bool) -> Passage:
     time = jnp.where(valid & NOT_NEGATIVE.holds(task.t0), task.t0 + t, jnp.nan)
     return Passage(time, task.model.choice(at_far))
 
@@ -47,7 +46,7 @@ def _passage(task: Task, t: Array, at_far: Array, valid: Any) -> Passage:
 def sample(
     task: Task,
     key: Array,
-    arrays: dict[str, Any],
+    arrays: dict[str, Array],
     shape: tuple[int, ...],
     method: Method,
     with_cost: bool,
@@ -55,7 +54,7 @@ def sample(
     """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
     model, streams, options = task.model, open_streams(key, shape), dict(method.options)
     exact = {"tolerance": DEFAULT_TOLERANCE, "cells": task.settings.cells, **options}
-    valid: Any = True
+    valid: Array | bool = True
     at_far = None
     if method.name == "inversion":
         if "given" in arrays:
@@ -93,7 +92,7 @@ def sample(
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))
 def paths(
-    task: Task, key: Array, dt: Any, shape: tuple[int, ...], method: Method, count: int
+    task: Task, key: Array, dt: Array, shape: tuple[int, ...], method: Method, count: int
 ) -> tuple[Paths, Array]:
     """Record `count` steps of the draws that `sample` makes."""
     dt, _ = _step(task, dt)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt.diffusion import lamperti
 from jaxfpt.diffusion.faults import Fault, first_of
@@ -65,7 +66,12 @@ def negligible(accuracy: float) -> float:
 
 @partial(jax.jit, static_argnames=("settings", "density_only"))
 def solve(
-    model: Model, settings: Resolution, slack: Array, until: Any, whole: Any, density_only: bool
+    model: Model,
+    settings: Resolution,
+    slack: Array,
+    until: ArrayLike,
+    whole: Array | bool,
+    density_only: bool,
 ) -> Solution:
     """The solution up to the time `until`, and if `whole`, until nothing is left as well.
 

@@ -5,7 +5,7 @@ correction the error is of order dt. A reflecting boundary folds the step back.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,13 +48,13 @@ def _fault(max_steps: int, model: Model, dt: Array) -> tuple[Array, None]:
     return first_of(model.fault(), (endless, Fault.ENDLESS)), None
 
 
-def _scheme(shared: Any, correction: str | None) -> Scheme:
+def _scheme(shared: object, correction: str | None) -> Scheme[_Inputs, _State, tuple[Array, ...]]:
     """Euler's scheme with this correction, or with none given, the random walk."""
 
     def start(inputs: _Inputs) -> _State:
         return _State(inputs.model.start, inputs.fault)
 
-    def noise(inputs: _Inputs, pair: Array) -> tuple[Any, Any]:
+    def noise(inputs: _Inputs, pair: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         count = 4 if correction == "bridge" else 2
         numbers = uniforms(inputs.streams, 4 * pair, count, inputs.dt.dtype)
         if correction is not None:

@@ -1,6 +1,6 @@
 """The base class of a process with one boundary, which can also run in a race."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +39,9 @@ def _sample(accumulator: "Accumulator", key: Array, shape: tuple[int, ...], ends
     return Passage(jnp.where(valid, time, jnp.nan), jnp.ones(shape, jnp.int32))
 
 
-def _outcomes(accumulator: "Accumulator", key: Array, shape: tuple[int, ...]) -> Any:
+def _outcomes(
+    accumulator: "Accumulator", key: Array, shape: tuple[int, ...]
+) -> tuple[Passage, Array]:
     time, choice = _sample(accumulator, key, shape, ends=True)
     never = jnp.exp(derived.prepared(accumulator)[0].log_never())
     return derived.with_no_response(Passage(time[None], choice[None]), 1 - never, never)

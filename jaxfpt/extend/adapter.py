@@ -1,7 +1,7 @@
 """A `BaseProcess` around any object that has the three methods of `jaxfpt.Process`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxfpt.extend.processes import is_declared
 from jaxfpt.numerics.special import log_of_positive
 from jaxfpt.process import Passage, Process, Shape
 
+T = TypeVar("T")
+
 # A distribution function that is written for finite times is taken to have levelled off by this.
 _FOREVER = 1e12
 # A total probability this near to 1 differs from it only by rounding.
@@ -24,7 +26,7 @@ _OPTIONAL = ("logsf", "quantile", "probability", "mean", "variance", "expect", "
 
 @jax.tree_util.register_static
 class Adapted(BaseProcess):
-    """It calls whichever methods the object has, and derives the others from its `cdf`."""
+    """A wrapper that calls whichever methods an object has, and derives the rest from `cdf`."""
 
     def __init__(self, inner: Process) -> None:
         self.inner = inner
@@ -49,8 +51,8 @@ class Adapted(BaseProcess):
         return log_of_positive(jnp.where(left > _ROUNDING, left, 0))
 
     def _evaluate(
-        self, function: Callable[..., Any], *arrays: Any, static: tuple[Any, ...] = ()
-    ) -> Any:
+        self, function: Callable[..., T], *arrays: ArrayLike | None, static: tuple[object, ...] = ()
+    ) -> T:
         return function(self, *arrays, *static)
 
     def sample(self, key: Array, shape: Shape = None) -> Passage:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt._checks import ABSENT
+from jaxfpt._checks import ABSENT, Real
 from jaxfpt.extend import derived
 from jaxfpt.extend.behaviour import behaviour, is_users
 from jaxfpt.extend.processes import check_fields, is_declared, parameters_of
@@ -20,9 +20,13 @@ from jaxfpt.numerics import plain
 from jaxfpt.numerics.programs import Kind
 from jaxfpt.process import Passage, Shape, weighted_mean
 
+T = TypeVar("T")
+
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(function: Callable[..., Any], _: object, static: tuple[Any, ...], *args: Any) -> Any:
+def _compiled(
+    function: Callable[..., T], _: object, static: tuple[object, ...], *args: object
+) -> T:
     return function(*args, *static)
 
 
@@ -126,8 +130,8 @@ class BaseProcess:
         return other, valid & other.is_valid()
 
     def _evaluate(
-        self, function: Callable[..., Any], *arrays: Any, static: tuple[Any, ...] = ()
-    ) -> Any:
+        self, function: Callable[..., T], *arrays: ArrayLike | None, static: tuple[object, ...] = ()
+    ) -> T:
         """`function(self, *arrays, *static)`, compiled where that is sure to be right."""
         if not (is_users(self) or self.is_solved):
             return _compiled(function, None, static, self, *arrays)
@@ -155,7 +159,7 @@ class BaseProcess:
         """The blocks that suit `log_tail`, which by default is an adaptive quadrature."""
         return plain.HEAVIEST if type(self).log_tail is BaseProcess.log_tail else plain.HEAVY
 
-    def _checked_choice(self, choice: ArrayLike | None) -> Any:
+    def _checked_choice(self, choice: object) -> Real:
         if choice is None:
             if len(self.choices) > 1:
                 raise ValueError("this process has several responses, so say which: give a choice")
@@ -175,8 +179,10 @@ class BaseProcess:
                 )
         return choice
 
-    def _checked(self, time: Any = ABSENT, p: Any = ABSENT, choice: Any = ABSENT) -> list[Any]:
-        """Those arguments of a method that were given."""
+    def _checked(
+        self, time: object = ABSENT, p: object = ABSENT, choice: object = ABSENT
+    ) -> list[Real]:
+        """Check the arguments of a method, and return those that were given, in this order."""
         given = {}
         if time is not ABSENT:
             given["time"] = _checks.checked("time", time, _checks.ANY)
@@ -187,7 +193,7 @@ class BaseProcess:
         _checks.common_shape(parameters=np.broadcast_to(0, self.batch_shape), **given)
         return list(given.values())
 
-    def _conditioned_on(self, choice: ArrayLike | None, name: str = "choice") -> Any:
+    def _conditioned_on(self, choice: ArrayLike | None, name: str = "choice") -> ArrayLike | None:
         if len(self.choices) == 1 and choice is not None and _checks.can_refuse(choice):
             only = _checks.Range(self.choices[0], self.choices[0], True, True)
             _checks.checked(f"{name}, with one boundary,", choice, only)
@@ -212,7 +218,7 @@ class BaseProcess:
         whole = _checks.sample_shape(shape, self.batch_shape)
         return self._evaluate(derived.sample, _checks.checked_key(key), static=(whole,))
 
-    def expect(self, fn: Callable[[Array, Array], Any], key: Array, n: int) -> Any:
+    def expect(self, fn: Callable[[Array, Array], T], key: Array, n: int) -> T:
         """Estimate the mean of a function of the time and the choice, with an unbiased gradient.
 
         Each trial ends in every possible way, weighted by its chance, so the gradient includes

@@ -6,7 +6,6 @@ will not do as a key. jaxfpt's own methods read none, and are never traced for t
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,9 @@ from jaxfpt.numerics.programs import Kind, Program
 from jaxfpt.process import Process
 
 
-def _calls(x: Array, choice: Array, key: Array, shape: tuple[int, ...]) -> dict[str, Sequence[Any]]:
+def _calls(
+    x: Array, choice: Array, key: Array, shape: tuple[int, ...]
+) -> dict[str, Sequence[object]]:
     """Arguments for each method that anything in jaxfpt may call."""
     return {
         **dict.fromkeys(("logpdf", "pdf", "cdf", "quantile", "log_density"), (x, choice)),
@@ -49,7 +50,7 @@ def is_users(process: object) -> bool:
 def behaviour(build: Callable[..., object], kinds: Sequence[Kind]) -> Program:
     """Every method that a user wrote, of the process that `build` makes from such arrays."""
 
-    def every_method(x: Array, choice: Array, seed: Array, *arrays: Array) -> list[Any]:
+    def every_method(x: Array, choice: Array, seed: Array, *arrays: Array) -> list[Array | float]:
         found = []
         for part, names in _users_methods(build(*arrays)):
             shape = getattr(part, "batch_shape", None) or (1,)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.extend.adapter import adapted
@@ -23,7 +24,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STEP = 1e-5
 
 
-def _differing(what: str, found: Any, expected: Any, tolerance: float) -> Iterator[str]:
+def _differing(what: str, found: ArrayLike, expected: ArrayLike, tolerance: float) -> Iterator[str]:
     found, expected = np.broadcast_arrays(found, expected)
     if (wrong := ~np.isclose(found, expected, tolerance, tolerance)).any():
         yield f"{what}: {found[wrong][0]:.8g} where {expected[wrong][0]:.8g} is expected"
@@ -32,7 +33,7 @@ def _differing(what: str, found: Any, expected: Any, tolerance: float) -> Iterat
 class _Checks:
     """Each method that `check` lists yields a sentence for each fault that it finds."""
 
-    def __init__(self, given: Any, draws: int, tolerance: float) -> None:
+    def __init__(self, given: object, draws: int, tolerance: float) -> None:
         self.given, self.process, self.tolerance = given, adapted(given), tolerance
         self.key, self.choices = jax.random.key(0), np.array(self.process.choices)[:, None]
         self.time, self.choice = map(np.asarray, self.process.sample(self.key, draws))

@@ -3,11 +3,12 @@
 This is where the edges of the support and the invalid lanes are dealt with, once for all.
 """
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.numerics.adaptive import log_integral, longest_log_time
@@ -26,7 +27,7 @@ P = TypeVar("P", bound="BaseProcess")
 _THINNEST = 600.0
 
 
-def prepared(process: P, *numbers: Any) -> tuple[P, Array, list[Array]]:
+def prepared(process: P, *numbers: ArrayLike) -> tuple[P, Array, list[Array]]:
     """The sanitised process, which lanes are valid, and the numbers: all in one precision."""
     dtype = _checks.float_type(process, numbers)
     process, valid = process._sanitised(dtype)
@@ -36,7 +37,7 @@ def prepared(process: P, *numbers: Any) -> tuple[P, Array, list[Array]]:
     return process, valid, arrays
 
 
-def coded(process: "BaseProcess", choice: Any) -> tuple[Array, Array, Array]:
+def coded(process: "BaseProcess", choice: ArrayLike) -> tuple[Array, Array, Array]:
     """A choice as one of the process's codes; whether it is valid; and whether it can occur."""
     choice, known = jnp.asarray(choice), np.array(process.choices)
     if process.is_labelled:

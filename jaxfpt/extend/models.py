@@ -12,7 +12,7 @@ from jaxfpt import _checks
 from jaxfpt.extend.parameters import Parameter, record
 from jaxfpt.extend.processes import parameters_of
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 class ReadyMade(NamedTuple):
@@ -38,7 +38,7 @@ def _checking(function: F, declared: dict[str, Parameter]) -> F:
     signature = inspect.signature(function)
 
     @functools.wraps(function)
-    def checked(*args: Any, **keywords: Any) -> Any:
+    def checked(*args: object, **keywords: object) -> object:
         call, values = signature.bind(*args, **keywords), {}
         for name, value in call.arguments.items():
             if name in declared:

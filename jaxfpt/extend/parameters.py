@@ -95,7 +95,7 @@ class Parameter:
         if self.role is not None:
             _checks.one_of("role", self.role, ROLES)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A result holds its declarations, and should not fail to pickle over a mere guess.
         try:
             pickle.dumps(self.guess)
@@ -105,7 +105,7 @@ class Parameter:
 
 
 def parameter(
-    allowed: Range | Parameter = _checks.REAL, default: Any = dataclasses.MISSING, **more: Any
+    allowed: Range | Parameter = _checks.REAL, default: object = dataclasses.MISSING, **more: Any
 ) -> Any:
     """Declare a numeric field of a process.
 
@@ -125,7 +125,7 @@ def parameter(
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def setting(default: Any, *, keyword_only: bool = True) -> Any:
+def setting(default: object, *, keyword_only: bool = True) -> Any:
     """Declare a field of a process that is compiled in, such as a flag or a count.
 
     Args:
@@ -151,13 +151,14 @@ def recording_passed_values() -> Iterator[list[tuple[Parameter, Any]]]:
     This is how an argument of a user's model function inherits the declaration of the parameter
     that it is passed to.
     """
-    token = _passed.set(passed := [])  # type: ignore[var-annotated]
+    passed: list[tuple[Parameter, Any]] = []
+    token = _passed.set(passed)
     try:
         yield passed
     finally:
         _passed.reset(token)
 
 
-def record(declared: Parameter, value: Any) -> None:
+def record(declared: Parameter, value: object) -> None:
     if (passed := _passed.get()) is not None:
         passed.append((declared, value))

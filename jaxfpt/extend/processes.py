@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -10,6 +11,8 @@ from jaxfpt import _checks
 from jaxfpt.extend.parameters import Parameter, record
 
 T = TypeVar("T")
+# The names and values of the fields that are part of a pytree's structure, and not its leaves.
+_Fixed = tuple[tuple[str, object], ...]
 
 _DECLARED: dict[type, dict[str, Parameter]] = {}
 
@@ -65,13 +68,13 @@ def _register_pytree(cls: type) -> None:
     """
     static = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
 
-    def flatten(process: object) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def flatten(process: object) -> tuple[list[tuple[object, object]], _Fixed]:
         values = {name: getattr(process, name) for name in static}
         fixed = {n: x for n, x in values.items() if static[n] or isinstance(x, _checks.Absent)}
         leaves = [(jax.tree_util.GetAttrKey(n), x) for n, x in values.items() if n not in fixed]
         return leaves, tuple(fixed.items())
 
-    def unflatten(fixed: tuple[Any, ...], leaves: Any) -> object:
+    def unflatten(fixed: _Fixed, leaves: Iterable[object]) -> object:
         process: object = object.__new__(cls)
         present = [name for name in static if name not in dict(fixed)]
         vars(process).update(fixed, **dict(zip(present, leaves, strict=True)))
@@ -125,7 +128,7 @@ def process(cls: type[T]) -> type[T]:
     initialise = cls.__init__
 
     @functools.wraps(initialise)
-    def initialise_and_record(self: T, *args: Any, **fields: Any) -> None:
+    def initialise_and_record(self: T, *args: object, **fields: object) -> None:
         initialise(self, *args, **fields)
         for name, own in declared.items():
             record(own, getattr(self, name))

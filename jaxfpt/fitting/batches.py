@@ -1,5 +1,6 @@
 """Groups of a like size, stacked so that they are fitted together and share one compilation."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import coordinates
 from jaxfpt.fitting.coordinates import Anchors
-from jaxfpt.process import Numbers
 
 _SMALLEST_BUCKET = 64
 # Compiling once more costs about as much as fitting this many padding trials.
@@ -35,9 +35,10 @@ class Group(NamedTuple):
     rows: Rows
     lapse_times: LapseTimes
     key: jax.Array | None
-    bases: dict[str, Numbers]  # [anchor, row] or [anchor, row, response]; none for a constant
-    given: dict[str, Numbers]  # fixed parameters and covariates
-    missed: Numbers  # the indices of the rows with no response, if those are scored
+    # [anchor, row] or [anchor, row, response], for each parameter that is not a constant
+    bases: Mapping[str, jax.Array | np.ndarray]
+    given: Mapping[str, jax.Array | np.ndarray]  # fixed parameters and covariates
+    missed: jax.Array | np.ndarray | None  # the indices of the rows with no response, if scored
 
 
 class Batch(NamedTuple):
@@ -112,7 +113,10 @@ def plan(study: Study, groups: list[GroupTrials]) -> list[tuple[int, np.ndarray]
 
 
 def padded(parts: list[Any], lengths: list[int], width: int) -> tuple[Any, np.ndarray]:
-    """Trees of vectors, end to end, cut into rows of these lengths; and which entries are real."""
+    """Concatenate pytrees of vectors, and cut them into rows of these lengths, padded to `width`.
+
+    Also returns a mask of the entries that are not padding.
+    """
     real = np.arange(width) < np.array(lengths)[:, None]
     firsts = np.cumsum(lengths) - lengths
 
@@ -135,7 +139,7 @@ def _indices(missed: np.ndarray) -> np.ndarray:
 
 
 def _shared(limits: Limits) -> Limits:
-    """With one column for a limit that never varies, so that a plain model meets it once."""
+    """Reduce a limit that is constant in each group to one column, so it is evaluated once."""
     return jax.tree.map(
         lambda x: x[:, :1] if (x == x[:, :1]).all() else x, limits._replace(missed=None)
     )._replace(missed=limits.missed)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfpt import _checks
@@ -79,7 +80,7 @@ def _obstacles(batch: Batch) -> list[str]:
 def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarray) -> str | None:
     """The error that the process raises at the point `x` of group `i`, outside `jit`, if any."""
     structure, group, transform = problem.of_group(i)
-    arguments, _ = loss.arguments(structure, group, transform, x)
+    arguments, _ = loss.arguments(structure, group, transform, jnp.asarray(x))
     try:
         specification.model(arguments).logpdf(group.rows.rt, group.rows.choice)
     except ValueError as error:
@@ -181,7 +182,7 @@ def _fit(
         problem, best, resolved = _polish(problem, best, effort.max_steps)
     fitted = judge(specification, problem, groups, best)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
-        one = best.rows([i])
+        one = best.rows(np.array([i]))
         held = at_the_fastest_response(specification, problem, groups[i], one, effort.max_steps)
         if held is not None:
             _store(fitted, np.array([i]), held)

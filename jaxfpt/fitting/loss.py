@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxfpt._checks import Real
 from jaxfpt.design.links import LINKS
 from jaxfpt.design.objectives import OBJECTIVES, row_model
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import Group
 from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.structure import Slot, Structure
-from jaxfpt.process import Numbers
 
 # The widest start range keeps this far, relatively, from a boundary.
 _CLEARANCE = 1e-9
@@ -22,17 +23,17 @@ _CLEARANCE = 1e-9
 class Penalty(NamedTuple):
     """A penalty of half the sum of squares of `weights @ anchor values - targets`."""
 
-    weights: Numbers
-    targets: Numbers
+    weights: Array | np.ndarray
+    targets: Array | np.ndarray
 
 
 def _linear_parts(
-    structure: Structure, group: Group, values: Numbers
-) -> Iterator[tuple[Slot, int, Numbers]]:
+    structure: Structure, group: Group, values: Array
+) -> Iterator[tuple[Slot, int, Real]]:
     """Each parameter, the index of its first anchor, and its values on the scale of its link."""
     first = 0
     for slot in structure.slots:
-        value = values[first]
+        value: Real = values[first]
         if slot.name in group.bases:
             value = sum(values[first + k] * group.bases[slot.name][k] for k in range(slot.anchors))
         yield slot, first, value
@@ -49,7 +50,7 @@ def anchor_values(
     values = transform.values(x, jnp)
     if structure.start is None:
         return values
-    w: Numbers = group.given.get(structure.start)
+    w: Real | None = group.given.get(structure.start)
     capped = np.zeros(len(x), bool)
     for slot, first, value in _linear_parts(structure, group, values):
         if slot.name == structure.start:
@@ -57,6 +58,7 @@ def anchor_values(
         capped[first : first + slot.anchors] = (
             slot.role == "start_range" and slot.link == "identity"
         )
+    assert w is not None  # The start is either given or estimated.
     limit = 2 * jnp.min(jnp.minimum(w, 1 - w)) * (1 - _CLEARANCE)
     return transform._replace(
         high=jnp.where(capped, jnp.minimum(transform.high, limit), transform.high)
@@ -64,10 +66,10 @@ def anchor_values(
 
 
 def arguments(
-    structure: Structure, group: Group, transform: BoundsTransform, x: Numbers
-) -> tuple[dict[str, Numbers], Array]:
+    structure: Structure, group: Group, transform: BoundsTransform, x: Array
+) -> tuple[dict[str, ArrayLike], Array]:
     """The model's arguments at the optimiser's coordinates, and which rows are within bounds."""
-    values: dict[str, Numbers] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
+    values: dict[str, ArrayLike] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
     inside = jnp.array(True)
     for slot, first, value in _linear_parts(
         structure, group, anchor_values(structure, group, transform, x)
@@ -83,7 +85,7 @@ def arguments(
 
 
 def scores(
-    structure: Structure, group: Group, transform: BoundsTransform, slack: Numbers, x: Array
+    structure: Structure, group: Group, transform: BoundsTransform, slack: ArrayLike, x: Array
 ) -> Array:
     """Each row's score times its weight: NaN where a parameter is out of bounds.
 
@@ -97,7 +99,7 @@ def scores(
             shape = group.rows.rt.shape + jnp.shape(values[name])[1:]
             values[name] = jnp.broadcast_to(values[name], shape)
 
-    def make(values: dict[str, Numbers]) -> BaseProcess:
+    def make(values: dict[str, ArrayLike]) -> BaseProcess:
         process = structure.model(values)
         return process if structure.level is None else process.with_effort(structure.level, slack)
 
@@ -113,7 +115,7 @@ def loss(
     structure: Structure,
     group: Group,
     transform: BoundsTransform,
-    slack: Numbers,
+    slack: ArrayLike,
     penalty: Penalty | None,
     x: Array,
 ) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.optimiser import minimize_with_extra
 from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
-from jaxfpt.process import Numbers
+
+# JAX arrays within the compiled search, and NumPy arrays outside it.
+_Values = TypeVar("_Values", bound=Array | np.ndarray)
 
 # A call makes up to this many searches for each group that a batch can hold.
 _SEARCHES = 8
@@ -38,42 +40,42 @@ class _Stop(NamedTuple):
     noise: float = 0.0
 
 
-class _Jobs(NamedTuple):
+class _Jobs(NamedTuple, Generic[_Values]):
     """The searches to run, one per row: a group, typical sizes, a start and any penalty."""
 
-    group: Numbers
-    size: Numbers
-    start: Numbers
+    group: _Values
+    size: _Values
+    start: _Values
     penalty: Penalty | None
 
 
-class Found(NamedTuple):
+class Found(NamedTuple, Generic[_Values]):
     """The optimiser's coordinates `x`, the loss and its gradient at the end of each search."""
 
-    x: Numbers
-    loss: Numbers
-    gradient: Numbers
-    values: Numbers  # the parameters at their anchors, as `loss.anchor_values` gives them
+    x: _Values
+    loss: _Values
+    gradient: _Values
+    values: _Values  # the parameters at their anchors, as `loss.anchor_values` gives them
 
-    def rows(self, which: Any) -> "Found":
+    def rows(self, which: np.ndarray | tuple[np.ndarray, ...]) -> "Found[_Values]":
         return Found._make(part[which] for part in self)
 
 
 def _run_jobs(
     structure: Structure,
     groups: Group,
-    bounds: tuple[Numbers, Numbers],
-    slack: Numbers,
+    bounds: tuple[np.ndarray, np.ndarray],
+    slack: Array,
     stop: _Stop,
-    jobs: _Jobs,
+    jobs: _Jobs[Array],
     count: int,
-) -> tuple[Found, Array]:
+) -> tuple[Found[Array], Array]:
     """Run the first `count` searches, one after another.
 
     Returns where they end, and the scores `[group, row]` from each group's last evaluation.
     """
 
-    def run(i: int, results: tuple[Found, Array]) -> tuple[Found, Array]:
+    def run(i: int, results: tuple[Found[Array], Array]) -> tuple[Found[Array], Array]:
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
         problem = (
             structure,
@@ -91,8 +93,8 @@ def _run_jobs(
 
 
 @cache
-def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found, Array]]:
-    options: dict[str, Any] = compiling.QUICK if solved else compiling.WIDE
+def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found[Array], Array]]:
+    options = compiling.QUICK if solved else compiling.WIDE
     options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
     return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
 
@@ -120,7 +122,7 @@ class Problem(NamedTuple):
         own = self.of_group(i)
         return np.array([_scores(*own, self.slack, x) for x in points])
 
-    def with_groups(self, **changes: Numbers) -> "Problem":
+    def with_groups(self, **changes: object) -> "Problem":
         """Replace some fields of the batch's groups by other arrays of the same shapes."""
         groups = self.batch.groups._replace(**jax.device_put(changes))
         return self._replace(batch=self.batch._replace(groups=groups))
@@ -139,7 +141,9 @@ class Problem(NamedTuple):
         solved = self.structure.level is not None
         return 1 if solved else _SEARCHES * max(len(self.batch.groups.rows.rt), 4)
 
-    def _call(self, stop: _Stop, jobs: _Jobs, first: int, count: int) -> tuple[Found, Array]:
+    def _call(
+        self, stop: _Stop, jobs: _Jobs[Array | np.ndarray], first: int, count: int
+    ) -> tuple[Found[Array], Array]:
         """Call the compiled search once, for the `count` jobs that begin at index `first`."""
         groups, solved = self.batch.groups, self.structure.level is not None
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
@@ -155,7 +159,7 @@ class Problem(NamedTuple):
         rough: bool = False,
         penalty: Penalty | None = None,
         tolerance: float = 0.0,
-    ) -> Found:
+    ) -> Found[np.ndarray]:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
         `groups` broadcasts against the leading axes of `starts`, which the result keeps. A

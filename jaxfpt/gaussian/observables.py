@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfpt._checks import Real
+
 
 class Bridges(NamedTuple):
     """Bridges of one width, in order of time from 0 to 1. They need not touch."""
@@ -115,7 +117,7 @@ class TimeAbove(NamedTuple):
 class Span(NamedTuple):
     """The first time that the running maximum is this far above the running minimum."""
 
-    span: Array
+    span: Real
 
     def _running(self, bridges: Bridges) -> tuple[Array, Array, Array]:
         highest, lowest = lax.cummax(bridges.high), lax.cummin(bridges.low)

@@ -129,7 +129,7 @@ class Questions:
                     )
 
     def _prepare(
-        self, key: Array, shape: Shape, observable: Observable, **arguments: ArrayLike
+        self, key: Array, shape: Shape, observable: Observable, **arguments: _checks.Real
     ) -> tuple[Setup, Streams, Array | np.ndarray | np.bool_]:
         """Return the setup of a draw, its random streams, and where its parameters are valid."""
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arguments))
@@ -165,7 +165,7 @@ class Questions:
         shape: Shape,
         method: str,
         options: dict[str, Any],
-        **arguments: ArrayLike,
+        **arguments: _checks.Real,
     ) -> Outcome:
         """Draw an observable of the path, such as its first passage or its maximum."""
         setup, streams, valid = self._prepare(key, shape, observable, **arguments)

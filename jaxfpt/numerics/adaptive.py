@@ -80,7 +80,13 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
             shares = jnp.exp(terms - jnp.where(sums > -jnp.inf, sums, 0))
             odd, even = (jnp.abs((leading(x, terms[0]) * shares).sum(0)) for x in _LAST_TWO[::-1])
             fresh = slots == old.turn - _SURVEYS + _FIRST_PANELS
-            pairs = (start, start + half), (half, half), sums, sums + log(odd + even)
+            # For each field, its values in the two halves of the panel.
+            pairs: list[Array | tuple[Array, Array]] = [
+                (start, start + half),
+                (half, half),
+                sums,
+                sums + log(odd + even),
+            ]
             changed = (
                 jnp.where(worst, pair[0], jnp.where(fresh, pair[1], x))
                 for x, pair in zip(old[3:], pairs, strict=True)

@@ -1,12 +1,13 @@
 """Points on Brownian bridges."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfpt.numerics.special import log
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
+
+# The node of the bisection tree, the place within its interval, its scale, and the sums so far.
+_Descent = tuple[Array, Array, Array, list[Array]]
 
 # Two of n points share one of the last intervals with probability n^2 / 2^(_DEPTH + 1).
 _DEPTH = 27
@@ -29,7 +30,7 @@ def at(streams: Streams, time: Array, dimensions: int) -> list[Array]:
     """
     width = 2 * -(-dimensions // 2)
 
-    def level(depth: Array, state: Any) -> Any:
+    def level(depth: Array, state: _Descent) -> _Descent:
         node, place, size, values = state
         numbers = uniforms(streams, width * node, width, time.dtype)
         normals = [x for i in range(0, width, 2) for x in normal_pair(*numbers[i : i + 2])]

@@ -9,17 +9,20 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt._checks import is_traced
 from jaxfpt.numerics import programs
 from jaxfpt.numerics.programs import Identity, Kind, Operation, Program, Step
 from jaxfpt.numerics.signatures import in_order
+
+T = TypeVar("T")
 
 # Where the lanes of a function cannot be told apart, each computes them all. This many may do so.
 _MOST_ENTANGLED_LANES = 1024
@@ -56,8 +59,10 @@ class _PickLane:
 class Function:
     """An elementwise function, whose arguments broadcast against the leaves in `own`."""
 
-    own: tuple[Any, ...]  # a value for each lane
-    shared: tuple[Any, ...]  # arrays that every lane reads whole, such as a table to interpolate
+    own: tuple[ArrayLike, ...]  # a value for each lane
+    shared: tuple[
+        ArrayLike, ...
+    ]  # arrays that every lane reads whole, such as a table to interpolate
     recipe: _Recipe = dataclasses.field(metadata={"static": True})
 
     @property
@@ -70,13 +75,13 @@ class Function:
         """The shape that the captured parameters broadcast to."""
         return np.broadcast_shapes(*set(map(np.shape, self.own)))
 
-    def __call__(self, *args: Any) -> Array:
+    def __call__(self, *args: ArrayLike) -> Array:
         dtype = jnp.result_type(float, *args)
         args = tuple(jnp.asarray(x, self.recipe.dtype or dtype) for x in args)
         run = jnp.vectorize(partial(_run, self.recipe, self.shared))
         return run(*args, *self.own).astype(dtype)
 
-    def concrete(self, *args: Any) -> np.ndarray | None:
+    def concrete(self, *args: ArrayLike) -> np.ndarray | None:
         """The value, even within `jit`; None if something that it depends on is traced."""
         if is_traced(self, args):
             return None
@@ -88,7 +93,7 @@ class Function:
         return f"<function of {len(self.own) + len(self.shared)} captured values>"
 
 
-def _run(recipe: _Recipe, shared: tuple[Any, ...], *values: Array) -> Array:
+def _run(recipe: _Recipe, shared: tuple[ArrayLike, ...], *values: Array) -> Array:
     count = len(recipe.uses)
     slots, leaves = dict(enumerate(values[:count])), {"own": values[count:], "shared": shared}
     for operation, inputs, outputs in recipe.instructions:
@@ -101,13 +106,13 @@ def _run(recipe: _Recipe, shared: tuple[Any, ...], *values: Array) -> Array:
     return results[0]
 
 
-def constant(value: Any, arguments: int) -> Function:
+def constant(value: ArrayLike, arguments: int) -> Function:
     """A number, or an array of them, as a function."""
     only = _Instruction(Identity(), (_Operand("own", 0),), (arguments,))
     return Function((value,), (), _Recipe((only,), (False,) * arguments, None))
 
 
-def _remaining_steps(program: Program, known: dict[int, Any]) -> list[Step]:
+def _remaining_steps(program: Program, known: dict[int, Array | np.ndarray]) -> list[Step]:
     """Take the steps that depend on no argument, adding their results to `known`."""
     remaining = []
     for step in program.steps:
@@ -120,7 +125,7 @@ def _remaining_steps(program: Program, known: dict[int, Any]) -> list[Step]:
 
 
 def _for_one_lane(
-    steps: list[Step], kinds: list[Kind], known: dict[int, Any], arguments: int
+    steps: list[Step], kinds: list[Kind], known: dict[int, Array | np.ndarray], arguments: int
 ) -> Function | None:
     """Working back from the result, tell the axes of lanes from those that the function sums up.
 
@@ -129,7 +134,7 @@ def _for_one_lane(
     result = steps[-1].outputs[0]
     has_lanes = {result: bool(kinds[result].shape)}  # for each value that is needed
     numbers = {i: i for i in range(arguments)}  # Equal recipes must number their slots alike.
-    leaves: dict[str, list[Any]] = {"own": [], "shared": []}
+    leaves: dict[str, list[ArrayLike]] = {"own": [], "shared": []}
     instructions = []
     for step in reversed(steps):
         if not any(slot in has_lanes for slot in step.outputs):
@@ -158,7 +163,7 @@ def _for_one_lane(
     return Function(tuple(leaves["own"]), tuple(leaves["shared"]), recipe)
 
 
-def _as_function(name: str, program: Program, known: dict[int, Any]) -> Function:
+def _as_function(name: str, program: Program, known: dict[int, Array | np.ndarray]) -> Function:
     steps, (output,) = _remaining_steps(program, known), program.outputs
     shape, count = program.kinds[output].shape, program.arguments
     result, lane = len(program.kinds), len(program.kinds) + 1
@@ -176,7 +181,7 @@ def _as_function(name: str, program: Program, known: dict[int, Any]) -> Function
     return function
 
 
-def capture(name: str, function: Callable[..., Any], arguments: tuple[str, ...]) -> Function:
+def capture(name: str, function: Callable[..., ArrayLike], arguments: tuple[str, ...]) -> Function:
     """Trace a function of scalar `arguments`, in JAX's current precision."""
     if isinstance(function, Function):
         return function
@@ -198,11 +203,11 @@ def capture(name: str, function: Callable[..., Any], arguments: tuple[str, ...])
     return _as_function(name, program, known)
 
 
-def _map_functions(change: Callable[..., Any], tree: Any, *rest: Any) -> Any:
+def _map_functions(change: Callable[..., object], tree: object, *rest: object) -> Any:
     return jax.tree.map(change, tree, *rest, is_leaf=lambda x: isinstance(x, Function))
 
 
-def detach(tree: Any) -> tuple[Any, Any]:
+def detach(tree: T) -> tuple[object, T]:
     """A tree's shared arrays, and the tree without them, all of whose leaves then broadcast."""
     shared = _map_functions(lambda x: x.shared if isinstance(x, Function) else None, tree)
     return shared, _map_functions(
@@ -210,17 +215,17 @@ def detach(tree: Any) -> tuple[Any, Any]:
     )
 
 
-def attach(shared: Any, tree: Any) -> Any:
+def attach(shared: object, tree: T) -> T:
     """The inverse of `detach`."""
     return _map_functions(
         lambda x, arrays: dataclasses.replace(x, shared=arrays) if arrays else x, tree, shared
     )
 
 
-def shared_leaves(tree: Any) -> list[bool]:
+def shared_leaves(tree: object) -> list[bool]:
     """For each leaf of a tree, whether it is an array that every lane reads whole."""
 
-    def marked(x: Any) -> list[bool]:
+    def marked(x: object) -> list[bool]:
         return [False] * len(x.own) + [True] * len(x.shared) if isinstance(x, Function) else [False]
 
     parts = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Function))

@@ -4,21 +4,22 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import jax
 
+Options = dict[str, bool | int | str]
+
 # Hundreds of small loops run as fast with these, and compile in half the time.
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+QUICK: Options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # XLA leaves half of each AVX-512 register unused unless it is asked; and sums of a few hundred
 # numbers are quicker in its own code than in a library's.
-WIDE = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+WIDE: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 # A sum in one pass, which saves a loop for each. Its rounding grows with its length.
-SHORT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+SHORT_SUMS: Options = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 @cache
-def _exist(*options: tuple[str, Any]) -> bool:
+def _exist(*options: tuple[str, bool | int | str]) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
@@ -26,8 +27,8 @@ def _exist(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def known(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this version of XLA has."""
+def known(options: Options) -> Options:
+    """Keep only the options that this version of XLA recognises."""
     if _exist(*options.items()):
         return options
     return dict(option for option in options.items() if _exist(option))
@@ -35,7 +36,7 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """Tracing makes millions of objects, and collecting among them takes a quarter of its time."""
+    """Pause the garbage collector, which would take a quarter of the time of tracing."""
     was_on = gc.isenabled()
     gc.disable()
     try:

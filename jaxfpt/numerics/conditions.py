@@ -1,8 +1,8 @@
 """Work that is done once for each distinct set of parameters, however many lanes repeat it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ from jaxfpt.numerics.sets import Layout, across_vmap
 CHUNK = 256
 _ODD = np.uint32(0x9E3779B1)
 
+T = TypeVar("T")
+Result = TypeVar("Result")
+# All that these take and return, but for the extent, are pytrees of the caller's choice.
 _Prepare = Callable[[Any, Any, Array], Any]
-_Answer = Callable[[Any, Any], Any]
+_Answer = Callable[[Any, Any], Result]
 
 
-def _runs(conditions: Any, sets: int) -> tuple[Array, Array]:
+def _runs(conditions: object, sets: int) -> tuple[Array, Array]:
     """An order that brings equal sets together, and where in it a new one begins."""
     words = [
         lax.bitcast_convert_type(x if x.itemsize >= 4 else x.astype(np.uint32), np.uint32)
@@ -39,16 +42,21 @@ def _runs(conditions: Any, sets: int) -> tuple[Array, Array]:
 
 
 def _run(
-    prepare: _Prepare, answer: _Answer, shared: Any, conditions: Any, extent: Array, queries: Any
-) -> Any:
+    prepare: _Prepare,
+    answer: _Answer[Result],
+    shared: object,
+    conditions: object,
+    extent: Array,
+    queries: object,
+) -> Result:
     layout = Layout.of(conditions, (extent, queries))
     sets, each = layout.sets, layout.each
     chunk = min(sets * each, CHUNK)
 
-    def example(tree: Any, shape: tuple[int, ...]) -> Any:
+    def example(tree: T, shape: tuple[int, ...]) -> T:
         return jax.tree.map(lambda x: jnp.zeros(shape, x.dtype), tree)
 
-    def blank(prepared: Any, length: int) -> Any:
+    def blank(prepared: object, length: int) -> Result:
         kinds = jax.eval_shape(answer, prepared, example(queries, (chunk,)))
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), kinds)
 
@@ -67,7 +75,7 @@ def _run(
     extent, flat = extent.max(1), jax.tree.map(lambda x: jnp.pad(x.ravel(), (0, chunk)), flat)
     index = jnp.arange(sets)
 
-    def one_condition(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def one_condition(state: tuple[Array, Result]) -> tuple[Array, Result]:
         first, results = state
         last = jnp.where(begins & (index > first), index, sets).min()
         furthest = jnp.where((index >= first) & (index < last), extent, 0).max()
@@ -75,7 +83,7 @@ def _run(
         prepared = prepare(shared, condition, furthest)
 
         # A chunk may spill into the lanes of later conditions, which then overwrite it.
-        def one_chunk(i: Array, results: Any) -> Any:
+        def one_chunk(i: Array, results: Result) -> Result:
             at = first * each + i * chunk
             found = answer(
                 prepared, jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, chunk), flat)
@@ -92,31 +100,34 @@ def _run(
     )
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _floats(tree: Any) -> dict[int, Array]:
+def _floats(tree: object) -> dict[int, Array]:
     return {i: x for i, x in enumerate(jax.tree.leaves(tree)) if _is_float(x)}
 
 
-def _moving(tangents: Any) -> dict[int, Array]:
+def _moving(tangents: object) -> dict[int, Array]:
     return {i: x for i, x in _floats(tangents).items() if not isinstance(x, SymbolicZero)}
 
 
-def _pick(tree: Any, which: Any) -> dict[int, Array]:
+def _pick(tree: object, which: Container[int]) -> dict[int, Array]:
     return {i: x for i, x in enumerate(jax.tree.leaves(tree)) if i in which}
 
 
-def _replace(tree: Any, new: dict[int, Array]) -> Any:
+def _replace(tree: T, new: dict[int, Array]) -> T:
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _along(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any, Any]:
-    """The function's value, and the slopes of its floats along each of the leading axis."""
+def _along(function: Callable[[T], Result], x: T, directions: T) -> tuple[Result, dict[int, Array]]:
+    """The function's value, and the derivatives of its float leaves in each of the `directions`.
 
-    def one(direction: Any) -> tuple[Any, Any]:
+    The directions are stacked on a leading axis, and so are the derivatives.
+    """
+
+    def one(direction: T) -> tuple[Result, dict[int, Array]]:
         _, slopes, value = jax.jvp(
             lambda x: (_floats(y := function(x)), y), (x,), (direction,), has_aux=True
         )
@@ -125,12 +136,19 @@ def _along(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any
     return jax.vmap(one, out_axes=(None, 0))(directions)
 
 
-def _jvp(prepare: _Prepare, answer: _Answer, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _jvp(
+    prepare: _Prepare,
+    answer: _Answer[Result],
+    primals: tuple[Any, ...],
+    tangents: tuple[object, ...],
+) -> tuple[Result, Result]:
     """Each lane's slopes in its own parameters: lanes equal in value need not move together."""
     moving, moving_queries = _moving(tangents[:2]), _moving(tangents[3])
     which, asked = tuple(moving), tuple(moving_queries)
 
-    def prepare_slopes(shared: Any, condition: Any, extent: Array) -> tuple[Any, Any]:
+    def prepare_slopes(
+        shared: object, condition: object, extent: Array
+    ) -> tuple[object, dict[int, Array]]:
         both = (shared, condition)
         if not which:
             return prepare(*both, extent), {}
@@ -145,7 +163,9 @@ def _jvp(prepare: _Prepare, answer: _Answer, primals: Any, tangents: Any) -> tup
             lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), slopes
         )
 
-    def answer_slopes(both: tuple[Any, Any], queries: Any) -> tuple[Any, Any]:
+    def answer_slopes(
+        both: tuple[object, dict[int, Array]], queries: object
+    ) -> tuple[Result, dict[int, Array]]:
         prepared, slopes = both
         count = len(next(iter(slopes.values()))) if slopes else len(asked)
         own = _pick(queries, asked)
@@ -179,8 +199,13 @@ def _jvp(prepare: _Prepare, answer: _Answer, primals: Any, tangents: Any) -> tup
 
 
 def by_condition(
-    prepare: _Prepare, answer: _Answer, shared: Any, conditions: Any, extent: Array, queries: Any
-) -> Any:
+    prepare: _Prepare,
+    answer: _Answer[Result],
+    shared: object,
+    conditions: object,
+    extent: Array,
+    queries: object,
+) -> Result:
     """`answer(prepare(shared, condition, extent), queries)` in each lane; differentiable.
 
     The leaves of `conditions`, `extent` and `queries` broadcast. `prepare` gets one distinct

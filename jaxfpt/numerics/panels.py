@@ -40,7 +40,7 @@ def _accumulate(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def integrate(integrand: Callable[..., Array], order: int, panels: Array, *args: Any) -> Array:
+def integrate(integrand: Callable[..., Array], order: int, panels: Array, *args: object) -> Array:
     """The integral of the elementwise `integrand(x, *args)`. `panels` has the lanes' whole shape.
 
     Only as many panels are evaluated as the neediest lane asks for.
@@ -50,7 +50,10 @@ def integrate(integrand: Callable[..., Array], order: int, panels: Array, *args:
 
 @partial(integrate.defjvp, symbolic_zeros=True)
 def _integrate_jvp(
-    integrand: Callable[..., Array], order: int, primals: Any, tangents: Any
+    integrand: Callable[..., Array],
+    order: int,
+    primals: tuple[Any, ...],
+    tangents: tuple[object, ...],
 ) -> tuple[Array, Array]:
     """Integrate the slopes beside the value, so that reverse mode never enters the loop."""
     leaves, tree = jax.tree.flatten(primals[1:])

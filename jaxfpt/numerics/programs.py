@@ -68,17 +68,17 @@ class Primitive:
     """One of JAX's primitives, with its settings. A jaxpr among those is compared as a program."""
 
     primitive: core.Primitive
-    frozen: tuple[tuple[str, Any], ...]
+    frozen: tuple[tuple[str, object], ...]
     params: dict[str, Any] = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, *inputs: Array) -> Sequence[Array]:
         result = self.primitive.bind(*inputs, **self.primitive.get_bind_params(self.params))
         return result if self.primitive.multiple_results else [result]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickled_primitive, (self.primitive.name, self.frozen)
 
-    def __deepcopy__(self, _: dict[int, Any]) -> "Primitive":
+    def __deepcopy__(self, _: dict[int, object]) -> "Primitive":
         return self
 
 
@@ -151,7 +151,7 @@ class _Nested:
     program: Program
     is_closed: bool
 
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> core.ClosedJaxpr | core.Jaxpr:
         program, kinds = self.program, self.program.kinds[: self.program.arguments]
         # A loop's body cannot hold an array, but it can call a function that does.
         has_arrays = any(constant.kind.shape for _, constant in program.constants)
@@ -161,7 +161,7 @@ class _Nested:
         return closed if self.is_closed else closed.jaxpr
 
 
-def _map_settings(change: Callable[[Any], Any], value: Any) -> Any:
+def _map_settings(change: Callable[[object], object], value: object) -> Any:
     if not isinstance(value, tuple):
         return change(value)
     parts = [_map_settings(change, part) for part in value]
@@ -170,7 +170,7 @@ def _map_settings(change: Callable[[Any], Any], value: Any) -> Any:
     return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
 
 
-def _unpickled_primitive(name: str, frozen: tuple[tuple[str, Any], ...]) -> Primitive:
+def _unpickled_primitive(name: str, frozen: tuple[tuple[str, object], ...]) -> Primitive:
     public = (*vars(core.primitives).values(), *vars(lax).values(), *vars(lax.linalg).values())
     primitive = next((x for x in public if isinstance(x, core.Primitive) and x.name == name), None)
     if primitive is None:
@@ -183,7 +183,7 @@ def _kinds_of(variables: Sequence[Any]) -> list[Kind]:
     return [Kind(tuple(x.aval.shape), x.aval.dtype) for x in variables]
 
 
-def _traced_rule(equation: Any, moving: tuple[int, ...], orders: int) -> Program:
+def _traced_rule(equation: core.JaxprEqn, moving: tuple[int, ...], orders: int) -> Program:
     """The forward derivative of a call that has a rule of its own, in either direction."""
     kinds, call = _kinds_of(equation.invars), Primitive(equation.primitive, (), equation.params)
 
@@ -204,7 +204,7 @@ def _traced_rule(equation: Any, moving: tuple[int, ...], orders: int) -> Program
     return closed(rule, [*kinds, *(kinds[i] for i in moving)], orders - 1)
 
 
-def _with_rule(equation: Any, orders: int) -> WithRule | None:
+def _with_rule(equation: core.JaxprEqn, orders: int) -> WithRule | None:
     """The operation of a call with its own derivative rule; None for any other equation."""
     name, params, kinds = equation.primitive.name, equation.params, _kinds_of(equation.invars)
     if name in ("custom_jvp_call", "custom_vjp_call"):
@@ -226,8 +226,8 @@ def _with_rule(equation: Any, orders: int) -> WithRule | None:
         return None  # The rule refuses, and will say so itself if a derivative is taken.
 
 
-def _operation(equation: Any, orders: int) -> Operation:
-    def freeze(value: Any) -> Any:
+def _operation(equation: core.JaxprEqn, orders: int) -> Operation:
+    def freeze(value: object) -> object:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             return _Nested(_frozen(value, orders), isinstance(value, core.ClosedJaxpr))
         return value
@@ -238,27 +238,29 @@ def _operation(equation: Any, orders: int) -> Operation:
     return Primitive(equation.primitive, frozen, equation.params)
 
 
-def _flattened(whole: Any, orders: int) -> tuple[Program, dict[int, Any]]:
+def _flattened(
+    whole: core.ClosedJaxpr | core.Jaxpr, orders: int
+) -> tuple[Program, dict[int, Array | np.ndarray]]:
     """A jaxpr as a program without its constants; and those, by their slots."""
     kinds = _kinds_of(getattr(whole, "jaxpr", whole).invars)
     count, steps = len(kinds), list[Step]()
-    constants: dict[int, Any] = {}
+    constants: dict[int, Array | np.ndarray] = {}
 
-    def new_slot(variable: Any, value: Any = None) -> int:
+    def new_slot(variable: core.Var | core.Literal, value: ArrayLike | None = None) -> int:
         kinds.extend(_kinds_of([variable]))
         if value is not None:
             # A NumPy array is copied, since its owner may fill it again.
-            is_ours = isinstance(value, jax.Array)
-            constants[len(kinds) - 1] = value if is_ours else np.array(value, kinds[-1].dtype)
+            kept = value if isinstance(value, jax.Array) else np.array(value, kinds[-1].dtype)
+            constants[len(kinds) - 1] = kept
         return len(kinds) - 1
 
-    def add(part: Any, inputs: Sequence[int]) -> tuple[int, ...]:
+    def add(part: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[int]) -> tuple[int, ...]:
         jaxpr = getattr(part, "jaxpr", part)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(part, "consts", ()), strict=True):
             slots[variable] = new_slot(variable, value)
 
-        def read(x: Any) -> int:
+        def read(x: core.Var | core.Literal) -> int:
             return new_slot(x, x.val) if isinstance(x, core.Literal) else slots[x]
 
         for equation in jaxpr.eqns:
@@ -275,7 +277,7 @@ def _flattened(whole: Any, orders: int) -> tuple[Program, dict[int, Any]]:
     return Program(count, tuple(kinds), (), tuple(steps), outputs), constants
 
 
-def _frozen(jaxpr: Any, orders: int) -> Program:
+def _frozen(jaxpr: core.ClosedJaxpr | core.Jaxpr, orders: int) -> Program:
     program, values = _flattened(jaxpr, orders)
     constants, steps = [], []
     for slot, value in values.items():
@@ -296,17 +298,19 @@ class _Key:
         return [jax.random.wrap_key_data(jnp.asarray(self.data.value()))]
 
 
-def _jaxpr(function: Callable[..., Any], kinds: Sequence[Kind]) -> Any:
+def _jaxpr(function: Callable[..., object], kinds: Sequence[Kind]) -> core.ClosedJaxpr:
     # A new function each time, since JAX would remember the trace of one that it has seen.
     return jax.make_jaxpr(lambda *x: function(*x))(*(kind.abstract() for kind in kinds))
 
 
-def closed(function: Callable[..., Any], kinds: Sequence[Kind], orders: int = ORDERS) -> Program:
+def closed(function: Callable[..., object], kinds: Sequence[Kind], orders: int = ORDERS) -> Program:
     """Trace a function of arrays, with a copy of every value that it closes over."""
     return _frozen(_jaxpr(function, kinds), orders)
 
 
-def opened(function: Callable[..., Any], kinds: Sequence[Kind]) -> tuple[Program, dict[int, Any]]:
+def opened(
+    function: Callable[..., object], kinds: Sequence[Kind]
+) -> tuple[Program, dict[int, Array | np.ndarray]]:
     """Trace a function, and keep apart the values that it closes over, which may be traced."""
     return _flattened(_jaxpr(function, kinds), ORDERS)
 

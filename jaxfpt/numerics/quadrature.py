@@ -2,8 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ _SURVEY_NODES = 48
 _SURVEYS = 3
 
 
-def leading(values: Any, like: Array) -> Array:
+def leading(values: Array | np.ndarray | Sequence[float], like: Array) -> Array:
     """A vector of nodes, on a new axis in front of those of `like`."""
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 

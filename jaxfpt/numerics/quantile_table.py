@@ -5,7 +5,6 @@ farthest tail, so one fixed set of nodes serves every distribution.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +35,8 @@ TOLERANCES = np.minimum(2e-6 * np.exp(np.abs(NODES) / 4), 1e-4)
 _AT_ONE = np.array([[math.comb(power, k) for power in range(8)] for k in range(4)])
 
 
-def _times(matrix: np.ndarray, vector: list[Array]) -> list[Any]:
+def _times(matrix: np.ndarray, vector: list[Array]) -> list[Array | int]:
+    """The product of a constant matrix and a vector, without the terms that are zero."""
     return [sum(float(m) * x for m, x in zip(row, vector, strict=True) if m) for row in matrix]
 
 

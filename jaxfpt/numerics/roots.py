@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     high: Array
     residual: Array
     done: Array
-    steps: Any
+    steps: Array | int
 
 
 def find_root(
@@ -88,7 +88,7 @@ def invert_logit(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(function: Callable[..., tuple[Array, Array]], root: Array, *args: Any) -> Array:
+def implicit(function: Callable[..., tuple[Array, Array]], root: Array, *args: object) -> Array:
     """`root`, with the derivatives that keep `function(root, *args)` constant.
 
     `function` gives a value and its slope in the first argument, elementwise. It is never
@@ -99,7 +99,9 @@ def implicit(function: Callable[..., tuple[Array, Array]], root: Array, *args: A
 
 @partial(implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(
-    function: Callable[..., tuple[Array, Array]], primals: Any, tangents: Any
+    function: Callable[..., tuple[Array, Array]],
+    primals: tuple[Any, ...],
+    tangents: tuple[object, ...],
 ) -> tuple[Array, Array]:
     root = implicit(function, *primals)
     (_, slope), (change, _) = jvp_of_perturbed(partial(function, root), primals[1:], tangents[1:])
@@ -112,10 +114,10 @@ _APPROXIMATE = (
 )
 
 
-def not_differentiable(draws: Array, parameters: Any, reason: str = _APPROXIMATE) -> Array:
-    """Draws that refuse to give the wrong derivative that they would have."""
+def not_differentiable(draws: Array, parameters: object, reason: str = _APPROXIMATE) -> Array:
+    """Return the draws, such that differentiating them in `parameters` raises a `ValueError`."""
 
-    def refuse(*_: Any) -> tuple[Array, Array]:
+    def refuse(*_: object) -> tuple[Array, Array]:
         raise ValueError(reason)
 
     return implicit(refuse, draws, parameters)

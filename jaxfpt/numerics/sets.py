@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +24,14 @@ class Layout(NamedTuple):
     each: int
 
     @classmethod
-    def of(cls, parameters: Any, others: Any) -> "Layout":
+    def of(cls, parameters: object, others: object) -> "Layout":
         shape, own = lane_shape(parameters, others), lane_shape(parameters)
         own = (1,) * (len(shape) - len(own)) + own
         order = tuple(sorted(range(len(shape)), key=lambda axis: own[axis] == 1))
         each = math.prod(length for length, size in zip(shape, own, strict=True) if size == 1)
         return cls(shape, order, math.prod(own), each)
 
-    def _arrange(self, x: Array, kept: Any) -> Array:
+    def _arrange(self, x: Array, kept: np.ndarray | bool) -> Array:
         x = with_rank(jnp.asarray(x), len(self.shape))
         whole = np.where(kept, self.shape, 1).astype(int)
         return jnp.broadcast_to(x, tuple(whole)).transpose(self.order).reshape(self.sets, -1)
@@ -60,11 +60,11 @@ def across_vmap(kernel: Callable[..., T]) -> Callable[..., T]:
     """As `lanewise`, for a kernel whose first argument is read whole by every lane."""
 
     @custom_vmap
-    def call(shared: Any, *args: Any) -> T:
+    def call(shared: object, *args: object) -> T:
         return kernel(shared, *args)
 
     @call.def_vmap
-    def _(size: int, batched: list[Any], shared: Any, *args: Any) -> tuple[T, Any]:
+    def _(size: int, batched: list[object], shared: object, *args: object) -> tuple[T, object]:
         def member(i: Array) -> T:
             return call(*jax.tree.map(lambda x, b: x[i] if b else x, [shared, *args], batched))
 

@@ -3,7 +3,9 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _OTHER_NAMES = {"x": ("pos", "position", "state"), "t": ("time",)}
@@ -16,9 +18,7 @@ def _meaning(name: str, arguments: tuple[str, ...]) -> str | None:
     return next((x for x in arguments if name == x or name in _OTHER_NAMES.get(x, ())), None)
 
 
-def in_order(
-    name: str, function: Callable[..., Any], arguments: tuple[str, ...]
-) -> Callable[..., Any]:
+def in_order(name: str, function: Callable[..., T], arguments: tuple[str, ...]) -> Callable[..., T]:
     """The function, such that it can be called with `arguments` in their order.
 
     One written as `(t, x)` is bound by name. It is an error if an argument would go to a parameter

@@ -127,7 +127,8 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
             slopes = backward(jnp.ones_like(value))
             return value, tuple(jnp.where(value > -jnp.inf, x, 0) for x in slopes)  # type: ignore[return-value]
 
-        value, slopes, trusted = quick(*primals, once)
+        near, width, covered, wins = primals
+        value, slopes, trusted = quick(near, width, covered, wins, once)
         value, slopes = patch(~trusted, carefully, (value, slopes))
         slopes = stored(slopes)
         return value, slopes[0] * tangents[0] + slopes[1] * tangents[1] + slopes[2] * tangents[2]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +11,45 @@ from jax import Array, lax
 from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.rejection import repeat_until_done
 
+Inputs = TypeVar("Inputs")
+Position = TypeVar("Position")
+Noise = TypeVar("Noise")
+
 # A lane takes this many steps between its visits to the pool, which cost as much as a few steps.
 STEPS_PER_ROUND = 32
 
 
-class Scheme(NamedTuple):
+class Scheme(NamedTuple, Generic[Inputs, Position, Noise]):
     """A way of stepping. Each function is elementwise, and takes the lanes' inputs first."""
 
-    start: Callable[[Any], Any]  # -> position, which may be a pytree
-    noise: Callable[[Any, Array], tuple[Any, Any]]  # n -> the random numbers of steps 2n and 2n + 1
-    move: Callable[[Any, Any, Any], Any]  # position, one step's numbers -> position
-    inside: Callable[[Any, Any], Array]  # position -> whether the path goes on
+    start: Callable[[Inputs], Position]  # the position may be a pytree
+    noise: Callable[[Inputs, Array], tuple[Noise, Noise]]  # from n, for steps 2n and 2n + 1
+    move: Callable[[Inputs, Position, Noise], Position]  # takes one step
+    inside: Callable[[Inputs, Position], Array]  # whether the path goes on
 
 
-class Walker(NamedTuple):
+class Walker(NamedTuple, Generic[Position]):
     """A path, which stays where it is once it has left."""
 
-    position: Any
+    position: Position
     steps: Array
 
 
-def _begin(scheme: Scheme, inputs: Any) -> Walker:
+def _begin(scheme: Scheme[Inputs, Position, Noise], inputs: Inputs) -> Walker[Position]:
     position = scheme.start(inputs)
     return Walker(position, jnp.zeros(lane_shape(position), jnp.int32))
 
 
-def _going(scheme: Scheme, inputs: Any, walker: Walker) -> Array:
+def _going(
+    scheme: Scheme[Inputs, Position, Noise], inputs: Inputs, walker: Walker[Position]
+) -> Array:
     # A corrected boundary may lie behind the start, and a path still takes its first step.
     return scheme.inside(inputs, walker.position) | (walker.steps == 0)
 
 
-def _two_steps(scheme: Scheme, inputs: Any, walker: Walker, pair: Array) -> list[Walker]:
+def _two_steps(
+    scheme: Scheme[Inputs, Position, Noise], inputs: Inputs, walker: Walker[Position], pair: Array
+) -> list[Walker[Position]]:
     walkers = []
     for numbers in scheme.noise(inputs, pair):
         going = _going(scheme, inputs, walker)
@@ -52,12 +60,16 @@ def _two_steps(scheme: Scheme, inputs: Any, walker: Walker, pair: Array) -> list
     return walkers
 
 
-def step_until_outside(scheme: Scheme, inputs: Any, max_steps: int) -> tuple[Walker, Array]:
+def step_until_outside(
+    scheme: Scheme[Inputs, Position, Noise], inputs: Inputs, max_steps: int
+) -> tuple[Walker[Position], Array]:
     """Each path's end, and its rounds of the pool: 0 where `max_steps` was not enough."""
     pairs = STEPS_PER_ROUND // 2
 
-    def advance(inputs: Any, walker: Walker, round_: Array) -> tuple[Walker, Array]:
-        def two_steps(i: Array, walker: Walker) -> Walker:
+    def advance(
+        inputs: Inputs, walker: Walker[Position], round_: Array
+    ) -> tuple[Walker[Position], Array]:
+        def two_steps(i: Array, walker: Walker[Position]) -> Walker[Position]:
             return _two_steps(scheme, inputs, walker, pairs * round_ + i)[-1]
 
         walker = lax.fori_loop(0, pairs, two_steps, walker)
@@ -68,11 +80,15 @@ def step_until_outside(scheme: Scheme, inputs: Any, max_steps: int) -> tuple[Wal
     return walker, jnp.where(walker.steps <= max_steps, rounds, 0)
 
 
-def record_steps(scheme: Scheme, inputs: Any, shape: tuple[int, ...], count: int) -> Walker:
+def record_steps(
+    scheme: Scheme[Inputs, Position, Noise], inputs: Inputs, shape: tuple[int, ...], count: int
+) -> Walker[Position]:
     """The same paths at their start and after each of `count` steps, on a last axis."""
     first = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), _begin(scheme, inputs))
 
-    def two_steps(walker: Walker, pair: Array) -> tuple[Walker, Walker]:
+    def two_steps(
+        walker: Walker[Position], pair: Array
+    ) -> tuple[Walker[Position], Walker[Position]]:
         one, two = _two_steps(scheme, inputs, walker, pair)
         return two, jax.tree.map(lambda *x: jnp.stack(x), walker, one)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
 from jaxfpt._checks import ABSENT
@@ -16,7 +17,7 @@ from jaxfpt.numerics.lanes import patch
 from jaxfpt.numerics.special import log, log_total, magnitude, mills, tiny
 from jaxfpt.numerics.start_range import Keep, Quick, Slopes
 from jaxfpt.numerics.streams import open_streams, uniforms
-from jaxfpt.process import DRAWN_STEPS, Drawing, Numbers, drawing_below
+from jaxfpt.process import DRAWN_STEPS, Drawing, drawing_below
 from jaxfpt.wiener import parameters
 
 # With a mean rate this many standard deviations below 0, a draw is made in logarithms.
@@ -135,11 +136,11 @@ class Ballistic(extend.Accumulator):
         0.841
     """
 
-    v: Numbers = parameter(extend.REAL, role="drift", guess=_rate, in_evidence_units=True)
-    a: Numbers = parameter(extend.POSITIVE, guess=_distance, in_evidence_units=True)
-    t0: Numbers = parameter(parameters.T0, 0.0)
-    sv: Numbers = parameter(extend.POSITIVE, 1.0, guess=_spread, in_evidence_units=True)
-    sa: Numbers = parameter(parameters.SA, ABSENT, guess=_distance_range)
+    v: ArrayLike = parameter(extend.REAL, role="drift", guess=_rate, in_evidence_units=True)
+    a: ArrayLike = parameter(extend.POSITIVE, guess=_distance, in_evidence_units=True)
+    t0: ArrayLike = parameter(parameters.T0, 0.0)
+    sv: ArrayLike = parameter(extend.POSITIVE, 1.0, guess=_spread, in_evidence_units=True)
+    sa: ArrayLike = parameter(parameters.SA, ABSENT, guess=_distance_range)
     positive: bool = extend.setting(True, keyword_only=False)
 
     def __post_init__(self) -> None:
@@ -147,12 +148,14 @@ class Ballistic(extend.Accumulator):
         vars(self)["positive"] = _checks.flag("positive", self.positive)
 
     def _standardised(self, t: Array) -> tuple[Array, Array, Array]:
-        per_spread = 1 / (self.sv * t)
-        return self.a * per_spread, self.sa * per_spread, self.v / self.sv
+        """The least distance, its range and the mean distance covered, over the spread at `t`."""
+        v, a, sv = map(jnp.asarray, (self.v, self.a, self.sv))
+        per_spread = 1 / (sv * t)
+        return a * per_spread, jnp.asarray(self.sa * per_spread), v / sv
 
     def _log_counted(self) -> Array | float:
         """The log probability of the rates that are drawn at all."""
-        return normal.log_below(self.v / self.sv) if self.positive else 0.0
+        return normal.log_below(jnp.asarray(self.v) / self.sv) if self.positive else 0.0
 
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
@@ -165,7 +168,9 @@ class Ballistic(extend.Accumulator):
 
     def log_never(self) -> Array:
         """See `BaseProcess.log_never`."""
-        return jnp.array(-jnp.inf) if self.positive else normal.log_below(-self.v / self.sv)
+        if self.positive:
+            return jnp.array(-jnp.inf)
+        return normal.log_below(-jnp.asarray(self.v) / self.sv)
 
     def log_score(self, t: Array, wins: Array) -> Array:
         """See `Accumulator.log_score`."""
@@ -177,8 +182,9 @@ class Ballistic(extend.Accumulator):
 
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
-        share, start = uniforms(open_streams(key, shape), 0, 2, self.v.dtype)
-        return (self.a + self.sa * start) / (self.sv * _positive_rate(self.v / self.sv, share))
+        v, a = jnp.asarray(self.v), jnp.asarray(self.a)
+        share, start = uniforms(open_streams(key, shape), 0, 2, v.dtype)
+        return (a + self.sa * start) / (self.sv * _positive_rate(v / self.sv, share))
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """For `plots.paths`: `n` paths over this much decision time."""

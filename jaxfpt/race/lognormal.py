@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt.extend import parameter
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.special import log
 from jaxfpt.numerics.streams import normal_pair, open_streams, uniforms
-from jaxfpt.process import Numbers
 from jaxfpt.wiener import parameters
 
 
@@ -32,9 +32,9 @@ class Lognormal(extend.Accumulator):
         0.50
     """
 
-    m: Numbers = parameter(extend.REAL, guess=_log_time, size=1.0)
-    s: Numbers = parameter(extend.POSITIVE, guess=0.5)
-    t0: Numbers = parameter(parameters.T0, 0.0)
+    m: ArrayLike = parameter(extend.REAL, guess=_log_time, size=1.0)
+    s: ArrayLike = parameter(extend.POSITIVE, guess=0.5)
+    t0: ArrayLike = parameter(parameters.T0, 0.0)
 
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
@@ -52,5 +52,5 @@ class Lognormal(extend.Accumulator):
 
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
-        z, _ = normal_pair(*uniforms(open_streams(key, shape), 0, 2, self.m.dtype))
+        z, _ = normal_pair(*uniforms(open_streams(key, shape), 0, 2, jnp.asarray(self.m).dtype))
         return jnp.exp(self.m + self.s * z)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,9 @@ from jaxfpt.numerics.lanes import LARGE_BLOCK, elementwise, lane_shape, with_ran
 from jaxfpt.numerics.quadrature import add_up
 from jaxfpt.process import Drawing, Passage, Shape, Trajectory
 
-# A solver leaves up to this much probability over where passage is certain.
+T = TypeVar("T")
+
+# Where passage is certain, a solver may still leave this much probability unabsorbed.
 _LEFT_BY_A_SOLVER = 1e-3
 
 
@@ -30,7 +32,10 @@ def _is_winner(choice: Array, count: int) -> Array:
 
 
 def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
-    """In blocks, with the accumulators on a leading axis: XLA vectorises only the last."""
+    """The log density of a race of `Accumulator`s, evaluated in blocks.
+
+    The accumulators are moved to a leading axis, since XLA vectorises only the last.
+    """
     leaves, tree = jax.tree.flatten((race.process, race.offered))
 
     def apart(x: ArrayLike) -> list[Array]:
@@ -46,7 +51,8 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
             scores = jnp.where(offered, scores, jnp.where(wins, -jnp.inf, 0))
         return add_up(scores)
 
-    def kernel(*args: Any) -> Array:
+    def kernel(parts: list[list[Array]], time: Array, choice: Array) -> Array:
+        args = parts, time, choice
         shape = lane_shape(args)
         if len(shape) != 1 or shape[0] < LARGE_BLOCK // 2 or shape[0] % 2:
             return total(*args)
@@ -70,7 +76,7 @@ def _logpdf(race: "Race", time: ArrayLike, choice: ArrayLike) -> Array:
     return jnp.where(known, value, jnp.nan)
 
 
-def _with_last_axis(x: Any) -> Any:
+def _with_last_axis(x: ArrayLike) -> Array | np.ndarray:
     return (jnp if isinstance(x, jax.Array) else np).expand_dims(x, -1)
 
 
@@ -169,7 +175,7 @@ class Race(BaseProcess):
         """Whether the accumulators' densities come from a solver."""
         return self.process.is_solved
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         other = copy.copy(self)
         vars(other).update(fields)
         return other
@@ -193,8 +199,8 @@ class Race(BaseProcess):
         return self._with(process=process), self._if_offered(valid, True).all(-1)
 
     def _directly(
-        self, function: Callable[..., Any], *arrays: Any, static: tuple[Any, ...] = ()
-    ) -> Any:
+        self, function: Callable[..., T], *arrays: ArrayLike, static: tuple[object, ...] = ()
+    ) -> T:
         """As `_evaluate`; but a solver is called with concrete values, so that it can refine."""
         if self.is_solved:
             return function(self, *arrays, *static)

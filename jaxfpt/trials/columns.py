@@ -39,7 +39,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"there is no {kind} {name!r}{hint}. The {kind}s are {listed(known)}"
 
 
-def row_number(label: int | tuple[str, int]) -> str:
+def row_number(label: int | np.integer | tuple[str, int]) -> str:
     """Format an index label as a row number from 1, with its file if the label has one."""
     return f"{label[1] + 1} of {label[0]}" if isinstance(label, tuple) else str(label + 1)
 

@@ -3,29 +3,30 @@
 They are plain arithmetic, so they broadcast, differentiate, and serve as models for `fit`.
 """
 
-from jaxfpt._checks import ABSENT, POSITIVE, as_numbers, checked
-from jaxfpt.process import Numbers
+from jax.typing import ArrayLike
+
+from jaxfpt._checks import ABSENT, POSITIVE, Real, as_numbers, checked
 from jaxfpt.wiener.ddm import DDM
 
 
-def _divided(name: str, value: Numbers, by: Numbers) -> Numbers:
+def _divided(name: str, value: ArrayLike, by: Real) -> Real:
     """Divide a parameter by a scale, unless it is absent."""
     return ABSENT if value is ABSENT else as_numbers(name, value) / by
 
 
-def _earliest(name: str, middle: Numbers, width: Numbers) -> Numbers:
+def _earliest(name: str, middle: ArrayLike, width: ArrayLike) -> Real:
     """The lower end of a uniform non-decision time that is given by its centre and width."""
     return as_numbers(name, middle) - as_numbers("st", width) / 2
 
 
 def from_hddm(
-    v: Numbers,
-    a: Numbers,
-    z: Numbers = 0.5,
-    t: Numbers = 0.0,
-    sv: Numbers = ABSENT,
-    sz: Numbers = ABSENT,
-    st: Numbers = ABSENT,
+    v: ArrayLike,
+    a: ArrayLike,
+    z: ArrayLike = 0.5,
+    t: ArrayLike = 0.0,
+    sv: ArrayLike = ABSENT,
+    sz: ArrayLike = ABSENT,
+    st: ArrayLike = ABSENT,
 ) -> DDM:
     """Make a `DDM` from the parameters of HDDM.
 
@@ -49,13 +50,13 @@ def from_hddm(
 
 
 def from_hssm(
-    v: Numbers,
-    a: Numbers,
-    z: Numbers = 0.5,
-    t: Numbers = 0.0,
-    sv: Numbers = ABSENT,
-    sz: Numbers = ABSENT,
-    st: Numbers = ABSENT,
+    v: ArrayLike,
+    a: ArrayLike,
+    z: ArrayLike = 0.5,
+    t: ArrayLike = 0.0,
+    sv: ArrayLike = ABSENT,
+    sz: ArrayLike = ABSENT,
+    st: ArrayLike = ABSENT,
 ) -> DDM:
     """Make a `DDM` from the parameters of HSSM's `ddm`, `ddm_sdv` and `full_ddm` likelihoods.
 
@@ -81,16 +82,16 @@ def from_hssm(
 
 
 def from_rtdists(
-    a: Numbers,
-    v: Numbers,
-    t0: Numbers,
+    a: ArrayLike,
+    v: ArrayLike,
+    t0: ArrayLike,
     *,
-    z: Numbers | None = None,
-    sz: Numbers = ABSENT,
-    sv: Numbers = ABSENT,
-    st0: Numbers = ABSENT,
-    s: Numbers = 1.0,
-    d: Numbers = ABSENT,
+    z: ArrayLike | None = None,
+    sz: ArrayLike = ABSENT,
+    sv: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
+    s: ArrayLike = 1.0,
+    d: ArrayLike = ABSENT,
 ) -> DDM:
     """Make a `DDM` from the parameters of `ddiffusion` in rtdists.
 
@@ -119,14 +120,14 @@ def from_rtdists(
 
 
 def from_ratcliff(
-    v: Numbers,
-    a: Numbers,
-    z: Numbers | None = None,
-    ter: Numbers = 0.0,
-    eta: Numbers = ABSENT,
-    sz: Numbers = ABSENT,
-    st: Numbers = ABSENT,
-    s: Numbers = 0.1,
+    v: ArrayLike,
+    a: ArrayLike,
+    z: ArrayLike | None = None,
+    ter: ArrayLike = 0.0,
+    eta: ArrayLike = ABSENT,
+    sz: ArrayLike = ABSENT,
+    st: ArrayLike = ABSENT,
+    s: ArrayLike = 0.1,
 ) -> DDM:
     """Make a `DDM` from parameters as Ratcliff's papers report them, with noise 0.1.
 
@@ -152,11 +153,11 @@ def from_ratcliff(
 
 
 def from_pyddm(
-    drift: Numbers = 0.0,
-    noise: Numbers = 1.0,
-    bound: Numbers = 1.0,
-    nondecision: Numbers = 0.0,
-    starting_position: Numbers = 0.0,
+    drift: ArrayLike = 0.0,
+    noise: ArrayLike = 1.0,
+    bound: ArrayLike = 1.0,
+    nondecision: ArrayLike = 0.0,
+    starting_position: ArrayLike = 0.0,
 ) -> DDM:
     """Make a `DDM` from the parameters of PyDDM's `gddm`, without its lapses.
 

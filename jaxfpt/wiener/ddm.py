@@ -8,13 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, _methods, extend
-from jaxfpt._checks import ABSENT
+from jaxfpt._checks import ABSENT, Real
 from jaxfpt.extend import parameter
 from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
     Drawing,
-    Numbers,
     Passage,
     Paths,
     Shape,
@@ -24,9 +23,11 @@ from jaxfpt.wiener import evaluation, methods, parameters, sampling
 from jaxfpt.wiener.scaling import Parameters, difference_fits, start_fits
 
 
-def _unless_zero(value: Numbers) -> Numbers | None:
+def _unless_zero(value: ArrayLike) -> ArrayLike | None:
     """Replace a scalar that is known to be 0 by None, so that the kernels leave its term out."""
-    known_zero = not _checks.is_traced(value) and np.ndim(value) == 0 and float(value) == 0
+    known_zero = (
+        not _checks.is_traced(value) and np.ndim(value) == 0 and float(np.asarray(value)) == 0
+    )
     return None if known_zero else value
 
 
@@ -84,16 +85,18 @@ class DDM(extend.BaseProcess):
                     f"{np.broadcast_to(t0, outside.shape)[outside][0]}"
                 )
 
-    def _parameters(self) -> Parameters:
+    def _parameters(self) -> Parameters[ArrayLike]:
         sv, sw, st0, d = map(_unless_zero, (self.sv, self.sw, self.st0, self.d))
         return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma, d)
 
-    def _arguments(self, **arguments: Numbers) -> tuple[Any, ...]:
+    def _arguments(
+        self, **arguments: ArrayLike
+    ) -> tuple[Parameters[ArrayLike], Real | None, Real | None]:
         return self._parameters(), *_checks.arguments(self, **arguments)
 
     def _prepare(
         self, shape: Shape, method: str, options: dict[str, Any]
-    ) -> tuple[tuple[int, ...], _methods.Method, Numbers, Numbers]:
+    ) -> tuple[tuple[int, ...], _methods.Method, Real | None, Real | None]:
         """Check the arguments of a draw, and return its shape, method, `dt` and `given`."""
         parsed, arrays = _methods.parse(methods.METHODS, method, options)
         dt, given = arrays.get("dt"), arrays.get("given")
@@ -187,6 +190,7 @@ class DDM(extend.BaseProcess):
         """
         _checks.one_of("method", method, _methods.STEPPING)
         whole, parsed, dt, _ = self._prepare(shape, method, options)
+        assert dt is not None  # Every stepping method requires it.
         count = _methods.recorded_steps(parsed, horizon, dt, whole)
         return sampling.paths(
             _checks.checked_key(key), self._parameters(), dt, whole, parsed, count

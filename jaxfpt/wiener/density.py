@@ -6,7 +6,7 @@ two exponentials, and keeps the one that has converged.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -150,6 +150,8 @@ def log_density(u: Array, unit: Unit, upper: Array) -> Array:
 
 
 @partial(log_density.defjvp, symbolic_zeros=True)
-def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_density_jvp(
+    primals: tuple[Array, Unit, Array], tangents: tuple[Array, Unit, Array]
+) -> tuple[Array, Array]:
     value, by_time, slopes = log_density_and_slopes(*primals)
     return value, chain_rule(value, (by_time, *slopes), (tangents[0], *tangents[1]))

@@ -7,7 +7,6 @@ choices: the one given the choice would leave out the change in the choice's pro
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +25,12 @@ from jaxfpt.wiener.unit import Unit
 _SINES = 6
 
 
-def _short_time(u: Array, drift: Array, w: Array) -> list[Array]:
+def _short_time(u: Array, drift: Array, w: Array) -> list[Array | int]:
     """Derivatives in time, drift and start of the distribution function over both choices."""
     rate = once(1 / u)
     scale = once(jnp.sqrt(rate))
     speed = magnitude(drift)
-    totals: list[Any] = [0, 0, 0]
+    totals: list[Array | int] = [0, 0, 0]
     # For the upper boundary, the drift and the start enter with the other sign.
     for flip, x in ((1, w), (-1, 1 - w)):
         away = flip * drift
@@ -49,15 +48,15 @@ def _short_time(u: Array, drift: Array, w: Array) -> list[Array]:
     return totals
 
 
-def _long_time(u: Array, drift: Array, w: Array) -> list[Array]:
-    """The same derivatives, but for a common factor."""
+def _long_time(u: Array, drift: Array, w: Array) -> list[Array | int]:
+    """The derivatives of `_short_time` from the large-time series, up to a common factor."""
     # Relative to the boundary that the drift points to, the other one's factor is exp(-|drift|).
     other = jnp.exp(-magnitude(drift))
     lower, upper = jnp.where(drift < 0, 1, other), jnp.where(drift < 0, other, 1)
     low = w <= 0.5
     sin, cos = sines(jnp.where(low, w, 1 - w), _SINES)
     q = once(jnp.exp(-SLOWEST_DECAY * u))
-    totals: list[Any] = [0, 0, 0]
+    totals: list[Array | int] = [0, 0, 0]
     for k in range(1, _SINES + 1):
         parity = (-1) ** (k - 1)
         s = jnp.where(low, 1, parity) * sin[k - 1]
@@ -86,7 +85,9 @@ def _either_choice(u: Array, drift: Array, w: Array) -> Array:
 
 
 @partial(_either_choice.defjvp, symbolic_zeros=True)
-def _either_choice_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _either_choice_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     u = _either_choice(*primals)
     return u, chain_rule(u, elementwise(_velocities, u, *primals[1:]), tangents[1:])
 

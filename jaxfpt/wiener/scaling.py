@@ -1,13 +1,18 @@
 """From the parameters of a `DDM` to the unit problem."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.wiener.unit import Unit
+
+T = TypeVar("T")
+_ArrayT = TypeVar("_ArrayT", Array, np.ndarray)
 
 RANGES = {
     "v": _checks.REAL,
@@ -22,18 +27,21 @@ RANGES = {
 }
 
 
-class Parameters(NamedTuple):
-    """A `DDM`'s numbers. A variability or a `d` that is known to be zero is None."""
+class Parameters(NamedTuple, Generic[T]):
+    """A `DDM`'s parameters, either as they were given or as arrays from `as_floats`.
 
-    v: Any
-    a: Any
-    w: Any
-    t0: Any
-    sv: Any
-    sw: Any
-    st0: Any
-    sigma: Any
-    d: Any = None
+    An across-trial variability or a `d` that is known to be zero is None.
+    """
+
+    v: T
+    a: T
+    w: T
+    t0: T
+    sv: T | None
+    sw: T | None
+    st0: T | None
+    sigma: T
+    d: T | None = None
 
 
 class Scaled(NamedTuple):
@@ -52,24 +60,27 @@ class Scaled(NamedTuple):
         return self._replace(t0=self.t0 + jnp.where(upper, -self.d, self.d) / 2, d=None)
 
 
-def as_floats(parameters: Parameters, *others: Any) -> tuple[Any, ...]:
+def as_floats(parameters: Parameters, *others: ArrayLike | None) -> tuple[Any, ...]:
     """The arguments as arrays in their common precision."""
     dtype = _checks.float_type(parameters, others)
     return jax.tree.map(lambda x: jnp.asarray(x).astype(dtype), (parameters, *others))
 
 
-def start_fits(w: Any, sw: Any) -> Any:
+def start_fits(w: _ArrayT, sw: _ArrayT) -> _ArrayT:
     """Whether the whole range of starts lies between the boundaries."""
     return (sw < 2 * w) & (sw < 2 * (1 - w))
 
 
-def difference_fits(t0: Any, d: Any) -> Any:
+def difference_fits(t0: _ArrayT, d: _ArrayT) -> _ArrayT:
     """Whether neither response has a negative non-decision time."""
     return abs(d) <= 2 * t0
 
 
-def scale(parameters: Parameters) -> Scaled:
-    """Invalid lanes get harmless numbers, so that they neither hang nor spoil a gradient."""
+def scale(parameters: Parameters[Array]) -> Scaled:
+    """Rescale to the unit problem, which has unit noise and boundaries at 0 and 1.
+
+    Invalid lanes get harmless numbers, so that they neither hang nor spoil a gradient.
+    """
     valid = jnp.array(True)
     for name, value in parameters._asdict().items():
         if value is not None:

@@ -7,7 +7,6 @@ Both return the density times `exp(-shift)`, which the caller picks to keep it i
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -103,6 +102,8 @@ def long_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
 
 
 @partial(long_time.defjvp, symbolic_zeros=True)
-def _long_time_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _long_time_jvp(
+    primals: tuple[Array, Unit, Array, Array], tangents: tuple[Array, Unit, Array, Array]
+) -> tuple[Array, Array]:
     value, by_time, slopes = _long_time_and_slopes(*primals)
     return value, chain_rule(value, (by_time, *slopes), (tangents[0], *tangents[1]))

@@ -13,12 +13,15 @@ from jaxfpt.numerics import normal
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import expm1, log, log1p, magnitude
 from jaxfpt.numerics.streams import chi_square, inverse_gaussian, open_streams, uniforms
-from jaxfpt.process import DRAWN_STEPS, Drawing, Numbers, drawing_below
+from jaxfpt.process import DRAWN_STEPS, Drawing, drawing_below
 from jaxfpt.wiener import one_boundary, parameters
 
 
 def _logit(u: Array, speed: Array) -> tuple[Array, Array]:
-    """Of the time `u` to cover a distance of 1 with unit noise, given arrival; and its slope."""
+    """The logit of the distribution function at time `u`, given arrival, and its slope.
+
+    The distance and the noise are both 1.
+    """
     distance, covered = lax.rsqrt(u), speed * jnp.sqrt(u)
     below, above = (
         one_boundary.log_tail_given_arrival(distance, covered, jnp.array(later))
@@ -60,21 +63,23 @@ class Wald(extend.Accumulator):
         0.925
     """
 
-    v: Numbers = parameter(parameters.V)
-    a: Numbers = parameter(parameters.A)
-    t0: Numbers = parameter(parameters.T0, 0.0)
-    sigma: Numbers = parameter(parameters.SIGMA, 1.0)
-    sa: Numbers = parameter(parameters.SA, ABSENT)
+    v: ArrayLike = parameter(parameters.V)
+    a: ArrayLike = parameter(parameters.A)
+    t0: ArrayLike = parameter(parameters.T0, 0.0)
+    sigma: ArrayLike = parameter(parameters.SIGMA, 1.0)
+    sa: ArrayLike = parameter(parameters.SA, ABSENT)
 
     def _standardised(self, t: ArrayLike) -> tuple[Array, Array | None, Array]:
         """The least distance, its range and the mean distance covered, over the spread at `t`."""
-        per_spread = 1 / (self.sigma * jnp.sqrt(t))
-        width = None if self.sa is ABSENT else self.sa * per_spread
-        return self.a * per_spread, width, self.v * t * per_spread
+        v, a, sigma = map(jnp.asarray, (self.v, self.a, self.sigma))
+        per_spread = 1 / (sigma * jnp.sqrt(t))
+        width = None if self.sa is ABSENT else jnp.asarray(self.sa) * per_spread
+        return a * per_spread, width, v * t * per_spread
 
     def _tilt(self) -> Array:
-        """By how many nats the furthest start is less likely to arrive than the nearest."""
-        return jnp.where(self.v < 0, -2 * self.v, 0) * self.sa / self.sigma**2
+        """The log of the ratio of the arrival probabilities from the nearest and furthest start."""
+        v = jnp.asarray(self.v)
+        return jnp.where(v < 0, -2 * v, 0) * self.sa / self.sigma**2
 
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
@@ -99,7 +104,7 @@ class Wald(extend.Accumulator):
 
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
-        streams, distance = open_streams(key, shape), self.a
+        streams, distance = open_streams(key, shape), jnp.asarray(self.a)
         radius, angle, pick = uniforms(streams, 0, 3, distance.dtype)
         if self.sa is not ABSENT:
             (share,), tilt = uniforms(streams, 4, 1, distance.dtype), self._tilt()
@@ -107,7 +112,7 @@ class Wald(extend.Accumulator):
             safe = jnp.where(level, 1, tilt)
             tilted = -log1p(share * expm1(-safe)) / safe
             distance += self.sa * jnp.where(level, share * (1 - tilt * (1 - share) / 2), tilted)
-        speed = magnitude(self.v) * distance / self.sigma**2
+        speed = magnitude(jnp.asarray(self.v)) * distance / self.sigma**2
         u = inverse_gaussian(
             jnp.ones_like(speed), lax.stop_gradient(speed), chi_square(radius, angle), pick
         )
@@ -115,9 +120,10 @@ class Wald(extend.Accumulator):
 
     def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
         wald, valid, _ = derived.prepared(self)
-        finite = wald.v > 0 if choice is None else wald.v != 0
+        v = jnp.asarray(wald.v)
+        finite = v > 0 if choice is None else v != 0
         valid = valid if choice is None else valid & (choice == 1)
-        speed = jnp.where(finite, magnitude(jnp.asarray(wald.v)), 1)
+        speed = jnp.where(finite, magnitude(v), 1)
         share, spread = _tilted_moments(wald._tilt())
         distance = wald.a + wald.sa * share
         mean = wald.t0 + distance / speed
