@@ -118,7 +118,7 @@ def population(study: Study, shared: str | Sequence[str]) -> list[Pooled]:
     """Decide each parameter's scale and random effects. Those named in `shared` have none."""
     estimated, members = study.specification.estimated, study.members()
     names = [shared] if isinstance(shared, str) else list(shared)
-    for name in set(names) - {p.name for p in estimated}:
+    for name in sorted(set(names) - {p.name for p in estimated}):
         known = [p.name for p in estimated]
         raise ValueError(f"in shared, {columns.unknown('free parameter', name, known)}")
     if study.by and len(members) < 2:

@@ -92,7 +92,7 @@ def priors_of(
     known += [f"{p.name}_tau" for p in population if p.varies.any()]
     if not isinstance(given, Mapping):
         raise ValueError(f"priors must be a dict such as {{'v_mu': Normal(0, 2)}}: {given!r:.80}")
-    for name in given.keys() - set(known):
+    for name in sorted(given.keys() - set(known)):
         raise ValueError(columns.unknown("prior", name, known))
     found = []
     for pooled, value in zip(population, typical, strict=True):

@@ -128,7 +128,7 @@ def simulate(
         )
     with joined(cluster) as own:
         team, key = team_of(own), jax.random.key(seed)
-        team.agree("their flags", f"{model} {params} {choices} {trials} {saved} {seed}")
+        team.agree("their flags", f"{model} {params} {choices} {trials} {saved is None} {seed}")
         if output is not None and team.rank == 0:
             _files.check_destination(output, saved)
         if saved is None:

@@ -60,9 +60,7 @@ class Function:
     """An elementwise function, whose arguments broadcast against the leaves in `own`."""
 
     own: tuple[ArrayLike, ...]  # a value for each lane
-    shared: tuple[
-        ArrayLike, ...
-    ]  # arrays that every lane reads whole, such as a table to interpolate
+    shared: tuple[ArrayLike, ...]  # what every lane reads whole, such as a table to interpolate
     recipe: _Recipe = dataclasses.field(metadata={"static": True})
 
     @property

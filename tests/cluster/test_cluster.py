@@ -192,13 +192,12 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
-@pytest.mark.parametrize(("flag", "values"), [("--choices", ("a,b", "b,a")), ("--from", "xy")])
-def test_simulate_compares_this_flag_between_processes(flag, values, monkeypatch):
+def test_simulate_compares_the_choices_between_processes(monkeypatch):
     agree = Mock(side_effect=ValueError("stop before any work"))
     monkeypatch.setattr(Team, "agree", agree)
     monkeypatch.setattr(jax.random, "key", Mock())
-    for value in (*values, values[0]):
-        CliRunner().invoke(cli, ["simulate", flag, value])
+    for value in ("a,b", "b,a", "a,b"):
+        CliRunner().invoke(cli, ["simulate", "--choices", value])
     first, other, again = agree.call_args_list
     assert first == again != other
 
