@@ -32,6 +32,17 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile the quick tests without optimisation, as the slow ones are",
     )
+    parser.addoption("--pinned", action="store_true", help="keep each worker on a core of its own")
+
+
+def pytest_configure(config):
+    # Workers inherit this. On busy cores, OpenBLAS's threads wait for each other so long that a
+    # fine solve takes ten times as long.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and config.getoption("--pinned"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 
 
 def pytest_collection_modifyitems(config, items):

@@ -23,6 +23,8 @@ from jaxfpt.cli.main import cli
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import prepare
 
+pytestmark = pytest.mark.optimised
+
 MEANS, SPREADS = {"v": 1.2, "a": 1.5, "t0": 0.3}, {"v": 0.4, "a": 0.2, "t0": 0.04}
 
 

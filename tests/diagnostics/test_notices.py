@@ -82,6 +82,7 @@ def test_rows_are_those_of_the_users_table_after_others_are_left_out(clean):
 
 
 @pytest.mark.parametrize("count", [30, 250])
+@pytest.mark.optimised
 def test_fewer_than_two_in_a_hundred_clean_fits_have_influential_trials(count):
     rng, who = np.random.default_rng(count), np.repeat(np.arange(1000), count)
     v, a, t0 = rng.uniform([0.3, 0.8, 0.15], [3, 2.5, 0.5], (1000, 3))[who].T

@@ -15,6 +15,8 @@ from tests.checks import (
 )
 from tests.diffusions import MOMENT_TABLE, family
 
+pytestmark = pytest.mark.optimised
+
 KEY, N = jax.random.key(4), 100_000
 SINE = MOMENT_TABLE["2 + sin x, L = 2"]
 

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxfpt as fpt
 from tests.diffusions import upper_chance_in_stages
 
+pytestmark = pytest.mark.optimised
+
 between = partial(fpt.Diffusion, lower=-1.0, upper=1.0)
 
 

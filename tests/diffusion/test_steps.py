@@ -8,6 +8,8 @@ from tests import diffusions
 from tests.checks import standard_score
 from tests.diffusions import family
 
+pytestmark = pytest.mark.optimised
+
 KEY, N = jax.random.key(5), 20_000
 
 

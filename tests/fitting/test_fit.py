@@ -32,6 +32,7 @@ def test_roitman_reference_fits_are_reached(real_data, lapse):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_ratcliff_rouder_reference_fits_are_reached(real_data):
     trials = fpt.read_trials(real_data / "rr98.csv", **published.RR98)
     result = fpt.fit(trials, published.RR98_PARAMS, by="id")

@@ -10,6 +10,8 @@ from jaxfpt.numerics.streams import normal_pair, open_streams, uniforms
 from tests import fractional
 from tests.checks import KOLMOGOROV_LIMIT
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 
 

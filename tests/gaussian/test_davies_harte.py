@@ -8,6 +8,8 @@ import jaxfpt as fpt
 from jaxfpt.gaussian.covariance import second_difference
 from tests.checks import standard_score
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
 
+pytestmark = pytest.mark.optimised
+
 KEY, PARAMS = jax.random.key(0), {"v": "0 + coh", "a": "0 + instruction"}
 
 

@@ -13,6 +13,8 @@ import jaxfpt as fpt
 from jaxfpt import models, plots
 from jaxfpt.cli.main import cli
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 KEYS = ["left", "up", "right"]
 PER_OPTION = {"value": [f"{key}_value" for key in KEYS]}

@@ -48,6 +48,7 @@ def test_what_comes_by_quadrature_matches_scipy():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_lba_matches_a_plain_simulation_and_has_no_variance_with_two_accumulators():
     rng, v = np.random.default_rng(0), np.array([2.5, 1.0])
     rates = stats.truncnorm(-v / 0.8, np.inf, v, 0.8).rvs((400_000, 2), rng)

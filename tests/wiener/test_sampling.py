@@ -18,6 +18,8 @@ from tests.checks import (
     uniform_scores,
 )
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 N = 400_000
 EXACT = ["auto", "rejection", "exponential", "inversion"]

@@ -8,6 +8,8 @@ import jaxfpt as fpt
 from tests import published
 from tests.checks import standard_score, uniform_scores
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 N = 400_000
 MODEL = fpt.DDM(0.5, 2.0, 0.4, 0.2)
