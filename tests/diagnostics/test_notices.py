@@ -52,10 +52,13 @@ def test_a_sound_fit_has_no_notices(clean, trials, caplog):
 @pytest.mark.parametrize("time", [0.005, 0.15, 30.0])
 def test_one_contaminant_is_named_with_the_estimates_that_the_others_give(clean, count, time):
     table = with_times(clean[:count], row7=time)
-    notice = about(fpt.fit(table), "decides the fit")
+    notice = about(fpt.fit(table), "Leaving")
     assert f"row 8 (index 7, {time:g} s)" in notice
     assert "lapse" in notice
-    whole, others = estimates(fpt.fit(table)), estimates(fpt.fit(table.drop(7)))
+    # Among few trials, the slowest of the others may stand out as well.
+    named = list(map(int, re.findall(r"index (\d+)", notice)))
+    assert len(named) <= (1 if count > 100 else 2)
+    whole, others = estimates(fpt.fit(table)), estimates(fpt.fit(table.drop(named)))
     changes = re.findall(r"(\w+) from (\S+) to (\d\S*\d)", notice)
     assert changes
     for name, before, after in changes:
