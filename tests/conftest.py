@@ -36,8 +36,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # Workers inherit this. On busy cores, OpenBLAS's threads wait for each other so long that a
-    # fine solve takes ten times as long.
+    # Workers inherit this. On busy cores, OpenBLAS's threads only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and config.getoption("--pinned"):

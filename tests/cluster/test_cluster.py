@@ -1,3 +1,4 @@
+import filecmp
 import os
 import socket
 import subprocess
@@ -104,8 +105,8 @@ def test_under_slurm_the_first_process_alone_writes_what_one_would(start, addres
     both = [start(*flags, f"{i}.csv", **job, SLURM_PROCID=i, SLURM_LOCALID=i) for i in "01"]
     assert succeed(*both) == ["", ""]
     assert not (tmp_path / "1.csv").exists()
-    alone = CliRunner().invoke(cli, flags[2:-3], catch_exceptions=False).stdout
-    assert (tmp_path / "0.csv").read_text() == alone
+    succeed(start(*flags[:-3], "-o", "alone.csv"))
+    assert filecmp.cmp(tmp_path / "0.csv", tmp_path / "alone.csv", shallow=False)
 
 
 @pytest.mark.slow
