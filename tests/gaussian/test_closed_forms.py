@@ -9,6 +9,8 @@ from scipy import stats
 import jaxfpt as fpt
 from tests.checks import KOLMOGOROV_LIMIT
 
+pytestmark = pytest.mark.optimised
+
 KEY, COUNT = jax.random.key(0), 3000
 # The grid's own bias, of 0.58 * 2^-9 in position, is far under what these draws can show.
 DEEP = {"method": "bisection", "levels": 18}
