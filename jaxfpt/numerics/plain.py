@@ -36,7 +36,8 @@ class Blocks(NamedTuple):
     small: int
     large: int
     large_from: float  # lanes in all
-    # For the cheapest kernels, joining the blocks of very large work would add a third to its time.
+    # From this many lanes, work gets a program of its own shape: for the cheapest kernels, joining
+    # the blocks would add a third to the time.
     whole_from: float = math.inf
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxfpt._checks import POSITIVE, float_type, is_traced, valid_choice
 from jaxfpt._methods import STEPPING, Method
 from jaxfpt.numerics import plain
-from jaxfpt.numerics.lanes import lane_shape, patch
+from jaxfpt.numerics.lanes import LARGE_BLOCK, in_blocks, lane_shape, patch
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, normal_pair, open_streams, uniforms
 from jaxfpt.process import Cost, Passage, Paths, direct_cost
@@ -37,9 +37,11 @@ _ACROSS_TRIALS = 2**31 - 8
 # A table costs about as much as this many draws by rejection.
 _DRAWS_PER_TABLE = 2000
 
-# The blocks of a plain call. The large ones of the loops are the most that they take at a time.
+# The blocks of a plain call. A large one of rejections is the most that their loop takes at once.
 _LOOK_UPS = plain.Blocks(2**13, 2**13, 0, 10**6)
-_REJECTIONS, _STEPS = plain.Blocks(1024, 25_000, 2**17), plain.Blocks(256, 25_000, 2**14)
+_REJECTIONS = plain.Blocks(1024, 25_000, 2**17)
+# Each block of steps waits for its slowest path, so many paths are better stepped as one.
+_STEPS = plain.Blocks(256, 256, math.inf, 2**12)
 
 DEFAULT_MAX_STEPS = 10_000_000
 
@@ -145,7 +147,8 @@ def _draw(
 
     if tables is not None:
         chance, only = _chance(jax.lax.stop_gradient(marginal), given), jnp.int32(0)
-        signed, cost = _direct(inversion.from_finer_tables(tables, streams, chance, only))
+        look_up = partial(inversion.from_finer_tables, tables)
+        signed, cost = _direct(in_blocks(look_up, streams, chance, only, block=LARGE_BLOCK))
     elif method.name in STEPPING:
         dt, usable = _unit_step(dt, own)
         stepper, max_steps = _stepper(method)
