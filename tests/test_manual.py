@@ -22,7 +22,7 @@ LESS_WORK = {
     "tuerlinckx": "SAMPLES = 1",
 }
 # The examples that spend more time running than compiling; and the README, which runs as it is.
-OPTIMISED = {"README", "bayes", "cluster", "races", "study"}
+OPTIMISED = {"README", "bayes", "cluster", "drugowitsch", "races", "study", "tuerlinckx"}
 
 
 def blocks(page, language):
