@@ -8,6 +8,8 @@ from pandas.testing import assert_frame_equal
 import jaxfpt as fpt
 from tests import published
 
+pytestmark = pytest.mark.optimised
+
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 TRUTH = [4, 1.8, 1.2, 0.3]
 
