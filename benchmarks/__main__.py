@@ -28,6 +28,7 @@ NAMES = (
     "reading",
     "groups",
     "hierarchy",
+    "forstmann",
     "scale",
     "exactness",
     "coverage",

@@ -192,7 +192,7 @@ def _checked_per_option(
             f"{name} must be a dict such as {{'value': ['left', 'right']}}, with a column for each "
             f"response, but is {per_option!r:.80}"
         )
-    for taken in per_option.keys() & {"accumulator", "match", "offered", "rt", "choice"}:
+    for taken in sorted(per_option.keys() & {"accumulator", "match", "offered", "rt", "choice"}):
         raise ValueError(f"{name} cannot define {taken!r}, which has a meaning already")
     found = {key: [names.find(x, table) or x for x in own] for key, own in per_option.items()}
     if any(x in ("rt", "choice") for own in found.values() for x in own):

@@ -296,7 +296,7 @@ def specify(
             estimated.append(Estimated(name, setting, designs[name], own, allowed))
         else:
             fixed[name] = _checks.checked(name, setting, _natural_range(own))
-    for name in covariates.keys() & declared.keys():
+    for name in sorted(covariates.keys() & declared.keys()):
         _checks.checked(f"column {name!r}", covariates[name], _natural_range(declared[name]))
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")

@@ -146,13 +146,17 @@ class BaseProcess:
         self, function: Callable[..., Array], blocks: plain.Blocks, *arrays: ArrayLike
     ) -> Array:
         """`_evaluate` an elementwise function, by a program that serves every shape if one can."""
-        found = None
-        if plain.is_plain(self, arrays) and not (self.is_solved or is_users(self)):
-            dtype, own_axis = _checks.float_type(self, arrays[0]), self.accumulators is not None
-            found = plain.in_fixed_blocks(
-                function, self, *arrays, dtype=dtype, blocks=blocks, own_axis=own_axis
-            )
-        return self._evaluate(function, *arrays) if found is None else found
+        if self.is_solved or is_users(self):
+            return self._evaluate(function, *arrays)
+        return plain.in_fixed_blocks(
+            function,
+            self,
+            *arrays,
+            otherwise=lambda: self._evaluate(function, *arrays),
+            dtype=_checks.float_type(self, arrays[0]),
+            blocks=blocks,
+            own_axis=self.accumulators is not None,
+        )
 
     @property
     def _tail_blocks(self) -> plain.Blocks:

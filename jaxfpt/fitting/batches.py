@@ -71,7 +71,8 @@ class Batch(NamedTuple):
 def buckets(sizes: list[int], cheap: bool = False) -> list[int]:
     """A padded size for each group: as few distinct ones as is worth while.
 
-    `cheap` says that a row takes so little time that a round size may be far too large.
+    If rows are `cheap` to score, a few small groups are all padded to one of two round sizes. That
+    wastes milliseconds, and saves fits of other sizes the seconds of compiling again.
     """
     if cheap and len(sizes) <= _FEW_GROUPS and max(sizes, default=0) <= _ROUND_SIZES[-1]:
         return [min(size for size in _ROUND_SIZES if size >= max(sizes)) for _ in sizes]

@@ -145,18 +145,21 @@ def _run(program: _Program, shared: Any, leaves: list[Array], place: Array) -> A
 def in_fixed_blocks(
     kernel: Callable[..., T],
     *arguments: Any,
+    otherwise: Callable[[], T],
     dtype: np.dtype,
     blocks: Blocks,
     static: tuple[Hashable, ...] = (),
     shared: tuple[Any, ...] = (),
     shape: tuple[int, ...] | None = None,
     own_axis: bool = False,
-) -> T | None:
-    """Run `kernel(*static, *shared, *arguments)` on concrete values, in blocks of a fixed size.
+) -> T:
+    """Run `kernel(*static, *shared, *arguments)`, in blocks of a fixed size if the call is plain.
 
     Args:
         kernel: An elementwise function, whose results have one element for each lane.
         *arguments: Pytrees whose leaves broadcast against each other.
+        otherwise: The same work in a program of its own shape. It serves calls that are not plain,
+            empty ones, large grids, and those of `blocks.whole_from` lanes or more.
         dtype: The type to give every leaf of those that is neither boolean nor unsigned.
         blocks: The sizes of block.
         static: Arguments that are compiled in.
@@ -166,9 +169,10 @@ def in_fixed_blocks(
         own_axis: Whether the last axis of the first argument's leaves is not one of the lanes.
 
     Returns:
-        The results, or None for work that is better compiled for its own shape: none at all, a
-        large grid, or as much as `blocks.whole_from`.
+        The kernel's results, in the shape of the lanes.
     """
+    if not is_plain(shared, arguments):
+        return otherwise()
     leaves, tree = jax.tree.flatten(arguments)
     with_own = len(jax.tree.leaves(arguments[0])) if own_axis else 0
     columns = [_Column(x, dtype, i < with_own) for i, x in enumerate(leaves)]
@@ -176,7 +180,7 @@ def in_fixed_blocks(
     total = math.prod(lanes)
     is_large_grid = total >= LARGE_GRID and any(1 < x.count < total for x in columns)
     if is_large_grid or not 0 < total < blocks.whole_from:
-        return None
+        return otherwise()
     for column in columns:
         column.lay_out(lanes)
     # The small program repeats a value that the lanes share, so that it serves whichever arguments

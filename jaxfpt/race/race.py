@@ -198,13 +198,14 @@ class Race(BaseProcess):
         valid = jnp.broadcast_to(valid, self.process.batch_shape)
         return self._with(process=process), self._if_offered(valid, True).all(-1)
 
-    def _directly(
-        self, function: Callable[..., T], *arrays: ArrayLike, static: tuple[object, ...] = ()
+    def _evaluate(
+        self, function: Callable[..., T], *arrays: ArrayLike | None, static: tuple[object, ...] = ()
     ) -> T:
-        """As `_evaluate`; but a solver is called with concrete values, so that it can refine."""
-        if self.is_solved:
+        # With concrete values a solver can say what went wrong. The quadratures call it too often
+        # for that, and are compiled.
+        if self.is_solved and function in (_logpdf, _logsf, _sample, _outcomes):
             return function(self, *arrays, *static)
-        return self._evaluate(function, *arrays, static=static)
+        return super()._evaluate(function, *arrays, static=static)
 
     def onset(self, choice: Array) -> Array:
         """The non-decision time of the accumulator that makes this choice."""
@@ -227,28 +228,20 @@ class Race(BaseProcess):
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """For `expect`: a win by each accumulator and no response, and the chance of each."""
-        return self._directly(_outcomes, key, static=(shape,))
+        return self._evaluate(_outcomes, key, static=(shape,))
 
     def sample(self, key: Array, shape: Shape = None) -> Passage:
         """Draw times and choices, as exactly as each accumulator does. See `BaseProcess.sample`."""
         whole = _checks.sample_shape(shape, self.batch_shape)
-        return self._directly(_sample, _checks.checked_key(key), static=(whole,))
+        return self._evaluate(_sample, _checks.checked_key(key), static=(whole,))
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The winner's log density plus the others' log survivals. See `BaseProcess.logpdf`."""
-        arrays = self._checked(time=time, choice=choice)
-        return (
-            _logpdf(self, *arrays)
-            if self.is_solved
-            else self._by_lane(_logpdf, plain.LIGHT, *arrays)
-        )
+        return self._by_lane(_logpdf, plain.LIGHT, *self._checked(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability that no accumulator has arrived. See `BaseProcess.logsf`."""
-        arrays = self._checked(time=time)
-        return (
-            _logsf(self, *arrays) if self.is_solved else self._by_lane(_logsf, plain.HEAVY, *arrays)
-        )
+        return self._by_lane(_logsf, plain.HEAVY, *self._checked(time=time))
 
     @property
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:

@@ -52,11 +52,14 @@ def evaluated(kernel: _Kernel, light: bool = False) -> Callable[[Parameters, Any
     program = jax.jit(whole)
 
     def call(parameters: Parameters, x: Any, choice: Any) -> Array:
-        arguments, found = (parameters, x, choice), None
-        if plain.is_plain(arguments):
-            dtype, blocks = float_type(parameters, x), blocks_for(parameters)
-            found = plain.in_fixed_blocks(masked, *arguments, dtype=dtype, blocks=blocks)
-        return program(*arguments) if found is None else found
+        arguments = parameters, x, choice
+        return plain.in_fixed_blocks(
+            masked,
+            *arguments,
+            otherwise=lambda: program(*arguments),
+            dtype=float_type(parameters, x),
+            blocks=blocks_for(parameters),
+        )
 
     return call
 

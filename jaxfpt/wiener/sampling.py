@@ -234,20 +234,23 @@ def sample(
     """Draw passages, and their `Cost` if it is asked for."""
     suits_a_table = method.name in ("auto", "table") and _suits_a_table(parameters, shape)
     route, arguments = _Route(method, suits_a_table, with_cost), (parameters, dt, given)
-    found, tables = None, None
-    if plain.is_plain(key, arguments) and "grid" not in dict(method.options):
-        tables = _tables_of_one_set(parameters) if suits_a_table else None
-        if tables is not None or not suits_a_table:
-            found = plain.in_fixed_blocks(
-                _sample_block,
-                arguments,
-                dtype=float_type(parameters, dt),
-                blocks=_blocks(route, parameters, given),
-                static=(route,),
-                shared=(key, tables),
-                shape=shape,
-            )
-    return _sample_whole(route, shape, key, tables, *arguments) if found is None else found
+    has_grid = "grid" in dict(method.options)
+    is_looked_up = suits_a_table and not has_grid and plain.is_plain(key, arguments)
+    tables = _tables_of_one_set(parameters) if is_looked_up else None
+    whole = partial(_sample_whole, route, shape, key, tables, *arguments)
+    # Each block would build a grid, or the tables of several sets, all over again.
+    if has_grid or (suits_a_table and tables is None):
+        return whole()
+    return plain.in_fixed_blocks(
+        _sample_block,
+        arguments,
+        otherwise=whole,
+        dtype=float_type(parameters, dt),
+        blocks=_blocks(route, parameters, given),
+        static=(route,),
+        shared=(key, tables),
+        shape=shape,
+    )
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))

@@ -40,7 +40,9 @@ def test_every_lane_gets_its_own_arguments_and_number(shape):
     rng = np.random.default_rng(0)
     x, y, z = rng.normal(size=shape), rng.integers(9, size=shape[-1:], dtype=np.int32), 0.5
     dtype = np.dtype(float)
-    found = plain.in_fixed_blocks(_mix, x, y, z, dtype=dtype, blocks=BLOCKS, shape=shape)
+    found = plain.in_fixed_blocks(
+        _mix, x, y, z, otherwise=pytest.fail, dtype=dtype, blocks=BLOCKS, shape=shape
+    )
     assert isinstance(found["sum"], jax.Array)
     assert found["sum"].shape == shape
     assert_allclose(found["sum"], x + 10 * y + 100 * z, rtol=1e-14)
