@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfpt.diffusion import lamperti
 from jaxfpt.diffusion.draws import MAX_ROUNDS, Draws, Sets, by_horizon
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.survey import bounds, log_occupation, position, survey, value_at
-from jaxfpt.numerics import pieces
+from jaxfpt.numerics import loops, pieces
 from jaxfpt.numerics.capture import attach
 from jaxfpt.numerics.quadrature import log_sum
 from jaxfpt.numerics.rejection import repeat_until_done
@@ -96,7 +96,7 @@ def _ranges(limits: Array, width: Array) -> tuple[Array, Array]:
 
     first = spread(limits, 1)
     radii = 2 ** np.arange(cells.bit_length() - 1, dtype=np.int32)
-    return lax.scan(widen, (first, (jnp.ones_like(index), first)), radii)[0][1]
+    return loops.scan(widen, (first, (jnp.ones_like(index), first)), radii)[0][1]
 
 
 def _prepare(tolerance: float, cells: int, model: Model, _: None) -> tuple[_Set, _Tables]:

@@ -6,10 +6,10 @@ In it the noise is 1. Each function here is of one set of parameters.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfpt.diffusion.model import Model
-from jaxfpt.numerics import pieces
+from jaxfpt.numerics import loops, pieces
 
 # Panels crowd towards the ends, where a noise that is about to vanish would be.
 _EDGES = np.sin(np.linspace(0, np.pi / 2, 49)) ** 2
@@ -38,10 +38,10 @@ def positions(model: Model, length: Array, cells: int) -> Array:
             return pieces.integrate(slopes) + level
 
         level = x * (np.arange(pieces.ORDER + 1) == 0)
-        coefficients = lax.fori_loop(0, _ITERATIONS, improve, level)
+        coefficients = loops.fori_loop(0, _ITERATIONS, improve, level)
         return coefficients.sum(), coefficients
 
-    return lax.scan(cell, model.near(), length=cells)[1]
+    return loops.scan(cell, model.near(), length=cells)[1]
 
 
 def unit_drift(model: Model, x: Array) -> Array:

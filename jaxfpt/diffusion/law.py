@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxfpt.diffusion import solution as steps
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solution import NOTHING, Solution
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.quadrature import gauss_legendre, log_sum
 from jaxfpt.numerics.roots import find_root
 from jaxfpt.numerics.special import epsilon, log, log1mexp, tiny
@@ -30,7 +31,7 @@ def _running(terms: Array, reverse: bool) -> tuple[Array, Array]:
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return jnp.logaddexp(total, term), total
 
-    return lax.scan(add, jnp.full_like(terms[0], NOTHING), terms, reverse=reverse)
+    return loops.scan(add, jnp.full_like(terms[0], NOTHING), terms, reverse=reverse)
 
 
 def totals(model: Model, solution: Solution, negligible: float) -> Law:
@@ -122,7 +123,7 @@ def quantile(law: Law, p: Array, at_far: Array) -> Array:
         return jnp.where(under, middle, ends[0]), jnp.where(under, ends[1], middle)
 
     ends = (jnp.zeros(p.shape, jnp.int32), jnp.full(p.shape, law.solution.taken))
-    step, _ = lax.fori_loop(0, len(law.before).bit_length(), halve, ends)
+    step, _ = loops.fori_loop(0, len(law.before).bit_length(), halve, ends)
     piece = steps.piece(law.solution, step, at_far)
 
     def residual(t: Array) -> tuple[Array, Array]:

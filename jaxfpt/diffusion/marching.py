@@ -20,6 +20,7 @@ from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.fokker_planck import Frame, Grid
 from jaxfpt.diffusion.model import OUTSET, Model
 from jaxfpt.diffusion.solution import Solution
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import epsilon
 
 # The start of a step and its three stages, as fractions of it.
@@ -85,7 +86,7 @@ def _collocate(
         change = lu_solve(factors, residual.ravel()).reshape(stages.shape)
         return stages - change, lax.stop_gradient(change)
 
-    return lax.fori_loop(0, _NEWTON_STEPS, improve, (guess, jnp.zeros_like(guess)))
+    return loops.fori_loop(0, _NEWTON_STEPS, improve, (guess, jnp.zeros_like(guess)))
 
 
 def _depth(log_probability: Array) -> Array:
@@ -262,7 +263,7 @@ def march(
         mark=(none, zero, jnp.zeros(len(mesh.y), zero.dtype)) if model.reflects else None,
     )
     weigh = lax.stop_gradient if goal.density_only and not model.reflects else lambda x: x
-    last = lax.while_loop(going, partial(_attempt, model, mesh, frame, tolerance, weigh), first)
+    last = loops.while_loop(going, partial(_attempt, model, mesh, frame, tolerance, weigh), first)
 
     def left(clock: Array, u: Array) -> tuple[Array, Array]:
         return pde.log_mass(model, mesh, *weigh((frame, clock, u))), pde.resolves(mesh, clock)

@@ -2,12 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfpt.diffusion import fokker_planck as pde
 from jaxfpt.diffusion import jumps
 from jaxfpt.diffusion.fokker_planck import Frame
 from jaxfpt.diffusion.model import OUTSET, Model
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import epsilon
 
 # Probes are this far apart, or less, up to this time. Later the spacing grows with the time.
@@ -62,4 +63,5 @@ def unseen(
 
     blank = jnp.zeros((len(seen), _CHUNK), clock.dtype)
     count = jnp.nan_to_num(chunks, nan=1).astype(jnp.int32)
-    return jnp.sqrt(lax.fori_loop(jnp.int32(0), count, add_chunk, blank).sum() / (chunks * _CHUNK))
+    squares = loops.fori_loop(jnp.int32(0), count, add_chunk, blank)
+    return jnp.sqrt(squares.sum() / (chunks * _CHUNK))

@@ -16,6 +16,7 @@ from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
 from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
 from jaxfpt.diffusion.evaluation import Task
 from jaxfpt.extend import parameter, setting
+from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
@@ -31,6 +32,7 @@ _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
 
 
+@on_any_mesh
 @extend.process
 class Diffusion(extend.BaseProcess):
     """The process dX = drift dt + noise dW, in Ito's sense, until it reaches a boundary.

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfpt.diffusion import lamperti
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.model import Model, coefficient_fault
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import exprel
 
 # Each stride is this share of the distance from the start, or of that from start to boundary.
@@ -98,7 +99,7 @@ def reach(
 
     zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     first = _Scout(zero, model.near(), zero, zero - jnp.inf, zero, zero, none > 0, none, none)
-    last = lax.while_loop(
+    last = loops.while_loop(
         lambda s: ~s.done & (s.fault == 0) & (s.strides < _MAX_STRIDES), stride, first
     )
     # A drift that overflows while it carries the process away is no fault of its own.

@@ -18,6 +18,7 @@ from jaxfpt.diffusion.marching import Goal, march
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.reach import is_endless, reach
 from jaxfpt.diffusion.solution import Solution
+from jaxfpt.numerics import loops
 
 # Each level of refinement has this many times the nodes of the one before.
 _REFINEMENT = 2
@@ -134,7 +135,7 @@ def _widened(
         return (tries == 0) | (leaks(found) & (found.fault == 0) & (tries <= _MOST_DOUBLINGS))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
-    _, found = lax.while_loop(going, lambda s: (s[0] + 1, attempt(s[0])), (none, blank))
+    _, found = loops.while_loop(going, lambda s: (s[0] + 1, attempt(s[0])), (none, blank))
     endless = leaks(found) & (found.fault <= Fault.UNFINISHED) & (model.horizon == jnp.inf)
     return found._replace(
         fault=first_of((endless, Fault.ENDLESS), found.fault, (leaks(found), Fault.UNRESOLVED))

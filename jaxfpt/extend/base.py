@@ -17,6 +17,7 @@ from jaxfpt.extend import derived
 from jaxfpt.extend.behaviour import behaviour, is_users
 from jaxfpt.extend.processes import check_fields, is_declared, parameters_of
 from jaxfpt.numerics import plain
+from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.programs import Kind
 from jaxfpt.process import Passage, Shape, weighted_mean
 
@@ -30,6 +31,7 @@ def _compiled(
     return function(*args, *static)
 
 
+@on_any_mesh
 class BaseProcess:
     """A process whose methods are derived from what a subclass declares.
 

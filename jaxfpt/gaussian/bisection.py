@@ -24,6 +24,7 @@ from jaxfpt.gaussian.conditioning import (
 )
 from jaxfpt.gaussian.covariance import Covariance, probes
 from jaxfpt.gaussian.observables import Bridges, Observable, Reading, TimeAbove
+from jaxfpt.numerics import loops
 
 Drift = Callable[[Array], Array]
 Memory = TypeVar("Memory")
@@ -124,7 +125,7 @@ def refine(
             )
 
         blocks = -(-count // BLOCK)
-        memory, points = lax.fori_loop(0, blocks, one_block, (state.memory, state.points))
+        memory, points = loops.fori_loop(0, blocks, one_block, (state.memory, state.points))
         middle = known + np.arange(frontier, dtype=np.int32)
         return Refined(
             memory=memory,
@@ -149,7 +150,7 @@ def refine(
     first = Refined(
         memory, points, left, right, none + 1, none, half, 0 * strips.sum(), none, none > 0
     )
-    last = lax.while_loop(lambda s: (s.level < levels) & (s.bridges > 0), one_level, first)
+    last = loops.while_loop(lambda s: (s.level < levels) & (s.bridges > 0), one_level, first)
     bridges = view(last)
     time, value = observable.read(bridges)
     time += last.above if isinstance(observable, TimeAbove) else 0 * last.above

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
@@ -20,7 +20,7 @@ from jaxfpt.gaussian import bisection, conditioning
 from jaxfpt.gaussian.conditioning import Factor
 from jaxfpt.gaussian.observables import Reading
 from jaxfpt.gaussian.setup import Outcome, Setup, blank
-from jaxfpt.numerics import threads
+from jaxfpt.numerics import loops, threads
 from jaxfpt.numerics.capture import attach, detach
 from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.sets import across_vmap
@@ -104,11 +104,11 @@ def _each(
             return last.memory, jax.tree.map(lambda x, y: x.at[i].set(y), outcomes, found)
 
         first = given or conditioning.empty(plan.length(size), dtype)
-        used, outcomes = lax.fori_loop(0, wanted.sum(), one, (first, nothing))
+        used, outcomes = loops.fori_loop(0, wanted.sum(), one, (first, nothing))
         return given and used, outcomes
 
     # The branch spares the buffer if no lane needs it, and XLA splits no loop in it over threads.
-    return lax.cond(wanted.any(), run, lambda given: (given, nothing), factor)
+    return loops.cond(wanted.any(), run, lambda given: (given, nothing), factor)
 
 
 def _traced(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from jaxfpt.gaussian.covariance import Covariance
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import once
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
 
@@ -136,7 +137,7 @@ class Gaussian(NamedTuple):
                     solved, jnp.where(old, rest - tile(i, j) @ take(solved, j * TILE), rest), first
                 )
 
-            solved = lax.fori_loop(0, jnp.where(first < known, i, 0), subtract, solved)
+            solved = loops.fori_loop(0, jnp.where(first < known, i, 0), subtract, solved)
             part = jnp.where(old, tile(i, i) @ jnp.where(old, take(solved, first), 0), 0)
             normal = jnp.where(old[:, 0], take(factor.normal, first), 0)
             solved = put(solved, jnp.where(old, part, take(solved, first)), first)
@@ -144,7 +145,7 @@ class Gaussian(NamedTuple):
 
         zeros = jnp.zeros((BLOCK, BLOCK), dtype)
         state = (factor.against, factor.solved, zeros, zeros[0])
-        against, solved, explained, mean = lax.fori_loop(0, tiles, solve_tile, state)
+        against, solved, explained, mean = loops.fori_loop(0, tiles, solve_tile, state)
         among = jnp.where(np.eye(BLOCK, dtype=bool), 1, take(solved, known, BLOCK))
         corner = lax.linalg.cholesky(among - explained, symmetrize_input=False)
         solved = put(solved, corner.T, known)
@@ -166,7 +167,9 @@ class Gaussian(NamedTuple):
 
         normal = _normals(self.streams, known, BLOCK, dtype)
         factor = Factor(
-            panels=lax.fori_loop(last, tiles, invert, lax.fori_loop(0, last, store, factor.panels)),
+            panels=loops.fori_loop(
+                last, tiles, invert, loops.fori_loop(0, last, store, factor.panels)
+            ),
             weight=weights,
             normal=put(factor.normal, normal, known),
             variance=put(factor.variance, (spread * jnp.diag(corner)) ** 2, known),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt.gaussian.covariance import second_difference
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.special import once, tiny
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
@@ -77,7 +78,7 @@ def each_noise(
         if wanted is None:
             return some(*arguments)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(some, *arguments))
-        return lax.cond(wanted.any(), some, lambda *_: zeros, *arguments)
+        return loops.cond(wanted.any(), some, lambda *_: zeros, *arguments)
 
     results = lax.map(if_wanted, jax.tree.map(split, (wanted, hurst, streams, others)))
     return jax.tree.map(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.quadrature import leading
 from jaxfpt.numerics.special import log, log_of_positive, log_total
@@ -93,7 +94,7 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
             )
             return _Layout(*old[:3], *changed)
 
-        return lax.cond(old.turn < _SURVEYS, zoomed, halved)._replace(turn=old.turn + 1)
+        return loops.cond(old.turn < _SURVEYS, zoomed, halved)._replace(turn=old.turn + 1)
 
     def going(layout: _Layout) -> Array:
         rough = layout.errors.max(0) > log_total(layout.sums) + tolerance
@@ -111,7 +112,7 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
         sums=nothing,
         errors=jnp.where(first, jnp.inf, nothing),
     )
-    return lax.while_loop(going, step, outset)
+    return loops.while_loop(going, step, outset)
 
 
 def log_integral(log_function: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -137,7 +138,7 @@ def log_integral(log_function: Callable[[Array], Array], low: Array, high: Array
             nodes, spacing = _log_times(layout.peak, ends, *part)
             return log_total(integrand(nodes) + spacing, leading(_WEIGHTS / 2, nodes[0]))
 
-        return lax.cond(jnp.any(part[1] > 0), total, lambda: jnp.full_like(part[1], -jnp.inf))
+        return loops.cond(jnp.any(part[1] > 0), total, lambda: jnp.full_like(part[1], -jnp.inf))
 
     pairs = tuple(x.reshape(-1, 2, *low.shape) for x in (layout.starts, layout.widths))
     total = log_total(lax.map(two_panels, pairs).reshape(layout.sums.shape))

@@ -1,8 +1,9 @@
 """Points on Brownian bridges."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import log
 from jaxfpt.numerics.streams import Streams, normal_pair, uniforms
 
@@ -42,4 +43,4 @@ def at(streams: Streams, time: Array, dimensions: int) -> list[Array]:
 
     zeros = [jnp.zeros_like(time)] * dimensions
     first = (jnp.ones(time.shape, jnp.int32), time, jnp.ones((), time.dtype), zeros)
-    return lax.fori_loop(0, _DEPTH + 1, level, first)[-1]
+    return loops.fori_loop(0, _DEPTH + 1, level, first)[-1]

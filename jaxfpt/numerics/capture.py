@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._checks import is_traced
-from jaxfpt.numerics import programs
+from jaxfpt.numerics import loops, programs
 from jaxfpt.numerics.programs import Identity, Kind, Operation, Program, Step
 from jaxfpt.numerics.signatures import in_order
 
@@ -81,7 +81,7 @@ class Function:
 
     def concrete(self, *args: ArrayLike) -> np.ndarray | None:
         """The value, even within `jit`; None if something that it depends on is traced."""
-        if is_traced(self, args):
+        if is_traced(self, args) or loops.is_per_device():
             return None
         with jax.ensure_compile_time_eval():
             value = self(*args)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.sets import Layout, across_vmap
 
 # Lanes are answered this many at a time.
@@ -91,9 +92,9 @@ def _run(
             store = partial(lax.dynamic_update_slice_in_dim, start_index=at, axis=0)
             return jax.tree.map(store, results, found)
 
-        return last, lax.fori_loop(0, -((first - last) * each // chunk), one_chunk, results)
+        return last, loops.fori_loop(0, -((first - last) * each // chunk), one_chunk, results)
 
-    _, results = lax.while_loop(lambda s: s[0] < sets, one_condition, (index[0], results))
+    _, results = loops.while_loop(lambda s: s[0] < sets, one_condition, (index[0], results))
     back = jnp.zeros_like(order).at[order].set(index)
     return jax.tree.map(
         lambda x: layout.restore(x[: sets * each].reshape(sets, each, *x.shape[1:])[back]), results

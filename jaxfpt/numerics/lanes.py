@@ -12,6 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import once
 
 T = TypeVar("T")
@@ -190,4 +191,4 @@ def patch(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     def merged() -> T:
         return jax.tree.map(partial(jnp.where, mask), compute(), otherwise)
 
-    return lax.cond(largest(mask), merged, lambda: otherwise)
+    return loops.cond(largest(mask), merged, lambda: otherwise)

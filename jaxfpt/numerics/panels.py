@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import chain_rule, largest, threaded_one
 from jaxfpt.numerics.quadrature import add_up, gauss_legendre
 
@@ -30,13 +31,13 @@ def _accumulate(
 
     zeros = [jnp.zeros_like(panels)] * outputs
     if outputs == 1:
-        return lax.fori_loop(0, most.astype(int), add_panel, zeros)
+        return loops.fori_loop(0, most.astype(int), add_panel, zeros)
 
     # Slopes may be differentiated again, which in reverse mode needs a loop of fixed length.
     def if_needed(totals: list[Array], index: Array) -> tuple[list[Array], None]:
-        return lax.cond(index < most, partial(add_panel, index), lambda same: same, totals), None
+        return loops.cond(index < most, partial(add_panel, index), lambda same: same, totals), None
 
-    return lax.scan(if_needed, zeros, jnp.arange(MAX_PANELS, dtype=panels.dtype))[0]
+    return loops.scan(if_needed, zeros, jnp.arange(MAX_PANELS, dtype=panels.dtype))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -19,6 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfpt.numerics import loops
+
 # A function's own derivative rule is kept for this many orders.
 ORDERS = 4
 # The rule of a function with more steps than this is slow to trace, and is left as JAX has it.
@@ -72,7 +74,8 @@ class Primitive:
     params: dict[str, Any] = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, *inputs: Array) -> Sequence[Array]:
-        result = self.primitive.bind(*inputs, **self.primitive.get_bind_params(self.params))
+        settings = self.primitive.get_bind_params(self.params)
+        result = self.primitive.bind(*loops.alike(inputs), **settings)
         return result if self.primitive.multiple_results else [result]
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -267,6 +270,8 @@ def _flattened(
             operands = tuple(map(read, equation.invars))
             if equation.primitive.name in _INLINED:
                 results = add(equation.params["jaxpr"], operands)
+            elif equation.primitive.name == "pvary":
+                results = operands  # The types within `shard_map` are settled when it is run.
             else:
                 results = tuple(map(new_slot, equation.outvars))
                 steps.append(Step(_operation(equation, orders), operands, results))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import log, once
 
 # An integrand this many nats below its peak adds nothing in float64.
@@ -51,7 +52,7 @@ def bulk(log_integrand: Callable[[Array], Array], low: Array, high: Array) -> tu
         last = jnp.where(matters, x, low).max(0) + cell
         return jnp.maximum(low, first), jnp.minimum(high, last)
 
-    return lax.fori_loop(0, _SURVEYS, survey, lax.stop_gradient((low, high)))
+    return loops.fori_loop(0, _SURVEYS, survey, lax.stop_gradient((low, high)))
 
 
 def trapezoid(low: Array, high: Array, count: int) -> tuple[Array, Array]:

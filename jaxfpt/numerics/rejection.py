@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import in_blocks, lane_shape, lanewise
 
 Inputs = TypeVar("Inputs")
@@ -83,7 +84,7 @@ def repeat_until_done(
         state, rounds = zeros(width)
         pool = _Pool(lane, rounds, state, zeros(size))
         if size:
-            pool = lax.while_loop(lambda pool: jnp.any(pool.lane < size), one_round, pool)
+            pool = loops.while_loop(lambda pool: jnp.any(pool.lane < size), one_round, pool)
         return jax.tree.map(lambda x: x.reshape(shape), pool.results)
 
     return lanewise(partial(in_blocks, run, block=_BLOCK))(lax.stop_gradient(inputs))

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
 from jaxfpt.numerics.special import epsilon, log
 
@@ -57,7 +58,7 @@ def find_root(
 
     start, low, high = jnp.broadcast_arrays(start, low, high)
     first = _Search(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)
-    last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < MAX_STEPS), step, first)
+    last = loops.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < MAX_STEPS), step, first)
     return jnp.where(last.done, last.x, jnp.nan)
 
 

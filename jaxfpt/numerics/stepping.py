@@ -6,8 +6,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.rejection import repeat_until_done
 
@@ -72,7 +73,7 @@ def step_until_outside(
         def two_steps(i: Array, walker: Walker[Position]) -> Walker[Position]:
             return _two_steps(scheme, inputs, walker, pairs * round_ + i)[-1]
 
-        walker = lax.fori_loop(0, pairs, two_steps, walker)
+        walker = loops.fori_loop(0, pairs, two_steps, walker)
         return walker, ~_going(scheme, inputs, walker)
 
     max_rounds = -(-max_steps // STEPS_PER_ROUND)
@@ -92,6 +93,6 @@ def record_steps(
         one, two = _two_steps(scheme, inputs, walker, pair)
         return two, jax.tree.map(lambda *x: jnp.stack(x), walker, one)
 
-    _, history = lax.scan(two_steps, first, jnp.arange(count // 2 + 1, dtype=jnp.int32))
+    _, history = loops.scan(two_steps, first, jnp.arange(count // 2 + 1, dtype=jnp.int32))
     flat = jax.tree.map(lambda x: x.reshape(2 * len(x), *shape)[: count + 1], history)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), flat)

@@ -18,6 +18,7 @@ from jaxfpt.extend.processes import is_declared
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import shared_leaves
 from jaxfpt.numerics.lanes import LARGE_BLOCK, elementwise, lane_shape, with_rank
+from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.quadrature import add_up
 from jaxfpt.process import Drawing, Passage, Shape, Trajectory
 
@@ -107,6 +108,7 @@ def _outcomes(race: "Race", key: Array, shape: tuple[int, ...]) -> tuple[Passage
     return derived.with_no_response(Passage(time, choice), chance * jnp.exp(others), never)
 
 
+@on_any_mesh
 @extend.process
 class Race(BaseProcess):
     """A race between independent accumulators: the first to reach its boundary is the choice.

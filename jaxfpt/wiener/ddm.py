@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, Real
 from jaxfpt.extend import parameter
+from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
@@ -32,6 +33,7 @@ def _unless_zero(value: ArrayLike) -> ArrayLike | None:
 
 
 @extend.model(free=("v", "a", "t0"))
+@on_any_mesh
 @extend.process
 class DDM(extend.BaseProcess):
     """A Wiener process with drift between two constant boundaries.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import patch
 from jaxfpt.numerics.quadrature import NEGLIGIBLE, bulk, log_sum, trapezoid
 from jaxfpt.numerics.special import LOG_SQRT_2PI, epsilon, log, log1mexp, magnitude, mills
@@ -67,7 +68,7 @@ def _log_cdf(u: Array, unit: Unit, upper: Array) -> Array:
         )
         return total + jnp.where(odd, -term, term), None
 
-    total, _ = lax.scan(add_image, jnp.zeros_like(largest), jnp.arange(_IMAGES, dtype=u.dtype))
+    total, _ = loops.scan(add_image, jnp.zeros_like(largest), jnp.arange(_IMAGES, dtype=u.dtype))
     return largest + log(total * jnp.where(moved, view.other / safe, 1))
 
 
