@@ -8,6 +8,7 @@ if _TYPE_CHECKING:
     from jaxfpt._cache import enable_cache
     from jaxfpt.cluster.spreading import Cluster
     from jaxfpt.design.links import Free
+    from jaxfpt.diffusion.faults import Fault
     from jaxfpt.diffusion.process import Diffusion
     from jaxfpt.fitting.fit import fit
     from jaxfpt.fitting.optimiser import Minimum, minimize
@@ -43,6 +44,7 @@ __all__ = [
     "Cluster",
     "Cost",
     "Diffusion",
+    "Fault",
     "FitResult",
     "FractionalBrownian",
     "Free",
@@ -83,6 +85,7 @@ __all__ = [
 _LAZY = {
     "_cache": ("enable_cache",),
     "cluster.spreading": ("Cluster",),
+    "diffusion.faults": ("Fault",),
     "diffusion.process": ("Diffusion",),
     "gaussian.fractional": ("FractionalBrownian", "fractional_noise"),
     "gaussian.general": ("GaussianProcess",),

@@ -90,6 +90,13 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
+def has_values(*trees: object) -> bool:
+    """Whether results from these can be looked at, as under `grad`, but not `jit` or `vmap`."""
+    # Within `jit`, even a constant is traced.
+    leaves = [*jax.tree.leaves(trees), jax.device_put(0.0)]
+    return all(x.to_concrete_value() is not None for x in leaves if is_traced(x))
+
+
 def can_refuse(*trees: object) -> bool:
     """Whether an invalid value among these is an error. Otherwise the kernels give NaN for it."""
     return _validating.get() and not is_traced(*trees)

@@ -1,10 +1,10 @@
-"""What a `Diffusion` asks of the solver. Each function gives its values, and the worst fault."""
+"""What a `Diffusion` asks of the solver. Each function gives its values, and their faults."""
 
 import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt._checks import NOT_NEGATIVE, PROBABILITY, valid_choice
 from jaxfpt.diffusion import law
+from jaxfpt.diffusion.faults import is_coarse
 from jaxfpt.diffusion.law import Law
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solution import Solution
@@ -33,7 +34,7 @@ _Prepared = tuple[tuple[Law] | tuple[Model, Solution], Array]
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["model", "t0", "slack", "solution"],
-    meta_fields=["settings"],
+    meta_fields=["levels"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
@@ -42,8 +43,12 @@ class Task:
     model: Model
     t0: Array
     slack: ArrayLike
-    settings: Resolution
+    levels: tuple[Resolution, ...]  # each set takes the first that is fine enough for it
     solution: Solution | None = None
+
+    @property
+    def accuracy(self) -> float:
+        return self.levels[0].accuracy
 
     def solved(self, time: ArrayLike, whole: bool) -> "Task":
         """Solve for one set of concrete parameters, and return the task with its solution.
@@ -52,7 +57,7 @@ class Task:
         """
         t = np.minimum(np.asarray(time) - np.asarray(self.t0), self.model.horizon)
         until = np.asarray(np.max(t, initial=0, where=t < np.inf), self.model.dtype)
-        found = solve(self.model, self.settings, self.slack, until, whole, False)
+        found = solve(self.model, self.levels[0], self.slack, until, whole, False)
         return dataclasses.replace(self, solution=found)
 
     def until(self, horizon: Array) -> "Task":
@@ -66,21 +71,23 @@ def _ask(
     *queries: ArrayLike | None,
     whole: bool = True,
 ) -> tuple[T, Array]:
-    """Evaluate `answer(law, *queries)` in each lane, and return it with the worst fault.
+    """Evaluate `answer(law, *queries)` in each lane, and return it with the lanes' faults.
 
     If not `whole`, the solver stops at `until` and this is `answer(model, solution, *queries)`.
     """
     shared, model = detach(task.model)
-    settings = task.settings
 
     def read(model: Model, found: Solution) -> _Prepared:
         if whole:
-            return (law.totals(model, found, negligible(settings.accuracy)),), found.fault
+            return (law.totals(model, found, negligible(task.accuracy)),), found.fault
         return (model, found), found.fault
 
-    def prepare(shared: object, condition: tuple[Model, Array], until: Array) -> _Prepared:
+    def prepare(
+        level: Resolution, shared: object, condition: tuple[Model, Array], until: Array
+    ) -> tuple[_Prepared, Array]:
         model, slack = attach(shared, condition[0]), condition[1]
-        return read(model, solve(model, settings, slack, until, whole, not whole))
+        found = solve(model, level, slack, until, whole, not whole)
+        return read(model, found), is_coarse(found.fault)
 
     def masked(prepared: _Prepared, queries: tuple[Array, ...]) -> tuple[T, Array]:
         known, fault = prepared
@@ -95,8 +102,8 @@ def _ask(
         return jax.tree.map(lambda x: x.reshape(shape), values), task.solution.fault
     until = jnp.minimum(until, model.horizon)
     until = jnp.where((until > 0) & (until < jnp.inf), until, 0)
-    values, faults = by_condition(prepare, masked, shared, (model, task.slack), until, queries)
-    return values, faults.max(initial=0)
+    attempts = [partial(prepare, level) for level in task.levels]
+    return by_condition(attempts, masked, shared, (model, task.slack), until, queries)
 
 
 def _valid(task: Task, value: Array, choice: Array | int = 1, other: Array | bool = True) -> Array:
@@ -155,7 +162,7 @@ def _moments(accuracy: float, known: Law, which: Array) -> list[Array]:
 def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     """The mean and the variance."""
     which = 2 if choice is None else task.model.at_far(choice).astype(int)
-    (mean, variance), fault = _ask(task, partial(_moments, task.settings.accuracy), 0, which)
+    (mean, variance), fault = _ask(task, partial(_moments, task.accuracy), 0, which)
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)
     return [_valid(task, x, other=valid) for x in (task.t0 + mean, variance)], fault
 
@@ -164,19 +171,22 @@ def _values(kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Ar
     return kernel(task, *queries)[0]
 
 
-def run(
-    kernel: Callable[..., tuple[Any, Array]], task: Task, *args: Any, **static: object
-) -> tuple[Any, Array]:
-    """Call a kernel. One that reads a solution lane by lane gets a program for every shape."""
-    is_by_lane = kernel in (logpdf, cdf, logsf, quantile)
-    if is_by_lane and task.solution is not None and plain.is_plain(task, args):
-        blocks, dtype = plain.Blocks(CHUNK, CHUNK, math.inf), task.model.dtype
-        values = plain.in_fixed_blocks(
-            _values, *args, dtype=dtype, blocks=blocks, static=(kernel,), shared=(task,)
-        )
-        if values is not None:
-            return values, task.solution.fault
-    return kernel(task, *args, **static)
+def by_lane(
+    kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Array
+) -> tuple[Array, Array]:
+    """Call an elementwise kernel. If the task is solved already, one program serves every shape."""
+    if task.solution is None:
+        return kernel(task, *queries)
+    values = plain.in_fixed_blocks(
+        _values,
+        *queries,
+        otherwise=lambda: _values(kernel, task, *queries),
+        dtype=task.model.dtype,
+        blocks=plain.Blocks(CHUNK, CHUNK, math.inf),
+        static=(kernel,),
+        shared=(task,),
+    )
+    return values, task.solution.fault
 
 
 def _invert(known: Law, p: Array, pick: Array, at_far: Array | None) -> tuple[Array, Array]:

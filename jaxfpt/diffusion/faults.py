@@ -1,14 +1,24 @@
 """What can go wrong inside a kernel. It comes out as a code, and as NaN in its lanes."""
 
 import enum
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+Codes = TypeVar("Codes", Array, np.ndarray)
 
 
 class Fault(enum.IntEnum):
-    """Where there are several, the highest is reported."""
+    """Why a `Diffusion` could not answer: the codes that `Diffusion.fault` gives.
+
+    Example:
+        >>> print(Fault(0).name, Fault.START.reason)
+        NONE x0 must be between lower and upper at time 0, and these must be finite
+    """
+
+    # Where there are several, the highest is reported. Refining may cure the first three.
 
     NONE = 0
     UNRESOLVED = enum.auto()
@@ -27,10 +37,14 @@ class Fault(enum.IntEnum):
     NOISE = enum.auto()
     START = enum.auto()
 
+    @property
+    def reason(self) -> str:
+        """The cause and the remedy, in the words of the error that a plain call raises."""
+        return _MESSAGES[self]
 
-CURED_BY_REFINING = (Fault.UNRESOLVED, Fault.ROUGH, Fault.OUT_OF_STEPS)
 
 _MESSAGES = {
+    Fault.NONE: "nothing went wrong",
     Fault.UNRESOLVED: (
         "the solver cannot reach its accuracy for this process, as happens if the drift jumps with "
         "position or passage is very rare. Raise nodes or loosen accuracy, or sample with 'euler'"
@@ -95,14 +109,12 @@ def first_of(*candidates: Array | tuple[Array | bool, Array | int]) -> Array:
     return found
 
 
-def known(code: Array) -> Fault:
-    """The fault, unless it is traced: then the NaN in its lanes is all that can be said."""
-    try:
-        return Fault(int(code))
-    except jax.errors.ConcretizationTypeError:
-        return Fault.NONE
+def is_coarse(code: Codes) -> Codes:
+    """Whether a finer resolution may cure each of these faults."""
+    return (code >= int(Fault.UNRESOLVED)) & (code <= int(Fault.OUT_OF_STEPS))
 
 
-def report(fault: Fault) -> None:
-    if fault:
-        raise ValueError(_MESSAGES[fault])
+def report(codes: np.ndarray) -> None:
+    """Raise the worst of these faults, if there is any."""
+    if worst := Fault(codes.max(initial=0)):
+        raise ValueError(worst.reason)

@@ -18,6 +18,7 @@ _ARGUMENTS = {"drift": ("x", "t"), "noise": ("x", "t"), "upper": ("t",), "lower"
 _NONE = {"upper": NO_UPPER, "lower": NO_LOWER}
 _ACCURACIES = _checks.Range(1e-10, 0.01, includes_low=True, includes_high=True)
 # Rounding in float32 leaves errors of about a tenth of this.
+_MOST_REFINEMENTS = 3
 _FLOAT32_ACCURACY = 1e-5
 
 
@@ -76,6 +77,7 @@ def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, 
     )
     fields["accuracy"] = _checks.plain_number("accuracy", given["accuracy"], _ACCURACIES)
     fields["nodes"] = None if nodes is None else _checks.count("nodes", nodes, 8, MOST_NODES)
+    fields["refinements"] = _checks.count("refinements", given["refinements"], 0, _MOST_REFINEMENTS)
     if reflect is not None and fields[reflect] is _NONE[reflect]:
         raise ValueError(f"reflect={reflect!r} needs that boundary: give a finite {reflect}")
     if not choices(fields):

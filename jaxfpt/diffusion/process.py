@@ -4,16 +4,18 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
+from functools import partial, reduce
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
-from jaxfpt.diffusion import evaluation, faults, fields, methods, sampling, solver
+from jaxfpt.diffusion import evaluation, faults, fields, methods, refining, sampling, solver
 from jaxfpt.diffusion.evaluation import Task
 from jaxfpt.extend import parameter, setting
 from jaxfpt.numerics.meshes import on_any_mesh
@@ -30,6 +32,17 @@ from jaxfpt.wiener.parameters import T0
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
+_ANSWERING = (
+    "sample",
+    "logpdf",
+    "pdf",
+    "cdf",
+    "logsf",
+    "quantile",
+    "probability",
+    "mean",
+    "variance",
+)
 
 
 @on_any_mesh
@@ -51,12 +64,13 @@ class Diffusion(extend.BaseProcess):
         horizon: When to stop waiting. It must be finite unless passage is certain.
         reflect: `"lower"` or `"upper"`, if that boundary reflects and only the other absorbs.
         accuracy: The error allowed in a probability from the solver.
-        nodes: The solver's resolution in position. By default it is raised as needed, which `jit`
-            and `vmap` prevent: there, a process that needs more gives NaN.
+        nodes: The solver's first resolution in position; by default one that suits `accuracy`.
         jumps: The times at which the drift or the noise jumps, or a boundary has a corner. The
             solver finds what lasts 1 ms by itself, in the first 10 s. Declare anything shorter, a
             long train of jumps, and any jump whose time is to be differentiated. Each time is a
             number, or an array that broadcasts like a parameter.
+        refinements: How many times the resolution may be doubled, for each set of parameters that
+            needs it. Under `jit` or `vmap` every one is compiled, so fewer compile sooner.
 
     Example:
         >>> leaky = Diffusion(lambda x, t: 1.0 - 0.5 * x, upper=1.0, lower=-1.0, t0=0.3)
@@ -74,9 +88,12 @@ class Diffusion(extend.BaseProcess):
     accuracy: float = setting(1e-4)
     nodes: int | None = setting(None)
     jumps: Sequence[ArrayLike] | ArrayLike = field(default=(), kw_only=True)
+    refinements: int = setting(3)
 
     # A fit sets this to the solver's level of refinement, and a factor on the error it allows.
     _effort = None
+    # `fault` sets this to a list, which collects the faults in place of raising them.
+    _faults = None
 
     def __post_init__(self) -> None:
         vars(self).update(fields.checked(vars(self), extend.parameters_of(self)))
@@ -107,11 +124,13 @@ class Diffusion(extend.BaseProcess):
         vars(other)["_effort"] = level, slack
         return other
 
-    def _task(self, level: int, *arguments: ArrayLike) -> Task:
-        """Gather what a kernel needs at this level of refinement, unless a fit has set another."""
+    def _task(self, *arguments: ArrayLike) -> Task:
+        """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
         model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
-        level, slack = self._effort or (level, 1.0)
-        return Task(model, t0, slack, solver.resolution(model, self.accuracy, self.nodes, level))
+        levels = range(self.refinements + 1) if self._effort is None else self._effort[:1]
+        slack = 1.0 if self._effort is None else self._effort[1]
+        resolution = partial(solver.resolution, model, self.accuracy, self.nodes)
+        return Task(model, t0, slack, tuple(map(resolution, levels)))
 
     def _run(
         self,
@@ -120,30 +139,50 @@ class Diffusion(extend.BaseProcess):
         solve: tuple[ArrayLike, bool] | None = (0.0, True),
         **static: object,
     ) -> Any:
-        """Run a kernel at ever finer resolutions, and return the first result that is accurate.
-
-        `solve` is the time up to which the kernel needs the solution, and whether it needs the
-        remainder of the distribution too. It is None for a kernel that does not use the solver.
-        """
-        given = jax.tree.leaves(arguments)
-        floats = [x for x in given if not _checks.is_key(x)]
-        traced = _checks.is_traced(self, given)
-        alone = not (traced or _checks.common_shape(**vars(self)))
-        for level in range(solver.LEVELS):
-            task = self._task(level, *floats)
-            if solve and alone:
-                task = task.solved(*solve)
-                assert task.solution is not None
-                is_coarse = faults.known(task.solution.fault) in faults.CURED_BY_REFINING
-                if is_coarse and level + 1 < solver.LEVELS:
-                    continue
-            result, code = evaluation.run(kernel, task, *arguments, **static)
-            fault = faults.known(code)
-            if fault not in faults.CURED_BY_REFINING:
-                break
-        if _checks.can_refuse():
-            faults.report(fault)
+        """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
+        task = self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x)))
+        kernel, is_one_set = partial(kernel, **static), not self.batch_shape
+        result, fault = refining.run(kernel, task, arguments, is_one_set, solve)
+        if self._faults is not None:
+            self._faults.append(fault)
+        elif _checks.can_refuse() and (codes := refining.codes_of(fault)) is not None:
+            faults.report(codes)
         return result
+
+    def _read(
+        self,
+        kernel: Callable[..., tuple[Array, Array]],
+        *queries: object,
+        solve: tuple[ArrayLike, bool] = (0.0, True),
+    ) -> Array:
+        """`_run` a kernel that reads the solution lane by lane."""
+        return self._run(partial(evaluation.by_lane, kernel), *queries, solve=solve)
+
+    def fault(self, method: str, /, *arguments: object, **options: object) -> Array:
+        """Say why a method gives NaN under `jit` or `vmap`, where it cannot raise an error.
+
+        Args:
+            method: The name of `sample`, or of an evaluating method such as `logpdf` or `mean`.
+            *arguments: Its arguments. The call is made again, and takes as long.
+            **options: Its keyword arguments.
+
+        Returns:
+            A code for each element of that method's result, which is 0 where the solver or the
+            sampler succeeded. `Fault(code).reason` gives the cause and the remedy.
+
+        Example:
+            >>> from jaxfpt import Fault
+            >>> def why(x0):
+            ...     process = Diffusion(1.0, upper=1.0, lower=-1.0, x0=x0)
+            ...     return process.fault("sample", jax.random.key(0), method="euler", dt=0.01)
+            >>> [Fault(code).name for code in jax.vmap(why)(jnp.array([0.0, 2.0])).tolist()]
+            ['NONE', 'START']
+        """
+        watched, seen = copy.copy(self), list[Array]()
+        vars(watched)["_faults"] = seen
+        call = getattr(watched, _checks.one_of("method", method, _ANSWERING))
+        shape = jax.tree.leaves(call(*arguments, **options))[0].shape
+        return jnp.broadcast_to(reduce(jnp.maximum, seen), shape)
 
     def _arguments(self, **arguments: ArrayLike | None) -> tuple[Real | None, Real | None]:
         if arguments.get("choice", ABSENT) is None:
@@ -165,7 +204,7 @@ class Diffusion(extend.BaseProcess):
     ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Real]]:
         """Check the arguments of a draw, and return its shape, method and array-valued options."""
         self._possible(options.get("given"), "given")
-        parsed, arrays = methods.parse(self._task(0).model, method, options)
+        parsed, arrays = methods.parse(self._task().model, method, options)
         return (
             _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays)),
             parsed,
@@ -283,7 +322,7 @@ class Diffusion(extend.BaseProcess):
             >>> score = Diffusion(1.0, upper=1.0, lower=-1.0).logpdf(0.6, 1)
         """
         arguments = self._arguments(time=time, choice=choice)
-        return self._run(evaluation.logpdf, *arguments, solve=(time, False))
+        return self._read(evaluation.logpdf, *arguments, solve=(time, False))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The probability of making this choice by this time.
@@ -298,7 +337,7 @@ class Diffusion(extend.BaseProcess):
         Example:
             >>> fast_errors = Diffusion(1.0, upper=1.0, lower=-1.0).cdf(0.6, 0)
         """
-        return self._run(evaluation.cdf, *self._arguments(time=time, choice=choice))
+        return self._read(evaluation.cdf, *self._arguments(time=time, choice=choice))
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log survival function: the log probability of no passage by this time.
@@ -313,7 +352,7 @@ class Diffusion(extend.BaseProcess):
             >>> missed = jnp.exp(Diffusion(1.0, upper=1.0, lower=-1.0).logsf(2.0))
         """
         times, _ = self._arguments(time=time)
-        return self._run(evaluation.logsf, times, solve=(time, True))
+        return self._read(evaluation.logsf, times, solve=(time, True))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The time by which a fraction `p` of the trials with this choice have ended.
@@ -328,7 +367,7 @@ class Diffusion(extend.BaseProcess):
         Example:
             >>> median = Diffusion(1.0, upper=1.0, lower=-1.0).quantile(0.5, 1)
         """
-        return self._run(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
+        return self._read(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
 
     def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
         given = ABSENT if choice is None else self._possible(choice)

@@ -1,5 +1,6 @@
 """Sampling a `Diffusion`: the way to each method, and back to the user's terms."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,8 +12,11 @@ from jaxfpt._methods import STEPPING, Method
 from jaxfpt.diffusion import clock, evaluation, girsanov, piecewise, stepped
 from jaxfpt.diffusion.draws import Draws, Sets, draw
 from jaxfpt.diffusion.evaluation import Task
-from jaxfpt.diffusion.solver import negligible
+from jaxfpt.diffusion.faults import is_coarse
+from jaxfpt.diffusion.model import Model
+from jaxfpt.diffusion.solver import Resolution, negligible
 from jaxfpt.numerics.capture import detach
+from jaxfpt.numerics.lanes import patch
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams, uniforms
 from jaxfpt.process import Cost, Passage, Paths, direct_cost
@@ -25,6 +29,20 @@ def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
     p, pick = uniforms(streams, 0, 2, task.model.dtype)
     time, at_far, fault = evaluation.invert(task, p, pick, at_far)
     return Draws(time, at_far, direct_cost(time.shape), fault)
+
+
+def _refined(
+    task: Task, sampler: Callable[..., Draws], model: Model, options: object, streams: Streams
+) -> Draws:
+    """Exact draws, each from the first of the task's levels whose survey resolves its set."""
+
+    def at(level: Resolution) -> Draws:
+        return draw(partial(sampler, cells=level.cells), model, options, streams)
+
+    draws = at(task.levels[0])
+    for level in task.levels[1:]:
+        draws = patch(is_coarse(draws.fault), partial(at, level), draws)
+    return draws
 
 
 def _correction(method: Method) -> str | None:
@@ -53,7 +71,7 @@ def sample(
 ) -> tuple[tuple[Passage, Cost | None], Array]:
     """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
     model, streams, options = task.model, open_streams(key, shape), dict(method.options)
-    exact = {"tolerance": DEFAULT_TOLERANCE, "cells": task.settings.cells, **options}
+    exact = {"tolerance": DEFAULT_TOLERANCE, **options}
     valid: Array | bool = True
     at_far = None
     if method.name == "inversion":
@@ -63,7 +81,7 @@ def sample(
             at_far &= model.two_ends
         draws = _by_inversion(task, streams, at_far)
     elif method.name == "clock":
-        draws = draw(partial(clock.sample, **exact), model, None, streams)
+        draws = _refined(task, partial(clock.sample, **exact), model, None, streams)
     elif method.name == "girsanov":
         own = {name: jnp.asarray(x, model.dtype) for name, x in arrays.items()}
         if "before" in own:
@@ -74,7 +92,7 @@ def sample(
             own["before"] = jnp.where(valid, own["before"], 1)
             task, at_far = task.until(own["before"]), jnp.zeros(shape, bool)
         given = girsanov.Options(*map(own.get, girsanov.Options._fields))
-        draws = draw(partial(girsanov.sample, **exact), model, given, streams)
+        draws = _refined(task, partial(girsanov.sample, **exact), model, given, streams)
     elif method.name == "piecewise":
         draws = draw(partial(piecewise.sample, **options), model, None, streams)
     else:
@@ -87,7 +105,7 @@ def sample(
     else:
         t = evaluation.differentiable(task, draws.time, at_far)
     passage = _passage(task, t, draws.at_far, valid)
-    return (passage, draws.cost if with_cost else None), draws.fault.max(initial=0)
+    return (passage, draws.cost if with_cost else None), draws.fault
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))
@@ -101,7 +119,7 @@ def paths(
     t, positions = (not_differentiable(x, task.model) for x in (draws.time, positions))
     times = dt * jnp.arange(count + 1, dtype=dt.dtype)
     passage = _passage(task, t, draws.at_far, True)
-    return Paths(times, positions, passage), draws.fault.max(initial=0)
+    return Paths(times, positions, passage), draws.fault
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -115,7 +133,7 @@ def outcomes(task: Task, key: Array, shape: tuple[int, ...]) -> tuple[tuple[Pass
     choice, chance = (jnp.broadcast_to(x, time.shape) for x in (model.choice(at_far), chance))
     # An infinite time of no weight could still turn a sum into NaN.
     never = 1 - chance.sum(0)
-    possible = (model.horizon < jnp.inf) & (never > negligible(task.settings.accuracy))
+    possible = (model.horizon < jnp.inf) & (never > negligible(task.accuracy))
     last = jnp.where(possible, jnp.inf, time[0]), choice[0], never
     time, choice, chance = (
         jnp.concatenate([x, y[None]]) for x, y in zip((time, choice, chance), last, strict=True)

@@ -22,7 +22,6 @@ from jaxfpt.numerics import loops
 
 # Each level of refinement has this many times the nodes of the one before.
 _REFINEMENT = 2
-LEVELS = 4
 MOST_NODES = 256
 
 # Log densities under these are out of sight in float64, even given a choice that is very rare. If

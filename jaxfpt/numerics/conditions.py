@@ -1,6 +1,6 @@
 """Work that is done once for each distinct set of parameters, however many lanes repeat it."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,7 +21,7 @@ _ODD = np.uint32(0x9E3779B1)
 T = TypeVar("T")
 Result = TypeVar("Result")
 # All that these take and return, but for the extent, are pytrees of the caller's choice.
-_Prepare = Callable[[Any, Any, Array], Any]
+_Prepare = Callable[[Any, Any, Array], tuple[Any, Array]]
 _Answer = Callable[[Any, Any], Result]
 
 
@@ -43,7 +43,7 @@ def _runs(conditions: object, sets: int) -> tuple[Array, Array]:
 
 
 def _run(
-    prepare: _Prepare,
+    attempts: Sequence[_Prepare],
     answer: _Answer[Result],
     shared: object,
     conditions: object,
@@ -62,8 +62,8 @@ def _run(
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), kinds)
 
     # Each is traced once, though it is first needed for its shapes alone.
-    prepare, answer = jax.jit(prepare), jax.jit(answer)
-    prepared = jax.eval_shape(prepare, shared, example(conditions, ()), example(extent, ()))
+    attempts, answer = [jax.jit(prepare) for prepare in attempts], jax.jit(answer)
+    prepared, _ = jax.eval_shape(attempts[0], shared, example(conditions, ()), example(extent, ()))
     results = blank(prepared, sets * each + chunk)
     if not chunk:
         return jax.tree.map(lambda x: x.reshape(*layout.shape, *x.shape[1:]), results)
@@ -76,25 +76,43 @@ def _run(
     extent, flat = extent.max(1), jax.tree.map(lambda x: jnp.pad(x.ravel(), (0, chunk)), flat)
     index = jnp.arange(sets)
 
-    def one_condition(state: tuple[Array, Result]) -> tuple[Array, Result]:
-        first, results = state
+    def one_condition(
+        prepare: _Prepare, state: tuple[Array, Array, Result]
+    ) -> tuple[Array, Array, Result]:
+        first, failing, results = state
         last = jnp.where(begins & (index > first), index, sets).min()
         furthest = jnp.where((index >= first) & (index < last), extent, 0).max()
         condition = jax.tree.map(lambda x: x[order[first], 0] if x.ndim else x, conditions)
-        prepared = prepare(shared, condition, furthest)
+        prepared, failed = prepare(shared, condition, furthest)
 
-        # A chunk may spill into the lanes of later conditions, which then overwrite it.
         def one_chunk(i: Array, results: Result) -> Result:
             at = first * each + i * chunk
-            found = answer(
-                prepared, jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, chunk), flat)
-            )
+            cut = partial(lax.dynamic_slice_in_dim, start_index=at, slice_size=chunk)
+            found = answer(prepared, jax.tree.map(cut, flat))
+            # A chunk may spill into the lanes of later conditions. In the first attempt those are
+            # yet to be written, but afterwards they must be kept.
+            if prepare is not attempts[0]:
+                is_own = at + jnp.arange(chunk) < last * each
+                found = jax.tree.map(
+                    lambda x, y: jnp.where(is_own, x.T, cut(y).T).T, found, results
+                )
             store = partial(lax.dynamic_update_slice_in_dim, start_index=at, axis=0)
             return jax.tree.map(store, results, found)
 
-        return last, loops.fori_loop(0, -((first - last) * each // chunk), one_chunk, results)
+        results = loops.fori_loop(0, -((first - last) * each // chunk), one_chunk, results)
+        if len(attempts) == 1:
+            return last, failing, results
+        return next_of(failing & (index >= last)), failing.at[first].set(failed), results
 
-    _, results = loops.while_loop(lambda s: s[0] < sets, one_condition, (index[0], results))
+    def next_of(failing: Array) -> Array:
+        return jnp.where(failing, index, sets).min()
+
+    failing = begins
+    for prepare in attempts:
+        state = next_of(failing), failing, results
+        _, failing, results = loops.while_loop(
+            lambda state: state[0] < sets, partial(one_condition, prepare), state
+        )
     back = jnp.zeros_like(order).at[order].set(index)
     return jax.tree.map(
         lambda x: layout.restore(x[: sets * each].reshape(sets, each, *x.shape[1:])[back]), results
@@ -138,7 +156,7 @@ def _along(function: Callable[[T], Result], x: T, directions: T) -> tuple[Result
 
 
 def _jvp(
-    prepare: _Prepare,
+    attempts: Sequence[_Prepare],
     answer: _Answer[Result],
     primals: tuple[Any, ...],
     tangents: tuple[object, ...],
@@ -148,21 +166,21 @@ def _jvp(
     which, asked = tuple(moving), tuple(moving_queries)
 
     def prepare_slopes(
-        shared: object, condition: object, extent: Array
-    ) -> tuple[object, dict[int, Array]]:
+        prepare: _Prepare, shared: object, condition: object, extent: Array
+    ) -> tuple[tuple[object, dict[int, Array]], Array]:
         both = (shared, condition)
         if not which:
-            return prepare(*both, extent), {}
+            prepared, failed = prepare(*both, extent)
+            return (prepared, {}), failed
         flat, unravel = ravel_pytree(_pick(both, which))
-        prepared, slopes = _along(
+        (prepared, failed), slopes = _along(
             lambda x: prepare(*(*_replace(both, unravel(x)), extent)),
             flat,
             jnp.eye(len(flat), dtype=flat.dtype),
         )
         padding = [(0, len(asked))]
-        return prepared, jax.tree.map(
-            lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), slopes
-        )
+        slopes = jax.tree.map(lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), slopes)
+        return (prepared, slopes), failed
 
     def answer_slopes(
         both: tuple[object, dict[int, Array]], queries: object
@@ -181,7 +199,8 @@ def _jvp(
         )
         return value, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), slopes)
 
-    value, slopes = by_condition(prepare_slopes, answer_slopes, *primals)
+    with_slopes = [partial(prepare_slopes, prepare) for prepare in attempts]
+    value, slopes = by_condition(with_slopes, answer_slopes, *primals)
     whole = len(jax.tree.leaves(primals[0]))
     changes = [x.ravel() if i < whole else x[..., None] for i, x in moving.items()]
     changes += [x[..., None] for x in moving_queries.values()]
@@ -200,21 +219,23 @@ def _jvp(
 
 
 def by_condition(
-    prepare: _Prepare,
+    attempts: Sequence[_Prepare],
     answer: _Answer[Result],
     shared: object,
     conditions: object,
     extent: Array,
     queries: object,
 ) -> Result:
-    """`answer(prepare(shared, condition, extent), queries)` in each lane; differentiable.
+    """Prepare each distinct condition, and answer the queries of its lanes; differentiable.
 
-    The leaves of `conditions`, `extent` and `queries` broadcast. `prepare` gets one distinct
-    condition, and the largest `extent >= 0` among its lanes. `answer` gets a vector of those lanes,
-    and the first leaf of its result is a vector too. Neither may close over a traced value.
+    The leaves of `conditions`, `extent` and `queries` broadcast. An attempt gets `shared`, one
+    distinct condition, and the largest `extent >= 0` among its lanes. It returns what it prepared
+    and whether it failed, in which case that condition alone goes on to the next attempt. `answer`
+    gets what was prepared and a vector of the lanes' queries, and the first leaf of its result is
+    a vector too. No function may close over a traced value.
     """
-    call = jax.custom_jvp(across_vmap(partial(_run, prepare, answer)))
-    call.defjvp(partial(_jvp, prepare, answer), symbolic_zeros=True)
+    call = jax.custom_jvp(across_vmap(partial(_run, attempts, answer)))
+    call.defjvp(partial(_jvp, attempts, answer), symbolic_zeros=True)
     return call(
         *jax.tree.map(jnp.asarray, (shared, conditions, lax.stop_gradient(extent), queries))
     )

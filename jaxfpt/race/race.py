@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,18 @@ def _outcomes(race: "Race", key: Array, shape: tuple[int, ...]) -> tuple[Passage
     return derived.with_no_response(Passage(time, choice), chance * jnp.exp(others), never)
 
 
+_WITHOUT_QUADRATURE = (_logpdf, _logsf, _sample, _outcomes)
+
+
+class _Unrefined(NamedTuple):
+    """A function of a race, with the race's solver held to its first resolution."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, race: "Race", *arguments: object) -> Any:
+        return self.function(race.with_effort(0, 1.0), *arguments)
+
+
 @on_any_mesh
 @extend.process
 class Race(BaseProcess):
@@ -203,10 +215,16 @@ class Race(BaseProcess):
     def _evaluate(
         self, function: Callable[..., T], *arrays: ArrayLike | None, static: tuple[object, ...] = ()
     ) -> T:
-        # With concrete values a solver can say what went wrong. The quadratures call it too often
-        # for that, and are compiled.
-        if self.is_solved and function in (_logpdf, _logsf, _sample, _outcomes):
+        if not self.is_solved:
+            return super()._evaluate(function, *arrays, static=static)
+        # With concrete values a solver refines only if it must, and can say what went wrong.
+        if function in _WITHOUT_QUADRATURE:
             return function(self, *arrays, *static)
+        # A quadrature is compiled whole, so try it first without compiling the refinements.
+        if _checks.can_refuse(self, arrays) and _checks.has_values():
+            found = super()._evaluate(_Unrefined(function), *arrays, static=static)
+            if not any(np.isnan(x).any() for x in jax.tree.leaves(found)):
+                return found
         return super()._evaluate(function, *arrays, static=static)
 
     def onset(self, choice: Array) -> Array:

@@ -216,5 +216,5 @@ def test_no_drift_gives_levy_s_law_without_a_horizon():
 
 @pytest.mark.slow
 def test_a_far_cut_does_not_hide_what_happens_near_the_start():
-    bump = fpt.Diffusion(lambda x, t: 1e-7 + jnp.exp(-10 * x * x), upper=1.0)
+    bump = fpt.Diffusion(lambda x, t: 1e-7 + jnp.exp(-10 * x * x), upper=1.0, refinements=0)
     assert np.isnan(jax.jit(lambda: jnp.stack([bump.sample(KEY).time, bump.pdf(0.5)]))()).all()

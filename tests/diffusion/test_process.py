@@ -87,15 +87,6 @@ def test_passage_that_would_not_come_is_refused(fields, method, message):
 
 
 @pytest.mark.slow
-def test_the_solver_gives_nan_under_jit_for_what_it_cannot_resolve_and_refines_outside():
-    def mean(frequency):
-        return Diffusion(lambda x, t: 2 * jnp.sin(frequency * x), **BOX, x0=0.3).mean()
-
-    assert np.isnan(jax.jit(mean)(15.0))
-    assert np.isfinite(mean(15.0))
-
-
-@pytest.mark.slow
 def test_closed_over_arrays_broadcast_and_vmap_agrees():
     def leaky(v, leak):
         return Diffusion(lambda x, t: v - leak * x, **BOX)

@@ -22,6 +22,10 @@ def race(v):
     return models.lba(v[:, None] * np.array([1.0, 2.0]), 1.0, sa=0.5)
 
 
+def leaky(v, refinements=0):
+    return fpt.Diffusion(lambda x, t: v - x, upper=0.5, lower=-0.5, refinements=refinements)
+
+
 def drawn(process, **options):
     return process.sample(jax.random.key(0), **options).time
 
@@ -36,17 +40,17 @@ EVALUATIONS = {
     "quantile": (lambda v: fpt.DDM(v, 1.0).quantile(0.3, 1), 8),
     "slope": (slope(lambda v: fpt.DDM(v, 1.0).logpdf(v, 1)), 8192),
     "race": (lambda v: race(v).logpdf(v, 1), 8),
-    "solver": (lambda v: models.leaky(v, 1.0, 1.0).with_effort(0, 1.0).logpdf(0.5, 1), 4),
+    "solver": (lambda v: leaky(v).logpdf(0.5, 1), 4),
 }
 DRAWS = {
     "draws": (lambda v: drawn(fpt.DDM(v, 1.0)), 8192),
-    "steps": (lambda v: drawn(models.leaky(v, 1.0, 1.0), method="euler", dt=0.01), 8),
+    "steps": (lambda v: drawn(leaky(v), method="euler", dt=0.01), 8),
     "race draws": (lambda v: drawn(race(v)), 8),
 }
 # These take long to compile, and it is in tracing that a type of sharding is refused.
 TRACED = {
     "seven parameters": lambda v: fpt.DDM(v, 1.0, sv=0.3, sw=0.1, st0=0.1).cdf(v, 1),
-    "exact draws": lambda v: drawn(models.leaky(v, 1.0, 1.0)),
+    "exact draws": lambda v: drawn(leaky(v, refinements=1)),
     "bisection": lambda v: drawn(fpt.FractionalBrownian(0.4, upper=v), levels=10),
 }
 

@@ -1,0 +1,62 @@
+"""Running a kernel at ever finer resolutions, until every set of parameters is accurate."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks
+from jaxfpt.diffusion import faults
+from jaxfpt.diffusion.evaluation import Task
+
+T = TypeVar("T")
+
+
+def codes_of(fault: Array) -> np.ndarray | None:
+    """The values of these fault codes, or None if they cannot be looked at."""
+    known = fault.to_concrete_value() if isinstance(fault, jax.core.Tracer) else fault
+    return None if known is None else np.asarray(known)
+
+
+def _needs_refining(fault: Array) -> bool:
+    if (codes := codes_of(fault)) is None:
+        return False
+    # A fault that nothing cures is about to be raised, and need not wait for the other sets.
+    return bool(faults.is_coarse(codes.max(initial=0) if _checks.can_refuse() else codes).any())
+
+
+def run(
+    kernel: Callable[..., tuple[T, Array]],
+    task: Task,
+    arguments: tuple[object, ...],
+    is_one_set: bool,
+    solve: tuple[ArrayLike, bool] | None,
+) -> tuple[T, Array]:
+    """`kernel(task, *arguments)`, compiled for as few of the task's levels as will do.
+
+    `solve` is the time up to which the kernel needs the solution, and whether it needs the
+    remainder of the distribution too. It is None for a kernel that does not use the solver.
+    """
+    levels, has_values = task.levels, _checks.has_values(task, arguments)
+    if not has_values:
+        attempts = [levels]
+    elif is_one_set:
+        attempts = [(level,) for level in levels]
+    else:
+        attempts = list(dict.fromkeys([levels[:1], levels[:2], levels]))
+    is_alone = is_one_set and has_values and not _checks.is_traced(task, arguments)
+    for attempt in attempts:
+        own = dataclasses.replace(task, levels=attempt)
+        if solve and is_alone:
+            own = own.solved(*solve)
+            assert own.solution is not None
+            if attempt is not attempts[-1] and _needs_refining(own.solution.fault):
+                continue
+        result, fault = kernel(own, *arguments)
+        if not _needs_refining(fault):
+            break
+    return result, fault
