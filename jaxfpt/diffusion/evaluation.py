@@ -19,7 +19,7 @@ from jaxfpt.diffusion.law import Law
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solution import Solution
 from jaxfpt.diffusion.solver import Resolution, negligible, solve
-from jaxfpt.numerics import plain
+from jaxfpt.numerics import compiling, plain
 from jaxfpt.numerics.capture import attach, detach
 from jaxfpt.numerics.conditions import CHUNK, by_condition
 from jaxfpt.numerics.lanes import in_blocks, lane_shape
@@ -57,7 +57,9 @@ class Task:
         """
         t = np.minimum(np.asarray(time) - np.asarray(self.t0), self.model.horizon)
         until = np.asarray(np.max(t, initial=0, where=t < np.inf), self.model.dtype)
-        found = solve(self.model, self.levels[0], self.slack, until, whole, False)
+        with compiling.uncollected():
+            compiled = compiling.quickly(solve, "settings", "density_only")
+            found = compiled(self.model, self.levels[0], self.slack, until, whole, False)
         return dataclasses.replace(self, solution=found)
 
     def until(self, horizon: Array) -> "Task":

@@ -64,7 +64,6 @@ def negligible(accuracy: float) -> float:
     return accuracy / 100
 
 
-@partial(jax.jit, static_argnames=("settings", "density_only"))
 def solve(
     model: Model,
     settings: Resolution,

@@ -1,12 +1,14 @@
 """Options for XLA, for the computations that jaxfpt alone calls, and so may compile as it likes."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeVar
 
 import jax
 
+T = TypeVar("T")
 Options = dict[str, bool | int | str]
 
 # Hundreds of small loops run as fast with these, and compile in half the time.
@@ -32,6 +34,12 @@ def known(options: Options) -> Options:
     if _exist(*options.items()):
         return options
     return dict(option for option in options.items() if _exist(option))
+
+
+@cache
+def quickly(function: Callable[..., T], *static: str) -> Callable[..., T]:
+    """`jax.jit` with the `QUICK` options and these static arguments. It cannot be transformed."""
+    return jax.jit(function, static_argnames=static, compiler_options=known(QUICK))
 
 
 @contextmanager

@@ -8,7 +8,6 @@ operation of JAX's would itself be compiled for each shape.
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import take_current_trace
 
-from jaxfpt.numerics import threads
+from jaxfpt.numerics import compiling, threads
 from jaxfpt.numerics.lanes import LARGE_BLOCK, SMALL_BLOCK, threaded
 
 T = TypeVar("T")
@@ -115,7 +114,6 @@ class _Program(NamedTuple):
     numbered: bool
 
 
-@partial(jax.jit, static_argnums=0)
 def _run(program: _Program, shared: Any, leaves: list[Array], place: Array) -> Any:
     """The kernel on each row that is in use. `place` holds the first lane and how many rows are."""
 
@@ -140,6 +138,9 @@ def _run(program: _Program, shared: Any, leaves: list[Array], place: Array) -> A
     kinds = jax.eval_shape(one, place[1])
     blank = jax.tree.map(lambda x: lax.empty((program.rows, program.block), x.dtype), kinds)
     return lax.fori_loop(np.uint32(0), place[1], step, blank)
+
+
+_run_large = jax.jit(_run, static_argnames="program")
 
 
 def in_fixed_blocks(
@@ -191,13 +192,16 @@ def in_fixed_blocks(
     varies = tuple(is_small or x.count > 1 for x in columns)
     program = _Program(kernel, static, tree, varies, rows, block, shape is not None)
 
+    run = compiling.quickly(_run, "program") if is_small else _run_large
+
     def launch(first: int) -> Any:
         used = min(-((first - total) // block), rows)
         cuts = [x.cut(first, used, rows, block, is_small) for x in columns]
-        return _run(program, shared, cuts, np.array([first, used], np.uint32))
+        return run(program, shared, cuts, np.array([first, used], np.uint32))
 
     # JAX returns from this call once it has compiled, and computes it in the background.
-    earliest, result_tree = jax.tree.flatten(launch(0))
+    with compiling.uncollected():
+        earliest, result_tree = jax.tree.flatten(launch(0))
     results = [_aligned((total,), x.dtype) for x in earliest]
 
     def work(turns: Iterator[int]) -> None:

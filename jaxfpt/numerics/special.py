@@ -6,6 +6,7 @@ and one such call keeps the whole kernel around it scalar.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -45,6 +46,20 @@ def polynomial(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Arr
         terms = pairs + terms[2 * len(pairs) :]
         x = x * x
     return terms[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def series(coefficients: tuple[float, ...], x: Array) -> Array:
+    """A long polynomial with fixed coefficients, whose derivatives are quick to compile."""
+    return polynomial(coefficients, x)
+
+
+@series.defjvp
+def _series_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slopes = tuple(power * c for power, c in enumerate(coefficients))[1:]
+    return series(coefficients, *primals), series(slopes, *primals) * tangents[0]
 
 
 def magnitude(x: Array) -> Array:

@@ -81,8 +81,10 @@ def tails_at_any_time(tails: Callable[[Array], Tails], scaled: Scaled, time: Arr
     )
 
 
-def _tails(scaled: Scaled, time: Array, upper: Array) -> Tails:
-    return tails_at_any_time(lambda u: law.tails(u, scaled.unit, upper), scaled, time)
+def _tails(scaled: Scaled, time: Array, upper: Array) -> tuple[Tails, Array]:
+    """Both tails given the choice, and the log probability of that choice."""
+    tails, chance = law.tails_and_probability(unit_time(scaled, time)[0], scaled.unit, upper)
+    return tails_at_any_time(lambda _: tails, scaled, time), chance
 
 
 @partial(evaluated, light=True)
@@ -95,19 +97,18 @@ def logpdf(scaled: Scaled, time: Array, upper: Array) -> Array:
 @evaluated
 def cdf(scaled: Scaled, time: Array, upper: Array) -> Array:
     """The joint distribution function."""
-    below, above = _tails(scaled, time, upper)
+    (below, above), chance = _tails(scaled, time, upper)
     # Going through the smaller tail keeps the result monotone as it levels off.
     share = jnp.where(below < above, jnp.exp(below), 1 - jnp.exp(above))
-    return jnp.exp(law.log_probability(scaled.unit, upper)) * share
+    return jnp.exp(chance) * share
 
 
 @evaluated
 def logsf(scaled: Scaled, time: Array, _: None) -> Array:
     """The log probability of no passage yet."""
     upper = both_choices(len(lane_shape(scaled, time)))
-    chance = law.log_probability(scaled.unit, upper)
     ended = time == jnp.inf
-    below, above = _tails(scaled.for_choice(upper), jnp.where(ended, 0, time), upper)
+    (below, above), chance = _tails(scaled.for_choice(upper), jnp.where(ended, 0, time), upper)
     passed = jnp.exp(chance + below).sum(0)
     early = passed < 0.5
     late = jax.nn.logsumexp(chance + above, axis=0)
@@ -117,8 +118,9 @@ def logsf(scaled: Scaled, time: Array, _: None) -> Array:
 def logit_over_both_choices(time: Array, scaled: Scaled) -> tuple[Array, Array]:
     """The logit of the probability of a response by this time, and its slope in the time."""
     upper = both_choices(len(lane_shape(scaled, time)))
-    scaled, chance = scaled.for_choice(upper), law.log_probability(scaled.unit, upper)
-    below, above = (jax.nn.logsumexp(chance + tail, axis=0) for tail in _tails(scaled, time, upper))
+    scaled = scaled.for_choice(upper)
+    tails, chance = _tails(scaled, time, upper)
+    below, above = (jax.nn.logsumexp(chance + tail, axis=0) for tail in tails)
     u, inside = unit_time(scaled, time)
     densities = jnp.where(inside, law.log_density(u, scaled.unit, upper), -jnp.inf)
     return below - above, jnp.exp(densities - below - above).sum(0) / scaled.scale

@@ -32,6 +32,20 @@ def tails(u: Array, unit: Unit, upper: Array) -> Tails:
     return _route(unit).tails(u, unit, upper)
 
 
+def tails_and_probability(u: Array, unit: Unit, upper: Array) -> tuple[Tails, Array]:
+    """`tails` and `log_probability`."""
+    if _route(unit._replace(delay_range=None)) is varying_all:
+        return varying_all.tails_and_probability(u, unit, upper)
+    return tails(u, unit, upper), log_probability(unit, upper)
+
+
+def tails_and_density(u: Array, unit: Unit, upper: Array) -> tuple[Tails, Array]:
+    """`tails`, and the log density given the choice."""
+    if _route(unit) is varying_all:
+        return varying_all.tails_and_density(u, unit, upper)
+    return tails(u, unit, upper), log_density(u, unit, upper) - log_probability(unit, upper)
+
+
 def moments(unit: Unit, upper: Array) -> tuple[Array, Array]:
     """Mean and variance of the time, given the choice."""
     delay, unit = unit.delay_range, unit._replace(delay_range=None)

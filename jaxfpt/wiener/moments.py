@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.quadrature import bulk, log_sum, trapezoid
-from jaxfpt.numerics.special import epsilon, log, polynomial
+from jaxfpt.numerics.special import epsilon, log, series
 from jaxfpt.wiener.density import log_density
 from jaxfpt.wiener.unit import Unit, side
 from jaxfpt.wiener.varying_drift import LAST_TIME
@@ -27,8 +28,8 @@ def _coth_series(count: int) -> list[Fraction]:
 
 # Terms fall by pi^2 each at s = 1, where the closed forms stop cancelling.
 _COTH = _coth_series(21)
-_MEAN_SERIES = [float(c) for c in _COTH[1:]]
-_VARIANCE_SERIES = [float(-2 * k * c) for k, c in enumerate(_COTH[2:], 1)]
+_MEAN_SERIES = tuple(float(c) for c in _COTH[1:])
+_VARIANCE_SERIES = tuple(float(-2 * k * c) for k, c in enumerate(_COTH[2:], 1))
 
 
 def _crossing(width: Array, drift: Array) -> tuple[Array, Array]:
@@ -40,21 +41,24 @@ def _crossing(width: Array, drift: Array) -> tuple[Array, Array]:
     s_coth = s * (1 + decay) / (1 - decay)
     s_csch_squared = 4 * s * s * decay / (1 - decay) ** 2
     x = jnp.where(small, square, 0)
-    mean = jnp.where(small, polynomial(_MEAN_SERIES, x), (s_coth - 1) / s**2)
+    mean = jnp.where(small, series(_MEAN_SERIES, x), (s_coth - 1) / s**2)
     closed = (s_coth + s_csch_squared - 2) / s**2 / s**2
-    return width**2 * mean, width**4 * jnp.where(small, polynomial(_VARIANCE_SERIES, x), closed)
+    return width**2 * mean, width**4 * jnp.where(small, series(_VARIANCE_SERIES, x), closed)
 
 
 def _fixed_drift(unit: Unit, upper: Array) -> tuple[Array, Array]:
     # Crossing the whole interval is reaching the start from the other side, then finishing.
     view = side(unit, upper)
-    one = jnp.ones_like(view.other)
-    whole, part = _crossing(one, unit.drift), _crossing(view.other, unit.drift)
+    one = jnp.ones(lane_shape(view), view.other.dtype)
     # The difference cancels for a start beside the boundary: use the slope halfway there.
-    _, slope = jax.jvp(lambda width: _crossing(width, unit.drift), (1 - view.distance / 2,), (one,))
     beside = view.distance < epsilon(one) ** (1 / 3)
+    widths = jnp.stack([one, one * jnp.where(beside, 1 - view.distance / 2, view.other)])
+    values, slopes = jax.jvp(
+        lambda x: _crossing(x, unit.drift), (widths,), (jnp.ones_like(widths),)
+    )
     mean, variance = (
-        jnp.where(beside, view.distance * slope[k], whole[k] - part[k]) for k in range(2)
+        jnp.where(beside, view.distance * slope[1], value[0] - value[1])
+        for value, slope in zip(values, slopes, strict=True)
     )
     return mean, variance
 

@@ -20,8 +20,7 @@ _LATEST = 200.0
 def logit_of_cdf(log_time: Array, unit: Unit, upper: Array) -> tuple[Array, Array]:
     """The logit of the distribution function given the choice, and its slope in log time."""
     u = jnp.exp(log_time)
-    below, above = law.tails(u, unit, upper)
-    log_density = law.log_density(u, unit, upper) - law.log_probability(unit, upper)
+    (below, above), log_density = law.tails_and_density(u, unit, upper)
     return below - above, jnp.exp(log_time + log_density - below - above)
 
 

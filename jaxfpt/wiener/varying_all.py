@@ -4,6 +4,9 @@ Time `u` counts from the earliest end of the delay, so the decision took from `u
 to `u`.
 """
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -72,9 +75,17 @@ def log_probability(unit: Unit, upper: Array) -> Array:
     return windows.log_mean(window, unit, upper, _FINE) + log(window.width)
 
 
-@jax.jit
-def tails(u: Array, unit: Unit, upper: Array) -> Tails:
-    """Both tails at a finite time `u > 0`."""
+class _Split(NamedTuple):
+    """Logarithms of the joint law at one time."""
+
+    below: Array
+    above: Array
+    density: Array | None  # if there is a delay
+    total: Array | None  # the probability of the choice, if it was asked for
+
+
+def _split(u: Array, unit: Unit, upper: Array, with_total: bool) -> _Split:
+    """Integrate over all the windows at once, since each separate integral is slow to compile."""
     u = jnp.broadcast_to(u, lane_shape(u, unit, upper))
     between = _before(u, unit)
     begun = between.low > 0
@@ -85,16 +96,48 @@ def tails(u: Array, unit: Unit, upper: Array) -> Tails:
     if unit.delay_range is not None:
         # One within it has ended if the delay was short enough.
         parts += [between, between]
-        weight = Weight(leading((1, 1, 0, 1), u), back=leading((0, 0, 1, -1), u))
+        constant, back = [1, 1, 0, 1] + [1] * with_total, [0, 0, 1, -1] + [0] * with_total
+        weight = Weight(leading(constant, u), back=leading(back, u))
+    count = len(parts)
+    parts += [_all_times(u)] * with_total
 
     stacked = Window(*(jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*parts, strict=True)))
     means = windows.log_mean(stacked, unit, upper, _FINE, weight)
     first = jnp.where(begun, means[0], -jnp.inf)
     # Each tail is a sum of widths times means, of which a width may be 0.
     means, widths = jnp.concatenate([first[None], means[1:]]), stacked.width
-    below, above = (log_sum(means[k::2], widths[k::2]) for k in (0, 1))
-    odds = below - above
+    below, above = (log_sum(means[k:count:2], widths[k:count:2]) for k in (0, 1))
+    density = None if weight is None else log_sum(means[2:count])
+    return _Split(below, above, density, means[-1] + math.log(LAST_TIME) if with_total else None)
+
+
+def _given_choice(split: _Split) -> Tails:
+    odds = split.below - split.above
     return Tails(jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds))
+
+
+@jax.jit
+def tails(u: Array, unit: Unit, upper: Array) -> Tails:
+    """Both tails at a finite time `u > 0`."""
+    return _given_choice(_split(u, unit, upper, False))
+
+
+@jax.jit
+def tails_and_probability(u: Array, unit: Unit, upper: Array) -> tuple[Tails, Array]:
+    """`tails` and `log_probability`, as one integral unless the lanes share that probability."""
+    is_shared = math.prod(lane_shape(unit, upper)) < math.prod(lane_shape(u, unit, upper))
+    split = _split(u, unit, upper, not is_shared)
+    if split.total is None:
+        return _given_choice(split), log_probability(unit._replace(delay_range=None), upper)
+    return _given_choice(split), split.total
+
+
+@jax.jit
+def tails_and_density(u: Array, unit: Unit, upper: Array) -> tuple[Tails, Array]:
+    """`tails`, and the log density given the choice."""
+    split = _split(u, unit, upper, False)
+    joint = log_density(u, unit, upper) if split.density is None else split.density
+    return _given_choice(split), joint - jnp.logaddexp(split.below, split.above)
 
 
 @jax.jit
