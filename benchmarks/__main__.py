@@ -21,6 +21,7 @@ NAMES = (
     "gradients",
     "diffusion_sampling",
     "solver",
+    "grids",
     "volterra",
     "diffusion_fitting",
     "fractional",

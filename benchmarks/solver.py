@@ -14,17 +14,16 @@ BOTH = np.array([0, 1])
 
 
 def sweep(name, make, *parameters):
-    """At the resolution that `jit` is left with, against a solution 100 times as accurate."""
+    """At the first resolution, against a solution 100 times as accurate."""
     model = make(*parameters)
     choice, time = np.array(model.choices)[:, None], np.geomspace(2e-3, 5, 150)[:, None, None]
 
     def both(model):
         return model.pdf(time, choice), model.cdf(time, choice)
 
-    pdf, cdf = jax.jit(both)(model)
+    pdf, cdf = jax.jit(both)(dataclasses.replace(model, refinements=0))
     kept = ~np.isnan(pdf + cdf).any((0, 1))
     print(f"{name}: {kept.sum()} of {kept.size} need no refinement", flush=True)
-    # One at a time, since a batch is refined as a whole.
     fine = (dataclasses.replace(make(*own), accuracy=1e-6) for own in np.stack(parameters, 1)[kept])
     true_pdf, true_cdf = np.concatenate([*map(both, fine)], -1)
     harness.at_most("    error in cdf", np.abs(cdf[..., kept] - true_cdf).max(), 1e-4)

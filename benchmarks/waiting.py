@@ -1,5 +1,6 @@
 """The wait for a first call: whole processes, and how often new sizes compile."""
 
+import os
 import re
 import tempfile
 from functools import partial
@@ -14,6 +15,23 @@ from benchmarks import harness
 
 KEY = jax.random.key(0)
 BARE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+NO_CACHE = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+TIMED = f"""
+import time, jax, numpy as np, pandas as pd, jaxfpt as fpt
+{BARE}
+seven, collapse = fpt.DDM(1.0, 2.0, 0.5, 0.3, 0.5, 0.1, 0.1), fpt.models.exponential_collapse
+rng, fit = np.random.default_rng(0), fpt.fit
+rt, choice = 0.3 + rng.uniform(0, 0.1, 1000) + rng.wald(0.7, 1.2, 1000), rng.random(1000) < 0.85
+trials, start = pd.DataFrame(dict(rt=rt, choice=1 * choice)), time.perf_counter()
+jax.block_until_ready({{}})
+print(time.perf_counter() - start)
+"""
+FIRST_CALLS = {
+    "a seven-parameter cdf": "seven.cdf(rt, 1)",
+    "its quantile": "seven.quantile(np.linspace(0.1, 0.9, 5), 1)",
+    "its fit": "fit(trials, dict.fromkeys(['w', 'sv', 'sw', 'st0'], '1'))",
+    "a collapsing model's logpdf": "collapse(1.0, 2.0, 1.0).logpdf(rt, 1)",
+}
 
 
 def readme():
@@ -21,7 +39,7 @@ def readme():
     block = re.search(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1]
     with tempfile.TemporaryDirectory() as folder:
         first, cached, bare = harness.in_turn(
-            partial(harness.python, "-c", block, JAX_ENABLE_COMPILATION_CACHE="false"),
+            partial(harness.python, "-c", block, **NO_CACHE),
             partial(harness.python, "-c", block, XDG_CACHE_HOME=folder),
             partial(harness.python, "-c", BARE),
             rounds=3,
@@ -61,6 +79,20 @@ def sizes():
     _count_compilations("fits of four sizes", fits, 2)
 
 
+def first_calls():
+    """Each in a process of its own, after its imports. `JAXFPT_RELEASED` names a clone of 0.1."""
+    for name, call in FIRST_CALLS.items():
+        timed = partial(harness.python, "-P", "-c", TIMED.format(call), **NO_CACHE)
+        ours = float(timed(PYTHONPATH=str(Path(fpt.__file__).parents[1])))
+        if "JAXFPT_RELEASED" not in os.environ:
+            print(f"the first call of {name}: {ours:.1f} s")
+            continue
+        theirs = float(timed(PYTHONPATH=os.environ["JAXFPT_RELEASED"]))
+        harness.at_most(f"the first call of {name}, over that of 0.1", ours / theirs, 0.5)
+        print(f"    {ours:.1f} s; {theirs:.1f} s")
+
+
 def run():
     readme()
+    first_calls()
     sizes()

@@ -51,13 +51,15 @@ def test_a_sound_fit_has_no_notices(clean, trials, caplog):
 @pytest.mark.parametrize("count", [28, 200])
 @pytest.mark.parametrize("time", [0.005, 0.15, 30.0])
 def test_one_contaminant_is_named_with_the_estimates_that_the_others_give(clean, count, time):
-    table = with_times(clean[:count], row7=time)
+    # Among few trials a sound one from far in the tail would rightly be named too, so the trials
+    # are spread evenly over the distribution.
+    evenly = clean.sort_values("rt").iloc[((np.arange(count) + 0.5) * 200 / count).astype(int)]
+    table = with_times(evenly.sort_index().reset_index(drop=True), row7=time)
     notice = about(fpt.fit(table), "Leaving")
     assert f"row 8 (index 7, {time:g} s)" in notice
     assert "lapse" in notice
-    # Among few trials, the slowest of the others may stand out as well.
     named = list(map(int, re.findall(r"index (\d+)", notice)))
-    assert len(named) <= (1 if count > 100 else 2)
+    assert named == [7]
     whole, others = estimates(fpt.fit(table)), estimates(fpt.fit(table.drop(named)))
     changes = re.findall(r"(\w+) from (\S+) to (\d\S*\d)", notice)
     assert changes

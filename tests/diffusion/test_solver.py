@@ -166,6 +166,7 @@ def _differences(function, x, step=1e-3):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_gradients_match_finite_differences():
     p = np.array([1.0, 1.2, 0.9, 1.3, 0.8, 0.1, 0.25])
     time, choice = np.array([0.1, 0.45, 0.8, 1.9]), np.array([1, 0, 1, 1])

@@ -55,6 +55,7 @@ def test_a_saved_fit_simulates_lapses_over_its_range(trials, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", ["quantile", "simulation"])
+@pytest.mark.optimised
 def test_the_other_objectives_use_the_range(objective):
     rng, (rt, choice) = np.random.default_rng(0), fpt.DDM(1.5, 1.2, t0=0.3).sample(KEY, 3000)
     rt = np.r_[rt, rng.uniform(1, 1.5, 1000)]

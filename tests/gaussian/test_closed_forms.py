@@ -12,8 +12,8 @@ from tests.checks import KOLMOGOROV_LIMIT
 pytestmark = pytest.mark.optimised
 
 KEY, COUNT = jax.random.key(0), 3000
-# The grid's own bias, of 0.58 * 2^-9 in position, is far under what these draws can show.
-DEEP = {"method": "bisection", "levels": 18}
+# The grid's own bias, of 0.58 * 2^-7 in position, is far under what these draws can show.
+DEEP = {"method": "bisection", "levels": 14}
 BROWNIAN = fpt.FractionalBrownian(0.5)
 
 
@@ -62,7 +62,7 @@ def test_the_time_above_zero_is_arcsine(method, levels):
 def test_the_span_follows_feller_s_law():
     k = np.arange(1, 40)[:, None]
     assert_law(
-        BROWNIAN.span_time(KEY, 2000, "bisection", span=1.2, levels=15),
+        BROWNIAN.span_time(KEY, 2000, "bisection", span=1.2, levels=13),
         lambda t: -8 * np.sum((-1) ** k * k * stats.norm.sf(1.2 * k / np.sqrt(t)), axis=0),
     )
 
@@ -70,7 +70,7 @@ def test_the_span_follows_feller_s_law():
 @pytest.mark.slow
 def test_the_maximum_of_a_bridge_is_rayleigh_at_a_uniform_time():
     bridge = fpt.GaussianProcess(lambda s, t: jnp.minimum(s, t) - s * t / 2, horizon=2.0)
-    time, value = bridge.maximum(KEY, 2000, levels=16)
+    time, value = bridge.maximum(KEY, 2000, levels=14)
     assert_law(time, lambda t: t / 2, 2)
     assert_law(value, lambda m: -np.expm1(-m * m), 3)
 
@@ -78,7 +78,7 @@ def test_the_maximum_of_a_bridge_is_rayleigh_at_a_uniform_time():
 @pytest.mark.slow
 def test_a_stationary_ornstein_uhlenbeck_process_stays_below_its_mean_by_the_arcsine():
     model = fpt.GaussianProcess(lambda s, t: jnp.exp(-jnp.abs(s - t)), upper=0.0, horizon=3.0)
-    time, _ = model.sample(KEY, COUNT, levels=18)
+    time, _ = model.sample(KEY, COUNT, levels=15)
     assert_law(time, lambda t: 1 - np.arcsin(np.exp(-t)) / np.pi, 3)
     assert abs(np.mean(time == 0) - 0.5) < 4.5 * 0.5 / np.sqrt(COUNT)
 
@@ -89,9 +89,8 @@ def test_a_covariance_function_gives_the_draws_of_the_process_that_it_describes(
         return (s**0.8 + t**0.8 - jnp.abs(s - t) ** 0.8) / 2
 
     written, built_in = fpt.GaussianProcess(covariance, 0.4), fpt.FractionalBrownian(0.4, 0.4)
-    np.testing.assert_allclose(
-        written.sample(KEY, 20, **DEEP).time, built_in.sample(KEY, 20, **DEEP).time, rtol=1e-6
-    )
+    times = (x.sample(KEY, 20, "bisection", levels=18).time for x in (written, built_in))
+    np.testing.assert_allclose(*times, rtol=1e-6)
 
 
 @pytest.mark.slow
