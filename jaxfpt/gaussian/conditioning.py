@@ -144,7 +144,7 @@ class Gaussian(NamedTuple):
             return against, solved, explained + once(part.T) @ part, mean + normal @ part
 
         zeros = jnp.zeros((BLOCK, BLOCK), dtype)
-        state = (factor.against, factor.solved, zeros, zeros[0])
+        state: tuple[Array, ...] = (factor.against, factor.solved, zeros, zeros[0])
         against, solved, explained, mean = loops.fori_loop(0, tiles, solve_tile, state)
         among = jnp.where(np.eye(BLOCK, dtype=bool), 1, take(solved, known, BLOCK))
         corner = lax.linalg.cholesky(among - explained, symmetrize_input=False)

@@ -38,10 +38,11 @@ def _axes_of(function: Callable[..., object], *arguments: object) -> _Axes:
 def _widened(tree: State, axes: _Axes) -> State:
     leaves, structure = jax.tree.flatten(tree)
     lacking = [own - jax.typeof(x).mat.varying for x, own in zip(leaves, axes, strict=True)]
-    return structure.unflatten(
+    widened = [
         lax.pcast(x, tuple(sorted(own)), to="varying") if own else x
         for x, own in zip(leaves, lacking, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, widened)
 
 
 def alike(arrays: State) -> State:

@@ -56,8 +56,8 @@ def _with_automatic_axes(method: Callable[..., T]) -> Callable[..., T]:
 
         def of_arrays(*arrays: Array) -> T:
             others = iter(arrays)
-            given, named = tree.unflatten(
-                next(others) if isinstance(x, jax.Array) else x for x in leaves
+            given, named = jax.tree.unflatten(
+                tree, [next(others) if isinstance(x, jax.Array) else x for x in leaves]
             )
             return method(*given, **named)
 

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from functools import cache
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -108,16 +109,13 @@ def _outcomes(race: "Race", key: Array, shape: tuple[int, ...]) -> tuple[Passage
     return derived.with_no_response(Passage(time, choice), chance * jnp.exp(others), never)
 
 
-_WITHOUT_QUADRATURE = (_logpdf, _logsf, _sample, _outcomes)
+_WITHOUT_QUADRATURE: tuple[Callable[..., Any], ...] = (_logpdf, _logsf, _sample, _outcomes)
 
 
-class _Unrefined(NamedTuple):
+@cache
+def _unrefined(function: Callable[..., T]) -> Callable[..., T]:
     """A function of a race, with the race's solver held to its first resolution."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, race: "Race", *arguments: object) -> Any:
-        return self.function(race.with_effort(0, 1.0), *arguments)
+    return lambda race, *arguments: function(race.with_effort(0, 1.0), *arguments)
 
 
 @on_any_mesh
@@ -222,7 +220,7 @@ class Race(BaseProcess):
             return function(self, *arrays, *static)
         # A quadrature is compiled whole, so try it first without compiling the refinements.
         if _checks.can_refuse(self, arrays) and _checks.has_values():
-            found = super()._evaluate(_Unrefined(function), *arrays, static=static)
+            found: T = super()._evaluate(_unrefined(function), *arrays, static=static)
             if not any(np.isnan(x).any() for x in jax.tree.leaves(found)):
                 return found
         return super()._evaluate(function, *arrays, static=static)
