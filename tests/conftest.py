@@ -1,7 +1,6 @@
 import dataclasses
 import gc
 import os
-import zlib
 from pathlib import Path
 
 import jax
@@ -25,12 +24,6 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--part",
-        default="1/1",
-        metavar="I,J,.../N",
-        help="divide the test files into N parts, and run the slow tests of only these",
-    )
-    parser.addoption(
         "--unoptimised",
         action="store_true",
         help="compile the quick tests without optimisation, as the slow ones are",
@@ -45,20 +38,6 @@ def pytest_configure(config):
     if worker and config.getoption("--pinned"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
-
-
-def pytest_collection_modifyitems(config, items):
-    listed, count = config.getoption("--part").split("/")
-    parts, count = set(map(int, listed.split(","))), int(count)
-    if not parts <= set(range(1, count + 1)):
-        raise pytest.UsageError("--part must be like 1,2/3, with parts from 1 to their number")
-    ours = [
-        zlib.crc32(item.nodeid.split("::")[0].encode()) % count + 1 in parts
-        or not item.get_closest_marker("slow")
-        for item in items
-    ]
-    config.hook.pytest_deselected(items=[x for x, own in zip(items, ours, strict=True) if not own])
-    items[:] = [x for x, own in zip(items, ours, strict=True) if own]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -90,7 +90,8 @@ def main():
             fpt.DDM(1.0, -sharded)
 
         def loglik(a):
-            return per_device(lambda v: fpt.DDM(v, a).logpdf(v, 1))(sharded).sum()
+            specs = {"in_specs": (SPLIT, PartitionSpec()), "out_specs": SPLIT}
+            return jax.shard_map(lambda v, a: fpt.DDM(v, a).logpdf(v, 1), **specs)(sharded, a).sum()
 
         assert_allclose(jax.jit(jax.grad(loglik))(jnp.array(1.0)), shared_slope, rtol=1e-9)
         for function in TRACED.values():
