@@ -36,6 +36,12 @@ class Fault(enum.IntEnum):
     DRIFT = enum.auto()
     NOISE = enum.auto()
     START = enum.auto()
+    ARGUMENT = enum.auto()
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Fault | None":
+        """A code may be an array of one number, as it is when it comes from JAX."""
+        return cls(value.item()) if isinstance(value, Array | np.ndarray) else None
 
     @property
     def reason(self) -> str:
@@ -47,7 +53,8 @@ _MESSAGES = {
     Fault.NONE: "nothing went wrong",
     Fault.UNRESOLVED: (
         "the solver cannot reach its accuracy for this process, as happens if the drift jumps with "
-        "position or passage is very rare. Raise nodes or loosen accuracy, or sample with 'euler'"
+        "position or passage is very rare. Raise nodes, or refinements if that is under 3, or "
+        "loosen accuracy. Draws can also be made with method 'euler'"
     ),
     Fault.ROUGH: (
         "the exact methods need a drift and a noise that are smooth in position, and these jump or "
@@ -55,8 +62,8 @@ _MESSAGES = {
     ),
     Fault.OUT_OF_STEPS: (
         "the solver ran out of steps: passage takes too long for how fast this process changes. "
-        "If a function jumps, list those times in jumps=. Otherwise give a shorter horizon, or "
-        "sample with method 'euler'"
+        "If a function jumps, list those times in jumps=. Otherwise give a horizon, or a shorter "
+        "one, or sample with method 'euler'"
     ),
     Fault.UNFINISHED: (
         "the solver could not follow this process to the end, as happens if a boundary jumps or is "
@@ -97,6 +104,10 @@ _MESSAGES = {
         "add a boundary that keeps the process away from there"
     ),
     Fault.START: "x0 must be between lower and upper at time 0, and these must be finite",
+    Fault.ARGUMENT: (
+        "t0 or an argument of this call is invalid, or a draw ran into its limit on steps. The "
+        "same call outside jit and vmap names an invalid value"
+    ),
 }
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -167,8 +167,8 @@ class Diffusion(extend.BaseProcess):
             **options: Its keyword arguments.
 
         Returns:
-            A code for each element of that method's result, which is 0 where the solver or the
-            sampler succeeded. `Fault(code).reason` gives the cause and the remedy.
+            A code for each element of that method's result, which is 0 where that is not NaN.
+            `Fault(code).reason` gives the cause and the remedy.
 
         Example:
             >>> from jaxfpt import Fault
@@ -181,8 +181,8 @@ class Diffusion(extend.BaseProcess):
         watched, seen = copy.copy(self), list[Array]()
         vars(watched)["_faults"] = seen
         call = getattr(watched, _checks.one_of("method", method, _ANSWERING))
-        shape = jax.tree.leaves(call(*arguments, **options))[0].shape
-        return jnp.broadcast_to(reduce(jnp.maximum, seen), shape)
+        values = jax.tree.leaves(call(*arguments, **options))[0]
+        return faults.first_of(*seen, (jnp.isnan(values), faults.Fault.ARGUMENT))
 
     def _arguments(self, **arguments: ArrayLike | None) -> tuple[Real | None, Real | None]:
         if arguments.get("choice", ABSENT) is None:

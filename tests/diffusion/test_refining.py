@@ -53,7 +53,7 @@ def test_under_vmap_each_set_is_refined_as_it_is_alone():
     means, faults = jax.jit(jax.vmap(lambda leak: answer(leak, 0)))(LEAKS)
     assert_array_equal(np.isnan(means), LEAKS == 6)
     assert_array_equal(faults, np.where(LEAKS == 6, fpt.Fault.UNRESOLVED, fpt.Fault.NONE))
-    with pytest.raises(ValueError, match=fpt.Fault(int(faults[1])).reason):
+    with pytest.raises(ValueError, match=fpt.Fault(faults[1]).reason):
         leaky(6.0, refinements=0).mean()
 
     refined = jax.jit(jax.vmap(lambda leak: leaky(leak, refinements=1).mean()))(LEAKS)
@@ -88,6 +88,13 @@ def test_exact_draws_are_refined_under_vmap_as_they_are_alone():
     times = jax.vmap(lambda x: wavy(x, refinements=1).sample(KEY, 9).time)(frequencies)
     assert np.isfinite(times).all()
     assert_allclose(times, [wavy(x).sample(KEY, 9).time for x in frequencies.tolist()], rtol=1e-9)
+
+
+def test_a_draw_that_is_nan_for_an_invalid_argument_has_a_fault():
+    def why(dt):
+        return leaky(1.0).fault("sample", KEY, method="euler", dt=dt)
+
+    assert jax.vmap(why)(np.array([0.01, -1.0])).tolist() == [fpt.Fault.NONE, fpt.Fault.ARGUMENT]
 
 
 def test_what_is_not_a_method_or_a_count_is_refused():
