@@ -58,7 +58,7 @@ def python(*arguments, **environment):
 def once(call):
     """The result of a call that is too slow to repeat, and its timing."""
     results = []
-    wall, cpu = _clock(lambda: results.append(call()))
+    wall, cpu = _clock(lambda: results.append(jax.block_until_ready(call())))
     return results[0], Timing(wall, cpu, wall)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt.diffusion import faults
 from jaxfpt.diffusion.evaluation import Task
+from jaxfpt.numerics import plain
 
 T = TypeVar("T")
 
@@ -41,14 +42,15 @@ def run(
     `solve` is the time up to which the kernel needs the solution, and whether it needs the
     remainder of the distribution too. It is None for a kernel that does not use the solver.
     """
-    levels, has_values = task.levels, _checks.has_values(task, arguments)
+    levels, is_plain = task.levels, plain.is_plain(task, arguments)
+    has_values = is_plain or _checks.has_values(task, arguments)
     if not has_values:
         attempts = [levels]
     elif is_one_set:
         attempts = [(level,) for level in levels]
     else:
         attempts = list(dict.fromkeys([levels[:1], levels[:2], levels]))
-    is_alone = is_one_set and has_values and not _checks.is_traced(task, arguments)
+    is_alone = is_one_set and (is_plain or (has_values and not _checks.is_traced(task, arguments)))
     for attempt in attempts:
         own = dataclasses.replace(task, levels=attempt)
         if solve and is_alone:
