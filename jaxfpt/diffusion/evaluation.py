@@ -30,6 +30,10 @@ T = TypeVar("T")
 # The first arguments of a function that reads a solution, and the solver's fault.
 _Prepared = tuple[tuple[Law] | tuple[Model, Solution], Array]
 
+_COMPILED_IN = ("settings", "density_only")
+# The kernels share its traces.
+_solve = jax.jit(solve, static_argnames=_COMPILED_IN)
+
 
 @partial(
     jax.tree_util.register_dataclass,
@@ -58,7 +62,7 @@ class Task:
         t = np.minimum(np.asarray(time) - np.asarray(self.t0), self.model.horizon)
         until = np.asarray(np.max(t, initial=0, where=t < np.inf), self.model.dtype)
         with compiling.uncollected():
-            compiled = compiling.quickly(solve, "settings", "density_only")
+            compiled = compiling.quickly(solve, *_COMPILED_IN)
             found = compiled(self.model, self.levels[0], self.slack, until, whole, False)
         return dataclasses.replace(self, solution=found)
 
@@ -88,7 +92,7 @@ def _ask(
         level: Resolution, shared: object, condition: tuple[Model, Array], until: Array
     ) -> tuple[_Prepared, Array]:
         model, slack = attach(shared, condition[0]), condition[1]
-        found = solve(model, level, slack, until, whole, not whole)
+        found = _solve(model, level, slack, until, whole, not whole)
         return read(model, found), is_coarse(found.fault)
 
     def masked(prepared: _Prepared, queries: tuple[Array, ...]) -> tuple[T, Array]:
