@@ -19,7 +19,6 @@ LESS_WORK = {
     "drugowitsch": "SWITCHES, STEPS = [0.1, 0.8], [0.05, 0.01]",
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
     "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
-    "study": "SAMPLER = dict(chains=2, warmup=100, draws=100)",
     "tuerlinckx": "SAMPLES = 1",
 }
 # The examples that spend more time running than compiling; and the README, which runs as it is.
