@@ -19,11 +19,12 @@ from jaxfpt.gaussian.conditioning import (
     LAST,
     ROOTS,
     Points,
+    gather,
     put,
     take,
 )
 from jaxfpt.gaussian.covariance import Covariance, probes
-from jaxfpt.gaussian.observables import Bridges, Observable, Reading, TimeAbove
+from jaxfpt.gaussian.observables import Bridges, FirstPassage, Observable, Reading, TimeAbove
 from jaxfpt.numerics import loops
 
 Drift = Callable[[Array], Array]
@@ -54,6 +55,18 @@ def strips(covariance: Covariance, drift: Drift | None, tolerance: Array, levels
     return widths + lax.cumsum(jnp.maximum(bends - rounding, 0), reverse=True)
 
 
+def _places_of(flags: Array, size: int) -> Array:
+    """Where the first `size` true flags are. Unlike `jnp.nonzero`, it stops at the last of them."""
+
+    def note(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, places = state
+        return count + flags[i], put(places, i[None], count)
+
+    end = jnp.where(flags, np.arange(len(flags), dtype=np.int32), -1).max() + 1
+    none = jnp.zeros((), np.int32)
+    return loops.fori_loop(none, end, note, (none, jnp.zeros(size + 1, np.int32)))[1][:size]
+
+
 class Refined(NamedTuple, Generic[Memory]):
     """A draw at the end of a level."""
 
@@ -67,6 +80,15 @@ class Refined(NamedTuple, Generic[Memory]):
     above: Array  # the time in dropped bridges that are above zero
     blocks: Array
     full: Array  # whether it outgrew its buffers
+
+
+class _Level(NamedTuple, Generic[Memory]):
+    """A draw within a level."""
+
+    memory: Memory
+    points: Points
+    blocks: Array  # drawn at this level
+    end: Array  # how many points there will be after it
 
 
 def refine(
@@ -87,12 +109,16 @@ def refine(
     whole = np.int32 if dtype == np.float32 else dtype
     cell = jnp.asarray(0.5**levels, dtype)
 
+    def value_at(place: Array, noise: Array) -> Array:
+        return noise if drift is None else noise + drift(place.astype(dtype) * cell)
+
     def view(state: Refined[Memory]) -> Bridges:
         ends = jnp.stack([state.left, state.right])
-        t = state.points.place[ends].astype(dtype) * cell
-        values = state.points.noise[ends] + (0 if drift is None else drift(t))
-        real = jnp.arange(2 * frontier) < state.bridges
-        return Bridges(t[0], 0.5 ** state.level.astype(dtype), values[0], values[1], real)
+        places = gather(state.points.place, ends)
+        values = value_at(places, gather(state.points.noise, ends))
+        real = jnp.arange(2 * frontier, dtype=np.int32) < state.bridges
+        start = places[0].astype(dtype) * cell
+        return Bridges(start, 0.5 ** state.level.astype(dtype), values[0], values[1], real)
 
     def broken(bridges: Bridges) -> Array:
         return jnp.any(bridges.real & ~jnp.isfinite(bridges.left + bridges.right))
@@ -105,34 +131,44 @@ def refine(
         count, known = critical.sum(dtype=np.int32), state.points.known
         full = (count > frontier) | (known + count > most)
         count = jnp.where(full | jnp.isnan(above), 0, count)
-        (chosen,) = jnp.nonzero(critical, size=frontier)
-        left, right = state.left[chosen], state.right[chosen]
+        chosen = _places_of(critical, frontier)
+        left, right = gather(state.left, chosen), gather(state.right, chosen)
 
-        def one_block(i: Array, both: tuple[Memory, Points]) -> tuple[Memory, Points]:
-            memory, points = both
-            a, b = (take(x, i * BLOCK, BLOCK) for x in (left, right))
-            real = i * BLOCK + np.arange(BLOCK, dtype=np.int32) < count
+        def one_block(level: _Level[Memory]) -> _Level[Memory]:
+            memory, points, blocks, end = level
+            a, b = (take(x, blocks * BLOCK, BLOCK) for x in (left, right))
+            numbers = points.known + np.arange(BLOCK, dtype=np.int32)
+            middles = gather(points.place, a) + state.half
             points = points._replace(
-                place=put(points.place, points.place[a] + state.half, points.known),
+                place=put(points.place, middles, points.known),
                 left=put(points.left, a, points.known),
                 right=put(points.right, b, points.known),
             )
-            memory, displacement = source.bisect(memory, points, real, state.half, cell)
-            noise = (points.noise[a] + points.noise[b]) / 2 + displacement
-            noise = put(points.noise, noise, points.known)
-            return memory, points._replace(
-                noise=noise, known=points.known + real.sum(dtype=np.int32)
+            memory, displacement = source.bisect(memory, points, numbers < end, state.half, cell)
+            noise = (gather(points.noise, a) + gather(points.noise, b)) / 2 + displacement
+            if isinstance(observable, FirstPassage):
+                # Nothing after a crossing matters. No decision has rested on those points, so they
+                # can be forgotten, and their random numbers used again.
+                is_beyond = observable.is_beyond(value_at(middles, noise))
+                end = jnp.minimum(end, jnp.where(is_beyond, numbers + 1, end).min())
+            points = points._replace(
+                noise=put(points.noise, noise, points.known),
+                known=jnp.minimum(points.known + BLOCK, end),
             )
+            return _Level(memory, points, blocks + 1, end)
 
-        blocks = -(-count // BLOCK)
-        memory, points = loops.fori_loop(0, blocks, one_block, (state.memory, state.points))
+        memory, points, blocks, _ = loops.while_loop(
+            lambda level: level.points.known < level.end,
+            one_block,
+            _Level(state.memory, state.points, 0 * count, known + count),
+        )
         middle = known + np.arange(frontier, dtype=np.int32)
         return Refined(
             memory=memory,
             points=points,
             left=jnp.stack([left, middle], axis=1).ravel(),
             right=jnp.stack([middle, right], axis=1).ravel(),
-            bridges=2 * count,
+            bridges=2 * (points.known - known),
             level=state.level + 1,
             half=state.half // 2,
             above=above,

@@ -52,16 +52,19 @@ class Plan(NamedTuple):
         return conditioning.room(size + conditioning.FIRST)
 
 
-def _refine(
-    plan: Plan, size: int, setup: Setup, streams: Streams, factor: Factor
-) -> tuple[Reading, bisection.Refined[Factor], Array]:
+def _strips(plan: Plan, setup: Setup) -> Array:
     drift, tolerance = setup.drift and setup.mean, jnp.asarray(plan.tolerance, setup.horizon.dtype)
-    strips = bisection.strips(setup.covariance, drift, tolerance, plan.levels)
-    source = conditioning.Gaussian(setup.covariance, streams)
+    return bisection.strips(setup.covariance, drift, tolerance, plan.levels)
+
+
+def _refine(
+    plan: Plan, size: int, setup: Setup, strips: Array, streams: Streams, factor: Factor
+) -> tuple[Reading, bisection.Refined[Factor]]:
+    source, drift = conditioning.Gaussian(setup.covariance, streams), setup.drift and setup.mean
     # No level has over half the points, and few have a quarter. Each level scans that many.
     frontier = (size + 1) // (2 if size == plan.sizes[-1] else 4)
     room = plan.length(size), size + conditioning.FIRST, frontier
-    return *bisection.refine(source, factor, setup.observable, drift, strips, *room), strips
+    return bisection.refine(source, factor, setup.observable, drift, strips, *room)
 
 
 def _flat(tree: _Tree, shape: tuple[int, ...], xp: ModuleType = jnp) -> _Tree:
@@ -90,11 +93,16 @@ def _each(
 
     def run(given: Factor | None) -> tuple[Factor | None, Outcome]:
         (order,) = jnp.nonzero(wanted, size=len(wanted))
+        # Lanes that differ only in what is asked of them, such as a boundary, share their strips.
+        is_one_process = not lane_shape(lanes[0].covariance, lanes[0].drift, lanes[0].horizon)
+        common = _strips(plan, attach(shared, lanes[0])) if is_one_process else None
 
         def one(k: Array, state: tuple[Factor, Outcome]) -> tuple[Factor, Outcome]:
             i, (factor, outcomes) = order[k], state
             setup, streams = _pick(lanes, i)
-            reading, last, _ = _refine(plan, size, attach(shared, setup), streams, factor)
+            setup = attach(shared, setup)
+            strips = _strips(plan, setup) if common is None else common
+            reading, last = _refine(plan, size, setup, strips, streams, factor)
             time, value = (
                 jnp.where(last.full | jnp.isnan(reading.time), jnp.nan, x) for x in reading
             )
@@ -169,7 +177,8 @@ def _recorded(
     plan: Plan, size: int, setup: Setup, streams: Streams
 ) -> tuple[Array, Array, Reading, Array, tuple[Array, ...]]:
     factor = conditioning.empty(plan.length(size), setup.horizon.dtype)
-    reading, last, strips = _refine(plan, size, setup, streams, factor)
+    strips = _strips(plan, setup)
+    reading, last = _refine(plan, size, setup, strips, streams, factor)
     t = last.points.place.astype(strips.dtype) * 0.5**plan.levels
     columns = last.points.place, t, last.points.noise + setup.mean(t), last.memory.variance
     return last.full, last.points.known, reading, strips, columns

@@ -73,6 +73,10 @@ def take(whole: Array, first: Array | int, length: int = TILE) -> Array:
     return lax.dynamic_slice_in_dim(whole, first, length, allow_negative_indices=False)
 
 
+def gather(whole: Array, places: Array) -> Array:
+    return whole.at[places].get(mode="clip", wrap_negative_indices=False)
+
+
 def _normals(streams: Streams, first: Array | int, count: int, dtype: DTypeLike) -> Array:
     numbers = jnp.asarray(first + np.arange(count, dtype=np.int32))
     return once(normal_pair(*uniforms(streams, 2 * numbers, 2, dtype))[0])
@@ -125,9 +129,7 @@ class Gaussian(NamedTuple):
             row = (first + np.arange(TILE, dtype=np.int32))[:, None]
             own = self.covariance.against(take(points.place, first)[:, None], middles, half, cell)
             against = put(against, jnp.where((row > 0) & real, own * weight, 0), first)
-            ends = (
-                against.at[take(x, first)].get(mode="clip") for x in (points.left, points.right)
-            )
+            ends = (gather(against, take(x, first)) for x in (points.left, points.right))
             matrix = (take(against, first) - sum(ends) / 2) * take(weights, first)[:, None]
             solved, old = put(solved, matrix, first), row < known
 

@@ -60,6 +60,9 @@ class FirstPassage(NamedTuple):
     lower: ArrayLike
     upper: ArrayLike
 
+    def is_beyond(self, values: Array) -> Array:
+        return (values >= self.upper) | (values <= self.lower)
+
     def _reaches(self, bridges: Bridges, strip: Array | float = 0) -> Array:
         return (bridges.high + strip >= self.upper) | (bridges.low - strip <= self.lower)
 

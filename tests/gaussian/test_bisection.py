@@ -35,6 +35,18 @@ def test_each_point_has_its_conditional_law_at_forty_levels(hurst, tolerance):
 
 
 @pytest.mark.slow
+def test_no_level_goes_on_past_its_first_crossing():
+    model, cut_short = fpt.FractionalBrownian(0.33, 0.2, -0.2), 0
+    for seed in range(10):
+        points = model.refinement(jax.random.key(seed), levels=40, tolerance=0.02)
+        for level in range(1, 41):
+            is_beyond = np.abs(points.position[points.level == level]) >= 0.2
+            assert not is_beyond[:-1].any()
+            cut_short += is_beyond.any()
+    assert cut_short > 50
+
+
+@pytest.mark.slow
 def test_a_draw_completes_at_forty_two_levels_of_a_rough_path():
     model = fpt.FractionalBrownian(0.25, 0.1, sigma=2**0.5)
     points = model.refinement(KEY, levels=42)
