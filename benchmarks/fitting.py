@@ -30,5 +30,5 @@ def run():
             units=[1, 1, 1],
             ours=0,
         )
-    harness.speed_up("whole first process", cold, theirs, "PyDDM", 1)
-    harness.speed_up("whole process with its compilation cached", warm, theirs, "PyDDM", 2)
+    harness.speed_up("whole first process", cold, theirs, "PyDDM", 2)
+    harness.speed_up("whole process with its compilation cached", warm, theirs, "PyDDM", 3)

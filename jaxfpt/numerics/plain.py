@@ -173,7 +173,8 @@ def in_fixed_blocks(
         The kernel's results, in the shape of the lanes.
     """
     if not is_plain(shared, arguments):
-        return otherwise()
+        with compiling.uncollected():
+            return otherwise()
     leaves, tree = jax.tree.flatten(arguments)
     with_own = len(jax.tree.leaves(arguments[0])) if own_axis else 0
     columns = [_Column(x, dtype, i < with_own) for i, x in enumerate(leaves)]

@@ -70,11 +70,9 @@ def unit_time(scaled: Scaled, time: Array) -> tuple[Array, Array]:
     return jnp.where(inside, time - scaled.t0, scaled.scale) * (1 / scaled.scale), inside
 
 
-def tails_at_any_time(tails: Callable[[Array], Tails], scaled: Scaled, time: Array) -> Tails:
-    """`tails` of the unit time, continued to before `t0` and to infinity."""
-    u, inside = unit_time(scaled, time)
-    below, above = tails(u)
-    started = time > scaled.t0
+def tails_at_any_time(tails: Tails, inside: Array, started: Array) -> Tails:
+    """The `tails` of the lanes that are `inside`, continued to before `t0` and to infinity."""
+    below, above = tails
     return Tails(
         jnp.where(inside, below, jnp.where(started, 0, -jnp.inf)),
         jnp.where(inside, above, jnp.where(started, -jnp.inf, 0)),
@@ -83,8 +81,9 @@ def tails_at_any_time(tails: Callable[[Array], Tails], scaled: Scaled, time: Arr
 
 def _tails(scaled: Scaled, time: Array, upper: Array) -> tuple[Tails, Array]:
     """Both tails given the choice, and the log probability of that choice."""
-    tails, chance = law.tails_and_probability(unit_time(scaled, time)[0], scaled.unit, upper)
-    return tails_at_any_time(lambda _: tails, scaled, time), chance
+    u, inside = unit_time(scaled, time)
+    tails, chance = law.tails_and_probability(u, scaled.unit, upper)
+    return tails_at_any_time(tails, inside, time > scaled.t0), chance
 
 
 @partial(evaluated, light=True)
@@ -142,25 +141,30 @@ def probability(scaled: Scaled, _: None, upper: Array) -> Array:
     return jnp.exp(law.log_probability(scaled.unit, upper))
 
 
-def _moments(scaled: Scaled, upper: Array | None) -> tuple[Array, Array]:
-    if upper is not None:
-        return law.moments(scaled.unit, upper)
-    upper = both_choices(len(lane_shape(scaled)))
-    chance = jnp.exp(law.log_probability(scaled.unit, upper))
-    means, variances = law.moments(scaled.unit, upper)
+def _mixed(scaled: Scaled, upper: Array, means: Array) -> tuple[Array, Array]:
+    """The probability of each choice, and its mean unit time counted from the common `t0`."""
     if scaled.d is not None:
         means = means + jnp.where(upper, -scaled.d, scaled.d) / (2 * scaled.scale)
-    mean = (chance * means).sum(0)
-    return mean, (chance * (variances + (means - mean) ** 2)).sum(0)
+    return jnp.exp(law.log_probability(scaled.unit, upper)), means
 
 
 @evaluated
 def mean(scaled: Scaled, _: None, upper: Array | None) -> Array:
     """The mean time, over both choices or for one."""
-    return scaled.t0 + scaled.scale * _moments(scaled, upper)[0]
+    if upper is not None:
+        return scaled.t0 + scaled.scale * law.mean(scaled.unit, upper)
+    upper = both_choices(len(lane_shape(scaled)))
+    chance, means = _mixed(scaled, upper, law.mean(scaled.unit, upper))
+    return scaled.t0 + scaled.scale * (chance * means).sum(0)
 
 
 @evaluated
 def variance(scaled: Scaled, _: None, upper: Array | None) -> Array:
     """The variance of the time, over both choices or for one."""
-    return scaled.scale**2 * _moments(scaled, upper)[1]
+    if upper is not None:
+        return scaled.scale**2 * law.moments(scaled.unit, upper)[1]
+    upper = both_choices(len(lane_shape(scaled)))
+    means, variances = law.moments(scaled.unit, upper)
+    chance, means = _mixed(scaled, upper, means)
+    spread = (means - (chance * means).sum(0)) ** 2
+    return scaled.scale**2 * (chance * (variances + spread)).sum(0)

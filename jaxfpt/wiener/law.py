@@ -46,6 +46,13 @@ def tails_and_density(u: Array, unit: Unit, upper: Array) -> tuple[Tails, Array]
     return tails(u, unit, upper), log_density(u, unit, upper) - log_probability(unit, upper)
 
 
+def mean(unit: Unit, upper: Array) -> Array:
+    """The mean time, given the choice."""
+    if unit.start_range is None and unit.delay_range is None:
+        return point_start.mean(unit, upper)
+    return moments(unit, upper)[0]
+
+
 def moments(unit: Unit, upper: Array) -> tuple[Array, Array]:
     """Mean and variance of the time, given the choice."""
     delay, unit = unit.delay_range, unit._replace(delay_range=None)

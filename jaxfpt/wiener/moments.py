@@ -1,6 +1,7 @@
 """Mean and variance of the unit problem's time, given the choice."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import jax
@@ -15,6 +16,8 @@ from jaxfpt.wiener.unit import Unit, side
 from jaxfpt.wiener.varying_drift import LAST_TIME
 
 _NODES = 256
+# From this square of the drift, exp(-2 |drift|) is below rounding.
+_FAST = 500.0
 
 
 def _coth_series(count: int) -> list[Fraction]:
@@ -32,35 +35,53 @@ _MEAN_SERIES = tuple(float(c) for c in _COTH[1:])
 _VARIANCE_SERIES = tuple(float(-2 * k * c) for k, c in enumerate(_COTH[2:], 1))
 
 
-def _crossing(width: Array, drift: Array) -> tuple[Array, Array]:
-    """Mean and variance of the time to cross a whole interval without returning to its start."""
-    square = (width * drift) ** 2
+def _in_parts(square: Array) -> tuple[Array, Array, Array]:
+    """Where `square = s^2` is small; and s^2 and s coth(s), with stand-ins where it is."""
     small = square < 1
-    s = jnp.sqrt(jnp.where(small, 1, square))
+    large = jnp.where(small, 1, square)
+    s = jnp.sqrt(large)
     decay = jnp.exp(-2 * s)
-    s_coth = s * (1 + decay) / (1 - decay)
-    s_csch_squared = 4 * s * s * decay / (1 - decay) ** 2
-    x = jnp.where(small, square, 0)
-    mean = jnp.where(small, series(_MEAN_SERIES, x), (s_coth - 1) / s**2)
-    closed = (s_coth + s_csch_squared - 2) / s**2 / s**2
-    return width**2 * mean, width**4 * jnp.where(small, series(_VARIANCE_SERIES, x), closed)
+    return small, large, s * (1 + decay) / (1 - decay)
 
 
-def _fixed_drift(unit: Unit, upper: Array) -> tuple[Array, Array]:
+def _crossing_mean(width: Array, drift: Array) -> tuple[Array, Array]:
+    """The mean time to cross a whole interval without returning to its start, and its slope."""
+    square = (width * drift) ** 2
+    small, large, s_coth = _in_parts(square)
+    ratio = jnp.where(
+        small, series(_MEAN_SERIES, jnp.where(small, square, 0)), (s_coth - 1) / large
+    )
+    slope = 1 - ratio * (1 + square * ratio)
+    # That difference cancels at a large drift, where the mean is width / |drift| - 1 / drift^2.
+    return width**2 * ratio, width * jnp.where(square < _FAST, slope, s_coth / large)
+
+
+def _crossing_variance(width: Array, drift: Array) -> tuple[Array, Array]:
+    """The variance of that time, and its slope in the width."""
+
+    def variance(width: Array) -> Array:
+        square = (width * drift) ** 2
+        small, large, s_coth = _in_parts(square)
+        decay = jnp.exp(-2 * jnp.sqrt(large))
+        closed = (s_coth + 4 * large * decay / (1 - decay) ** 2 - 2) / large / large
+        near_zero = series(_VARIANCE_SERIES, jnp.where(small, square, 0))
+        return width**4 * jnp.where(small, near_zero, closed)
+
+    return jax.jvp(variance, (width,), (jnp.ones_like(width),))
+
+
+def _from_start(
+    crossing: Callable[[Array, Array], tuple[Array, Array]], unit: Unit, upper: Array
+) -> Array:
+    """A cumulant of the time at a fixed drift, from that of `crossing` a whole interval."""
     # Crossing the whole interval is reaching the start from the other side, then finishing.
     view = side(unit, upper)
     one = jnp.ones(lane_shape(view), view.other.dtype)
     # The difference cancels for a start beside the boundary: use the slope halfway there.
     beside = view.distance < epsilon(one) ** (1 / 3)
     widths = jnp.stack([one, one * jnp.where(beside, 1 - view.distance / 2, view.other)])
-    values, slopes = jax.jvp(
-        lambda x: _crossing(x, unit.drift), (widths,), (jnp.ones_like(widths),)
-    )
-    mean, variance = (
-        jnp.where(beside, view.distance * slope[1], value[0] - value[1])
-        for value, slope in zip(values, slopes, strict=True)
-    )
-    return mean, variance
+    value, slope = crossing(widths, unit.drift)
+    return jnp.where(beside, view.distance * slope[1], value[0] - value[1])
 
 
 def _varying_drift(unit: Unit, upper: Array) -> tuple[Array, Array]:
@@ -82,6 +103,15 @@ def _varying_drift(unit: Unit, upper: Array) -> tuple[Array, Array]:
     return mean, jnp.sum(weights * (jnp.exp(nodes) - mean) ** 2, axis=0)
 
 
+def mean(unit: Unit, upper: Array) -> Array:
+    """The mean alone, whose derivative is far quicker to trace than that of both moments."""
+    if unit.drift_variance is None:
+        return _from_start(_crossing_mean, unit, upper)
+    return _varying_drift(unit, upper)[0]
+
+
 def moments(unit: Unit, upper: Array) -> tuple[Array, Array]:
     """Mean and variance: closed forms at a fixed drift, and otherwise quadrature over time."""
-    return (_fixed_drift if unit.drift_variance is None else _varying_drift)(unit, upper)
+    if unit.drift_variance is None:
+        return mean(unit, upper), _from_start(_crossing_variance, unit, upper)
+    return _varying_drift(unit, upper)
