@@ -1,6 +1,7 @@
 """Pictures, as functions that take and return matplotlib axes; and a report made of them."""
 
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
+from jaxfpt.plots.conflict import conditional_accuracy, delta
 from jaxfpt.plots.distributions import time_distributions
 from jaxfpt.plots.page import report
 from jaxfpt.plots.summaries import accuracy, mean_time, quantile_probability
@@ -8,6 +9,8 @@ from jaxfpt.plots.trajectories import paths
 
 __all__ = [
     "accuracy",
+    "conditional_accuracy",
+    "delta",
     "estimates",
     "likelihood_surface",
     "mean_time",

@@ -18,7 +18,7 @@ from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.judging.recovery import recovery_of
-from jaxfpt.plots import coefficients, distributions, style, summaries, trajectories
+from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
 from jaxfpt.plots.view import View, is_graded
 from jaxfpt.results.result import FitResult, Fitted
 
@@ -118,6 +118,35 @@ def across_groups(
     return _panels([partial(coefficients.estimates, table, x) for x in terms], height)
 
 
+def _of_conflict(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[Picture]:
+    """Yield the conditional accuracy function, and a delta plot if a condition has two levels."""
+    result, study, table = view.result, view.study, view.study.table.iloc[view.rows]
+    reads = [x for x in reads if x != study.specification.options.stimulus]
+    two_levels = [x for x in reads if table[x].nunique() == 2]
+    congruency = [x for x in two_levels if conflict.conflict_order(table[x])]
+    averaged = " Each group is taken alone and then averaged, in the data and in the model alike."
+    averaged *= len(result.groups) > 1
+
+    # Conditions are pooled if one of them has too few responses in every group to fill the bins.
+    by = (congruency or reads)[:1]
+    for cell in view.cells(by):
+        people = conflict.each_person(view, cell, study.by)
+        if max(len(view.times(x, view.choices)) for x in people) < summaries.FEWEST * conflict.BINS:
+            by = []
+    yield Picture(
+        "Conditional accuracy",
+        f"In {conflict.BINS} bins of response time with equal counts." + averaged,
+        partial(_panels, [partial(conflict.conditional_accuracy, result, trials, by=by)], 3.8),
+    )
+    if two_levels:
+        draws = [partial(conflict.delta, result, trials, x) for x in congruency or two_levels]
+        yield Picture(
+            "Delta plot",
+            "The difference between two conditions at each quantile of response time." + averaged,
+            partial(_panels, draws, 3.8),
+        )
+
+
 def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
     view = View.of(result, trials, None)
@@ -153,6 +182,8 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         yield Picture(
             "Choices and mean times", "With 95% intervals." + pooled, partial(_panels, draws, 3.8)
         )
+    if len(view.choices) == 2:
+        yield from _of_conflict(view, trials, reads)
     if (count := len(result.groups)) > 1:
         caption = "With 95% intervals. The dotted line is the median."
         yield Picture(

@@ -15,17 +15,17 @@ from jaxfpt.results.result import Z95, FitResult
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # A quantile or a mean of fewer trials than this is mostly noise, and is not drawn.
-_FEWEST = 5
+FEWEST = 5
 # A covariate's axis has room for more values than a legend has.
 _MOST_POINTS = 16
 
-_KINDS = {"data": style.sample(marker="o", line=""), "model": style.sample()}
+KINDS = {"data": style.sample(marker="o", line=""), "model": style.sample()}
 # The responses that one line is about: the code of a choice, or several codes.
 _Part = TypeVar("_Part")
 _Measure = Callable[[Cell, np.ndarray, _Part], tuple[float, float, float, float]]
 
 
-def _grid(view: View) -> np.ndarray:
+def time_grid(view: View) -> np.ndarray:
     """Make a grid of times that is dense where densities rise, and reaches far into their tails."""
     return 3 * view.study.table["rt"].max() * np.linspace(0, 1, TIMES) ** 2.5
 
@@ -47,7 +47,7 @@ def _against(
     (x,), by, ax = view.named([x]), view.named(by), style.axes(ax)
     series = view.cells(by)
     cells = [view._replace(rows=own.rows).cells([x], _MOST_POINTS) for own in series]
-    curves = iter(view.densities([cell for own in cells for cell in own], _grid(view)))
+    curves = iter(view.densities([cell for own in cells for cell in own], time_grid(view)))
     levels = [] if is_graded(view.study.table[x]) else [c.values[0] for c in view.cells([x])]
     colours, entries = iter(style.colours(len(series) * len(parts))), {}
     for group, own in zip(series, cells, strict=True):
@@ -65,7 +65,7 @@ def _against(
         style.ticks(ax.xaxis, range(len(levels)), list(map(style.text, levels)))
         ax.set_xlim(-0.5, len(levels) - 0.5)
     style.label(ax, style.text(x), y)
-    style.legend(ax, {**(entries if len(entries) <= MOST_VALUES else {}), **_KINDS})
+    style.legend(ax, {**(entries if len(entries) <= MOST_VALUES else {}), **KINDS})
     return ax
 
 
@@ -98,7 +98,7 @@ def accuracy(
         >>> ax = accuracy(result, trials, "coh")
     """
     view = View.of(result, trials, where)
-    times, several, correct = _grid(view), len(view.choices) > 1, view.correct
+    times, several, correct = time_grid(view), len(view.choices) > 1, view.correct
 
     def measure(cell: Cell, model: np.ndarray, code: int) -> tuple[float, float, float, float]:
         chances = trapezoid(model, times)
@@ -147,13 +147,13 @@ def mean_time(
         >>> ax = mean_time(result, trials, "coh")
     """
     view = View.of(result, trials, where)
-    times = _grid(view)
+    times = time_grid(view)
 
     def measure(
         cell: Cell, model: np.ndarray, choices: Sequence[int]
     ) -> tuple[float, float, float, float]:
         rt, density = view.times(cell, choices), model[np.isin(view.choices, choices)].sum(0)
-        if len(rt) < _FEWEST:
+        if len(rt) < FEWEST:
             return (np.nan,) * 4
         mean, half = rt.mean(), Z95 * rt.std(ddof=1) / np.sqrt(len(rt))
         return (
@@ -202,11 +202,11 @@ def draw_quantiles(
     by: list[str], levels: Sequence[float] | np.ndarray, view: View, ax: Axes | None
 ) -> Axes:
     """Draw `quantile_probability` for the trials that a view selects."""
-    ax, times, cells, levels = style.axes(ax), _grid(view), view.cells(by), np.asarray(levels)
+    ax, times, cells, levels = style.axes(ax), time_grid(view), view.cells(by), np.asarray(levels)
     ended = cumulative_trapezoid(view.densities(cells, times), times, initial=0)
     for cell, model in zip(cells, ended, strict=True):
         for code, curve in zip(view.choices, model, strict=True):
-            if len(rt := view.times(cell, [code])) < _FEWEST:
+            if len(rt := view.times(cell, [code])) < FEWEST:
                 continue
             colour, across = view.colour(code), np.ones_like(levels)
             seen = across * len(rt) / len(cell.rows), np.quantile(rt, levels)
@@ -218,6 +218,6 @@ def draw_quantiles(
     shown = ", ".join(f"{p:g}" for p in levels)
     style.label(ax, "probability of the choice", f"response time (s)\nquantiles {shown}")
     entries = {view.label(x): style.sample(view.colour(x), "s", "") for x in view.choices}
-    kinds = {**_KINDS, "model": style.sample(marker="x", line="")}
+    kinds = {**KINDS, "model": style.sample(marker="x", line="")}
     style.legend(ax, {**entries, **kinds}, **style.ABOVE)
     return ax

@@ -1,0 +1,338 @@
+"""The pictures of conflict tasks: delta plots and conditional accuracy functions.
+
+Each statistic is taken for each person and then averaged (Vincentised), in the data and in the
+model alike. The model's come from the densities that the other pictures use, on the same grid.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.integrate import cumulative_trapezoid
+
+from jaxfpt import _checks
+from jaxfpt._notices import notice, typed
+from jaxfpt.design.study import RESPONSES, group_numbers
+from jaxfpt.plots import style
+from jaxfpt.plots.summaries import FEWEST, KINDS, LEVELS, time_grid
+from jaxfpt.plots.view import MOST_VALUES, By, Cell, View
+from jaxfpt.results.result import FitResult
+from jaxfpt.trials import columns, labels, names
+from jaxfpt.trials.labels import Label
+
+BINS = 5
+
+# The usual labels of the two kinds of trial, in lower case and without their punctuation.
+_CONGRUENT = "c|con|cong|congr|congruent|comp|compat|compatible|consistent|corresponding"
+_INCONGRUENT = f"i|(i|in|non)({_CONGRUENT})"
+
+
+def _is_one_of(pattern: str, label: object) -> bool:
+    return re.fullmatch(pattern, re.sub(r"[\W_]", "", names.plain(label))) is not None
+
+
+def conflict_order(column: pd.Series) -> tuple[Label, Label] | None:
+    """The incongruent and the congruent level of a column of two; None if its labels do not say."""
+    levels = list(column.unique())
+    if set(levels) == {0, 1}:
+        # A column of flags is named after the trials for which it is true.
+        no, yes = sorted(levels)
+        if _is_one_of(f"(is)?({_CONGRUENT})", column.name):
+            return no, yes
+        return (yes, no) if _is_one_of(f"(is)?({_INCONGRUENT})", column.name) else None
+    for first, second in (levels, levels[::-1]):
+        if _is_one_of(_INCONGRUENT, first) and _is_one_of(_CONGRUENT, second):
+            return first, second
+    return None
+
+
+def _ordered_levels(column: pd.Series, order: Sequence[Label] | None) -> Sequence[Label]:
+    """The two levels of a column, such that the second is to be subtracted from the first."""
+    levels = column.drop_duplicates().sort_values().tolist()
+    if len(levels) != 2:
+        advice = ". Select two of them with where=" if len(levels) > 2 else ""
+        raise ValueError(
+            f"a delta plot compares two levels, but in these trials column {column.name!r} has "
+            f"{len(levels)}: {columns.listed(levels, most=6)}{advice}"
+        )
+    if order is None:
+        return conflict_order(column) or levels[::-1]
+    given = list(order) if np.iterable(order) and not isinstance(order, str | set | dict) else []
+    found = [level for label in given for level in columns.matching(levels, label)]
+    if len(given) != 2 or found not in (levels, levels[::-1]):
+        raise ValueError(
+            f"order must be the two levels of column {column.name!r}, such as "
+            f"{tuple(levels[::-1])!r} for the first minus the second, but is {order!r:.80}"
+        )
+    return found
+
+
+def _check_responses(view: View, picture: str) -> None:
+    """Stop at a fit whose responses cannot be divided into correct ones and errors."""
+    if len(view.choices) < 2:
+        cause = "the model has one boundary"
+        if view.study.censoring.go_no_go:
+            cause = "a go/no-go fit times only the upper boundary"
+        raise ValueError(f"{picture} needs correct responses and errors, but {cause}")
+    if len(view.choices) > 2 and view.correct is None:
+        raise ValueError(
+            f"{picture} needs to know which of the {len(view.choices)} responses is correct. Fit "
+            f"the model with the column that holds it: {typed('stimulus=', '--stimulus')}"
+        )
+
+
+def _named(view: View, given: By) -> list[str]:
+    """Resolve the names of columns that divide the trials, which cannot be the responses."""
+    found = view.named(given)
+    for name in found:
+        if name in RESPONSES:
+            raise ValueError(f"cannot divide the trials by {name!r}, which the model explains")
+    return found
+
+
+def _upper(view: View) -> int:
+    """The choice that stands for a correct one in a fit with no stimulus.
+
+    It is the upper boundary, which is coded 1 even for a race; or the first of two labels.
+    """
+    has_sides = labels.SIDES in view.study.table.attrs
+    is_coded = view.study.specification.options.choices in (None, [0, 1])
+    return 1 if has_sides or is_coded else view.choices[0]
+
+
+def _response_name(view: View) -> str:
+    return view.label(_upper(view)) if view.correct is None else "correct"
+
+
+def _responses(view: View) -> tuple[np.ndarray, np.ndarray]:
+    """The time of each trial of the table, NaN if it was missed, and whether it was correct."""
+    rt, choice = (view.study.table[name].to_numpy(float) for name in RESPONSES)
+    return rt, choice == (_upper(view) if view.correct is None else view.correct)
+
+
+def _correct_densities(view: View, cells: list[Cell], times: np.ndarray) -> np.ndarray:
+    """The model's density `[cell, time]` of a correct response."""
+    if view.correct is None:
+        return view.densities(cells, times)[:, view.choices.index(_upper(view))]
+    return view._replace(only_correct=True).densities(cells, times).sum(1)
+
+
+def each_person(view: View, cell: Cell, people: list[str]) -> list[Cell]:
+    """Split a condition by person. Unlike `View.cells`, this never bins a numeric column."""
+    person = group_numbers(view.study.table[people].iloc[cell.rows], people)
+    return [cell._replace(rows=cell.rows[person == i]) for i in range(person.max() + 1)]
+
+
+def _with_enough(counts: Sequence[int], fewest: int, what: str, line: Cell) -> np.ndarray:
+    """The positions of the people who have the `fewest` trials or more. There must be one."""
+    kept, within = np.flatnonzero(np.array(counts) >= fewest), line.name and f" for {line.name}"
+    if not kept.size:
+        raise ValueError(
+            f"there are too few trials{within}: a person needs {fewest} {what}, but none has more "
+            f"than {max(counts)}"
+        )
+    if left := len(counts) - len(kept):
+        message = "The picture leaves out %d of %d people%s, who have fewer than %d %s"
+        notice(message, left, len(counts), within, fewest, what)
+    return kept
+
+
+def _draw_lines(ax: Axes | None, lines: list[Cell], curves: list[np.ndarray]) -> Axes:
+    """Draw a curve `[data or model, x or y, point]` for each condition, and their legend."""
+    ax, entries = style.axes(ax), {}
+    for line, (data, model), colour in zip(lines, curves, style.colours(len(lines)), strict=True):
+        ax.plot(*data, "o", color=colour, markersize=4)
+        # A line through a single point would not be seen.
+        ax.plot(*model, color=colour, marker="_" if model.shape[1] == 1 else "", markersize=14)
+        if line.name:
+            entries[line.name] = style.sample(colour, "o")
+    style.legend(ax, {**(entries if len(entries) <= MOST_VALUES else {}), **KINDS}, **style.ABOVE)
+    return ax
+
+
+def delta(
+    result: FitResult,
+    trials: pd.DataFrame,
+    condition: str,
+    where: str | None = None,
+    ax: Axes | None = None,
+    *,
+    by: By = None,
+    order: Sequence[Label] | None = None,
+    quantiles: Sequence[float] = LEVELS,
+    people: By = None,
+) -> Axes:
+    """Plot the difference between two conditions' response time quantiles against their mean.
+
+    The quantiles are those of the correct responses if the fit has a `stimulus`, and otherwise of
+    the upper boundary, or of the first label of a race. They are taken for each person and then
+    averaged (Vincentised), in the data and in the model alike. A person needs five such responses
+    at each level, and one for each quantile. Anyone with fewer is left out, with a notice.
+
+    Args:
+        result: A fit.
+        trials: The table that was fitted.
+        condition: A column that has two levels in the trials that are shown.
+        where: Which trials to show, as in `read_trials`.
+        ax: The axes to draw on; by default the current ones.
+        by: Columns whose conditions each get a line.
+        order: The two levels, for the first minus the second. By default it is incongruent minus
+            congruent for labels such as `incomp` and `comp`, and for other labels the later minus
+            the earlier in sorted order.
+        quantiles: The levels of the quantiles to draw.
+        people: The columns that identify a person; by default the fit's `by`. `[]` pools everyone.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the column is unknown or has other than two levels, if the fit has no correct
+            responses and errors to tell apart, or if nobody has enough trials.
+
+    Example:
+        >>> ax = delta(result, trials, "coh", where="coh != 0.2", order=(0.1, 0.4))
+    """
+    levels = np.unique(_checks.checked("quantiles", quantiles, _checks.FRACTION))
+    if not levels.size:
+        raise ValueError("quantiles must hold at least one level, but is empty")
+    if not isinstance(condition, str):
+        raise ValueError(f"condition must name one column, but is {condition!r:.80}")
+    view = View.of(result, trials, where)
+    _check_responses(view, "a delta plot")
+    (condition,), by = _named(view, condition), _named(view, by)
+    if condition in by:
+        raise ValueError(f"by cannot hold {condition!r}, since each line compares its two levels")
+    # A fit may have a group for each level of each person, and those two groups are one person.
+    people = [
+        x for x in _named(view, view.study.by if people is None else people) if x != condition
+    ]
+    column = view.study.table[condition]
+    first, second = _ordered_levels(column.iloc[view.rows], order)
+    is_first = (column == first).to_numpy(bool, na_value=False)
+
+    (rt, is_correct), times, response = _responses(view), time_grid(view), _response_name(view)
+    needed = f"{response} responses at each level of {condition!r}"
+    lines, curves = view.cells(by), []
+    for line in lines:
+        pairs = [
+            (person.rows[is_first[person.rows]], person.rows[~is_first[person.rows]])
+            for person in each_person(view, line, people)
+        ]
+        counts = [min(is_correct[rows].sum() for rows in pair) for pair in pairs]
+        kept = _with_enough(counts, max(FEWEST, len(levels)), needed, line)
+        cells = [line._replace(rows=rows) for i in kept for rows in pairs[i]]
+        ended = cumulative_trapezoid(_correct_densities(view, cells, times), times, initial=0)
+        data = [np.quantile(rt[cell.rows][is_correct[cell.rows]], levels) for cell in cells]
+        model = [np.interp(levels * curve[-1], curve, times) for curve in ended]
+        # The axes are data or model, person, level of the condition, and quantile.
+        averaged = np.reshape([data, model], (2, len(kept), 2, len(levels))).mean(1)
+        curves.append(np.stack([averaged.mean(1), averaged[:, 0] - averaged[:, 1]], axis=1))
+
+    ax = _draw_lines(ax, lines, curves)
+    ax.axhline(0, color=style.GREY, linewidth=0.6, linestyle=":")
+    difference = f"{style.text(condition)}: {style.text(first)} minus {style.text(second)}"
+    style.label(
+        ax,
+        f"mean of the two quantiles of {response} responses (s)",
+        f"difference in response time (s)\n{difference}",
+    )
+    return ax
+
+
+def _bin_means(count: np.ndarray, totals: Sequence[np.ndarray], bins: int) -> np.ndarray:
+    """The means `[quantity, bin]` in bins of equal count, from running totals that begin at 0."""
+    edges = np.linspace(0, count[-1], bins + 1)
+    return np.diff([np.interp(edges, count, total) for total in totals]) / edges[1]
+
+
+def _observed_bins(rt: np.ndarray, is_correct: np.ndarray, bins: int) -> np.ndarray:
+    """The mean time and the accuracy in each bin.
+
+    Trials at an edge are shared between its two bins, so the order of tied times does not matter.
+    """
+    _, rank = np.unique(rt, return_inverse=True)
+    count, *totals = (np.bincount(rank + 1, weights).cumsum() for weights in (None, rt, is_correct))
+    return _bin_means(count, totals, bins)
+
+
+def _predicted_bins(
+    times: np.ndarray, density: np.ndarray, correct_density: np.ndarray, bins: int
+) -> np.ndarray:
+    """The model's mean time and accuracy in each of its own bins of equal probability."""
+    integrands = [density, times * density, correct_density]
+    probability, *totals = cumulative_trapezoid(integrands, times, initial=0)
+    return _bin_means(probability, totals, bins)
+
+
+def conditional_accuracy(
+    result: FitResult,
+    trials: pd.DataFrame,
+    where: str | None = None,
+    ax: Axes | None = None,
+    *,
+    by: By = None,
+    bins: int = BINS,
+    people: By = None,
+) -> Axes:
+    """Plot the accuracy in response time bins of equal count against each bin's mean time.
+
+    A response is correct as in `delta`. Trials with no response are in no bin, and the model has
+    its own bins of equal probability. Bins are made for each person and condition, and then
+    averaged over people. Anyone with fewer than five responses a bin in a condition is left out of
+    its line, with a notice.
+
+    Args:
+        result: A fit.
+        trials: The table that was fitted.
+        where: Which trials to show, as in `read_trials`.
+        ax: The axes to draw on; by default the current ones.
+        by: Columns whose conditions each get a line; by default those that the model reads, but
+            for its `stimulus`. `[]` gives one line.
+        bins: The number of bins.
+        people: The columns that identify a person; by default the fit's `by`. `[]` pools everyone.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a column is unknown, if the fit has no correct responses and errors to tell
+            apart, or if nobody has enough trials in a condition.
+
+    Example:
+        >>> ax = conditional_accuracy(result, trials, by="coh", bins=4)
+    """
+    bins = _checks.count("bins", bins)
+    view = View.of(result, trials, where)
+    _check_responses(view, "a conditional accuracy function")
+    if by is None:
+        by = [x for x in view.conditions if x != view.study.specification.options.stimulus]
+    by, people = _named(view, by), _named(view, view.study.by if people is None else people)
+
+    (rt, is_correct), times = _responses(view), time_grid(view)
+    lines, curves = view.cells(by), []
+    for line in lines:
+        everyone = each_person(view, line, people)
+        answered = [person.rows[~np.isnan(rt[person.rows])] for person in everyone]
+        counts = [len(rows) for rows in answered]
+        kept = _with_enough(counts, FEWEST * bins, f"responses for bins={bins}", line)
+        cells = [everyone[i] for i in kept]
+        densities = view.densities(cells, times)
+        if view.correct is None:
+            correct_densities = densities[:, view.choices.index(_upper(view))]
+        else:
+            correct_densities = _correct_densities(view, cells, times)
+        data = [_observed_bins(rt[answered[i]], is_correct[answered[i]], bins) for i in kept]
+        model = [
+            _predicted_bins(times, density, correct_density, bins)
+            for density, correct_density in zip(densities.sum(1), correct_densities, strict=True)
+        ]
+        curves.append(np.mean([data, model], axis=1))
+
+    ax = _draw_lines(ax, lines, curves)
+    y = "proportion correct"
+    if view.correct is None:
+        y = f"proportion of {_response_name(view)} choices"
+    style.label(ax, "mean response time of the bin (s)", y)
+    return ax
