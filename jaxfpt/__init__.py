@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from jaxfpt.judging.profiles import profile
     from jaxfpt.judging.recovery import Recovery, recover
     from jaxfpt.judging.resampling import bootstrap
+    from jaxfpt.models.converters import from_hssm_angle, from_hssm_ornstein, from_hssm_weibull
     from jaxfpt.process import Cost, Passage, Paths, Process
     from jaxfpt.race.ballistic import Ballistic
     from jaxfpt.race.lognormal import Lognormal
@@ -68,6 +69,9 @@ __all__ = [
     "fractional_noise",
     "from_hddm",
     "from_hssm",
+    "from_hssm_angle",
+    "from_hssm_ornstein",
+    "from_hssm_weibull",
     "from_pyddm",
     "from_ratcliff",
     "from_rtdists",
@@ -92,6 +96,7 @@ _LAZY = {
     "gaussian.questions": ("Maximum", "Refinement"),
     "process": ("Cost", "Passage", "Paths", "Process"),
     "wiener.converters": ("from_hddm", "from_hssm", "from_pyddm", "from_ratcliff", "from_rtdists"),
+    "models.converters": ("from_hssm_angle", "from_hssm_ornstein", "from_hssm_weibull"),
     "race.ballistic": ("Ballistic",),
     "race.lognormal": ("Lognormal",),
     "race.race": ("Race",),

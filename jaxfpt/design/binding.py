@@ -48,7 +48,9 @@ def signature_of(model: Callable[..., object]) -> Signature:
     is_built_in = registry.named(ready.name) is model and ready.is_built_in
     # A column named `d` is seldom the optional argument that the converters have by that name.
     unmeant = {x.name for x in named if x.name == "d" and x.default is _checks.ABSENT}
-    own = {x.name for x in named} if is_built_in else ready.parameters.keys() | unmeant
+    # The undeclared fields of a built-in class are settings, which no column should supply.
+    is_built_in_class = is_built_in and isinstance(model, type)
+    own = {x.name for x in named} if is_built_in_class else ready.parameters.keys() | unmeant
     return Signature(
         ready.name,
         tuple(x.name for x in named),

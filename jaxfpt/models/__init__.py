@@ -1,5 +1,8 @@
 """Ready-made models: functions that return a process, and whose arguments `fit` knows."""
 
+# Importing the converters registers them, so that the command line and `load` find them.
+from jaxfpt.models import converters  # noqa: F401
+from jaxfpt.models.conflict import shrinking_spotlight
 from jaxfpt.models.diffusions import (
     exponential_collapse,
     integrate_and_fire,
@@ -18,6 +21,7 @@ __all__ = [
     "linear_collapse",
     "lognormal_race",
     "racing_diffusion",
+    "shrinking_spotlight",
     "urgency",
     "weibull_collapse",
 ]

@@ -1,0 +1,104 @@
+"""Ready-made models of conflict tasks. The upper boundary is the correct response."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks, extend
+from jaxfpt.diffusion.process import Diffusion
+from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, Range, TimeSummary
+from jaxfpt.extend.parameters import record
+from jaxfpt.wiener.ddm import DDM
+
+# Widths are in units of one item of the display, so the target reaches from -0.5 to 0.5.
+_TARGET_EDGE = 0.5
+_NARROWEST_SD = 0.001
+_TYPICAL_SD = 1.5
+
+
+def _perceptual_strength(times: TimeSummary) -> np.ndarray:
+    """The drift at which a congruent trial is about 98% correct, in a typical decision time."""
+    return times.fixed.get("sigma", 1.0) * np.sqrt(2 / times.decision_time)
+
+
+def _shrinking_rate(times: TimeSummary) -> np.ndarray:
+    """A rate at which the spotlight has closed on the target by the end of a typical decision."""
+    return times.fixed.get("sd0", _TYPICAL_SD) / times.decision_time
+
+
+_SPOTLIGHT = {
+    **extend.parameters_of(DDM),
+    "p": Parameter(REAL, guess=_perceptual_strength, in_evidence_units=True),
+    "sd0": Parameter(POSITIVE, guess=_TYPICAL_SD),
+    "rate": Parameter(NOT_NEGATIVE, guess=_shrinking_rate),
+}
+_CONGRUENCE = Parameter(Range(-1, 1, includes_low=True, includes_high=True), name="congruence")
+
+
+def _checked_congruence(congruence: ArrayLike) -> _checks.Real:
+    """The congruence, with an error for an invalid concrete one, and NaN for a traced one.
+
+    The model leaves it undeclared, so that a fit reads it from a column. Recording its range here
+    makes the fit check that column.
+    """
+    record(_CONGRUENCE, congruence)
+    value = _checks.checked("congruence", congruence, _CONGRUENCE.allowed)
+    if _checks.can_refuse(value):
+        return value
+    return jnp.where(_CONGRUENCE.allowed.holds(value), value, jnp.nan)
+
+
+@extend.model(free=("p", "a", "sd0", "rate", "t0"), parameters=_SPOTLIGHT)
+def shrinking_spotlight(
+    p: ArrayLike,
+    a: ArrayLike,
+    sd0: ArrayLike,
+    rate: ArrayLike,
+    congruence: ArrayLike,
+    w: ArrayLike = 0.5,
+    t0: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+) -> Diffusion:
+    """The shrinking spotlight model of the flanker task (White, Ratcliff and Starns 2011).
+
+    Attention is a normal density centred on the target, with the standard deviation
+    `sd = max(sd0 - rate t, 0.001)`. The target gets the share `u = 2 Phi(0.5 / sd) - 1` of it, and
+    the flankers get the rest. Data often determine `sd0 / rate` much better than either alone.
+
+    Args:
+        p: Perceptual strength: the drift when all attention is on the target.
+        a: Distance between the boundaries.
+        sd0: The spotlight's standard deviation at the start, in widths of one item.
+        rate: How much that standard deviation shrinks each second.
+        congruence: 1 for congruent flankers, -1 for incongruent ones, and 0 for neutral ones. A
+            fit reads it from the column of this name.
+        w: Start, as a fraction of `a` above the lower boundary.
+        t0: Non-decision time.
+        sigma: Noise.
+
+    Returns:
+        A `Diffusion` with the drift `p (u + congruence (1 - u))`, whose upper boundary is the
+        correct response.
+
+    Example:
+        >>> model = shrinking_spotlight(p=4.0, a=1.2, sd0=1.8, rate=18.0, congruence=-1, t0=0.3)
+        >>> print(f"{model.drift(0.0, 0.0):.2f} {model.drift(0.0, 0.2):.2f}")
+        -2.25 4.00
+    """
+    congruence = _checked_congruence(congruence)
+    _checks.common_shape(
+        p=p, a=a, sd0=sd0, rate=rate, congruence=congruence, w=w, t0=t0, sigma=sigma
+    )
+
+    # The target has all the attention, to rounding, well before `sd` reaches its floor. So the
+    # drift has no corner there to declare in `jumps`.
+    def drift(_: Array, t: Array) -> ArrayLike:
+        sd = jnp.maximum(sd0 - rate * t, _NARROWEST_SD)
+        on_target = erf(_TARGET_EDGE / (math.sqrt(2) * sd))
+        return p * (on_target + congruence * (1 - on_target))
+
+    return Diffusion(drift, sigma, a / 2, -(a / 2), a * (w - 0.5), t0)

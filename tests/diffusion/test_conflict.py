@@ -1,0 +1,57 @@
+"""The shrinking spotlight, against the backward equation."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import jaxfpt as fpt
+from jaxfpt.design.binding import signature_of
+from jaxfpt.design.specification import specify
+from jaxfpt.models import shrinking_spotlight
+from tests.diffusions import upper_chance_in_stages
+
+TRIALS = pd.DataFrame({"rt": [0.5, 0.6, 0.7], "choice": [1, 0, 1], "congruence": [1, -1, 0]})
+
+
+@pytest.mark.slow
+def test_the_spotlights_accuracy_solves_the_backward_equation():
+    p, a, sd0, rate, sigma = 4.0, 1.2, 1.8, 12.0, 1.1
+    congruences = np.array([1, 0, -1])
+    # The spotlight closes over 60 stages, each with the drift at its midpoint.
+    duration = sd0 / rate / 60
+    sd = sd0 - rate * duration * (np.arange(60) + 0.5)
+    on_flankers = 2 * norm.sf(0.5, scale=sd)
+    expected = []
+    for congruence in congruences:
+        drifts = p * (1 - on_flankers) + congruence * p * on_flankers
+        stages = [*((duration, drift, sigma) for drift in drifts), (5.0, p, sigma)]
+        expected.append(upper_chance_in_stages(stages, half=a / 2, points=120))
+    model = shrinking_spotlight(p, a, sd0, rate, congruences, t0=0.3, sigma=sigma)
+    assert_allclose(model.probability(1), expected, atol=2e-4)
+
+
+def test_the_spotlight_starts_at_a_fraction_w_of_the_way_to_the_correct_response():
+    model = shrinking_spotlight(4.0, 1.2, 1.8, 12.0, -1, w=0.75, t0=0.3)
+    assert_allclose([model.lower, model.x0, model.upper, model.t0], [-0.6, 0.3, 0.6, 0.3])
+
+
+def test_a_fit_reads_congruence_from_its_column_and_no_parameter_from_any():
+    specification = specify(shrinking_spotlight, None, 0.0, TRIALS.assign(w=0.9, rate=2.0))
+    assert list(specification.covariates) == ["congruence"]
+    assert_allclose(specification.covariates["congruence"], [1, -1, 0])
+    assert not signature_of(fpt.Ballistic).from_columns
+
+
+def test_a_congruence_out_of_range_is_refused_or_is_nan_if_traced():
+    with pytest.raises(ValueError, match=r"column 'congruence' must be in \[-1, 1\]"):
+        fpt.fit(TRIALS.assign(congruence=[1, 2, 1]), model=shrinking_spotlight)
+
+    def first_drift(congruence):
+        return shrinking_spotlight(4.0, 1.2, 1.8, 12.0, congruence).drift(0.0, 0.0)
+
+    with pytest.raises(ValueError, match=r"^congruence must be in \[-1, 1\], but is 2"):
+        first_drift(2)
+    assert_allclose(jax.vmap(first_drift)(np.array([1, 2])), [4, np.nan])
