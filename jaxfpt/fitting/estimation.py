@@ -181,6 +181,10 @@ def _fit(
     if specification.solved:
         problem, best, resolved = _polish(problem, best, effort.max_steps)
     fitted = judge(specification, problem, groups, best)
+    if specification.solved and resolved and not fitted.settled[0]:
+        # Along a ridge, a gradient within the solver's tolerance may still be short of the top.
+        best = problem.search(groups, best.x, effort.max_steps, strict=True)
+        fitted = judge(specification, problem, groups, best)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
         one = best.rows(np.array([i]))
         held = at_the_fastest_response(specification, problem, groups[i], one, effort.max_steps)

@@ -159,15 +159,18 @@ class Problem(NamedTuple):
         rough: bool = False,
         penalty: Penalty | None = None,
         tolerance: float = 0.0,
+        strict: bool = False,
     ) -> Found[np.ndarray]:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
         `groups` broadcasts against the leading axes of `starts`, which the result keeps. A
-        `tolerance` on the gradient that is looser than the usual one ends the searches sooner.
+        `tolerance` on the gradient that is looser than the usual one ends the searches sooner. A
+        `strict` search keeps to that of a closed form, even with a solver.
         """
         solved, stop, shape = self.structure.level is not None, _Stop(max_steps), starts.shape[:-1]
         if solved:
-            stop = _Stop(max_steps, _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE, _SOLVER_NOISE)
+            usual = _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE
+            stop = _Stop(max_steps, stop.tolerance if strict else usual, _SOLVER_NOISE)
         stop = stop._replace(tolerance=max(stop.tolerance, tolerance))
         groups = np.broadcast_to(groups, shape)
         jobs = jax.tree.map(

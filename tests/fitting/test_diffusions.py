@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from click.testing import CliRunner
 import jaxfpt as fpt
 from jaxfpt import models, plots
 from jaxfpt.cli.main import cli
+from jaxfpt.fitting import search
 
 KEY = jax.random.key(7)
 
@@ -102,12 +105,19 @@ def test_a_weibull_collapse_agrees_with_steps(shape):
 
 
 @pytest.mark.slow
-def test_roitman_with_leak_and_collapse_beats_pyddm_s_optimum(real_data):
+def test_roitman_with_leak_and_collapse_beats_pyddm_s_optimum(real_data, monkeypatch):
     trials = fpt.read_trials(
         real_data / "roitman_rts.csv", choice="correct", where="monkey == 1 and 0.1 < rt < 1.65"
     )
-    result = fpt.fit(trials, {"v": "0 + coh", "leak": "1"}, models.exponential_collapse, lapse=0.02)
+    fit = partial(fpt.fit, trials, {"v": "0 + coh", "leak": "1"}, models.exponential_collapse)
+    result = fit(lapse=0.02)
     rt, choice, coh = (trials[name].to_numpy() for name in ("rt", "choice", "coh"))
     theirs = models.exponential_collapse(9.99 * coh, 3.6, 2.01, t0=0.202, leak=1.08)
     assert result.converged
     assert result.loglik > np.log(0.98 * theirs.pdf(rt, choice) + 0.01 / rt.max()).sum() > 325
+
+    # A search that ends short of the top of the ridge is taken up again.
+    monkeypatch.setattr(search, "_SOLVER_TOLERANCE", 1e-3)
+    again = fit(lapse=0.02)
+    assert again.converged
+    assert again.loglik == pytest.approx(result.loglik, abs=1e-4)
