@@ -211,6 +211,13 @@ def _sources(
             covariates[name] = options.argument(name, table)
         elif name in signature.from_columns and name in table.columns:
             covariates[name] = _covariate(table, name)
+        elif (
+            name in signature.required and signature.is_built_in and name in signature.from_columns
+        ):
+            raise ValueError(
+                f"{signature.name} reads {name!r} from a numeric column of that name. Add one: the "
+                f"columns are {columns.listed(table.columns)}"
+            )
         elif name in signature.required:
             raise ValueError(
                 f"the model's argument {name!r} is neither in params nor a column. To estimate it, "

@@ -25,7 +25,7 @@ from jaxfpt.trials.labels import Label
 BINS = 5
 
 # The usual labels of the two kinds of trial, in lower case and without their punctuation.
-_CONGRUENT = "c|con|cong|congr|congruent|comp|compat|compatible|consistent|corresponding"
+_CONGRUENT = "c|con|cong|congr|congruen(t|ce|cy)|comp|compat|compatible|consistent|corresponding"
 _INCONGRUENT = f"i|(i|in|non)({_CONGRUENT})"
 
 
@@ -36,8 +36,8 @@ def _is_one_of(pattern: str, label: object) -> bool:
 def conflict_order(column: pd.Series) -> tuple[Label, Label] | None:
     """The incongruent and the congruent level of a column of two; None if its labels do not say."""
     levels = list(column.unique())
-    if set(levels) == {0, 1}:
-        # A column of flags is named after the trials for which it is true.
+    if set(levels) in ({0, 1}, {-1, 1}):
+        # A column of flags is named after the trials for which it is true, or 1.
         no, yes = sorted(levels)
         if _is_one_of(f"(is)?({_CONGRUENT})", column.name):
             return no, yes

@@ -55,3 +55,9 @@ def test_a_congruence_out_of_range_is_refused_or_is_nan_if_traced():
     with pytest.raises(ValueError, match=r"^congruence must be in \[-1, 1\], but is 2"):
         first_drift(2)
     assert_allclose(jax.vmap(first_drift)(np.array([1, 2])), [4, np.nan])
+
+
+def test_a_missing_congruence_is_asked_for_as_a_column():
+    trials = pd.DataFrame({"rt": [0.5, 0.6, 0.7], "choice": [1, 0, 1]})
+    with pytest.raises(ValueError, match="reads 'congruence' from a numeric column"):
+        fpt.fit(trials, model=fpt.models.shrinking_spotlight)
