@@ -24,6 +24,8 @@ NAMES = (
     "grids",
     "volterra",
     "diffusion_fitting",
+    "collapse",
+    "converters",
     "fractional",
     "phone_book",
     "reading",

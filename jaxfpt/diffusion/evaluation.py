@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfpt._checks import NOT_NEGATIVE, PROBABILITY, valid_choice
-from jaxfpt.diffusion import law
-from jaxfpt.diffusion.faults import is_coarse
+from jaxfpt.diffusion import closed, law, tilting
+from jaxfpt.diffusion.faults import Fault, first_of, is_coarse
 from jaxfpt.diffusion.law import Law
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solution import Solution
-from jaxfpt.diffusion.solver import Resolution, negligible, solve
-from jaxfpt.numerics import compiling, plain
+from jaxfpt.diffusion.solver import COMPILED_IN, Resolution, loosening, negligible, solve
+from jaxfpt.diffusion.task import Task
+from jaxfpt.numerics import loops, plain
 from jaxfpt.numerics.capture import attach, detach
-from jaxfpt.numerics.conditions import CHUNK, by_condition
-from jaxfpt.numerics.lanes import in_blocks, lane_shape
+from jaxfpt.numerics.condition_loop import CHUNK
+from jaxfpt.numerics.conditions import by_condition
+from jaxfpt.numerics.interpolation import NODES, Smoothness, is_rich
+from jaxfpt.numerics.lanes import in_blocks, lane_shape, lanewise
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log, log1p
 
@@ -30,44 +33,25 @@ T = TypeVar("T")
 # The first arguments of a function that reads a solution, and the solver's fault.
 _Prepared = tuple[tuple[Law] | tuple[Model, Solution], Array]
 
-_COMPILED_IN = ("settings", "density_only")
+# The solver's derivatives jump by up to this many times its accuracy where its time steps change.
+# No polynomial can follow them more closely, and nor are they nearer to the truth.
+_FOR_SLOPES = 30.0
 # The kernels share its traces.
-_solve = jax.jit(solve, static_argnames=_COMPILED_IN)
+_solve = jax.jit(solve, static_argnames=COMPILED_IN)
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["model", "t0", "slack", "solution"],
-    meta_fields=["levels"],
-)
-@dataclasses.dataclass(frozen=True, eq=False)
-class Task:
-    """A process, and how finely to solve it."""
+def _gentle(conditions: tuple[Model, Array]) -> list[bool]:
+    return [*conditions[0].gentle_leaves(), False]
 
-    model: Model
-    t0: Array
-    slack: ArrayLike
-    levels: tuple[Resolution, ...]  # each set takes the first that is fine enough for it
-    solution: Solution | None = None
 
-    @property
-    def accuracy(self) -> float:
-        return self.levels[0].accuracy
+def _evenly(accuracy: float, condition: tuple[Model, Array], _: Array) -> Array:
+    """The error allowed in an answer that is interpolated between solves."""
+    return accuracy * loosening(condition[1])
 
-    def solved(self, time: ArrayLike, whole: bool) -> "Task":
-        """Solve for one set of concrete parameters, and return the task with its solution.
 
-        Every method and shape of argument then shares one compilation of the solver.
-        """
-        t = np.minimum(np.asarray(time) - np.asarray(self.t0), self.model.horizon)
-        until = np.asarray(np.max(t, initial=0, where=t < np.inf), self.model.dtype)
-        with compiling.uncollected():
-            compiled = compiling.quickly(solve, *_COMPILED_IN)
-            found = compiled(self.model, self.levels[0], self.slack, until, whole, False)
-        return dataclasses.replace(self, solution=found)
-
-    def until(self, horizon: Array) -> "Task":
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, horizon=horizon))
+def _of_a_log(accuracy: float, condition: tuple[Model, Array], values: Array) -> Array:
+    """That for a log probability. Far into a tail it grows, as the error of each solve does."""
+    return _evenly(accuracy, condition, values) * jnp.maximum(-values / 3, 1)
 
 
 def _ask(
@@ -76,10 +60,12 @@ def _ask(
     until: ArrayLike,
     *queries: ArrayLike | None,
     whole: bool = True,
+    tolerance: Callable[..., Array] | None = _evenly,
 ) -> tuple[T, Array]:
     """Evaluate `answer(law, *queries)` in each lane, and return it with the lanes' faults.
 
     If not `whole`, the solver stops at `until` and this is `answer(model, solution, *queries)`.
+    Answers are interpolated between solves to within the `tolerance`, unless that is None.
     """
     shared, model = detach(task.model)
 
@@ -109,7 +95,13 @@ def _ask(
     until = jnp.minimum(until, model.horizon)
     until = jnp.where((until > 0) & (until < jnp.inf), until, 0)
     attempts = [partial(prepare, level) for level in task.levels]
-    return by_condition(attempts, masked, shared, (model, task.slack), until, queries)
+    smoothness = None
+    if tolerance is not None and task.interpolates:
+        smoothness = Smoothness(
+            _gentle, partial(tolerance, task.accuracy), task.is_provisional, _FOR_SLOPES
+        )
+    conditions = model, task.slack
+    return by_condition(attempts, masked, shared, conditions, until, queries, smoothness=smoothness)
 
 
 def _valid(task: Task, value: Array, choice: Array | int = 1, other: Array | bool = True) -> Array:
@@ -122,31 +114,51 @@ def _exists(model: Model, choice: Array) -> Array:
 
 @jax.jit
 def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
-    t = time - task.t0
-    value, fault = _ask(task, law.log_density, t, t, task.model.at_far(choice), whole=False)
+    t, at_far = time - task.t0, task.model.at_far(choice)
+    if task.is_closed:
+        value, fault = closed.ask(closed.log_density, task.model, t, at_far)
+    elif task.added_drift:
+        v = jnp.asarray(sum(task.added_drift), task.model.dtype)
+        value, fault = _ask(
+            task, tilting.log_density, t, t, at_far, v, whole=False, tolerance=_of_a_log
+        )
+        value = jnp.where(jnp.isfinite(v), value, jnp.nan)
+        fault = first_of(fault, (~jnp.isfinite(v), Fault.DRIFT))
+    else:
+        value, fault = _ask(task, law.log_density, t, t, at_far, whole=False, tolerance=_of_a_log)
     return _valid(task, value, choice, ~jnp.isnan(t)), fault
 
 
 @jax.jit
 def cdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
-    t = time - task.t0
-    value, fault = _ask(task, law.cdf, 0, t, task.model.at_far(choice))
+    t, at_far = time - task.t0, task.model.at_far(choice)
+    if task.is_closed:
+        value, fault = closed.ask(closed.cdf, task.model, t, at_far)
+    else:
+        value, fault = _ask(task, law.cdf, 0, t, at_far)
+        value = jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
     return _valid(task, value, choice, ~jnp.isnan(t)), fault
 
 
 @jax.jit
 def logsf(task: Task, time: Array) -> tuple[Array, Array]:
     t = time - task.t0
-    value, fault = _ask(task, law.log_survival, t, t)
+    if task.is_closed:
+        value, fault = closed.ask(closed.log_survival, task.model, t)
+    else:
+        value, fault = _ask(task, law.log_survival, t, t, tolerance=_of_a_log)
+        value = jnp.where(value > 0, 0, value)
     return _valid(task, value, other=~jnp.isnan(t)), fault
 
 
-def _quantile(known: Law, p: Array, at_far: Array) -> Array:
+def _log_quantile(known: Law, p: Array, at_far: Array) -> Array:
+    """The logarithm of a quantile, which is interpolated equally well in any unit of time."""
+
     def gap(t: Array, known: Law, p: Array, at_far: Array) -> tuple[Array, Array]:
         value, slope = law.logit(known, t, at_far)
         return value - log(p) + log1p(-p), slope
 
-    return implicit(gap, law.quantile(known, p, at_far), known, p, at_far)
+    return log(implicit(gap, law.quantile(known, p, at_far), known, p, at_far))
 
 
 @jax.jit
@@ -154,7 +166,11 @@ def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
     model, inside = task.model, (p > 0) & (p < 1)
     p = jnp.asarray(p, model.dtype)
     at_far = model.at_far(choice) & model.two_ends
-    t, fault = _ask(task, _quantile, 0, jnp.where(inside, p, 0.5), at_far)
+    if task.is_closed:
+        t, fault = closed.ask(closed.quantile, model, jnp.where(inside, p, 0.5), at_far)
+    else:
+        log_time, fault = _ask(task, _log_quantile, 0, jnp.where(inside, p, 0.5), at_far)
+        t = jnp.exp(log_time)
     t = jnp.where(inside | jnp.isnan(t), t, jnp.where(p == 0, 0, model.horizon))
     return _valid(task, task.t0 + t, choice, PROBABILITY.holds(p) & _exists(model, choice)), fault
 
@@ -168,46 +184,85 @@ def _moments(accuracy: float, known: Law, which: Array) -> list[Array]:
 def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     """The mean and the variance."""
     which = 2 if choice is None else task.model.at_far(choice).astype(int)
-    (mean, variance), fault = _ask(task, partial(_moments, task.accuracy), 0, which)
+    (mean, variance), fault = _ask(task, partial(_moments, task.accuracy), 0, which, tolerance=None)
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)
     return [_valid(task, x, other=valid) for x in (task.t0 + mean, variance)], fault
 
 
-def _values(kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Array) -> Array:
-    return kernel(task, *queries)[0]
+def _in_lanes(
+    kernel: Callable[..., tuple[Array, Array]], task: Task, own: dict[str, Any], *queries: Array
+) -> tuple[Array, Array]:
+    """Call a kernel on a solved task, with the fields that may differ between its lanes."""
+    return kernel(dataclasses.replace(task, **own), *queries)
 
 
 def by_lane(
     kernel: Callable[..., tuple[Array, Array]], task: Task, *queries: Array
 ) -> tuple[Array, Array]:
-    """Call an elementwise kernel. If the task is solved already, one program serves every shape."""
+    """Call an elementwise kernel. If there is nothing to solve, one program serves every shape."""
+    task = task.unsolved() if task.is_closed else task
+    whole, dtype = partial(kernel, task, *queries), task.model.dtype
+    if task.is_closed:
+        blocks = plain.LIGHT if kernel is logpdf else plain.HEAVY
+        return plain.in_fixed_blocks(
+            kernel, task, *queries, otherwise=whole, dtype=dtype, blocks=blocks
+        )
     if task.solution is None:
-        return kernel(task, *queries)
-    values = plain.in_fixed_blocks(
-        _values,
+        return whole()
+    return plain.in_fixed_blocks(
+        _in_lanes,
+        {"t0": task.t0, "added_drift": task.added_drift},
         *queries,
-        otherwise=lambda: _values(kernel, task, *queries),
-        dtype=task.model.dtype,
+        otherwise=whole,
+        dtype=dtype,
         blocks=plain.Blocks(CHUNK, CHUNK, math.inf),
         static=(kernel,),
-        shared=(task,),
+        shared=(dataclasses.replace(task, t0=np.zeros((), dtype), added_drift=()),),  # type: ignore[arg-type]
     )
-    return values, task.solution.fault
 
 
-def _invert(known: Law, p: Array, pick: Array, at_far: Array | None) -> tuple[Array, Array]:
-    never = jnp.zeros(p.shape, bool)
-    if at_far is None:
-        near, far = jnp.exp(known.ended - known.total)
-        at_far = (pick > near) & known.model.two_ends
-        never = (pick > near + far) & (known.model.horizon < jnp.inf)
+def _picked(model: Model, chances: Array, pick: Array) -> tuple[Array, Array]:
+    """Whether a uniform number picks the far boundary, and whether it picks no passage at all."""
+    near, far = chances[..., 0], chances[..., 1]
+    return (pick > near) & model.two_ends, (pick > near + far) & (model.horizon < jnp.inf)
+
+
+def _invert(known: Law, p: Array, pick: Array) -> tuple[Array, Array]:
+    at_far, never = _picked(known.model, jnp.exp(known.ended - known.total), pick)
     return jnp.where(never, jnp.inf, law.quantile(known, p, at_far)), at_far.astype(p.dtype)
+
+
+def _either_way(known: Law, p: Array, pick: Array, needs_both: Array) -> tuple[Array, Array]:
+    """For each boundary, on a last axis, the log of a quantile and the chance of ending there.
+
+    Unless the call `needs_both`, the quantile at the boundary that is picked stands for both.
+    """
+    chances, both = jnp.exp(known.ended - known.total), needs_both[0] & known.model.two_ends
+    picked, _ = _picked(known.model, chances, pick)
+
+    def one_side(side: Array, times: Array) -> Array:
+        found = law.quantile(known, p, jnp.where(both, side == 1, picked))
+        return jnp.where(np.arange(2) >= side, found[:, None], times)
+
+    times = loops.fori_loop(0, jnp.where(both, 2, 1), one_side, jnp.zeros((len(p), 2), p.dtype))
+    return log(times), jnp.broadcast_to(chances, times.shape)
 
 
 def invert(task: Task, p: Array, pick: Array, at_far: Array | None) -> tuple[Array, Array, Array]:
     """Times without `t0`, whether each is at the far boundary, and the fault: from uniforms."""
-    (t, side), fault = _ask(lax.stop_gradient(task), _invert, 0, p, pick, at_far)
-    return t, side == 1, fault
+    task = lax.stop_gradient(task)
+    if at_far is not None:
+        log_time, fault = _ask(task, _log_quantile, 0, p, at_far)
+        return jnp.exp(log_time), jnp.broadcast_to(at_far, log_time.shape), fault
+    if not task.interpolates or math.prod(task.sets) <= NODES:
+        (t, side), fault = _ask(task, _invert, 0, p, pick, tolerance=None)
+        return t, side == 1, fault
+    # A draw jumps from one boundary to the other as the parameters change, but these do not.
+    needs_both = lanewise(is_rich)(*jax.tree.leaves(detach(task.model)[1]))
+    (log_times, chances), fault = _ask(task, _either_way, 0, p, pick, needs_both)
+    at_far, never = _picked(task.model, chances, pick)
+    t = jnp.exp(jnp.where(at_far, log_times[..., 1], log_times[..., 0]))
+    return jnp.where(never, jnp.inf, t), at_far, fault
 
 
 def differentiable(task: Task, t: Array, at_far: Array | None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfpt import _checks
 from jaxfpt._checks import NO_LOWER, NO_UPPER
+from jaxfpt.diffusion import lines
 from jaxfpt.diffusion.jumps import Jumps
 from jaxfpt.diffusion.model import OUTSET, Model
 from jaxfpt.diffusion.solver import MOST_NODES
@@ -17,8 +18,8 @@ from jaxfpt.numerics.capture import Function, capture, constant
 _ARGUMENTS = {"drift": ("x", "t"), "noise": ("x", "t"), "upper": ("t",), "lower": ("t",)}
 _NONE = {"upper": NO_UPPER, "lower": NO_LOWER}
 _ACCURACIES = _checks.Range(1e-10, 0.01, includes_low=True, includes_high=True)
-# Rounding in float32 leaves errors of about a tenth of this.
 _MOST_REFINEMENTS = 3
+# Rounding in float32 leaves errors of about a tenth of this.
 _FLOAT32_ACCURACY = 1e-5
 
 
@@ -78,6 +79,7 @@ def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, 
     fields["accuracy"] = _checks.plain_number("accuracy", given["accuracy"], _ACCURACIES)
     fields["nodes"] = None if nodes is None else _checks.count("nodes", nodes, 8, MOST_NODES)
     fields["refinements"] = _checks.count("refinements", given["refinements"], 0, _MOST_REFINEMENTS)
+    fields["shortcuts"] = _checks.flag("shortcuts", given["shortcuts"])
     if reflect is not None and fields[reflect] is _NONE[reflect]:
         raise ValueError(f"reflect={reflect!r} needs that boundary: give a finite {reflect}")
     if not choices(fields):
@@ -85,6 +87,15 @@ def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, 
     if _checks.can_refuse():
         _check_outset(fields)
     return fields
+
+
+def has_straight_lines(fields: dict[str, Any]) -> bool:
+    """Whether the law is closed, which takes a constant drift and noise as well."""
+    varies = any(
+        isinstance(fields[x], Function) and any(fields[x].uses) for x in ("drift", "noise")
+    )
+    bounds = [fields[name] for name, none in _NONE.items() if fields[name] is not none]
+    return not varies and fields["reflect"] is None and lines.are_straight(bounds)
 
 
 def model(fields: dict[str, Any], dtype: np.dtype) -> tuple[Model, jax.Array]:

@@ -45,8 +45,13 @@ def totals(model: Model, solution: Solution, negligible: float) -> Law:
     return Law(model, solution, before, after, ended, escaped, total)
 
 
+def clipped(solution: Solution, t: Array) -> Array:
+    """The nearest times that the solution covers."""
+    return jnp.where(t < solution.end, jnp.where(t > tiny(t), t, tiny(t)), solution.end)
+
+
 def _within(solution: Solution, t: Array, at_far: Array) -> tuple[Array, steps.Piece]:
-    t = jnp.where(t < solution.end, jnp.where(t > tiny(t), t, tiny(t)), solution.end)
+    t = clipped(solution, t)
     return t, steps.piece(solution, steps.step_at(solution, t), at_far)
 
 

@@ -131,7 +131,9 @@ def _judge(
     squares = (kink**2 + jnp.mean(tried.unsettled**2, axis=0)) @ weights + clock_kink**2
     if model.ages:
         squares += probes.unseen(model, frame, state.t, step, tried.clock, _TIMES) ** 2
-    log_height = jnp.max(tried.reference + tried.stages[-1])
+    # Another constant in the drift may leave as much of the density as no drift at all would.
+    u = jnp.maximum(tried.stages[-1], jnp.where(model.is_tilted, 0, -jnp.inf))
+    log_height = jnp.max(tried.reference + u)
     # Far into the tail it is enough that the logarithm keeps its relative accuracy.
     allowed = tolerance * (1 + (jnp.minimum(log_height + 3, 0) / 3) ** 2)
     allowed = jnp.maximum(allowed, 4 * epsilon(step) * jnp.max(jnp.abs(tried.stages)))

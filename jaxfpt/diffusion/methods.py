@@ -7,7 +7,7 @@ import numpy as np
 from jaxfpt import _checks, _methods
 from jaxfpt._methods import GIVEN, STEPS, Method, Option, array, number, whole, word
 from jaxfpt.diffusion import girsanov
-from jaxfpt.diffusion.model import Model
+from jaxfpt.diffusion.task import Task
 from jaxfpt.wiener.euler import OUTWARD
 
 
@@ -25,6 +25,7 @@ _BEFORE = {"before": array(_checks.POSITIVE)}
 
 _METHODS = {
     "auto": {**GIVEN, **_BEFORE, **_TOLERANCE},
+    "lines": {},
     "clock": _TOLERANCE,
     "girsanov": {
         "order": word(girsanov.ORDERS),
@@ -41,8 +42,14 @@ _METHODS = {
 }
 
 
-def _obstacle(model: Model, name: str) -> str | None:
+def _obstacle(task: Task, name: str) -> str | None:
     """What a method needs that the process does not have."""
+    model = task.model
+    if name == "lines" and not task.is_closed:
+        return (
+            "shortcuts=True, a constant drift and noise, and one straight boundary that moves or "
+            "the two of models.linear_collapse with no leak given. Use 'inversion' or 'euler'"
+        )
     if name not in ("clock", "girsanov", "piecewise"):
         return None
     if model.ages:
@@ -58,20 +65,22 @@ def _obstacle(model: Model, name: str) -> str | None:
     return None
 
 
-def parse(model: Model, name: str, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
+def parse(task: Task, name: str, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
     """The checked method, with `"auto"` resolved, and its options that broadcast."""
     method, arrays = _methods.parse(_METHODS, name, options)
     if name == "auto":
         if "before" in arrays:
             name = "girsanov"
             arrays.pop("given", None)  # There is one boundary, and these draws all reach it.
-        elif "given" in arrays or _obstacle(model, "clock"):
+        elif task.is_closed and not (arrays or method.options):
+            name = "lines"
+        elif "given" in arrays or _obstacle(task, "clock"):
             name = "inversion"
             if method.options:
                 raise ValueError("these draws come from the solver: set accuracy, not tolerance")
         else:
             name = "clock"
-    if obstacle := _obstacle(model, name):
+    if obstacle := _obstacle(task, name):
         subject = "before=" if method.name == "auto" else f"method {name!r}"
         raise ValueError(f"{subject} needs {obstacle}")
     if "before" in arrays and dict(method.options).get("slices", 1) > 1:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.numerics.capture import Function
+from jaxfpt.numerics.forms import gentle_leaves
 
 # This stands in for time zero, where a power of the time may have no derivative.
 OUTSET = 1e-30
@@ -34,6 +35,9 @@ class Model:
     jumps: tuple[Array, ...]
     mirrored: bool = _static()  # whether the near boundary is the user's upper one
     reflects: bool = _static()
+    # Whether its solution is to serve any constant that is added to the drift. This is a value, so
+    # that one compiled solver serves both cases.
+    is_tilted: ArrayLike = np.False_
 
     def mirror(self, x: Array) -> Array:
         """From the user's positions to ours, or back."""
@@ -84,6 +88,13 @@ class Model:
     def warped(self) -> bool:
         """Whether the noise depends on position."""
         return self.user_noise.uses[0]
+
+    def gentle_leaves(self) -> list[bool]:
+        """For each leaf of a detached model, whether answers may be interpolated in it."""
+        functions = self.user_drift, self.user_noise, self.user_near, self.user_far
+        found = [x for own in functions if own is not None for x in gentle_leaves(own)]
+        # The start comes next, and then the horizon and the jumps, at which answers break off.
+        return [*found, True, *[False] * (len(jax.tree.leaves(self)) - len(found) - 1)]
 
     def at_far(self, choice: Array) -> Array:
         """Whether a choice names the far side."""

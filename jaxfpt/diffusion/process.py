@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
 from jaxfpt.diffusion import evaluation, faults, fields, methods, refining, sampling, solver
-from jaxfpt.diffusion.evaluation import Task
+from jaxfpt.diffusion.task import Task
 from jaxfpt.extend import parameter, setting
 from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.process import (
@@ -71,6 +71,8 @@ class Diffusion(extend.BaseProcess):
             number, or an array that broadcasts like a parameter.
         refinements: How many times the resolution may be doubled, for each set of parameters that
             needs it. Under `jit` or `vmap` every one is compiled, so fewer compile sooner.
+        shortcuts: Whether to use a closed form, or to share solves between sets of parameters,
+            where that is within `accuracy`. If false, each distinct set is solved by itself.
 
     Example:
         >>> leaky = Diffusion(lambda x, t: 1.0 - 0.5 * x, upper=1.0, lower=-1.0, t0=0.3)
@@ -89,6 +91,7 @@ class Diffusion(extend.BaseProcess):
     nodes: int | None = setting(None)
     jumps: Sequence[ArrayLike] | ArrayLike = field(default=(), kw_only=True)
     refinements: int = setting(3)
+    shortcuts: bool = setting(True)
 
     # A fit sets this to the solver's level of refinement, and a factor on the error it allows.
     _effort = None
@@ -110,8 +113,8 @@ class Diffusion(extend.BaseProcess):
 
     @property
     def is_solved(self) -> bool:
-        """Always true, since the density comes from the Fokker-Planck solver."""
-        return True
+        """Whether the density comes from the Fokker-Planck solver, and has no closed form."""
+        return not (self.shortcuts and fields.has_straight_lines(vars(self)))
 
     @property
     def has_horizon(self) -> bool:
@@ -124,25 +127,31 @@ class Diffusion(extend.BaseProcess):
         vars(other)["_effort"] = level, slack
         return other
 
+    def count_solves(self) -> int:
+        """See `BaseProcess.count_solves`."""
+        return self._task().tilted().count_solves()
+
     def _task(self, *arguments: ArrayLike) -> Task:
         """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
         model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
         levels = range(self.refinements + 1) if self._effort is None else self._effort[:1]
         slack = 1.0 if self._effort is None else self._effort[1]
         resolution = partial(solver.resolution, model, self.accuracy, self.nodes)
-        return Task(model, t0, slack, tuple(map(resolution, levels)))
+        resolutions, is_fitted = tuple(map(resolution, levels)), self._effort is not None
+        is_closed, shortcuts = not self.is_solved, self.shortcuts
+        return Task(model, t0, slack, resolutions, shortcuts, is_closed, is_fitted, shortcuts)
 
     def _run(
         self,
         kernel: Callable[..., tuple[Any, Array]],
         *arguments: object,
         solve: tuple[ArrayLike, bool] | None = (0.0, True),
+        adapt: Callable[[Task], Task] = lambda task: task,
         **static: object,
     ) -> Any:
         """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
         task = self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x)))
-        kernel, is_one_set = partial(kernel, **static), not self.batch_shape
-        result, fault = refining.run(kernel, task, arguments, is_one_set, solve)
+        result, fault = refining.run(partial(kernel, **static), adapt(task), arguments, solve)
         if self._faults is not None:
             self._faults.append(fault)
         elif _checks.can_refuse() and (codes := refining.codes_of(fault)) is not None:
@@ -156,7 +165,9 @@ class Diffusion(extend.BaseProcess):
         solve: tuple[ArrayLike, bool] = (0.0, True),
     ) -> Array:
         """`_run` a kernel that reads the solution lane by lane."""
-        return self._run(partial(evaluation.by_lane, kernel), *queries, solve=solve)
+        adapt = Task.tilted if kernel is evaluation.logpdf else lambda task: task
+        needs = solve if self.is_solved else None
+        return self._run(partial(evaluation.by_lane, kernel), *queries, solve=needs, adapt=adapt)
 
     def fault(self, method: str, /, *arguments: object, **options: object) -> Array:
         """Say why a method gives NaN under `jit` or `vmap`, where it cannot raise an error.
@@ -204,7 +215,7 @@ class Diffusion(extend.BaseProcess):
     ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Real]]:
         """Check the arguments of a draw, and return its shape, method and array-valued options."""
         self._possible(options.get("given"), "given")
-        parsed, arrays = methods.parse(self._task().model, method, options)
+        parsed, arrays = methods.parse(self._task(), method, options)
         return (
             _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays)),
             parsed,
@@ -228,9 +239,10 @@ class Diffusion(extend.BaseProcess):
         Args:
             key: A JAX random key.
             shape: The whole shape of the result; by default that of the parameters.
-            method: Exact, if nothing depends on time or reflects: `"clock"` and `"girsanov"`. To
-                the solver's `accuracy`: `"inversion"`. `"auto"` is the first of these that applies.
-                Approximate, and not differentiable: `"euler"`, `"random_walk"` and `"piecewise"`.
+            method: Exact, if nothing depends on time or reflects: `"clock"` and `"girsanov"`.
+                Exact for straight boundaries: `"lines"`. To the solver's `accuracy`: `"inversion"`.
+                `"auto"` is the first of these that applies. Approximate, and not differentiable:
+                `"euler"`, `"random_walk"` and `"piecewise"`.
             **options: `given`, a choice to condition on; `before`, a time to condition on passage
                 by; `dt` for steps; and more for each method, in docs/diffusion.md.
 
@@ -305,10 +317,11 @@ class Diffusion(extend.BaseProcess):
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """Give `expect` a passage at each boundary and none at all, and the probability of each."""
-        return self._run(sampling.outcomes, key, shape=shape)
+        solve = (0.0, True) if self.is_solved else None
+        return self._run(sampling.outcomes, key, shape=shape, solve=solve)
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint log density of a response time and a choice, from the Fokker-Planck solver.
+        """The joint log density of a response time and a choice.
 
         Args:
             time: Response times, `t0` included.

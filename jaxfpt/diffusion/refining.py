@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.diffusion import faults
-from jaxfpt.diffusion.evaluation import Task
+from jaxfpt.diffusion.task import Task
 from jaxfpt.numerics import plain
 
 T = TypeVar("T")
@@ -34,7 +34,6 @@ def run(
     kernel: Callable[..., tuple[T, Array]],
     task: Task,
     arguments: tuple[object, ...],
-    is_one_set: bool,
     solve: tuple[ArrayLike, bool] | None,
 ) -> tuple[T, Array]:
     """`kernel(task, *arguments)`, compiled for as few of the task's levels as will do.
@@ -42,7 +41,9 @@ def run(
     `solve` is the time up to which the kernel needs the solution, and whether it needs the
     remainder of the distribution too. It is None for a kernel that does not use the solver.
     """
-    levels, is_plain = task.levels, plain.is_plain(task, arguments)
+    levels, is_plain, is_one_set = task.levels, plain.is_plain(task, arguments), not task.sets
+    if is_plain and solve and not is_one_set:
+        task = task.as_plain_call()
     has_values = is_plain or _checks.has_values(task, arguments)
     if not has_values:
         attempts = [levels]
@@ -52,7 +53,8 @@ def run(
         attempts = list(dict.fromkeys([levels[:1], levels[:2], levels]))
     is_alone = is_one_set and (is_plain or (has_values and not _checks.is_traced(task, arguments)))
     for attempt in attempts:
-        own = dataclasses.replace(task, levels=attempt)
+        is_provisional = task.is_provisional or (attempt is not attempts[-1] and not is_one_set)
+        own = dataclasses.replace(task, levels=attempt, is_provisional=is_provisional)
         if solve and is_alone:
             own = own.solved(*solve)
             assert own.solution is not None

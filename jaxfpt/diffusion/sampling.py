@@ -1,5 +1,6 @@
 """Sampling a `Diffusion`: the way to each method, and back to the user's terms."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -9,20 +10,26 @@ from jax import Array, lax
 
 from jaxfpt._checks import NOT_NEGATIVE, POSITIVE, valid_choice
 from jaxfpt._methods import STEPPING, Method
-from jaxfpt.diffusion import clock, evaluation, girsanov, piecewise, stepped
+from jaxfpt.diffusion import clock, closed, evaluation, girsanov, piecewise, stepped
 from jaxfpt.diffusion.draws import Draws, Sets, draw
-from jaxfpt.diffusion.evaluation import Task
 from jaxfpt.diffusion.faults import is_coarse
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solver import Resolution, negligible
+from jaxfpt.diffusion.task import Task
+from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import detach
-from jaxfpt.numerics.lanes import patch
+from jaxfpt.numerics.lanes import lane_shape, patch
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams, uniforms
 from jaxfpt.process import Cost, Passage, Paths, direct_cost
 
 # The probability of a path that goes so far from its only boundary as to be treated wrongly.
 DEFAULT_TOLERANCE = 1e-10
+
+# The blocks of a plain call. Each surveys its process anew, and waits for its slowest path, so many
+# draws are better made as one.
+_OF_ONE_SET = plain.Blocks(256, 256, math.inf, 2**12)
+_OF_LINES = plain.Blocks(1024, 25_000, 2**17)
 
 
 def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
@@ -60,17 +67,13 @@ def _passage(task: Task, t: Array, at_far: Array, valid: Array | bool) -> Passag
     return Passage(time, task.model.choice(at_far))
 
 
-@partial(jax.jit, static_argnames=("shape", "method", "with_cost"))
-def sample(
-    task: Task,
-    key: Array,
-    arrays: dict[str, Array],
-    shape: tuple[int, ...],
-    method: Method,
-    with_cost: bool,
-) -> tuple[tuple[Passage, Cost | None], Array]:
-    """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
-    model, streams, options = task.model, open_streams(key, shape), dict(method.options)
+_Drawn = tuple[tuple[Passage, Cost | None], Array]
+
+
+def _draw(
+    method: Method, with_cost: bool, task: Task, arrays: dict[str, Array], streams: Streams
+) -> _Drawn:
+    model, shape, options = task.model, streams.lane.shape, dict(method.options)
     exact = {"tolerance": DEFAULT_TOLERANCE, **options}
     valid: Array | bool = True
     at_far = None
@@ -80,6 +83,8 @@ def sample(
             valid = valid_choice(arrays["given"]) & (model.two_ends | ~at_far)
             at_far &= model.two_ends
         draws = _by_inversion(task, streams, at_far)
+    elif method.name == "lines":
+        draws = closed.draw(model, streams)
     elif method.name == "clock":
         draws = _refined(task, partial(clock.sample, **exact), model, None, streams)
     elif method.name == "girsanov":
@@ -102,10 +107,57 @@ def sample(
 
     if method.name in (*STEPPING, "piecewise"):
         t = not_differentiable(draws.time, model)
+    elif method.name == "lines":
+        t = draws.time
     else:
         t = evaluation.differentiable(task, draws.time, at_far)
     passage = _passage(task, t, draws.at_far, valid)
     return (passage, draws.cost if with_cost else None), draws.fault
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sample_whole(
+    shape: tuple[int, ...],
+    method: Method,
+    with_cost: bool,
+    key: Array,
+    task: Task,
+    arrays: dict[str, Array],
+) -> _Drawn:
+    return _draw(method, with_cost, task, arrays, open_streams(key, shape))
+
+
+def _sample_block(
+    method: Method, with_cost: bool, key: Array, task: Task, arrays: dict[str, Array], lanes: Array
+) -> _Drawn:
+    return _draw(method, with_cost, task, arrays, open_streams(key, ())._replace(lane=lanes))
+
+
+def sample(
+    task: Task,
+    key: Array,
+    arrays: dict[str, Array],
+    shape: tuple[int, ...],
+    method: Method,
+    with_cost: bool,
+) -> _Drawn:
+    """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
+    whole = partial(_sample_whole, shape, method, with_cost, key, task, arrays)
+    is_closed = method.name == "lines"
+    if not is_closed and (task.sets or lane_shape(task.t0, arrays)):
+        return whole()
+    # A closed law takes parameters for each lane. Otherwise every block reads the only set whole.
+    own, shared = ((task.unsolved(), arrays), ()) if is_closed else ((), (task, arrays))
+    return plain.in_fixed_blocks(
+        _sample_block,
+        *own,
+        otherwise=whole,
+        dtype=task.model.dtype,
+        blocks=_OF_LINES if is_closed else _OF_ONE_SET,
+        static=(method, with_cost),
+        shared=(key, *shared),
+        shape=shape,
+    )
 
 
 @partial(jax.jit, static_argnames=("shape", "method", "count"))

@@ -23,6 +23,8 @@ from jaxfpt.numerics import loops
 # Each level of refinement has this many times the nodes of the one before.
 _REFINEMENT = 2
 MOST_NODES = 256
+# The static arguments of `solve`.
+COMPILED_IN = ("settings", "density_only")
 
 # Log densities under these are out of sight in float64, even given a choice that is very rare. If
 # the process changes with time, steps cannot grow as it decays, so it is not followed as far.
@@ -64,6 +66,11 @@ def negligible(accuracy: float) -> float:
     return accuracy / 100
 
 
+def loosening(slack: ArrayLike) -> Array:
+    """The factor on the errors that are aimed at, where `slack` times the accuracy is allowed."""
+    return jnp.maximum(slack / _LOOSE, 1)
+
+
 def solve(
     model: Model,
     settings: Resolution,
@@ -82,7 +89,7 @@ def solve(
     until = jnp.minimum(until, fixed.horizon)
     floor = _FLOOR_IF_AGEING if model.ages else _FLOOR
     goal = Goal(jnp.where(until < jnp.inf, until, 0), spent, floor, density_only)
-    tolerance = settings.tolerance * jnp.maximum(slack / _LOOSE, 1).astype(model.dtype)
+    tolerance = settings.tolerance * loosening(slack).astype(model.dtype)
 
     def over(length: Array, fault: Array) -> Solution:
         fault = first_of(fixed.fault(), fault)

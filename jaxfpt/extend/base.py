@@ -115,6 +115,10 @@ class BaseProcess:
         """The process at this level of its solver's refinement, with `slack` times the error."""
         return self
 
+    def count_solves(self) -> int:
+        """About how often a solver runs in a call of `logpdf`. Parameters must be concrete."""
+        return 0
+
     def offering(self, offered: ArrayLike) -> Self:
         """The process with only the responses that are true along the last axis of `offered`."""
         raise ValueError(f"{type(self).__name__} cannot leave out a response: use a race")

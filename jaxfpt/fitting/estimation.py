@@ -14,7 +14,7 @@ from jaxfpt._progress import progress_bar
 from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting import batches, checkpoint, coordinates, influence, loss, misses, starts
+from jaxfpt.fitting import batches, checkpoint, coordinates, cost, influence, loss, misses, starts
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
@@ -105,9 +105,17 @@ def _polish(problem: Problem, best: Found, max_steps: int) -> tuple[Problem, Fou
 
 
 def _screen(
-    specification: Specification, structure: Structure, batch: Batch, count: int, causes: list[str]
+    specification: Specification,
+    structure: Structure,
+    batch: Batch,
+    count: int,
+    causes: list[str],
+    announce: bool,
 ) -> tuple[Problem, np.ndarray, np.ndarray]:
-    """Starts `[group, start, coordinate]`, and which are usable. A group with none gets a cause."""
+    """Starts `[group, start, coordinate]`, and which are usable. A group with none gets a cause.
+
+    With `announce`, a search that will be slow gets a notice before it is compiled.
+    """
     blind = any(map(starts.is_blind, specification.estimated))
     each = _BLIND_SOLVES if specification.solved else _BLIND_CANDIDATES
     values, sizes = starts.candidates(
@@ -117,6 +125,8 @@ def _screen(
     problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
+    if announce and specification.solved:
+        cost.announce_if_slow(problem, points[0, 0])
     # The later guesses are needed only where an earlier one is impossible.
     short = groups
     for part in [slice(None)] if blind else [slice(count), slice(count, None)]:
@@ -129,8 +139,9 @@ def _screen(
         causes[i] = (undefined and _refusal(specification, problem, i, points[i, 0])) or (
             "some trial is impossible at every starting value. If "
             f"{delay} cannot go below the fastest "
-            f"time, {batch.rt[i].min():g} s, add a lapse; otherwise check the bounds or give an "
-            "init"
+            f"time, {batch.rt[i].min():g} s, or the process must end before the slowest, "
+            f"{batch.rt[i].max():g} s, as when boundaries meet, add a lapse; otherwise check the "
+            "bounds or give an init"
         )
     ranks = np.where(np.isfinite(losses), losses if blind else 0, np.inf)
     order = np.argsort(ranks, axis=1, kind="stable")[:, :count]
@@ -167,11 +178,18 @@ def _best(
 
 
 def _fit(
-    specification: Specification, structure: Structure, batch: Batch, effort: Effort, check: bool
+    specification: Specification,
+    structure: Structure,
+    batch: Batch,
+    effort: Effort,
+    check: bool,
+    is_first: bool,
 ) -> tuple[Estimates, Findings]:
     causes, (estimates, findings) = _obstacles(batch), _blank(*batch.active.shape)
     count = effort.starts or _USUAL_STARTS
-    problem, points, usable = _screen(specification, structure, batch, count, causes)
+    problem, points, usable = _screen(
+        specification, structure, batch, count, causes, check and is_first
+    )
     estimates.message[:] = [f"not fitted: {cause}" for cause in causes]
     groups = np.flatnonzero(usable.any(1))
     if not groups.size:
@@ -234,7 +252,7 @@ def estimate_and_check(
     def work(number: int) -> Arrays:
         bucket, which = plan[number]
         batch = batches.stack(specification, [groups[i] for i in which], bucket)
-        found, findings = _fit(specification, structure, batch, effort, check)
+        found, findings = _fit(specification, structure, batch, effort, check, number == 0)
         return jax.tree.leaves((found._replace(message=found.message.astype(str)), findings))
 
     waiting = [i for i in range(len(plan)) if i not in done]

@@ -13,6 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import extend
+from jaxfpt._checks import ABSENT, as_numbers, owned
+from jaxfpt.diffusion.lines import closing
 from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
 from jaxfpt.wiener.ddm import DDM
@@ -42,6 +44,11 @@ _TWO_CHOICES = {
 }
 
 
+def _drift(v: ArrayLike, leak: ArrayLike) -> Callable[[Array, Array], ArrayLike]:
+    """With no leak given, the drift does not mention the position, which allows shortcuts."""
+    return (lambda x, _: v) if leak is ABSENT else (lambda x, _: v - leak * x)
+
+
 def _between(
     share: Callable[[Array], Array | float],
     v: ArrayLike,
@@ -59,7 +66,7 @@ def _between(
     def lower(t: Array) -> ArrayLike:
         return -(a / 2 * share(t))
 
-    return Diffusion(lambda x, _: v - leak * x, sigma, upper, lower, a * (w - 0.5), t0)
+    return Diffusion(_drift(v, leak), sigma, upper, lower, a * (w - 0.5), t0)
 
 
 @extend.model(free=("v", "a", "leak", "t0"), parameters=_TWO_CHOICES)
@@ -97,10 +104,12 @@ def linear_collapse(
     rate: ArrayLike,
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
-    leak: ArrayLike = 0.0,
+    leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in along straight lines. The other arguments are those of `leaky`.
+
+    If `leak` is left out, the law is closed and the draws are exact, at nearly a `DDM`'s speed.
 
     Args:
         rate: The share of their first distance that the boundaries lose each second.
@@ -111,7 +120,8 @@ def linear_collapse(
     Example:
         >>> model = linear_collapse(v=1.0, a=2.0, rate=0.4, t0=0.3)
     """
-    return _between(lambda t: 1 - rate * t, v, a, w, t0, leak, sigma)
+    upper, lower = (closing(side * a / 2, owned(as_numbers("rate", rate))) for side in (1, -1))
+    return Diffusion(_drift(v, leak), sigma, upper, lower, a * (w - 0.5), t0)
 
 
 @extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
@@ -121,7 +131,7 @@ def exponential_collapse(
     rate: ArrayLike,
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
-    leak: ArrayLike = 0.0,
+    leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in exponentially. The other arguments are those of `leaky`.
@@ -146,7 +156,7 @@ def weibull_collapse(
     shape: ArrayLike,
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
-    leak: ArrayLike = 0.0,
+    leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """Boundaries that close in along a Weibull curve. The other arguments are those of `leaky`.
@@ -175,7 +185,7 @@ def urgency(
     gain: ArrayLike,
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
-    leak: ArrayLike = 0.0,
+    leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
 ) -> Diffusion:
     """The evidence so far, times an urgency `1 + gain t`, against constant boundaries.

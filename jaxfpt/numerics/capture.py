@@ -110,6 +110,12 @@ def constant(value: ArrayLike, arguments: int) -> Function:
     return Function((value,), (), _Recipe((only,), (False,) * arguments, None))
 
 
+def of_time(operation: Operation, *own: ArrayLike) -> Function:
+    """The function `operation(t, *own)`, whose recipe keeps that operation whole."""
+    inputs = _Operand("slot", 0), *(_Operand("own", i) for i in range(len(own)))
+    return Function(own, (), _Recipe((_Instruction(operation, inputs, (1,)),), (True,), None))
+
+
 def _remaining_steps(program: Program, known: dict[int, Array | np.ndarray]) -> list[Step]:
     """Take the steps that depend on no argument, adding their results to `known`."""
     remaining = []

@@ -196,6 +196,10 @@ class Race(BaseProcess):
         """See `BaseProcess.with_effort`."""
         return self._with(process=self.process.with_effort(level, slack))
 
+    def count_solves(self) -> int:
+        """See `BaseProcess.count_solves`."""
+        return self.process.count_solves()
+
     def offering(self, offered: ArrayLike) -> Self:
         """The race without the accumulators that are false along the last axis of `offered`."""
         return self._with(offered=offered if self.offered is None else offered & self.offered)  # type: ignore[operator]

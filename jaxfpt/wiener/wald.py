@@ -17,7 +17,7 @@ from jaxfpt.process import DRAWN_STEPS, Drawing, drawing_below
 from jaxfpt.wiener import one_boundary, parameters
 
 
-def _logit(u: Array, speed: Array) -> tuple[Array, Array]:
+def logit_given_arrival(u: Array, speed: Array) -> tuple[Array, Array]:
     """The logit of the distribution function at time `u`, given arrival, and its slope.
 
     The distance and the noise are both 1.
@@ -116,7 +116,7 @@ class Wald(extend.Accumulator):
         u = inverse_gaussian(
             jnp.ones_like(speed), lax.stop_gradient(speed), chi_square(radius, angle), pick
         )
-        return (distance / self.sigma) ** 2 * implicit(_logit, u, speed)
+        return (distance / self.sigma) ** 2 * implicit(logit_given_arrival, u, speed)
 
     def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
         wald, valid, _ = derived.prepared(self)

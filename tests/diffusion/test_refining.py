@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 import jaxfpt as fpt
-from jaxfpt.numerics.conditions import CHUNK, by_condition
+from jaxfpt.numerics.condition_loop import CHUNK
+from jaxfpt.numerics.conditions import by_condition
 
 pytestmark = pytest.mark.refines
 

@@ -71,7 +71,7 @@ def test_boundaries_that_meet_end_the_process():
 @pytest.mark.slow
 @pytest.mark.parametrize(("v", "speed"), [(0.5, 0.6), (3.0, -1.0), (-0.5, 1.5)])
 def test_one_linear_boundary_gives_the_inverse_gaussian(v, speed):
-    model = fpt.Diffusion(v, upper=lambda t: 1 - speed * t)
+    model = fpt.Diffusion(v, upper=lambda t: 1 - speed * t, shortcuts=False)
     law = stats.invgauss(1 / (v + speed))
     assert_density(model.pdf(TIMES), law.pdf(TIMES))
     np.testing.assert_allclose(model.cdf(TIMES), law.cdf(TIMES), atol=1e-4)
@@ -186,7 +186,7 @@ def test_lanes_that_are_equal_in_value_keep_their_own_derivatives():
     def curvature(process):
         return jax.jit(jax.hessian(lambda v: jnp.exp(process(v).logpdf(time, 1)).sum()))(v)
 
-    found = curvature(lambda v: fpt.Diffusion(v, upper=1.0, lower=-1.0))
+    found = curvature(lambda v: fpt.Diffusion(v, upper=1.0, lower=-1.0, shortcuts=False))
     np.testing.assert_allclose(found, curvature(lambda v: fpt.DDM(v, 2.0)), atol=1e-6)
 
 

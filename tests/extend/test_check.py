@@ -34,6 +34,11 @@ def test_our_processes_agree_with_themselves(name):
     assert extend.check(OURS[name]()) is None
 
 
+@pytest.mark.slow
+def test_the_closed_form_of_a_diffusion_agrees_with_itself():
+    assert extend.check(models.linear_collapse(1.0, 1.5, 0.6, 0.45, 0.3)) is None
+
+
 @extend.process
 class Flawed(extend.BaseProcess):
     """An exponential time, with the flaw that it is told to have."""

@@ -106,3 +106,14 @@ def test_a_result_does_not_change_when_its_argument_is_filled_again():
     scores = fpt.DDM(1.0, 2.0).logpdf(time, 1)
     time[:] = 5.0
     assert_allclose(scores, float(fpt.DDM(1.0, 2.0).logpdf(0.7, 1)), rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["linear_collapse", "exponential_collapse", "leaky"])
+def test_a_diffusion_draws_new_sizes_without_compiling_and_as_under_jit(model):
+    process, key = getattr(fpt.models, model)(1.0, 2.0, 0.5, t0=0.3), jax.random.key(0)
+    process.sample(key, 10)
+    with compilations() as names:
+        found = [process.sample(key, shape) for shape in (1, 57, (3, 400))][-1]
+    assert not names
+    np.testing.assert_allclose(found, jax.jit(lambda: process.sample(key, (3, 400)))(), rtol=1e-9)

@@ -1,0 +1,122 @@
+"""Reading the form of a captured function from its recipe, without looking at any value.
+
+These recognise a function as it is usually written, and say no if in doubt. So a form that they
+miss costs only time.
+"""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Container
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfpt.numerics.capture import Function
+from jaxfpt.numerics.programs import Identity, Operation, Primitive
+
+# The sign with which each input of these operations enters the result.
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "same": (1,)}
+_MONOTONE = {*_SIGNS, "mul", "div", "exp", "log", "log1p", "sqrt", "tanh", "logistic", "erf"}
+_HIGHEST_DEGREE = 3
+
+
+class Multilinear:
+    """The base class of an operation that is affine in each of its inputs."""
+
+
+def _name(operation: Operation) -> str | None:
+    """The name of a primitive, or `"same"` for any operation that hands on its input."""
+    if not isinstance(operation, Primitive):
+        return "same" if isinstance(operation, Identity) else None
+    name = operation.primitive.name
+    if name == "convert_element_type":
+        return "same" if jnp.issubdtype(operation.params["new_dtype"], jnp.floating) else None
+    return name
+
+
+def _degree_of_step(operation: Operation, degrees: list[float]) -> float:
+    """The degree of an operation's result as a polynomial, from those of its inputs."""
+    name = _name(operation)
+    if not any(degrees) or name in _SIGNS:
+        return max(degrees, default=0)
+    if name == "mul" or isinstance(operation, Multilinear):
+        return sum(degrees)
+    if (name == "div" and not degrees[1]) or (name == "select_n" and not degrees[0]):
+        return max(degrees)
+    return math.inf
+
+
+def _degree(function: Function, in_arguments: bool, leaves: Container[int]) -> float:
+    """Its degree as a polynomial in its arguments, if asked, and in these of its `own` leaves."""
+    slots = dict.fromkeys(range(len(function.uses)), float(in_arguments))
+    for operation, inputs, outputs in function.recipe.instructions:
+        degrees = [
+            slots[x.number]
+            if x.source == "slot"
+            else float(x.source == "own" and x.number in leaves)
+            for x in inputs
+        ]
+        slots.update(dict.fromkeys(outputs, degree := _degree_of_step(operation, degrees)))
+    return degree
+
+
+def is_affine(function: Function) -> bool:
+    """Whether the function is a constant plus a multiple of each argument."""
+    return _degree(function, True, ()) <= 1
+
+
+def _is_monotone(function: Function, leaf: int) -> bool:
+    """Whether one of its `own` leaves acts along a single chain of smooth, monotone operations."""
+    reached: set[int] = set()
+    for operation, inputs, outputs in function.recipe.instructions:
+        count = sum(x.number in {"slot": reached, "own": {leaf}}.get(x.source, ()) for x in inputs)
+        if count > 1 or (count and _name(operation) not in _MONOTONE):
+            return False
+        reached.update(outputs if count else ())
+    return True
+
+
+def gentle_leaves(function: Function) -> list[bool]:
+    """For each `own` leaf, whether it is an array whose effect can have no narrow peak.
+
+    If only those leaves change, then what the function does for a few of their values shows all
+    that it does in between. That is not so for the onset of a pulse, say.
+    """
+    arrays = [i for i, x in enumerate(function.own) if np.size(x) > 1]
+    gentle = [i for i in arrays if _degree(function, False, {i}) <= 1]
+    if _degree(function, False, gentle) > _HIGHEST_DEGREE:
+        gentle = []
+    if len(arrays) == 1 and _is_monotone(function, arrays[0]):
+        gentle = arrays
+    return [i in gentle for i in range(len(function.own))]
+
+
+def added_terms(function: Function) -> dict[int, int]:
+    """The place and the sign of each leaf in `function.own` that is only added to the result."""
+    instructions = function.recipe.instructions
+    reads = Counter(x.number for step in instructions for x in step.inputs if x.source == "slot")
+    signs, terms = {instructions[-1].outputs[0]: 1}, {}
+    for operation, inputs, outputs in reversed(instructions):
+        if outputs[0] not in signs or (name := _name(operation)) not in _SIGNS:
+            continue
+        for operand, sign in zip(inputs, _SIGNS[name], strict=True):
+            if operand.source == "own":
+                terms[operand.number] = sign * signs[outputs[0]]
+            elif operand.source == "slot" and reads[operand.number] == 1:
+                signs[operand.number] = sign * signs[outputs[0]]
+    return terms
+
+
+def _zero_like(x: ArrayLike) -> ArrayLike:
+    """A scalar zero of the same type, so that what was compiled for a scalar `x` serves it too."""
+    return 0.0 if type(x) is float else np.zeros((), jnp.result_type(x))
+
+
+def split_constant(function: Function) -> tuple[list[ArrayLike], Function]:
+    """The `added_terms` with their signs, and the function without them."""
+    terms = added_terms(function)
+    own = (_zero_like(x) if i in terms else x for i, x in enumerate(function.own))
+    added = [function.own[i] if sign > 0 else -1.0 * function.own[i] for i, sign in terms.items()]
+    return added, dataclasses.replace(function, own=tuple(own))
