@@ -34,6 +34,35 @@ FIRST_CALLS = {
 }
 
 
+WARM = f"""
+import time, jax, numpy as np, jaxfpt as fpt
+jax.config.update("jax_enable_x64", True)
+{BARE}
+n, key, rng = {{}}, jax.random.key(0), np.random.default_rng(0)
+rt, (v, a, w) = rng.uniform(0.4, 2, n), rng.uniform([-2, 1, 0.3], [2, 3, 0.7], (n, 3)).T.copy()
+for _ in range(6):
+    start = time.perf_counter()
+    jax.block_until_ready({{}})
+    print(time.perf_counter() - start)
+"""
+HEADLINES = {
+    "logpdf with sv": "fpt.DDM(1.0, 2.0, 0.4, 0.3, 0.5).logpdf(rt, 1)",
+    "draws with shared parameters": "fpt.DDM(1.0, 2.0).sample(key, n)",
+    "draws with parameters for each trial": "fpt.DDM(v, a, w).sample(key)",
+}
+
+
+def first_and_later():
+    """Plain calls, each in a process of its own."""
+    for name, call in HEADLINES.items():
+        for count in (1000, harness.LANES):
+            printed = harness.python("-c", WARM.format(count, call), **NO_CACHE)
+            first, *later = map(float, printed.split())
+            print(
+                f"{name}, {count}: first {first:.1f} s, then {harness.duration(np.median(later))}"
+            )
+
+
 def readme():
     page = (Path(__file__).parents[1] / "README.md").read_text()
     block = re.search(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1]
@@ -94,5 +123,6 @@ def first_calls():
 
 def run():
     readme()
+    first_and_later()
     first_calls()
     sizes()
