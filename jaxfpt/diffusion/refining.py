@@ -30,6 +30,17 @@ def _needs_refining(fault: Array) -> bool:
     return bool(faults.is_coarse(codes.max(initial=0) if _checks.can_refuse() else codes).any())
 
 
+def _provisionally(
+    kernel: Callable[..., tuple[T, Array]], task: Task, arguments: tuple[object, ...]
+) -> tuple[T, Array]:
+    """An attempt that a finer one may follow, so it need not find just which sets are coarse."""
+    result, fault = kernel(dataclasses.replace(task, is_provisional=True), *arguments)
+    if np.any(codes_of(fault)) and not _needs_refining(fault):
+        # No finer attempt would cure this fault, which may have spread to sound sets.
+        return kernel(task, *arguments)
+    return result, fault
+
+
 def run(
     kernel: Callable[..., tuple[T, Array]],
     task: Task,
@@ -53,14 +64,16 @@ def run(
         attempts = list(dict.fromkeys([levels[:1], levels[:2], levels]))
     is_alone = is_one_set and (is_plain or (has_values and not _checks.is_traced(task, arguments)))
     for attempt in attempts:
-        is_provisional = task.is_provisional or (attempt is not attempts[-1] and not is_one_set)
-        own = dataclasses.replace(task, levels=attempt, is_provisional=is_provisional)
+        own = dataclasses.replace(task, levels=attempt)
         if solve and is_alone:
             own = own.solved(*solve)
             assert own.solution is not None
             if attempt is not attempts[-1] and _needs_refining(own.solution.fault):
                 continue
-        result, fault = kernel(own, *arguments)
+        if solve and task.interpolates and not is_one_set and attempt is not attempts[-1]:
+            result, fault = _provisionally(kernel, own, arguments)
+        else:
+            result, fault = kernel(own, *arguments)
         if not _needs_refining(fault):
             break
     return result, fault

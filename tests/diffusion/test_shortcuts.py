@@ -155,6 +155,14 @@ def test_a_pulse_with_an_onset_for_each_trial_is_seen_in_every_one():
     assert_alike(pulsed(ONSETS).logpdf(0.5, 0), alone)
 
 
+@pytest.mark.slow
+def test_a_fault_in_some_trials_does_not_spread_to_those_that_share_their_solves():
+    # The noise reaches zero before the upper boundary where the slope is over 1.
+    slopes = np.r_[np.linspace(0, 0.3, 12), 1.5, 2.0]
+    model = fpt.Diffusion(0.5, lambda x, t: 1 - slopes * x, upper=1.0, lower=-1.0)
+    np.testing.assert_array_equal(model.fault("logpdf", 0.5, 1), (slopes > 1) * fpt.Fault.NOISE)
+
+
 def test_solves_are_counted():
     v, a = 1 + THETA, 2 + THETA**3 / 3
     models = {
