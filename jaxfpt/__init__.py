@@ -4,9 +4,10 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from jaxfpt import extend, models
+    from jaxfpt import delays, extend, models
     from jaxfpt._cache import enable_cache
     from jaxfpt.cluster.spreading import Cluster
+    from jaxfpt.delays.delayed import Delayed
     from jaxfpt.design.links import Free
     from jaxfpt.diffusion.faults import Fault
     from jaxfpt.diffusion.process import Diffusion
@@ -44,6 +45,7 @@ __all__ = [
     "Ballistic",
     "Cluster",
     "Cost",
+    "Delayed",
     "Diffusion",
     "Fault",
     "FitResult",
@@ -63,6 +65,7 @@ __all__ = [
     "Wald",
     "bootstrap",
     "compare",
+    "delays",
     "enable_cache",
     "extend",
     "fit",
@@ -89,6 +92,7 @@ __all__ = [
 _LAZY = {
     "_cache": ("enable_cache",),
     "cluster.spreading": ("Cluster",),
+    "delays.delayed": ("Delayed",),
     "diffusion.faults": ("Fault",),
     "diffusion.process": ("Diffusion",),
     "gaussian.fractional": ("FractionalBrownian", "fractional_noise"),
@@ -113,7 +117,7 @@ _LAZY = {
     "trials.reading": ("read_trials",),
     "trials.writing": ("write_csv",),
 }
-_PACKAGES = ("bayes", "extend", "models", "plots")
+_PACKAGES = ("bayes", "delays", "extend", "models", "plots")
 
 
 def __getattr__(name: str) -> object:

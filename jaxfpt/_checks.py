@@ -90,6 +90,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
+def is_known(value: Any, number: float) -> bool:
+    """Whether a value is a scalar that is not traced, and equals this number."""
+    return not is_traced(value) and np.ndim(value) == 0 and float(np.asarray(value)) == number
+
+
 def has_values(*trees: object) -> bool:
     """Whether results from these can be looked at, as under `grad`, but not `jit` or `vmap`."""
     # Within `jit`, even a constant is traced.

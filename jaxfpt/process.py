@@ -89,6 +89,11 @@ class Drawing(NamedTuple):
     paths: list[Trajectory]
     boundaries: list[tuple[np.ndarray, np.ndarray]]  # the times and the heights of each
 
+    def shifted(self, delay: float) -> "Drawing":
+        """The same drawing, later by this time."""
+        paths = [path._replace(time=path.time + delay) for path in self.paths]
+        return Drawing(paths, [(time + delay, height) for time, height in self.boundaries])
+
 
 def drawing_between(
     paths: Paths, onset: ArrayLike, lower: _Boundary, upper: _Boundary, horizon: float

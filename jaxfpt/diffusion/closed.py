@@ -4,6 +4,7 @@ Times here are without `t0`. The functions of `Lines` take the horizon and the l
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,15 +15,15 @@ from jaxfpt.diffusion.lines import Lines
 from jaxfpt.diffusion.model import Model
 from jaxfpt.numerics.lanes import elementwise, lane_shape
 from jaxfpt.numerics.roots import implicit
-from jaxfpt.numerics.special import log, log1p, log_total
+from jaxfpt.numerics.special import log, log1mexp, log1p, log_total
 from jaxfpt.numerics.streams import Streams
 from jaxfpt.wiener.unit import both_choices
 
 
-def ask(answer: Callable[..., Array], model: Model, *queries: Array) -> tuple[Array, Array]:
+def ask(answer: Callable[..., Array], model: Model, *queries: Any) -> tuple[Array, Array]:
     """Evaluate `answer(lines, horizon, *queries)` in each lane, and return it with the faults."""
 
-    def masked(model: Model, *queries: Array) -> Array:
+    def masked(model: Model, *queries: Any) -> Array:
         known, fault = lines.of(model)
         return jnp.where(fault > 0, jnp.nan, answer(known, model.horizon, *queries))
 
@@ -42,6 +43,16 @@ def _tails(known: Lines, t: Array, at_far: Array) -> tuple[Array, Array]:
         jnp.where(inside, below, jnp.where(t > 0, 0, -jnp.inf)),
         jnp.where(inside, above, jnp.where(t > 0, -jnp.inf, 0)),
     )
+
+
+def log_tail(known: Lines, horizon: Array, t: Array, at_far: Array, later: Array) -> Array:
+    """The log probability of ending at a boundary by the time `t`, or where `later`, after it."""
+    below, above = _tails(known, jnp.where(t < horizon, t, horizon), at_far)
+    beyond = _tails(known, horizon, at_far)[1]
+    is_left = beyond < above
+    share = log1mexp(jnp.where(is_left, beyond - jnp.where(is_left, above, 0), -1))
+    value = jnp.where(later, jnp.where(is_left, above + share, -jnp.inf), below)
+    return known.log_probability(at_far) + value
 
 
 def cdf(known: Lines, horizon: Array, t: Array, at_far: Array) -> Array:

@@ -14,11 +14,13 @@ from jax.typing import ArrayLike
 
 from jaxfpt._checks import NOT_NEGATIVE, PROBABILITY, valid_choice
 from jaxfpt.diffusion import closed, law, tilting
+from jaxfpt.diffusion.delaying import Delaying, Queries
 from jaxfpt.diffusion.faults import Fault, first_of, is_coarse
 from jaxfpt.diffusion.law import Law
+from jaxfpt.diffusion.mixture import solve
 from jaxfpt.diffusion.model import Model
-from jaxfpt.diffusion.solution import Solution
-from jaxfpt.diffusion.solver import COMPILED_IN, Resolution, loosening, negligible, solve
+from jaxfpt.diffusion.solver import COMPILED_IN, Resolution, loosening, negligible
+from jaxfpt.diffusion.table import Solved
 from jaxfpt.diffusion.task import Task
 from jaxfpt.numerics import loops, plain
 from jaxfpt.numerics.capture import attach, detach
@@ -30,12 +32,17 @@ from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log, log1p
 
 T = TypeVar("T")
+_Answer = Callable[..., Array]
 # The first arguments of a function that reads a solution, and the solver's fault.
-_Prepared = tuple[tuple[Law] | tuple[Model, Solution], Array]
+_Prepared = tuple[tuple[Law] | tuple[Model, Solved], Array]
 
 # The solver's derivatives jump by up to this many times its accuracy where its time steps change.
 # No polynomial can follow them more closely, and nor are they nearer to the truth.
 _FOR_SLOPES = 30.0
+# An average over a delay is refined until a loose bound on its error is this many times the accuracy.
+_FOR_DELAYS = 3.0
+# The blocks of a plain call, in which each lane is a quadrature.
+_WITH_A_DELAY = plain.Blocks(32, 32, math.inf)
 # The kernels share its traces.
 _solve = jax.jit(solve, static_argnames=COMPILED_IN)
 
@@ -58,7 +65,7 @@ def _ask(
     task: Task,
     answer: Callable[..., T],
     until: ArrayLike,
-    *queries: ArrayLike | None,
+    *queries: Any,
     whole: bool = True,
     tolerance: Callable[..., Array] | None = _evenly,
 ) -> tuple[T, Array]:
@@ -69,7 +76,7 @@ def _ask(
     """
     shared, model = detach(task.model)
 
-    def read(model: Model, found: Solution) -> _Prepared:
+    def read(model: Model, found: Solved) -> _Prepared:
         if whole:
             return (law.totals(model, found, negligible(task.accuracy)),), found.fault
         return (model, found), found.fault
@@ -85,7 +92,7 @@ def _ask(
         known, fault = prepared
         blot = jnp.where(fault > 0, jnp.nan, 1)
         values = jax.tree.map(lambda x: x * blot, answer(*known, *queries))
-        return values, jnp.broadcast_to(fault, queries[0].shape)
+        return values, jnp.broadcast_to(fault, lane_shape(queries))
 
     if task.solution is not None:
         shape = lane_shape(queries)
@@ -112,43 +119,75 @@ def _exists(model: Model, choice: Array) -> Array:
     return model.two_ends | ~model.at_far(choice)
 
 
+def _delayed(
+    task: Task, method: Callable[..., Array], needs: tuple[_Answer, ...], first: Array, *others: Any
+) -> tuple[Array, Array]:
+    """The answer by a `method` of `Delaying`, which `needs` these functions of the decision time."""
+    assert task.delay is not None
+    tolerance = 0.0 if task.is_closed else _FOR_DELAYS * task.accuracy
+    answer = partial(method, Delaying(tolerance, task.is_closed), *needs)
+    asked = Queries(first, others, task.delay, task.model.horizon)
+    if task.is_closed:
+        return closed.ask(answer, task.model, asked)
+    if method is Delaying.log_density:
+        return _ask(task, answer, first, asked, whole=False, tolerance=_of_a_log)
+    if method is Delaying.log_survival:
+        return _ask(task, answer, first, asked, tolerance=_of_a_log)
+    return _ask(task, answer, 0, asked)
+
+
 @jax.jit
 def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
-    t, at_far = time - task.t0, task.model.at_far(choice)
-    if task.is_closed:
-        value, fault = closed.ask(closed.log_density, task.model, t, at_far)
-    elif task.added_drift:
-        v = jnp.asarray(sum(task.added_drift), task.model.dtype)
-        value, fault = _ask(
-            task, tilting.log_density, t, t, at_far, v, whole=False, tolerance=_of_a_log
-        )
-        value = jnp.where(jnp.isfinite(v), value, jnp.nan)
-        fault = first_of(fault, (~jnp.isfinite(v), Fault.DRIFT))
+    task = task.settled()
+    t, dtype = time - task.t0, task.model.dtype
+    answer: _Answer = closed.log_density if task.is_closed else law.log_density
+    queries: tuple[Any, ...] = t, task.model.at_far(choice)
+    of_drift = jnp.zeros((), jnp.int32)
+    if task.tilt is not None:
+        v, sv = jnp.asarray(sum(task.tilt.terms), dtype), task.tilt.sv
+        answer, queries = tilting.log_density, (*queries, v, sv)
+        is_invalid = sv is not None and ~NOT_NEGATIVE.holds(jnp.asarray(sv))
+        of_drift = first_of((~jnp.isfinite(v), Fault.DRIFT), (is_invalid, Fault.ARGUMENT))
+    if task.delay is not None:
+        value, fault = _delayed(task, Delaying.log_density, (answer,), *queries)
+    elif task.is_closed:
+        value, fault = closed.ask(answer, task.model, *queries)
     else:
-        value, fault = _ask(task, law.log_density, t, t, at_far, whole=False, tolerance=_of_a_log)
-    return _valid(task, value, choice, ~jnp.isnan(t)), fault
+        value, fault = _ask(task, answer, t, *queries, whole=False, tolerance=_of_a_log)
+    return _valid(task, value, choice, ~jnp.isnan(t) & (of_drift == 0)), first_of(fault, of_drift)
 
 
 @jax.jit
 def cdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
+    task = task.settled()
     t, at_far = time - task.t0, task.model.at_far(choice)
-    if task.is_closed:
+    if task.delay is not None:
+        log_tail = closed.log_tail if task.is_closed else law.log_tail
+        value, fault = _delayed(task, Delaying.cdf, (log_tail,), t, at_far)
+    elif task.is_closed:
         value, fault = closed.ask(closed.cdf, task.model, t, at_far)
     else:
         value, fault = _ask(task, law.cdf, 0, t, at_far)
-        value = jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
+    value = jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
     return _valid(task, value, choice, ~jnp.isnan(t)), fault
 
 
 @jax.jit
 def logsf(task: Task, time: Array) -> tuple[Array, Array]:
-    t = time - task.t0
-    if task.is_closed:
-        value, fault = closed.ask(closed.log_survival, task.model, t)
+    task = task.settled()
+    t, answer = time - task.t0, closed.log_survival if task.is_closed else law.log_survival
+    if task.delay is not None:
+        value, fault = _delayed(task, Delaying.log_survival, (answer,), t)
+    elif task.is_closed:
+        value, fault = closed.ask(answer, task.model, t)
     else:
-        value, fault = _ask(task, law.log_survival, t, t, tolerance=_of_a_log)
-        value = jnp.where(value > 0, 0, value)
-    return _valid(task, value, other=~jnp.isnan(t)), fault
+        value, fault = _ask(task, answer, t, t, tolerance=_of_a_log)
+    return _valid(task, jnp.where(value > 0, 0, value), other=~jnp.isnan(t)), fault
+
+
+def _normalised(known: Law, t: Array, at_far: Array) -> Array:
+    """The log density that goes with `law.log_tail`."""
+    return law.log_density(known.model, known.solution, t, at_far) - known.total
 
 
 def _log_quantile(known: Law, p: Array, at_far: Array) -> Array:
@@ -163,15 +202,21 @@ def _log_quantile(known: Law, p: Array, at_far: Array) -> Array:
 
 @jax.jit
 def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
-    model, inside = task.model, (p > 0) & (p < 1)
-    p = jnp.asarray(p, model.dtype)
-    at_far = model.at_far(choice) & model.two_ends
-    if task.is_closed:
-        t, fault = closed.ask(closed.quantile, model, jnp.where(inside, p, 0.5), at_far)
+    task, model, inside = task.settled(), task.model, (p > 0) & (p < 1)
+    p, last = jnp.asarray(p, model.dtype), model.horizon
+    queries = jnp.where(inside, p, 0.5), model.at_far(choice) & model.two_ends
+    if task.delay is not None:
+        needs = (
+            (closed.log_density, closed.log_tail) if task.is_closed else (_normalised, law.log_tail)
+        )
+        log_time, fault = _delayed(task, Delaying.log_quantile, needs, *queries)
+        t, last = jnp.exp(log_time), last + task.delay._longest()
+    elif task.is_closed:
+        t, fault = closed.ask(closed.quantile, model, *queries)
     else:
-        log_time, fault = _ask(task, _log_quantile, 0, jnp.where(inside, p, 0.5), at_far)
+        log_time, fault = _ask(task, _log_quantile, 0, *queries)
         t = jnp.exp(log_time)
-    t = jnp.where(inside | jnp.isnan(t), t, jnp.where(p == 0, 0, model.horizon))
+    t = jnp.where(inside | jnp.isnan(t), t, jnp.where(p == 0, 0, last))
     return _valid(task, task.t0 + t, choice, PROBABILITY.holds(p) & _exists(model, choice)), fault
 
 
@@ -183,8 +228,11 @@ def _moments(accuracy: float, known: Law, which: Array) -> list[Array]:
 @jax.jit
 def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     """The mean and the variance."""
+    task = task.settled()
     which = 2 if choice is None else task.model.at_far(choice).astype(int)
     (mean, variance), fault = _ask(task, partial(_moments, task.accuracy), 0, which, tolerance=None)
+    if task.delay is not None:
+        mean, variance = map(jnp.add, (mean, variance), task.delay._moments())
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)
     return [_valid(task, x, other=valid) for x in (task.t0 + mean, variance)], fault
 
@@ -204,6 +252,7 @@ def by_lane(
     whole, dtype = partial(kernel, task, *queries), task.model.dtype
     if task.is_closed:
         blocks = plain.LIGHT if kernel is logpdf else plain.HEAVY
+        blocks = blocks if task.delay is None else _WITH_A_DELAY
         return plain.in_fixed_blocks(
             kernel, task, *queries, otherwise=whole, dtype=dtype, blocks=blocks
         )
@@ -211,13 +260,13 @@ def by_lane(
         return whole()
     return plain.in_fixed_blocks(
         _in_lanes,
-        {"t0": task.t0, "added_drift": task.added_drift},
+        {"t0": task.t0, "tilt": task.tilt, "delay": task.delay},
         *queries,
         otherwise=whole,
         dtype=dtype,
-        blocks=plain.Blocks(CHUNK, CHUNK, math.inf),
+        blocks=plain.Blocks(CHUNK, CHUNK, math.inf) if task.delay is None else _WITH_A_DELAY,
         static=(kernel,),
-        shared=(dataclasses.replace(task, t0=np.zeros((), dtype), added_drift=()),),  # type: ignore[arg-type]
+        shared=(dataclasses.replace(task, t0=np.zeros((), dtype), tilt=None, delay=None),),  # type: ignore[arg-type]
     )
 
 

@@ -15,7 +15,7 @@ class Fault(enum.IntEnum):
 
     Example:
         >>> print(Fault(0).name, Fault.START.reason)
-        NONE x0 must be between lower and upper at time 0, and these must be finite
+        NONE every start must be between lower and upper at time 0, and these must be finite
     """
 
     # Where there are several, the highest is reported. Refining may cure the first three.
@@ -103,10 +103,10 @@ _MESSAGES = {
         "noise must be positive and finite wherever the process can go, and is not. Correct it, or "
         "add a boundary that keeps the process away from there"
     ),
-    Fault.START: "x0 must be between lower and upper at time 0, and these must be finite",
+    Fault.START: "every start must be between lower and upper at time 0, and these must be finite",
     Fault.ARGUMENT: (
-        "t0 or an argument of this call is invalid, or a draw ran into its limit on steps. The "
-        "same call outside jit and vmap names an invalid value"
+        "t0, a variability or an argument of this call is invalid, or a draw ran into its limit on "
+        "steps. The same call outside jit and vmap names an invalid value"
     ),
 }
 

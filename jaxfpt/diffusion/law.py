@@ -1,4 +1,4 @@
-"""The law of the passage time, from one solution. Times here are a vector, without `t0`."""
+"""The law of the passage time, from one solution. Times here are without `t0`."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,20 @@ from jax import Array, lax
 
 from jaxfpt.diffusion import solution as steps
 from jaxfpt.diffusion.model import Model
-from jaxfpt.diffusion.solution import NOTHING, Solution
+from jaxfpt.diffusion.solution import NOTHING
+from jaxfpt.diffusion.table import Solved
 from jaxfpt.numerics import loops
 from jaxfpt.numerics.quadrature import gauss_legendre, log_sum
 from jaxfpt.numerics.roots import find_root
 from jaxfpt.numerics.special import epsilon, log, log1mexp, tiny
+from jaxfpt.wiener.unit import both_choices
 
 
 class Law(NamedTuple):
     """A solution with its running totals, as logarithms. Axes of length 2 are the boundaries."""
 
     model: Model
-    solution: Solution
+    solution: Solved
     before: Array  # [step, 2]: what ended before each step
     after: Array  # and after it
     ended: Array  # [2]
@@ -34,7 +36,7 @@ def _running(terms: Array, reverse: bool) -> tuple[Array, Array]:
     return loops.scan(add, jnp.full_like(terms[0], NOTHING), terms, reverse=reverse)
 
 
-def totals(model: Model, solution: Solution, negligible: float) -> Law:
+def totals(model: Model, solution: Solved, negligible: float) -> Law:
     """The law. What reaches a cut with `negligible` probability is an artefact, and is dropped."""
     masses = jnp.maximum(solution.log_masses, NOTHING)
     far = log_sum(masses[:, 1])
@@ -45,25 +47,25 @@ def totals(model: Model, solution: Solution, negligible: float) -> Law:
     return Law(model, solution, before, after, ended, escaped, total)
 
 
-def clipped(solution: Solution, t: Array) -> Array:
+def clipped(solution: Solved, t: Array) -> Array:
     """The nearest times that the solution covers."""
     return jnp.where(t < solution.end, jnp.where(t > tiny(t), t, tiny(t)), solution.end)
 
 
-def _within(solution: Solution, t: Array, at_far: Array) -> tuple[Array, steps.Piece]:
+def _within(solution: Solved, t: Array, at_far: Array) -> tuple[Array, steps.Piece]:
     t = clipped(solution, t)
-    return t, steps.piece(solution, steps.step_at(solution, t), at_far)
+    return t, solution.piece(steps.step_at(solution, t), at_far)
 
 
-def _past(solution: Solution, t: Array) -> Array:
+def _past(solution: Solved, t: Array) -> Array:
     return t > solution.end * (1 + 8 * epsilon(t))
 
 
-def log_density(model: Model, solution: Solution, t: Array, at_far: Array) -> Array:
+def log_density(model: Model, solution: Solved, t: Array, at_far: Array) -> Array:
     """The joint log density, as the solver gives it: its integral is 1 to within the accuracy."""
     inside, piece = _within(solution, t, at_far)
     possible = (t > 0) & ~_past(solution, t) & (model.two_ends | ~at_far)
-    return jnp.where(possible, steps.log_density(model, solution, piece, inside), -jnp.inf)
+    return jnp.where(possible, solution.log_density(model, piece, inside), -jnp.inf)
 
 
 def _part(law: Law, piece: steps.Piece, t: Array, later: Array | bool) -> Array:
@@ -77,8 +79,16 @@ def _part(law: Law, piece: steps.Piece, t: Array, later: Array | bool) -> Array:
     return jnp.logaddexp(here, jnp.where(later, law.after[place], law.before[place]))
 
 
-def _sides(model: Model) -> Array:
-    return jnp.array([[False], [True]][: 1 + model.two_ends])
+def sides(model: Model, rank: int) -> Array:
+    """`at_far` for each absorbing boundary, on a new axis in front of `rank` others."""
+    return both_choices(rank)[: 1 + model.two_ends]
+
+
+def log_tail(law: Law, t: Array, at_far: Array, later: Array) -> Array:
+    """The log probability of ending at a boundary by the time `t > 0`, or where `later`, after."""
+    inside, piece = _within(law.solution, t, at_far)
+    value = _part(law, piece, inside, later) - law.total
+    return jnp.where(value > NOTHING / 2, value, -jnp.inf)
 
 
 def cdf(law: Law, t: Array, at_far: Array) -> Array:
@@ -88,8 +98,8 @@ def cdf(law: Law, t: Array, at_far: Array) -> Array:
 
 def _split(law: Law, t: Array, at_far: Array | None) -> tuple[Array, Array]:
     """The log of what ends before `t` and after: at one boundary, or at either and never too."""
-    inside, piece = _within(law.solution, t, _sides(law.model) if at_far is None else at_far[None])
-    later = jnp.array([False, True])[:, None, None]
+    ends = sides(law.model, t.ndim) if at_far is None else at_far[None]
+    (inside, piece), later = _within(law.solution, t, ends), both_choices(t.ndim + 1)
     before, after = jax.vmap(log_sum)(_part(law, piece, inside, later))
     if at_far is None:
         after = jnp.logaddexp(after, jnp.logaddexp(law.solution.log_left, law.escaped))
@@ -107,8 +117,8 @@ def log_survival(law: Law, t: Array) -> Array:
 def logit(law: Law, t: Array, at_far: Array | None) -> tuple[Array, Array]:
     """The logit of the distribution function, given the boundary or not, and its slope."""
     before, after = _split(law, t, at_far)
-    sides = _sides(law.model) if at_far is None else at_far[None]
-    density = log_sum(log_density(law.model, law.solution, t, sides))
+    ends = sides(law.model, t.ndim) if at_far is None else at_far[None]
+    density = log_sum(log_density(law.model, law.solution, t, ends))
     return before - after, jnp.exp(density - before) + jnp.exp(density - after)
 
 
@@ -129,11 +139,11 @@ def quantile(law: Law, p: Array, at_far: Array) -> Array:
 
     ends = (jnp.zeros(p.shape, jnp.int32), jnp.full(p.shape, law.solution.taken))
     step, _ = loops.fori_loop(0, len(law.before).bit_length(), halve, ends)
-    piece = steps.piece(law.solution, step, at_far)
+    piece = law.solution.piece(step, at_far)
 
     def residual(t: Array) -> tuple[Array, Array]:
         part = _part(law, piece, t, later)
-        slope = jnp.exp(steps.log_density(law.model, law.solution, piece, t) - part)
+        slope = jnp.exp(law.solution.log_density(law.model, piece, t) - part)
         return jnp.where(later, target - part, part - target), slope
 
     last = piece.first + piece.length
@@ -144,10 +154,10 @@ def moments(law: Law) -> tuple[Array, Array]:
     """The means and variances given the near boundary, the far one, and either."""
     solution = law.solution
     index = jnp.arange(len(law.before))
-    piece = steps.piece(solution, jnp.minimum(index, solution.taken - 1), _sides(law.model))
+    piece = solution.piece(jnp.minimum(index, solution.taken - 1), sides(law.model, 1))
     nodes, weights = gauss_legendre(steps.NODES, piece.factor[0])
     t = piece.first + piece.length * nodes
-    mass = steps.log_density(law.model, solution, piece, t) + log(weights * piece.length)
+    mass = solution.log_density(law.model, piece, t) + log(weights * piece.length)
     mass = jnp.where(index < solution.taken, mass, NOTHING)
 
     def of(mass: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ Seen from one moving line, the process is a `Wald` with another drift. Between t
 distance is `a (1 - rate t)`, divide the position by `1 - rate t`, and count time as
 `u = t / (1 - rate t)`. That is Appell's transform. It gives a Wiener process between constant
 boundaries, with a drift that is normal across trials and has the variance `rate * noise^2`. So
-everything known of a `DDM` with `sv` carries over.
+everything known of a `DDM` with `sv` carries over, and the process's own `sv` adds to that variance.
 """
 
 import dataclasses
@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.model import Model
 from jaxfpt.numerics import forms
-from jaxfpt.numerics.adaptive import longest_log_time
 from jaxfpt.numerics.capture import Function, of_time
-from jaxfpt.numerics.roots import implicit, invert_logit
+from jaxfpt.numerics.roots import log_time_at
 from jaxfpt.numerics.special import log, magnitude
 from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, normal_pair, uniforms
 from jaxfpt.process import Cost, direct_cost
@@ -137,15 +136,12 @@ class _OneLine(NamedTuple):
         return one_boundary.log_never(jnp.ones_like(self.pull), None, self.pull)
 
     def quantile(self, logit: Array, at_far: Array) -> Array:
-        def gap(log_time: Array, speed: Array, target: Array) -> tuple[Array, Array]:
+        def of_log_time(log_time: Array, speed: Array) -> tuple[Array, Array]:
             value, slope = logit_given_arrival(jnp.exp(log_time), speed)
-            return value - target, slope * jnp.exp(log_time)
+            return value, slope * jnp.exp(log_time)
 
         logit, speed = jnp.broadcast_arrays(logit, magnitude(self.pull))
-        goal, still = lax.stop_gradient((logit, speed))
-        limit = jnp.full_like(goal, longest_log_time(goal))
-        root = invert_logit(lambda x: gap(x, still, 0 * goal), goal, -log(1 + still), -limit, limit)
-        return self.scale * jnp.exp(implicit(gap, root, speed, logit))
+        return self.scale * jnp.exp(log_time_at(of_log_time, logit, -log(1 + speed), speed))
 
     def draw(self, streams: Streams) -> tuple[Array, Array, Cost]:
         radius, angle, pick, luck = uniforms(streams, 0, 4, self.pull.dtype)
@@ -184,5 +180,6 @@ def of(model: Model) -> tuple[Lines, Array]:
         for harmless, x in zip((0.5, 1, 0, 1, 0), (start, width, drift, noise, rate), strict=True)
     )
     scale = (width / noise) ** 2
-    unit = Unit((drift + rate * start) * scale / width, start / width, rate * scale)
+    variance = rate if model.sv is None else rate + (jnp.where(fault > 0, 0, model.sv) / noise) ** 2
+    unit = Unit((drift + rate * start) * scale / width, start / width, variance * scale)
     return _TwoLines(unit, scale, rate), fault

@@ -83,6 +83,11 @@ def parse(task: Task, name: str, options: dict[str, Any]) -> tuple[Method, dict[
     if obstacle := _obstacle(task, name):
         subject = "before=" if method.name == "auto" else f"method {name!r}"
         raise ValueError(f"{subject} needs {obstacle}")
+    if "before" in arrays and task.model.varies:
+        raise ValueError(
+            "before= needs a process with no sv and no sx0. Give that time as the horizon, and "
+            f"draw with given={int(task.model.mirrored)}"
+        )
     if "before" in arrays and dict(method.options).get("slices", 1) > 1:
         raise ValueError("before= is of the whole passage, so it cannot be cut into slices")
     arrays.update(arrays.pop("bounds", {}))

@@ -1,7 +1,7 @@
 """A diffusion as the kernels see it: above an absorbing boundary, mirrored if need be."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt._checks import NOT_NEGATIVE, Range
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.numerics.capture import Function
 from jaxfpt.numerics.forms import gentle_leaves
 
 # This stands in for time zero, where a power of the time may have no derivative.
 OUTSET = 1e-30
+START_SHAPES = Range(1, includes_low=True, includes_high=True)
+
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 
 def _static() -> Any:
@@ -38,13 +42,33 @@ class Model:
     # Whether its solution is to serve any constant that is added to the drift. This is a value, so
     # that one compiled solver serves both cases.
     is_tilted: ArrayLike = np.False_
+    # What varies across trials. Each is None if the process has no such thing.
+    sv: Array | None = None
+    sx0: Array | None = None
+    start_shape: Array | None = None
+    # Whether the solver may take `sv` out of the solve: see `tilting`.
+    spread_factors_out: bool = dataclasses.field(default=False, metadata={"static": True})
+    added: Array | None = None  # to the user's drift, in one trial
+
+    @property
+    def varies(self) -> bool:
+        """Whether the start or the drift varies across trials."""
+        return self.sv is not None or self.sx0 is not None
+
+    def at(self, user_start: Array, added: Array | None) -> "Model":
+        """The model of one trial, which has this start and this addition to its drift."""
+        plain: dict[str, Any] = dict.fromkeys(("sv", "sx0", "start_shape"))
+        return dataclasses.replace(
+            self, user_start=user_start, added=added, spread_factors_out=False, **plain
+        )
 
     def mirror(self, x: Array) -> Array:
         """From the user's positions to ours, or back."""
         return -x if self.mirrored else x
 
     def drift(self, x: Array, t: ArrayLike = OUTSET) -> Array:
-        return self.mirror(self.user_drift(self.mirror(x), t))
+        drift = self.user_drift(self.mirror(x), t)
+        return self.mirror(drift if self.added is None else drift + self.added)
 
     def noise(self, x: Array, t: ArrayLike = OUTSET) -> Array:
         return self.user_noise(self.mirror(x), t)
@@ -93,8 +117,9 @@ class Model:
         """For each leaf of a detached model, whether answers may be interpolated in it."""
         functions = self.user_drift, self.user_noise, self.user_near, self.user_far
         found = [x for own in functions if own is not None for x in gentle_leaves(own)]
-        # The start comes next, and then the horizon and the jumps, at which answers break off.
-        return [*found, True, *[False] * (len(jax.tree.leaves(self)) - len(found) - 1)]
+        # After the start come the horizon and the jumps, at which answers break off, and a flag.
+        found += [True, *[False] * (len(self.jumps) + 2)]
+        return found + [True] * (len(jax.tree.leaves(self)) - len(found))
 
     def at_far(self, choice: Array) -> Array:
         """Whether a choice names the far side."""
@@ -108,10 +133,25 @@ class Model:
         x, near, far = self.start, self.near(), self.far()
         inside = (near < x) & ((x <= far) if self.reflects else (x < far))
         finite = jnp.isfinite(near + x) & (self.is_open | jnp.isfinite(far))
+        is_usable = jnp.array(True) if self.sv is None else NOT_NEGATIVE.holds(self.sv)
+        if self.sx0 is not None:
+            room = jnp.minimum(x - near, far - x)
+            is_usable &= NOT_NEGATIVE.holds(self.sx0)
+            if self.start_shape is None:
+                inside &= ~(self.sx0 / 2 >= room)
+            else:
+                inside &= ~(self.sx0 / 2 > room + start_rounding(x, self.sx0))
+                is_usable &= START_SHAPES.holds(self.start_shape)
         return first_of(
             (~(inside & finite & (self.horizon > 0)), Fault.START),
             coefficient_fault(self.drift(x), self.noise(x)),
+            (~is_usable, Fault.ARGUMENT),
         )
+
+
+def start_rounding(x0: Numbers, sx0: Numbers) -> Numbers:
+    """How far a range of starts that is meant to end on a boundary may reach past it."""
+    return 8 * jnp.finfo(jnp.result_type(float, x0, sx0)).eps * (abs(x0) + sx0)
 
 
 def coefficient_fault(drift: Array, noise: Array) -> Array:

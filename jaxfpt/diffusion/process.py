@@ -15,7 +15,10 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
+from jaxfpt.delays.delayed import Delayed
+from jaxfpt.delays.distributions import Delay
 from jaxfpt.diffusion import evaluation, faults, fields, methods, refining, sampling, solver
+from jaxfpt.diffusion.model import START_SHAPES
 from jaxfpt.diffusion.task import Task
 from jaxfpt.extend import parameter, setting
 from jaxfpt.numerics.meshes import on_any_mesh
@@ -28,7 +31,9 @@ from jaxfpt.process import (
     Shape,
     drawing_between,
 )
-from jaxfpt.wiener.parameters import T0
+from jaxfpt.wiener import parameters
+
+START_SHAPE = extend.Parameter(START_SHAPES, guess=4.0)
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
@@ -62,6 +67,12 @@ class Diffusion(extend.BaseProcess):
         x0: The start.
         t0: Non-decision time, added to every passage time.
         horizon: When to stop waiting. It must be finite unless passage is certain.
+        sv: The standard deviation, across trials, of a normal number that is added to the drift.
+        sx0: The width of a range of starts across trials, centred on `x0`.
+        st0: The width of a uniform non-decision time across trials, from `t0` to `t0 + st0`.
+        start_shape: By default the start is uniform over its range. With this number, which is 1
+            or more, it is Beta(`start_shape`, `start_shape`), and may reach right to a boundary.
+        delay: In place of `st0`, a distribution from `jaxfpt.delays` that is added to `t0`.
         reflect: `"lower"` or `"upper"`, if that boundary reflects and only the other absorbs.
         accuracy: The error allowed in a probability from the solver.
         nodes: The solver's first resolution in position; by default one that suits `accuracy`.
@@ -84,8 +95,15 @@ class Diffusion(extend.BaseProcess):
     upper: _OfTime = parameter(_checks.REAL, NO_UPPER)
     lower: _OfTime = parameter(_checks.REAL, NO_LOWER)
     x0: ArrayLike = parameter(_checks.REAL, 0.0)
-    t0: ArrayLike = parameter(T0, 0.0)
+    t0: ArrayLike = parameter(parameters.T0, 0.0)
     horizon: ArrayLike = parameter(_checks.Range(0, includes_high=True), math.inf)
+    sv: ArrayLike = parameter(parameters.SV, ABSENT, in_evidence_units=False)
+    sx0: ArrayLike = parameter(parameters.SX0, ABSENT)
+    st0: ArrayLike = parameter(parameters.ST0, ABSENT)
+    start_shape: ArrayLike | None = field(
+        default=None, kw_only=True, metadata=parameter(START_SHAPE).metadata
+    )
+    delay: Delay | None = field(default=None, kw_only=True)
     reflect: str | None = setting(None)
     accuracy: float = setting(1e-4)
     nodes: int | None = setting(None)
@@ -119,13 +137,19 @@ class Diffusion(extend.BaseProcess):
     @property
     def has_horizon(self) -> bool:
         """Whether `horizon` may be finite."""
-        return _checks.is_traced(self.horizon) or bool(np.any(np.asarray(self.horizon) < np.inf))
+        return fields.has_horizon(vars(self))
 
     def with_effort(self, level: int, slack: ArrayLike) -> Self:
         """Copy the process, with its solver at this `level` and allowed `slack` times the error."""
+        return self._with(_effort=(level, slack))
+
+    def _with(self, **changes: object) -> Self:
         other = copy.copy(self)
-        vars(other)["_effort"] = level, slack
+        vars(other).update(changes)
         return other
+
+    def _with_delay(self, delay: Delay) -> Self | None:
+        return self._with(delay=delay) if fields.delay(vars(self)) is None else None
 
     def count_solves(self) -> int:
         """See `BaseProcess.count_solves`."""
@@ -133,13 +157,15 @@ class Diffusion(extend.BaseProcess):
 
     def _task(self, *arguments: ArrayLike) -> Task:
         """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
-        model, t0 = fields.model(vars(self), _checks.float_type(self, *arguments))
+        model, t0, delay = fields.model(vars(self), _checks.float_type(self, *arguments))
         levels = range(self.refinements + 1) if self._effort is None else self._effort[:1]
         slack = 1.0 if self._effort is None else self._effort[1]
         resolution = partial(solver.resolution, model, self.accuracy, self.nodes)
         resolutions, is_fitted = tuple(map(resolution, levels)), self._effort is not None
         is_closed, shortcuts = not self.is_solved, self.shortcuts
-        return Task(model, t0, slack, resolutions, shortcuts, is_closed, is_fitted, shortcuts)
+        return Task(
+            model, t0, slack, resolutions, shortcuts, is_closed, is_fitted, shortcuts, delay
+        )
 
     def _run(
         self,
@@ -189,9 +215,8 @@ class Diffusion(extend.BaseProcess):
             >>> [Fault(code).name for code in jax.vmap(why)(jnp.array([0.0, 2.0])).tolist()]
             ['NONE', 'START']
         """
-        watched, seen = copy.copy(self), list[Array]()
-        vars(watched)["_faults"] = seen
-        call = getattr(watched, _checks.one_of("method", method, _ANSWERING))
+        seen = list[Array]()
+        call = getattr(self._with(_faults=seen), _checks.one_of("method", method, _ANSWERING))
         values = jax.tree.leaves(call(*arguments, **options))[0]
         return faults.first_of(*seen, (jnp.isnan(values), faults.Fault.ARGUMENT))
 
@@ -312,6 +337,8 @@ class Diffusion(extend.BaseProcess):
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """Give `plots.paths` the `n` paths that it draws, over `horizon` of decision time."""
+        if (delay := fields.delay(vars(self))) is not None:
+            return Delayed(self._with(st0=ABSENT, delay=None), delay).trajectories(key, n, horizon)
         paths = self.paths(key, n, horizon=horizon, dt=horizon / DRAWN_STEPS)
         return drawing_between(paths, self.t0, self.lower, self.upper, horizon)
 

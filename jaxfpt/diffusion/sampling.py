@@ -1,5 +1,6 @@
 """Sampling a `Diffusion`: the way to each method, and back to the user's terms."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,8 @@ from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import detach
 from jaxfpt.numerics.lanes import lane_shape, patch
 from jaxfpt.numerics.roots import not_differentiable
-from jaxfpt.numerics.streams import Streams, open_streams, uniforms
+from jaxfpt.numerics.special import epsilon
+from jaxfpt.numerics.streams import Streams, branch, gamma, normal_pair, open_streams, uniforms
 from jaxfpt.process import Cost, Passage, Paths, direct_cost
 
 # The probability of a path that goes so far from its only boundary as to be treated wrongly.
@@ -30,6 +32,9 @@ DEFAULT_TOLERANCE = 1e-10
 # draws are better made as one.
 _OF_ONE_SET = plain.Blocks(256, 256, math.inf, 2**12)
 _OF_LINES = plain.Blocks(1024, 25_000, 2**17)
+
+# The branches of a lane's stream that give what varies across trials. A sampler's own count from 0.
+_DELAY, _TRIAL, *_BETA = range(2**30 - 4, 2**30)
 
 
 def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
@@ -62,6 +67,31 @@ def _step(task: Task, dt: Array) -> tuple[Array, Array]:
     return jnp.where(valid, dt, 1).astype(task.model.dtype), valid
 
 
+def _delay(task: Task, streams: Streams) -> Array | float:
+    """Each lane's draw of what the non-decision time has beyond `t0`, in a settled task."""
+    return (
+        0.0 if task.delay is None else task.delay._draw(branch(streams, _DELAY), task.model.dtype)
+    )
+
+
+def _of_each_trial(model: Model, streams: Streams) -> Model:
+    """The model with a start and a drift drawn for each lane. An invalid lane gets no start."""
+    if not model.varies:
+        return model
+    model, start, added = lax.stop_gradient(model), lax.stop_gradient(model.user_start), None
+    radius, angle, place = uniforms(branch(streams, _TRIAL), 0, 3, model.dtype)
+    if model.sv is not None:
+        added = model.sv * normal_pair(radius, angle)[0]
+    if model.start_shape is not None:
+        shape = jnp.clip(jnp.nan_to_num(model.start_shape), 1, 1e12)
+        first, second = (gamma(branch(streams, x), shape) for x in _BETA)
+        margin = 16 * epsilon(place)
+        place = jnp.clip(first / (first + second), margin, 1 - margin)
+    if model.sx0 is not None:
+        start += model.sx0 * (place - 0.5)
+    return model.at(jnp.where(model.fault() > 0, jnp.nan, start), added)
+
+
 def _passage(task: Task, t: Array, at_far: Array, valid: Array | bool) -> Passage:
     time = jnp.where(valid & NOT_NEGATIVE.holds(task.t0), task.t0 + t, jnp.nan)
     return Passage(time, task.model.choice(at_far))
@@ -73,7 +103,10 @@ _Drawn = tuple[tuple[Passage, Cost | None], Array]
 def _draw(
     method: Method, with_cost: bool, task: Task, arrays: dict[str, Array], streams: Streams
 ) -> _Drawn:
-    model, shape, options = task.model, streams.lane.shape, dict(method.options)
+    task, shape, options = task.settled(), streams.lane.shape, dict(method.options)
+    # Inversion and the closed law draw from the mixture over trials. The rest follow one trial.
+    is_mixed = method.name in ("inversion", "lines")
+    model = task.model if is_mixed else _of_each_trial(task.model, streams)
     exact = {"tolerance": DEFAULT_TOLERANCE, **options}
     valid: Array | bool = True
     at_far = None
@@ -106,12 +139,12 @@ def _draw(
         draws = draw(sampler, model, dt, streams)
 
     if method.name in (*STEPPING, "piecewise"):
-        t = not_differentiable(draws.time, model)
+        t = not_differentiable(draws.time, task.model)
     elif method.name == "lines":
         t = draws.time
     else:
         t = evaluation.differentiable(task, draws.time, at_far)
-    passage = _passage(task, t, draws.at_far, valid)
+    passage = _passage(task, t + _delay(task, streams), draws.at_far, valid)
     return (passage, draws.cost if with_cost else None), draws.fault
 
 
@@ -144,7 +177,7 @@ def sample(
     """Draw passages by a method other than `"auto"`. `arrays` are the options that broadcast."""
     whole = partial(_sample_whole, shape, method, with_cost, key, task, arrays)
     is_closed = method.name == "lines"
-    if not is_closed and (task.sets or lane_shape(task.t0, arrays)):
+    if not is_closed and (task.sets or lane_shape(task.t0, task.delay, arrays)):
         return whole()
     # A closed law takes parameters for each lane. Otherwise every block reads the only set whole.
     own, shared = ((task.unsolved(), arrays), ()) if is_closed else ((), (task, arrays))
@@ -165,12 +198,12 @@ def paths(
     task: Task, key: Array, dt: Array, shape: tuple[int, ...], method: Method, count: int
 ) -> tuple[Paths, Array]:
     """Record `count` steps of the draws that `sample` makes."""
-    dt, _ = _step(task, dt)
-    sets = Sets(*detach(lax.stop_gradient(task.model)), dt)
-    draws, positions = stepped.paths(sets, open_streams(key, shape), _correction(method), count)
+    task, (dt, _), streams = task.settled(), _step(task, dt), open_streams(key, shape)
+    sets = Sets(*detach(lax.stop_gradient(_of_each_trial(task.model, streams))), dt)
+    draws, positions = stepped.paths(sets, streams, _correction(method), count)
     t, positions = (not_differentiable(x, task.model) for x in (draws.time, positions))
     times = dt * jnp.arange(count + 1, dtype=dt.dtype)
-    passage = _passage(task, t, draws.at_far, True)
+    passage = _passage(task, t + _delay(task, streams), draws.at_far, True)
     return Paths(times, positions, passage), draws.fault
 
 
@@ -179,9 +212,11 @@ def outcomes(task: Task, key: Array, shape: tuple[int, ...]) -> tuple[tuple[Pass
     """On a leading axis, a passage at each boundary, then none; and their chances."""
     model = task.model
     at_far = jnp.array([False, True][: 1 + model.two_ends]).reshape(-1, *(1,) * len(shape))
-    (p,) = uniforms(open_streams(key, shape), 0, 1, model.dtype)
-    time, fault = evaluation.quantile(task, p, model.choice(at_far))
-    chance, _ = evaluation.cdf(task, jnp.inf, model.choice(at_far))
+    task, streams = task.settled(), open_streams(key, shape)
+    (p,), undelayed = uniforms(streams, 0, 1, model.dtype), dataclasses.replace(task, delay=None)
+    time, fault = evaluation.quantile(undelayed, p, model.choice(at_far))
+    time += _delay(task, streams)
+    chance, _ = evaluation.cdf(undelayed, jnp.inf, model.choice(at_far))
     choice, chance = (jnp.broadcast_to(x, time.shape) for x in (model.choice(at_far), chance))
     # An infinite time of no weight could still turn a sum into NaN.
     never = 1 - chance.sum(0)

@@ -1,11 +1,12 @@
 """What the solver leaves for one set of parameters, and the passage densities that follow."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfpt.diffusion import reference
 from jaxfpt.diffusion.model import Model
@@ -13,6 +14,9 @@ from jaxfpt.numerics.quadrature import gauss_legendre, log_sum
 from jaxfpt.numerics.special import exprel, polynomial, tiny
 from jaxfpt.wiener import density as wiener
 from jaxfpt.wiener.unit import Unit
+
+if TYPE_CHECKING:
+    from jaxfpt.diffusion.table import Solved
 
 # A row holds a step's first time and length; cubics in the fraction of the step for the clock and
 # for the log factor on the reference's outflow at each boundary; and the log of what ended at each.
@@ -28,6 +32,17 @@ _MOST_LEVEL = 0.02
 NOTHING = -1e30
 
 
+class Piece(NamedTuple):
+    """For each lane, one step as seen from one boundary."""
+
+    step: Array
+    first: Array
+    length: Array
+    clock: list[Array]
+    factor: list[Array]
+    at_far: Array
+
+
 class Solution(NamedTuple):
     """Steps in order of time. Those past the last begin at infinity and hold nothing."""
 
@@ -41,9 +56,21 @@ class Solution(NamedTuple):
     log_total: Array  # of all probability, which is 0 but for the solver's error
     fault: Array
 
+    def piece(self, step: Array, at_far: Array) -> Piece:
+        row = jnp.moveaxis(self.rows.at[step].get(mode="clip"), -1, 0)
+        factors = row[_FACTORS]
+        factor = [jnp.where(at_far, factors[4 + k], factors[k]) for k in range(4)]
+        return Piece(step, row[0], row[1], list(row[_CLOCK]), factor, at_far)
 
-def _reading(clock: Array) -> Array:
-    # Earlier than this, the square of the reference's exponent would overflow in a derivative.
+    def log_density(self, model: Model, piece: Piece, t: Array) -> Array:
+        """The log density of ending at the time `t`, which is within the piece."""
+        x = (t - piece.first) / piece.length
+        flow = reference_flow(model, reading(polynomial(piece.clock, x)), self.start, piece.at_far)
+        return flow + polynomial(piece.factor, x)
+
+
+def reading(clock: Array) -> Array:
+    """The clock, but not so early that the square of the reference's exponent would overflow."""
     return jnp.maximum(clock, tiny(clock) ** 0.3)
 
 
@@ -52,7 +79,7 @@ def step_densities(model: Model, start: Array, cubics: Array) -> Array:
     nodes = (np.polynomial.legendre.leggauss(NODES)[0] + 1) / 2
     values = np.vander(nodes, 4, increasing=True).astype(cubics.dtype) @ cubics
     ends = np.array([[0, 1]], cubics.dtype)
-    found = reference.density(ends, start, _reading(values[:, :1]), model.reflects)
+    found = reference.density(ends, start, reading(values[:, :1]), model.reflects)
     flow = jnp.maximum(jnp.abs(found.slope) / 2, tiny(cubics))
     logs = jnp.log(flow) + found.exponent + values[:, 1:]
     return jnp.where(model.reflects & (ends == 1), NOTHING, logs)
@@ -97,46 +124,21 @@ def assemble(
     )
 
 
-class Piece(NamedTuple):
-    """For each lane, one step as seen from one boundary."""
-
-    step: Array
-    first: Array
-    length: Array
-    clock: list[Array]
-    factor: list[Array]
-    at_far: Array
-
-
-def step_at(solution: Solution, t: Array) -> Array:
+def step_at(solution: "Solved", t: Array) -> Array:
     return jnp.clip(jnp.searchsorted(solution.times, t, method="scan") - 1, 0, solution.taken - 1)
 
 
-def piece(solution: Solution, step: Array, at_far: Array) -> Piece:
-    row = jnp.moveaxis(solution.rows.at[step].get(mode="clip"), -1, 0)
-    factors = row[_FACTORS]
-    factor = [jnp.where(at_far, factors[4 + k], factors[k]) for k in range(4)]
-    return Piece(step, row[0], row[1], list(row[_CLOCK]), factor, at_far)
+def reference_flow(model: Model, clock: Array, start: Array, at_far: ArrayLike) -> Array:
+    """The log density with which the solver's reference ends at a boundary, on its own clock."""
+    still = jnp.zeros((), clock.dtype)
+    if not model.reflects:
+        return wiener.log_density(clock, Unit(still, start), at_far)
+    both = np.array([False, True]).reshape(2, *(1,) * max(clock.ndim, start.ndim))
+    return log_sum(wiener.log_density(clock / 4, Unit(still, start / 2), both)) - math.log(4)
 
 
-def log_density(model: Model, solution: Solution, piece: Piece, t: Array) -> Array:
-    """The log density of ending at the time `t`, which is within the piece."""
-    x = (t - piece.first) / piece.length
-    clock, start, still = (
-        _reading(polynomial(piece.clock, x)),
-        solution.start,
-        jnp.zeros((), x.dtype),
-    )
-    if model.reflects:
-        both = np.array([False, True]).reshape(2, *(1,) * clock.ndim)
-        flow = log_sum(wiener.log_density(clock / 4, Unit(still, start / 2), both)) - math.log(4)
-    else:
-        flow = wiener.log_density(clock, Unit(still, start), piece.at_far)
-    return flow + polynomial(piece.factor, x)
-
-
-def log_mean(model: Model, solution: Solution, piece: Piece, low: Array, high: Array) -> Array:
+def log_mean(model: Model, solution: "Solved", piece: Piece, low: Array, high: Array) -> Array:
     """The log of the mean density between two times within the piece."""
     low, high, _ = jnp.broadcast_arrays(low, high, piece.factor[0])
     t = low + (high - low) * gauss_legendre(NODES, low)[0]
-    return log_integral(log_density(model, solution, piece, t))
+    return log_integral(solution.log_density(model, piece, t))

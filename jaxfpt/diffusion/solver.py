@@ -23,6 +23,7 @@ from jaxfpt.numerics import loops
 # Each level of refinement has this many times the nodes of the one before.
 _REFINEMENT = 2
 MOST_NODES = 256
+_MOST_STARTS = 24
 # The static arguments of `solve`.
 COMPILED_IN = ("settings", "density_only")
 
@@ -45,12 +46,25 @@ class Resolution(NamedTuple):
     tolerance: float  # of each time step
     steps: int  # the most
     cells: int  # in the survey that the exact samplers make
+    fineness: float  # how many times the usual nodes these are, and at least 1
+
+    @property
+    def digits(self) -> float:
+        return _digits(self.accuracy)
+
+    @property
+    def starts(self) -> int:
+        """How many starts stand for a range of them."""
+        return min(round(1.25 * self.digits * self.fineness**0.7), _MOST_STARTS)
+
+
+def _digits(accuracy: float) -> float:
+    return max(-math.log10(accuracy), 3)
 
 
 def resolution(model: Model, accuracy: float, nodes: int | None, level: int) -> Resolution:
     """The resolution that suits most processes at level 0, and finer ones after it."""
-    digits = max(-math.log10(accuracy), 3)
-    usual = (4 if model.two_ends else 8) * digits * (1.5 if model.warped else 1)
+    usual = (4 if model.two_ends else 8) * _digits(accuracy) * (1.5 if model.warped else 1)
     # More nodes than usual say that the process is a hard one, in time as well.
     finer = (nodes or usual) / usual * _REFINEMENT**level
     # The error falls more slowly than the tolerance of a step.
@@ -58,7 +72,7 @@ def resolution(model: Model, accuracy: float, nodes: int | None, level: int) -> 
     steps = (400 if model.ages else 100) * (2e-5 / tolerance) ** (1 / 4) * max(finer, 1)
     nodes = min(round(usual * finer), MOST_NODES)
     cells = 64 << min(6, math.ceil(2 * math.log2(max(finer, 1))))
-    return Resolution(accuracy, nodes, tolerance, math.ceil(steps), cells)
+    return Resolution(accuracy, nodes, tolerance, math.ceil(steps), cells, max(finer, 1))
 
 
 def negligible(accuracy: float) -> float:
@@ -78,11 +92,13 @@ def solve(
     until: ArrayLike,
     whole: Array | bool,
     density_only: bool,
+    cut: Array | None = None,
 ) -> Solution:
     """The solution up to the time `until`, and if `whole`, until nothing is left as well.
 
     It is faulted if probability is gained or lost beyond `slack` times the accuracy. With
-    `density_only` the probabilities serve that check alone, and have no derivatives.
+    `density_only` the probabilities serve that check alone, and have no derivatives. A positive
+    `cut` is the Lamperti distance at which to close an open side.
     """
     mesh, fixed = grid(settings.nodes, model.dtype), lax.stop_gradient(model)
     spent = jnp.where(whole, _SPENT_IF_AGEING if model.ages else _SPENT, jnp.inf)
@@ -102,6 +118,13 @@ def solve(
         found = over(length, first_of((~(length < jnp.inf), Fault.NOISE)))
     else:
         length, fault = reach(fixed, fixed.horizon, settings.accuracy**2, light_tail=True)
+        if model.ages:
+            # The drift at time 0 is only a hint, so the cut begins near and is moved as needed.
+            start = lamperti.distance(fixed, fixed.start)
+            near = jnp.maximum(8 * start, 4 * jnp.minimum(fixed.horizon, 1) ** 0.5)
+            length = jnp.fmin(length, near)
+        if cut is not None:
+            length = jnp.where(cut > 0, cut, length)
         if model.ages:
             found = _widened(over, fixed, length, settings)
         else:
@@ -126,9 +149,8 @@ def _overlooked(model: Model, mesh: Grid, length: Array) -> Array:
 def _widened(
     over: Callable[[Array, Array], Solution], model: Model, length: Array, settings: Resolution
 ) -> Solution:
-    """Move the cut outward until nothing reaches it: the drift at time 0 is only a hint."""
+    """Move the cut outward until nothing reaches it."""
     start, none = lamperti.distance(model, model.start), jnp.zeros((), jnp.int32)
-    length = jnp.fmin(length, jnp.maximum(8 * start, 4 * jnp.minimum(model.horizon, 1) ** 0.5))
     fault = first_of((is_endless(model, 1000 * jnp.maximum(start * start, 1)), Fault.ENDLESS))
     attempt = jax.jit(lambda tries: over(length * 2.0 ** tries.astype(length.dtype), fault))
 

@@ -4,14 +4,18 @@ import dataclasses
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt._checks import NOT_NEGATIVE
+from jaxfpt.delays.distributions import Delay
 from jaxfpt.diffusion import tilting
+from jaxfpt.diffusion.mixture import USUAL_DRIFTS, solve
 from jaxfpt.diffusion.model import Model
-from jaxfpt.diffusion.solution import Solution
-from jaxfpt.diffusion.solver import COMPILED_IN, Resolution, solve
+from jaxfpt.diffusion.solver import COMPILED_IN, Resolution
+from jaxfpt.diffusion.table import Solved
 from jaxfpt.numerics import compiling
 from jaxfpt.numerics.capture import detach
 from jaxfpt.numerics.interpolation import fewest_preparations, is_rich
@@ -20,7 +24,7 @@ from jaxfpt.numerics.lanes import lane_shape
 
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["model", "t0", "slack", "solution", "added_drift"],
+    data_fields=["model", "t0", "slack", "solution", "delay", "tilt"],
     meta_fields=["levels", "shortcuts", "is_closed", "is_provisional", "interpolates"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,8 +39,9 @@ class Task:
     is_closed: bool  # whether the law and the draws need no solver
     is_provisional: bool  # whether one fault makes the caller discard all the answers
     interpolates: bool
-    solution: Solution | None = None
-    added_drift: tuple[ArrayLike, ...] = ()  # constant terms that were taken out of the model
+    delay: Delay | None  # a further non-decision time, which varies across trials
+    solution: Solved | None = None
+    tilt: tilting.Tilt | None = None  # what was taken out of the model's drift
 
     @property
     def accuracy(self) -> float:
@@ -62,10 +67,18 @@ class Task:
 
     def tilted(self) -> "Task":
         """The same task for a density, with any constant terms taken out of the drift."""
-        if self.is_closed or not (self.shortcuts and tilting.applies(self.model)):
+        if self.is_closed or not self.shortcuts:
             return self
-        terms, model = tilting.split(self.model)
-        return dataclasses.replace(self, model=model, added_drift=tuple(terms))
+        tilt, model = tilting.split(self.model)
+        return dataclasses.replace(self, model=model, tilt=tilt)
+
+    def settled(self) -> "Task":
+        """For a kernel: the task with its shortest delay in `t0`, or NaN if the delay is invalid."""
+        if self.delay is None:
+            return self
+        delay, valid = self.delay._sanitised(self.model.dtype)
+        t0 = jnp.where(valid & NOT_NEGATIVE.holds(self.t0), self.t0 + delay.earliest, jnp.nan)
+        return dataclasses.replace(self, t0=t0, delay=delay)
 
     def count_solves(self) -> int:
         """How many solves concrete parameters take, unless some are refined or lie far apart."""
@@ -74,7 +87,9 @@ class Task:
         model = detach(self.model)[1]
         leaves = np.broadcast_arrays(*jax.tree.leaves(model))
         columns = np.nan_to_num(np.stack(leaves, -1).reshape(-1, len(leaves)))
-        return fewest_preparations(columns, np.array(model.gentle_leaves()) & self.shortcuts)
+        sets = fewest_preparations(columns, np.array(model.gentle_leaves()) & self.shortcuts)
+        drifts = 1 if model.sv is None or model.spread_factors_out else USUAL_DRIFTS
+        return sets * drifts * (1 if model.sx0 is None else self.levels[0].starts)
 
     def solved(self, time: ArrayLike, whole: bool) -> "Task":
         """Solve for one set of concrete parameters, and return the task with its solution.

@@ -2,10 +2,12 @@
 
 If the noise is a constant `s` and the drift `v + b(t)` ignores the position, then the density at a
 boundary `B(t)` is that for `v = 0` times `exp((v D - v^2 t / 2) / s^2)`. Here `D` is the distance
-`B(t) - x0`, less the integral of `b`. So lanes that differ only in `v` share one solve.
+`B(t) - x0`, less the integral of `b`. So lanes that differ only in `v` share one solve. The mean
+of that factor over a normal `v` is closed too, so `sv` needs no further solves.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,25 +20,39 @@ from jaxfpt.diffusion.model import OUTSET, Model
 from jaxfpt.diffusion.solution import Solution
 from jaxfpt.numerics import forms
 from jaxfpt.numerics.quadrature import gauss_legendre
+from jaxfpt.numerics.special import log
 
 # The solver's steps are so short that the drift is nearly a cubic within each.
 _NODES = 4
 
 
-def applies(model: Model) -> bool:
-    """Whether the drift has a constant term that can be taken out."""
-    is_even = not (model.user_drift.uses[0] or any(model.user_noise.uses))
-    return model.two_ends and is_even and bool(forms.added_terms(model.user_drift))
+class Tilt(NamedTuple):
+    """What was taken out of the drift: constant terms, and a standard deviation across trials."""
+
+    terms: tuple[ArrayLike, ...]
+    sv: ArrayLike | None
 
 
-def split(model: Model) -> tuple[list[ArrayLike], Model]:
-    """The constant terms of the drift, and the model without them."""
+def is_even(model: Model) -> bool:
+    """Whether any constant that is added to the drift would factor out."""
+    return model.two_ends and not (model.user_drift.uses[0] or any(model.user_noise.uses))
+
+
+def split(model: Model) -> tuple[Tilt | None, Model]:
+    """What can be taken out of the drift for a density, if anything, and the model without it."""
     terms, rest = forms.split_constant(model.user_drift)
-    return terms, dataclasses.replace(model, user_drift=rest, is_tilted=np.True_)
+    if not is_even(model) or model.sx0 is not None or not (terms or model.sv is not None):
+        return None, model
+    plain = model.at(model.user_start, None)
+    return Tilt(tuple(terms), model.sv), dataclasses.replace(
+        plain, user_drift=rest, is_tilted=np.True_
+    )
 
 
 def _carried(model: Model, solution: Solution, t: Array) -> Array:
     """The integral of the drift up to the times `t`, which are within the solution."""
+    if not model.user_drift.uses[1]:
+        return model.drift(model.start) * t
 
     def over(first: Array, length: Array) -> Array:
         nodes, weights = gauss_legendre(_NODES, first)
@@ -49,12 +65,29 @@ def _carried(model: Model, solution: Solution, t: Array) -> Array:
     return (jnp.cumsum(whole) - whole)[step] + over(first[step], t - first[step])
 
 
-def log_density(model: Model, solution: Solution, t: Array, at_far: Array, v: Array) -> Array:
-    """The joint log density with `v` added to the drift of the model that was solved."""
-    inside = jnp.maximum(law.clipped(solution, t), OUTSET)
-    distance = jnp.where(at_far, model.far(inside), model.near(inside)) - model.start
-    if model.user_drift.uses[1]:
-        distance -= _carried(model, solution, inside)
-    tilt = v * (distance - v * inside / 2) / model.noise(model.start) ** 2
+def log_factor(
+    model: Model,
+    solution: Solution,
+    t: Array,
+    at_far: Array,
+    start: Array,
+    v: Array | float,
+    sv: Array | None,
+) -> Array:
+    """The factor on the density for a normal addition to the drift, at times within the solution."""
+    t, variance = jnp.maximum(t, OUTSET), model.noise(model.start) ** 2
+    distance = jnp.where(at_far, model.far(t), model.near(t)) - start - _carried(model, solution, t)
+    steady = v * (distance - v * t / 2) / variance
+    if sv is None:
+        return steady
+    widening = 1 + sv**2 * t / variance
+    return (steady + (sv * distance / variance) ** 2 / 2) / widening - log(widening) / 2
+
+
+def log_density(
+    model: Model, solution: Solution, t: Array, at_far: Array, v: Array, sv: Array | None
+) -> Array:
+    """The joint log density with a normal number added to the drift of the model that was solved."""
+    tilt = log_factor(model, solution, law.clipped(solution, t), at_far, model.start, v, sv)
     value = law.log_density(model, solution, t, at_far)
     return value + jnp.where(value == -jnp.inf, 0, tilt)

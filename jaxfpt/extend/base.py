@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +122,10 @@ class BaseProcess:
     def offering(self, offered: ArrayLike) -> Self:
         """The process with only the responses that are true along the last axis of `offered`."""
         raise ValueError(f"{type(self).__name__} cannot leave out a response: use a race")
+
+    def _with_delay(self, delay: Any) -> "BaseProcess | None":
+        """For `Delayed`: the process with this delay added, if it can add one better itself."""
+        return None
 
     # Checks, and the route to compiled code
 

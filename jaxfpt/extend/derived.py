@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt.numerics.adaptive import log_integral, longest_log_time
 from jaxfpt.numerics.quadrature import leading
-from jaxfpt.numerics.roots import implicit, invert_logit
+from jaxfpt.numerics.roots import log_time_at
 from jaxfpt.numerics.special import log, log1p, log_total
 from jaxfpt.numerics.streams import open_streams, uniforms
 from jaxfpt.process import Passage
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from jaxfpt.extend.base import BaseProcess
 
 P = TypeVar("P", bound="BaseProcess")
-
-# Past this logit a tail is too thin for its slope to guide a search.
-_THINNEST = 600.0
 
 
 def prepared(process: P, *numbers: ArrayLike) -> tuple[P, Array, list[Array]]:
@@ -126,14 +123,12 @@ def logsf(process: "BaseProcess", time: Array) -> Array:
     return jnp.where(valid, value, jnp.nan)
 
 
-def _logit(
-    log_time: Array, process: "BaseProcess", choice: Array, less: Array | float = 0.0
-) -> tuple[Array, Array]:
+def _logit(log_time: Array, process: "BaseProcess", choice: Array) -> tuple[Array, Array]:
     """The logit of a decision time's place among those of its choice, and its slope."""
     t, later = jnp.exp(log_time), jnp.array([False, True]).reshape(2, *(1,) * log_time.ndim)
     below, above = jnp.broadcast_to(process.log_tail(t, choice, later), (2, *t.shape))
     rate = log_time + process.log_density(t, choice)
-    return below - above - less, jnp.exp(rate - below) + jnp.exp(rate - above)
+    return below - above, jnp.exp(rate - below) + jnp.exp(rate - above)
 
 
 def quantile(process: "BaseProcess", p: Array, choice: Array) -> Array:
@@ -141,16 +136,9 @@ def quantile(process: "BaseProcess", p: Array, choice: Array) -> Array:
     choice, known, occurs = coded(process, choice)
     inside = (p > 0) & (p < 1)
     inner = jnp.broadcast_to(jnp.where(inside, p, 0.5), _lanes(process, p, choice))
-    target, still = log(inner) - log1p(-inner), lax.stop_gradient(process)
-
-    def guiding(log_time: Array) -> tuple[Array, Array]:
-        value, slope = lax.stop_gradient(_logit(log_time, still, choice))
-        return value, jnp.where((jnp.abs(value) < _THINNEST) & (slope < jnp.inf), slope, jnp.nan)
-
-    zero, limit = jnp.zeros_like(target), longest_log_time(p)
-    root = invert_logit(guiding, lax.stop_gradient(target), zero - 1, zero - limit, zero + limit)
+    root = log_time_at(_logit, log(inner) - log1p(-inner), 0 * inner - 1, process, choice)
     found = ~jnp.isnan(root)
-    t = jnp.exp(implicit(_logit, jnp.where(found, root, 0), process, choice, target))
+    t = jnp.exp(jnp.where(found, root, 0))
     time = process.onset(choice) + jnp.where(inside, t, jnp.where(p == 0, 0, jnp.inf))
     return jnp.where(valid & known & occurs & found & _checks.PROBABILITY.holds(p), time, jnp.nan)
 

@@ -14,11 +14,13 @@ _JITTER = 0.3
 _BLIND_SIZES = (0.03, 30.0)
 # In a race, a drift starts at these multiples of its guess in the winner and in the losers.
 _WINNER, _LOSER = 1.4, 0.6
+# The roles that start a little under the fastest response.
+_DELAYS = ("non_decision", "mean_non_decision")
 
 
 def is_blind(parameter: Estimated) -> bool:
     """Whether neither the user nor the model suggests a value."""
-    has_guess = parameter.declared.guess is not None or parameter.role == "non_decision"
+    has_guess = parameter.declared.guess is not None or parameter.role in _DELAYS
     return parameter.free.init is None and not has_guess
 
 
@@ -46,12 +48,13 @@ def _times(rt: np.ndarray, real: np.ndarray) -> _Times:
 
 def _summary(specification: Specification, times: _Times, delay: np.ndarray) -> TimeSummary:
     """What the model's guesses may use, where the non-decision time starts near `delay`."""
-    traits, name = specification.model.traits, specification.argument_with("non_decision")
+    traits = specification.model.traits
+    name = next(filter(None, map(specification.argument_with, _DELAYS)), None)
     known = specification.fixed.keys() & traits.declared.keys()
     fixed = {traits.declared[x].name: specification.fixed[x] for x in known}
     if name in specification.fixed:
         delay = np.full_like(delay, specification.fixed[name])
-    elif name is None and traits.is_declared and "non_decision" not in traits.hidden_roles:
+    elif name is None and traits.is_declared and traits.hidden_roles.isdisjoint(_DELAYS):
         delay = np.zeros_like(delay)
     for parameter in specification.estimated:
         delay = _inside(delay, parameter, delay) if parameter.name == name else delay
@@ -62,7 +65,7 @@ def _summary(specification: Specification, times: _Times, delay: np.ndarray) -> 
 def _declared_guess(parameter: Estimated, summary: TimeSummary) -> np.ndarray | None:
     guess = parameter.declared.guess
     if guess is None:
-        return summary.non_decision if parameter.role == "non_decision" else None
+        return summary.non_decision if parameter.role in _DELAYS else None
     return np.broadcast_to(guess(summary) if callable(guess) else guess, summary.median.shape)
 
 
@@ -170,7 +173,7 @@ def candidates(
             role = parameter.role if is_declared else None
             if role == "non_decision_difference":
                 guess = _possible_difference(batch, summary.non_decision, guess)
-            elif k and role != "non_decision":
+            elif k and role not in _DELAYS:
                 guess = guess * np.exp(_JITTER * rng.normal())
             pattern, mean = (favoured, mean) if role == "drift" else (level, np.ones(1))
             row.append(_anchor_values(parameter, guess, pattern, level, mean))

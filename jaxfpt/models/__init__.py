@@ -2,7 +2,7 @@
 
 # Importing the converters registers them, so that the command line and `load` find them.
 from jaxfpt.models import converters  # noqa: F401
-from jaxfpt.models.conflict import shrinking_spotlight
+from jaxfpt.models.conflict import dmc, shrinking_spotlight
 from jaxfpt.models.diffusions import (
     exponential_collapse,
     integrate_and_fire,
@@ -14,6 +14,7 @@ from jaxfpt.models.diffusions import (
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
 
 __all__ = [
+    "dmc",
     "exponential_collapse",
     "integrate_and_fire",
     "lba",

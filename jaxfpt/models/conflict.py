@@ -1,6 +1,7 @@
 """Ready-made models of conflict tasks. The upper boundary is the correct response."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,12 @@ from jax.scipy.special import erf
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
-from jaxfpt.diffusion.process import Diffusion
+from jaxfpt._checks import ABSENT, is_known
+from jaxfpt.delays.distributions import MEAN, SD, TruncatedNormal
+from jaxfpt.diffusion.process import START_SHAPE, Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, Range, TimeSummary
 from jaxfpt.extend.parameters import record
+from jaxfpt.models.diffusions import from_start
 from jaxfpt.wiener.ddm import DDM
 
 # Widths are in units of one item of the display, so the target reaches from -0.5 to 0.5.
@@ -62,6 +66,9 @@ def shrinking_spotlight(
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """The shrinking spotlight model of the flanker task (White, Ratcliff and Starns 2011).
 
@@ -79,6 +86,9 @@ def shrinking_spotlight(
         w: Start, as a fraction of `a` above the lower boundary.
         t0: Non-decision time.
         sigma: Noise.
+        sv: Standard deviation of a normal drift across trials.
+        sw: Width of a uniform start across trials, centred on `w` and in its units.
+        st0: Width of a uniform non-decision time across trials, from `t0` to `t0 + st0`.
 
     Returns:
         A `Diffusion` with the drift `p (u + congruence (1 - u))`, whose upper boundary is the
@@ -101,4 +111,81 @@ def shrinking_spotlight(
         on_target = erf(_TARGET_EDGE / (math.sqrt(2) * sd))
         return p * (on_target + congruence * (1 - on_target))
 
-    return Diffusion(drift, sigma, a / 2, -(a / 2), a * (w - 0.5), t0)
+    return Diffusion(drift, sigma, a / 2, -(a / 2), **from_start(a, w, t0, sv, sw, st0))
+
+
+def _automatic_peak(times: TimeSummary) -> np.ndarray:
+    """An amplitude of about a tenth of the distance between the boundaries."""
+    return 0.25 * times.fixed.get("sigma", 1.0) * np.sqrt(times.decision_time)
+
+
+def _automatic_time(times: TimeSummary) -> np.ndarray:
+    return 0.4 * times.decision_time
+
+
+_DMC = {
+    **extend.parameters_of(DDM),
+    "amplitude": Parameter(REAL, guess=_automatic_peak, in_evidence_units=True),
+    "tau": Parameter(POSITIVE, guess=_automatic_time),
+    "t0": MEAN,
+    "sd_t0": SD,
+    "start_shape": START_SHAPE,
+    # Under 2, the drift would be infinite at the start.
+    "shape": Parameter(Range(2, includes_low=True), guess=2.5),
+}
+
+
+@extend.model(free=("v", "a", "amplitude", "tau", "t0", "sd_t0", "start_shape"), parameters=_DMC)
+def dmc(
+    v: ArrayLike,
+    a: ArrayLike,
+    amplitude: ArrayLike,
+    tau: ArrayLike,
+    t0: ArrayLike = 0.0,
+    sd_t0: ArrayLike = ABSENT,
+    start_shape: ArrayLike = math.inf,
+    shape: ArrayLike = 2.0,
+    sigma: ArrayLike = 1.0,
+) -> Diffusion:
+    """The diffusion model for conflict tasks (Ulrich, Schröter, Leuthold and Birngruber 2015).
+
+    A controlled process with a constant drift is joined by an automatic one, whose mean rises to
+    `amplitude` at the time `(shape - 1) tau` and then dies away. In a fit, give the amplitude the
+    formula `"0 + congruence"`, where that column is 1 in congruent trials and -1 in incongruent ones.
+
+    Args:
+        v: The drift of the controlled process, positive towards the correct response.
+        a: Distance between the boundaries, which is twice the `b` of the paper and of dRiftDM.
+        amplitude: The peak of the automatic process. Its sign is the congruence.
+        tau: The time scale of the automatic process, in seconds.
+        t0: The mean of a normal non-decision time, which is truncated at 0.
+        sd_t0: Its standard deviation.
+        start_shape: The start is Beta(`start_shape`, `start_shape`) between the boundaries. It is
+            at least 1, which is uniform. If it is infinite, every trial starts in the middle.
+        shape: The shape of the automatic process's gamma function, which is at least 2.
+        sigma: Noise.
+
+    Returns:
+        A `Diffusion` whose upper boundary is the correct response. Its drift is `v` plus the slope
+        of `amplitude exp(-t / tau) (t e / ((shape - 1) tau))^(shape - 1)`.
+
+    Example:
+        >>> model = dmc(4.0, 1.0, amplitude=-0.1, tau=0.05, t0=0.3, sd_t0=0.03, start_shape=5.0)
+        >>> print(f"{model.drift(0.0, 0.05):.2f}")
+        4.00
+    """
+    power = shape - 1
+
+    def drift(_: Array, t: Array) -> ArrayLike:
+        x = t / tau
+        exponent = power * (1 - jnp.log(power)) - x
+        if not is_known(shape, 2):
+            exponent += (power - 1) * jnp.log(x)
+        return v + amplitude / tau * (jnp.exp(exponent) * (power - x))
+
+    varied: dict[str, Any] = {"t0": t0}
+    if not is_known(sd_t0, 0):
+        varied = {"delay": TruncatedNormal(t0, sd_t0)}
+    if not is_known(start_shape, math.inf):
+        varied |= {"sx0": a, "start_shape": start_shape}
+    return Diffusion(drift, sigma, a / 2, -(a / 2), **varied)

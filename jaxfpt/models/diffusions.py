@@ -1,11 +1,12 @@
 """Ready-made models that return a `Diffusion`.
 
-The two-choice models extend `DDM`, whose `v`, `a`, `w`, `t0` and `sigma` they share. Position is
-measured from midway between the boundaries, and a `leak` pulls it back there: the drift is
-`v - leak * x`. A negative leak pushes it away.
+The two-choice models extend `DDM`, and share all its parameters but `d`. Position is measured from
+midway between the boundaries, and a `leak` pulls it back there: the drift is `v - leak * x`. A
+negative leak pushes it away.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +14,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import extend
-from jaxfpt._checks import ABSENT, as_numbers, owned
+from jaxfpt._checks import ABSENT, as_numbers, is_known, owned
 from jaxfpt.diffusion.lines import closing
 from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.wiener.ddm import DDM, check_start_range
 
 
 def _gentle_rate(times: TimeSummary) -> np.ndarray:
@@ -49,14 +50,22 @@ def _drift(v: ArrayLike, leak: ArrayLike) -> Callable[[Array, Array], ArrayLike]
     return (lambda x, _: v) if leak is ABSENT else (lambda x, _: v - leak * x)
 
 
+def from_start(
+    a: ArrayLike, w: ArrayLike, t0: ArrayLike, sv: ArrayLike, sw: ArrayLike, st0: ArrayLike
+) -> dict[str, Any]:
+    """The fields of a `Diffusion` for these parameters of a `DDM`, with 0 midway."""
+    check_start_range(w, sw)
+    sx0 = ABSENT if is_known(sw, 0) else a * sw
+    return {"x0": a * (w - 0.5), "t0": t0, "sv": sv, "sx0": sx0, "st0": st0}
+
+
 def _between(
     share: Callable[[Array], Array | float],
     v: ArrayLike,
     a: ArrayLike,
-    w: ArrayLike,
-    t0: ArrayLike,
     leak: ArrayLike,
     sigma: ArrayLike,
+    start: dict[str, Any],
 ) -> Diffusion:
     """A process whose boundaries are at `share(t)` of their first distance."""
 
@@ -66,7 +75,7 @@ def _between(
     def lower(t: Array) -> ArrayLike:
         return -(a / 2 * share(t))
 
-    return Diffusion(_drift(v, leak), sigma, upper, lower, a * (w - 0.5), t0)
+    return Diffusion(_drift(v, leak), sigma, upper, lower, **start)
 
 
 @extend.model(free=("v", "a", "leak", "t0"), parameters=_TWO_CHOICES)
@@ -77,6 +86,9 @@ def leaky(
     w: ArrayLike = 0.5,
     t0: ArrayLike = 0.0,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """A leaky accumulator between constant boundaries: an Ornstein-Uhlenbeck process.
 
@@ -87,6 +99,9 @@ def leaky(
         w: Start, as a fraction of `a` above the lower boundary.
         t0: Non-decision time.
         sigma: Noise.
+        sv: Standard deviation of a normal drift across trials.
+        sw: Width of a uniform start across trials, centred on `w` and in its units.
+        st0: Width of a uniform non-decision time across trials, from `t0` to `t0 + st0`.
 
     Returns:
         A `Diffusion` with the drift `v - leak * x`.
@@ -94,7 +109,7 @@ def leaky(
     Example:
         >>> model = leaky(v=1.0, a=2.0, leak=1.5, t0=0.3)
     """
-    return _between(lambda _: 1, v, a, w, t0, leak, sigma)
+    return _between(lambda _: 1, v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0))
 
 
 @extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
@@ -106,10 +121,13 @@ def linear_collapse(
     t0: ArrayLike = 0.0,
     leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """Boundaries that close in along straight lines. The other arguments are those of `leaky`.
 
-    If `leak` is left out, the law is closed and the draws are exact, at nearly a `DDM`'s speed.
+    Without `leak` and `sw`, the law is closed and the draws are exact, at nearly a `DDM`'s speed.
 
     Args:
         rate: The share of their first distance that the boundaries lose each second.
@@ -121,7 +139,7 @@ def linear_collapse(
         >>> model = linear_collapse(v=1.0, a=2.0, rate=0.4, t0=0.3)
     """
     upper, lower = (closing(side * a / 2, owned(as_numbers("rate", rate))) for side in (1, -1))
-    return Diffusion(_drift(v, leak), sigma, upper, lower, a * (w - 0.5), t0)
+    return Diffusion(_drift(v, leak), sigma, upper, lower, **from_start(a, w, t0, sv, sw, st0))
 
 
 @extend.model(free=("v", "a", "rate", "t0"), parameters=_TWO_CHOICES)
@@ -133,6 +151,9 @@ def exponential_collapse(
     t0: ArrayLike = 0.0,
     leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """Boundaries that close in exponentially. The other arguments are those of `leaky`.
 
@@ -145,7 +166,9 @@ def exponential_collapse(
     Example:
         >>> model = exponential_collapse(v=1.0, a=2.0, rate=0.8, t0=0.3)
     """
-    return _between(lambda t: jnp.exp(-(rate * t)), v, a, w, t0, leak, sigma)
+    return _between(
+        lambda t: jnp.exp(-(rate * t)), v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0)
+    )
 
 
 @extend.model(free=("v", "a", "scale", "shape", "t0"), parameters=_TWO_CHOICES)
@@ -158,6 +181,9 @@ def weibull_collapse(
     t0: ArrayLike = 0.0,
     leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """Boundaries that close in along a Weibull curve. The other arguments are those of `leaky`.
 
@@ -175,7 +201,7 @@ def weibull_collapse(
     def share(t: Array) -> Array:
         return jnp.exp(-jnp.exp(shape * (jnp.log(t) - jnp.log(scale))))
 
-    return _between(share, v, a, w, t0, leak, sigma)
+    return _between(share, v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0))
 
 
 @extend.model(free=("v", "a", "gain", "t0"), parameters=_TWO_CHOICES)
@@ -187,6 +213,9 @@ def urgency(
     t0: ArrayLike = 0.0,
     leak: ArrayLike = ABSENT,
     sigma: ArrayLike = 1.0,
+    sv: ArrayLike = ABSENT,
+    sw: ArrayLike = ABSENT,
+    st0: ArrayLike = ABSENT,
 ) -> Diffusion:
     """The evidence so far, times an urgency `1 + gain t`, against constant boundaries.
 
@@ -202,7 +231,9 @@ def urgency(
     Example:
         >>> model = urgency(v=1.0, a=2.0, gain=1.0, t0=0.3, leak=4.0)
     """
-    return _between(lambda t: 1 / (1 + gain * t), v, a, w, t0, leak, sigma)
+    return _between(
+        lambda t: 1 / (1 + gain * t), v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0)
+    )
 
 
 # A neuron's starting values come from the inverse Gaussian, its distribution if it has no leak.

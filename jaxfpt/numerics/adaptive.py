@@ -5,6 +5,7 @@ evenly in the inverse hyperbolic sine of the distance from there, and the worst 
 until all are good. The sum over those panels can then be differentiated like any other.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -56,8 +57,8 @@ def _log_times(peak: Array, ends: Array, starts: Array, widths: Array) -> tuple[
     return peak + rising - falling, log_of_positive((rising + falling) * (high - low) * widths)
 
 
-def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
-    lanes, tolerance = ends[0], np.log(by_precision(ends, 1e-6, 1e-4))
+def _refined(integrand: Callable[[Array], Array], ends: Array, tolerance: float) -> _Layout:
+    lanes = ends[0]
     slots = leading(np.arange(_MOST_PANELS), lanes)
     spread = leading(np.linspace(-1, 1, 2 * _NODES), lanes).reshape(_NODES, 2, *(1,) * lanes.ndim)
 
@@ -97,7 +98,7 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
         return loops.cond(old.turn < _SURVEYS, zoomed, halved)._replace(turn=old.turn + 1)
 
     def going(layout: _Layout) -> Array:
-        rough = layout.errors.max(0) > log_total(layout.sums) + tolerance
+        rough = layout.errors.max(0) > log_total(layout.sums) + math.log(tolerance)
         return rough.any() & (layout.turn < _SURVEYS + _MOST_PANELS - _FIRST_PANELS)
 
     first = jnp.broadcast_to(slots < _FIRST_PANELS, (_MOST_PANELS, *lanes.shape))
@@ -115,12 +116,16 @@ def _refined(integrand: Callable[[Array], Array], ends: Array) -> _Layout:
     return loops.while_loop(going, step, outset)
 
 
-def log_integral(log_function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def log_integral(
+    log_function: Callable[[Array], Array], low: Array, high: Array, tolerance: float = 0.0
+) -> Array:
     """The logarithm of the integral of `exp(log_function(t))` from `low >= 0` to `high <= inf`.
 
     The limits have the whole shape of the lanes, and the function gets times with two more axes
-    in front. The result is NaN if the panels cannot follow the function.
+    in front. The result is NaN if the panels cannot follow the function. A `tolerance` loosens
+    the bound on each panel's relative error, for a function that is itself approximate.
     """
+    tolerance = min(max(tolerance, by_precision(low, 1e-6, 1e-4)), _WORST_ERROR)
     limit = np.exp(longest_log_time(low)).astype(low.dtype)
     ends = log(jnp.clip(jnp.stack([low, high]), 1 / limit, limit))
     empty = ends[0] >= ends[1]
@@ -130,7 +135,7 @@ def log_integral(log_function: Callable[[Array], Array], low: Array, high: Array
         value = log_function(jnp.exp(log_time)) + log_time
         return jnp.where((jnp.abs(log_time) > _ABSURD) & ~(value < jnp.inf), -jnp.inf, value)
 
-    layout = lax.stop_gradient(_refined(integrand, lax.stop_gradient(ends)))
+    layout = lax.stop_gradient(_refined(integrand, lax.stop_gradient(ends), tolerance))
 
     @jax.checkpoint
     def two_panels(part: tuple[Array, Array]) -> Array:

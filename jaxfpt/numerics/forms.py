@@ -19,6 +19,9 @@ from jaxfpt.numerics.programs import Identity, Operation, Primitive
 # The sign with which each input of these operations enters the result.
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "same": (1,)}
 _MONOTONE = {*_SIGNS, "mul", "div", "exp", "log", "log1p", "sqrt", "tanh", "logistic", "erf"}
+_FLATTENING = {"exp", "tanh", "logistic", "erf", "div"}
+# After these alone, a denominator is zero only where the leaf is, and not at a time that moves.
+_KEEPING_SIGN = {"neg", "same", "mul", "div"}
 _HIGHEST_DEGREE = 3
 
 
@@ -70,10 +73,18 @@ def is_affine(function: Function) -> bool:
 def _is_monotone(function: Function, leaf: int) -> bool:
     """Whether one of its `own` leaves acts along a single chain of smooth, monotone operations."""
     reached: set[int] = set()
+    has_pole, is_plain = False, True
     for operation, inputs, outputs in function.recipe.instructions:
-        count = sum(x.number in {"slot": reached, "own": {leaf}}.get(x.source, ()) for x in inputs)
-        if count > 1 or (count and _name(operation) not in _MONOTONE):
+        acts = [x.number in {"slot": reached, "own": {leaf}}.get(x.source, ()) for x in inputs]
+        count, name = sum(acts), _name(operation)
+        if count > 1 or (count and name not in _MONOTONE):
             return False
+        # A quotient turns back where its denominator passes through zero. That may go unseen if the
+        # pole is then flattened, as it is in `exp(-1 / (t - u))` or `tanh(1 / (t - u))`.
+        if has_pole and count and name in _FLATTENING:
+            return False
+        has_pole |= name == "div" and acts[1] and not is_plain
+        is_plain &= not count or name in _KEEPING_SIGN
         reached.update(outputs if count else ())
     return True
 

@@ -131,6 +131,14 @@ def at_node(first: T, last: T, node: Array) -> T:
     return jax.tree.map(between, first, last)
 
 
+def left_out(series: Array) -> Array:
+    """An estimate of the first term that a series `[term, ...]` of orthogonal polynomials lacks."""
+    # Terms are taken in pairs, since symmetry can make every other one vanish. The next is taken to
+    # fall from the last pair at half the pace at which that pair fell.
+    last, before = jnp.abs(series[-2:]).sum(0), jnp.abs(series[-4:-2]).sum(0)
+    return last * jnp.sqrt(jnp.where(last < before, last / before, 1))
+
+
 def _polynomial(answers: Array, shares: Array) -> tuple[Array, Array]:
     """From `answers[node, lane, ...]`, each lane's own at its share of the span, and its error."""
     series = jnp.tensordot(_TO_SERIES.astype(answers.dtype), answers - answers[0], 1)
@@ -139,13 +147,9 @@ def _polynomial(answers: Array, shares: Array) -> tuple[Array, Array]:
     while len(terms) < NODES:
         terms.append(2 * x * terms[-1] - terms[-2])
     value = answers[0] + sum(c * term for c, term in zip(series, terms, strict=True))
-    # Coefficients are taken in pairs, since symmetry can make every other one vanish. The first
-    # that is left out is taken to fall from the last pair at half the pace at which that pair fell.
-    last, before = jnp.abs(series[-2:]).sum(0), jnp.abs(series[-4:-2]).sum(0)
-    error = last * jnp.sqrt(jnp.where(last < before, last / before, 1))
     # An answer may be the same infinity at every node, or be NaN for a reason of its lane's own.
     is_level = jnp.all(answers == answers[0], 0) | jnp.all(jnp.isnan(answers), 0)
-    error = jnp.where(is_level, 0, error / jnp.maximum(jnp.abs(value), 1))
+    error = jnp.where(is_level, 0, left_out(series) / jnp.maximum(jnp.abs(value), 1))
     return jnp.where(is_level, answers[0], value), error
 
 

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfpt.numerics import loops
+from jaxfpt.numerics.adaptive import longest_log_time
 from jaxfpt.numerics.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
 from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.
 MAX_STEPS = 100
+# Past this logit a tail is too thin for its slope to guide a search.
+_THINNEST = 600.0
 
 
 class _Search(NamedTuple):
@@ -107,6 +110,28 @@ def _implicit_jvp(
     root = implicit(function, *primals)
     (_, slope), (change, _) = jvp_of_perturbed(partial(function, root), primals[1:], tangents[1:])
     return root, -change / slope
+
+
+def log_time_at(
+    logit: Callable[..., tuple[Array, Array]], target: Array, start: Array, *args: object
+) -> Array:
+    """The log time at which `logit(log_time, *args)`, given with its slope, is `target`.
+
+    The search needs no bracket, and the result is differentiable. It is NaN where none is found.
+    """
+
+    def guiding(log_time: Array) -> tuple[Array, Array]:
+        value, slope = lax.stop_gradient(logit(log_time, *lax.stop_gradient(args)))
+        return value, jnp.where((jnp.abs(value) < _THINNEST) & (slope < jnp.inf), slope, jnp.nan)
+
+    def gap(log_time: Array, target: Array, *args: object) -> tuple[Array, Array]:
+        value, slope = logit(log_time, *args)
+        return value - target, slope
+
+    limit = jnp.full_like(target, longest_log_time(target))
+    root = invert_logit(guiding, *lax.stop_gradient((target, start)), -limit, limit)
+    found = ~jnp.isnan(root)
+    return jnp.where(found, implicit(gap, jnp.where(found, root, 0), target, *args), jnp.nan)
 
 
 _APPROXIMATE = (

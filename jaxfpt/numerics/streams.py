@@ -7,6 +7,7 @@ that XLA fuses it into the kernel that uses it.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -54,9 +55,9 @@ def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Arr
     return x0, x1
 
 
-def branch(streams: Streams, number: Array) -> Streams:
+def branch(streams: Streams, number: Array | int) -> Streams:
     """For each stream, a further one with each number, independent of the others and of it."""
-    counter = number.astype(np.uint32) + _BRANCH_COUNTERS
+    counter = jnp.asarray(number).astype(np.uint32) + _BRANCH_COUNTERS
     key0, key1 = threefry(streams.key0, streams.key1, counter, streams.lane)
     return Streams(key0, key1, streams.lane)
 
@@ -94,6 +95,15 @@ def normal_pair(radius: Array, angle: Array) -> tuple[Array, Array]:
 def chi_square(radius: Array, angle: Array) -> Array:
     """The square of a standard normal number, from two uniform ones."""
     return once(-2 * log(radius) * sinpi(angle / 2) ** 2)
+
+
+def gamma(streams: Streams, shape: Array) -> Array:
+    """A gamma number of unit scale from each stream, by JAX's sampler, which is differentiable."""
+    *words, shape = jnp.broadcast_arrays(*branch(streams, 0)[:2], shape)
+    keys = jax.random.wrap_key_data(jnp.stack(words, -1).reshape(-1, 2), impl="threefry2x32")
+    return jax.vmap(partial(jax.random.gamma, dtype=shape.dtype))(keys, shape.ravel()).reshape(
+        shape.shape
+    )
 
 
 def inverse_gaussian_and_rest(

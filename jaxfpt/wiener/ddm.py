@@ -26,10 +26,19 @@ from jaxfpt.wiener.scaling import Parameters, difference_fits, start_fits
 
 def _unless_zero(value: ArrayLike) -> ArrayLike | None:
     """Replace a scalar that is known to be 0 by None, so that the kernels leave its term out."""
-    known_zero = (
-        not _checks.is_traced(value) and np.ndim(value) == 0 and float(np.asarray(value)) == 0
-    )
-    return None if known_zero else value
+    return None if _checks.is_known(value, 0) else value
+
+
+def check_start_range(w: ArrayLike, sw: ArrayLike) -> None:
+    """Raise an error if a concrete range of starts reaches a boundary."""
+    if _checks.can_refuse(w, sw) and sw is not ABSENT:
+        w, sw = np.asarray(w), np.asarray(sw)
+        if (outside := ~start_fits(w, sw)).any():
+            raise ValueError(
+                "sw must be under 2 * min(w, 1 - w), so that every start is between the "
+                f"boundaries, but is {_checks.first_offender(sw, outside)} where w is "
+                f"{np.broadcast_to(w, outside.shape)[outside][0]}"
+            )
 
 
 @extend.model(free=("v", "a", "t0"))
@@ -70,14 +79,7 @@ class DDM(extend.BaseProcess):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if _checks.can_refuse(self.w, self.sw) and self.sw is not ABSENT:
-            w, sw = np.asarray(self.w), np.asarray(self.sw)
-            if (outside := ~start_fits(w, sw)).any():
-                raise ValueError(
-                    "sw must be under 2 * min(w, 1 - w), so that every start is between the "
-                    f"boundaries, but is {_checks.first_offender(sw, outside)} where w is "
-                    f"{np.broadcast_to(w, outside.shape)[outside][0]}"
-                )
+        check_start_range(self.w, self.sw)
         if _checks.can_refuse(self.t0, self.d) and self.d is not ABSENT:
             t0, d = np.asarray(self.t0), np.asarray(self.d)
             if (outside := ~difference_fits(t0, d)).any():

@@ -28,6 +28,10 @@ def _distance_range(times: TimeSummary) -> np.ndarray:
     return 0.4 * _separation(times)
 
 
+def _start_range(times: TimeSummary) -> np.ndarray:
+    return 0.2 * _separation(times)
+
+
 def _delay_range(times: TimeSummary) -> np.ndarray:
     return 0.2 * times.median
 
@@ -42,6 +46,7 @@ W = Parameter(RANGES["w"], "start", 0.5, single_peak=True)
 T0 = Parameter(RANGES["t0"], "non_decision", single_peak=True)
 SV = Parameter(RANGES["sv"], None, _drift_spread, in_evidence_units=True, single_peak=True)
 SW = Parameter(RANGES["sw"], "start_range", 0.2)
+SX0 = Parameter(RANGES["sv"], None, _start_range)
 ST0 = Parameter(RANGES["st0"], "non_decision_range", _delay_range)
 SIGMA = Parameter(RANGES["sigma"], None, _noise, in_evidence_units=True)
 D = Parameter(RANGES["d"], "non_decision_difference", _delay_difference)

@@ -1,0 +1,77 @@
+"""Averages over a delay, in logarithms. Times count from the earliest delay.
+
+The times have the whole shape of the lanes. A function of the decision time gets positive ones,
+with two more axes in front.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfpt.delays.distributions import Delay
+from jaxfpt.numerics.adaptive import log_integral
+from jaxfpt.numerics.special import log, log1p, log_total
+
+
+def _between(
+    log_function: Callable[[Array], Array], low: Array, high: Array, tolerance: float
+) -> Array:
+    """The integral from `low` to `high`, over the odds of the way across.
+
+    The panels can then crowd towards either end, where a density may rise very steeply.
+    """
+    is_empty = high <= low
+    low, span = jnp.where(is_empty, 0, low), jnp.where(is_empty, 1, high - low)
+
+    def of_odds(odds: Array) -> Array:
+        return log_function(low + span * (odds / (1 + odds))) - 2 * log1p(odds)
+
+    zero = jnp.zeros_like(span)
+    found = log_integral(of_odds, zero, zero + jnp.inf, tolerance) + log(span)
+    return jnp.where(is_empty, -jnp.inf, found)
+
+
+def _place(delay: Delay, t: Array) -> Array:
+    """The standardised delay that lasts until `t`, which may be any time."""
+    limits, is_inside = delay._limits(), (t > 0) & (t < jnp.inf)
+    z = jnp.minimum(delay._place(jnp.where(is_inside, t, 1)), limits.highest)
+    return jnp.where(is_inside, z, jnp.where(t > 0, limits.highest, -jnp.inf))
+
+
+def log_mean(
+    log_function: Callable[[Array], Array],
+    delay: Delay,
+    t: Array,
+    tolerance: float = 0.0,
+    longest: Array | None = None,
+) -> Array:
+    """The mean of a function of the decision time, `t` less the delay; it is 0 before time 0.
+
+    If the function breaks off after some `longest` decision time, giving that saves finding it.
+    """
+    limits, high = delay._limits(), _place(delay, t)
+    low = jnp.maximum(limits.lowest, jnp.minimum(high, 0) - limits.reach)
+    if longest is not None:
+        low = jnp.maximum(low, _place(delay, jnp.where(t > longest, t - longest, 0)))
+
+    def weighted(z: Array) -> Array:
+        left = t - delay._time(z)
+        value = log_function(jnp.where(left > 0, left, 1)) + delay._log_density(z)
+        return jnp.where(left > 0, value, -jnp.inf)
+
+    return _between(weighted, low, high, tolerance)
+
+
+def log_pending(
+    log_function: Callable[[Array], Array],
+    before: Array | float,
+    delay: Delay,
+    t: Array,
+    tolerance: float = 0.0,
+) -> Array:
+    """As `log_mean`, for a survival function or an upper tail, whose log is `before` up to 0."""
+    limits = delay._limits()
+    low = jnp.maximum(_place(delay, t), jnp.maximum(limits.lowest, -limits.reach))
+    outlasts = jnp.where(t > 0, _between(delay._log_density, low, limits.highest + 0 * low, 0), 0)
+    return log_total(jnp.stack([log_mean(log_function, delay, t, tolerance), before + outlasts]))
