@@ -1,4 +1,4 @@
-"""The diffusion model for conflict tasks in PyDDM, at its defaults. As a script it imports no JAX."""
+"""The diffusion model for conflict tasks in PyDDM, at its defaults. It imports no JAX."""
 
 import json
 import sys

@@ -26,7 +26,7 @@ from jaxfpt.process import Drawing, Passage, Shape
 def checked_delay(delay: object) -> Delay:
     if not (isinstance(delay, Delay) and is_declared(delay)):
         raise ValueError(
-            "delay must be a Uniform, a TruncatedNormal, a Lognormal or a Gamma from jaxfpt.delays, "
+            "delay must be a Uniform, TruncatedNormal, Lognormal or Gamma from jaxfpt.delays, "
             f"but is {delay!r:.80}. A delay that does not vary is the process's own t0"
         )
     return delay

@@ -20,7 +20,7 @@ from jaxfpt.diffusion.law import Law
 from jaxfpt.diffusion.mixture import solve
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solver import COMPILED_IN, Resolution, loosening, negligible
-from jaxfpt.diffusion.table import Solved
+from jaxfpt.diffusion.table import Solved, Table
 from jaxfpt.diffusion.task import Task
 from jaxfpt.numerics import loops, plain
 from jaxfpt.numerics.capture import attach, detach
@@ -39,7 +39,7 @@ _Prepared = tuple[tuple[Law] | tuple[Model, Solved], Array]
 # The solver's derivatives jump by up to this many times its accuracy where its time steps change.
 # No polynomial can follow them more closely, and nor are they nearer to the truth.
 _FOR_SLOPES = 30.0
-# An average over a delay is refined until a loose bound on its error is this many times the accuracy.
+# A mean over a delay is refined until a loose bound on its error is this many times the accuracy.
 _FOR_DELAYS = 3.0
 # The blocks of a plain call, in which each lane is a quadrature.
 _WITH_A_DELAY = plain.Blocks(32, 32, math.inf)
@@ -122,7 +122,7 @@ def _exists(model: Model, choice: Array) -> Array:
 def _delayed(
     task: Task, method: Callable[..., Array], needs: tuple[_Answer, ...], first: Array, *others: Any
 ) -> tuple[Array, Array]:
-    """The answer by a `method` of `Delaying`, which `needs` these functions of the decision time."""
+    """The answer by a `method` of `Delaying`, which `needs` these functions of decision time."""
     assert task.delay is not None
     tolerance = 0.0 if task.is_closed else _FOR_DELAYS * task.accuracy
     answer = partial(method, Delaying(tolerance, task.is_closed), *needs)
@@ -222,7 +222,10 @@ def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
 
 def _moments(accuracy: float, known: Law, which: Array) -> list[Array]:
     never = jnp.logaddexp(known.solution.log_left, known.escaped) > math.log(negligible(accuracy))
-    return [jnp.where(never & (which == 2), jnp.inf, x[which]) for x in law.moments(known)]
+    found = [jnp.where(never & (which == 2), jnp.inf, x[which]) for x in law.moments(known)]
+    if isinstance(known.solution, Table):
+        return [jnp.where(known.solution.has_moments, x, jnp.nan) for x in found]
+    return found
 
 
 @jax.jit
@@ -231,6 +234,8 @@ def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     task = task.settled()
     which = 2 if choice is None else task.model.at_far(choice).astype(int)
     (mean, variance), fault = _ask(task, partial(_moments, task.accuracy), 0, which, tolerance=None)
+    if task.model.varies:
+        fault = first_of(fault, (jnp.isnan(mean), Fault.SPREAD))
     if task.delay is not None:
         mean, variance = map(jnp.add, (mean, variance), task.delay._moments())
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)

@@ -25,6 +25,7 @@ class Fault(enum.IntEnum):
     ROUGH = enum.auto()
     OUT_OF_STEPS = enum.auto()
     UNFINISHED = enum.auto()
+    SPREAD = enum.auto()
     TOO_SLOW = enum.auto()
     TOO_MANY_PROPOSALS = enum.auto()
     NEGATIVE = enum.auto()
@@ -68,6 +69,10 @@ _MESSAGES = {
     Fault.UNFINISHED: (
         "the solver could not follow this process to the end, as happens if a boundary jumps or is "
         "not finite. Give a shorter horizon, or sample with method 'euler'"
+    ),
+    Fault.SPREAD: (
+        "the drift varies so much across trials that a few of them last too long for the solver to "
+        "follow. Give a finite horizon, or a smaller sv"
     ),
     Fault.TOO_SLOW: (
         "passage is so slow that exact draws would not finish. Give a finite horizon, or use "

@@ -4,7 +4,7 @@ Seen from one moving line, the process is a `Wald` with another drift. Between t
 distance is `a (1 - rate t)`, divide the position by `1 - rate t`, and count time as
 `u = t / (1 - rate t)`. That is Appell's transform. It gives a Wiener process between constant
 boundaries, with a drift that is normal across trials and has the variance `rate * noise^2`. So
-everything known of a `DDM` with `sv` carries over, and the process's own `sv` adds to that variance.
+everything known of a `DDM` with `sv` carries over, and the process's own `sv` adds to that one.
 """
 
 import dataclasses

@@ -33,7 +33,9 @@ from jaxfpt.process import (
 )
 from jaxfpt.wiener import parameters
 
-START_SHAPE = extend.Parameter(START_SHAPES, guess=4.0)
+# The likelihood often rises all the way to a start that does not vary, so a fit has a limit.
+_FITTED_SHAPES = _checks.Range(1, 100, includes_low=True, includes_high=True)
+START_SHAPE = extend.Parameter(START_SHAPES, guess=4.0, fitted=_FITTED_SHAPES)
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]

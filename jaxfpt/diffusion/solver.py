@@ -46,16 +46,11 @@ class Resolution(NamedTuple):
     tolerance: float  # of each time step
     steps: int  # the most
     cells: int  # in the survey that the exact samplers make
-    fineness: float  # how many times the usual nodes these are, and at least 1
+    starts: int  # how many stand for a range of them
 
     @property
     def digits(self) -> float:
         return _digits(self.accuracy)
-
-    @property
-    def starts(self) -> int:
-        """How many starts stand for a range of them."""
-        return min(round(1.25 * self.digits * self.fineness**0.7), _MOST_STARTS)
 
 
 def _digits(accuracy: float) -> float:
@@ -72,7 +67,10 @@ def resolution(model: Model, accuracy: float, nodes: int | None, level: int) -> 
     steps = (400 if model.ages else 100) * (2e-5 / tolerance) ** (1 / 4) * max(finer, 1)
     nodes = min(round(usual * finer), MOST_NODES)
     cells = 64 << min(6, math.ceil(2 * math.log2(max(finer, 1))))
-    return Resolution(accuracy, nodes, tolerance, math.ceil(steps), cells, max(finer, 1))
+    # A Beta distribution of starts usually reaches from one boundary to the other.
+    starts = (1.75 if model.start_shape is None else 2.25) * _digits(accuracy)
+    starts = min(round(starts * max(finer, 1) ** 0.6), _MOST_STARTS)
+    return Resolution(accuracy, nodes, tolerance, math.ceil(steps), cells, starts)
 
 
 def negligible(accuracy: float) -> float:

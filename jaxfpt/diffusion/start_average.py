@@ -2,7 +2,7 @@
 
 From any start, the density is that of the solver's reference times a factor. The reference changes
 very fast with the start at early times, but is known. The factor's logarithm is nearly a parabola,
-so a polynomial through a few solves describes it. Their product is then integrated where it matters.
+so a polynomial through a few solves describes it. Their product is integrated where it matters.
 
 The place `y` of a start goes from 0 to 1 across the range, evenly in the Lamperti coordinate.
 """
@@ -101,7 +101,7 @@ def _log_beta(power: Array, y: Array) -> Array:
 
 
 def _window(slope: Array, bend: Array, power: Array | float, nats: float) -> tuple[Array, Array]:
-    """Where in (0, 1) `(y (1 - y))^power exp(slope y - bend y^2 / 2)` is within `nats` of its top."""
+    """Where in (0, 1) `(y (1 - y))^power exp(slope y - bend y^2 / 2)` is `nats` or less down."""
     bend = jnp.maximum(bend, 1e-6)
     # Near the mode, 1 / (1 - y) is taken for 4 y. That leaves a quadratic equation.
     steeper = bend + 4 * power
@@ -140,7 +140,6 @@ def log_density(
     Returns:
         Two arrays `[absorbing boundary, time]`.
     """
-    count, dtype = len(factors), factors.dtype
     factors = factors + leading(starts.log_weights, factors[0])
     # Seen from the far boundary, the starts come in the reverse order.
     factors = jnp.where(np.arange(factors.shape[1])[:, None] == 1, factors[::-1], factors)

@@ -18,7 +18,7 @@ from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.special import log, log1p, polynomial
 
 # The early panels' shares of their span in log time. Far back, the density is close to its limit.
-_EARLY = np.geomspace(5, 1, 12) / np.geomspace(5, 1, 12).sum()
+_EARLY = np.geomspace(2.5, 1, 16) / np.geomspace(2.5, 1, 16).sum()
 # They begin when the square of the gap to the nearest start is this many times the time.
 _DEEPEST = 1e6
 # Panels are filled this many at a time.
@@ -54,7 +54,7 @@ def panels(guide: Solution, gap: Array) -> Panels:
 
 
 class Table(NamedTuple):
-    """Its fields are those of a `Solution`, but for two."""
+    """Its fields are those of a `Solution`, but for `touches` and `has_moments`."""
 
     # A panel's first time and length, then its polynomial for each absorbing boundary.
     rows: Array
@@ -66,6 +66,7 @@ class Table(NamedTuple):
     log_left: Array
     log_total: Array
     fault: Array
+    has_moments: Array  # whether its tail is accurate enough for the mean and the variance
 
     def piece(self, step: Array, at_far: Array) -> Piece:
         first, length, *terms = jnp.moveaxis(self.rows.at[step].get(mode="clip"), -1, 0)
@@ -75,15 +76,13 @@ class Table(NamedTuple):
 
     def log_density(self, model: Model, piece: Piece, t: Array) -> Array:
         """The log density at the time `t`, which is within the piece or before the first."""
-        is_before, half = (
-            (piece.step == 0) & (t < piece.first),
-            log1p(piece.length / piece.first) / 2,
-        )
+        is_before = (piece.step == 0) & (t < piece.first)
+        half = log1p(piece.length / piece.first) / 2
         back = log1p(
             jnp.where(is_before, piece.first - t, t - piece.first) / jnp.minimum(t, piece.first)
         )
         value = polynomial(piece.factor, jnp.where(is_before, 0, back / half) - 1)
-        # Before the table the density is a power of the time, or else the exponential of its inverse.
+        # Before the table the density is a power of the time, or the exponential of its inverse.
         slope = sum(k * (-1) ** (k - 1) * c for k, c in enumerate(piece.factor)) / half
         touches = jnp.where(piece.at_far, self.touches[-1], self.touches[0])
         fall = jnp.where(touches, back, piece.first / jnp.maximum(t, 1e-15 * piece.first) - 1)
@@ -123,6 +122,7 @@ def through(spans: Panels, values: Array, end: Array, touches: Array) -> Table:
         log_left=nothing[0, 0],
         log_total=jnp.zeros_like(end),
         fault=jnp.zeros((), jnp.int32),
+        has_moments=jnp.array(False),
     )
 
 

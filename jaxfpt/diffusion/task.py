@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxfpt._checks import NOT_NEGATIVE
 from jaxfpt.delays.distributions import Delay
 from jaxfpt.diffusion import tilting
-from jaxfpt.diffusion.mixture import USUAL_DRIFTS, solve
+from jaxfpt.diffusion.drift_average import USUAL_DRIFTS
+from jaxfpt.diffusion.mixture import solve
 from jaxfpt.diffusion.model import Model
 from jaxfpt.diffusion.solver import COMPILED_IN, Resolution
 from jaxfpt.diffusion.table import Solved
@@ -73,7 +74,7 @@ class Task:
         return dataclasses.replace(self, model=model, tilt=tilt)
 
     def settled(self) -> "Task":
-        """For a kernel: the task with its shortest delay in `t0`, or NaN if the delay is invalid."""
+        """For a kernel: the task with its shortest delay in `t0`, which is NaN if invalid."""
         if self.delay is None:
             return self
         delay, valid = self.delay._sanitised(self.model.dtype)

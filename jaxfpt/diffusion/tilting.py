@@ -74,7 +74,7 @@ def log_factor(
     v: Array | float,
     sv: Array | None,
 ) -> Array:
-    """The factor on the density for a normal addition to the drift, at times within the solution."""
+    """The factor on the density for a normal addition to the drift, within the solution's times."""
     t, variance = jnp.maximum(t, OUTSET), model.noise(model.start) ** 2
     distance = jnp.where(at_far, model.far(t), model.near(t)) - start - _carried(model, solution, t)
     steady = v * (distance - v * t / 2) / variance
@@ -87,7 +87,7 @@ def log_factor(
 def log_density(
     model: Model, solution: Solution, t: Array, at_far: Array, v: Array, sv: Array | None
 ) -> Array:
-    """The joint log density with a normal number added to the drift of the model that was solved."""
+    """The joint log density with a normal number added to the drift of the solved model."""
     tilt = log_factor(model, solution, law.clipped(solution, t), at_far, model.start, v, sv)
     value = law.log_density(model, solution, t, at_far)
     return value + jnp.where(value == -jnp.inf, 0, tilt)

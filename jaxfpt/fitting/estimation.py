@@ -1,5 +1,6 @@
 """Fitting groups, a batch at a time: several starts in each, and a test of the best."""
 
+import dataclasses
 import os
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice
-from jaxfpt._progress import progress_bar
+from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
@@ -125,8 +126,8 @@ def _screen(
     problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
-    if announce and specification.solved:
-        cost.announce_if_slow(problem, points[0, 0])
+    if specification.solved and cost.is_slow(problem, points[0, 0], announce):
+        problem = problem._replace(structure=dataclasses.replace(structure, counts_steps=True))
     # The later guesses are needed only where an earlier one is impossible.
     short = groups
     for part in [slice(None)] if blind else [slice(count), slice(count, None)]:
@@ -257,7 +258,7 @@ def estimate_and_check(
 
     waiting = [i for i in range(len(plan)) if i not in done]
     bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
-    with compiling.uncollected(), bar:
+    with compiling.uncollected(), bar, counting_steps():
         # With a solver, the threads go to the starts of one group, so batches run in turn.
         for results in team.rounds(work, waiting, threaded=not specification.solved):
             if path is not None:

@@ -65,7 +65,8 @@ def fit(
         starts: How many starting points to search from. By default four; or two, if they end
             together and the model is a plain one with no lapse.
         max_steps: The most evaluations of the objective from each.
-        progress: Whether to show a progress bar on standard error.
+        progress: Whether to show a bar of the groups on standard error. A fit that solves its model
+            100 times or more at each step always shows a bar of those steps.
         cluster: The devices and processes to share the groups among.
         checkpoint: A file that keeps each finished group. The same call resumes from it.
         lapse_range: The times `(low, high)` over which lapses fall; by default from 0 to the

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt._progress import count_step
 from jaxfpt.fitting import loss
 from jaxfpt.fitting.batches import Batch, Group
 from jaxfpt.fitting.coordinates import BoundsTransform
@@ -82,7 +83,12 @@ def _run_jobs(
             jax.tree.map(itemgetter(job.group), groups),
             BoundsTransform(*bounds, job.size),
         )
-        objective = partial(loss.loss, *problem, slack, job.penalty)
+
+        def objective(x: Array) -> tuple[Array, Array]:
+            if structure.counts_steps:
+                jax.debug.callback(count_step)
+            return loss.loss(*problem, slack, job.penalty, x)
+
         end, own = minimize_with_extra(objective, job.start, scores[job.group], **stop._asdict())
         found = Found(end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params))
         ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)

@@ -28,6 +28,7 @@ class Structure:
     zeros: tuple[str, ...]  # parameters fixed at 0, which a process may then leave out
     start: str | None  # the argument that is the start, if a range around it is estimated
     level: int | None  # of the solver's refinement, if there is a solver
+    counts_steps: bool = False  # whether each step is so slow that it moves a progress bar
 
 
 def structure_of(specification: Specification, objective: str) -> Structure:

@@ -151,7 +151,7 @@ def dmc(
 
     A controlled process with a constant drift is joined by an automatic one, whose mean rises to
     `amplitude` at the time `(shape - 1) tau` and then dies away. In a fit, give the amplitude the
-    formula `"0 + congruence"`, where that column is 1 in congruent trials and -1 in incongruent ones.
+    formula `"0 + congruence"`, where that column is 1 if a trial is congruent and otherwise -1.
 
     Args:
         v: The drift of the controlled process, positive towards the correct response.

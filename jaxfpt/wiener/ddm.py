@@ -89,6 +89,12 @@ class DDM(extend.BaseProcess):
                     f"{np.broadcast_to(t0, outside.shape)[outside][0]}"
                 )
 
+    def onset(self, choice: Array) -> ArrayLike:
+        """The shortest non-decision time of a choice."""
+        if self.d is ABSENT:
+            return self.t0
+        return self.t0 + jnp.where(choice == 1, -0.5, 0.5) * self.d
+
     def _parameters(self) -> Parameters[ArrayLike]:
         sv, sw, st0, d = map(_unless_zero, (self.sv, self.sw, self.st0, self.d))
         return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma, d)

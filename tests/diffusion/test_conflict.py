@@ -1,4 +1,4 @@
-"""The shrinking spotlight, against the backward equation."""
+"""The models of conflict tasks, against the backward equation and reference values."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.stats import norm
 import jaxfpt as fpt
 from jaxfpt.design.binding import signature_of
 from jaxfpt.design.specification import specify
-from jaxfpt.models import shrinking_spotlight
+from jaxfpt.models import dmc, shrinking_spotlight
 from tests.diffusions import upper_chance_in_stages
 
 TRIALS = pd.DataFrame({"rt": [0.5, 0.6, 0.7], "choice": [1, 0, 1], "congruence": [1, -1, 0]})
@@ -61,3 +61,39 @@ def test_a_missing_congruence_is_asked_for_as_a_column():
     trials = pd.DataFrame({"rt": [0.5, 0.6, 0.7], "choice": [1, 0, 1]})
     with pytest.raises(ValueError, match="reads 'congruence' from a numeric column"):
         fpt.fit(trials, model=fpt.models.shrinking_spotlight)
+
+
+# Three people's optima in dRiftDM, and their log-likelihoods by Crank-Nicolson on a fine grid.
+DMC_REFERENCE = {
+    1: ((4.55109, 2 * 0.44557, 0.10260, 0.03504, 0.34066, 0.03220, 7.38604), 409.53),
+    2: ((4.17422, 2 * 0.38669, 0.07852, 0.06677, 0.29205, 0.04034, 7.73589), 376.62),
+    3: ((5.65223, 2 * 0.58472, 0.17955, 0.10097, 0.31920, 0.01424, 3.83969), 471.64),
+}
+
+
+@pytest.fixture(scope="module")
+def flanker(real_data):
+    table = pd.read_csv(real_data / "flanker.csv")
+    congruence = np.where(table["Cond"] == "comp", 1, -1)
+    return table.assign(rt=table["RT"], choice=1 - table["Error"], congruence=congruence)
+
+
+@pytest.mark.slow
+def test_dmc_has_the_reference_log_likelihoods(flanker):
+    for person, ((v, a, amplitude, *rest), expected) in DMC_REFERENCE.items():
+        total = 0
+        for congruence, rows in flanker[flanker["ID"] == person].groupby("congruence"):
+            model = dmc(v, a, congruence * amplitude, *rest)
+            total += model.logpdf(rows["rt"].to_numpy(), rows["choice"].to_numpy()).sum()
+        assert total == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("shape", [2.0, 3.5])
+def test_dmcs_automatic_process_follows_the_gamma_function_of_the_paper(shape):
+    v, amplitude, tau = 4.0, -0.1, 0.05
+    drift = dmc(v, 1.0, amplitude, tau, shape=shape).drift
+    for t in 0.01, (shape - 1) * tau, 0.3:
+        mean = amplitude * np.exp(-t / tau) * (t * np.e / ((shape - 1) * tau)) ** (shape - 1)
+        times, weights = np.polynomial.legendre.leggauss(60)
+        covered = weights @ jax.vmap(drift, (None, 0))(0.0, t * (times + 1) / 2) * t / 2
+        assert covered == pytest.approx(v * t + mean, abs=1e-7)

@@ -12,6 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfpt as fpt
+from jaxfpt import _progress
+from jaxfpt.fitting import estimation, loss
 from jaxfpt.fitting.search import Problem
 from jaxfpt.models import linear_collapse, weibull_collapse
 from jaxfpt.numerics import forms
@@ -137,6 +139,8 @@ ONSETS = np.linspace(-2, 4, 61)
         (lambda x, t: jnp.exp((t - ONSETS) * (ONSETS - t) * 400), 61),
         (lambda x, t: jnp.tanh(90 * (t - ONSETS)) - jnp.tanh(90 * (t - ONSETS - 0.1)), 61),
         (lambda x, t: jnp.sin(ONSETS * t), 61),
+        (lambda x, t: jnp.tanh(0.01 / (t - ONSETS)), 61),
+        (lambda x, t: 2 / (1 + (3 + ONSETS) * t), 7),
     ],
 )
 def test_no_covariate_is_interpolated_whose_effect_could_hide_between_the_nodes(drift, solves):
@@ -187,3 +191,22 @@ def test_a_fit_that_solves_for_each_trial_says_so_first(formula, is_slow, caplog
     with pytest.raises(InterruptedError):
         fpt.fit(trials, {"v": "theta", "a": formula}, fpt.models.leaky)
     assert ("solves the model about 150 times" in caplog.text) == is_slow
+
+
+def test_variability_counts_towards_that_notice_and_the_steps_move_a_bar(caplog, monkeypatch):
+    bars = []
+
+    def cheap_loss(*arguments):
+        return jnp.sum((arguments[-1] - 1) ** 2), jnp.zeros(arguments[1].rows.rt.shape)
+
+    def stop(*_):
+        bars.append(_progress._counters[-1].n)
+        raise InterruptedError
+
+    monkeypatch.setattr(loss, "loss", cheap_loss)
+    monkeypatch.setattr(estimation, "_polish", stop)
+    trials = pd.DataFrame({"rt": TIME, "choice": CHOICE})
+    with pytest.raises(InterruptedError):
+        fpt.fit(trials, {"sv": "1", "sw": "1"}, fpt.models.leaky)
+    assert "solves the model about 140 times" in caplog.text
+    assert bars[0] >= 8
