@@ -25,6 +25,7 @@ NAMES = (
     "volterra",
     "diffusion_fitting",
     "collapse",
+    "conflict",
     "converters",
     "fractional",
     "phone_book",

@@ -8,7 +8,7 @@ import pandas as pd
 import pyddm
 from scipy.stats import beta
 
-# The bounds of the search are those that the R package dRiftDM suggests.
+# The bounds of the search are about those in the examples of the R package dRiftDM.
 RANGES = {
     "v": (1, 7),
     "B": (0.2, 0.8),

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {
     "drugowitsch": "SWITCHES, STEPS = [0.1, 0.8], [0.05, 0.01]",
+    "flanker": "PEOPLE, STARTS = [2], 1",
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
     "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
     "tuerlinckx": "SAMPLES = 1",
@@ -92,6 +93,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_and_every_page_is_listed():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text()))
-    for module in (fpt, fpt.extend, fpt.models, fpt.plots, fpt.bayes):
+    for module in (fpt, fpt.delays, fpt.extend, fpt.models, fpt.plots, fpt.bayes):
         assert set(module.__all__) <= listed
     assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])

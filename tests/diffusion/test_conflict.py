@@ -97,3 +97,12 @@ def test_dmcs_automatic_process_follows_the_gamma_function_of_the_paper(shape):
         times, weights = np.polynomial.legendre.leggauss(60)
         covered = weights @ jax.vmap(drift, (None, 0))(0.0, t * (times + 1) / 2) * t / 2
         assert covered == pytest.approx(v * t + mean, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_fit_of_dmc_from_default_starts_passes_the_reference_optimum(flanker):
+    result = fpt.fit(flanker[flanker["ID"] == 1], {"amplitude": "0 + congruence"}, dmc)
+    assert result.converged
+    assert result.groups["loglik"].item() > DMC_REFERENCE[1][1]
+    assert result.groups["message"].item() == "on a bound: start_shape"
