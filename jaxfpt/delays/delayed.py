@@ -1,6 +1,5 @@
 """Any process, with a non-decision time that varies across trials."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -96,11 +95,6 @@ class Delayed(BaseProcess):
         if self.accumulators is None:
             return self.delay
         return jax.tree.map(lambda x: x[..., 0] if np.ndim(x) else x, self.delay)
-
-    def _with(self, **fields: object) -> Self:
-        other = copy.copy(self)
-        vars(other).update(fields)
-        return other
 
     @property
     def choices(self) -> tuple[int, ...]:  # type: ignore[override]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfpt._checks import NOT_NEGATIVE, PROBABILITY, valid_choice
-from jaxfpt.diffusion import closed, law, tilting
+from jaxfpt.delays.distributions import TruncatedNormal
+from jaxfpt.diffusion import closed, law, smoothed, tilting
 from jaxfpt.diffusion.delaying import Delaying, Queries
 from jaxfpt.diffusion.faults import Fault, first_of, is_coarse
 from jaxfpt.diffusion.law import Law
@@ -24,7 +25,7 @@ from jaxfpt.diffusion.table import Solved, Table
 from jaxfpt.diffusion.task import Task
 from jaxfpt.numerics import loops, plain
 from jaxfpt.numerics.capture import attach, detach
-from jaxfpt.numerics.condition_loop import CHUNK
+from jaxfpt.numerics.condition_loop import CHUNK, Prepare
 from jaxfpt.numerics.conditions import by_condition
 from jaxfpt.numerics.interpolation import NODES, Smoothness, is_rich
 from jaxfpt.numerics.lanes import in_blocks, lane_shape, lanewise
@@ -99,16 +100,29 @@ def _ask(
         flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), queries)
         values, _ = in_blocks(partial(masked, read(task.model, task.solution)), flat, block=CHUNK)
         return jax.tree.map(lambda x: x.reshape(shape), values), task.solution.fault
+    attempts = [partial(prepare, level) for level in task.levels]
+    return _by_condition(task, attempts, masked, (shared, model), until, queries, tolerance)
+
+
+def _by_condition(
+    task: Task,
+    attempts: Sequence[Prepare],
+    answer: Callable[..., T],
+    detached: tuple[object, Model],
+    until: ArrayLike,
+    queries: object,
+    tolerance: Callable[..., Array] | None,
+) -> T:
+    """`by_condition`, whose conditions are the detached model and the task's slack."""
+    (shared, model), smoothness = detached, None
     until = jnp.minimum(until, model.horizon)
     until = jnp.where((until > 0) & (until < jnp.inf), until, 0)
-    attempts = [partial(prepare, level) for level in task.levels]
-    smoothness = None
     if tolerance is not None and task.interpolates:
         smoothness = Smoothness(
             _gentle, partial(tolerance, task.accuracy), task.is_provisional, _FOR_SLOPES
         )
     conditions = model, task.slack
-    return by_condition(attempts, masked, shared, conditions, until, queries, smoothness=smoothness)
+    return by_condition(attempts, answer, shared, conditions, until, queries, smoothness=smoothness)
 
 
 def _valid(task: Task, value: Array, choice: Array | int = 1, other: Array | bool = True) -> Array:
@@ -136,6 +150,29 @@ def _delayed(
     return _ask(task, answer, 0, asked)
 
 
+def _smoothed(task: Task, t: Array, at_far: Array) -> tuple[Array, Array]:
+    """The log density with a normal delay, from the solver that is made for that."""
+    (shared, model), level, delay = detach(task.model), task.smoothing, task.delay
+    assert level is not None
+    assert isinstance(delay, TruncatedNormal)
+
+    def prepare(
+        both: tuple[object, Array], condition: tuple[Model, Array], until: Array
+    ) -> tuple[tuple[smoothed.Smoothed, Array], Array]:
+        own, allowed = attach(both[0], condition[0]), task.accuracy * condition[1]
+        known, fault = smoothed.solve(own, level, allowed, both[1], until)
+        return (known, fault), is_coarse(fault)
+
+    def answer(prepared: tuple[smoothed.Smoothed, Array], queries: Any) -> tuple[Array, Array]:
+        known, fault = prepared
+        value = smoothed.log_density(known, *queries) * jnp.where(fault > 0, jnp.nan, 1)
+        return value, first_of(fault, (jnp.isnan(value), Fault.UNRESOLVED))
+
+    detached = (shared, lax.stop_gradient(jnp.min(delay.sd))), model
+    until = smoothed.extent(delay, t)
+    return _by_condition(task, [prepare], answer, detached, until, (t, at_far, delay), _of_a_log)
+
+
 @jax.jit
 def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
     task = task.settled()
@@ -148,7 +185,9 @@ def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
         answer, queries = tilting.log_density, (*queries, v, sv)
         is_invalid = sv is not None and ~NOT_NEGATIVE.holds(jnp.asarray(sv))
         of_drift = first_of((~jnp.isfinite(v), Fault.DRIFT), (is_invalid, Fault.ARGUMENT))
-    if task.delay is not None:
+    if task.smoothing is not None:
+        value, fault = _smoothed(task, *queries)
+    elif task.delay is not None:
         value, fault = _delayed(task, Delaying.log_density, (answer,), *queries)
     elif task.is_closed:
         value, fault = closed.ask(answer, task.model, *queries)

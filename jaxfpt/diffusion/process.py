@@ -1,6 +1,6 @@
 """The general diffusion."""
 
-import copy
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
@@ -17,7 +17,16 @@ from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, NO_LOWER, NO_UPPER, Real
 from jaxfpt.delays.delayed import Delayed
 from jaxfpt.delays.distributions import Delay
-from jaxfpt.diffusion import evaluation, faults, fields, methods, refining, sampling, solver
+from jaxfpt.diffusion import (
+    evaluation,
+    faults,
+    fields,
+    methods,
+    refining,
+    sampling,
+    smoothed,
+    solver,
+)
 from jaxfpt.diffusion.model import START_SHAPES
 from jaxfpt.diffusion.task import Task
 from jaxfpt.extend import parameter, setting
@@ -145,17 +154,12 @@ class Diffusion(extend.BaseProcess):
         """Copy the process, with its solver at this `level` and allowed `slack` times the error."""
         return self._with(_effort=(level, slack))
 
-    def _with(self, **changes: object) -> Self:
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
-
     def _with_delay(self, delay: Delay) -> Self | None:
         return self._with(delay=delay) if fields.delay(vars(self)) is None else None
 
     def count_solves(self) -> int:
         """See `BaseProcess.count_solves`."""
-        return self._task().tilted().count_solves()
+        return self._for_density(self._task()).count_solves()
 
     def _task(self, *arguments: ArrayLike) -> Task:
         """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
@@ -169,6 +173,15 @@ class Diffusion(extend.BaseProcess):
             model, t0, slack, resolutions, shortcuts, is_closed, is_fitted, shortcuts, delay
         )
 
+    def _for_density(self, task: Task) -> Task:
+        """The task with whichever shortcut serves `logpdf` alone."""
+        # A fit goes on to finer levels where `smoothed` is not accurate, and so can try it first.
+        level = smoothed.LEVELS if self._effort is None else self._effort[0]
+        may_smooth = level < smoothed.LEVELS and task.shortcuts and not self.has_horizon
+        if may_smooth and smoothed.applies(task.model, task.delay):
+            return dataclasses.replace(task, smoothing=level)
+        return task.tilted()
+
     def _run(
         self,
         kernel: Callable[..., tuple[Any, Array]],
@@ -178,8 +191,9 @@ class Diffusion(extend.BaseProcess):
         **static: object,
     ) -> Any:
         """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
-        task = self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x)))
-        result, fault = refining.run(partial(kernel, **static), adapt(task), arguments, solve)
+        task = adapt(self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x))))
+        solve = solve if task.smoothing is None else None
+        result, fault = refining.run(partial(kernel, **static), task, arguments, solve)
         if self._faults is not None:
             self._faults.append(fault)
         elif _checks.can_refuse() and (codes := refining.codes_of(fault)) is not None:
@@ -193,7 +207,7 @@ class Diffusion(extend.BaseProcess):
         solve: tuple[ArrayLike, bool] = (0.0, True),
     ) -> Array:
         """`_run` a kernel that reads the solution lane by lane."""
-        adapt = Task.tilted if kernel is evaluation.logpdf else lambda task: task
+        adapt = self._for_density if kernel is evaluation.logpdf else lambda task: task
         needs = solve if self.is_solved else None
         return self._run(partial(evaluation.by_lane, kernel), *queries, solve=needs, adapt=adapt)
 

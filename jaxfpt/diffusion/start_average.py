@@ -44,9 +44,9 @@ class Starts(NamedTuple):
     power: Array | None  # of `y (1 - y)`, in the density of the place
 
 
-def _links(count: int, power: Array) -> Array:
+def recurrence(count: int, power: Array) -> Array:
     """The recurrence of the polynomials that are orthonormal under `(1 - x^2)^power` on (-1, 1)."""
-    k, power = np.arange(1, count), jnp.minimum(power, _MOST_CROWDING / count)
+    k = np.arange(1, count)
     return jnp.sqrt(k * (k + 2 * power) / ((2 * k + 2 * power) ** 2 - 1)).astype(power.dtype)
 
 
@@ -57,14 +57,20 @@ def _polynomials(links: Array, x: Array) -> list[Array]:
     return found
 
 
+def beta_power(model: Model) -> Array | None:
+    """The power of `y (1 - y)` in the density of the starts, unless they are uniform."""
+    if model.start_shape is None:
+        return None
+    # A start that is narrower than this is as good as a point.
+    return jnp.minimum(model.start_shape, by_precision(model.start, 1e9, 1e4)) - 1
+
+
 def of(model: Model, count: int) -> Starts:
     """The model's range, with this many starts in it."""
     assert model.sx0 is not None
-    first, extent, power = model.start - model.sx0 / 2, model.sx0, None
-    if model.start_shape is not None:
-        # A start that is narrower than this is as good as a point.
-        power = jnp.minimum(model.start_shape, by_precision(first, 1e9, 1e4)) - 1
-    links = _links(count, jnp.zeros((), model.dtype) if power is None else lax.stop_gradient(power))
+    first, extent, power = model.start - model.sx0 / 2, model.sx0, beta_power(model)
+    crowding = jnp.zeros((), model.dtype) if power is None else lax.stop_gradient(power)
+    links = recurrence(count, jnp.minimum(crowding, _MOST_CROWDING / count))
     places = (1 + jnp.linalg.eigvalsh(jnp.diag(links, 1) + jnp.diag(links, -1))) / 2
     shares, log_weights, slowness = places, 0 * first * places, 1 / model.noise(first)
     if model.warped:

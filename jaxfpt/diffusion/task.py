@@ -26,7 +26,7 @@ from jaxfpt.numerics.lanes import lane_shape
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["model", "t0", "slack", "solution", "delay", "tilt"],
-    meta_fields=["levels", "shortcuts", "is_closed", "is_provisional", "interpolates"],
+    meta_fields=["levels", "shortcuts", "is_closed", "is_provisional", "interpolates", "smoothing"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
@@ -43,6 +43,7 @@ class Task:
     delay: Delay | None  # a further non-decision time, which varies across trials
     solution: Solved | None = None
     tilt: tilting.Tilt | None = None  # what was taken out of the model's drift
+    smoothing: int | None = None  # the level at which densities come from `smoothed`, if they do
 
     @property
     def accuracy(self) -> float:
@@ -89,6 +90,8 @@ class Task:
         leaves = np.broadcast_arrays(*jax.tree.leaves(model))
         columns = np.nan_to_num(np.stack(leaves, -1).reshape(-1, len(leaves)))
         sets = fewest_preparations(columns, np.array(model.gentle_leaves()) & self.shortcuts)
+        if self.smoothing is not None:
+            return sets
         drifts = 1 if model.sv is None or model.spread_factors_out else USUAL_DRIFTS
         return sets * drifts * (1 if model.sx0 is None else self.levels[0].starts)
 

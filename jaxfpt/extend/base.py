@@ -123,6 +123,12 @@ class BaseProcess:
         """The process with only the responses that are true along the last axis of `offered`."""
         raise ValueError(f"{type(self).__name__} cannot leave out a response: use a race")
 
+    def _with(self, **fields: object) -> Self:
+        """A copy with other values of some fields, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
     def _with_delay(self, delay: Any) -> "BaseProcess | None":
         """For `Delayed`: the process with this delay added, if it can add one better itself."""
         return None

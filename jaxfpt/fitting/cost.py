@@ -21,7 +21,7 @@ def is_slow(problem: Problem, start: np.ndarray, announce: bool) -> bool:
     nearby = start + 0.01 * np.random.default_rng(0).uniform(size=start.shape)
     arguments, _ = jax.device_get(_arguments(structure, group, transform, nearby))
     with _checks.validating(False):
-        solves = structure.model(arguments).count_solves()
+        solves = structure.model(arguments).with_effort(0, problem.slack).count_solves()
     if announce and solves >= _MANY_SOLVES:
         notice(
             "This fit may take minutes or hours for each group, since each step solves the model "

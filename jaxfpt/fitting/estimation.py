@@ -95,7 +95,7 @@ def _polish(problem: Problem, best: Found, max_steps: int) -> tuple[Problem, Fou
     Returns the last problem, its optimum, and whether the accuracy was met.
     """
     only = np.zeros(1, int)
-    for level in range(_SOLVER_LEVELS):
+    for level in range(problem.structure.level or 0, _SOLVER_LEVELS):
         finer = problem.refined(level)._replace(slack=SLACK)
         found = finer.search(only, best.x, max_steps)
         if np.isfinite(found.loss[0]):
@@ -128,16 +128,24 @@ def _screen(
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
     if specification.solved and cost.is_slow(problem, points[0, 0], announce):
         problem = problem._replace(structure=dataclasses.replace(structure, counts_steps=True))
-    # The later guesses are needed only where an earlier one is impossible.
-    short = groups
-    for part in [slice(None)] if blind else [slice(count), slice(count, None)]:
-        if short.size:
-            losses[short, part] = problem.search(short[:, None], points[short, part], 1).loss
-            short = short[np.isfinite(losses[short]).sum(1) < count]
+
+    def evaluate(problem: Problem, short: np.ndarray) -> None:
+        # The later guesses are needed only where an earlier one is impossible.
+        for part in [slice(None)] if blind else [slice(count), slice(count, None)]:
+            if short.size:
+                losses[short, part] = problem.search(short[:, None], points[short, part], 1).loss
+                short = short[np.isfinite(losses[short]).sum(1) < count]
+
+    evaluate(problem, groups)
+    undefined = groups[np.isnan(losses[groups]).all(1)]
+    refusals = {i: _refusal(specification, problem, i, points[i, 0]) for i in undefined}
+    for level in range(1, _SOLVER_LEVELS if specification.solved else 0):
+        # A plain call, which refines by itself, has a density. So a finer solver will.
+        if None in refusals.values() and np.isnan(losses[undefined]).all():
+            evaluate(problem := problem.refined(level), undefined)
     delay = specification.argument_with("non_decision") or "the non-decision time"
     for i in groups[~np.isfinite(losses[groups]).any(1)]:
-        undefined = np.isnan(losses[i]).all()
-        causes[i] = (undefined and _refusal(specification, problem, i, points[i, 0])) or (
+        causes[i] = refusals.get(i) or (
             "some trial is impossible at every starting value. If "
             f"{delay} cannot go below the fastest "
             f"time, {batch.rt[i].min():g} s, or the process must end before the slowest, "

@@ -1,6 +1,5 @@
 """A race between independent accumulators."""
 
-import copy
 import math
 from collections.abc import Callable
 from functools import cache
@@ -186,11 +185,6 @@ class Race(BaseProcess):
     def is_solved(self) -> bool:
         """Whether the accumulators' densities come from a solver."""
         return self.process.is_solved
-
-    def _with(self, **fields: object) -> Self:
-        other = copy.copy(self)
-        vars(other).update(fields)
-        return other
 
     def with_effort(self, level: int, slack: ArrayLike) -> Self:
         """See `BaseProcess.with_effort`."""
