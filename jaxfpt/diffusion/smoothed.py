@@ -38,11 +38,11 @@ class _Grid(NamedTuple):
 # At each level of a fit's refinement, the grid of the answer and that of its check.
 _GRIDS = (
     (_Grid(28, 96, 0.22, 1.0), _Grid(24, 76, 0.3, 1.33)),
-    (_Grid(40, 512, 0.12, 0.55), _Grid(34, 390, 0.16, 0.73)),
+    (_Grid(52, 512, 0.07, 0.55), _Grid(44, 390, 0.093, 0.73)),
 )
 LEVELS = len(_GRIDS)
-# The first step is this share of the widest.
-_FIRST_STEP = 0.02
+# The first step is this share of the widest, times the rate of growth.
+_FIRST_STEP = 0.09
 # The drift is probed at this many times, which must be no further apart than the second.
 _PROBES, _PROBE_GAP = 2**13, 0.9e-3
 # The check's error is at least this many times that of the answer.
@@ -115,7 +115,7 @@ class _Exits(NamedTuple):
 
 def _steps(grid: _Grid, sd: Array, until: Array) -> Array:
     """The lengths of the steps. They are stretched if they would not reach `until`."""
-    shares = np.minimum(_FIRST_STEP * (1 + grid.growth) ** np.arange(grid.steps), 1)
+    shares = np.minimum(_FIRST_STEP * grid.growth * (1 + grid.growth) ** np.arange(grid.steps), 1)
     return shares * jnp.maximum(grid.widest * sd, until / shares.sum())
 
 

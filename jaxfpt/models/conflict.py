@@ -123,10 +123,12 @@ def _automatic_time(times: TimeSummary) -> np.ndarray:
     return 0.4 * times.decision_time
 
 
+# A likelihood may rise for ever, as the automatic process becomes a jump or a steady drift.
+_FITTED_TAUS = Range(0.005, 1, includes_low=True, includes_high=True)
 _DMC = {
     **extend.parameters_of(DDM),
     "amplitude": Parameter(REAL, guess=_automatic_peak, in_evidence_units=True),
-    "tau": Parameter(POSITIVE, guess=_automatic_time),
+    "tau": Parameter(POSITIVE, guess=_automatic_time, fitted=_FITTED_TAUS),
     "t0": MEAN,
     "sd_t0": SD,
     "start_shape": START_SHAPE,

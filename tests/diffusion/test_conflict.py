@@ -1,5 +1,7 @@
 """The models of conflict tasks, against the backward equation and reference values."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -106,3 +108,41 @@ def test_a_fit_of_dmc_from_default_starts_passes_the_reference_optimum(flanker):
     assert result.converged
     assert result.groups["loglik"].item() > DMC_REFERENCE[1][1]
     assert result.groups["message"].item() == "on a bound: start_shape"
+
+
+@partial(jax.jit, static_argnums=0)
+def _smoothed_scores(level, parameters, time):
+    def scores(parameters):
+        return dmc(*parameters).with_effort(level, 1.0).logpdf(time, np.array([[0], [1]]))
+
+    return scores(parameters), jax.jacfwd(scores)(parameters)
+
+
+@pytest.mark.slow
+def test_the_solver_that_fits_try_first_agrees_with_the_general_one_or_gives_nan():
+    low, high = [2, 0.6, -0.2, 0.02, 0.25, 0.01, 1], [7, 1.4, 0.2, 0.2, 0.4, 0.05, 12]
+    time, answered = np.linspace(0.25, 0.9, 12), []
+    for parameters in np.random.default_rng(0).uniform(low, high, (12, 7)):
+        expected = np.asarray(dmc(*parameters).logpdf(time, np.array([[0], [1]])))
+        found, slopes = _smoothed_scores(0, parameters, time)
+        # Each solver is allowed this much.
+        assert not (np.abs(found - expected) > 2e-4 * np.maximum(-expected / 3, 1)).any()
+        answered.append(np.isfinite(found))
+    assert 0.8 < np.mean(answered) < 1
+    for k, step in enumerate(1e-4 * np.diag(parameters)):
+        more, less = (_smoothed_scores(0, parameters + x, time)[0] for x in (step, -step))
+        assert_allclose(slopes[..., k] * step[k], (more - less) / 2, atol=30 * 1e-4 * 1e-4)
+
+
+@pytest.mark.slow
+def test_that_solver_does_not_step_over_a_pulse():
+    def score(height):
+        def drift(_, t):
+            return 2 + jax.numpy.where((t > 0.2) & (t < 0.201), height, 0)
+
+        delay = fpt.delays.TruncatedNormal(0.3, 0.04)
+        model = fpt.Diffusion(drift, upper=0.5, lower=-0.5, delay=delay)
+        return model.with_effort(0, 1.0).logpdf(np.array([0.7]), 1)[0]
+
+    plain = fpt.Delayed(fpt.DDM(2.0, 1.0), fpt.delays.TruncatedNormal(0.3, 0.04)).logpdf(0.7, 1)
+    assert_allclose(jax.jit(jax.vmap(score))(np.array([0.0, 5.0])), [plain, np.nan], atol=1e-4)
