@@ -155,7 +155,7 @@ class Delayed(BaseProcess):
     def _mean_of(self, method: Callable[[Array, Array], Array], t: Array, choice: Array) -> Array:
         onset = self.process.onset(choice)
         t = jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, choice.shape, self.batch_shape))
-        return convolution.log_mean(lambda t: method(onset + t, choice), self._lane_delay, t)
+        return convolution.log_mean(lambda t: method(t + onset, choice), self._lane_delay, t)
 
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
@@ -173,15 +173,18 @@ class Delayed(BaseProcess):
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The joint log density of a response time and a choice. See `BaseProcess.logpdf`."""
-        return (self._merged or super()).logpdf(time, choice)
+        merged = self._merged
+        return super().logpdf(time, choice) if merged is None else merged.logpdf(time, choice)
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The probability of making this choice by this time. See `BaseProcess.cdf`."""
-        return (self._merged or super()).cdf(time, choice)
+        merged = self._merged
+        return super().cdf(time, choice) if merged is None else merged.cdf(time, choice)
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The time by which a fraction `p` of a choice's trials end. See `BaseProcess.quantile`."""
-        return (self._merged or super()).quantile(p, choice)
+        merged = self._merged
+        return super().quantile(p, choice) if merged is None else merged.quantile(p, choice)
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time. See `BaseProcess.logsf`."""

@@ -7,7 +7,7 @@ a width near 1. An average over the delay is then as easy when it is narrow as w
 import copy
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,9 @@ _FAR = 40.0
 _ENDLESS = 1e12
 # Above this shape, Stirling's series for the log of the gamma function is good to rounding.
 _STIRLING_FROM = 30.0
+
+# A parameter is any array-like as it is given, and a JAX array in the private methods.
+_Given = Any
 
 
 class Limits(NamedTuple):
@@ -112,8 +115,8 @@ class Uniform(Delay):
         >>> delay = Uniform(low=0.25, width=0.1)
     """
 
-    low: Array = parameter(NOT_NEGATIVE, role="non_decision")
-    width: Array = parameter(NOT_NEGATIVE, role="non_decision_range", guess=_typical_width)
+    low: _Given = parameter(NOT_NEGATIVE, role="non_decision")
+    width: _Given = parameter(NOT_NEGATIVE, role="non_decision_range", guess=_typical_width)
 
     @property
     def earliest(self) -> ArrayLike:
@@ -154,11 +157,15 @@ class TruncatedNormal(Delay):
         >>> delay = TruncatedNormal(mean=0.3, sd=0.03)
     """
 
-    mean: Array = parameter(MEAN)
-    sd: Array = parameter(SD)
+    mean: _Given = parameter(MEAN)
+    sd: _Given = parameter(SD)
+
+    @property
+    def _lowest(self) -> Array:
+        return self._place(jnp.zeros_like(self.mean))
 
     def _limits(self) -> Limits:
-        return Limits(self._place(jnp.zeros_like(self.mean)), _FAR, _FAR)
+        return Limits(self._lowest, _FAR, _FAR)
 
     def _time(self, z: Array) -> Array:
         return self.mean + self.sd * z
@@ -169,16 +176,16 @@ class TruncatedNormal(Delay):
         return jnp.where(is_near, z, jnp.where(t > self.mean, _FAR, -_ENDLESS))
 
     def _log_density(self, z: Array) -> Array:
-        return normal.log_density(z) - normal.log_below(-self._limits().lowest)
+        return normal.log_density(z) - normal.log_below(-self._lowest)
 
     def _moments(self) -> tuple[Array, Array]:
-        lowest = jnp.maximum(self._limits().lowest, -_FAR)
+        lowest = jnp.maximum(self._lowest, -_FAR)
         shift = jnp.exp(self._log_density(lowest))
         return self._time(shift), self.sd**2 * (1 + shift * (lowest - shift))
 
     def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
         (p,) = streams.uniforms(numbers, 0, 1, dtype)
-        return jnp.maximum(self._time(-ndtri(p * ndtr(-self._limits().lowest))), 0)
+        return jnp.maximum(self._time(-ndtri(p * ndtr(-self._lowest))), 0)
 
 
 @extend.process
@@ -193,8 +200,8 @@ class Lognormal(Delay):
         >>> delay = Lognormal(mean=0.3, sd=0.05)
     """
 
-    mean: Array = parameter(_POSITIVE_MEAN)
-    sd: Array = parameter(_POSITIVE_SD)
+    mean: _Given = parameter(_POSITIVE_MEAN)
+    sd: _Given = parameter(_POSITIVE_SD)
 
     @property
     def _spread(self) -> Array:
@@ -232,8 +239,8 @@ class Gamma(Delay):
         >>> delay = Gamma(mean=0.3, sd=0.05)
     """
 
-    mean: Array = parameter(_POSITIVE_MEAN)
-    sd: Array = parameter(_POSITIVE_SD)
+    mean: _Given = parameter(_POSITIVE_MEAN)
+    sd: _Given = parameter(_POSITIVE_SD)
 
     @property
     def _spread(self) -> Array:

@@ -17,6 +17,8 @@ from jaxfpt.numerics.lanes import elementwise, lane_shape
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log, log1mexp, log1p, log_total
 from jaxfpt.numerics.streams import Streams
+from jaxfpt.wiener.distribution import Tails
+from jaxfpt.wiener.evaluation import tails_at_any_time
 from jaxfpt.wiener.unit import both_choices
 
 
@@ -38,11 +40,8 @@ def log_density(known: Lines, horizon: Array, t: Array, at_far: Array) -> Array:
 def _tails(known: Lines, t: Array, at_far: Array) -> tuple[Array, Array]:
     """The log probabilities of ending before any time and after it, given the boundary."""
     inside = (t > 0) & (t < jnp.inf)
-    below, above = known.tails(jnp.where(inside, t, known.scale), at_far)
-    return (
-        jnp.where(inside, below, jnp.where(t > 0, 0, -jnp.inf)),
-        jnp.where(inside, above, jnp.where(t > 0, -jnp.inf, 0)),
-    )
+    tails = Tails(*known.tails(jnp.where(inside, t, known.scale), at_far))
+    return tails_at_any_time(tails, inside, t > 0)
 
 
 def log_tail(known: Lines, horizon: Array, t: Array, at_far: Array, later: Array) -> Array:

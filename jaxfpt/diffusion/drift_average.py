@@ -59,6 +59,7 @@ def _sweep(
     model, centre = mixer.model, _guide_drift(lax.stop_gradient(mixer.model))
 
     def one(state: tuple[Array, Part, Densities, Array]) -> tuple[Array, Part, Densities, Array]:
+        assert model.sv is not None
         node, total, odd, _ = state
         angle = _GROWTH * stride * node.astype(model.dtype)
         crowding = _crowding(mixer, total.guide)

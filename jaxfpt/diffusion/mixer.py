@@ -34,6 +34,10 @@ _LARGE_SHARE = 0.1
 _DEEP = -1000.0
 
 
+# How many starts are done, their solutions, the end and the cut of the first, and any fault.
+_Progress = tuple[Array, Solution, Array, Array, Array]
+
+
 class Densities(NamedTuple):
     """Logarithms, for one drift or summed over several."""
 
@@ -100,7 +104,7 @@ class Mixer:
         zero, count = jnp.zeros_like(end), 1 if self.starts is None else self.settings.starts
         solve = jax.jit(self.solve)
 
-        def one(state: tuple[Array, Solution, Array, Array, Array]) -> tuple[Array, ...]:
+        def one(state: _Progress) -> _Progress:
             done, stack, end, cut, _ = state
             k = (self._first - done) % count
             found = solve(k, added, end, cut)

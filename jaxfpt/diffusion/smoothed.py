@@ -116,7 +116,7 @@ class _Exits(NamedTuple):
 def _steps(grid: _Grid, sd: Array, until: Array) -> Array:
     """The lengths of the steps. They are stretched if they would not reach `until`."""
     shares = np.minimum(_FIRST_STEP * grid.growth * (1 + grid.growth) ** np.arange(grid.steps), 1)
-    return shares * jnp.maximum(grid.widest * sd, until / shares.sum())
+    return jnp.maximum(grid.widest * sd, until / shares.sum()) * shares
 
 
 def _solve(model: Model, grid: _Grid, sd: Array, until: Array) -> tuple[_Exits, Array]:

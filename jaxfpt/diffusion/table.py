@@ -50,7 +50,8 @@ def panels(guide: Solution, gap: Array) -> Panels:
     edges = edges * jnp.exp(-lax.stop_gradient(span))
     rows = jnp.concatenate([jnp.stack([edges[:-1], jnp.diff(edges)], 1), guide.rows[1:, :2]])
     taken, size = len(_EARLY) + jnp.maximum(guide.taken, 1) - 1, -(-len(rows) // BLOCK) * BLOCK
-    return Panels(*rows[jnp.minimum(jnp.arange(size), taken - 1)].T, taken)
+    first, length = rows[jnp.minimum(jnp.arange(size), taken - 1)].T
+    return Panels(first, length, taken)
 
 
 class Table(NamedTuple):
