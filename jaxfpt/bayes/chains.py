@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import HMCState, hmc
@@ -14,15 +15,13 @@ from jaxfpt.bayes import geometry
 from jaxfpt.bayes.geometry import Guide
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes.stand_in import StandIn
 from jaxfpt.numerics import compiling, threads
 
 # Transitions in each compiled call, between which progress is shown and an interrupt is heard.
 _STRIDE = 50
 # A chain's start is jittered by the first of these standard deviations that gives a finite density.
 _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
-
-# The draws and the sampler's statistics, each by name.
-_Recorded = tuple[dict[str, Array], dict[str, Array]]
 
 
 class Sampling(NamedTuple):
@@ -35,56 +34,100 @@ class Sampling(NamedTuple):
     progress: bool
 
 
-def run(
-    model: Hierarchy, blocks: Blocks, guide: Guide, key: Array, sampling: Sampling
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Run the chains, and return their draws and the sampler's statistics after warm-up.
+class Target(NamedTuple):
+    """The arrays that define the density to be sampled, and its coordinates."""
 
-    The draws are of `mu`, `tau` and `theta`. Every array is `[chain, draw, ...]`.
-    """
-    start, transition = hmc(potential_fn_gen=lambda *data: partial(model.potential, *data))
-    data, length = jax.device_put((blocks, guide)), sampling.warmup + sampling.draws
+    blocks: Blocks
+    guide: Guide
+    stand_in: StandIn | None = None
 
-    @partial(jax.jit, compiler_options=compiling.known(compiling.QUICK))
-    def begin(key: Array, dispersion: float, data: tuple[Blocks, Guide]) -> HMCState:
+
+class Record(NamedTuple):
+    """The draws of `mu`, `tau` and `theta`, and the sampler's statistics, as `[chain, draw]`."""
+
+    draws: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+
+    def after(self, first: int) -> "Record":
+        """The record without each chain's draws before the `first`."""
+        return jax.tree.map(lambda x: x[:, first:], self)
+
+
+class Sampler:
+    """NUTS for one model. It compiles once for all targets whose arrays have the same shapes."""
+
+    def __init__(self, model: Hierarchy, sampling: Sampling) -> None:
+        def potential(blocks: Blocks, guide: Guide, stand_in: StandIn | None) -> partial[Array]:
+            return partial(model.potential, blocks, guide, stand_in=stand_in)
+
+        self.sampling, self._model, self._is_compiled = sampling, model, False
+        self._start, self._transition = hmc(potential_fn_gen=potential)
+        self._begin = jax.jit(self._initial, compiler_options=compiling.known(compiling.QUICK))
+        self._advance = jax.jit(self._stride, compiler_options=compiling.known(compiling.WIDE))
+
+    def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:
         jitter, key = jax.random.split(key)
-        z = dispersion * jax.random.normal(jitter, (geometry.dimension(guide),))
-        options = {"step_size": 0.2, "target_accept_prob": sampling.target_accept}
-        return start(z, sampling.warmup, model_args=data, rng_key=key, **options)
+        z = dispersion * jax.random.normal(jitter, (geometry.dimension(target.guide),))
+        options = {"step_size": 0.2, "target_accept_prob": self.sampling.target_accept}
+        return self._start(z, self.sampling.warmup, model_args=target, rng_key=key, **options)
 
-    @partial(jax.jit, compiler_options=compiling.known(compiling.WIDE))
-    def advance(state: HMCState, data: tuple[Blocks, Guide]) -> tuple[HMCState, _Recorded]:
-        def one(state: HMCState, _: None) -> tuple[HMCState, _Recorded]:
-            state = transition(state, model_args=data)
-            at = model.place(data[0], data[1], state.z)
-            statistics = {
-                "diverging": state.diverging,
-                "energy": state.energy,
-                "lp": -state.potential_energy,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "step_size": state.adapt_state.step_size,
-            }
-            return state, ({"mu": at.mu, "tau": at.tau, "theta": at.theta}, statistics)
+    def _recorded(self, state: HMCState, target: Target) -> tuple[dict[str, Array], ...]:
+        at = self._model.place(target.blocks, target.guide, state.z)
+        statistics = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        return {"mu": at.mu, "tau": at.tau, "theta": at.theta}, statistics
 
-        return lax.scan(one, state, length=_STRIDE)
+    def _stride(self, state: HMCState, target: Target, count: int) -> tuple[HMCState, Record]:
+        """Make `count` transitions, and record them at the start of arrays of a fixed length."""
 
-    states = []
-    kept: list[list[_Recorded]] = [[] for _ in range(sampling.chains)]
-    for own in jax.random.split(key, sampling.chains):
-        tries = (begin(own, dispersion, data) for dispersion in _DISPERSIONS)
-        states.append(next((x for x in tries if np.isfinite(x.z_grad + x.energy).all()), None))
-        if states[-1] is None:
-            raise ValueError("the posterior has no density at its start: check the priors")
+        def one(i: Array, both: tuple[HMCState, Record]) -> tuple[HMCState, Record]:
+            state = self._transition(both[0], model_args=target)
+            new = Record._make(self._recorded(state, target))
+            return state, jax.tree.map(lambda whole, x: whole.at[i].set(x), both[1], new)
 
-    def work(chains: Iterator[int]) -> None:
-        for i in chains:
-            states[i], found = advance(states[i], data)
-            kept[i].append(jax.device_get(found))
+        kinds = Record._make(jax.eval_shape(self._recorded, state, target))
+        blank = jax.tree.map(lambda x: jnp.zeros((_STRIDE, *x.shape), x.dtype), kinds)
+        return lax.fori_loop(0, count, one, (state, blank))
 
-    with progress_bar(sampling.progress, total=length, unit="draw") as bar:
-        for first in range(0, length, _STRIDE):
-            threads.share_out(work, range(sampling.chains), threads.cores(), compiled=first > 0)
-            bar.update(min(_STRIDE, length - first))
-    whole = [jax.tree.map(lambda *x: np.concatenate(x)[sampling.warmup : length], *x) for x in kept]
-    return jax.tree.map(lambda *x: np.stack(x), *whole)
+    def begin(self, target: Target, key: Array) -> list[HMCState]:
+        """The state of each chain before its warm-up."""
+        states = []
+        for own in jax.random.split(key, self.sampling.chains):
+            tries = (self._begin(own, dispersion, target) for dispersion in _DISPERSIONS)
+            states.append(next((x for x in tries if np.isfinite(x.z_grad + x.energy).all()), None))
+            if states[-1] is None:
+                raise ValueError("the posterior has no density at its start: check the priors")
+        return states
+
+    def advance(
+        self, states: list[HMCState], target: Target, length: int, progress: bool = False
+    ) -> tuple[list[HMCState], Record]:
+        """Make `length` transitions in each chain, and return the new states and the record."""
+        states, target = list(states), jax.device_put(target)
+        kept: list[list[Record]] = [[] for _ in states]
+
+        def work(count: int, chains: Iterator[int]) -> None:
+            for i in chains:
+                states[i], found = self._advance(states[i], target, count)
+                kept[i].append(jax.tree.map(lambda x: np.asarray(x)[:count], found))
+
+        with progress_bar(progress, total=length, unit="draw") as bar:
+            for first in range(0, length, _STRIDE):
+                count, chains = min(_STRIDE, length - first), range(len(states))
+                threads.share_out(partial(work, count), chains, threads.cores(), self._is_compiled)
+                self._is_compiled = True
+                bar.update(count)
+        whole = [jax.tree.map(lambda *x: np.concatenate(x), *x) for x in kept]
+        return states, jax.tree.map(lambda *x: np.stack(x), *whole)
+
+    def run(self, target: Target, key: Array) -> tuple[list[HMCState], Record]:
+        """Run the chains from the start, and return their last states and what follows warm-up."""
+        _, warmup, draws, _, progress = self.sampling
+        states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
+        return states, record.after(warmup)

@@ -12,42 +12,48 @@ from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected
-from jaxfpt.bayes import chains as nuts
-from jaxfpt.bayes import likelihood, output, tables
-from jaxfpt.bayes.model import Hierarchy, guide_of
+from jaxfpt.bayes import likelihood, output, solved, tables
+from jaxfpt.bayes.chains import Sampler, Sampling, Target
+from jaxfpt.bayes.likelihood import Blocks
+from jaxfpt.bayes.mode import guide_of
+from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
-from jaxfpt.bayes.priors import priors_of
+from jaxfpt.bayes.priors import priors_of, typical_values
+from jaxfpt.bayes.solved import Sampled
 from jaxfpt.bayes.wall import wall_of
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.links import Free
-from jaxfpt.design.study import Study, group_numbers, prepare
+from jaxfpt.design.study import GroupTrials, prepare
 from jaxfpt.diagnostics.notices import before_fitting, before_sampling
-from jaxfpt.fitting import starts
 from jaxfpt.fitting.estimation import Effort, estimate_and_check
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.numerics import compiling
 from jaxfpt.process import Process
-from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.storage import refuse_reserved
 
 
-def _separate_values(study: Study, found: Estimates) -> tuple[list[np.ndarray], list[float]]:
-    """Each parameter's value in each trial by maximum likelihood, and a typical value of each."""
-    specification = study.specification
-    if np.isnan(found.coefficients).all():
-        raise ValueError(f"the sampler has no start, since every group was {found.message[0]}")
-    own = specification.split(found.coefficients[group_numbers(study.table, study.by)])
-    guesses, fitted, typical = starts.typical(specification, study.table["rt"].dropna()), [], []
-    for parameter, coefficients in zip(specification.estimated, own, strict=True):
-        linear = np.sum(
-            parameter.design.matrix * np.repeat(coefficients, parameter.design.width, 0), axis=1
-        )
-        fitted.append(np.asarray(parameter.link.inverse(linear)))
-        guess = guesses.get(parameter.name) or parameter.free.init
-        middle = np.nanquantile(np.abs(fitted[-1]), 0.75) * np.copysign(1, np.nanmedian(fitted[-1]))
-        typical.append(float(guess or middle or 1))
-    return fitted, typical
+def _in_closed_form(
+    model: Hierarchy,
+    blocks: Blocks,
+    groups: list[GroupTrials],
+    priors: Mapping[str, Distribution] | None,
+    sampling: Sampling,
+    key: jax.Array,
+    by_trial: bool,
+) -> Sampled:
+    """Run NUTS on the exact likelihood, starting from a separate fit of each person."""
+    study = model.study
+    separate, findings = estimate_and_check(study, groups, Effort(progress=sampling.progress))
+    if np.isnan(separate.coefficients).all():
+        raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
+    fitted, typical = typical_values(study, separate.coefficients)
+    notices = before_sampling(study, groups, separate, findings)
+    model = model._replace(priors=priors_of(model.population, typical, priors))
+    target = Target(blocks, guide_of(model, blocks, fitted, typical))
+    _, record = Sampler(model, sampling).run(target, key)
+    pointwise = output.pointwise(model, blocks, record.draws["theta"]) if by_trial else None
+    return Sampled(model, record, pointwise, {"likelihood": "exact"}, notices)
 
 
 def fit(
@@ -73,6 +79,7 @@ def fit(
     lapse_range: tuple[float, float] | None = None,
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
+    exact: bool = False,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -90,10 +97,13 @@ def fit(
         log_likelihood: Whether to keep each trial's, for LOO. It takes 8 bytes a trial and draw.
         predictive: From how many draws of each chain to simulate the experiment again.
         progress: Whether to show a progress bar on standard error.
+        exact: For a model whose density comes from a solver, whether to correct every draw by it.
+            Otherwise draws come from a stand-in for the likelihood, if that moves no posterior
+            mean by a tenth of its standard deviation. Other models are always sampled exactly.
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
-        notices, which are logged before the sampling begins.
+        notices, which are also logged as they arise.
 
     Warns:
         RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
@@ -102,7 +112,7 @@ def fit(
         >>> from jaxfpt import bayes
         >>> posterior = bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
     """
-    sampling = nuts.Sampling(
+    sampling = Sampling(
         _checks.count("chains", chains, 2),
         _checks.count("warmup", warmup),
         _checks.count("draws", draws, 4),
@@ -110,6 +120,7 @@ def fit(
         bool(progress),
     )
     predictive = _checks.count("predictive", predictive, 0)
+    exact = _checks.flag("exact", exact)
     with jax.enable_x64(True), compiling.uncollected():
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
         asked = Censoring(deadline, window, go_no_go)
@@ -129,19 +140,21 @@ def fit(
             refuse_reserved(study.by)
             study = in_standard_order(study)
         people, groups = population(study, shared), study.groups()
-        priors_of(people, [1.0] * len(people), priors)  # so that a wrong one is refused at once
+        # These priors await their scales. Making them now refuses a wrong one at once.
+        unscaled = priors_of(people, [1.0] * len(people), priors)
         notices += before_fitting(study, groups)
-        separate, findings = estimate_and_check(study, groups, Effort(progress=progress))
-        fitted, typical = _separate_values(study, separate)
-        notices += before_sampling(study, groups, separate, findings)
-        blocks = likelihood.blocks_of(study, groups)
-        wall = wall_of(study, people, blocks)
-        hierarchy = Hierarchy(study, people, priors_of(people, typical, priors), wall)
-        guide, keys = guide_of(hierarchy, blocks, fitted, typical), jax.random.split(key)
-        found, statistics = nuts.run(hierarchy, blocks, guide, keys[0], sampling)
+        blocks, keys = likelihood.blocks_of(study, groups), jax.random.split(key)
+        hierarchy = Hierarchy(study, people, unscaled, wall_of(study, people, blocks))
+        arguments = hierarchy, blocks, groups, priors, sampling, keys[0], bool(log_likelihood)
+        if study.specification.solved:
+            sampled = solved.sample(*arguments, always_correct=exact)
+        else:
+            sampled = _in_closed_form(*arguments)
+        hierarchy, (found, statistics) = sampled.model, sampled.record
+        notices += sampled.notices
         further, theta = {"sample_stats": statistics}, found["theta"]
-        if log_likelihood:
-            further["log_likelihood"] = {"rt": output.pointwise(hierarchy, blocks, theta)}
+        if sampled.pointwise is not None:
+            further["log_likelihood"] = {"rt": sampled.pointwise}
         if predictive and not study.copies_of_choice:
             longest = np.array([group.rt.max() for group in groups])
             again = output.replicated(hierarchy, longest, theta[:, :predictive], keys[1])
@@ -154,5 +167,5 @@ def fit(
         )
         warnings.warn(f"the {failure}", RuntimeWarning, stacklevel=2)
         notices.insert(0, f"The {failure}.")
-    posterior["posterior"].attrs["notices"] = json.dumps(notices)
+    posterior["posterior"].attrs.update(sampled.attrs, notices=json.dumps(notices))
     return posterior

@@ -13,6 +13,7 @@ from jaxfpt.bayes.population import Pooled
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
 from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import padded
 
 # Each person has one block, unless that pads the trials by more than this; then blocks are short.
@@ -31,10 +32,11 @@ class Blocks(NamedTuple):
     missed: tuple[np.ndarray, ...] | None  # the indices of the trials with no response, if any
 
 
-def blocks_of(study: Study, groups: list[GroupTrials]) -> Blocks:
-    """Cut each person's trials into padded blocks of one width."""
+def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -> Blocks:
+    """Cut each person's trials into padded blocks of one width, or with `one_each` into one."""
     counts = np.array([len(group.members) for group in groups])
-    width = counts.max() if counts.max() <= _MOST_PADDING * counts.mean() else _SHORT_BLOCK
+    one_each = one_each or counts.max() <= _MOST_PADDING * counts.mean()
+    width = counts.max() if one_each else _SHORT_BLOCK
     lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
     rows, real = padded([g.rows._replace(trial=g.members) for g in groups], lengths, width)
     person = np.repeat(np.arange(len(groups)), -(-counts // width))
@@ -62,20 +64,47 @@ def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
     return reduce(jnp.add, (weights[k] * design[k] for k in range(len(pooled.terms))))
 
 
-def scores(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
-    """The log-likelihood of each trial, from `theta[person, coefficient]` on the pooling scale."""
-    values: dict[str, ArrayLike] = {**study.specification.fixed, **blocks.covariates}
+def within_bounds(population: list[Pooled], blocks: Blocks, theta: Array) -> Array | bool:
+    """Whether every formula keeps its parameter within its bounds, in each trial."""
     allowed: Array | bool = True
     for pooled in population:
-        own = linear_values(pooled, blocks, theta)
-        if pooled.name in blocks.designs:
-            low, high = pooled.parameter.linked_bounds
+        low, high = pooled.parameter.linked_bounds
+        if pooled.name in blocks.designs and np.isfinite([low, high]).any():
+            own = linear_values(pooled, blocks, theta)
             within = (own >= low) & (own <= high)
             allowed &= within.all(2) if within.ndim > 2 else within
-        values[pooled.name] = pooled.parameter.link.inverse(own)
-    rows, has_lapses = blocks.rows, study.specification.has_lapses
-    model = row_model(
-        study.specification.model, values, rows, has_lapses, blocks.lapse_times, blocks.missed
-    )
+    return allowed
+
+
+def arguments(
+    study: Study, population: list[Pooled], blocks: Blocks, theta: Array
+) -> dict[str, ArrayLike]:
+    """The model's arguments and the lapse, in each trial."""
+    values: dict[str, ArrayLike] = {**study.specification.fixed, **blocks.covariates}
+    for pooled in population:
+        values[pooled.name] = pooled.parameter.link.inverse(linear_values(pooled, blocks, theta))
+    return values
+
+
+def scores(
+    study: Study,
+    population: list[Pooled],
+    blocks: Blocks,
+    theta: Array,
+    effort: tuple[int, ArrayLike] | None = None,
+) -> Array:
+    """The log-likelihood of each trial, from `theta[person, coefficient]` on the pooling scale.
+
+    `effort` holds a solver to one level of refinement and a slack, as `with_effort` does.
+    """
+
+    def make(values: dict[str, ArrayLike]) -> BaseProcess:
+        process = study.specification.model(values)
+        return process if effort is None else process.with_effort(*effort)
+
+    values, rows = arguments(study, population, blocks, theta), blocks.rows
+    has_lapses = study.specification.has_lapses
+    model = row_model(make, values, rows, has_lapses, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(model, rows)
-    return jnp.where(rows.weight > 0, jnp.where(allowed, found, -jnp.inf), 0)
+    found = jnp.where(within_bounds(population, blocks, theta), found, -jnp.inf)
+    return jnp.where(rows.weight > 0, found, 0)

@@ -8,6 +8,8 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.fitting import starts
 from jaxfpt.trials import columns
 
 # The standard deviations of the priors of mu and tau, in units of a typical size or of the scale.
@@ -33,6 +35,22 @@ def inside(pooled: Pooled, value: np.ndarray | float, size: float) -> np.ndarray
     margin = 0.05 * min(size, high - low)
     linked = pooled.parameter.link.forward(np.clip(value, low + margin, high - margin))
     return pooled.scale.forward(linked)
+
+
+def typical_values(study: Study, found: np.ndarray) -> tuple[list[np.ndarray], list[float]]:
+    """Each parameter's value in each trial and a typical one, from each person's coefficients."""
+    specification = study.specification
+    own = specification.split(found[group_numbers(study.table, study.by)])
+    guesses, fitted, typical = starts.typical(specification, study.table["rt"].dropna()), [], []
+    for parameter, coefficients in zip(specification.estimated, own, strict=True):
+        linear = np.sum(
+            parameter.design.matrix * np.repeat(coefficients, parameter.design.width, 0), axis=1
+        )
+        fitted.append(np.asarray(parameter.link.inverse(linear)))
+        guess = guesses.get(parameter.name) or parameter.free.init
+        middle = np.nanquantile(np.abs(fitted[-1]), 0.75) * np.copysign(1, np.nanmedian(fitted[-1]))
+        typical.append(float(guess or middle or 1))
+    return fitted, typical
 
 
 def _default(pooled: Pooled, typical: float) -> Prior:

@@ -38,10 +38,15 @@ class Wall(NamedTuple):
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
     others: np.ndarray  # [term, block, trial]: the design of those other terms
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the caps are `fixed`, whatever the other coefficients are."""
+        return bool(self.pooled.levels.all()) and self.difference is None
+
     def caps(self, blocks: Blocks, theta: Array | np.ndarray) -> Array | np.ndarray:
         """The bounds `[person, coefficient]`, given `d` and the other terms of `t0`."""
         pooled, time = self.pooled, self.time
-        if pooled.levels.all() and self.difference is None:
+        if self.is_fixed:
             return self.fixed
         if self.difference is not None:
             d = self.difference.parameter.link.inverse(

@@ -15,7 +15,8 @@ from numpyro.distributions import HalfNormal, Normal, Uniform
 import jaxfpt as fpt
 from jaxfpt import bayes
 from jaxfpt.bayes import geometry, likelihood, tables
-from jaxfpt.bayes.model import Hierarchy, guide_of
+from jaxfpt.bayes.mode import guide_of
+from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of

@@ -1,0 +1,139 @@
+"""The exact log-likelihood of a solved model, one person and one set of coefficients at a time."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfpt import _checks
+from jaxfpt.bayes import likelihood
+from jaxfpt.bayes.likelihood import Blocks
+from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.fitting.estimation import SLACK
+from jaxfpt.numerics import compiling, threads
+
+# The solver's levels of refinement. Each is compiled only once some evaluation needs it.
+LEVELS = 4
+# A person's gradients move up a level if this share of a set of evaluations is too coarse.
+_TOO_COARSE = 0.25
+
+
+def _of_person(blocks: Blocks, person: int) -> Blocks:
+    """One person's block. Every person's has the same shapes, so all share a compilation."""
+    own = slice(person, person + 1)
+    rows, lapse_times, covariates = jax.tree.map(
+        itemgetter(own), (blocks.rows, blocks.lapse_times, blocks.covariates)
+    )
+    designs = {name: design[:, own] for name, design in blocks.designs.items()}
+    missed = None
+    if blocks.missed is not None:
+        # An index beyond the end is padding.
+        width = rows.rt.shape[1]
+        missed = np.zeros(width, int), np.sort(np.arange(width) + width * ~rows.limits.missed[0])
+    return Blocks(np.zeros(1, int), rows, lapse_times, designs, covariates, missed)
+
+
+class Exact:
+    """Evaluates each person's trials by the solver, on all the cores.
+
+    Coefficients are `theta[point, person, coefficient]`, on the scale of pooling. Results are
+    `[point, person, trial]`, where a person's trials are in order and padded with zeros.
+    """
+
+    def __init__(self, study: Study, population: list[Pooled], groups: list[GroupTrials]) -> None:
+        self._study, self._population = study, population
+        self.blocks = likelihood.blocks_of(study, groups, one_each=True)
+        self._people = [jax.device_put(_of_person(self.blocks, i)) for i in range(len(groups))]
+        self._levels = np.zeros(len(groups), int)
+        jit = partial(jax.jit, static_argnums=0, compiler_options=compiling.known(compiling.QUICK))
+        self._alone, self._with_slopes = jit(self._scores), jit(self._expansion)
+
+    def _scores(self, level: int, slack: Array, own: Blocks, theta: Array) -> Array:
+        return likelihood.scores(self._study, self._population, own, theta[None], (level, slack))[0]
+
+    def _expansion(self, level: int, slack: Array, own: Blocks, theta: Array) -> Array:
+        """`[trial, 1 + coefficient]`: each trial's score, and then its gradient."""
+        slopes, scores = jax.jacfwd(
+            lambda x: (self._scores(level, slack, own, x),) * 2, has_aux=True
+        )(theta)
+        return jnp.column_stack([scores, slopes])
+
+    def _fill(
+        self,
+        found: np.ndarray,
+        function: Callable[[Blocks, np.ndarray], Array],
+        theta: np.ndarray,
+        wanted: np.ndarray,
+    ) -> None:
+        """Store `function` of each point and person that is `wanted`."""
+
+        def work(jobs: Iterator[tuple[int, int]]) -> None:
+            for point, person in jobs:
+                found[point, person] = function(self._people[person], theta[point, person])
+
+        threads.share_out(work, list(zip(*np.nonzero(wanted), strict=True)), threads.cores())
+
+    def _blank(self, theta: np.ndarray, *more: int) -> np.ndarray:
+        return np.full((len(theta), *self.blocks.rows.rt.shape, *more), np.nan)
+
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each trial, refined as `logpdf` is. NaN if no level gives one."""
+        found = self._blank(theta)
+        for level in range(LEVELS):
+            coarse = np.isnan(found).any(2)
+            if level:
+                often = coarse.sum(0) > max(_TOO_COARSE * len(theta), 4)
+                self._levels[often] = np.maximum(self._levels[often], level)
+            if coarse.any():
+                self._fill(found, partial(self._alone, level, 1.0), theta, coarse)
+        return found
+
+    def rough_scores(self, theta: np.ndarray, level: int) -> np.ndarray:
+        """The same at one level, with the slack that a search allows itself."""
+        found = self._blank(theta)
+        self._fill(found, partial(self._alone, level, SLACK), theta, np.ones(theta.shape[:2], bool))
+        return found
+
+    def expansions(self, theta: np.ndarray, refine: bool = True) -> np.ndarray:
+        """The scores and their gradients, on a last axis, with the slack of a search.
+
+        They are at the level that each person usually needs, and NaN where that is too coarse. If
+        many are, and with `refine`, the person moves to a finer level.
+        """
+        found = self._blank(theta, 1 + theta.shape[2])
+        for level in range(LEVELS):
+            if (here := self._levels == level).any():
+                wanted = here & np.isnan(found[..., 0]).any(2)
+                self._fill(found, partial(self._with_slopes, level, SLACK), theta, wanted)
+            if refine and level < LEVELS - 1:
+                self._levels += here & (np.isnan(found[..., 0]).any(2).mean(0) > _TOO_COARSE)
+        return found
+
+    def expected_misses(self, theta: np.ndarray) -> np.ndarray:
+        """How many trials each person would miss at `theta[person, coefficient]`, or else NaN."""
+        expected = np.full(len(theta), np.nan)
+        for person, own in enumerate(self._people if self.blocks.missed is not None else []):
+            shape = own.rows.rt.shape
+            rows = own.rows._replace(limits=own.rows.limits._replace(missed=np.ones(shape, bool)))
+            silent = own._replace(rows=rows, missed=(np.zeros(shape[1], int), np.arange(shape[1])))
+            scores = self._alone(int(self._levels[person]), SLACK, silent, theta[person])
+            expected[person] = np.exp(np.asarray(scores)) @ self.blocks.rows.weight[person]
+        return expected
+
+    def count_solves(self, theta: np.ndarray) -> int:
+        """How many solves one evaluation of the first person takes, at `theta[coefficient]`."""
+        own = jnp.asarray(theta[None])
+        values = likelihood.arguments(self._study, self._population, self._people[0], own)
+        with _checks.validating(False):
+            return self._study.specification.model(values).count_solves()
+
+    def by_trial(self, scores: np.ndarray) -> np.ndarray:
+        """Rearrange the last axes `[person, trial]` into one, in the order of the study's table."""
+        real = np.flatnonzero(self.blocks.rows.weight)
+        order = real[np.argsort(self.blocks.rows.trial.ravel()[real])]
+        return scores.reshape(*scores.shape[:-2], -1)[..., order]
