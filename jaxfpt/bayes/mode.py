@@ -1,5 +1,6 @@
 """A mode of the posterior, on which the sampler's coordinates are built."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +25,9 @@ _ONE_MORE = 0.2
 # A start is moved at least this far under a cap, in the same units.
 _CLEARANCE = 0.02
 
+# `Hierarchy.place` for given trials: from a guide, coordinates, and whether to heed the wall.
+Placing = Callable[[Guide, np.ndarray, bool], Place]
+
 
 class Surface(NamedTuple):
     """The log-likelihood, as functions of `theta[person, coefficient]`."""
@@ -33,7 +37,7 @@ class Surface(NamedTuple):
     derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def quick_place(model: Hierarchy, blocks: Blocks) -> Callable[[Guide, np.ndarray], Place]:
+def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
     """`model.place` for these trials, compiled to be called a few hundred times."""
     return partial(jax.jit(model.place, compiler_options=compiling.known(compiling.QUICK)), blocks)
 
@@ -71,7 +75,7 @@ def outset(
 def climb(
     model: Hierarchy,
     surface: Surface,
-    place: Callable[[Guide, np.ndarray], Place],
+    place: Placing,
     mu: np.ndarray,
     theta: np.ndarray,
 ) -> Guide:
@@ -100,8 +104,10 @@ def climb(
         )
     for _ in range(_NEWTON_STEPS):
         guide, before = expanded(mu, theta, tau), height(mu, theta, tau)
-        aim = jax.device_get(place(guide, np.zeros(geometry.dimension(guide))))
-        for share in 0.5 ** np.arange(_HALVINGS):
+        # A step that is bent under the wall can slide along it, but only a straight one must rise.
+        origin = np.zeros(geometry.dimension(guide))
+        aims = [jax.device_get(place(guide, origin, bent)) for bent in (True, False)]
+        for share, aim in itertools.product(0.5 ** np.arange(_HALVINGS), aims):
             moved = mu + share * (aim.mu - mu), theta + share * (aim.theta - theta)
             if (gain := height(*moved, tau) - before) > 0:
                 mu, theta = moved

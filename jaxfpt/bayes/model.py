@@ -1,6 +1,5 @@
 """The hierarchical model: its density in the sampler's coordinates."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,8 +42,14 @@ class Hierarchy(NamedTuple):
     def scores(self, blocks: Blocks, theta: Array) -> Array:
         return likelihood.scores(self.study, self.population, blocks, theta)
 
-    def place(self, blocks: Blocks, guide: Guide, z: Array) -> Place:
-        caps = None if self.wall is None else partial(self.wall.caps, blocks)
+    def place(self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True) -> Place:
+        """The model's parameters at the sampler's coordinates `z`."""
+        if (wall := self.wall) is None:
+            return geometry.place(self.varies, None, guide, z)
+
+        def caps(theta: Array | np.ndarray) -> Array:
+            return jnp.where(heeds_wall, wall.caps(blocks, theta), jnp.inf)
+
         return geometry.place(self.varies, caps, guide, z)
 
     def potential(

@@ -4,7 +4,7 @@ Those fits would take longer than the sampling, since one person's trials leave 
 a likelihood. The population and the priors close the ridges, so the climb is for everyone at once.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from jaxfpt.bayes import mode
 from jaxfpt.bayes.exact import LEVELS, Exact
-from jaxfpt.bayes.geometry import Guide, Place
+from jaxfpt.bayes.geometry import Guide
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Pooled
@@ -85,7 +85,7 @@ def find(
     groups: list[GroupTrials],
     exact: Exact,
     priors: Mapping[str, Distribution] | None,
-    place: Callable[[Guide, np.ndarray], Place],
+    place: mode.Placing,
 ) -> tuple[Hierarchy, Guide]:
     """Set the model's priors, with the defaults scaled to the data, and climb to a mode."""
     study, population = model.study, model.population

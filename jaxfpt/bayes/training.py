@@ -6,7 +6,6 @@ measures its error on points that it has not seen, and shows where it needs more
 
 import itertools
 import math
-from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -18,7 +17,6 @@ from jaxfpt.bayes import geometry, mode, regression, stand_in
 from jaxfpt.bayes.chains import Record, Sampler, Target
 from jaxfpt.bayes.chart import Chart
 from jaxfpt.bayes.exact import Exact
-from jaxfpt.bayes.geometry import Guide, Place
 from jaxfpt.bayes.stand_in import Expansion, StandIn
 from jaxfpt.numerics import compiling
 
@@ -159,12 +157,12 @@ class Trainer:
         self.target = self.target._replace(stand_in=jax.device_put(StandIn(self._chart, stacked)))
         return True
 
-    def begin(self, place: Callable[[Guide, np.ndarray], Place], key: Array) -> bool:
+    def begin(self, place: mode.Placing, key: Array) -> bool:
         """Fit a first stand-in around the guide's mode. Returns whether that could be done."""
         guide = self.target.guide
         count = min(_FIRST_POINTS * (self._size + 1), self._capacity)
         z = np.asarray(jax.random.normal(key, (count, geometry.dimension(guide))))
-        return self._add(np.array([place(guide, _INFLATION * x).theta for x in z]))
+        return self._add(np.array([place(guide, _INFLATION * x, True).theta for x in z]))
 
     def check(self, theta: np.ndarray) -> Check:
         """Score these draws exactly, and compare."""
