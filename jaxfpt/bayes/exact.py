@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfpt import _checks
 from jaxfpt.bayes import likelihood
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
@@ -99,19 +98,22 @@ class Exact:
         self._fill(found, partial(self._alone, level, SLACK), theta, np.ones(theta.shape[:2], bool))
         return found
 
-    def expansions(self, theta: np.ndarray, refine: bool = True) -> np.ndarray:
-        """The scores and their gradients, on a last axis, with the slack of a search.
+    def expansions(
+        self, theta: np.ndarray, wanted: np.ndarray | bool = True, refine: bool = True
+    ) -> np.ndarray:
+        """The scores and their gradients on a last axis, at each `[point, person]` that is wanted.
 
-        They are at the level that each person usually needs, and NaN where that is too coarse. If
-        many are, and with `refine`, the person moves to a finer level.
+        They have the slack of a search, are at the level that each person usually needs, and are NaN
+        where that is too coarse. If many are, and with `refine`, the person moves to a finer level.
         """
         found = self._blank(theta, 1 + theta.shape[2])
+        coarse = wanted = np.broadcast_to(wanted, theta.shape[:2])
         for level in range(LEVELS):
-            if (here := self._levels == level).any():
-                wanted = here & np.isnan(found[..., 0]).any(2)
-                self._fill(found, partial(self._with_slopes, level, SLACK), theta, wanted)
+            here = self._levels == level
+            self._fill(found, partial(self._with_slopes, level, SLACK), theta, here & coarse)
+            coarse = wanted & np.isnan(found[..., 0]).any(2)
             if refine and level < LEVELS - 1:
-                self._levels += here & (np.isnan(found[..., 0]).any(2).mean(0) > _TOO_COARSE)
+                self._levels += here & (coarse.sum(0) > _TOO_COARSE * wanted.sum(0))
         return found
 
     def expected_misses(self, theta: np.ndarray) -> np.ndarray:
@@ -124,13 +126,6 @@ class Exact:
             scores = self._alone(int(self._levels[person]), SLACK, silent, theta[person])
             expected[person] = np.exp(np.asarray(scores)) @ self.blocks.rows.weight[person]
         return expected
-
-    def count_solves(self, theta: np.ndarray) -> int:
-        """How many solves one evaluation of the first person takes, at `theta[coefficient]`."""
-        own = jnp.asarray(theta[None])
-        values = likelihood.arguments(self._study, self._population, self._people[0], own)
-        with _checks.validating(False):
-            return self._study.specification.model(values).count_solves()
 
     def by_trial(self, scores: np.ndarray) -> np.ndarray:
         """Rearrange the last axes `[person, trial]` into one, in the order of the study's table."""

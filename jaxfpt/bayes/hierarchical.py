@@ -19,6 +19,7 @@ from jaxfpt.bayes.mode import guide_of
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
+from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.priors import priors_of, typical_values
 from jaxfpt.bayes.solved import Sampled
 from jaxfpt.bayes.wall import wall_of
@@ -157,7 +158,9 @@ def fit(
             further["log_likelihood"] = {"rt": sampled.pointwise}
         if predictive and not study.copies_of_choice:
             longest = np.array([group.rt.max() for group in groups])
-            again = output.replicated(hierarchy, longest, theta[:, :predictive], keys[1])
+            with collected() as about_replicas:
+                again = replicated(hierarchy, longest, theta[:, :predictive], keys[1])
+            notices += about_replicas
             further["posterior_predictive"] = again
         posterior = output.inference_data(hierarchy, found, further)
     if not (diagnosis := tables.diagnose(posterior)).converged:

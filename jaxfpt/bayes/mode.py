@@ -78,6 +78,7 @@ def climb(
     place: Placing,
     mu: np.ndarray,
     theta: np.ndarray,
+    settled: float = _SETTLED,
 ) -> Guide:
     """Find a mode, by alternating Newton steps for `mu` and `theta` with EM steps for `tau`."""
     centre, width, spread = map(model.rough, ("centre", "width", "spread"))
@@ -113,7 +114,7 @@ def climb(
                 mu, theta = moved
                 break
         tau = spreads((theta - mu)[:, varies] ** 2 + tau**2 * aim.variance)
-        if not gain > _SETTLED and np.all(np.abs(tau / guide.tau - 1) < _SETTLED):
+        if not gain > settled and np.all(np.abs(tau / guide.tau - 1) < settled):
             break
     return expanded(mu, theta, tau)
 

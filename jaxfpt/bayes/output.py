@@ -7,19 +7,18 @@ from functools import partial
 import arviz
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 import jaxfpt
 from jaxfpt.bayes import priors
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.tables import Posterior
-from jaxfpt.design import simulation
-from jaxfpt.design.study import RESPONSES, group_numbers
+from jaxfpt.design.study import RESPONSES
 from jaxfpt.results import storage
 from jaxfpt.results.result import described
 
-# Draws are scored, and simulated from, this many at a time.
+# Draws are scored this many at a time.
 _STRIDE = 50
 
 
@@ -33,24 +32,6 @@ def pointwise(model: Hierarchy, blocks: Blocks, theta: np.ndarray) -> np.ndarray
         draws = np.arange(first, first + _STRIDE) % len(flat)
         found[draws] = np.asarray(score(blocks, flat[draws])).reshape(_STRIDE, -1)[:, order]
     return found.reshape(*theta.shape[:2], -1)
-
-
-def replicated(
-    model: Hierarchy, longest: np.ndarray, theta: np.ndarray, key: Array
-) -> dict[str, np.ndarray]:
-    """Simulate the posterior predictive `rt` and `choice`, each as `[chain, draw, trial]`."""
-    study, flat = model.study, np.concatenate(theta)
-    person, found = group_numbers(study.table, study.by), []
-    flat = np.concatenate([p.scale.inverse(flat[..., p.place]) for p in model.population], axis=-1)
-    for first in range(0, len(flat), _STRIDE):
-        part = flat[first : first + _STRIDE]
-        draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
-        own = draw * len(longest) + person[rows]
-        arguments = study.specification.arguments(np.concatenate(part), own, rows)
-        own_key = jax.random.fold_in(key, first)
-        found.append(simulation.draw(study, rows, arguments, longest[person[rows]], own_key))
-    whole = np.concatenate(found, axis=1).reshape(2, *theta.shape[:2], -1)
-    return dict(zip(RESPONSES, whole, strict=True))
 
 
 def _variables(

@@ -128,7 +128,7 @@ def _by_any_route(
         theta = np.concatenate(record.draws["theta"])[training.spaced(record, _CHECKED)]
         if (check := trainer.check(theta)).error < _TOLERANCE:
             return _as_it_is(model, trainer, exact, record, check, by_trial)
-        if trainer.is_full:
+        if not trainer.extend(record, check, _GOAL):
             notice(
                 "A stand-in for the solver's likelihood could move a posterior mean by %.2g of its "
                 "standard deviation, so every draw is corrected by the solver. That is exact, but "
@@ -136,7 +136,6 @@ def _by_any_route(
                 check.error,
             )
             break
-        trainer.extend(record, check)
 
     progress = sampling.progress or not always_correct
     found = correction.run(sampler, trainer, exact, states, next(keys), by_trial, progress)

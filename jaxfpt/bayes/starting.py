@@ -22,6 +22,10 @@ from jaxfpt.fitting import batches, starts
 
 # Starting values that are tried for each person, with and without a parameter that has no guess.
 _BLIND_CANDIDATES, _CANDIDATES = 32, 6
+# Most trials' log densities are within this of their median.
+_USUAL_DEPTH = 4.0
+# The climb may stop early, since the rounds that train the stand-in improve on its result.
+_SETTLED = 0.05
 
 
 def _coefficients(population: list[Pooled], theta: np.ndarray) -> np.ndarray:
@@ -73,8 +77,11 @@ def _surface(exact: Exact, start: np.ndarray) -> mode.Surface:
         return exact.expansions(point[None], refine=np.array_equal(point, start))[0]
 
     def derivatives(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slopes = np.nan_to_num(remembered(theta.tobytes())[..., 1:])
-        return slopes.sum(1), slopes.mT @ slopes
+        found = np.nan_to_num(remembered(theta.tobytes()))
+        scores, slopes = found[..., :1], found[..., 1:]
+        # Far out in a tail, the square overstates a trial's curvature by about its depth.
+        depth = np.maximum(np.median(scores, axis=1, keepdims=True) - scores - _USUAL_DEPTH, 1)
+        return slopes.sum(1), slopes.mT @ (slopes / depth)
 
     return mode.Surface(lambda theta: float(remembered(theta.tobytes())[..., 0].sum()), derivatives)
 
@@ -97,6 +104,6 @@ def find(
             break
         model, used = model._replace(priors=priors_of(population, typical, priors)), typical
         mu, theta = mode.outset(model, blocks, fitted, typical)
-        guide = mode.climb(model, _surface(exact, theta), place, mu, theta)
+        guide = mode.climb(model, _surface(exact, theta), place, mu, theta, _SETTLED)
         theta = np.asarray(guide.theta)
     return model, guide

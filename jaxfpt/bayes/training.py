@@ -24,12 +24,15 @@ from jaxfpt.numerics import compiling
 _MOST_EQUATIONS = 2400
 # The first points, and the most, for each coefficient and one more.
 _FIRST_POINTS, _MOST_POINTS = 6, 50
-# Each round adds this share of the points so far, and this share of those are the worst errors.
-_GROWTH, _WORST = 0.5, 0.25
-# The first points are spread this much wider than the normal approximation to the posterior.
-_INFLATION = 1.2
+# Each round doubles a person's points. These shares of the new ones are where the errors were
+# worst, and beyond the draws.
+_WORST, _OUTER = 0.1, 0.5
+# A round is not worth its time if the people who gain points have less than this share of the error.
+_WORTHWHILE = 0.3
+# The first points, and the outer ones, are spread this much wider than the posterior.
+_INFLATION = 1.3
 # A round's chains drop this many draws and keep this many in all, of which some are scored.
-_SETTLING, _KEPT, _SCORED = 30, 400, 48
+_SETTLING, _KEPT, _SCORED = 30, 600, 40
 
 
 class Check(NamedTuple):
@@ -38,6 +41,13 @@ class Check(NamedTuple):
     theta: np.ndarray  # [draw, person, coefficient]
     scores: np.ndarray  # [draw, person, trial], exact
     errors: np.ndarray  # [draw, person]; minus infinity where the draw is impossible
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """Each person's errors less their median. That of an impossible draw counts as 1."""
+        is_finite = np.isfinite(self.errors)
+        finite = np.where(is_finite, self.errors, 0)
+        return np.where(is_finite, finite - np.median(finite, axis=0), 1)
 
     @property
     def weights(self) -> np.ndarray:
@@ -116,44 +126,44 @@ class Trainer:
         self.target, self._exact, self._chart, self._by_trial = target, exact, chart, by_trial
         self._size = target.guide.theta.shape[1]
         self._capacity = min(_MOST_EQUATIONS // (self._size + 1), _MOST_POINTS * (self._size + 1))
-        self._theta: list[np.ndarray] = []  # for each point, [person, coefficient]
-        self._found: list[np.ndarray] = []  # for each point, [person, function, 1 + coefficient]
+        people = len(target.guide.theta)
+        # For each person, the points [point, coefficient], and [point, function, 1 + coefficient].
+        self._theta: list[list[np.ndarray]] = [[] for _ in range(people)]
+        self._found: list[list[np.ndarray]] = [[] for _ in range(people)]
+        self._expansions: dict[int, Expansion] = {}
 
     @property
-    def points(self) -> int:
+    def points(self) -> np.ndarray:
         """At how many points each person has been solved for the regression."""
-        return len(self._theta)
-
-    @property
-    def is_full(self) -> bool:
-        return self.points >= self._capacity
+        return np.array([len(own) for own in self._theta])
 
     def _own_chart(self, person: int) -> Chart:
         return jax.tree.map(itemgetter(person), self._chart)
 
     def _fit(self, person: int, functions: slice) -> Expansion | None:
         """Fit some of a person's functions; or None, if too few points were possible."""
-        found = np.array([x[person, functions] for x in self._found])
+        found = np.array([x[functions] for x in self._found[person]])
         possible = np.isfinite(found).all((1, 2))
         if possible.sum() <= self._size + 1:
             return None
-        theta = np.array([x[person] for x in self._theta])[possible]
+        theta = np.array(self._theta[person])[possible]
         transformed, derivative = self._own_chart(person).transform(theta)
         values, slopes = found[possible, :, 0], found[possible, :, 1:] / derivative[:, None]
         return regression.fit(transformed, values, slopes)
 
-    def _add(self, theta: np.ndarray) -> bool:
-        """Solve at these points and fit the stand-in again. Returns whether there is one."""
-        found = self._exact.expansions(theta)
+    def _add(self, theta: np.ndarray, counts: np.ndarray) -> bool:
+        """Solve at each person's first `counts` points, and refit. Returns whether all could be."""
+        found = self._exact.expansions(theta, np.arange(len(theta))[:, None] < counts)
         with np.errstate(invalid="ignore"):
             total = found.sum(2, keepdims=True)
-        self._found += list(np.concatenate([total, found], axis=2) if self._by_trial else total)
-        self._theta += list(theta)
-        fits = [self._fit(person, slice(1)) for person in range(theta.shape[1])]
-        expansions = [_padded(x, self._capacity) for x in fits if x is not None]
-        if len(expansions) < len(fits):
-            return False
-        stacked = jax.tree.map(lambda *x: np.stack(x), *expansions)
+        found = np.concatenate([total, found], axis=2) if self._by_trial else total
+        for person in map(int, np.flatnonzero(counts)):
+            self._theta[person] += list(theta[: counts[person], person])
+            self._found[person] += list(found[: counts[person], person].copy())
+            if (expansion := self._fit(person, slice(1))) is None:
+                return False
+            self._expansions[person] = _padded(expansion, self._capacity)
+        stacked = jax.tree.map(lambda *x: np.stack(x), *self._expansions.values())
         self.target = self.target._replace(stand_in=jax.device_put(StandIn(self._chart, stacked)))
         return True
 
@@ -162,7 +172,8 @@ class Trainer:
         guide = self.target.guide
         count = min(_FIRST_POINTS * (self._size + 1), self._capacity)
         z = np.asarray(jax.random.normal(key, (count, geometry.dimension(guide))))
-        return self._add(np.array([place(guide, _INFLATION * x, True).theta for x in z]))
+        theta = np.array([place(guide, _INFLATION * x, True).theta for x in z])
+        return self._add(theta, np.full(theta.shape[1], count))
 
     def check(self, theta: np.ndarray) -> Check:
         """Score these draws exactly, and compare."""
@@ -182,22 +193,41 @@ class Trainer:
         guide = mode.averaged(self.target.guide, mu, tau, theta, slopes)
         self.target = self.target._replace(guide=guide)
 
-    def extend(self, record: Record, check: Check) -> None:
-        """Add the checked draws with the worst errors, and the draws furthest from any point."""
-        assert self.target.stand_in is not None
-        count = min(math.ceil(_GROWTH * self.points), self._capacity - self.points)
+    def _new_points(self, person: int, draws: np.ndarray, check: Check, count: int) -> np.ndarray:
+        """The checked draws with the worst errors, and then points that are far from all others.
+
+        Some of those lie beyond the `draws`, since a long run goes further than a round does.
+        """
+        expansion, chart = self._expansions[person], self._own_chart(person)
+
+        def measured(theta: np.ndarray) -> np.ndarray:
+            return chart.transform(theta)[0] @ expansion.whitening @ expansion.stretching
+
+        order = np.argsort(-np.abs(check.deviations[:, person]))
+        new = check.theta[order[: int(_WORST * count)], person]
+        outer = draws.mean(0) + _INFLATION * (draws - draws.mean(0))
+        outer = np.where(outer < chart.cap, outer, draws)
+        for pool, total in ((outer, len(new) + int(_OUTER * count)), (draws, count)):
+            known = measured(np.concatenate([self._theta[person], new]))
+            new = np.concatenate([new, pool[_furthest(measured(pool), known, total - len(new))]])
+        return new
+
+    def extend(self, record: Record, check: Check, goal: float) -> bool:
+        """Add points for the people who have more than their share of an error of `goal`.
+
+        Returns whether any were added. None are if those people's regressions are full.
+        """
+        squares, points = np.mean(check.deviations**2, axis=0), self.points
+        counts = np.minimum(points, self._capacity - points)
+        counts[squares < goal**2 / len(squares)] = 0
+        if not counts.any() or squares[counts > 0].sum() < _WORTHWHILE * squares.sum():
+            return False
         pool = np.concatenate(record.draws["theta"])[spaced(record, 4 * _KEPT)]
-        expansions, added = jax.device_get(self.target.stand_in.expansions), []
-        for person, errors in enumerate(check.errors.T):
-            finite = np.where(np.isfinite(errors), errors, 0)
-            sizes = np.where(np.isfinite(errors), np.abs(finite - np.median(finite)), 0)
-            worst = check.theta[np.argsort(-sizes)[: int(_WORST * count)], person]
-            known = np.concatenate([[x[person] for x in self._theta], worst])
-            matrix = expansions.whitening[person] @ expansions.stretching[person]
-            ends = (self._own_chart(person).transform(x)[0] for x in (pool[:, person], known))
-            new, old = (x @ matrix for x in ends)
-            added.append([*worst, *pool[_furthest(new, old, count - len(worst)), person]])
-        self._add(np.swapaxes(added, 0, 1))
+        theta = np.zeros((counts.max(), *pool.shape[1:]))
+        for person in map(int, np.flatnonzero(counts)):
+            count = counts[person]
+            theta[:count, person] = self._new_points(person, pool[:, person], check, count)
+        return self._add(theta, counts)
 
     def improve(self, sampler: Sampler, goal: float, key: Array) -> Check:
         """Go through rounds until the error is under the `goal`, or there is no more room."""
@@ -207,9 +237,8 @@ class Trainer:
             record = sampler.advance(states, self.target, length)[1].after(_SETTLING)
             check = self.check(np.concatenate(record.draws["theta"])[spaced(record, _SCORED)])
             self.reguide(record)
-            if check.error < goal or self.is_full:
+            if check.error < goal or not self.extend(record, check, goal):
                 break
-            self.extend(record, check)
         return check
 
     def pointwise(self, theta: np.ndarray) -> np.ndarray:
