@@ -81,27 +81,40 @@ def fits():
 
 def hierarchical():
     """20 people with 200 trials, at the sampler's defaults. Compiling is included."""
-    tables, rates = harness.peer("jaxfpt.bayes.tables"), {}
-    rng, shape = np.random.default_rng(0), (PEOPLE, EACH)
-    means = {"v": DRIFT, "slope": SLOPE, **LINEAR}
-    own = {name: rng.normal(mean, 0.15 * mean, (PEOPLE, 1)) for name, mean in means.items()}
-    theta, person = rng.normal(size=shape), np.repeat(np.arange(PEOPLE), EACH)
-    v = own["v"] + own["slope"] * theta
-    for model, more in ((fpt.DDM, {}), (models.linear_collapse, {"rate": own["rate"]})):
-        time, choice = map(np.ravel, model(v, own["a"], t0=own["t0"], **more).sample(KEY))
+    tables, rates = harness.peer("jaxfpt.bayes.tables"), []
+    cases = (
+        ("DDM", fpt.DDM, {"a": 2.0, "t0": 0.3}, None),
+        ("linear_collapse", models.linear_collapse, LINEAR, 0.5),
+        ("weibull_collapse", models.weibull_collapse, WEIBULL, 0.1),
+        ("weibull_collapse with a leak", models.weibull_collapse, {**WEIBULL, "leak": 1.0}, 0.1),
+    )
+    for label, model, means, target in cases:
+        rng, means = np.random.default_rng(0), {"Intercept": DRIFT, "theta": SLOPE, **means}
+        own = {name: rng.normal(mean, 0.15 * mean, (PEOPLE, 1)) for name, mean in means.items()}
+        truth = pd.Series({name: x.mean() for name, x in own.items()})
+        theta, person = rng.normal(size=(PEOPLE, EACH)), np.repeat(np.arange(PEOPLE), EACH)
+        v = own.pop("Intercept") + own.pop("theta") * theta
+        time, choice = map(np.ravel, model(v, **own).sample(KEY))
         trials = pd.DataFrame({"rt": time, "choice": choice, "theta": theta.ravel(), "id": person})
-        posterior, timing = harness.once(
-            partial(fpt.bayes.fit, trials, {"v": "theta"}, model, "id")
-        )
+        params = {"v": "theta", **dict.fromkeys(own, "1")}
+        posterior, timing = harness.once(partial(fpt.bayes.fit, trials, params, model, "id"))
+
         table, diagnosis = fpt.bayes.summary(posterior), tables.diagnose(posterior)
-        rates[model] = table["ess"].min() / timing.wall
-        harness.verdict(model.__name__, diagnosis, "convergence", diagnosis.converged)
-        print(f"    {rates[model]:.1f} effective samples a second, in {timing.wall:.0f} s")
-    found = table.query("quantity == 'mean'")["estimate"].to_numpy()
-    gap = np.abs(found / [x.mean() for x in own.values()] - 1).max()
-    harness.at_most("    largest relative error in a mean of the people", gap, 0.15)
-    ratio = rates[models.linear_collapse] / rates[fpt.DDM]
-    harness.verdict("effective samples a second", f"{ratio:.2f}x DDM's", "0.5x", ratio >= 0.5)
+        rates.append(table["ess"].min() / timing.wall)
+        harness.verdict(label, diagnosis, "convergence", diagnosis.converged)
+        print(f"    {rates[-1]:.1f} effective samples a second, in {timing.wall:.0f} s")
+        rows = table.query("quantity == 'mean'")
+        names = rows["term"].where(rows["parameter"] == "v", rows["parameter"])
+        gaps = np.abs(rows["estimate"] - truth[names].to_numpy())
+        score = (gaps / rows["se"]).max()
+        harness.at_most("    posterior standard deviations between a mean and the truth", score, 3)
+        if model is models.linear_collapse:
+            gap = (gaps / truth[names].to_numpy()).max()
+            harness.at_most("    largest relative error in a mean of the people", gap, 0.15)
+        if target is not None:
+            ratio = rates[-1] / rates[0]
+            figure = f"{ratio:.2f}x DDM's"
+            harness.verdict("    effective samples a second", figure, f"{target}x", ratio >= target)
     harness.at_most("peak memory in GB", harness.peak_memory() / 1e9, 3)
 
 

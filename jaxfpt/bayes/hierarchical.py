@@ -99,8 +99,8 @@ def fit(
         predictive: From how many draws of each chain to simulate the experiment again.
         progress: Whether to show a progress bar on standard error.
         exact: For a model whose density comes from a solver, whether to correct every draw by it.
-            Otherwise draws come from a stand-in for the likelihood, if that moves no posterior
-            mean by a tenth of its standard deviation. Other models are always sampled exactly.
+            Otherwise draws come from a stand-in for the likelihood, if that is found to change no
+            posterior probability by 0.03. Other models are always sampled exactly.
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its

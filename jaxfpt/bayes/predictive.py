@@ -20,7 +20,7 @@ _STRIDE = 50
 # A solved model's own sampler takes a solve for each set of parameters. With more, it takes steps.
 _MOST_SOLVES = 2000
 # The number of those steps in the interquartile range of a typical person's response times.
-_STEPS_IN_RANGE = 200
+_STEPS_IN_RANGE = 100
 
 
 class _Stepping(NamedTuple):

@@ -22,11 +22,15 @@ from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.training import Check, Trainer
 from jaxfpt.design.study import GroupTrials
 
-# The stand-in is used as it is if it moves no posterior mean by this many posterior standard
-# deviations. Training aims lower, since its rounds measure the error on few draws.
-_TOLERANCE, _GOAL = 0.1, 0.06
+# The stand-in is used as it is if it changes no posterior probability by this much. Training aims
+# lower, since its rounds measure the error on few draws.
+_TOLERANCE, _GOAL = 0.03, 0.02
+# Nor may it move a posterior mean by this many posterior standard deviations.
+_MOST_SHIFT = 0.1
 # With a greater error than this, too few draws from the stand-in would survive their correction.
-_CORRECTABLE = 2.5
+_CORRECTABLE = 0.6
+# How many times the chains run in full, with more training between, before they are corrected.
+_ATTEMPTS = 2
 # How many of the final draws are scored exactly.
 _CHECKED = 200
 
@@ -41,8 +45,9 @@ class Sampled(NamedTuple):
     notices: Sequence[str] = ()
 
 
-def _largest_shift(record: Record, picked: np.ndarray, check: Check) -> float:
-    """The most that reweighting these draws moves any mean, in standard deviations."""
+def _largest_shift(record: Record, check: Check) -> float:
+    """The most that reweighting the checked draws moves any mean, in standard deviations."""
+    picked = training.spaced(record, _CHECKED)
     draws = np.hstack(
         [np.concatenate(x)[picked].reshape(len(picked), -1) for x in record.draws.values()]
     )
@@ -55,7 +60,7 @@ def _as_it_is(
 ) -> Sampled:
     """Keep the draws from the stand-in, and report its error."""
     picked, theta, pointwise = training.spaced(record, _CHECKED), record.draws["theta"], None
-    shift = _largest_shift(record, picked, check)
+    shift = _largest_shift(record, check)
     attrs: dict[str, str | float] = {
         "likelihood": "stand-in",
         "stand_in_error": check.error,
@@ -68,8 +73,9 @@ def _as_it_is(
         pointwise = flat.reshape(*theta.shape[:2], -1)
     notice(
         "The sampler used a stand-in for the solver's likelihood. By the exact likelihood of %d "
-        "draws, that moves no posterior mean by more than %.2g of its standard deviation, and the "
-        "largest shift found is %.2g. To correct every draw, which is slower, give %s.",
+        "draws, that changes no posterior probability by more than %.2g, and moves no coefficient's "
+        "mean by more than %.2g of its standard deviation. To correct every draw, which is slower, "
+        "give %s.",
         len(picked),
         check.error,
         shift,
@@ -123,16 +129,16 @@ def _by_any_route(
     if always_correct:
         states = sampler.begin(trainer.target, next(keys))
         states, _ = sampler.advance(states, trainer.target, sampling.warmup, sampling.progress)
-    while not always_correct:
+    for attempt in range(1, 1 if always_correct else 1 + _ATTEMPTS):
         states, record = sampler.run(trainer.target, next(keys))
         theta = np.concatenate(record.draws["theta"])[training.spaced(record, _CHECKED)]
-        if (check := trainer.check(theta)).error < _TOLERANCE:
+        check = trainer.check(theta)
+        if check.error < _TOLERANCE and _largest_shift(record, check) < _MOST_SHIFT:
             return _as_it_is(model, trainer, exact, record, check, by_trial)
-        if not trainer.extend(record, check, _GOAL):
+        if attempt == _ATTEMPTS or not trainer.extend(record, check, _GOAL):
             notice(
-                "A stand-in for the solver's likelihood could move a posterior mean by %.2g of its "
-                "standard deviation, so every draw is corrected by the solver. That is exact, but "
-                "slower.",
+                "A stand-in for the solver's likelihood could change a posterior probability by "
+                "%.2g, so every draw is corrected by the solver. That is exact, but slower.",
                 check.error,
             )
             break

@@ -60,12 +60,11 @@ class Check(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The standard deviation of the weights, which is about that of the total error.
+        """The total variation distance between the stand-in's posterior and the exact one.
 
-        By the Cauchy-Schwarz inequality, the stand-in moves no posterior mean by more than this
-        many posterior standard deviations.
+        It is the most by which the two differ in the probability of any event.
         """
-        return float(np.nan_to_num(self.weights.std(ddof=1), nan=np.inf))
+        return float(np.nan_to_num(np.abs(self.weights - 1).mean() / 2, nan=1))
 
 
 def spaced(record: Record, count: int) -> np.ndarray:
@@ -219,7 +218,8 @@ class Trainer:
         """
         squares, points = np.mean(check.deviations**2, axis=0), self.points
         counts = np.minimum(points, self._capacity - points)
-        counts[squares < goal**2 / len(squares)] = 0
+        # A small normal error of the log density gives a distance of its spread over sqrt(2 pi).
+        counts[squares < 2 * math.pi * goal**2 / len(squares)] = 0
         if not counts.any() or squares[counts > 0].sum() < _WORTHWHILE * squares.sum():
             return False
         pool = np.concatenate(record.draws["theta"])[spaced(record, 4 * _KEPT)]
