@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {
+    "collapse": "PEOPLE, REPLICAS = 5, 5",
     "drugowitsch": "SWITCHES, STEPS = [0.1, 0.8], [0.05, 0.01]",
     "flanker": "PEOPLE, STARTS = [2], 1",
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import HMCState, hmc
 
+from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.bayes import geometry
 from jaxfpt.bayes.geometry import Guide
@@ -22,6 +23,8 @@ from jaxfpt.numerics import compiling, threads
 _STRIDE = 50
 # A chain's start is jittered by the first of these standard deviations that gives a finite density.
 _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
+# Up to this share of divergent draws suggests a steep edge, which shorter steps can follow.
+_RARE = 0.005
 
 
 class Sampling(NamedTuple):
@@ -51,6 +54,12 @@ class Record(NamedTuple):
     def after(self, first: int) -> "Record":
         """The record without each chain's draws before the `first`."""
         return jax.tree.map(lambda x: x[:, first:], self)
+
+
+def _slowed(state: HMCState) -> HMCState:
+    """The state of a chain that has warmed up, with half its step size."""
+    adapted = state.adapt_state
+    return state._replace(adapt_state=adapted._replace(step_size=adapted.step_size / 2))
 
 
 class Sampler:
@@ -127,7 +136,27 @@ class Sampler:
         return states, jax.tree.map(lambda *x: np.stack(x), *whole)
 
     def run(self, target: Target, key: Array) -> tuple[list[HMCState], Record]:
-        """Run the chains from the start, and return their last states and what follows warm-up."""
+        """Run the chains from the start, and return their last states and what follows warm-up.
+
+        If divergences are rare, the chains that have any are drawn once more, with shorter steps.
+        """
         _, warmup, draws, _, progress = self.sampling
         states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
-        return states, record.after(warmup)
+        record = record.after(warmup)
+        diverging = record.statistics["diverging"]
+        if not 0 < diverging.mean() <= _RARE:
+            return states, record
+        chains = np.flatnonzero(diverging.any(1))
+        notice(
+            "%d of the %d chains had divergences (%d in all), and are drawn again with steps half "
+            "as long.",
+            len(chains),
+            len(states),
+            diverging.sum(),
+        )
+        ends, again = self.advance([_slowed(states[i]) for i in chains], target, draws, progress)
+        for i, end in zip(chains, ends, strict=True):
+            states[i] = end
+        for whole, part in zip(jax.tree.leaves(record), jax.tree.leaves(again), strict=True):
+            whole[chains] = part
+        return states, record

@@ -103,8 +103,8 @@ class Exact:
     ) -> np.ndarray:
         """The scores and their gradients on a last axis, at each `[point, person]` that is wanted.
 
-        They have the slack of a search, are at the level that each person usually needs, and are NaN
-        where that is too coarse. If many are, and with `refine`, the person moves to a finer level.
+        They have the slack of a search, are at the level that each person usually needs, and are
+        NaN where that is too coarse. If many are, and with `refine`, the person moves up a level.
         """
         found = self._blank(theta, 1 + theta.shape[2])
         coarse = wanted = np.broadcast_to(wanted, theta.shape[:2])

@@ -52,9 +52,10 @@ def _in_closed_form(
     notices = before_sampling(study, groups, separate, findings)
     model = model._replace(priors=priors_of(model.population, typical, priors))
     target = Target(blocks, guide_of(model, blocks, fitted, typical))
-    _, record = Sampler(model, sampling).run(target, key)
+    with collected() as about_chains:
+        _, record = Sampler(model, sampling).run(target, key)
     pointwise = output.pointwise(model, blocks, record.draws["theta"]) if by_trial else None
-    return Sampled(model, record, pointwise, {"likelihood": "exact"}, notices)
+    return Sampled(model, record, pointwise, {"likelihood": "exact"}, notices + about_chains)
 
 
 def fit(

@@ -42,7 +42,9 @@ class Hierarchy(NamedTuple):
     def scores(self, blocks: Blocks, theta: Array) -> Array:
         return likelihood.scores(self.study, self.population, blocks, theta)
 
-    def place(self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True) -> Place:
+    def place(
+        self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True
+    ) -> Place:
         """The model's parameters at the sampler's coordinates `z`."""
         if (wall := self.wall) is None:
             return geometry.place(self.varies, None, guide, z)

@@ -73,9 +73,9 @@ def _as_it_is(
         pointwise = flat.reshape(*theta.shape[:2], -1)
     notice(
         "The sampler used a stand-in for the solver's likelihood. By the exact likelihood of %d "
-        "draws, that changes no posterior probability by more than %.2g, and moves no coefficient's "
-        "mean by more than %.2g of its standard deviation. To correct every draw, which is slower, "
-        "give %s.",
+        "draws, that changes no posterior probability by more than %.2g, and moves no "
+        "coefficient's mean by more than %.2g of its standard deviation. To correct every draw, "
+        "which is slower, give %s.",
         len(picked),
         check.error,
         shift,
@@ -165,5 +165,7 @@ def sample(
     `by_trial`, each trial's log-likelihood is kept.
     """
     with collected() as notices:
-        found = _by_any_route(model, blocks, groups, priors, sampling, key, by_trial, always_correct)
+        found = _by_any_route(
+            model, blocks, groups, priors, sampling, key, by_trial, always_correct
+        )
     return found._replace(notices=notices)

@@ -24,10 +24,12 @@ from jaxfpt.numerics import compiling
 _MOST_EQUATIONS = 2400
 # The first points, and the most, for each coefficient and one more.
 _FIRST_POINTS, _MOST_POINTS = 6, 50
+# With few coefficients points are cheap, and this many reach the tails.
+_FEWEST_POINTS = 42
 # Each round doubles a person's points. These shares of the new ones are where the errors were
 # worst, and beyond the draws.
 _WORST, _OUTER = 0.1, 0.5
-# A round is not worth its time if the people who gain points have less than this share of the error.
+# A round is of little use if the people who gain points have less than this share of the error.
 _WORTHWHILE = 0.3
 # The first points, and the outer ones, are spread this much wider than the posterior.
 _INFLATION = 1.3
@@ -169,7 +171,7 @@ class Trainer:
     def begin(self, place: mode.Placing, key: Array) -> bool:
         """Fit a first stand-in around the guide's mode. Returns whether that could be done."""
         guide = self.target.guide
-        count = min(_FIRST_POINTS * (self._size + 1), self._capacity)
+        count = min(max(_FIRST_POINTS * (self._size + 1), _FEWEST_POINTS), self._capacity)
         z = np.asarray(jax.random.normal(key, (count, geometry.dimension(guide))))
         theta = np.array([place(guide, _INFLATION * x, True).theta for x in z])
         return self._add(theta, np.full(theta.shape[1], count))

@@ -46,7 +46,9 @@ def assert_is_the_posterior_by_quadrature(posterior, trials):
         mean = np.average(x, weights=weights)
         assert row.ess > 200
         assert abs(row.estimate - mean) < 4 * row.se / np.sqrt(row.ess)
-        assert row.se == pytest.approx(np.average((x - mean) ** 2, weights=weights) ** 0.5, rel=0.12)
+        assert row.se == pytest.approx(
+            np.average((x - mean) ** 2, weights=weights) ** 0.5, rel=0.12
+        )
     v, t0 = (np.squeeze(posterior["posterior"][name].values) for name in ("v", "t0"))
     errors = posterior["log_likelihood"]["rt"].values - closed_scores(trials, v, t0)
     assert np.sqrt(np.mean(errors**2)) < 0.01
@@ -68,7 +70,9 @@ def test_the_stand_in_gives_the_posterior_of_the_closed_form(posterior, few):
 @pytest.mark.slow
 def test_replicas_by_steps_follow_the_law_of_their_draws(posterior, few):
     assert "Euler steps" in bayes.notices(posterior)[-1]
-    v, t0 = (posterior["posterior"][name].values[:, :500].reshape(2, 500, 1) for name in ("v", "t0"))
+    v, t0 = (
+        posterior["posterior"][name].values[:, :500].reshape(2, 500, 1) for name in ("v", "t0")
+    )
     model = fpt.DDM(v * few["x"].to_numpy(), 1.5, t0=t0)
     time, choice = (posterior["posterior_predictive"][name].values for name in ("rt", "choice"))
     place = model.cdf(time, choice.astype(int)) + choice * model.probability(0)
