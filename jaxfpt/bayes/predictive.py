@@ -18,7 +18,7 @@ from jaxfpt.process import Passage
 # Trials are simulated from this many draws at a time.
 _STRIDE = 50
 # A solved model's own sampler takes a solve for each set of parameters. With more, it takes steps.
-_MOST_SOLVES = 2000
+_MOST_SOLVES = 500
 # The number of those steps in the interquartile range of a typical person's response times.
 _STEPS_IN_RANGE = 100
 
