@@ -302,7 +302,9 @@ def specify(
             allowed = links.bounded(name, setting, _natural_range(own))
             estimated.append(Estimated(name, setting, designs[name], own, allowed))
         else:
-            fixed[name] = _checks.checked(name, setting, _natural_range(own))
+            # No search reaches infinity, but a parameter that allows it may be fixed there.
+            allowed = own.allowed if np.isinf(setting) else _natural_range(own)
+            fixed[name] = _checks.checked(name, setting, allowed)
     for name in sorted(covariates.keys() & declared.keys()):
         _checks.checked(f"column {name!r}", covariates[name], _natural_range(declared[name]))
     if not estimated:

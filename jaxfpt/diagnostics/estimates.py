@@ -28,6 +28,8 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
             "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
             f"that are not measured from the stimulus. Check those, or {remedy}."
         )
+    if parameter.declared.fitted is not None:
+        return f"A fit keeps {name} to that range. If that value is plausible, fix it there."
     return f"The data do not ask for {name} there. Fix it at that bound, or fit more trials."
 
 

@@ -49,9 +49,22 @@ def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
         )
 
 
+def _without_conflict(parameter: Estimated) -> Iterator[str]:
+    """Yield a notice if a conflict's formula gives it one sign in every trial."""
+    matrix, name = parameter.design.matrix, parameter.name
+    if matrix.shape[1] == 1 and not matrix.min() < 0 < matrix.max():
+        yield (
+            f"With '{name} ~ {parameter.free.formula}', {name} has one sign in every trial, so the "
+            "model has no conflict between congruent and incongruent trials. If there are both "
+            f"kinds, fit '{name} ~ 0 + congruence', where that column is 1 in congruent trials and "
+            "-1 in incongruent ones."
+        )
+
+
 def notices(study: Study) -> Iterator[str]:
     """Yield the notices about the model's predictors, which do not depend on the estimates."""
     for parameter in study.specification.estimated:
-        yield from _as_numbers(study, parameter)
+        conflict = list(_without_conflict(parameter)) if parameter.role == "conflict" else []
+        yield from conflict or _as_numbers(study, parameter)
     if study.copies_of_choice:
         yield copies.notice(study.copies_of_choice)

@@ -124,6 +124,17 @@ def _at_chance(study: Study) -> Iterator[str]:
         )
 
 
+def _mostly_errors(study: Study) -> Iterator[str]:
+    """Yield a notice if a model whose upper boundary is the correct response seldom gets there."""
+    share = study.table["choice"].mean()
+    if study.specification.argument_with("conflict") and share < 0.5:
+        yield (
+            f"This model's upper boundary is the correct response, but only {share:.0%} of the "
+            "choices are there. If the column of choices marks errors, the signs of the estimates "
+            f"are reversed: read it with {typed('upper=0', '--upper 0')}."
+        )
+
+
 def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     """Yield the notices about the times and choices, which do not depend on the estimates."""
     yield from _codes(study)
@@ -133,6 +144,7 @@ def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]
     middles = [np.partition(x, x.size // 2)[x.size // 2] if x.size else np.nan for x in times]
     yield from _at_chance(study)
+    yield from _mostly_errors(study)
     yield from _scale(study, np.array(middles))
     if not study.censoring.go_no_go:
         choices = [group.choice[rows] for group, rows in zip(groups, answered, strict=True)]

@@ -176,11 +176,14 @@ class Diffusion(extend.BaseProcess):
     def _for_density(self, task: Task) -> Task:
         """The task with whichever shortcut serves `logpdf` alone."""
         # A fit goes on to finer levels where `smoothed` is not accurate, and so can try it first.
-        level = smoothed.LEVELS if self._effort is None else self._effort[0]
-        may_smooth = level < smoothed.LEVELS and task.shortcuts and not self.has_horizon
-        if may_smooth and smoothed.applies(task.model, task.delay):
+        may_smooth = task.shortcuts and smoothed.applies(task.model, task.delay)
+        if self._effort is None or self.has_horizon or not may_smooth:
+            return task.tilted()
+        if (level := self._effort[0]) < smoothed.LEVELS:
             return dataclasses.replace(task, smoothing=level)
-        return task.tilted()
+        # That solver gives way for other reasons than a hard process, so this one begins coarser.
+        coarser = solver.resolution(task.model, self.accuracy, self.nodes, level - 1)
+        return dataclasses.replace(task, levels=(coarser,)).tilted()
 
     def _run(
         self,

@@ -21,6 +21,7 @@ ROLES = (
     "start_range",
     "non_decision_range",
     "mean_non_decision",
+    "conflict",
 )
 
 
@@ -63,8 +64,10 @@ class Parameter:
         role: What it is to a fit, if one of these. A `"drift"` starts by favouring the response
             that was made. A `"non_decision"` time is added to every passage, and starts under the
             fastest response. A `"mean_non_decision"` is the mean of such a time that varies across
-            trials, and so starts there too but may exceed it. The others are those of the `d`, `w`,
-            `sw` and `st0` of a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
+            trials, and so starts there too but may exceed it. A `"conflict"` favours the correct,
+            upper response in congruent trials and the lower in incongruent ones, so a fit gives
+            notice if it cannot change sign. The others are those of the `d`, `w`, `sw` and `st0` of
+            a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
             `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
             it, and default priors follow its size. Without it a fit searches at random.

@@ -1,6 +1,5 @@
 """Fitting groups, a batch at a time: several starts in each, and a test of the best."""
 
-import dataclasses
 import os
 from functools import partial
 from typing import NamedTuple
@@ -89,14 +88,17 @@ def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarr
     return None
 
 
-def _polish(problem: Problem, best: Found, max_steps: int) -> tuple[Problem, Found, bool]:
+def _polish(
+    problem: Problem, best: Found, max_steps: int, announce: bool
+) -> tuple[Problem, Found, bool]:
     """Search again with ever finer solvers, until one meets its accuracy at the optimum.
 
     Returns the last problem, its optimum, and whether the accuracy was met.
     """
-    only = np.zeros(1, int)
+    only, finer = np.zeros(1, int), problem._replace(slack=SLACK)
     for level in range(problem.structure.level or 0, _SOLVER_LEVELS):
-        finer = problem.refined(level)._replace(slack=SLACK)
+        if level != finer.structure.level:
+            finer = cost.at_level(finer, level, best.x[0], announce)
         found = finer.search(only, best.x, max_steps)
         if np.isfinite(found.loss[0]):
             problem, best = finer, found
@@ -126,8 +128,8 @@ def _screen(
     problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
-    if specification.solved and cost.is_slow(problem, points[0, 0], announce):
-        problem = problem._replace(structure=dataclasses.replace(structure, counts_steps=True))
+    if specification.solved:
+        problem = cost.at_level(problem, 0, points[0, 0], announce)
 
     def evaluate(problem: Problem, short: np.ndarray) -> None:
         # The later guesses are needed only where an earlier one is impossible.
@@ -142,7 +144,8 @@ def _screen(
     for level in range(1, _SOLVER_LEVELS if specification.solved else 0):
         # A plain call, which refines by itself, has a density. So a finer solver will.
         if None in refusals.values() and np.isnan(losses[undefined]).all():
-            evaluate(problem := problem.refined(level), undefined)
+            problem = cost.at_level(problem, level, points[0, 0], announce)
+            evaluate(problem, undefined)
     delay = specification.argument_with("non_decision") or "the non-decision time"
     for i in groups[~np.isfinite(losses[groups]).any(1)]:
         causes[i] = refusals.get(i) or (
@@ -206,7 +209,7 @@ def _fit(
     first = _ENOUGH if effort.starts is None and _is_smooth(specification, structure) else count
     best, resolved = _best(problem, points, usable, first, effort.max_steps).rows(groups), True
     if specification.solved:
-        problem, best, resolved = _polish(problem, best, effort.max_steps)
+        problem, best, resolved = _polish(problem, best, effort.max_steps, check)
     fitted = judge(specification, problem, groups, best)
     if specification.solved and resolved and not fitted.settled[0]:
         # Along a ridge, a gradient within the solver's tolerance may still be short of the top.

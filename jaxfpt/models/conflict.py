@@ -127,7 +127,7 @@ def _automatic_time(times: TimeSummary) -> np.ndarray:
 _FITTED_TAUS = Range(0.005, 1, includes_low=True, includes_high=True)
 _DMC = {
     **extend.parameters_of(DDM),
-    "amplitude": Parameter(REAL, guess=_automatic_peak, in_evidence_units=True),
+    "amplitude": Parameter(REAL, "conflict", _automatic_peak, in_evidence_units=True),
     "tau": Parameter(POSITIVE, guess=_automatic_time, fitted=_FITTED_TAUS),
     "t0": MEAN,
     "sd_t0": SD,

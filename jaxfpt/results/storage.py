@@ -71,7 +71,10 @@ def refuse_reserved(by: list[str]) -> None:
 
 def encode(parts: Mapping[str, Any]) -> str:
     """The fields of a `FitResult` as JSON, with a line for each row."""
-    scores = parts["_saved_scores"]
+    scores, specification = parts["_saved_scores"], parts["specification"]
+    params = {
+        name: x if isinstance(x, dict) else _plain(x) for name, x in specification["params"].items()
+    }
     document = {
         "format": FORMAT,
         "loglik": _plain(parts["groups"]["loglik"].sum(skipna=False)),
@@ -79,7 +82,7 @@ def encode(parts: Mapping[str, Any]) -> str:
         "notices": parts["notices"],
         "table": plain_rows(parts["table"]),
         "groups": plain_rows(parts["groups"]),
-        "specification": parts["specification"],
+        "specification": {**specification, "params": params},
         **({"responses": parts["_digest"]} if parts["_digest"] else {}),
         **({"copies_of_choice": parts["_copies_of_choice"]} if parts["_copies_of_choice"] else {}),
         **({} if scores is None else {"scores": [_plain(x) for x in scores]}),
@@ -114,6 +117,8 @@ def _frame(rows: list[dict[str, Any]], types: Mapping[str, object]) -> pd.DataFr
 def _setting(name: str, stored: object) -> dict[str, object] | float:
     if isinstance(stored, dict):
         return dataclasses.asdict(Free(**stored))
+    if stored in ("inf", "-inf"):
+        return float(str(stored))
     return _checks.plain_number(name, stored, _checks.REAL)
 
 

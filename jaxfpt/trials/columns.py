@@ -102,7 +102,8 @@ def refuse_milliseconds(times: pd.Series) -> None:
     if looks_like_milliseconds(times):
         raise ValueError(
             f"the times in column {times.name!r} look like milliseconds: their median is "
-            f"{times[times > 0].median():g}. Say which they are: --unit ms or --unit s"
+            f"{times[times > 0].median():g}. Say which they are: unit='ms' or unit='s' in "
+            "read_trials, or --unit ms or --unit s on the command line"
         )
 
 
