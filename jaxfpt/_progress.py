@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-# The bars that count the steps of a compiled search, which can reach nothing but a global.
+# The bars that count the steps of slow work. A compiled search can reach nothing but a global.
 _counters: list[tqdm] = []
 
 
@@ -18,9 +18,9 @@ def progress_bar(shown: bool, **options: Any) -> tqdm:
 
 
 @contextmanager
-def counting_steps() -> Iterator[None]:
+def counting_steps(label: str = "Searching", unit: str = " steps") -> Iterator[None]:
     """Show a bar of the calls to `count_step` within the block, from when the first is made."""
-    with progress_bar(True, desc="Searching", unit=" steps") as bar:
+    with progress_bar(True, desc=label, unit=unit) as bar:
         _counters.append(bar)
         try:
             yield

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfpt._progress import count_step
 from jaxfpt.bayes import likelihood
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
@@ -74,6 +75,7 @@ class Exact:
         def work(jobs: Iterator[tuple[int, int]]) -> None:
             for point, person in jobs:
                 found[point, person] = function(self._people[person], theta[point, person])
+                count_step()
 
         threads.share_out(work, list(zip(*np.nonzero(wanted), strict=True)), threads.cores())
 

@@ -98,7 +98,8 @@ def fit(
         target_accept: Nearer to 1, steps are shorter and diverge less.
         log_likelihood: Whether to keep each trial's, for LOO. It takes 8 bytes a trial and draw.
         predictive: From how many draws of each chain to simulate the experiment again.
-        progress: Whether to show a progress bar on standard error.
+        progress: Whether to show a bar of the draws on standard error. A model that needs a solver
+            always shows one of its solves.
         exact: For a model whose density comes from a solver, whether to correct every draw by it.
             Otherwise draws come from a stand-in for the likelihood, if that is found to change no
             posterior probability by 0.03. Other models are always sampled exactly.

@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from jaxfpt._notices import collected, notice, typed
+from jaxfpt._progress import counting_steps
 from jaxfpt.bayes import correction, mode, outliers, output, starting, training
 from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
 from jaxfpt.bayes.chart import chart_of
@@ -69,13 +70,15 @@ def _as_it_is(
     if by_trial:
         flat = trainer.pointwise(np.concatenate(theta))
         errors = exact.by_trial(check.scores) - flat[picked]
-        attrs["pointwise_error"] = float(np.sqrt(np.mean(errors[np.isfinite(errors)] ** 2)))
+        errors = np.abs(errors[np.isfinite(errors)])
+        attrs["pointwise_error"] = float(np.sqrt(np.mean(errors**2)))
+        attrs["largest_pointwise_error"] = float(errors.max())
         pointwise = flat.reshape(*theta.shape[:2], -1)
     notice(
-        "The sampler used a stand-in for the solver's likelihood. By the exact likelihood of %d "
-        "draws, that changes no posterior probability by more than %.2g, and moves no "
-        "coefficient's mean by more than %.2g of its standard deviation. To correct every draw, "
-        "which is slower, give %s.",
+        "The sampler used a stand-in for the solver's likelihood. As estimated from the exact "
+        "likelihood of %d draws, that changes no posterior probability by more than %.2g, and "
+        "moves no coefficient's mean by more than %.2g of its standard deviation. To correct every "
+        "draw, which is slower, give %s.",
         len(picked),
         check.error,
         shift,
@@ -164,7 +167,7 @@ def sample(
     The model's priors are replaced, once there are estimates to scale their defaults to. With
     `by_trial`, each trial's log-likelihood is kept.
     """
-    with collected() as notices:
+    with collected() as notices, counting_steps("Solving", " likelihoods"):
         found = _by_any_route(
             model, blocks, groups, priors, sampling, key, by_trial, always_correct
         )

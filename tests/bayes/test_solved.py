@@ -64,6 +64,7 @@ def test_the_stand_in_gives_the_posterior_of_the_closed_form(posterior, few):
     assert_is_the_posterior_by_quadrature(posterior, few)
     attrs = posterior["posterior"].attrs
     assert attrs["likelihood"] == "stand-in"
+    assert attrs["largest_pointwise_error"] > attrs["pointwise_error"] > 0
     assert any(f"more than {attrs['stand_in_error']:.2g}," in x for x in bayes.notices(posterior))
 
 
