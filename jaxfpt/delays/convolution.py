@@ -11,7 +11,10 @@ from jax import Array
 
 from jaxfpt.delays.distributions import Delay
 from jaxfpt.numerics.adaptive import log_integral
-from jaxfpt.numerics.special import log, log1p, log_total
+from jaxfpt.numerics.special import epsilon, log, log1p, log_total, once
+
+# A decision time is at least this many rounding errors of the response time.
+_ROUNDINGS = 8
 
 
 def _between(
@@ -56,9 +59,10 @@ def log_mean(
         low = jnp.maximum(low, _place(delay, jnp.where(t > longest, t - longest, 0)))
 
     def weighted(z: Array) -> Array:
-        left = t - delay._time(z)
-        value = log_function(jnp.where(left > 0, left, 1)) + delay._log_density(z)
-        return jnp.where(left > 0, value, -jnp.inf)
+        # Near the end this difference is all rounding. Were it computed afresh in each of XLA's
+        # loops, the factors of one density could see times on both sides of 0.
+        left = jnp.maximum(t - delay._time(z), _ROUNDINGS * epsilon(t) * t)
+        return log_function(once(jnp.where(t > 0, left, 1))) + delay._log_density(z)
 
     return _between(weighted, low, high, tolerance)
 

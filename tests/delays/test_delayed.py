@@ -54,6 +54,17 @@ def test_the_density_is_the_convolution_for_wide_and_narrow_delays(family):
 
 
 @pytest.mark.slow
+def test_rounding_where_the_decision_time_nears_zero_spoils_no_lane():
+    @jax.jit
+    def scores(t0, sd):
+        model = fpt.Delayed(fpt.Wald(V, A, t0), delays.Gamma(0.2, sd))
+        return model.logpdf(np.linspace(0.35, 0.7, 22))
+
+    found = [scores(0.1 + 1e-5 * k, 0.05) for k in range(100)]
+    assert np.abs(np.diff(found, 3, axis=0)).max() < 1e-7
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [truncated_normal, lognormal, gamma, uniform])
 def test_draws_and_moments_add_those_of_the_delay(family):
     for mean, sd in (0.3, 0.05), (0.15, 0.2):
