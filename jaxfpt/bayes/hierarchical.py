@@ -150,7 +150,9 @@ def fit(
         hierarchy = Hierarchy(study, people, unscaled, wall_of(study, people, blocks))
         arguments = hierarchy, blocks, groups, priors, sampling, keys[0], bool(log_likelihood)
         if study.specification.solved:
-            sampled = solved.sample(*arguments, always_correct=exact)
+            with collected() as about_route:
+                sampled = solved.sample(*arguments, always_correct=exact)
+            notices += about_route
         else:
             sampled = _in_closed_form(*arguments)
         hierarchy, (found, statistics) = sampled.model, sampled.record

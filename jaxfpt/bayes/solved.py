@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from jaxfpt._notices import collected, notice, typed
+from jaxfpt._notices import notice, typed
 from jaxfpt._progress import counting_steps
 from jaxfpt.bayes import correction, mode, outliers, output, starting, training
 from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
@@ -102,7 +102,8 @@ def _on_the_solver(
     return Sampled(model, record, pointwise, {"likelihood": "exact"})
 
 
-def _by_any_route(
+@counting_steps("Solving", " likelihoods")
+def sample(
     model: Hierarchy,
     blocks: Blocks,
     groups: list[GroupTrials],
@@ -112,7 +113,11 @@ def _by_any_route(
     by_trial: bool,
     always_correct: bool,
 ) -> Sampled:
-    """Do the work of `sample`."""
+    """Sample the posterior, and give notice of the route.
+
+    The model's priors are replaced, once there are estimates to scale their defaults to. With
+    `by_trial`, each trial's log-likelihood is kept.
+    """
     exact, place = Exact(model.study, model.population, groups), mode.quick_place(model, blocks)
     model, guide = starting.find(model, blocks, groups, exact, priors, place)
     centre, keys = np.asarray(guide.theta), iter(jax.random.split(key, 64))
@@ -150,25 +155,3 @@ def _by_any_route(
     found = correction.run(sampler, trainer, exact, states, next(keys), by_trial, progress)
     attrs: dict[str, str | float] = {"likelihood": "corrected", "accepted": found.accepted}
     return Sampled(model, found.record, found.pointwise, attrs)
-
-
-def sample(
-    model: Hierarchy,
-    blocks: Blocks,
-    groups: list[GroupTrials],
-    priors: Mapping[str, Distribution] | None,
-    sampling: Sampling,
-    key: Array,
-    by_trial: bool,
-    always_correct: bool,
-) -> Sampled:
-    """Sample the posterior, and give notice of the route.
-
-    The model's priors are replaced, once there are estimates to scale their defaults to. With
-    `by_trial`, each trial's log-likelihood is kept.
-    """
-    with collected() as notices, counting_steps("Solving", " likelihoods"):
-        found = _by_any_route(
-            model, blocks, groups, priors, sampling, key, by_trial, always_correct
-        )
-    return found._replace(notices=notices)

@@ -126,8 +126,8 @@ def _at_chance(study: Study) -> Iterator[str]:
 
 def _mostly_errors(study: Study) -> Iterator[str]:
     """Yield a notice if a model whose upper boundary is the correct response seldom gets there."""
-    share = study.table["choice"].mean()
-    if study.specification.argument_with("conflict") and share < 0.5:
+    is_conflict = study.specification.argument_with("conflict") is not None
+    if is_conflict and (share := study.table["choice"].mean()) < 0.5:
         yield (
             f"This model's upper boundary is the correct response, but only {share:.0%} of the "
             "choices are there. If the column of choices marks errors, the signs of the estimates "

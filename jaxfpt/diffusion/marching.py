@@ -28,6 +28,8 @@ _TIMES = np.array([0, 0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1])
 _TO_CUBIC = np.linalg.inv(np.vander(_TIMES, increasing=True))
 _SLOPES = (np.vander(_TIMES, 3, increasing=True) * [1, 2, 3]) @ _TO_CUBIC[1:]
 _INTEGRAL = np.vstack([np.zeros(3), np.linalg.inv(_SLOPES[1:, 1:])])
+# The rule's three nodes, and the integrals up to each of their Lagrange polynomials.
+RADAU_NODES, RADAU_MATRIX = _TIMES[1:], _INTEGRAL[1:]
 # From the stages alone, to the value and the slope at the start.
 _BACKWARD = np.linalg.inv(np.vander(_TIMES[1:], increasing=True))[:2]
 # From the rise to the stages, to the first two powers of the time from the end.

@@ -21,6 +21,7 @@ from numpy.polynomial import legendre
 from jaxfpt.delays.distributions import TruncatedNormal
 from jaxfpt.diffusion import start_average, tilting
 from jaxfpt.diffusion.faults import Fault, first_of
+from jaxfpt.diffusion.marching import RADAU_MATRIX, RADAU_NODES
 from jaxfpt.diffusion.model import Model
 from jaxfpt.numerics import loops, normal
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, tiny
@@ -49,12 +50,6 @@ _PROBES, _PROBE_GAP = 2**13, 0.9e-3
 _CAUTION = 3.0
 # Past this many standard deviations, the delay's density is nothing.
 _REACH = 8.0
-
-# The Radau rule of order 5: its nodes, and the integrals up to each of their Lagrange polynomials.
-_STAGES = np.array([4 - math.sqrt(6), 4 + math.sqrt(6), 10]) / 10
-_BUTCHER = (np.vander(_STAGES, 4, True)[:, 1:] / [1, 2, 3]) @ np.linalg.inv(
-    np.vander(_STAGES, 3, True)
-)
 
 
 def applies(model: Model, delay: object) -> bool:
@@ -124,7 +119,7 @@ def _solve(model: Model, grid: _Grid, sd: Array, until: Array) -> tuple[_Exits, 
     basis, half = _basis(grid.modes), (model.far() - model.near()) / 2
     lengths = _steps(grid, sd, until)
     firsts = jnp.cumsum(lengths) - lengths
-    times = firsts[:, None] + lengths[:, None] * _STAGES
+    times = firsts[:, None] + lengths[:, None] * RADAU_NODES
     drifts = jnp.broadcast_to(model.drift(model.start, times), times.shape) / half
     decays = jnp.diag(basis.decays * (model.noise(model.start) / half) ** 2 / 2)
     moments = _start_moments(model, grid.modes + 2)
@@ -132,20 +127,20 @@ def _solve(model: Model, grid: _Grid, sd: Array, until: Array) -> tuple[_Exits, 
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (modes, masses), length = state, lengths[k]
         rates = drifts[k][:, None, None] * basis.carrying - decays
-        coupled = _BUTCHER[:, None, :, None] * rates.swapaxes(0, 1)
+        coupled = RADAU_MATRIX[:, None, :, None] * rates.swapaxes(0, 1)
         size = 3 * grid.modes
         system = np.eye(size) - length * coupled.reshape(size, size)
         stages = jnp.linalg.solve(system, jnp.tile(modes, 3)).reshape(3, -1)
         # What ends at a boundary is what the drift brings nearer to it, less what stays inside.
         carried = (length * drifts[k] * (stages @ basis.shares.sum(0)))[:, None] * np.array([-1, 1])
-        change = np.linalg.inv(_BUTCHER) @ (stages - modes) @ basis.shares.T
-        return stages[-1], masses.at[k].set(_BUTCHER[-1][:, None] * (carried / 2 - change))
+        change = np.linalg.inv(RADAU_MATRIX) @ (stages - modes) @ basis.shares.T
+        return stages[-1], masses.at[k].set(RADAU_MATRIX[-1][:, None] * (carried / 2 - change))
 
     modes, taken = moments @ basis.series, jnp.sum(firsts < until)
     _, masses = loops.fori_loop(0, taken, step, (modes, jnp.zeros((grid.steps, 3, 2), model.dtype)))
     at_once = (1 + moments[1] * np.array([-1, 1])) / 2 - basis.shares @ modes
     exits = _Exits(jnp.append(0, times), jnp.concatenate([at_once[None], masses.reshape(-1, 2)]))
-    weights = jnp.where(firsts < until, lengths, 0)[:, None] * _BUTCHER[-1]
+    weights = jnp.where(firsts < until, lengths, 0)[:, None] * RADAU_MATRIX[-1]
     return exits, _overlooked(*lax.stop_gradient((model, drifts * half, weights)))
 
 
