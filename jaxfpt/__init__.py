@@ -26,6 +26,7 @@ if _TYPE_CHECKING:
     from jaxfpt.race.lognormal import Lognormal
     from jaxfpt.race.race import Race
     from jaxfpt.results.result import FitResult, load
+    from jaxfpt.staged.process import Staged
     from jaxfpt.trials.reading import read_trials
     from jaxfpt.trials.writing import write_csv
     from jaxfpt.wiener.converters import (
@@ -62,6 +63,7 @@ __all__ = [
     "Race",
     "Recovery",
     "Refinement",
+    "Staged",
     "Wald",
     "bootstrap",
     "compare",
@@ -104,6 +106,7 @@ _LAZY = {
     "race.ballistic": ("Ballistic",),
     "race.lognormal": ("Lognormal",),
     "race.race": ("Race",),
+    "staged.process": ("Staged",),
     "wiener.ddm": ("DDM",),
     "wiener.wald": ("Wald",),
     "fitting.fit": ("fit",),

@@ -89,7 +89,8 @@ class BaseProcess:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters broadcast to."""
-        return _checks.common_shape(**{name: getattr(self, name) for name in parameters_of(self)})
+        declared = parameters_of(self).items()
+        return _checks.common_shape(**{x: y.without_series(getattr(self, x)) for x, y in declared})
 
     @property
     def accumulators(self) -> int | None:
@@ -142,7 +143,7 @@ class BaseProcess:
             if not isinstance(value := getattr(self, name), _checks.Absent):
                 holds = declared.allowed.holds(value := jnp.asarray(value, dtype))
                 vars(other)[name] = jnp.where(holds, value, declared.allowed.interior)
-                valid = valid & holds
+                valid = valid & (holds.all(-1) if declared.series else holds)
         return other, valid & other.is_valid()
 
     def _evaluate(

@@ -47,7 +47,7 @@ def _checking(function: F, declared: dict[str, Parameter]) -> F:
                 value = values[name] = _checks.checked(name, value, allowed)
                 if not (_checks.can_refuse(value) or isinstance(value, _checks.Absent)):
                     values[name] = jnp.where(allowed.holds(value), value, jnp.nan)
-        _checks.common_shape(**values)
+        _checks.common_shape(**{x: declared[x].without_series(y) for x, y in values.items()})
         call.arguments.update(values)
         return function(*call.args, **call.kwargs)
 

@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ ROLES = (
     "non_decision_range",
     "mean_non_decision",
     "conflict",
+    "onsets",
 )
 
 
@@ -36,6 +38,8 @@ class TimeSummary(NamedTuple):
         sd: The standard deviation of the response times.
         non_decision: The non-decision time of the starting point that is being made.
         fixed: The parameters that the user has fixed, by the names under which they are declared.
+        sizes: For each argument of the model that comes from the trials, the size of a typical
+            value; for learned `values`, that of a typical difference between two options.
     """
 
     fastest: np.ndarray
@@ -45,6 +49,7 @@ class TimeSummary(NamedTuple):
     sd: np.ndarray
     non_decision: np.ndarray
     fixed: Mapping[str, float]
+    sizes: Mapping[str, float] = MappingProxyType({})
 
     @property
     def decision_time(self) -> np.ndarray:
@@ -66,7 +71,8 @@ class Parameter:
             fastest response. A `"mean_non_decision"` is the mean of such a time that varies across
             trials, and so starts there too but may exceed it. A `"conflict"` favours the correct,
             upper response in congruent trials and the lower in incongruent ones, so a fit gives
-            notice if it cannot change sign. The others are those of the `d`, `w`, `sw` and `st0` of
+            notice if it cannot change sign. `"onsets"` are a series of decision times, whose order
+            and unit a fit checks. The others are those of the `d`, `w`, `sw` and `st0` of
             a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
             `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
@@ -78,6 +84,8 @@ class Parameter:
         single_peak: Whether the likelihood seldom has a second peak in it. If that holds for all
             the free parameters, a fit stops after two searches that end together.
         name: Its name, which is filled in where it is declared.
+        series: Whether it has a last axis of its own, such as the stages of a trial, which does not
+            broadcast against the other parameters.
 
     Example:
         >>> rate = Parameter(Range(0), guess=lambda times: 1 / times.decision_time)
@@ -91,6 +99,7 @@ class Parameter:
     in_evidence_units: bool = False
     single_peak: bool = False
     name: str = ""
+    series: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.allowed, Range):
@@ -100,6 +109,10 @@ class Parameter:
             )
         if self.role is not None:
             _checks.one_of("role", self.role, ROLES)
+
+    def without_series(self, value: Any) -> Any:
+        """The value; or for a series, a stand-in whose shape lacks the last axis."""
+        return np.broadcast_to(0, np.shape(value)[:-1]) if self.series else value
 
     def __getstate__(self) -> dict[str, object]:
         # A result holds its declarations, and should not fail to pickle over a mere guess.

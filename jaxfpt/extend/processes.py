@@ -46,11 +46,12 @@ def parameters_of(process: object) -> dict[str, Parameter]:
 
 def check_fields(process: object) -> None:
     """Hold each concrete field to its range, and all of them to shapes that broadcast."""
+    declared = parameters_of(process)
     values = {
-        name: _checks.owned(_checks.checked(name, getattr(process, name), declared.allowed))
-        for name, declared in parameters_of(process).items()
+        name: _checks.owned(_checks.checked(name, getattr(process, name), own.allowed))
+        for name, own in declared.items()
     }
-    _checks.common_shape(**values)
+    _checks.common_shape(**{name: declared[name].without_series(x) for name, x in values.items()})
     vars(process).update(values)
 
 

@@ -19,16 +19,12 @@ from jaxfpt.diffusion.lines import closing
 from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
 from jaxfpt.wiener.ddm import DDM, check_start_range
+from jaxfpt.wiener.parameters import RATE
 
 
 def _gentle_rate(times: TimeSummary) -> np.ndarray:
     """A rate that changes things only gently over a typical decision."""
     return 0.5 / times.decision_time
-
-
-def _collapse_rate(times: TimeSummary) -> np.ndarray:
-    """A rate at which the boundaries are still apart at the slowest response."""
-    return 0.5 / np.maximum(times.slowest - times.non_decision, times.decision_time)
 
 
 def _collapse_time(times: TimeSummary) -> np.ndarray:
@@ -39,7 +35,7 @@ _TWO_CHOICES = {
     **extend.parameters_of(DDM),
     "leak": Parameter(REAL, guess=_gentle_rate),
     "gain": Parameter(NOT_NEGATIVE, guess=_gentle_rate),
-    "rate": Parameter(NOT_NEGATIVE, guess=_collapse_rate),
+    "rate": RATE,
     "scale": Parameter(POSITIVE, guess=_collapse_time),
     "shape": Parameter(POSITIVE, guess=2.0),
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfpt.extend import Parameter, TimeSummary
+from jaxfpt.extend import NOT_NEGATIVE, Parameter, TimeSummary
 from jaxfpt.wiener.scaling import RANGES
 
 
@@ -40,6 +40,11 @@ def _delay_difference(times: TimeSummary) -> np.ndarray:
     return 0.1 * np.minimum(times.non_decision, times.fastest)
 
 
+def _collapse_rate(times: TimeSummary) -> np.ndarray:
+    """A rate at which the boundaries are still apart at the slowest response."""
+    return 0.5 / np.maximum(times.slowest - times.non_decision, times.decision_time)
+
+
 V = Parameter(RANGES["v"], "drift", _drift, in_evidence_units=True, single_peak=True)
 A = Parameter(RANGES["a"], None, _separation, in_evidence_units=True, single_peak=True)
 W = Parameter(RANGES["w"], "start", 0.5, single_peak=True)
@@ -51,3 +56,4 @@ ST0 = Parameter(RANGES["st0"], "non_decision_range", _delay_range)
 SIGMA = Parameter(RANGES["sigma"], None, _noise, in_evidence_units=True)
 D = Parameter(RANGES["d"], "non_decision_difference", _delay_difference)
 SA = Parameter(RANGES["sv"], None, _distance_range, in_evidence_units=True)
+RATE = Parameter(NOT_NEGATIVE, guess=_collapse_rate)

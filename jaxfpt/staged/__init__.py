@@ -1,0 +1,1 @@
+"""A drift that is constant in stages."""
