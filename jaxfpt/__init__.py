@@ -8,6 +8,8 @@ if _TYPE_CHECKING:
     from jaxfpt._cache import enable_cache
     from jaxfpt.cluster.spreading import Cluster
     from jaxfpt.delays.delayed import Delayed
+    from jaxfpt.design.column import Column
+    from jaxfpt.design.learners import DeltaRule, Feedback, Learner
     from jaxfpt.design.links import Free
     from jaxfpt.diffusion.faults import Fault
     from jaxfpt.diffusion.process import Diffusion
@@ -45,14 +47,18 @@ __all__ = [
     "DDM",
     "Ballistic",
     "Cluster",
+    "Column",
     "Cost",
     "Delayed",
+    "DeltaRule",
     "Diffusion",
     "Fault",
+    "Feedback",
     "FitResult",
     "FractionalBrownian",
     "Free",
     "GaussianProcess",
+    "Learner",
     "LikelihoodRatio",
     "Lognormal",
     "Maximum",
@@ -112,6 +118,8 @@ _LAZY = {
     "fitting.fit": ("fit",),
     "fitting.optimiser": ("Minimum", "minimize"),
     "results.result": ("FitResult", "load"),
+    "design.column": ("Column",),
+    "design.learners": ("DeltaRule", "Feedback", "Learner"),
     "design.links": ("Free",),
     "judging.comparison": ("LikelihoodRatio", "compare", "likelihood_ratio"),
     "judging.profiles": ("profile",),

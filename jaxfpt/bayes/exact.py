@@ -26,8 +26,9 @@ _TOO_COARSE = 0.25
 def _of_person(blocks: Blocks, person: int) -> Blocks:
     """One person's block. Every person's has the same shapes, so all share a compilation."""
     own = slice(person, person + 1)
-    rows, lapse_times, covariates = jax.tree.map(
-        itemgetter(own), (blocks.rows, blocks.lapse_times, blocks.covariates)
+    rows, lapse_times, covariates, course, places = jax.tree.map(
+        itemgetter(own),
+        (blocks.rows, blocks.lapse_times, blocks.covariates, blocks.course, blocks.places),
     )
     designs = {name: design[:, own] for name, design in blocks.designs.items()}
     missed = None
@@ -35,7 +36,9 @@ def _of_person(blocks: Blocks, person: int) -> Blocks:
         # An index beyond the end is padding.
         width = rows.rt.shape[1]
         missed = np.zeros(width, int), np.sort(np.arange(width) + width * ~rows.limits.missed[0])
-    return Blocks(np.zeros(1, int), rows, lapse_times, designs, covariates, missed)
+    return Blocks(
+        np.zeros(1, int), rows, lapse_times, designs, covariates, missed, None, course, places
+    )
 
 
 class Exact:

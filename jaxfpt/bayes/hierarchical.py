@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
-from jaxfpt._notices import collected
+from jaxfpt._notices import collected, notice
 from jaxfpt.bayes import likelihood, output, solved, tables
 from jaxfpt.bayes.chains import Sampler, Sampling, Target
 from jaxfpt.bayes.likelihood import Blocks
@@ -23,7 +23,10 @@ from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.priors import priors_of, typical_values
 from jaxfpt.bayes.solved import Sampled
 from jaxfpt.bayes.wall import wall_of
+from jaxfpt.design import rewards
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.column import Column
+from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.study import GroupTrials, prepare
 from jaxfpt.diagnostics.notices import before_fitting, before_sampling
@@ -60,7 +63,7 @@ def _in_closed_form(
 
 def fit(
     trials: pd.DataFrame,
-    params: Mapping[str, float | str | Free] | None = None,
+    params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
@@ -82,6 +85,7 @@ def fit(
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
     exact: bool = False,
+    learning: Learner | None = None,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -139,6 +143,7 @@ def fit(
                 lapse_range,
                 stimulus,
                 per_option,
+                learning,
             )
             refuse_reserved(study.by)
             study = in_standard_order(study)
@@ -160,7 +165,11 @@ def fit(
         further, theta = {"sample_stats": statistics}, found["theta"]
         if sampled.pointwise is not None:
             further["log_likelihood"] = {"rt": sampled.pointwise}
-        if predictive and not study.copies_of_choice:
+        bound = study.specification.learning
+        if predictive and bound is not None and (obstacle := rewards.obstacle(bound)):
+            notices.append(f"There are no posterior predictive trials, since {obstacle}.")
+            notice(notices[-1])
+        elif predictive and not study.copies_of_choice:
             longest = np.array([group.rt.max() for group in groups])
             with collected() as about_replicas:
                 again = replicated(hierarchy, longest, theta[:, :predictive], keys[1])

@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.design.lapses import LapseTimes
-from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
+from jaxfpt.design.learning import VALUES, Course, of_choices
+from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model, with_long_rows
+from jaxfpt.design.series import LongRows
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import padded
@@ -30,6 +32,10 @@ class Blocks(NamedTuple):
     designs: Mapping[str, Array | np.ndarray]
     covariates: Mapping[str, Array | np.ndarray]
     missed: tuple[np.ndarray, ...] | None  # the indices of the trials with no response, if any
+    long: LongRows | None = None
+    # With learning: each person's history, and where each trial's values are among everyone's.
+    course: Course | None = None
+    places: Array | np.ndarray | None = None
 
 
 def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -> Blocks:
@@ -49,9 +55,20 @@ def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -
     covariates = {name: x[rows.trial] for name, x in study.specification.covariates.items()}
     missed = np.nonzero(real & rows.limits.missed) if np.any(rows.limits.missed) else None
     lapse_times = LapseTimes.of(study.specification.lapse_range, longest)
-    return Blocks(
-        person, rows._replace(weight=1.0 * real), lapse_times, designs, covariates, missed
-    )
+    long = course = places = None
+    if (series := study.specification.series) is not None:
+        if study.scores_long_rows_apart and (is_long := real & series.is_long(rows.trial)).any():
+            # There are two at least, since a single row would be taken for one that all share.
+            own = tuple(np.resize(x, max(len(x), 2)) for x in np.nonzero(is_long))
+            beyond = len(person) * (np.arange(len(own[0])) >= is_long.sum())
+            long = LongRows((own[0] + beyond, own[1]), series.padded(rows.trial[own]))
+        covariates |= series.padded(rows.trial, long and series.widths[0])
+    if (learning := study.specification.learning) is not None:
+        pasts = [group.past for group in groups if group.past is not None]
+        course = learning.courses(pasts, max(len(past.rows) for past in pasts))
+        places = learning.places(learning.history.scored[rows.trial])
+    rows = rows._replace(weight=1.0 * real)
+    return Blocks(person, rows, lapse_times, designs, covariates, missed, long, course, places)
 
 
 def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
@@ -76,6 +93,22 @@ def within_bounds(population: list[Pooled], blocks: Blocks, theta: Array) -> Arr
     return allowed
 
 
+def _learned(study: Study, population: list[Pooled], blocks: Blocks, theta: Array) -> Array:
+    """The values `[block, trial, choice]`, from all the people's histories side by side."""
+    learning, course = study.specification.learning, blocks.course
+    assert learning is not None
+    assert course is not None
+    assert blocks.places is not None
+    params = dict(course.given)
+    for pooled in (x for x in population if x.name in learning.names):
+        own = pooled.scale.inverse(theta[:, pooled.place])
+        design = course.designs.get(pooled.name)
+        linear = own[:, 0] if design is None else jnp.einsum("pk,pks->ps", own, design)
+        params[pooled.name] = pooled.parameter.link.inverse(linear)
+    learned = learning.rule.run_side_by_side(course, params, study.specification.fixed)
+    return of_choices(learned, blocks.places * len(theta) + blocks.person[:, None, None])
+
+
 def arguments(
     study: Study, population: list[Pooled], blocks: Blocks, theta: Array
 ) -> dict[str, ArrayLike]:
@@ -83,6 +116,8 @@ def arguments(
     values: dict[str, ArrayLike] = {**study.specification.fixed, **blocks.covariates}
     for pooled in population:
         values[pooled.name] = pooled.parameter.link.inverse(linear_values(pooled, blocks, theta))
+    if study.specification.learning is not None:
+        values[VALUES] = _learned(study, population, blocks, theta)
     return values
 
 
@@ -106,5 +141,6 @@ def scores(
     has_lapses = study.specification.has_lapses
     model = row_model(make, values, rows, has_lapses, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(model, rows)
+    found = with_long_rows(found, make, values, rows, has_lapses, blocks.lapse_times, blocks.long)
     found = jnp.where(within_bounds(population, blocks, theta), found, -jnp.inf)
     return jnp.where(rows.weight > 0, found, 0)

@@ -5,7 +5,6 @@ first gets a coefficient for every level. And a term gets a random effect if it 
 trials apart beyond the terms before it.
 """
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -100,6 +99,4 @@ def in_standard_order(study: Study) -> Study:
                     *(parameter.name, parameter.free.formula, columns.listed(design.terms)),
                 )
         estimated.append(parameter)
-    return study._replace(
-        specification=dataclasses.replace(study.specification, estimated=estimated)
-    )
+    return study._replace(specification=study.specification.redesigned(estimated))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.design import simulation
+from jaxfpt.design import experiments
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.process import Passage
 
@@ -80,8 +80,7 @@ def replicated(
         part = flat[first : first + _STRIDE]
         draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
         own = draw * len(longest) + person[rows]
-        arguments = study.specification.arguments(np.concatenate(part), own, rows)
-        own_key = jax.random.fold_in(key, first)
-        found.append(simulation.draw(study, rows, arguments, longest[person[rows]], own_key))
+        each = np.concatenate(part), np.tile(longest, len(part)), jax.random.fold_in(key, first)
+        found.append(experiments.simulate(study, rows, own, *each)[:2])
     whole = np.concatenate(found, axis=1).reshape(2, *theta.shape[:2], -1)
     return dict(zip(RESPONSES, whole, strict=True))

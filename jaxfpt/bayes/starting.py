@@ -36,7 +36,7 @@ def _candidates(study: Study, population: list[Pooled], groups: list[GroupTrials
     """The starts that `fit` would try, as `theta[candidate, person, coefficient]`."""
     specification = study.specification
     is_blind = any(map(starts.is_blind, specification.estimated))
-    batch = batches.stack(specification, groups, max(len(group.members) for group in groups))
+    batch = batches.stack(study, groups, max(len(group.members) for group in groups))
     values, _ = starts.candidates(
         specification, batch, _BLIND_CANDIDATES if is_blind else _CANDIDATES
     )

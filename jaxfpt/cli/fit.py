@@ -17,8 +17,10 @@ from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
     choices_option,
     model_option,
+    parse_columns,
     parse_deadline,
     parse_lapse,
+    parse_learning,
     parse_model,
     parse_params,
     parse_per_option,
@@ -43,7 +45,7 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output, --table, --report and --checkpoint must be different files")
     for output in outputs:
-        for given in source:
+        for given in (*source, *filter(None, [flags["events"]])):
             for path in tables_in(given) if given.is_dir() else [given]:
                 _files.check_destination(output, path)
 
@@ -54,6 +56,7 @@ def _read(
     """Read the trials, with a column of choices only if the model and the flags need one."""
     from jaxfpt.models.registry import declaration
     from jaxfpt.trials.conventions import IF_ANY, Wanted
+    from jaxfpt.trials.events import Events
     from jaxfpt.trials.reading import read_in_place
     from jaxfpt.trials.sources import Options
 
@@ -71,6 +74,7 @@ def _read(
         Options(wanted, *(flags[name] for name in _FILE_OPTIONS)),
         missed=flags["missed"] or flags["go_no_go"] or flags["deadline"] is not None,
         **{name: flags[name] for name in ("upper", "unit", "where", "missing", "choices")},
+        events=Events(*(flags[name] for name in Events._fields)),
     )
 
 
@@ -118,6 +122,18 @@ def _sample(
 )
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @click.option("--match-case", is_flag=True, help="Keep labels apart that differ only in case.")
+@click.option("--events", type=_PATH, help="A table with a row for each fixation or pulse.")
+@click.option(
+    "--on",
+    multiple=True,
+    metavar="COLUMN",
+    help="A column that identifies a trial there too. May be repeated.  [default: all shared]",
+)
+@click.option("--onset", metavar="COLUMN", help="When each event begins.")
+@click.option("--duration", metavar="COLUMN", help="How long each event lasts.")
+@click.option(
+    "--events-unit", type=click.Choice(["s", "ms"]), help="Of those two.  [default: as --unit]"
+)
 @model_option
 @click.option(
     "-p",
@@ -126,6 +142,27 @@ def _sample(
     metavar="SETTING",
     help='Fix a parameter ("w=0.4") or estimate it ("w ~ 1", "v ~ 0 + coh", '
     '"a ~ 1; low=0.5; high=4; init=2; link=log"). Repeat for each.',
+)
+@click.option(
+    "--column",
+    multiple=True,
+    metavar="NAME=COLUMN",
+    help='Read an argument of the model from a column, with any codes ("left=item_left", '
+    '"looks=fix_item; 1=1; 2=-1"). Repeat for each.',
+)
+@click.option(
+    "--rewards",
+    metavar="A,B",
+    help="Learn values by the delta rule, from a column of rewards, or one for each choice.",
+)
+@click.option("--options", metavar="A,B", help="For each choice, the column that names its option.")
+@click.option("--reset", multiple=True, metavar="COLUMN", help="Learn afresh when this changes.")
+@click.option("--initial", type=float, help="The value of each option at first.  [default: 0.5]")
+@click.option(
+    "--feedback", type=click.Choice(["chosen", "all"]), help="The rewards seen.  [default: chosen]"
+)
+@click.option(
+    "--draw", type=click.Choice(["observed"]), help="How simulations get rewards not recorded."
 )
 @click.option("--stimulus", metavar="COLUMN", help="For a race, the right response of each trial.")
 @click.option(
@@ -199,8 +236,12 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
       jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
     """
-    arguments = {
-        "params": parse_params(flags["params"]),
+    params, from_columns = parse_params(flags["params"]), parse_columns(flags["column"])
+    for name in params.keys() & from_columns.keys():
+        raise ValueError(f"both -p and --column give {name}")
+    arguments: dict[str, Any] = {
+        "params": {**params, **from_columns},
+        "learning": parse_learning(flags),
         "model": parse_model(flags["model"]),
         "lapse": parse_lapse(flags["lapse"]),
         "deadline": parse_deadline(flags["deadline"]),

@@ -4,7 +4,7 @@ import importlib.util
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     TypedSetting = float | list[float] | jaxfpt.Free
 
 _FREE_OPTIONS = ("init", "low", "high", "link")
+_LEARNING = ("options", "rewards", "reset", "initial", "feedback", "draw")
 
 
 class _ModelName(click.ParamType):
@@ -91,6 +92,37 @@ def parse_params(texts: Iterable[str]) -> "dict[str, TypedSetting]":
             raise ValueError(f"-p gives {match[1]} twice")
         params[match[1]] = parse_setting(match[1], match[2])
     return params
+
+
+def parse_columns(texts: Iterable[str]) -> "dict[str, jaxfpt.Column]":
+    """Entries of `params` from the values of `--column`, such as `looks=fix_item; 1=1; 2=-1`."""
+    found = {}
+    for text in texts:
+        pairs = [
+            [x.strip() for x in part.rpartition("=")] for part in text.split(";") if part.strip()
+        ]
+        if not pairs or not all(map(all, pairs)):
+            raise ValueError(
+                f"cannot read --column {text!r}: write it like left=item_left, or with codes like "
+                '"looks=fix_item; 1=1; 2=-1"'
+            )
+        (name, _, column), *codes = pairs
+        if name in found:
+            raise ValueError(f"--column gives {name} twice")
+        found[name] = jaxfpt.Column(column, {x: _number(x, y) for x, _, y in codes} or None)
+    return found
+
+
+def parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
+    """The delta rule that `--rewards` and the flags that go with it describe."""
+    given = {name: flags[name] for name in _LEARNING if flags[name] not in (None, ())}
+    if not given:
+        return None
+    if "rewards" not in given:
+        raise ValueError(f"--{next(iter(given))} is about learning, so it needs --rewards")
+    for name in given.keys() & {"options", "rewards"}:
+        given[name] = [column.strip() for column in given[name].split(",")]
+    return jaxfpt.DeltaRule(**{"options": None, **given})
 
 
 def parse_lapse(text: str) -> "TypedSetting":

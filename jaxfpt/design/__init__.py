@@ -1,1 +1,1 @@
-"""What is fitted: formulas, links, lapses, censoring, objectives and simulation."""
+"""What is fitted: formulas, series, learning, lapses, censoring, objectives and simulation."""

@@ -6,12 +6,14 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.design import mixing, snapshot
+from jaxfpt.design import mixing, padding, snapshot
+from jaxfpt.design.series import Series
 from jaxfpt.extend import BaseProcess, Parameter
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.behaviour import behaviour, is_users
@@ -36,6 +38,7 @@ class Signature(NamedTuple):
     free: tuple[str, ...]
     is_race: bool
     is_built_in: bool
+    series: frozenset[str] = frozenset()  # those that are declared to be series
 
 
 def signature_of(model: Callable[..., object]) -> Signature:
@@ -50,7 +53,8 @@ def signature_of(model: Callable[..., object]) -> Signature:
     unmeant = {x.name for x in named if x.name == "d" and x.default is _checks.ABSENT}
     # The undeclared fields of a built-in class are settings, which no column should supply.
     is_built_in_class = is_built_in and isinstance(model, type)
-    own = {x.name for x in named} if is_built_in_class else ready.parameters.keys() | unmeant
+    declared = {name for name, own in ready.parameters.items() if not own.series}
+    own = {x.name for x in named} if is_built_in_class else declared | unmeant
     return Signature(
         ready.name,
         tuple(x.name for x in named),
@@ -59,6 +63,7 @@ def signature_of(model: Callable[..., object]) -> Signature:
         ready.free,
         ready.accumulators,
         is_built_in,
+        frozenset(ready.parameters.keys() - declared),
     )
 
 
@@ -84,13 +89,15 @@ class _Call:
     names: tuple[str, ...]
     wide: frozenset[str]  # the arguments that have a value for each response
     accumulators: int | None  # their number, if every argument is to have an axis of them
+    series: frozenset[str] = frozenset()
 
     def raw(self, values: Mapping[str, ArrayLike]) -> object:
         """Call the function, and return its result without adapting it."""
         own: dict[str, Any] = {name: values[name] for name in self.names}
         if self.accumulators is not None:
             for name, value in own.items():
-                own[name] = value[..., None] if np.ndim(value) and name not in self.wide else value
+                has_axis = name in self.wide or name in self.series
+                own[name] = value[..., None] if np.ndim(value) and not has_axis else value
             if not self.wide:
                 own[self.names[0]] = own[self.names[0]] + np.zeros(self.accumulators)
         return self.function(**own)
@@ -109,6 +116,9 @@ class Model:
     key: Hashable
     kinds: dict[str, Kind]  # the shape and dtype of one trial's arguments, unless fixed at 0
     methods: tuple[str, str] | None  # JAX's version, and a fingerprint of the user's own methods
+    series: frozenset[str] = frozenset()  # the arguments that are series
+    # Those that are padded with zeros; None if a user's function was never tried with any padding.
+    zero_padded: frozenset[str] | None = frozenset()
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
         """Build the process from the model's arguments. A `lapse` among them is ignored."""
@@ -221,15 +231,17 @@ def _refuse_mixing(
     name: str, call: _Call, samples: Mapping[str, np.ndarray | float], is_race: bool
 ) -> None:
     """Raise an error if the process of one trial depends on the arguments of other trials."""
-    steady = {x: np.asarray(samples[x])[0] if x in call.wide else samples[x] for x in call.names}
+    whole = call.wide | call.series
+    steady = {x: np.asarray(samples[x])[0] if x in whole else samples[x] for x in call.names}
+    if any(np.size(steady[x]) in (1, mixing.TRIALS) for x in call.series):
+        return  # The entries of such a series could not be told from the trials.
     rows = {
-        x: np.asarray(value) for x, value in steady.items() if np.ndim(value) and x not in call.wide
+        x: np.asarray(value) for x, value in steady.items() if np.ndim(value) and x not in whole
     }
     rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
     if rows and mixing.mixes_rows(call.function, steady, rows):
         shapes = {
-            x: Kind((np.size(value),) if x in call.wide else (1,), _REAL)
-            for x, value in steady.items()
+            x: Kind((np.size(value),) if x in whole else (1,), _REAL) for x, value in steady.items()
         }
 
         def leaves(*arrays: Array) -> list[Array]:
@@ -240,11 +252,33 @@ def _refuse_mixing(
             raise mixing.refusal(name)
 
 
+def _with_width(kinds: Mapping[str, Kind], series: frozenset[str], width: int) -> dict[str, Kind]:
+    return {name: Kind((width,), _REAL) if name in series else x for name, x in kinds.items()}
+
+
+def _snapshots(
+    call: _Call, kinds: Mapping[str, Kind], series: Series | None
+) -> snapshot.Snapshot | snapshot.ByWidth:
+    """A snapshot of a user's function; or with series, one for each width that they have."""
+
+    def build(*arrays: Array) -> BaseProcess:
+        return call(_Zeros(zip(kinds, arrays, strict=True)))
+
+    if series is None:
+        return snapshot.take(build, kinds, call.wide)
+    each = [
+        (x, snapshot.take(build, _with_width(kinds, call.series, x), call.wide | call.series, True))
+        for x in series.widths
+    ]
+    return snapshot.ByWidth(min(call.series), tuple(each))
+
+
 def bind(
     function: Callable[..., object],
     signature: Signature,
     samples: Mapping[str, np.ndarray | float],
     count: int,
+    series: Series | None = None,
 ) -> Model:
     """Call a model for one trial, to learn what it declares.
 
@@ -254,22 +288,31 @@ def bind(
         samples: Each argument: a number, or its values in `mixing.TRIALS` trials. Those have a last
             axis of length `count` if it has a value for each response. The number 0 is compiled in.
         count: How many responses there are.
+        series: The arguments that are series, which are not among the `samples`.
     """
-    names = tuple(name for name in signature.arguments if name in samples)
-    wide = frozenset(name for name in names if np.ndim(samples[name]) == 2)
-    call = _Call(function, names, wide, count if signature.is_race else None)
-    traced = [name for name in names if np.ndim(samples[name]) or samples[name] != 0]
-    traits, kinds = _probed(call, {x: Kind((count,) * (x in wide), _REAL) for x in traced})
+    listed = frozenset(series.flat if series else ())
+    names = tuple(name for name in signature.arguments if name in samples or name in listed)
+    wide = frozenset(name for name in names if name in samples and np.ndim(samples[name]) == 2)
+    call = _Call(function, names, wide, count if signature.is_race else None, listed)
+    traced = [x for x in names if x in listed or np.ndim(samples[x]) or samples[x] != 0]
+    kinds = {x: Kind((count,) * (x in wide), _REAL) for x in traced}
+    traits, kinds = _probed(call, _with_width(kinds, listed, series.widths[0] if series else 0))
     if signature.is_built_in:
-        return Model(
-            signature, traits, call, (signature.name, count, tuple(sorted(wide))), kinds, None
+        key: Hashable = signature.name, count, tuple(sorted(wide))
+        return Model(signature, traits, call, key, kinds, None, listed)
+    zeros: frozenset[str] | None = frozenset()
+    if series is not None:
+        first = {x: np.asarray(y)[0] if np.ndim(y) else np.asarray(y) for x, y in samples.items()}
+        first |= {x: first[x].reshape(kind.shape) for x, kind in kinds.items() if x in first}
+        zeros = padding.zero_padded(
+            signature.name, lambda own: call(jax.tree.map(jnp.asarray, {**first, **own})), series
         )
-    make: _Call | snapshot.Snapshot = call
+        samples = {**samples, **series.padded(np.zeros(1, int), series.widths[0])}
     _refuse_mixing(signature.name, call, samples, traits.is_race)
-    if traits.is_declared:
-        make = snapshot.take(lambda *x: call(_Zeros(zip(kinds, x, strict=True))), kinds, wide)
+    make = _snapshots(call, kinds, series) if traits.is_declared else call
     if traits.is_declared and not traits.is_users:
-        return Model(signature, traits, make, make, kinds, None)
+        return Model(signature, traits, make, make, kinds, None, listed, zeros)
     methods = _methods(make, kinds)
     key = make if traits.is_declared else tuple(kinds), traits.choices, methods
-    return Model(signature, traits, make, key, kinds, (jax.__version__, programs.digest(methods)))
+    fingerprint = jax.__version__, programs.digest(methods)
+    return Model(signature, traits, make, key, kinds, fingerprint, listed, zeros)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxfpt.design import lapses
 from jaxfpt.design.censoring import Limits, log_kept, log_missed
 from jaxfpt.design.lapses import LapseTimes, WithLapses
+from jaxfpt.design.series import LongRows
 from jaxfpt.extend import BaseProcess
 from jaxfpt.numerics.special import log
 
@@ -101,6 +102,27 @@ def _log_densities(model: RowModel, rows: Rows) -> Array:
         silent = log_missed(model.of_missed, _taken(rows.limits, rows, model.missed))
         scores = scores.at[model.missed].set(silent, mode="drop", unique_indices=True)
     return scores - log_kept(model.responses, rows.limits)
+
+
+def with_long_rows(
+    scores: Array,
+    make: Callable[[dict[str, ArrayLike]], BaseProcess],
+    values: dict[str, ArrayLike],
+    rows: Rows,
+    has_lapses: bool,
+    lapse_times: LapseTimes,
+    long: LongRows | None,
+) -> Array:
+    """Log-likelihoods, with those of the rows whose series were cut off computed from the whole."""
+    if long is None:
+        return scores
+    others = {name: x for name, x in values.items() if name not in long.series}
+    values, own, lapse_times = _taken((others, rows, lapse_times), rows, long.places)
+    missed = None
+    if own.limits.missed is not None:
+        missed = jnp.arange(len(own.rt)) + len(own.rt) * ~own.limits.missed
+    model = row_model(make, {**values, **long.series}, own, has_lapses, lapse_times, missed)
+    return scores.at[long.places].set(_log_densities(model, own), mode="drop")
 
 
 def _quantile_bins(

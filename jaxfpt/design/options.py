@@ -200,7 +200,7 @@ def _checked_per_option(
     return found or None
 
 
-def _refuse_other_order(key: str, sources: list[str], choices: list[Label]) -> None:
+def refuse_other_order(key: str, sources: list[str], choices: list[Label]) -> None:
     """Stop at columns that are named after the choices, but are not in their order."""
     words = [re.split(r"[\W_]+", names.plain(source)) for source in sources]
     named = [[x for x in choices if isinstance(x, str) and names.plain(x) in own] for own in words]
@@ -235,7 +235,7 @@ def checked(
                 f"{columns.listed(options.choices or [])}. If those are not the choices, list them "
                 f"with {typed('read_trials(choices=)', '--choices')}"
             )
-        _refuse_other_order(key, own, options.choices or [])
+        refuse_other_order(key, own, options.choices or [])
     if stimulus is not None:
         options.correct(table)
     return options

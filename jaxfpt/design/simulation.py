@@ -1,16 +1,19 @@
 """Trials as an experiment would record them: with lapses, a deadline and a window."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
 
 from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.series import Series
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import Study
 
 # Draws are made in blocks whose size is a power of two between these, so that few compile.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
+# A block holds about this many entries of a series at most.
+_MOST_ENTRIES = 2**21
 # Trials that fall outside a window are drawn again, in at most this many blocks.
 _REDRAWS = 2000
 
@@ -24,6 +27,17 @@ def _block(
     return mixed_in(specification.model(values), values, times, True).sample(key, len(longest))
 
 
+def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """The places among the rows that each block draws, and its size. Long series go apart."""
+    is_long = series.is_long(rows) if series else np.zeros(len(rows), bool)
+    for tier, width in enumerate(series.widths if series else (1,)):
+        places, room = np.flatnonzero(is_long == tier), max(_MOST_ENTRIES // width, 1)
+        size = max(1 << (len(places) - 1).bit_length(), _SMALLEST_BLOCK)
+        size = min(size, _LARGEST_BLOCK, 1 << room.bit_length())
+        for first in range(0, len(places), size):
+            yield places[first : first + size], size
+
+
 def draw(
     study: Study,
     rows: np.ndarray,
@@ -31,16 +45,20 @@ def draw(
     longest: np.ndarray,
     key: jax.Array,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A time and a choice for each of these rows of the table; NaN where there is no response."""
+    """A time and a choice for each of these rows of the table; NaN where there is no response.
+
+    The `arguments` lack the series, which are padded a block at a time.
+    """
     study.refuse_copies()
     censoring, (rt, choice) = study.censoring, np.full((2, len(rows)), np.nan)
-    size = min(max(1 << (len(rows) - 1).bit_length(), _SMALLEST_BLOCK), _LARGEST_BLOCK)
-    for first in range(0, len(rows), size):
-        waiting, block_key = np.arange(len(rows))[first:][:size], jax.random.fold_in(key, first)
+    series = study.specification.series
+    for waiting, size in _blocks(series, rows):
+        block_key = jax.random.fold_in(key, waiting[0])
         for attempt in range(_REDRAWS):
             # The spare lanes of a block are further tries for the same trials.
             lanes, own_key = np.resize(waiting, size), jax.random.fold_in(block_key, attempt)
-            times, choices = _block(study, take(arguments, lanes), longest[lanes], own_key)
+            values = take(arguments, lanes) | (series.padded(rows[lanes]) if series else {})
+            times, choices = _block(study, values, longest[lanes], own_key)
             if np.isnan(times).any():
                 raise ValueError("the model cannot be sampled at these values")
             inside = np.flatnonzero(~censoring.outside(times))

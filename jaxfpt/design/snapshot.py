@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
-from jaxfpt.extend.processes import check_again
+from jaxfpt.extend.processes import check_again, series_leaves
 from jaxfpt.numerics import programs
-from jaxfpt.numerics.capture import shared_leaves
+from jaxfpt.numerics.capture import shared_leaves, unshared
 from jaxfpt.numerics.programs import Constant, Kind, Program
 
 
@@ -27,7 +27,7 @@ from jaxfpt.numerics.programs import Constant, Kind, Program
 class Snapshot:
     """A function from arguments, whose leading axes are trials, to the process of those trials."""
 
-    ranks: tuple[tuple[str, int], ...]  # each argument: 1 if it has a last axis of responses
+    ranks: tuple[tuple[str, int], ...]  # each argument: 1 if it has a last axis of its own
     program: Program  # computes the leaves of the process that are not constant
     structure: jax.tree_util.PyTreeDef  # of the process, as a pytree
     constants: tuple[Constant | None, ...]  # the value of each leaf; None if it is computed
@@ -76,14 +76,28 @@ class Snapshot:
         return self.program(*(x.reshape(kinds[i].shape) for i, x in enumerate(arrays)))
 
 
+@dataclasses.dataclass(frozen=True)
+class ByWidth:
+    """A snapshot for each width to which the model's series are padded."""
+
+    series: str  # the name of any of them
+    snapshots: tuple[tuple[int, Snapshot], ...]
+
+    def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
+        return dict(self.snapshots)[np.shape(values[self.series])[-1]](values)
+
+
 def take(
-    build: Callable[..., BaseProcess], kinds: Mapping[str, Kind], wide: frozenset[str]
+    build: Callable[..., BaseProcess],
+    kinds: Mapping[str, Kind],
+    wide: frozenset[str],
+    has_series: bool = False,
 ) -> Snapshot:
     """Trace `build`, which gets one trial's arguments in order. `wide` ones have an axis."""
     about: list[Any] = []
 
     def varying_leaves(*arrays: Array) -> list[Array]:
-        process = build(*arrays)
+        process = unshared(build(*arrays)) if has_series else build(*arrays)
         if np.prod(process.batch_shape, dtype=int) != 1:
             raise ValueError(
                 f"a model function returns the process of one trial, but this one has the shape "
@@ -91,9 +105,10 @@ def take(
             )
         (leaves, structure), rank = jax.tree.flatten(process), int(process.accumulators is not None)
         constants, whole, varying = [], [], []
-        for leaf, is_whole in zip(leaves, shared_leaves(process), strict=True):
-            if not is_whole and np.ndim(leaf) > rank:
-                leaf = leaf.reshape(leaf.shape[leaf.ndim - rank :])
+        marks = zip(leaves, shared_leaves(process), series_leaves(process), strict=True)
+        for leaf, is_whole, is_series in marks:
+            if not is_whole and np.ndim(leaf) > rank + is_series:
+                leaf = leaf.reshape(leaf.shape[leaf.ndim - rank - is_series :])
             constants.append(None if _checks.is_traced(leaf) else Constant.of(leaf))
             if constants[-1] is None:
                 whole.append(is_whole)

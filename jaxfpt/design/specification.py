@@ -11,15 +11,19 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt._checks import Range
 from jaxfpt._notices import typed
-from jaxfpt.design import binding, formulas, lapses, links, mixing
-from jaxfpt.design.binding import OFFERED, Model, Signature
+from jaxfpt.design import binding, column, formulas, lapses, links, mixing, series, sources
+from jaxfpt.design.binding import OFFERED, Model
+from jaxfpt.design.column import Column
 from jaxfpt.design.formulas import Design
+from jaxfpt.design.history import Past
+from jaxfpt.design.learning import VALUES, Learning, of_choices
 from jaxfpt.design.links import LINKS, Free, Link
 from jaxfpt.design.options import Options
+from jaxfpt.design.series import Series
+from jaxfpt.design.sources import Params, Setting, Sources
 from jaxfpt.extend import Parameter
 from jaxfpt.trials import columns
-
-Setting = float | str | Free
+from jaxfpt.trials.series import Flat
 
 
 class Estimated(NamedTuple):
@@ -62,6 +66,9 @@ class Specification:
     covariates: dict[str, np.ndarray]  # [trial], or [trial, response]
     options: Options
     lapse_range: tuple[float, float] | None
+    columns: dict[str, Column]  # for each argument that is read from one
+    series: Series | None
+    learning: Learning | None
 
     @property
     def choices(self) -> tuple[int, ...]:
@@ -88,7 +95,7 @@ class Specification:
 
     @property
     def reads(self) -> list[str]:
-        """The columns that the model depends on."""
+        """The columns that the model depends on, other than its series and its learner's."""
         factors = {"accumulator", *(self.options.per_option or ())}
         factors |= {"match"} if self.options.stimulus else set()
         names = [
@@ -97,8 +104,22 @@ class Specification:
             for name in design.reads
             if design.width == 1 or name not in factors
         ]
-        names += [name for name, values in self.covariates.items() if values.ndim == 1]
+        names += [x.name for x in self.columns.values() if x.name not in self.series_columns]
         return list(dict.fromkeys([*names, *self.options.reads]))
+
+    @property
+    def series_columns(self) -> list[str]:
+        """The columns of lists that the model depends on."""
+        listed = self.series.flat if self.series else ()
+        return list(dict.fromkeys(self.columns[name].name for name in listed))
+
+    def sizes(self) -> dict[str, float]:
+        """The size of a typical value of each argument that comes from the trials."""
+        entries = {x: y.entries for x, y in self.series.flat.items()} if self.series else {}
+        found = {
+            x: float(np.mean(np.abs(y))) or 1.0 for x, y in (self.covariates | entries).items()
+        }
+        return found | (self.learning.sizes() if self.learning else {})
 
     @property
     def terms(self) -> list[tuple[str, str]]:
@@ -110,27 +131,79 @@ class Specification:
         ends = np.cumsum([0, *(len(parameter.design.terms) for parameter in self.estimated)])
         return [coefficients[..., start:end] for start, end in itertools.pairwise(ends)]
 
+    def redesigned(self, estimated: list[Estimated]) -> "Specification":
+        """This specification with other designs, which a learner gets over its whole history."""
+        if (learning := self.learning) is not None:
+            designs = {
+                p.name: formulas.design(p.name, p.free.formula, learning.history.table, p.design)
+                for p in estimated
+                if p.name in learning.names and not p.design.is_constant
+            }
+            learning = learning._replace(designs={x: y.matrix for x, y in designs.items()})
+        return dataclasses.replace(self, estimated=estimated, learning=learning)
+
     def on(self, table: pd.DataFrame) -> "Specification":
-        """This specification with its designs and covariates rebuilt for another table."""
+        """This specification with its designs and covariates rebuilt for another table.
+
+        The table has no history, so any learned `values` must be a column of it.
+        """
         estimated = [
             p._replace(design=self.options.design(p.name, p.free.formula, table, like=p.design))
             for p in self.estimated
         ]
-        covariates = {
-            name: _covariate(table, name) if old.ndim == 1 else self.options.argument(name, table)
-            for name, old in self.covariates.items()
-            if name != OFFERED
-        }
-        covariates |= _absences(self.options, table)
-        return dataclasses.replace(self, estimated=estimated, covariates=covariates)
+        factors = [x for x in self.covariates if x not in (*self.columns, OFFERED)]
+        values = _given_values(table, len(self.choices)) if self.learning else None
+        offered = None if values is None else ~np.isnan(values)
+        covariates, own = _read(Sources({}, self.columns, factors), self.options, table, offered)
+        if values is not None:
+            covariates[VALUES] = np.where(offered, values, np.nanmean(values, 1, keepdims=True))
+        if self.series is not None:
+            _check_series(self.model, own, None)
+            own = _as_fitted(own, self.series, self.model)
+        return dataclasses.replace(
+            self, estimated=estimated, covariates=covariates, series=own, learning=None
+        )
+
+    def learners_params(self, coefficients: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The learner's parameters in rows of its history, from a row of coefficients for each."""
+        assert self.learning is not None
+        found = {name: np.full(len(rows), x) for name, x in self.fixed.items()}
+        found |= {name: x[rows] for name, x in self.learning.given.items()}
+        for parameter, own in zip(self.estimated, self.split(coefficients), strict=True):
+            if parameter.name in self.learning.names:
+                design = self.learning.designs.get(parameter.name)
+                linear = own[:, 0] if design is None else (design[rows] * own).sum(1)
+                found[parameter.name] = np.asarray(parameter.link.inverse(linear))
+        return {name: found[name] for name in self.learning.names}
+
+    def learned(self, coefficients: np.ndarray, past: Past) -> np.ndarray:
+        """The values `[step, option]` that a group with these coefficients learns from its past."""
+        assert self.learning is not None
+        each = np.broadcast_to(coefficients, (len(past.rows), len(coefficients)))
+        return self.learning.along(past, self.learners_params(each, past.rows))
 
     def arguments(
         self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
     ) -> dict[str, np.ndarray | float]:
         """Compute the model's arguments and the lapse in some rows of the table.
 
-        Row `rows[i]` uses the coefficients `coefficients[group[i]]`.
+        Row `rows[i]` uses the coefficients `coefficients[group[i]]`. Values are learned from the
+        choices and rewards that were recorded.
         """
+        values = self.numbers(coefficients, group, rows)
+        values |= self.series.padded(rows) if self.series else {}
+        if (learning := self.learning) is not None:
+            places = learning.places(learning.history.scored[rows])
+            values[VALUES] = learned = np.empty(places.shape)
+            for i, first in zip(*np.unique(group, return_index=True), strict=True):
+                own = self.learned(coefficients[i], learning.history.past(rows[first]))
+                learned[group == i] = of_choices(own, places[group == i])
+        return values
+
+    def numbers(
+        self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
+    ) -> dict[str, np.ndarray | float]:
+        """The `arguments` without the series and the learned values."""
         values = take({**self.fixed, **self.covariates}, rows)
         for parameter, own in zip(self.estimated, self.split(coefficients), strict=True):
             design, allowed = parameter.design, parameter.allowed
@@ -156,74 +229,67 @@ def take(
     }
 
 
-def _setting(name: str, value: Setting) -> Free | float:
-    """Validate one value of `params`, and turn a formula into a `Free`."""
-    if isinstance(value, Free):
-        return value
-    if isinstance(value, str):
-        return Free(value)
-    if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":
-        return float(value)
-    raise ValueError(f"{name} must be a number, a formula or a Free, but is {value!r:.80}")
-
-
-def _covariate(table: pd.DataFrame, name: str) -> np.ndarray:
-    column = columns.complete(table, name)
-    if name in ("rt", "choice"):
+def _given_values(table: pd.DataFrame, count: int) -> np.ndarray:
+    """`[trial, choice]` from a column of lists, with NaN for a choice that is not offered."""
+    cells = table[VALUES].tolist() if VALUES in table else []
+    if {np.shape(cell) for cell in cells} != {(count,)}:
         raise ValueError(
-            f"{name!r} is what the model explains, so it cannot be one of its arguments"
+            f"with learning, conditions need a column {VALUES!r} of lists, with a value for each "
+            f"of the {count} choices, as in {{{VALUES!r}: [{list(range(count))}]}}"
         )
-    if column.dtype.kind not in "biuf" or not np.isfinite(column.to_numpy(float)).all():
+    return np.array(cells, float)
+
+
+def _read(
+    found: Sources, options: Options, table: pd.DataFrame, offered: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], Series | None]:
+    """The covariates and the series. `offered` marks the choices that a learner has options for."""
+    read = {name: column.read(own, table) for name, own in found.columns.items()}
+    covariates = {name: x for name, x in read.items() if not isinstance(x, Flat)}
+    covariates |= {name: options.argument(name, table) for name in found.of_responses}
+    if options.per_option:
+        offered = options.offered(table) & (True if offered is None else offered)
+    if offered is not None and not offered.all():
+        covariates[OFFERED] = offered.astype(float)
+        covariates |= {x: covariates[OFFERED] for x in found.of_responses if x == "offered"}
+    return covariates, series.gathered({x: y for x, y in read.items() if isinstance(y, Flat)})
+
+
+def _check_series(model: Model, own: Series | None, rt: np.ndarray | None) -> None:
+    for name, flat in own.flat.items() if own else ():
+        if name in model.traits.declared:
+            series.check(name, flat, model.traits.declared[name], rt)
+
+
+def _as_fitted(new: Series | None, fitted: Series, model: Model) -> Series:
+    """The series of other trials, padded as the model expects."""
+    if new is None or new.flat.keys() != fitted.flat.keys():
+        raise ValueError(f"the columns of {columns.listed(fitted.flat)} must hold lists")
+    if model.signature.is_built_in:
+        return new
+    longest, may_pad = fitted.widths[-1], model.zero_padded is not None
+    if new.lengths.max() > longest or (new.lengths.min() < longest and not may_pad):
         raise ValueError(
-            f"column {name!r} is an argument of the model, so it must be finite numbers"
+            f"the model {model.signature.name} was fitted to series of {'at most ' * may_pad}"
+            f"{longest} entries, and so takes no others"
         )
-    return column.to_numpy(float)
+    return new._replace(widths=fitted.widths, zero_padded=fitted.zero_padded)
 
 
-def _absences(options: Options, table: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The covariate that says which responses are offered, if some trial lacks one."""
-    if not options.per_option or (offered := options.offered(table)).all():
-        return {}
-    return {OFFERED: offered.astype(float)}
-
-
-def _sources(
-    signature: Signature,
-    params: Mapping[str, Setting] | None,
-    table: pd.DataFrame,
-    options: Options,
-) -> tuple[dict[str, Free | float], dict[str, np.ndarray]]:
-    """The arguments that `params` sets, and those that are read from the table."""
-    if params is not None and not isinstance(params, Mapping):
-        raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
-    given = {**dict.fromkeys(signature.free, "1"), **(params or {})}
-    if "lapse" in given or "lapse" in signature.arguments:
-        raise ValueError("the lapse is not a parameter of the model: give it as lapse= or --lapse")
-    for name in given:
-        if name not in signature.arguments:
-            raise ValueError(columns.unknown("parameter", name, signature.arguments))
-    settings, covariates = {}, {}
-    of_responses = [*options.factors(table), *["offered"] * ("offered" not in table)]
-    for name in signature.arguments:
-        if name in given:
-            settings[name] = _setting(name, given[name])
-        elif name in signature.from_columns and name in of_responses:
-            covariates[name] = options.argument(name, table)
-        elif name in signature.from_columns and name in table.columns:
-            covariates[name] = _covariate(table, name)
-        elif (
-            name in signature.required and signature.is_built_in and name in signature.from_columns
-        ):
-            raise ValueError(
-                f"{signature.name} reads {name!r} from a numeric column of that name. Add one: the "
-                f"columns are {columns.listed(table.columns)}"
-            )
-        elif name in signature.required:
-            raise ValueError(
-                f"the model's argument {name!r} is neither in params nor a column. To estimate it, "
-                f"add {name!r}: '1' to params. The columns are {columns.listed(table.columns)}"
-            )
-    return settings, covariates
+def _refuse_other_kinds(signature: binding.Signature, found: Sources, own: Series | None) -> None:
+    """Stop at a series where a ready-made model takes a number, or the reverse."""
+    listed = own.flat.keys() if own else set()
+    for name in sorted((signature.series & {*found.settings, *found.columns}) - listed):
+        raise ValueError(
+            f"{name} is a series, so it must be a column with a list for each trial. "
+            + typed("read_trials(events=)", "--events")
+            + " makes such columns from a long table"
+        )
+    for name in sorted(listed - signature.series - {VALUES} if signature.is_built_in else ()):
+        raise ValueError(
+            f"{name} is one number for each trial, but column {found.columns[name].name!r} holds "
+            "lists"
+        )
 
 
 def _samples(
@@ -270,13 +336,19 @@ def _refuse_free_scale(model: Model, estimated: list[Estimated]) -> None:
 
 def specify(
     model: Callable[..., object] | Model,
-    params: Mapping[str, Setting] | None,
+    params: Params,
     lapse: Setting,
     table: pd.DataFrame,
     lapse_range: tuple[float, float] | None = None,
     options: Options = Options(),  # noqa: B008
+    learning: Learning | None = None,
+    places: np.ndarray | None = None,
 ) -> Specification:
-    """Check the user's description of a model against its signature and against the trials."""
+    """Check the user's description of a model against its signature and against the trials.
+
+    A `learning` needs only its learner and its history. `places` says where each row of the table
+    was in the user's, for errors to name.
+    """
     signature = model.signature if isinstance(model, Model) else binding.signature_of(model)
     is_plain = signature.is_built_in and not signature.is_race
     if is_plain and options.reads:
@@ -285,17 +357,38 @@ def specify(
             f"{signature.name} is none. Let its drift depend on a column, or code the choice as "
             "correct or not"
         )
-    settings, covariates = _sources(signature, params, table, options)
-    design = formulas.design if is_plain else options.design
-    designs = {n: design(n, x.formula, table) for n, x in settings.items() if isinstance(x, Free)}
+    found = sources.of(signature, params, table, options, learning and learning.learner)
+    settings, of_learner = found.settings, dict(learning.learner.parameters if learning else {})
+    offered = learning and learning.history.options[learning.history.scored] >= 0
+    covariates, own_series = _read(
+        found, options, table if places is None else table.set_axis(places), offered
+    )
+    _refuse_other_kinds(signature, found, own_series)
+    designs = {
+        name: (formulas.design if is_plain or name in of_learner else options.design)(
+            name, setting.formula, table
+        )
+        for name, setting in settings.items()
+        if isinstance(setting, Free)
+    }
     if not isinstance(model, Model):
         samples = _samples(settings, designs, covariates)
-        model = binding.bind(model, signature, samples, options.number)
-    settings["lapse"] = _setting("lapse", lapse)
+        if learning is not None:
+            values = np.linspace(0.3, 0.6, mixing.TRIALS * options.number)
+            samples[VALUES] = values.reshape(mixing.TRIALS, -1)
+        model = binding.bind(model, signature, samples, options.number, own_series)
+    _check_series(model, own_series, table["rt"].to_numpy(float) if "rt" in table else None)
+    if own_series is not None:
+        own_series = own_series._replace(zero_padded=model.zero_padded or frozenset())
+    if learning is not None:
+        learning = learning.bound(settings.keys(), found.columns)
+        learning.refuse_absences(model.traits.is_race)
+    settings["lapse"] = sources.setting("lapse", lapse)
     if isinstance(settings["lapse"], Free):
         designs["lapse"] = formulas.design("lapse", settings["lapse"].formula, table)
 
-    estimated, fixed, declared = [], {}, {**model.traits.declared, "lapse": lapses.DECLARED}
+    estimated, fixed = [], {}
+    declared = {**model.traits.declared, **of_learner, "lapse": lapses.DECLARED}
     for name, setting in settings.items():
         own = declared.get(name, Parameter())
         if isinstance(setting, Free):
@@ -306,10 +399,11 @@ def specify(
             allowed = own.allowed if np.isinf(setting) else _natural_range(own)
             fixed[name] = _checks.checked(name, setting, allowed)
     for name in sorted(covariates.keys() & declared.keys()):
-        _checks.checked(f"column {name!r}", covariates[name], _natural_range(declared[name]))
+        source = found.columns[name].name if name in found.columns else name
+        _checks.checked(f"column {source!r}", covariates[name], _natural_range(declared[name]))
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
     _refuse_free_scale(model, estimated)
     lapse_range = lapses.checked_range(lapse_range, fixed.get("lapse") != 0)
-    covariates |= _absences(options, table)
-    return Specification(model, estimated, fixed, covariates, options, lapse_range)
+    parts = fixed, covariates, options, lapse_range, found.columns, own_series, learning
+    return Specification(model, estimated, *parts).redesigned(estimated)

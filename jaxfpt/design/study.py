@@ -12,14 +12,18 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design import censoring, copies, lapses, options
+from jaxfpt.design import censoring, continuity, copies, history, lapses, options
 from jaxfpt.design.censoring import Censoring, Limits
+from jaxfpt.design.history import Past
+from jaxfpt.design.learners import Learner
+from jaxfpt.design.learning import Learning
 from jaxfpt.design.objectives import OBJECTIVES, Rows
 from jaxfpt.design.options import Options
-from jaxfpt.design.specification import Setting, Specification, specify
+from jaxfpt.design.sources import Params, Setting
+from jaxfpt.design.specification import Specification, specify
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.trials import columns, dtypes, labels
+from jaxfpt.trials import columns, dtypes, labels, series
 from jaxfpt.trials.checks import as_fitted
 from jaxfpt.trials.names import find
 
@@ -34,6 +38,7 @@ class GroupTrials(NamedTuple):
     choice: np.ndarray
     rows: Rows
     key: jax.Array | None
+    past: Past | None = None  # its whole history, if there is learning
 
 
 class Origin(NamedTuple):
@@ -57,6 +62,11 @@ class Study(NamedTuple):
     by: list[str]
     copies_of_choice: tuple[str, ...] = ()  # predictors that give away the choice
     origin: Origin = Origin()
+
+    @property
+    def scores_long_rows_apart(self) -> bool:
+        """Whether trials with long series may be scored by themselves, at a width of their own."""
+        return self.objective == "likelihood" and not self.specification.solved
 
     def refuse_copies(self) -> None:
         """Stop a simulation or a prediction that would be conditional on the real choices."""
@@ -90,17 +100,25 @@ class Study(NamedTuple):
         return self.with_responses(members, rt, choice, key)
 
     def with_responses(
-        self, members: list[np.ndarray], rt: np.ndarray, choice: np.ndarray, key: jax.Array | None
+        self,
+        members: list[np.ndarray],
+        rt: np.ndarray,
+        choice: np.ndarray,
+        key: jax.Array | None,
+        pasts: list[Past] | None = None,
     ) -> list[GroupTrials]:
         """Build groups from the table's conditions and other responses, such as simulated ones.
 
         `members` holds each group's rows of the table. `rt` and `choice` hold the responses of all
-        groups, concatenated in that order, with NaN for a trial that had none.
+        groups, concatenated in that order, with NaN for a trial that had none. `pasts` are their
+        histories, if those are not the recorded ones.
         """
+        if pasts is None and (learning := self.specification.learning) is not None:
+            pasts = [learning.history.past(own[0]) for own in members]
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         limits: Limits = self.censoring.limits(self.censoring.deadlines(self.table)[rows], missed)
-        reads = self.specification.reads if self.objective == "quantile" else []
-        condition = group_numbers(self.table, reads)[rows]
+        reads = [*self.specification.reads, *self.specification.series_columns]
+        condition = group_numbers(self.table, reads if self.objective == "quantile" else [])[rows]
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
         groups, end = [], 0
         for i, own in enumerate(members):
@@ -115,7 +133,8 @@ class Study(NamedTuple):
             own_rows = objective.rows(times, choices, condition[part], self.specification.choices)
             own_rows = own_rows._replace(limits=jax.tree.map(itemgetter(part), limits))
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
-            groups.append(GroupTrials(own, times, choices, own_rows, own_key))
+            past = pasts[i] if pasts else None
+            groups.append(GroupTrials(own, times, choices, own_rows, own_key, past))
         return groups
 
 
@@ -123,6 +142,8 @@ def group_numbers(table: pd.DataFrame, by: list[str]) -> np.ndarray:
     """Each trial's group, counting from 0 in sorted order."""
     if not by:
         return np.zeros(len(table), np.int64)
+    if lists := {x: series.distinct(table[x]) for x in by if series.holds_lists(table[x])}:
+        table = table.assign(**lists)
     return table.groupby(by, sort=True, observed=True, dropna=False).ngroup().to_numpy()
 
 
@@ -133,7 +154,8 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
     for name in names:
         if not isinstance(name, str):
             raise ValueError(f"by must name columns with strings, but has {name!r:.80}")
-        columns.complete(table, name)
+        if series.holds_lists(columns.complete(table, name)):
+            raise ValueError(f"cannot group by {name!r}, which holds lists")
         if name in RESPONSES:
             raise ValueError(f"cannot group by {name!r}, which is what the model explains")
     return list(dict.fromkeys(names))
@@ -192,7 +214,8 @@ def _refuse_other_responses(table: pd.DataFrame, name: str, count: int) -> None:
 def with_labels(specification: Specification, table: pd.DataFrame) -> Specification:
     """The specification with a label for each choice of its model, if those are to be shown."""
     model, own, count = specification.model, specification.options, len(specification.choices)
-    uses_options = own.reads or any(kind.shape > (1,) for kind in model.kinds.values())
+    shapes = (kind.shape for name, kind in model.kinds.items() if name not in model.series)
+    uses_options = own.reads or any(shape > (1,) for shape in shapes)
     if not model.traits.is_labelled:
         _refuse_other_responses(table, model.signature.name, count)
         if not (own.number == count and (uses_options or labels.LISTED in table.attrs)):
@@ -219,9 +242,34 @@ def options_of(
     return options.checked(known, stimulus, per_option, table)
 
 
+def learning_from(
+    learner: Learner, table: pd.DataFrame, scored: np.ndarray, by: list[str], own: Options
+) -> Learning:
+    """A learner with the history of a whole table, of whose rows some are `scored`."""
+    if not isinstance(learner, Learner):
+        raise ValueError(
+            f"learning must be a Learner, such as DeltaRule(options, rewards), not {learner!r:.80}"
+        )
+    for name in by:
+        columns.complete(table, name)
+    return Learning(learner, history.of(learner, table, scored, group_numbers(table, by), own))
+
+
+def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd.DataFrame:
+    """Every trial that was given, with the choices of those that have no time, where known."""
+    table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
+    if asked.go_no_go or "choice" not in table:
+        return table.assign(choice=1 * table["rt"].notna())
+    given = trials["choice"].reset_index(drop=True)
+    is_coded = (
+        labels.are_codes(given, count) and (given == table["choice"])[table["rt"].notna()].all()
+    )
+    return table.assign(choice=given.astype(float)) if is_coded else table
+
+
 def prepare(
     trials: pd.DataFrame,
-    params: Mapping[str, Setting] | None,
+    params: Params,
     model: Callable[..., Process],
     by: str | Sequence[str] | None,
     lapse: Setting,
@@ -230,6 +278,7 @@ def prepare(
     lapse_range: tuple[float, float] | None = None,
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
+    learner: Learner | None = None,
 ) -> Study:
     """The study that the arguments of `fit` describe."""
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
@@ -240,7 +289,21 @@ def prepare(
     offered.refuse_unoffered(table)
     origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
     names = _grouping(table, by)
-    specification = with_labels(specify(model, params, lapse, table, lapse_range, offered), table)
+    learning = None
+    if learner is not None:
+        if objective == "quantile":
+            raise ValueError(
+                "the quantile objective pools the trials of a condition, but with learning each "
+                "trial depends on those before it, and no two are alike. Use the objective "
+                "'likelihood'"
+            )
+        whole = _with_every_choice(trials, censored, offered.number)
+        learning = learning_from(learner, whole, origin.places, names, offered)
+        continuity.check(learning.history, trials)
+        history.notice_oddities(learning.history)
+    specification = with_labels(
+        specify(model, params, lapse, table, lapse_range, offered, learning, origin.places), table
+    )
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
     table = with_choices(table, specification, censored)
     copied = copies.find(table, specification, names, censored.go_no_go)

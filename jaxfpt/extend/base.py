@@ -15,7 +15,7 @@ from jaxfpt import _checks
 from jaxfpt._checks import ABSENT, Real
 from jaxfpt.extend import derived
 from jaxfpt.extend.behaviour import behaviour, is_users
-from jaxfpt.extend.processes import check_fields, is_declared, parameters_of
+from jaxfpt.extend.processes import check_fields, is_declared, parameters_of, series_leaves
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.programs import Kind
@@ -163,7 +163,7 @@ class BaseProcess:
         self, function: Callable[..., Array], blocks: plain.Blocks, *arrays: ArrayLike
     ) -> Array:
         """`_evaluate` an elementwise function, by a program that serves every shape if one can."""
-        if self.is_solved or is_users(self):
+        if self.is_solved or is_users(self) or any(series_leaves(self)):
             return self._evaluate(function, *arrays)
         return plain.in_fixed_blocks(
             function,

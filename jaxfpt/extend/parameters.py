@@ -24,6 +24,7 @@ ROLES = (
     "mean_non_decision",
     "conflict",
     "onsets",
+    "gaze",
 )
 
 
@@ -72,8 +73,9 @@ class Parameter:
             trials, and so starts there too but may exceed it. A `"conflict"` favours the correct,
             upper response in congruent trials and the lower in incongruent ones, so a fit gives
             notice if it cannot change sign. `"onsets"` are a series of decision times, whose order
-            and unit a fit checks. The others are those of the `d`, `w`, `sw` and `st0` of
-            a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
+            and unit a fit checks; and `"gaze"` is a series that is 1 while the upper response's
+            item is looked at and -1 for the lower's. The others are those of the `d`, `w`, `sw` and
+            `st0` of a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
             `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
             it, and default priors follow its size. Without it a fit searches at random.

@@ -55,6 +55,17 @@ def check_fields(process: object) -> None:
     vars(process).update(values)
 
 
+def series_leaves(part: object) -> list[bool]:
+    """For each leaf of a process, whether it has a last axis of its own, as a series does."""
+    if not is_declared(part):
+        return [False] * len(jax.tree.leaves(part))
+    declared, marks = parameters_of(part), []
+    for (key,), child in jax.tree.leaves_with_path(part, is_leaf=lambda x: x is not part):
+        is_series = key.name in declared and declared[key.name].series
+        marks += [True] if is_series else series_leaves(child)
+    return marks
+
+
 def check_again(process: Any) -> None:
     """Run the checks of a process that was rebuilt from its leaves, and so has had none."""
     if is_declared(process):

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxfpt.design.censoring import Limits
 from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.learning import Course
 from jaxfpt.design.objectives import Rows
+from jaxfpt.design.series import LongRows, Series
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import coordinates
@@ -39,6 +41,10 @@ class Group(NamedTuple):
     bases: Mapping[str, jax.Array | np.ndarray]
     given: Mapping[str, jax.Array | np.ndarray]  # fixed parameters and covariates
     missed: jax.Array | np.ndarray | None  # the indices of the rows with no response, if scored
+    long: LongRows | None = None
+    # With learning: the history, whose designs are by anchor; and where each row's values are.
+    course: Course | None = None
+    places: jax.Array | np.ndarray | None = None
 
 
 class Batch(NamedTuple):
@@ -100,6 +106,7 @@ def _has_cheap_rows(study: Study) -> bool:
     roles = {own.role for name, own in traits.declared.items() if name in present}
     integrates = (roles | traits.hidden_roles) & {"start_range", "non_decision_range"}
     is_simple = not (integrates or traits.is_solved or traits.is_race or traits.is_users)
+    is_simple &= specification.series is None and specification.learning is None
     return is_simple and study.objective == "likelihood"
 
 
@@ -146,8 +153,32 @@ def _shared(limits: Limits) -> Limits:
     )._replace(missed=limits.missed)
 
 
-def stack(specification: Specification, groups: list[GroupTrials], bucket: int) -> Batch:
+def _long_rows(series: Series, trials: np.ndarray, scored: np.ndarray) -> LongRows:
+    """Those of each group, whose `[group, row]` are these trials of the table."""
+    is_long, bucket = series.is_long(trials) & scored, trials.shape[1]
+    room = max(2, 1 << int(is_long.sum(1).max() - 1).bit_length())
+    places = np.sort(np.arange(bucket) + bucket * ~is_long)[:, :room]
+    own = np.take_along_axis(trials, places % bucket, 1)
+    return LongRows((places,), series.padded(own, series.widths[-1]))
+
+
+def _course(
+    specification: Specification, groups: list[GroupTrials], anchors: list[Anchors]
+) -> Course:
+    assert specification.learning is not None
+    pasts = [group.past for group in groups if group.past is not None]
+    (steps,) = buckets([max(len(past.rows) for past in pasts)])
+    course = specification.learning.courses(pasts, steps)
+    pairs = zip(specification.estimated, anchors, strict=True)
+    designs = {
+        p.name: x.to_terms.mT @ course.designs[p.name] for p, x in pairs if p.name in course.designs
+    }
+    return course._replace(designs=designs)
+
+
+def stack(study: Study, groups: list[GroupTrials], bucket: int) -> Batch:
     """The batch of these groups."""
+    specification = study.specification
     counts = [len(group.members) for group in groups]
     (members, rt, choice), real = padded([group[:3] for group in groups], counts, max(counts))
     rows, scored = padded([g.rows for g in groups], [len(g.rows.rt) for g in groups], bucket)
@@ -168,13 +199,20 @@ def stack(specification: Specification, groups: list[GroupTrials], bucket: int) 
         if not parameter.design.is_constant
     }
     given = {name: np.full(len(groups), x) for name, x in specification.fixed.items() if x}
-    for name, column in specification.covariates.items():
-        given[name] = column[np.take_along_axis(members, rows.trial, 1)]
+    trials, long, course, places = np.take_along_axis(members, rows.trial, 1), None, None, None
+    given |= {name: column[trials] for name, column in specification.covariates.items()}
+    if (series := specification.series) is not None:
+        if study.scores_long_rows_apart and series.is_long(trials).any():
+            long = _long_rows(series, trials, scored)
+        given |= series.padded(trials, long and series.widths[0])
+    if (learning := specification.learning) is not None:
+        course = _course(specification, groups, anchors)
+        places = learning.places(learning.history.scored[trials])
     keys = None if groups[0].key is None else jnp.stack([group.key for group in groups])  # type: ignore[misc]
     rows = rows._replace(trial=None, weight=rows.weight * scored, limits=_shared(rows.limits))
     missed = None if rows.limits.missed is None else _indices(rows.limits.missed & scored)
     lapse_times = LapseTimes.of(specification.lapse_range, rt.max(1))
-    stacked = Group(rows, lapse_times, keys, bases, given, missed)
+    stacked = Group(rows, lapse_times, keys, bases, given, missed, long, course, places)
     if (capacity := _capacity(specification, bucket)) > len(groups):
         stacked = jax.tree.map(lambda x: x[np.arange(capacity) % len(groups)], stacked)
     return Batch(rt, choice, real, anchors, jax.device_put(stacked))

@@ -12,8 +12,22 @@ import numpy as np
 import jaxfpt
 from jaxfpt import _files
 from jaxfpt.cluster.team import Arrays
+from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.structure import Structure
+from jaxfpt.numerics import programs
+
+
+def _series_and_history(specification: Specification) -> list[object]:
+    found: list[object] = []
+    if (series := specification.series) is not None:
+        found += [series.lengths, *(flat.entries.to_numpy() for flat in series.flat.values())]
+    if (learning := specification.learning) is not None:
+        history = learning.history
+        found += [history.scored, history.episode, history.shown, np.array(history.sees_all)]
+        found += [dict(learning.given), dict(learning.designs)]
+        found += [np.frombuffer(programs.digest(learning.rule).encode(), np.uint8)]
+    return found
 
 
 def fingerprint(
@@ -37,7 +51,7 @@ def fingerprint(
     )
     digest = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", text).encode())
     columns = [p.design.matrix for p in specification.estimated], specification.covariates
-    for part in jax.tree.leaves((columns, groups)):
+    for part in jax.tree.leaves((columns, _series_and_history(specification), groups)):
         plain = part if isinstance(part, np.ndarray) else jax.random.key_data(part)
         digest.update(np.ascontiguousarray(plain).data)
     return digest.hexdigest()

@@ -263,7 +263,7 @@ def estimate_and_check(
 
     def work(number: int) -> Arrays:
         bucket, which = plan[number]
-        batch = batches.stack(specification, [groups[i] for i in which], bucket)
+        batch = batches.stack(study, [groups[i] for i in which], bucket)
         found, findings = _fit(specification, structure, batch, effort, check, number == 0)
         return jax.tree.leaves((found._replace(message=found.message.astype(str)), findings))
 

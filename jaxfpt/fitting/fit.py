@@ -10,6 +10,8 @@ import pandas as pd
 from jaxfpt._notices import collected
 from jaxfpt.cluster.spreading import Cluster, team_of
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.column import Column
+from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics.notices import after_fitting, before_fitting
@@ -22,7 +24,7 @@ from jaxfpt.results.result import FitResult
 
 def fit(
     trials: pd.DataFrame,
-    params: Mapping[str, float | str | Free] | None = None,
+    params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
     lapse: float | str | Free = 0.0,
@@ -40,16 +42,19 @@ def fit(
     lapse_range: tuple[float, float] | None = None,
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
+    learning: Learner | None = None,
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
     Args:
         trials: A table with `rt` in seconds and `choice`, as from `read_trials`. A model with one
             boundary needs no `choice`.
-        params: For each parameter a number that fixes it, a formula over the columns, or a `Free`.
-            For `DDM`, `v`, `a` and `t0` are free unless named, and the rest keep their defaults.
+        params: For each parameter a number that fixes it, a formula over the columns, a `Free`,
+            or a `Column` to read it from. For `DDM`, `v`, `a` and `t0` are free unless named, and
+            the rest keep their defaults.
         model: `DDM`, one of `jaxfpt.models`, or a function that returns one trial's process.
-            Its arguments are looked up in `params`, then among the columns.
+            Its arguments are looked up in `params`, then among the columns. A column of lists gives
+            it a series for each trial.
         by: Columns whose groups are fitted separately.
         lapse: The probability of a response that is uniform over the choices and over the times
             of `lapse_range`: a number, a formula or a `Free`.
@@ -75,6 +80,8 @@ def fit(
             of the choice. Formulas can then read the factor `match`.
         per_option: For a race, covariates that have a column for each response, such as
             `{"value": ["left", "middle", "right"]}`. NaN is a response that was not offered.
+        learning: A rule such as `DeltaRule`, which gives the model the `values` that each group has
+            learned by each trial. `trials` must then be whole and in order.
 
     Returns:
         The estimates, and `notices` of whatever casts doubt on them. Those are logged as well.
@@ -102,6 +109,7 @@ def fit(
                 lapse_range,
                 stimulus,
                 per_option,
+                learning,
             )
         storage.refuse_reserved(study.by)
         groups = study.groups(key)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._checks import Real
+from jaxfpt.design.learning import VALUES, of_choices
 from jaxfpt.design.links import LINKS
-from jaxfpt.design.objectives import OBJECTIVES, row_model
+from jaxfpt.design.objectives import OBJECTIVES, row_model, with_long_rows
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import Group
 from jaxfpt.fitting.coordinates import BoundsTransform
@@ -71,9 +72,11 @@ def arguments(
     """The model's arguments at the optimiser's coordinates, and which rows are within bounds."""
     values: dict[str, ArrayLike] = {**group.given, **dict.fromkeys(structure.zeros, 0.0)}
     inside = jnp.array(True)
-    for slot, first, value in _linear_parts(
-        structure, group, anchor_values(structure, group, transform, x)
-    ):
+    anchors, by_step = anchor_values(structure, group, transform, x), {}
+    for slot, first, value in _linear_parts(structure, group, anchors):
+        if group.course is not None and slot.name in group.course.designs:
+            linear = anchors[first : first + slot.anchors] @ group.course.designs[slot.name]
+            by_step[slot.name] = LINKS[slot.link].inverse(linear)
         if slot.name in group.bases:
             slack = 1e-12 * jnp.abs(value)
             within = (value + slack >= transform.low[first]) & (
@@ -81,6 +84,9 @@ def arguments(
             )
             inside &= within.all(1) if within.ndim > 1 else within
         values[slot.name] = LINKS[slot.link].inverse(value)
+    if structure.rule is not None and group.course is not None and group.places is not None:
+        learned = structure.rule.run(group.course, {**values, **group.course.given, **by_step})
+        values[VALUES] = of_choices(learned, group.places)
     return values, inside
 
 
@@ -107,7 +113,11 @@ def scores(
     model = row_model(
         make, values, group.rows, has_lapses, group.lapse_times, group.missed, group.key
     )
-    found = jnp.where(inside, objective.scores(model, group.rows), jnp.nan)
+    found = objective.scores(model, group.rows)
+    found = with_long_rows(
+        found, make, values, group.rows, has_lapses, group.lapse_times, group.long
+    )
+    found = jnp.where(inside, found, jnp.nan)
     return group.rows.weight * jnp.where(group.rows.weight > 0, found, 0)
 
 

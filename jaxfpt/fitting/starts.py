@@ -46,7 +46,9 @@ def _times(rt: np.ndarray, real: np.ndarray) -> _Times:
     return _Times._make([*quantiles, *moments])
 
 
-def _summary(specification: Specification, times: _Times, delay: np.ndarray) -> TimeSummary:
+def _summary(
+    specification: Specification, times: _Times, delay: np.ndarray, sizes: dict[str, float]
+) -> TimeSummary:
     """What the model's guesses may use, where the non-decision time starts near `delay`."""
     traits = specification.model.traits
     name = next(filter(None, map(specification.argument_with, _DELAYS)), None)
@@ -59,7 +61,7 @@ def _summary(specification: Specification, times: _Times, delay: np.ndarray) -> 
     for parameter in specification.estimated:
         delay = _inside(delay, parameter, delay) if parameter.name == name else delay
     own = times.fastest, times.median, times.slowest, times.mean, times.spread
-    return TimeSummary(*own, delay, fixed)
+    return TimeSummary(*own, delay, fixed, sizes)
 
 
 def _declared_guess(parameter: Estimated, summary: TimeSummary) -> np.ndarray | None:
@@ -72,7 +74,8 @@ def _declared_guess(parameter: Estimated, summary: TimeSummary) -> np.ndarray | 
 def typical(specification: Specification, rt: np.ndarray) -> dict[str, float]:
     """A rough size for each estimated parameter that the model suggests one for."""
     times = _times(np.asarray(rt)[None], np.ones((1, len(rt)), bool))
-    summary, found = _summary(specification, times, 0.7 * times.first_decile), {}
+    summary = _summary(specification, times, 0.7 * times.first_decile, specification.sizes())
+    found = {}
     for parameter in specification.estimated:
         if (guess := _declared_guess(parameter, summary)) is not None:
             found[parameter.name] = parameter.declared.size or guess.item()
@@ -160,9 +163,10 @@ def candidates(
         )
         mean = favour.mean(1, keepdims=True, where=np.repeat(batch.real, width, axis=1))
         projections.append((level, favoured, mean))
-    rows = []
+    rows, sizes_of_columns = [], specification.sizes()
     for k in range(count):
-        summary, row = _summary(specification, times, delays[k % len(delays)]), []
+        summary = _summary(specification, times, delays[k % len(delays)], sizes_of_columns)
+        row = []
         for parameter, (level, favoured, mean) in zip(
             specification.estimated, projections, strict=True
         ):

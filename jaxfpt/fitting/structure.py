@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from jaxfpt.design.binding import Model
+from jaxfpt.design.learning import Rule
 from jaxfpt.design.specification import Specification
 
 
@@ -29,6 +30,7 @@ class Structure:
     start: str | None  # the argument that is the start, if a range around it is estimated
     level: int | None  # of the solver's refinement, if there is a solver
     counts_steps: bool = False  # whether each step is so slow that it moves a progress bar
+    rule: Rule | None = None  # by which values are learned
 
 
 def structure_of(specification: Specification, objective: str) -> Structure:
@@ -40,5 +42,6 @@ def structure_of(specification: Specification, objective: str) -> Structure:
     zeros = tuple(name for name, value in specification.fixed.items() if value == 0)
     has_range = any(slot.role == "start_range" for slot in slots)
     start = specification.argument_with("start") if has_range else None
+    rule = specification.learning and specification.learning.rule
     model, level = specification.model, 0 if specification.solved else None
-    return Structure(model, model.key, objective, slots, zeros, start, level)
+    return Structure(model, model.key, objective, slots, zeros, start, level, rule=rule)

@@ -73,7 +73,7 @@ def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Pr
     errors = result.table["se"].to_numpy().reshape(Fitted(result).coefficients.shape)
     for bucket, part in batches.plan(study, [every[i] for i in which]):
         groups = which[part]
-        batch = batches.stack(specification, [every[i] for i in groups], bucket)
+        batch = batches.stack(study, [every[i] for i in groups], bucket)
         sizes = starts.candidates(specification, batch, 1)[1][:, 0]
         transform, estimate = (
             BoundsTransform(*coordinates.bounds(specification), sizes),

@@ -10,10 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.design import censoring
+from jaxfpt.design import censoring, continuity
+from jaxfpt.design.column import Column
+from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.specification import Specification, specify
-from jaxfpt.design.study import Study, options_of, with_labels
+from jaxfpt.design.study import Study, learning_from, options_of, with_labels
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.models.registry import DEFAULT
@@ -113,7 +115,7 @@ def recover(
     design: pd.DataFrame | int,
     truth: Mapping[str, ArrayLike | Mapping[str, ArrayLike]],
     key: jax.Array,
-    params: Mapping[str, float | str | Free] | None = None,
+    params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     lapse: float | str | Free = 0.0,
     *,
@@ -128,6 +130,7 @@ def recover(
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
     choices: Sequence[labels.Label] | None = None,
+    learning: Learner | None = None,
 ) -> Recovery:
     """Run a parameter recovery study: simulate `n` people in an experiment, and fit each.
 
@@ -156,8 +159,12 @@ def recover(
         if choices is not None:
             table.attrs = {labels.LISTED: labels.checked(choices)}
         offered = options_of(table, stimulus, per_option)
+        taught = None
+        if learning is not None:
+            taught = learning_from(learning, table, np.arange(len(table)), [], offered)
+            continuity.refuse_pooled(taught.history, "design must be the trials of one person")
         specification = with_labels(
-            specify(model, params, lapse, table, lapse_range, offered), table
+            specify(model, params, lapse, table, lapse_range, offered, taught), table
         )
         study = Study(specification, "likelihood", censored, table, [])
         censored.possible(study.specification.choices)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxfpt.design import simulation
+from jaxfpt.design import experiments
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.estimates import Estimates
@@ -24,12 +24,10 @@ def refit(
     """
     rows, (draws, fits) = np.concatenate(members), jax.random.split(key)
     replica = np.repeat(np.arange(len(members)), list(map(len, members)))
-    arguments = study.specification.arguments(coefficients, replica, rows)
     if longest is None:
         longest = np.zeros(len(members))
-        if np.any(arguments["lapse"]):
-            plain = {**arguments, "lapse": 0.0}
-            times, _ = simulation.draw(study, rows, plain, longest[replica], draws)
-            np.fmax.at(longest, replica, times)
-    rt, choice = simulation.draw(study, rows, arguments, longest[replica], draws)
-    return estimate(study, study.with_responses(members, rt, choice, fits), effort)
+        if study.specification.has_lapses:
+            plain = experiments.simulate(study, rows, replica, coefficients, longest, draws, False)
+            np.fmax.at(longest, replica, plain.rt)
+    rt, choice, pasts = experiments.simulate(study, rows, replica, coefficients, longest, draws)
+    return estimate(study, study.with_responses(members, rt, choice, fits, pasts), effort)

@@ -67,7 +67,11 @@ def bootstrap(
     n, key = _checks.count("n", n, 2), _checks.checked_key(key)
     tail = (1 - _checks.plain_number("level", level, _checks.FRACTION)) / 2
     with jax.enable_x64(True):
-        checked_result(result)
+        if "learning" in checked_result(result).specification and trials is not None:
+            raise ValueError(
+                "resampling treats the trials as independent, but with learning each depends on "
+                "those before it. Leave out trials=, to simulate whole histories from the fit"
+            )
         study = Fitted(result).study() if trials is None else Fitted(result).study_of(trials)
         members, fitted = study.members(), Fitted(result).groups()
         found = np.full((len(members), n, len(study.specification.terms)), np.nan)

@@ -2,6 +2,7 @@
 
 # Importing the converters registers them, so that the command line and `load` find them.
 from jaxfpt.models import converters  # noqa: F401
+from jaxfpt.models.attention import attentional
 from jaxfpt.models.conflict import dmc, shrinking_spotlight
 from jaxfpt.models.diffusions import (
     exponential_collapse,
@@ -11,14 +12,18 @@ from jaxfpt.models.diffusions import (
     urgency,
     weibull_collapse,
 )
+from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
 
 __all__ = [
+    "attentional",
     "dmc",
     "exponential_collapse",
     "integrate_and_fire",
     "lba",
     "leaky",
+    "learned_ddm",
+    "learned_race",
     "linear_collapse",
     "lognormal_race",
     "racing_diffusion",

@@ -54,6 +54,16 @@ class _PickLane:
         return [array.ravel()[lane]]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Assemble:
+    """The operation that puts an array together from its elements."""
+
+    shape: tuple[int, ...]
+
+    def __call__(self, *elements: Array) -> Sequence[Array]:
+        return [jnp.stack(elements).reshape(self.shape)]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Function:
@@ -209,6 +219,39 @@ def capture(name: str, function: Callable[..., ArrayLike], arguments: tuple[str,
 
 def _map_functions(change: Callable[..., object], tree: object, *rest: object) -> Any:
     return jax.tree.map(change, tree, *rest, is_leaf=lambda x: isinstance(x, Function))
+
+
+def _unshared(function: Function) -> Function:
+    """The same function, with each element of a traced shared array as a leaf of its `own`."""
+    own, shared, first = list(function.own), list[ArrayLike](), list[_Instruction]()
+    sources, instructions = [], function.recipe.instructions
+    dtypes = {
+        x.number: x.dtype for step in instructions for x in step.inputs if x.source == "shared"
+    }
+    slot = max(slot for step in instructions for slot in step.outputs)
+    for i, array in enumerate(function.shared):
+        if not is_traced(array):
+            sources.append(_Operand("shared", len(shared), dtypes[i]))
+            shared.append(array)
+            continue
+        inputs = tuple(_Operand("own", len(own) + k, dtypes[i]) for k in range(np.size(array)))
+        own += list(jnp.ravel(array))
+        first.append(_Instruction(_Assemble(np.shape(array)), inputs, (slot := slot + 1,)))
+        sources.append(_Operand("slot", slot))
+    rest = [
+        step._replace(
+            inputs=tuple(sources[x.number] if x.source == "shared" else x for x in step.inputs)
+        )
+        for step in instructions
+    ]
+    return Function(
+        tuple(own), tuple(shared), function.recipe._replace(instructions=(*first, *rest))
+    )
+
+
+def unshared(tree: T) -> T:
+    """The tree with functions whose traced arrays, such as a trial's series, may differ by lane."""
+    return _map_functions(lambda x: _unshared(x) if isinstance(x, Function) else x, tree)
 
 
 def detach(tree: T) -> tuple[object, T]:

@@ -25,8 +25,8 @@ T = TypeVar("T")
 LARGE_GRID = 2**18
 # XLA uses memory in place, without a copy, if it begins at a multiple of this many bytes.
 _ALIGNMENT = 64
-# One call of a program has room for this many blocks, or this many lanes if that is fewer.
-_MOST_ROWS, _MOST_LANES = 32, 2**17
+# One call of a program has room for at most this many lanes.
+_MOST_LANES = 2**17
 
 
 class Blocks(NamedTuple):
@@ -38,6 +38,8 @@ class Blocks(NamedTuple):
     # From this many lanes, work gets a program of its own shape: for the cheapest kernels, joining
     # the blocks would add a third to the time.
     whole_from: float = math.inf
+    # One call of a program takes at most this many blocks. Calls are shared among the cores.
+    rows: int = 32
 
 
 # For kernels that take tens of nanoseconds for a lane, hundreds, thousands, and far more.
@@ -189,7 +191,7 @@ def in_fixed_blocks(
     # are arrays. The large one keeps it single, so that what follows from it is shared too.
     is_small = total < blocks.large_from
     block = blocks.small if is_small else blocks.large
-    rows = min(_MOST_ROWS, max(_MOST_LANES // block, 1))
+    rows = min(blocks.rows, max(_MOST_LANES // block, 1))
     varies = tuple(is_small or x.count > 1 for x in columns)
     program = _Program(kernel, static, tree, varies, rows, block, shape is not None)
 

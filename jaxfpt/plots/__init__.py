@@ -3,6 +3,8 @@
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
 from jaxfpt.plots.distributions import time_distributions
+from jaxfpt.plots.gaze import gaze_advantage
+from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.page import report
 from jaxfpt.plots.summaries import accuracy, mean_time, quantile_probability
 from jaxfpt.plots.trajectories import paths
@@ -12,6 +14,8 @@ __all__ = [
     "conditional_accuracy",
     "delta",
     "estimates",
+    "gaze_advantage",
+    "learning_curve",
     "likelihood_surface",
     "mean_time",
     "paths",

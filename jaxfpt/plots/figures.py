@@ -19,6 +19,8 @@ from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.judging.recovery import recovery_of
 from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
+from jaxfpt.plots.gaze import gaze_advantage
+from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.view import View, is_graded
 from jaxfpt.results.result import FitResult, Fitted
 
@@ -182,6 +184,20 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         yield Picture(
             "Choices and mean times", "With 95% intervals." + pooled, partial(_panels, draws, 3.8)
         )
+    if study.specification.series and study.specification.argument_with("gaze"):
+        caption = "The model's line is given each trial's fixations and response time." + pooled
+        yield Picture(
+            "Choice and gaze",
+            caption,
+            partial(_panels, [partial(gaze_advantage, result, trials)], 3.8),
+        )
+    if study.specification.learning:
+        caption = (
+            "The line is given each trial's history. Simulated people learn by themselves." + pooled
+        )
+        yield Picture(
+            "Learning", caption, partial(_panels, [partial(learning_curve, result, trials)], 3.8)
+        )
     if len(view.choices) == 2:
         yield from _of_conflict(view, trials, reads)
     if (count := len(result.groups)) > 1:
@@ -207,8 +223,7 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         "Simulated people with these trials and values near these estimates, each fitted again."
     )
     yield Picture("Recovery", caption, partial(_recovery, view, terms))
-    caption = "Drawn from the fitted model." + _where(
-        view, first[0], list(Fitted(result).conditions)
-    )
+    named = [x for x in Fitted(result).conditions if x not in study.specification.series_columns]
+    caption = "Drawn from the fitted model." + _where(view, first[0], named)
     if hasattr(process := _process_of(view, first[0]), "trajectories"):
         yield Picture("Sample paths", caption, partial(_paths, view, process))

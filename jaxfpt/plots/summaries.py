@@ -1,11 +1,12 @@
 """Proportions, means and quantiles in each condition: the data as points, the model as lines."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
 from jaxfpt import _checks
@@ -28,6 +29,29 @@ _Measure = Callable[[Cell, np.ndarray, _Part], tuple[float, float, float, float]
 def time_grid(view: View) -> np.ndarray:
     """Make a grid of times that is dense where densities rise, and reaches far into their tails."""
     return 3 * view.study.table["rt"].max() * np.linspace(0, 1, TIMES) ** 2.5
+
+
+def _wilson(hits: Any, n: Any) -> np.ndarray:
+    """The two ends of Wilson's 95% interval for a proportion."""
+    half = Z95 * np.sqrt(hits * (n - hits) / n + Z95**2 / 4)
+    return (hits + Z95**2 / 2 + np.array([-half, half])) / (n + Z95**2)
+
+
+def draw_proportions(
+    ax: Axes,
+    bins: np.ndarray,
+    x: np.ndarray,
+    hits: np.ndarray,
+    model: np.ndarray,
+    colour: ColorType,
+) -> np.ndarray:
+    """Draw the share of `hits` and the mean of `model` in each bin, and return the means of `x`."""
+    binned = pd.DataFrame({"x": x, "hits": hits, "model": model}).groupby(bins)
+    (x, share, model), n = binned.mean().to_numpy(float).T, binned.size().to_numpy()
+    errors = np.abs(_wilson(share * n, n) - share)
+    ax.errorbar(x, share, errors, fmt="o", color=colour, markersize=4, elinewidth=0.8)
+    ax.plot(x, model, color=colour)
+    return x
 
 
 def _against(
@@ -109,8 +133,7 @@ def accuracy(
                 view._replace(only_correct=True).densities([cell], times), times
             ).sum()
         n = len(view.times(cell, view.choices) if several else cell.rows) or np.nan
-        half = Z95 * np.sqrt(hits * (n - hits) / n + Z95**2 / 4)
-        low, high = (hits + Z95**2 / 2 + np.array([-half, half])) / (n + Z95**2)
+        low, high = _wilson(hits, n)
         return hits / n, low, high, chance / (chances.sum() if several else 1)
 
     parts: dict[str | None, int] = {None: view.choices[0]}

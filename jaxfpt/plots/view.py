@@ -15,7 +15,7 @@ from jaxfpt.design.lapses import LapseTimes, mixed_in
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
-from jaxfpt.trials import columns, names
+from jaxfpt.trials import columns, names, series
 from jaxfpt.trials.selection import select
 
 By = str | Sequence[str] | None
@@ -102,7 +102,8 @@ class View(NamedTuple):
         given = [] if by is None else [by] if isinstance(by, str) else list(by)
         found = [names.find(name, self.study.table.columns) or name for name in given]
         for name in found:
-            columns.complete(self.study.table.iloc[self.rows], name)
+            if series.holds_lists(columns.complete(self.study.table.iloc[self.rows], name)):
+                raise ValueError(f"column {name!r} holds lists, which make no conditions")
         return found
 
     def cells(self, by: list[str], most: int = MOST_VALUES) -> list[Cell]:
@@ -133,6 +134,8 @@ class View(NamedTuple):
         study.refuse_copies()
         group = group_numbers(study.table, study.by)
         kind = group_numbers(Fitted(result).conditions, list(Fitted(result).conditions))
+        if study.specification.learning is not None:
+            kind = np.arange(len(kind))  # Each trial has values of its own.
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
             _, first, counts = np.unique(kind[cell.rows], return_index=True, return_counts=True)
@@ -151,6 +154,21 @@ class View(NamedTuple):
             scaled = each[: len(rows[part])] * np.array(weights[part])[:, None, None]
             np.add.at(found, owners[part], scaled)
         return found
+
+    def answered(self) -> "View":
+        """The view without the trials that had no response."""
+        return self._replace(rows=self.rows[self.study.table["rt"].notna().to_numpy()[self.rows]])
+
+    def choice_shares(self) -> np.ndarray:
+        """`[code, trial]`: the probability of each choice, given the trial's response time."""
+        study = self.study
+        study.refuse_copies()
+        group, time = group_numbers(study.table, study.by), study.table["rt"].to_numpy()
+        found = np.zeros((len(study.specification.choices), len(self.rows)))
+        found[list(self.choices)] = self._each(self.rows, group[self.rows], time[None, self.rows])[
+            :, 0
+        ]
+        return found / found.sum(0)
 
     def _each(self, rows: np.ndarray, group: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The density `[choice, time, row]` of each recorded response."""

@@ -8,8 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt.design.learning import VALUES
 from jaxfpt.design.specification import Specification
-from jaxfpt.design.study import Study
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.results import learned
 from jaxfpt.trials import columns
 
 Conditions: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
@@ -50,6 +52,23 @@ def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarr
     return known
 
 
+def _fitted_conditions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
+    """The distinct conditions of the fitted trials. With series or learning, in their own order."""
+    specification, table = study.specification, study.table
+    fitted = table[
+        list(dict.fromkeys([*study.by, *specification.reads, *specification.series_columns]))
+    ]
+    if specification.learning is not None:
+        each = learned.values(study, coefficients)[specification.learning.history.scored]
+        # A group that was not fitted has no values, and gets no prediction whatever they are.
+        each[np.isnan(each).all(1)] = 0
+        return fitted.assign(**{VALUES: list(each)})
+    if specification.series is not None:
+        return fitted[~pd.Series(group_numbers(fitted, list(fitted))).duplicated()]
+    distinct = fitted.drop_duplicates() if fitted.size else fitted[:1]
+    return distinct.sort_values(list(distinct))
+
+
 def predict(
     study: Study,
     labels: pd.DataFrame,
@@ -61,9 +80,7 @@ def predict(
     study.refuse_copies()
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     if conditions is None:
-        fitted = study.table[list(dict.fromkeys([*study.by, *study.specification.reads]))]
-        distinct = fitted.drop_duplicates() if fitted.size else fitted[:1]
-        conditions = distinct.sort_values(list(distinct))
+        conditions = _fitted_conditions(study, coefficients)
     table, group = _placed(conditions, labels)
     specification = study.specification.on(table)
     known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)

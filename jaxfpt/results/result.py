@@ -14,18 +14,29 @@ import pandas as pd
 
 from jaxfpt import _checks, _files
 from jaxfpt._notices import typed, unannounced
-from jaxfpt.design import simulation
+from jaxfpt.design import column, experiments
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.learners import Learner
+from jaxfpt.design.learning import Learning
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES, saturated_loglik
 from jaxfpt.design.options import Options
 from jaxfpt.design.specification import specify
-from jaxfpt.design.study import GroupTrials, Study, group_numbers, scored, with_choices
+from jaxfpt.design.study import (
+    GroupTrials,
+    Study,
+    group_numbers,
+    learning_from,
+    scored,
+    with_choices,
+)
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.results import predictions, storage, summary
+from jaxfpt.results import histories, learned, predictions, storage, summary
 from jaxfpt.results.estimates import Estimates
+from jaxfpt.results.histories import Recorded
+from jaxfpt.trials import series
 from jaxfpt.trials.checks import UNIT
 from jaxfpt.trials.labels import LISTED
 
@@ -45,8 +56,8 @@ class FitResult:
             log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
             none, and `distance` is added.
         specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
-            and `deadline`, `window`, `go_no_go`, `lapse_range`, `choices`, `stimulus` and
-            `per_option` if they were given.
+            and `deadline`, `window`, `go_no_go`, `lapse_range`, `choices`, `stimulus`,
+            `per_option`, `columns` and `learning` if they were given.
         notices: Sentences on what a careful reader of this fit should know, each with its cause and
             remedy: trials that were left out or that decide the fit, codes among the times, a
             parameter on a bound, and the like. It is empty when nothing was found.
@@ -63,6 +74,7 @@ class FitResult:
     notices: list[str] = dataclasses.field(default_factory=list)
     _copies_of_choice: tuple[str, ...] = ()
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
+    _history: Recorded | None = None  # every trial that a learner learned from
 
     @property
     def loglik(self) -> float:
@@ -98,10 +110,13 @@ class FitResult:
         Returns:
             A new `rt` and `choice` for each fitted trial, in order, beside the columns that the fit
             used. Choices are coded as by `read_trials`. A trial with no response, and a group that
-            could not be fitted, get NaN for both.
+            could not be fitted, get NaN for both. With learning, the model learns from its own
+            choices, and the table has its rewards. It then has a row for every trial that `fit`
+            was given, and those that were not scored are as they were recorded.
 
         Raises:
-            ValueError: If a predictor is a copy of the choice, as does `predict`.
+            ValueError: If a predictor is a copy of the choice, as does `predict`; or if a learner
+                has no way to get the rewards of unchosen options.
 
         Example:
             >>> replica = result.simulate(jax.random.key(1))
@@ -111,11 +126,15 @@ class FitResult:
             study = Fitted(self).study()
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
-            arguments = study.specification.arguments(self._coefficients, group[rows], rows)
-            longest = self._longest[group[rows]]
-            rt[rows], choice[rows] = simulation.draw(study, rows, arguments, longest, key)
-        whole = not np.isnan(choice).any()
-        table = self._conditions.assign(rt=rt, choice=choice.astype(np.int64) if whole else choice)
+            truth = self._coefficients, self._longest
+            simulated = experiments.simulate(study, rows, group[rows], *truth, key)
+        if study.specification.learning is None:
+            rt[rows], choice[rows] = simulated[:2]
+            table = self._conditions.assign(rt=rt, choice=choice)
+        else:
+            table = learned.simulated_history(study, rows, simulated)
+        if not table["choice"].hasnans:
+            table["choice"] = table["choice"].astype(np.int64)
         table.attrs = {UNIT: "s"}
         if "choices" in self.specification:
             table.attrs[LISTED] = self.specification["choices"]
@@ -133,6 +152,8 @@ class FitResult:
         Args:
             conditions: A table, or a dict of lists, with the columns that the model reads; by
                 default those that were fitted. Without the `by` columns it is for every group.
+                With learning, a column `values` has a list of each choice's value; by default
+                there is a condition for each trial, with the values learned by then.
             quantiles: The levels, which name the columns `q0.1` and so on.
 
         Returns:
@@ -148,9 +169,27 @@ class FitResult:
             labels = self.groups[study.by]
             return predictions.predict(study, labels, self._coefficients, conditions, quantiles)
 
+    def learned(self) -> pd.DataFrame:
+        """The values and prediction errors of a fit with `learning`, as regressors for other data.
+
+        Returns:
+            A row for every trial that `fit` was given, scored or not, with its index. `value` is
+            that of the chosen option before the trial's update, and `prediction_error` is the
+            reward less that value. Columns such as `value_upper` and `prediction_error_left` have
+            them for each choice, and are NaN where it was not offered, or its reward not seen.
+
+        Example:
+            >>> regressors = trials.join(result.learned())  # doctest: +SKIP
+        """
+        with jax.enable_x64(True):
+            table = learned.values_and_errors(Fitted(self).study(), self._coefficients)
+        assert self._history is not None
+        return table.set_axis(self._history.index)
+
     def to_json(self) -> str:
         """The text that `save` writes. docs/files.md describes its keys."""
         is_users = isinstance(self._model, Model) and not self._model.signature.is_built_in
+        is_users |= self._history is not None and self._history.is_users
         if is_users and self._saved_scores is None:
             # The scores are optional, so a failure to compute them must not prevent saving.
             with jax.enable_x64(True), contextlib.suppress(ValueError):
@@ -204,9 +243,11 @@ class Fitted:
             )
         if isinstance(model, Model):
             model.refuse_if_changed()
-        params = {name: _setting(value) for name, value in stored["params"].items()}
+        params: dict[str, Any] = {name: _setting(x) for name, x in stored["params"].items()}
         lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
-        specification = specify(model, params, lapse, table, lapse_range, Options.of(stored))
+        params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
+        options, learning = Options.of(stored), self._learning()
+        specification = specify(model, params, lapse, table, lapse_range, options, learning)
         fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
@@ -216,7 +257,23 @@ class Fitted:
             self._refuse_another_model(study)
             # From here on, a loaded result does not follow the globals of its model either.
             vars(result)["_model"] = specification.model
+            if result._history is not None and specification.learning is not None:
+                vars(result)["_history"] = result._history._replace(
+                    rule=specification.learning.rule
+                )
         return study
+
+    def _learning(self) -> Learning | None:
+        if (recorded := self.result._history) is None:
+            return None
+        stored = self.result.specification
+        if recorded.learner is None:
+            raise ValueError(
+                f"this result is of the learner {stored['learning']['rule']!r}, and a file holds "
+                "no code. Pass the learner: jaxfpt.load(path, learning=...)"
+            )
+        own = recorded.learner, recorded.table, recorded.scored, stored["by"], Options.of(stored)
+        return learning_from(*own)._replace(traced=recorded.rule)
 
     def some_scores(self, study: Study) -> np.ndarray:
         """The log densities of each choice in a few trials, at half their group's longest time."""
@@ -255,13 +312,18 @@ class Fitted:
             )
         if self.digest not in (None, study.digest()):
             raise ValueError("trials must be those that were fitted, but their responses differ")
-        for name, column in self.conditions.items():
-            given = study.table.get(name)
-            if given is None or not np.array_equal(column.dropna(), given[column.notna()]):
+        for name, fitted in self.conditions.items():
+            if name not in study.table or not _are_equal(fitted, study.table[name]):
                 raise ValueError(
                     f"trials must be those that were fitted, in order, but column {name!r} differs"
                 )
         return study
+
+
+def _are_equal(fitted: pd.Series, given: pd.Series) -> bool:
+    if series.holds_lists(fitted):
+        return all(map(np.array_equal, fitted, series.from_text(given)))
+    return np.array_equal(fitted.dropna(), given[fitted.notna()])
 
 
 def checked_result(result: object, name: str = "result") -> FitResult:
@@ -302,6 +364,12 @@ def described(study: Study) -> dict[str, Any]:
     settings: dict[str, Any] = {p.name: dataclasses.asdict(p.free) for p in specification.estimated}
     settings.update(specification.fixed)
     lapse = settings.pop("lapse")
+    named = {x: own for x, own in specification.columns.items() if own != column.Column(x)}
+    named |= {
+        x: own
+        for x, own in specification.columns.items()
+        if x not in specification.model.signature.from_columns
+    }
     return {
         "model": specification.model.signature.name,
         "params": settings,
@@ -311,6 +379,12 @@ def described(study: Study) -> dict[str, Any]:
         **specification.options.stored(),
         **study.censoring.stored(),
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
+        **({"columns": {x: column.stored(own) for x, own in named.items()}} if named else {}),
+        **(
+            {"learning": histories.described(specification.learning.learner)}
+            if specification.learning
+            else {}
+        ),
     }
 
 
@@ -333,27 +407,41 @@ def assemble(
     elif study.objective == "simulation":
         groups["distance"] = -estimates.score / n
     deadline = [study.censoring.deadline] if isinstance(study.censoring.deadline, str) else []
-    kept = dict.fromkeys([*study.by, *study.specification.reads, *deadline])
+    specification = study.specification
+    kept = list(
+        dict.fromkeys([*study.by, *specification.reads, *specification.series_columns, *deadline])
+    )
+    conditions = study.table[kept].copy()
+    for name in specification.series_columns:
+        # A copy of a table would share its lists with the user's.
+        conditions[name] = series.from_text(conditions[name]).map(np.array)
     return FitResult(
         table_of(labels, study, estimates),
         groups,
         described(study),
-        study.table[list(kept)].copy(),
+        conditions,
         estimates.coefficients,
         np.array([group.rt.max() for group in fitted]),
         study.digest(),
         study.specification.model,
         notices,
         study.copies_of_choice,
+        _history=specification.learning
+        and histories.of(specification.learning, kept, study.origin.index),
     )
 
 
-def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = None) -> FitResult:
+def load(
+    path: str | os.PathLike[str],
+    model: Callable[..., Process] | None = None,
+    learning: Learner | None = None,
+) -> FitResult:
     """Open a saved result. Nothing in the file is run as code.
 
     Args:
         path: A file from `FitResult.save`, or from `jaxfpt fit --json` or `--output`.
         model: The model, if it is not a ready-made one, and `simulate` or `predict` is wanted.
+        learning: The learner of a fit, if it is one of your own; or to give it another `draw`.
 
     Returns:
         The result as it was saved, by this release or by any before it.
@@ -369,4 +457,7 @@ def load(path: str | os.PathLike[str], model: Callable[..., Process] | None = No
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if model is None:
         model = registry.named(parts["specification"]["model"])
+    if learning is not None:
+        histories.refuse_another(learning, parts["specification"].get("learning"))
+        parts["_history"] = parts["_history"]._replace(learner=learning)
     return FitResult(**parts, _model=model)

@@ -11,11 +11,16 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt.design import censoring, lapses, options
+from jaxfpt.design.column import restored
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
+from jaxfpt.results import histories
 from jaxfpt.trials import labels as choice_labels
+from jaxfpt.trials import series
 
 FORMAT = 1
+# This stands for the type of a column of lists.
+_SERIES = "series"
 
 _Scalar = bool | int | float | str | None
 
@@ -41,6 +46,9 @@ def plain_rows(frame: pd.DataFrame) -> list[dict[str, _Scalar]]:
 
 
 def _encode_column(column: pd.Series) -> dict[str, object]:
+    if series.holds_lists(column):
+        lists = [np.asarray(cell).tolist() if np.ndim(cell) else None for cell in column]
+        return {"dtype": _SERIES, "lists": [own and list(map(_plain, own)) for own in lists]}
     coded = pd.Categorical(column)
     stored: dict[str, object] = {
         "dtype": str(column.dtype),
@@ -51,15 +59,49 @@ def _encode_column(column: pd.Series) -> dict[str, object]:
     return {**stored, "codes": coded.codes.tolist()}
 
 
+def _decode_list(entries: list[_Scalar] | None) -> np.ndarray | None:
+    if entries is None:
+        return None
+    return np.array([np.inf if x == "inf" else np.nan if x is None else x for x in entries])
+
+
 def _decode_column(stored: dict[str, Any]) -> pd.Series:
     if not isinstance(stored["dtype"], str):
         raise ValueError("the type of a column is not text")
+    if stored["dtype"] == _SERIES:
+        return pd.Series([_decode_list(own) for own in stored["lists"]], dtype=object)
     coded = pd.Categorical.from_codes(
         stored["codes"], stored["levels"], stored.get("ordered", False)
     )
     if stored["dtype"] == "category":
         return pd.Series(coded)
     return pd.Series(np.asarray(coded, object), dtype=object).astype(stored["dtype"])
+
+
+def _encode_table(table: pd.DataFrame) -> list[dict[str, object]]:
+    return [{"name": name, **_encode_column(column)} for name, column in table.items()]
+
+
+def _decode_columns(stored: list[dict[str, Any]]) -> dict[str, pd.Series]:
+    found = {column["name"]: _decode_column(column) for column in stored}
+    if not all(isinstance(name, str) for name in found):
+        raise ValueError("the name of a column is not text")
+    return found
+
+
+def _history(document: dict[str, Any], count: int) -> histories.Recorded | None:
+    """The history of a fit with learning, of which `count` trials were scored."""
+    if "learning" not in document["specification"]:
+        return None
+    columns, rows = _decode_columns(document["history"]), document["history_rows"]
+    index, scored = (np.array(rows[name], np.int64) for name in ("index", "scored"))
+    is_whole = all(len(column) == len(index) for column in columns.values())
+    if not (
+        is_whole and scored.shape == (count,) and 0 <= scored.min() <= scored.max() < len(index)
+    ):
+        raise ValueError("the parts of its history differ in length")
+    learner = histories.learner_of(document["specification"]["learning"])
+    return histories.Recorded(pd.DataFrame(columns), pd.Index(index), scored, learner)
 
 
 def refuse_reserved(by: list[str]) -> None:
@@ -90,11 +132,12 @@ def encode(parts: Mapping[str, Any]) -> str:
             {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
             for row, longest in zip(parts["_coefficients"], parts["_longest"], strict=True)
         ],
-        "conditions": [
-            {"name": name, **_encode_column(column)}
-            for name, column in parts["_conditions"].items()
-        ],
+        "conditions": _encode_table(parts["_conditions"]),
     }
+    if (recorded := parts["_history"]) is not None:
+        index = recorded.index if recorded.index.dtype.kind in "iu" else recorded.table.index
+        document["history"] = _encode_table(recorded.table)
+        document["history_rows"] = {"index": index.tolist(), "scored": recorded.scored.tolist()}
 
     def dump(value: object) -> str:
         if not isinstance(value, list) or not value:
@@ -130,6 +173,8 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
     _checks.one_of("objective", stored["objective"], tuple(OBJECTIVES))
     lapses.checked_range(stored.get("lapse_range"), has_lapses=stored["lapse"] != 0)
     params = {name: _setting(name, x) for name, x in stored["params"].items()}
+    for column in stored.get("columns", {}).values():
+        restored(column)
     return {**stored, "params": params, "lapse": _setting("lapse", stored["lapse"])}
 
 
@@ -143,9 +188,7 @@ def _texts(document: dict[str, Any], key: str) -> list[str]:
 
 def _parts(document: dict[str, Any]) -> dict[str, Any]:
     specification = _specification(document["specification"])
-    stored = {column["name"]: _decode_column(column) for column in document["conditions"]}
-    if not all(isinstance(name, str) for name in stored):
-        raise ValueError("the name of a column is not text")
+    stored = _decode_columns(document["conditions"])
     labels = {name: stored[name].dtype for name in specification["by"]}
     table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
     extra = {
@@ -177,6 +220,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_digest": digest,
         "_saved_scores": np.array(document["scores"], float) if "scores" in document else None,
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
+        "_history": _history(document, count),
     }
 
 

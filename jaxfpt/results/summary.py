@@ -73,6 +73,14 @@ def model_line(specification: dict[str, Any]) -> str:
         else f"{name} = {x:g}"
         for name, x in settings.items()
     ]
+    parts += [
+        f"{name} = column {x['name']}" for name, x in specification.get("columns", {}).items()
+    ]
+    if (learner := specification.get("learning")) is not None:
+        given = (
+            f"{name}={x!r}" for name, x in learner.items() if name != "rule" and x not in (None, [])
+        )
+        parts.append(f"learning = {learner['rule']}({', '.join(given)})")
     if "lapse_range" in specification:
         parts.append(f"lapse_range = {specification['lapse_range']}")
     parts += [f"{name} = {x}" for name, x in Options.of(specification).stored().items()]

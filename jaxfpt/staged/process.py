@@ -25,7 +25,7 @@ from jaxfpt.wiener import parameters
 
 ONSETS = Parameter(Range(0, includes_low=True, includes_high=True), "onsets", series=True)
 # Lanes that only pad a block cost little, so one size of block serves every plain call.
-_BLOCKS = plain.Blocks(512, 512, 0)
+_BLOCKS = plain.Blocks(512, 512, 0, rows=2)
 
 
 def check_stages(name: str, values: ArrayLike, onsets: ArrayLike) -> None:
@@ -218,7 +218,9 @@ class Staged(extend.BaseProcess):
         powers = jnp.arange(3).reshape(3, *(1,) * codes.ndim)
         logs = staged._answer("moment", codes, forever, power=powers, wanted=valid)
         mean, square = jnp.exp(logs[1:] - log_total(logs[0])).sum(1)
-        return jnp.where(valid, staged.t0 + mean, jnp.nan), jnp.where(valid, square - mean**2, jnp.nan)
+        return jnp.where(valid, staged.t0 + mean, jnp.nan), jnp.where(
+            valid, square - mean**2, jnp.nan
+        )
 
     def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The joint log density of a response time and a choice. See `BaseProcess.logpdf`."""

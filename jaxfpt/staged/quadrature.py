@@ -83,7 +83,8 @@ def _grids(question: str, stage: Stage, count: Array, w: Array) -> tuple[_Grid, 
     size = jnp.where(k == 0, 0, (needed[:, None] > _TILE * _SIZES).sum(1))
     is_fine = jnp.all((size < len(_SIZES)) | (k >= count))
     first, tiles = (
-        jnp.asarray(x, jnp.int32).at[size].get(mode="clip") for x in (np.cumsum(_SIZES) - _SIZES, _SIZES)
+        jnp.asarray(x, jnp.int32).at[size].get(mode="clip")
+        for x in (np.cumsum(_SIZES) - _SIZES, _SIZES)
     )
     return _Grid(first, tiles, low, jnp.where(k == 0, 0, length)), is_fine
 
@@ -116,7 +117,9 @@ def _log_sum(
         exponent, factor, extra = terms(state.tile, state.extra)
         own = exponent.max(0)
         peak = lax.stop_gradient(jnp.maximum(state.peak, own))
-        total = state.total * jnp.exp(state.peak - peak) + (factor * jnp.exp(exponent - peak)).sum(0)
+        total = state.total * jnp.exp(state.peak - peak) + (factor * jnp.exp(exponent - peak)).sum(
+            0
+        )
         going = (state.tile + 1 < tiles) & jnp.any(own > state.peak - _NEGLIGIBLE)
         first = jnp.where(jnp.all(own > state.peak + _NEGLIGIBLE), state.tile, state.first)
         return _Sum(state.tile + 1, going, first, peak, total, extra)
@@ -138,12 +141,16 @@ class _Walk:
         start = entry(stages.onsets, span.row, jnp.minimum(k, span.last))
         every = entry(stages.v, span.row, own), start, end
         stage = Stage.of(*every, lane)
-        kept = (k == span.last) | (k < span.last) & (stage.duration * (1 + abs(stage.drift)) > _EMPTY)
+        kept = (k == span.last) | (k < span.last) & (
+            stage.duration * (1 + abs(stage.drift)) > _EMPTY
+        )
         self.count = kept.sum(dtype=jnp.int32)
         self.places = jnp.nonzero(kept, size=len(k), fill_value=span.last)[0]
         self.drift_places = own[self.places]
         self.arguments, self.stages = jax.tree.map(lambda x: x[self.places], (every, stage))
-        self.grids, self.is_fine = _grids(question, *lax.stop_gradient((self.stages, self.count, lane.w)))
+        self.grids, self.is_fine = _grids(
+            question, *lax.stop_gradient((self.stages, self.count, lane.w))
+        )
 
     def _at(self, k: Array) -> tuple[Stage, _Grid, _Grid, Array]:
         """A stage, the grids at its two ends, and the number of tiles to which it leads."""
@@ -195,10 +202,16 @@ class _Walk:
             (slopes, chances), (stage, here, there, later) = state, self._at(k)
 
             def of_ending(tile: Array, total: Any) -> Any:
-                own, pull_back = jax.vjp(lambda s, w: self._ending(s, here.nodes(tile, w)), stage, w)
-                return jax.tree.map(jnp.add, total, pull_back(jnp.exp(chances[k, tile] + own - value)))
+                own, pull_back = jax.vjp(
+                    lambda s, w: self._ending(s, here.nodes(tile, w)), stage, w
+                )
+                return jax.tree.map(
+                    jnp.add, total, pull_back(jnp.exp(chances[k, tile] + own - value))
+                )
 
-            def of_passage(tile: Array, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            def of_passage(
+                tile: Array, state: tuple[Array, Array, Any]
+            ) -> tuple[Array, Array, Any]:
                 (chances, first, total), y = state, there.nodes(tile, w)
 
                 def terms(other: Array, total: Any) -> tuple[Array, Array, Any]:
@@ -246,8 +259,8 @@ def evaluate(
 ) -> tuple[Array, Slopes | None]:
     """Replace the `value` and any `slopes` of the flat lanes that are `wanted`.
 
-    The question is the log `"density"`, `"survival"` or `"moment"`, as `within` defines them. A lane
-    whose stages are too short for the finest grid gets NaN.
+    The question is the log `"density"`, `"survival"` or `"moment"`, as `within` defines them. A
+    lane whose stages are too short for the finest grid gets NaN.
     """
     chosen = jnp.nonzero(wanted, size=len(wanted))[0]
 

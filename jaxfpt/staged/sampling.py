@@ -61,13 +61,17 @@ def _flat(stages: Stages, span: Span, lane: Lane, streams: Streams) -> tuple[Arr
         w = inputs[1].w
         return jnp.zeros_like(w, jnp.int32), 0 * w, w, w, w
 
-    def piece(inputs: tuple[Span, Lane, Streams], path: _Path, round_: Array) -> tuple[_Path, Array]:
+    def piece(
+        inputs: tuple[Span, Lane, Streams], path: _Path, round_: Array
+    ) -> tuple[_Path, Array]:
         (span, lane, streams), (k, time, x, _, _) = inputs, path
         radius, angle, luck = uniforms(streams, 4 * round_, 3, x.dtype)
         v = entry(stages.v, span.row, jnp.where(k < span.last, k, span.final)) * lane.gain
         end = jnp.where(k < span.last, entry(stages.onsets, span.row, k + 1), jnp.inf)
         width = lane.a * (1 - lane.rate * time)
-        longest = jnp.minimum(_LONGEST_PIECE * width**2, _MOST_CLOSING * width / (lane.a * lane.rate))
+        longest = jnp.minimum(
+            _LONGEST_PIECE * width**2, _MOST_CLOSING * width / (lane.a * lane.rate)
+        )
         step = once(jnp.minimum(end - time, longest))
         later = width - lane.a * lane.rate * step
         moved = v * step + jnp.sqrt(step) * normal_pair(radius, angle)[0]

@@ -98,7 +98,9 @@ def over_lanes(kernel: Callable[..., T]) -> Callable[..., T]:
         rows = 0
         if any(batched[0]):
             pairs = zip(stages, batched[0], strict=True)
-            stages = Stages(*(x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs))
+            stages = Stages(
+                *(x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs)
+            )
             rows = math.prod(stages.v.shape[1:-1])
         result = call(stages, span._replace(row=span.row + member * rows), *others)
         return result, jax.tree.map(lambda _: True, result)

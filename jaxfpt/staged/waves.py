@@ -22,7 +22,8 @@ from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.special import epsilon, log, once, sinpi
 from jaxfpt.staged.stages import Lane, Slopes, Span, Stages, entry
 
-_WAVES, _NODES = 32, 56
+# The numbers of waves and of nodes; and for trials with room for many stages, which will be short.
+_USUAL, _FINER, _MANY_STAGES = (32, 56), (48, 76), 32
 # Lanes go through the stages this many at a time, in the order of how many stages they have.
 _BLOCK = 64
 # In unit time, a last stage shorter than the first of these takes an image in place of the waves.
@@ -55,13 +56,14 @@ def _narrow_image(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ratios = np.where(np.eye(_NEAREST, dtype=bool), 1, (y[..., None, None] - near.T) / apart)
     integrals = 8 * rule * x**2 * np.exp(-x * x / 2) / math.sqrt(2 * math.pi) @ ratios.prod(-1)
     table = chebyshev.chebfit(roots, integrals, _NEAREST - 1).T
-    return np.pad(table, ((0, _NODES - _NEAREST), (0, 0))) / (nodes * weights)
+    return np.pad(table, ((0, len(nodes) - _NEAREST), (0, 0))) / (nodes * weights)
 
 
 @cache
-def _basis(dtype: np.dtype) -> _Basis:
-    number = np.arange(1.0, _WAVES + 1)[:, None]
-    nodes, weights = (x[:, None] / 2 for x in np.polynomial.legendre.leggauss(_NODES))
+def _basis(dtype: np.dtype, has_many_stages: bool) -> _Basis:
+    wave_count, node_count = _FINER if has_many_stages else _USUAL
+    number = np.arange(1.0, wave_count + 1)[:, None]
+    nodes, weights = (x[:, None] / 2 for x in np.polynomial.legendre.leggauss(node_count))
     to_nodes = math.sqrt(2) * np.sin(math.pi * (nodes + 0.5) * number.T)
     parts = number, (number**2 - 1) * math.pi**2 / 2, nodes + 0.5, weights, to_nodes
     more = (weights * to_nodes).T, _narrow_image(nodes + 0.5, weights)
@@ -129,7 +131,7 @@ def _error(forward: Array, backward: Array, fading: Array, duration: Array, whol
     rounding = epsilon(whole) * jnp.sqrt(_total(forward**2) * _total(backward**2))
     highest = (abs(x[-1]) + abs(x[-2]) + abs(x[-3]) for x in (forward, backward))
     # The waves beyond the last fade faster yet, or else fall as a power of their number.
-    beyond = fading[-1] / (_WAVES * math.pi**2 * duration + 2 / _WAVES)
+    beyond = fading[-1] / (len(fading) * math.pi**2 * duration + 2 / len(fading))
     return (rounding + math.prod(highest) * beyond) / abs(whole)
 
 
@@ -151,9 +153,11 @@ class _Found(NamedTuple):
 class _Block:
     """The two passes of some lanes."""
 
-    def __init__(self, stages: Stages, span: Span, lane: Lane, survival: bool) -> None:
+    def __init__(
+        self, basis: _Basis, stages: Stages, span: Span, lane: Lane, survival: bool
+    ) -> None:
         self.stages, self.span, self.lane, self.survival = stages, span, lane, survival
-        self.basis = basis = _basis(lane.a.dtype)
+        self.basis = basis
         v, onsets = stages
         self.ends = (
             entry(v, span.row, jnp.where(span.last == 0, span.final, 0)),
@@ -171,7 +175,9 @@ class _Block:
             self.question = _product(basis.to_waves, self.at_nodes)
         else:
             self.at_nodes = _image(basis, u)
-            self.question = jnp.broadcast_to(basis.number * math.pi / math.sqrt(2), self.start.shape)
+            self.question = jnp.broadcast_to(
+                basis.number * math.pi / math.sqrt(2), self.start.shape
+            )
 
     def _arguments(self, back: Array) -> tuple[Any, ...]:
         """Those of `_stage`, for the stage that is `back` before the last."""
@@ -203,7 +209,11 @@ class _Block:
                 else lax.dynamic_update_index_in_dim(memory.nodes, nodes, back, 0),
             )
             waves = jnp.where(active, tilted * fading * once(1 / tilted[0]), waves)
-            return waves, log_scale + jnp.where(active, log(tilted[0]) + stage.log_factor, 0), memory
+            return (
+                waves,
+                log_scale + jnp.where(active, log(tilted[0]) + stage.log_factor, 0),
+                memory,
+            )
 
         first = self.question * self.fading, self.last.log_factor, memory
         waves, log_scale, memory = loops.fori_loop(1, self.span.last.max() + 1, step, first)
@@ -241,7 +251,9 @@ class _Block:
             each = (jnp.where(active, x, 0) for x in (by_duration, by_tilt, zero + 1))
             v, next_v, start, end, lane = pull_back(_Stage(*each))
             own = Stages(v + pending.v, start + pending.onsets)
-            slopes = Slopes(write(slopes.stages, own, back), jax.tree.map(jnp.add, slopes.lane, lane))
+            slopes = Slopes(
+                write(slopes.stages, own, back), jax.tree.map(jnp.add, slopes.lane, lane)
+            )
             return waves, error, tilted, Stages(next_v, end), slopes
 
         slopes = None if by_stage is None else Slopes(by_stage, Lane(*[zero] * len(Lane._fields)))
@@ -262,7 +274,9 @@ class _Block:
             )
         else:
             _, change = jax.jvp(lambda u: _image(basis, u), (u,), (zero + 1,))
-            by_duration = jnp.where(self.is_short, _total(nodes * change, basis.weights), by_duration)
+            by_duration = jnp.where(
+                self.is_short, _total(nodes * change, basis.weights), by_duration
+            )
         _, pull_back = jax.vjp(lambda *x: _ends(self.survival, *x), *self.ends)
         first_v, v, start, lane = pull_back((_Stage(by_duration, by_tilt, zero + 1), by_curvature))
         answer, turning = memory.waves[0], _sine(basis.number * self.lane.w + 0.5)
@@ -276,7 +290,10 @@ class _Block:
 
 def _in_own_order(by_stage: Stages, place: Array, span: Span) -> Stages:
     """Slopes `[lane, stage]`, from those that are counted from each lane's last stage."""
-    k, (last, final, place) = np.arange(len(by_stage.v) - 1), (x[:, None] for x in (*span[1:], place))
+    k, (last, final, place) = (
+        np.arange(len(by_stage.v) - 1),
+        (x[:, None] for x in (*span[1:], place)),
+    )
     v, onsets = (entry(x, jnp.maximum(last - k, 0), place) for x in by_stage)
     of_first = jnp.where(k == jnp.where(last == 0, final, 0), by_stage.v[-1][place], 0)
     return Stages(
@@ -289,7 +306,7 @@ def evaluate(
 ) -> tuple[Array, Array, Slopes | None]:
     """The log density or the log survival of flat lanes, where it can be trusted, and its slopes."""
     count, dtype, most = len(span.row), lane.a.dtype, stages.v.shape[1]
-    width = min(count, _BLOCK)
+    width, basis = min(count, _BLOCK), _basis(dtype, most > _MANY_STAGES)
     order = lax.sort_key_val(span.last, jnp.arange(count, dtype=jnp.int32), is_stable=False)[1]
 
     def block(i: Array, state: tuple[_Found, _Memory]) -> tuple[_Found, _Memory]:
@@ -297,7 +314,7 @@ def evaluate(
         # The blocks overlap at the short end, if the lanes do not fill a whole number of them.
         offset = jnp.maximum(count - (i + 1) * width, 0).astype(jnp.int32)
         own = lax.dynamic_slice_in_dim(order, offset, width)
-        passes = _Block(stages, *jax.tree.map(lambda x: x[own], (span, lane)), survival)
+        passes = _Block(basis, stages, *jax.tree.map(lambda x: x[own], (span, lane)), survival)
         value, memory = passes.backwards(memory)
         error, slopes = passes.forwards(memory, found.slopes and found.slopes.stages, offset)
         value, error, by_lane = jax.tree.map(
@@ -310,14 +327,16 @@ def evaluate(
     zero, by_stage = jnp.zeros(count, dtype), lax.empty((most + 1, count), dtype)
     slopes = Slopes(Stages(by_stage, by_stage), Lane(*[zero] * len(Lane._fields)))
     memory = _Memory(
-        lax.empty((most, _WAVES, width), dtype),
-        lax.empty((most, _NODES, width), dtype) if with_slopes else None,
+        lax.empty((most, len(basis.number), width), dtype),
+        lax.empty((most, len(basis.nodes), width), dtype) if with_slopes else None,
     )
     first = _Found(zero, zero, slopes if with_slopes else None), memory
     found, _ = loops.fori_loop(0, -(-count // width), block, first)
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
+    place = (
+        jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
+    )
     value = found.value[place]
-    trusted = (found.error[place] < by_precision(value, 1e-7, 5e-4)) & jnp.isfinite(value)
+    trusted = (found.error[place] < by_precision(value, 3e-7, 1e-3)) & jnp.isfinite(value)
     if found.slopes is None:
         return value, trusted, None
     by_lane = jax.tree.map(lambda x: x[place], found.slopes.lane)

@@ -111,7 +111,9 @@ def log_survival(stage: Stage, x: Array) -> Array:
     """The log probability of outlasting the stage from `x`."""
     sign = jnp.array([[1], [-1]], x.dtype)
     beyond = stage._replace(
-        since=stage.duration, duration=jnp.full_like(stage.since, _FOREVER), drift=sign * stage.drift
+        since=stage.duration,
+        duration=jnp.full_like(stage.since, _FOREVER),
+        drift=sign * stage.drift,
     )
     starts = jnp.stack([x, jnp.minimum(1 - x, 1 - epsilon(x))])
     return log_sum(log_moment(beyond, starts, jnp.zeros((), x.dtype)))

@@ -13,6 +13,7 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt.trials import cells, checks, columns, conventions, labels, names, selection, sources
 from jaxfpt.trials.conventions import Wanted
+from jaxfpt.trials.events import Events, joined
 from jaxfpt.trials.labels import Label
 
 _log = logging.getLogger("jaxfpt")
@@ -51,6 +52,11 @@ def read_trials(
     sheet: str | None = None,
     match_case: bool = False,
     choices: Sequence[Label] | None = None,
+    events: _Path | pd.DataFrame | None = None,
+    on: str | Sequence[str] | None = None,
+    onset: str | None = None,
+    duration: str | None = None,
+    events_unit: str | None = None,
 ) -> pd.DataFrame:
     """A checked table of trials: `rt` in seconds, `choice` as a code, and the other columns.
 
@@ -78,6 +84,14 @@ def read_trials(
         match_case: Whether labels that differ only in case are distinct.
         choices: The responses of a race, two or more, in the order of their codes from 0. The table
             keeps these labels in its `attrs`, and results and pictures show them.
+        events: A file or a frame with a row for each fixation or pulse, in order within each trial.
+            Each of its columns becomes a series: a column with an array for each trial.
+        on: The columns that identify a trial in both tables; by default all that they share.
+        onset: The column of the events that holds when each begins. It gives the series `onsets`,
+            in seconds.
+        duration: The column that holds how long each lasts. By itself it gives `onsets` for events
+            laid end to end from 0. With `onset`, each gap is filled by an event of zeros.
+        events_unit: `"s"` or `"ms"`, if the events' times are not in the unit of the responses.
 
     Returns:
         A new table. Without `choices`, `choice` is 1 for the upper boundary and 0 for the lower.
@@ -91,7 +105,8 @@ def read_trials(
         [1, 0]
     """
     options = sources.Options(Wanted(rt, choice), encoding, decimal, sheet, match_case)
-    table = read_in_place(source, options, upper, unit, where, missed, missing, choices)
+    asked = Events(events, on, onset, duration, events_unit)
+    table = read_in_place(source, options, upper, unit, where, missed, missing, choices, asked)
     return table.reset_index(drop=True)
 
 
@@ -104,6 +119,7 @@ def read_in_place(
     missed: bool,
     missing: _Missing,
     choices: Sequence[Label] | None = None,
+    events: Events = Events(),  # noqa: B008
 ) -> pd.DataFrame:
     """As `read_trials`, with an index that says where in its file each trial was."""
     wanted, decimal = options.wanted, options.decimal
@@ -134,7 +150,9 @@ def read_in_place(
     with _naming(source):
         table, rt = _trials(table, wanted, missing)
         table, choice = _responses(table, wanted, rt, upper)
-        table = _selected(table, rt, choice, code, unit, where, missed)
+        own_events = joined(events, table, options)
+        table, unit = _selected(table, rt, choice, code, unit, where, missed)
+        table = table if own_events is None else own_events.added_to(table, unit)
     table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [columns.SOURCE_ROW])
     return table
 
@@ -258,7 +276,7 @@ def _selected(
     unit: str | None,
     where: str | None,
     missed: bool,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, str | None]:
     """Settle the unit of time, keep the rows that `where` selects, and code the responses."""
     silent = checks.unanswered(table, rt, choice, missed)
     if conventions.program(table, rt):
@@ -270,10 +288,12 @@ def _selected(
         columns.refuse_grouped(times)
     if where is not None:
         seconds = times.mask(silent, np.inf) / columns.PER_SECOND[unit or "s"]
-        keep = selection.select(table.assign(rt=seconds), where)
+        keep = selection.select(seen := table.assign(rt=seconds), where)
         _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
         table, silent = table[keep], silent[keep]
+        if not keep.all() and selection.reads_any(seen, where, ["rt", rt, choice]):
+            table.attrs = {**table.attrs, selection.BY_RESPONSE: where}
     table = checks.coded(table, rt, choice, code, unit, silent)
     if silent.any():
         notice("%d of %d trials have no response", silent.sum(), len(table))
-    return table
+    return table, unit

@@ -2,11 +2,15 @@
 
 import ast
 import datetime
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt.trials import columns, dtypes, expressions, names, operators, quoting
+
+# This key of a table's `attrs` holds a `where` that dropped trials for their times or choices.
+BY_RESPONSE = "jaxfpt_selected_by_response"
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
@@ -72,6 +76,12 @@ def _values(table: pd.DataFrame, read: list[str]) -> dict[str, object]:
         if name not in own and name not in others:
             raise NameError(f"name {name!r} is not defined")
     return {x: dtypes.widened(table[own[x]]) if x in own else others[x] for x in read}
+
+
+def reads_any(table: pd.DataFrame, where: str, wanted: Iterable[Hashable]) -> bool:
+    """Whether an expression that `select` has accepted reads one of these columns."""
+    tree = quoting.parse(names.spelled(where, table, labels=True), logical=True)
+    return not set(wanted).isdisjoint(expressions.names_read(tree, _VOCABULARY))
 
 
 def select(table: pd.DataFrame, where: str) -> pd.Series:

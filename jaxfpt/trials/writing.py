@@ -5,7 +5,7 @@ import os
 import pandas as pd
 
 from jaxfpt import _files
-from jaxfpt.trials import labels
+from jaxfpt.trials import labels, series
 from jaxfpt.trials.cells import is_number
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -25,7 +25,7 @@ def as_csv(table: pd.DataFrame) -> str:
     safe = labels.shown(table).copy(deep=False)
     for i, (_, column) in enumerate(list(safe.items())):
         if column.dtype.kind == "O":
-            safe.isetitem(i, column.astype(object).map(_inert))
+            safe.isetitem(i, column.astype(object).map(series.as_text).map(_inert))
     return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n", na_rep="NA")
 
 
@@ -33,7 +33,8 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as UTF-8, replacing an existing file whole or not at all.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front. The choices of a
-    table that was read with `choices=` are written as their labels.
+    table that was read with `choices=` are written as their labels, and a series as text such as
+    `[0, 0.4]`, which a fit reads back.
 
     Args:
         table: Such as a result's `table`, or simulated trials.

@@ -15,7 +15,7 @@ def _separation(times: TimeSummary) -> np.ndarray:
     return 2 * _noise(times) * np.sqrt(times.decision_time / 0.75)
 
 
-def _drift(times: TimeSummary) -> np.ndarray:
+def typical_drift(times: TimeSummary) -> np.ndarray:
     # Wald's identity: the mean distance covered is the drift times the mean time.
     return _separation(times) / 2 / times.decision_time
 
@@ -45,7 +45,7 @@ def _collapse_rate(times: TimeSummary) -> np.ndarray:
     return 0.5 / np.maximum(times.slowest - times.non_decision, times.decision_time)
 
 
-V = Parameter(RANGES["v"], "drift", _drift, in_evidence_units=True, single_peak=True)
+V = Parameter(RANGES["v"], "drift", typical_drift, in_evidence_units=True, single_peak=True)
 A = Parameter(RANGES["a"], None, _separation, in_evidence_units=True, single_peak=True)
 W = Parameter(RANGES["w"], "start", 0.5, single_peak=True)
 T0 = Parameter(RANGES["t0"], "non_decision", single_peak=True)

@@ -1,0 +1,114 @@
+"""`Column`: an argument of a model that is read from the trials."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt import _checks
+from jaxfpt._notices import typed
+from jaxfpt.trials import columns, labels, names, series
+from jaxfpt.trials.labels import Label
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """In the `params` of a fit, says that an argument of the model is a column of the trials.
+
+    Attributes:
+        name: The column. If its cells are lists or arrays, the model gets a series for each trial.
+        codes: The number for each value of the column, if it holds labels or other codes.
+
+    Example:
+        >>> params = {"left": Column("item_left"), "looks": Column("fix_item", {1: 1, 2: -1})}
+    """
+
+    name: str
+    codes: Mapping[Label, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise ValueError(f"Column takes the name of a column, but has {self.name!r:.80}")
+        if self.codes is None:
+            return
+        if not isinstance(self.codes, Mapping):
+            raise ValueError(
+                f"codes must be a dict such as {{'left': 1, 'right': -1}}, not {self.codes!r:.80}"
+            )
+        numbers = [_checks.plain_number("a code", x, _checks.REAL) for x in self.codes.values()]
+        vars(self)["codes"] = dict(zip(labels.plain(self.codes), numbers, strict=True))
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+def stored(column: Column) -> dict[str, Any]:
+    """The column as plain data. JSON's keys are text, so the codes are pairs."""
+    codes = {} if column.codes is None else {"codes": [list(x) for x in column.codes.items()]}
+    return {"name": column.name, **codes}
+
+
+def restored(data: Mapping[str, Any]) -> Column:
+    return Column(data["name"], dict(data["codes"]) if "codes" in data else None)
+
+
+def spelled(column: Column, table: pd.DataFrame) -> Column:
+    """The column under the name that the table has for it."""
+    name = names.find(column.name, table.columns) or column.name
+    if name in ("rt", "choice"):
+        raise ValueError(
+            f"{name!r} is what the model explains, so it cannot be one of its arguments"
+        )
+    return dataclasses.replace(column, name=name)
+
+
+def _numbers(column: Column, values: pd.Series) -> np.ndarray:
+    """The values as numbers, with NaN for any that is none or has no code."""
+    if column.codes is None:
+        is_numeric = values.dtype.kind in "biuf"
+        return (
+            values.to_numpy(float, na_value=np.nan) if is_numeric else np.full(len(values), np.nan)
+        )
+    numbers, distinct = pd.factorize(values)
+    found = [[y for x, y in column.codes.items() if columns.matching([own], x)] for own in distinct]
+    return np.array([*(own[0] if own else np.nan for own in found), np.nan])[numbers]
+
+
+def _refusal(column: Column, value: object, rows: str) -> ValueError:
+    held = f"holds {columns.listed([value])} {rows}"
+    if column.codes is not None:
+        known = columns.listed(column.codes)
+        return ValueError(
+            f"column {column.name!r} {held}, which has no code. Those are for {known}"
+        )
+    example = typed(
+        f"Column({column.name!r}, {{{value!r}: 1, ...}})",
+        f'--column "NAME={column.name}; {value}=1"',
+    )
+    return ValueError(
+        f"column {column.name!r} is an argument of the model, so it must be finite numbers, but "
+        + held
+        + f". Labels need codes, as in {example}" * isinstance(value, str)
+    )
+
+
+def read(column: Column, table: pd.DataFrame) -> np.ndarray | series.Flat:
+    """A finite number for each trial; or of a series, finite numbers."""
+    cells = series.from_text(columns.complete(table, column.name))
+    if not series.holds_lists(cells):
+        numbers = _numbers(column, cells)
+        if (bad := ~np.isfinite(numbers)).any():
+            raise _refusal(column, cells[bad].iloc[0], columns.describe_rows(cells, bad))
+        return numbers
+    flat = series.flat(cells)
+    numbers = _numbers(column, flat.entries)
+    if column.codes is None and flat.entries.dtype.kind == "O":
+        numbers = np.array(
+            [x if isinstance(x, int | float) else np.nan for x in flat.entries], float
+        )
+    # An infinite onset marks a stage that is not used.
+    if (bad := np.isnan(numbers)).any():
+        raise _refusal(column, flat.entries[bad].iloc[0], flat.rows(bad))
+    return flat._replace(entries=pd.Series(numbers, flat.entries.index, name=column.name))

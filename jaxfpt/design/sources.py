@@ -1,0 +1,114 @@
+"""What feeds each argument of a model and of its learner: a setting, a column, or a series."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt._notices import typed
+from jaxfpt.design import column
+from jaxfpt.design.binding import Signature
+from jaxfpt.design.column import Column
+from jaxfpt.design.learners import Learner
+from jaxfpt.design.learning import VALUES
+from jaxfpt.design.links import Free
+from jaxfpt.design.options import Options
+from jaxfpt.trials import columns
+
+Setting = float | str | Free
+Params = Mapping[str, Setting | Column] | None
+
+
+class Sources(NamedTuple):
+    """The arguments that are not left at their defaults, but for the learned `values`."""
+
+    settings: dict[str, Free | float]
+    columns: dict[str, Column]
+    of_responses: list[str]  # those that are factors of the `Options`, with a value for each choice
+
+
+def setting(name: str, value: object) -> Free | float:
+    """Validate one value of `params`, and turn a formula into a `Free`."""
+    if isinstance(value, Free):
+        return value
+    if isinstance(value, str):
+        return Free(value)
+    if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":  # type: ignore[arg-type]
+        return float(value)  # type: ignore[arg-type]
+    kinds = "a number, a formula or a Free" + "; or a Column" * (name != "lapse")
+    raise ValueError(f"{name} must be {kinds}, but is {value!r:.80}")
+
+
+def _lacking(name: str, signature: Signature, table: pd.DataFrame) -> ValueError:
+    """The error for a required argument that nothing feeds."""
+    known = f"The columns are {columns.listed(table.columns)}"
+    if name == VALUES:
+        rule = typed("learning=DeltaRule(options, rewards)", "--rewards and --options")
+        return ValueError(f"{signature.name} needs learned values: give {rule}. {known}")
+    if signature.is_built_in and name in signature.from_columns:
+        naming = typed(f"params={{{name!r}: Column('its name')}}", f"--column {name}=NAME")
+        if name == "onsets":
+            naming += ", or read the events with " + typed("duration=", "--duration")
+        return ValueError(
+            f"{signature.name} reads {name!r} from a numeric column of that name. Add one, or name "
+            f"another with {naming}. {known}"
+        )
+    return ValueError(
+        f"the model's argument {name!r} is neither in params nor a column. To estimate it, add "
+        f"{name!r}: '1' to params. {known}"
+    )
+
+
+def _check_learner(learner: Learner, signature: Signature, given: Mapping[str, object]) -> None:
+    if VALUES not in signature.arguments or VALUES in given:
+        ready = typed(
+            "models.learned_ddm or models.learned_race", "--model learned_ddm or learned_race"
+        )
+        raise ValueError(
+            f"the learner gives the model its argument {VALUES!r}, one for each choice, but "
+            + (f"params sets {VALUES!r} too" if VALUES in given else f"{signature.name} has none")
+            + f". Use {ready}, or a function of your own that takes {VALUES!r}"
+        )
+    for name in sorted(learner.parameters.keys() & set(signature.arguments)):
+        raise ValueError(
+            f"{name!r} is a parameter of both the learner and the model: rename the model's"
+        )
+
+
+def of(
+    signature: Signature,
+    params: Params,
+    table: pd.DataFrame,
+    options: Options,
+    learner: Learner | None,
+) -> Sources:
+    """Look each argument up in `params`, and then among the columns."""
+    if params is not None and not isinstance(params, Mapping):
+        raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
+    free = (*signature.free, *(learner.free if learner else ()))
+    given, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
+    if "lapse" in given or "lapse" in arguments:
+        raise ValueError("the lapse is not a parameter of the model: give it as lapse= or --lapse")
+    if learner is not None:
+        _check_learner(learner, signature, given)
+        arguments = (*(x for x in arguments if x != VALUES), *learner.parameters)
+    elif VALUES in signature.required and VALUES not in (*given, *table, *options.factors(table)):
+        raise _lacking(VALUES, signature, table)
+    for name in given:
+        if name not in arguments:
+            raise ValueError(columns.unknown("parameter", name, arguments))
+    found = Sources({}, {}, [])
+    factors = [*options.factors(table), *["offered"] * ("offered" not in table)]
+    for name in arguments:
+        if isinstance(own := given.get(name), Column):
+            found.columns[name] = column.spelled(own, table)
+        elif name in given:
+            found.settings[name] = setting(name, own)
+        elif name in signature.from_columns and name in factors:
+            found.of_responses.append(name)
+        elif name in signature.from_columns and name in table.columns:
+            found.columns[name] = column.spelled(Column(name), table)
+        elif name in signature.required:
+            raise _lacking(name, signature, table)
+    return found

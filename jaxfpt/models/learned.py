@@ -1,0 +1,106 @@
+"""Models whose drifts come from learned values. A fit gets those from its `learning`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfpt import _checks, extend
+from jaxfpt._checks import ABSENT
+from jaxfpt.extend import Parameter, TimeSummary
+from jaxfpt.race.race import Race
+from jaxfpt.wiener import parameters
+from jaxfpt.wiener.ddm import DDM
+from jaxfpt.wiener.wald import Wald
+
+
+def _scale(times: TimeSummary) -> np.ndarray:
+    return parameters.typical_drift(times) / times.sizes.get("values", 1.0)
+
+
+def _total_drift(times: TimeSummary) -> np.ndarray:
+    return 2 * parameters.typical_drift(times)
+
+
+def _sharpness(times: TimeSummary) -> float:
+    return 1 / times.sizes.get("values", 1.0)
+
+
+_SCALE = Parameter(guess=_scale, in_evidence_units=True, single_peak=True)
+_OF_A_RACE = {
+    **extend.parameters_of(Wald),
+    "v": Parameter(extend.POSITIVE, guess=_total_drift, in_evidence_units=True),
+    "beta": Parameter(guess=_sharpness),
+}
+
+
+def _each_choice(values: ArrayLike, count: int | None) -> jnp.ndarray | np.ndarray:
+    numbers = _checks.as_numbers("values", values)
+    if not np.ndim(numbers) or count not in (None, np.shape(numbers)[-1]):
+        raise ValueError(
+            f"values needs a last axis with a value for each of the {count or 'N'} choices, but "
+            "has "
+            f"the shape {np.shape(numbers)}" + ". For more choices, use learned_race" * bool(count)
+        )
+    return numbers  # type: ignore[return-value]
+
+
+@extend.model(free=("v", "a", "t0"), parameters={**extend.parameters_of(DDM), "v": _SCALE})
+def learned_ddm(
+    v: ArrayLike, a: ArrayLike, values: ArrayLike, t0: ArrayLike = 0.0, w: ArrayLike = 0.5
+) -> DDM:
+    """The reinforcement-learning DDM (Pedersen, Frank and Biele 2017).
+
+    Args:
+        v: The drift for each unit of difference in value.
+        a: Distance between the boundaries.
+        values: Along the last axis, the value of the lower boundary's option and of the upper's.
+        t0: Non-decision time.
+        w: Start, as a fraction of `a` above the lower boundary.
+
+    Returns:
+        A `DDM` with the drift `v * (values[1] - values[0])`.
+
+    Example:
+        >>> print(f"{learned_ddm(2.0, 2.0, values=[0.25, 0.75]).probability(1):.3f}")
+        0.881
+    """
+    values = _each_choice(values, 2)
+    return DDM(v * (values[..., 1] - values[..., 0]), a, w, t0)
+
+
+@extend.model(free=("v", "beta", "a", "t0"), parameters=_OF_A_RACE, accumulators=True)
+def learned_race(
+    v: ArrayLike,
+    beta: ArrayLike,
+    a: ArrayLike,
+    values: ArrayLike,
+    t0: ArrayLike = 0.0,
+    sa: ArrayLike = ABSENT,
+    offered: ArrayLike = 1.0,
+) -> Race:
+    """A racing diffusion between any number of options, whose values share out the drift.
+
+    Each drift is in proportion to the option's softmax probability, as in McDougle and Collins
+    (2021). So all are positive, and the race always ends.
+
+    Args:
+        v: The sum of the drifts of the options that are offered.
+        beta: The inverse temperature of the softmax, for each unit of value.
+        a: The least distance to the boundary.
+        values: The value of each choice's option, along the last axis.
+        t0: Non-decision time.
+        sa: The range of the distance across trials.
+        offered: 1 for each choice that is offered, and else 0. A fit supplies it.
+
+    Returns:
+        A `Race` of `Wald` accumulators with the drifts `v * softmax(beta * values)`.
+
+    Example:
+        >>> score = learned_race(3.0, 2.0, 1.0, values=[0.2, 0.5, 0.8], t0=0.2).logpdf(0.6, 2)
+    """
+    values = _each_choice(values, None)
+    is_offered = (jnp.asarray(offered) != 0) & np.ones(values.shape[-1], bool)
+    shares = jax.nn.softmax(jnp.where(is_offered, beta * values, -jnp.inf))
+    race = Race(Wald(v * shares, a, t0, sa=sa))
+    return race if np.ndim(offered) == 0 else race.offering(is_offered)
