@@ -99,7 +99,7 @@ def _learned(study: Study, population: list[Pooled], blocks: Blocks, theta: Arra
     assert learning is not None
     assert course is not None
     assert blocks.places is not None
-    params = dict(course.given)
+    params: dict[str, ArrayLike] = dict(course.given)
     for pooled in (x for x in population if x.name in learning.names):
         own = pooled.scale.inverse(theta[:, pooled.place])
         design = course.designs.get(pooled.name)

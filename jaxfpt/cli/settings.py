@@ -122,7 +122,7 @@ def parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
         raise ValueError(f"--{next(iter(given))} is about learning, so it needs --rewards")
     for name in given.keys() & {"options", "rewards"}:
         given[name] = [column.strip() for column in given[name].split(",")]
-    return jaxfpt.DeltaRule(**{"options": None, **given})
+    return jaxfpt.DeltaRule(given.pop("options", None), **given)
 
 
 def parse_lapse(text: str) -> "TypedSetting":

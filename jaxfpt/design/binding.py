@@ -79,6 +79,8 @@ class Traits(NamedTuple):
     hidden_roles: frozenset[str]  # those of parameters that are computed, and are no argument
     is_declared: bool
     is_users: bool
+    # If the drift changes at onsets: the arguments that move those, or the responses against them.
+    timing: frozenset[str] = frozenset()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,7 +169,7 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
     """Trace the model once, and follow each argument to the parameter that it is passed to."""
     found = []
 
-    def probe(*arrays: Array) -> None:
+    def probe(*arrays: Array) -> list[Array]:
         values = _Zeros(zip(kinds, arrays, strict=True))
         with recording_passed_values() as passed:
             raw = call.raw(values)
@@ -195,9 +197,16 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
                 is_users(raw),
             )
         )
+        if not any(own.role == "onsets" for own, _ in passed):
+            return []
+        return [
+            jnp.asarray(x, float) for own, x in passed if own.role in ("onsets", "non_decision")
+        ]
 
-    jax.eval_shape(probe, *(kind.abstract() for kind in kinds.values()))
-    return found[0]
+    if not jax.eval_shape(probe, *(kind.abstract() for kind in kinds.values())):
+        return found[0]
+    places = frozenset[int]().union(*programs.closed(probe, list(kinds.values()), 0).dependencies())
+    return found[0]._replace(timing=frozenset(x for i, x in enumerate(kinds) if i in places))
 
 
 def _is_computed(value: ArrayLike, sources: Mapping[int, str]) -> bool:

@@ -70,7 +70,7 @@ class _Learners:
         learning, past, history = self.learning, self.past, self.learning.history
         lengths = np.diff(self.firsts, append=len(past.rows))
         state: list[Any] = [np.zeros((len(lengths), *kind.shape)) for kind in learning.rule.state]
-        places = learning.places(past.rows) % history.count
+        places = learning.places(past.rows) % history.option_count
         found = np.zeros((len(self.slots), places.shape[1]))
         for step in range(lengths.max()):
             now, fresh = (

@@ -35,7 +35,7 @@ class History(NamedTuple):
     sees_all: bool
 
     @property
-    def count(self) -> int:
+    def option_count(self) -> int:
         """The most options in one episode."""
         return int(self.shown.max()) + 1
 
@@ -54,7 +54,7 @@ class History(NamedTuple):
 
     def feedback(self, past: Past) -> Feedback:
         """What each row teaches about each option, as `[..., row, option]`."""
-        places = (self.shown[past.rows][..., None] == np.arange(self.count)).astype(float)
+        places = (self.shown[past.rows][..., None] == np.arange(self.option_count)).astype(float)
         seen, chosen = self.is_seen(past), self.is_chosen(past)
         each = np.ones_like(seen), chosen, seen, np.where(seen, past.rewards, 0)
         shown, chosen, seen, reward = (np.einsum("...c,...co->...o", 1.0 * x, places) for x in each)
@@ -150,7 +150,7 @@ def _check_trials(history: History, learner: Learner, responses: Options) -> Non
 
 
 def notice_oddities(history: History) -> None:
-    """Name an option that is shown only once, as a typo would be, and trials that teach unscored."""
+    """Give notice of trials that teach but are not scored, and of options that seem typos."""
     if unscored := len(history.table) - len(history.scored):
         notice(
             "The %d trials that are left out of the likelihood stay in the history, and teach what "

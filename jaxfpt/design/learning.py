@@ -55,7 +55,9 @@ class Rule:
         def step(fresh: Array, *arrays: Array) -> list[Array]:
             feedback, numbers = Feedback(*arrays[:4]), arrays[4 : 4 + len(names)]
             params, held = dict(zip(names, numbers, strict=True)), arrays[4 + len(names) :]
-            state = jax.tree.map(partial(jnp.where, fresh), start(*numbers), tree.unflatten(held))
+            state = jax.tree.map(
+                partial(jnp.where, fresh), start(*numbers), jax.tree.unflatten(tree, held)
+            )
             values, after = learner.values(state, params), learner.update(state, feedback, params)
             shapes = [jax.tree.map(np.shape, x) for x in (state, after)]
             if shapes[0] != shapes[1] or np.shape(values) != (count,):
@@ -116,7 +118,7 @@ class Rule:
 
         blank = [jnp.zeros((*kind.shape, len(courses.fresh)), kind.dtype) for kind in self.state]
         steps = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), steps)
-        return loops.scan(lambda *x: jax.vmap(step, -1, -1)(*x, steady), blank, steps)[1]
+        return loops.scan(lambda x, y: jax.vmap(step, -1, -1)(x, y, steady), blank, steps)[1]
 
 
 def of_choices(values: Array | np.ndarray, places: Array | np.ndarray) -> Any:
@@ -144,7 +146,7 @@ class Learning(NamedTuple):
         given = {
             x: np.asarray(column.read(read[x], self.history.table)) for x in names if x in read
         }
-        rule = self.traced or Rule.of(self.learner, names, self.history.count)
+        rule = self.traced or Rule.of(self.learner, names, self.history.option_count)
         return self._replace(traced=rule, given=given)
 
     def refuse_absences(self, is_race: bool) -> None:
@@ -193,7 +195,7 @@ class Learning(NamedTuple):
         history = self.history
         shown = history.shown[rows]
         shown = np.where(shown < 0, np.maximum(shown.max(-1, keepdims=True), 0), shown)
-        return (history.step[rows][..., None] * history.count + shown).astype(np.int32)
+        return (history.step[rows][..., None] * history.option_count + shown).astype(np.int32)
 
     def along(self, past: Past, params: Mapping[str, np.ndarray | float]) -> np.ndarray:
         """The values `[step, option]` of one group, from its parameters in each row of its past."""

@@ -18,7 +18,7 @@ from jaxfpt.numerics.special import log
 
 T = TypeVar("T")
 # Indices of rows: a vector, or a vector for each axis if the rows have several.
-_Indices = Array | np.ndarray | tuple[np.ndarray, ...]
+_Indices = Array | np.ndarray | tuple[Array | np.ndarray, ...]
 
 # Quantiles that divide a choice's times, by the fewest trials that support them.
 _QUANTILES = ((12, (0.1, 0.3, 0.5, 0.7, 0.9)), (4, (0.5,)), (0, ()))

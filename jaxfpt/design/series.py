@@ -30,7 +30,7 @@ class LongRows(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Every series of a model, by the argument that it feeds. In one trial they are equally long."""
+    """Every series of a model, by the argument that it feeds. A trial's are equally long."""
 
     flat: dict[str, Flat]
     lengths: np.ndarray

@@ -156,7 +156,9 @@ class Specification:
         offered = None if values is None else ~np.isnan(values)
         covariates, own = _read(Sources({}, self.columns, factors), self.options, table, offered)
         if values is not None:
-            covariates[VALUES] = np.where(offered, values, np.nanmean(values, 1, keepdims=True))
+            covariates[VALUES] = np.where(
+                np.isnan(values), np.nanmean(values, 1, keepdims=True), values
+            )
         if self.series is not None:
             _check_series(self.model, own, None)
             own = _as_fitted(own, self.series, self.model)

@@ -9,7 +9,7 @@ from jaxfpt.design.study import Study
 
 
 def notices(study: Study) -> Iterator[str]:
-    """Yield a notice if gaze is always on one side, or if people choose what they look away from."""
+    """Yield a notice if gaze is always on one side, or if choices go against the last look."""
     specification = study.specification
     name = specification.argument_with("gaze")
     if specification.series is None or name not in specification.series.flat:

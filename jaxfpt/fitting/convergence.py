@@ -5,6 +5,7 @@ import numpy as np
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.design.specification import Specification
 from jaxfpt.fitting import uncertainty
+from jaxfpt.fitting.cusps import Profiles
 from jaxfpt.fitting.search import Found, Problem
 from jaxfpt.fitting.uncertainty import Curvature, Stencil
 from jaxfpt.results.estimates import Estimates
@@ -63,7 +64,7 @@ def _at_a_wall(
 
 
 def _curvature(
-    problem: Problem, groups: np.ndarray, best: Found, free: np.ndarray
+    problem: Problem, groups: np.ndarray, best: Found, free: np.ndarray, profiles: Profiles | None
 ) -> tuple[Curvature, np.ndarray]:
     """The curvature at each optimum, and the anchors' slopes `[group, anchor, coordinate]`."""
     step = uncertainty.STEP if problem.structure.level is None else uncertainty.SOLVER_STEP
@@ -71,7 +72,11 @@ def _curvature(
     around = problem.search(groups[:, None, None], stencil.points, 1)
     gradients = np.where(np.isfinite(around.loss)[..., None], around.gradient, np.nan)
     hessian = counts[:, None] * stencil.slopes(gradients)
-    curvature = uncertainty.examine(hessian, counts * best.gradient, free)
+    gradient, slopes = counts * best.gradient, stencil.slopes(around.values).mT
+    if profiles is not None:
+        hessian = profiles.hessian(hessian, np.diagonal(slopes, 0, 1, 2))
+        gradient = np.where(profiles.held, 0, gradient)
+    curvature = uncertainty.examine(hessian, gradient, free)
     if not OBJECTIVES[problem.structure.objective].is_likelihood:
         # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
         for i, group in enumerate(groups):
@@ -79,7 +84,7 @@ def _curvature(
             scores = np.array([problem.scores(group, side) for side in own.points])
             influence = curvature.covariance[i] @ np.where(free[i, :, None], own.slopes(scores), 0)
             curvature.covariance[i] = influence @ influence.T
-    return curvature, stencil.slopes(around.values).mT * free[:, None]
+    return curvature, slopes * free[:, None]
 
 
 def at_the_fastest_response(
@@ -110,12 +115,16 @@ def at_the_fastest_response(
 
 
 def judge(
-    specification: Specification, problem: Problem, groups: np.ndarray, best: Found
+    specification: Specification,
+    problem: Problem,
+    groups: np.ndarray,
+    best: Found,
+    profiles: Profiles | None = None,
 ) -> Estimates:
     """The estimates of these groups of the batch, from the best point found in each."""
     batch, on_bound = problem.batch, _settle_on_bounds(problem, groups, best)
     active, to_terms = batch.active[groups], batch.to_terms[groups]
-    curvature, slopes = _curvature(problem, groups, best, active & ~on_bound)
+    curvature, slopes = _curvature(problem, groups, best, active & ~on_bound, profiles)
     loadings = to_terms @ slopes
     collinear = ~np.concatenate([own.estimable[groups] for own in batch.anchors], axis=1)
     weights = np.abs(to_terms) * problem.transform.size[groups, None]

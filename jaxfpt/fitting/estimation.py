@@ -14,7 +14,17 @@ from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting import batches, checkpoint, coordinates, cost, influence, loss, misses, starts
+from jaxfpt.fitting import (
+    batches,
+    checkpoint,
+    coordinates,
+    cost,
+    cusps,
+    influence,
+    loss,
+    misses,
+    starts,
+)
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
@@ -207,10 +217,15 @@ def _fit(
     if not groups.size:
         return estimates, findings
     first = _ENOUGH if effort.starts is None and _is_smooth(specification, structure) else count
-    best, resolved = _best(problem, points, usable, first, effort.max_steps).rows(groups), True
+    has_cusps, profiles = structure.has_cusps and structure.objective == "likelihood", None
+    steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
+    best, resolved = _best(problem, points, usable, first, steps).rows(groups), True
+    if has_cusps:
+        held = cusps.anchors_of(specification)
+        best, profiles = cusps.refine(problem, groups, best, held, effort.max_steps)
     if specification.solved:
         problem, best, resolved = _polish(problem, best, effort.max_steps, check)
-    fitted = judge(specification, problem, groups, best)
+    fitted = judge(specification, problem, groups, best, profiles)
     if specification.solved and resolved and not fitted.settled[0]:
         # Along a ridge, a gradient within the solver's tolerance may still be short of the top.
         best = problem.search(groups, best.x, effort.max_steps, strict=True)

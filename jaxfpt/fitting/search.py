@@ -48,6 +48,7 @@ class _Jobs(NamedTuple, Generic[_Values]):
     size: _Values
     start: _Values
     penalty: Penalty | None
+    held: _Values | None = None  # the coordinates that stay at the start, if the model may need any
 
 
 class Found(NamedTuple, Generic[_Values]):
@@ -87,6 +88,7 @@ def _run_jobs(
         def objective(x: Array) -> tuple[Array, Array]:
             if structure.counts_steps:
                 jax.debug.callback(count_step)
+            x = x if job.held is None else jnp.where(job.held, job.start, x)
             return loss.loss(*problem, slack, job.penalty, x)
 
         end, own = minimize_with_extra(objective, job.start, scores[job.group], **stop._asdict())
@@ -138,9 +140,12 @@ class Problem(NamedTuple):
 
         This reuses the compiled search, so nothing new is compiled.
         """
-        jobs = _Jobs(groups, self.transform.size[groups], points, None)
+        jobs = _Jobs(groups, self.transform.size[groups], points, None, self._held(points, False))
         _, scores = self._call(_Stop(1), jobs, 0, len(groups))
         return np.asarray(scores)[groups]
+
+    def _held(self, starts: np.ndarray, held: np.ndarray | bool) -> np.ndarray | None:
+        return np.broadcast_to(held, starts.shape) if self.structure.has_cusps else None
 
     @property
     def _jobs_per_call(self) -> int:
@@ -166,12 +171,14 @@ class Problem(NamedTuple):
         penalty: Penalty | None = None,
         tolerance: float = 0.0,
         strict: bool = False,
+        held: np.ndarray | bool = False,
     ) -> Found[np.ndarray]:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
         `groups` broadcasts against the leading axes of `starts`, which the result keeps. A
         `tolerance` on the gradient that is looser than the usual one ends the searches sooner. A
-        `strict` search keeps to that of a closed form, even with a solver.
+        `strict` search keeps to that of a closed form, even with a solver. In a model with cusps,
+        the coordinates that are `held` do not move.
         """
         solved, stop, shape = self.structure.level is not None, _Stop(max_steps), starts.shape[:-1]
         if solved:
@@ -181,7 +188,7 @@ class Problem(NamedTuple):
         groups = np.broadcast_to(groups, shape)
         jobs = jax.tree.map(
             lambda x: x.reshape(groups.size, *x.shape[len(shape) :]),
-            _Jobs(groups, self.transform.size[groups], starts, penalty),
+            _Jobs(groups, self.transform.size[groups], starts, penalty, self._held(starts, held)),
         )
         size = self._jobs_per_call
         # A call is its first job and its number of jobs. With a solver the calls run in threads, so

@@ -31,6 +31,7 @@ class Structure:
     level: int | None  # of the solver's refinement, if there is a solver
     counts_steps: bool = False  # whether each step is so slow that it moves a progress bar
     rule: Rule | None = None  # by which values are learned
+    has_cusps: bool = False  # whether the likelihood has cusps in some estimated parameter
 
 
 def structure_of(specification: Specification, objective: str) -> Structure:
@@ -43,5 +44,8 @@ def structure_of(specification: Specification, objective: str) -> Structure:
     has_range = any(slot.role == "start_range" for slot in slots)
     start = specification.argument_with("start") if has_range else None
     rule = specification.learning and specification.learning.rule
+    has_cusps = any(slot.name in specification.model.traits.timing for slot in slots)
     model, level = specification.model, 0 if specification.solved else None
-    return Structure(model, model.key, objective, slots, zeros, start, level, rule=rule)
+    return Structure(
+        model, model.key, objective, slots, zeros, start, level, rule=rule, has_cusps=has_cusps
+    )

@@ -1,6 +1,5 @@
 """Models whose drifts come from learned values. A fit gets those from its `learning`."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -18,19 +17,11 @@ def _scale(times: TimeSummary) -> np.ndarray:
     return parameters.typical_drift(times) / times.sizes.get("values", 1.0)
 
 
-def _total_drift(times: TimeSummary) -> np.ndarray:
-    return 2 * parameters.typical_drift(times)
-
-
-def _sharpness(times: TimeSummary) -> float:
-    return 1 / times.sizes.get("values", 1.0)
-
-
 _SCALE = Parameter(guess=_scale, in_evidence_units=True, single_peak=True)
 _OF_A_RACE = {
     **extend.parameters_of(Wald),
-    "v": Parameter(extend.POSITIVE, guess=_total_drift, in_evidence_units=True),
-    "beta": Parameter(guess=_sharpness),
+    "v": _SCALE,
+    "base": Parameter(extend.NOT_NEGATIVE, guess=parameters.typical_drift, in_evidence_units=True),
 }
 
 
@@ -69,24 +60,23 @@ def learned_ddm(
     return DDM(v * (values[..., 1] - values[..., 0]), a, w, t0)
 
 
-@extend.model(free=("v", "beta", "a", "t0"), parameters=_OF_A_RACE, accumulators=True)
+@extend.model(free=("v", "base", "a", "t0"), parameters=_OF_A_RACE, accumulators=True)
 def learned_race(
     v: ArrayLike,
-    beta: ArrayLike,
+    base: ArrayLike,
     a: ArrayLike,
     values: ArrayLike,
     t0: ArrayLike = 0.0,
     sa: ArrayLike = ABSENT,
     offered: ArrayLike = 1.0,
 ) -> Race:
-    """A racing diffusion between any number of options, whose values share out the drift.
+    """A racing diffusion between any number of options, each driven by its advantage in value.
 
-    Each drift is in proportion to the option's softmax probability, as in McDougle and Collins
-    (2021). So all are positive, and the race always ends.
+    A poor option may drift away from its boundary. The best never does, so the race always ends.
 
     Args:
-        v: The sum of the drifts of the options that are offered.
-        beta: The inverse temperature of the softmax, for each unit of value.
+        v: The drift for each unit by which a value exceeds the mean of those that are offered.
+        base: The drift of an option that has that mean value. It is not negative.
         a: The least distance to the boundary.
         values: The value of each choice's option, along the last axis.
         t0: Non-decision time.
@@ -94,13 +84,13 @@ def learned_race(
         offered: 1 for each choice that is offered, and else 0. A fit supplies it.
 
     Returns:
-        A `Race` of `Wald` accumulators with the drifts `v * softmax(beta * values)`.
+        A `Race` of `Wald` accumulators with the drifts `base + v * (values - their mean)`.
 
     Example:
         >>> score = learned_race(3.0, 2.0, 1.0, values=[0.2, 0.5, 0.8], t0=0.2).logpdf(0.6, 2)
     """
     values = _each_choice(values, None)
-    is_offered = (jnp.asarray(offered) != 0) & np.ones(values.shape[-1], bool)
-    shares = jax.nn.softmax(jnp.where(is_offered, beta * values, -jnp.inf))
-    race = Race(Wald(v * shares, a, t0, sa=sa))
-    return race if np.ndim(offered) == 0 else race.offering(is_offered)
+    weights = _checks.as_numbers("offered", offered) * np.ones(values.shape[-1])
+    mean = (weights * values).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    race = Race(Wald(base + v * (values - mean), a, t0, sa=sa))
+    return race if np.ndim(offered) == 0 else race.offering(weights != 0)

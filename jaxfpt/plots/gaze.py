@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxfpt import _checks
@@ -59,7 +60,7 @@ def gaze_advantage(
     view, bins = View.of(result, trials, where).answered(), _checks.count("bins", bins, 2)
     advantage = _advantages(view, view.rows)
     upper, model = view.study.table["choice"].to_numpy()[view.rows] == 1, view.choice_shares()[1]
-    cells, ax, entries = view.cells(view.named(by)), style.axes(ax), {}
+    cells, ax, entries = view.cells(view.named(by)), style.axes(ax), dict[str, Artist]()
     for cell, colour in zip(cells, style.colours(len(cells)), strict=True):
         own = np.isin(view.rows, cell.rows)
         edges = np.quantile(advantage[own], np.arange(1, bins) / bins)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
@@ -22,7 +23,7 @@ _REPLICAS = 40
 def _best_choices(history: History) -> np.ndarray:
     """For each row, the choice whose option gave most on average in that episode; or else -1."""
     kind, reward = (
-        history.episode[:, None] * history.count + history.shown,
+        history.episode[:, None] * history.option_count + history.shown,
         history.recorded.rewards,
     )
     known = (history.shown >= 0) & ~np.isnan(reward)
@@ -90,7 +91,7 @@ def learning_curve(
     hits = view.study.table["choice"].to_numpy()[view.rows] == best
     model = view.choice_shares()[best, np.arange(len(best))]
     simulated = None if rewards.obstacle(learning) else _simulated_choices(view)
-    cells, ax, entries = view.cells(view.named(by)), style.axes(ax), {}
+    cells, ax, entries = view.cells(view.named(by)), style.axes(ax), dict[str, Artist]()
     for cell, colour in zip(cells, style.colours(len(cells)), strict=True):
         own = np.isin(view.rows, cell.rows)
         x = draw_proportions(ax, places[own], number[own], hits[own], model[own], colour)

@@ -86,7 +86,9 @@ def _log_survival_and_slope(time: Array, staged: "Staged") -> tuple[Array, Array
 
 def _draws(staged: "Staged", streams: Streams) -> Passage:
     harmless, valid, _ = derived.prepared(lax.stop_gradient(staged))
-    t, choice = sampling.draw(*harmless._seen_from(jnp.array(0), 0 * harmless.a), streams)
+    t, choice = sampling.draw(
+        *harmless._seen_from(jnp.array(0), jnp.zeros_like(harmless.a)), streams
+    )
     # A draw moves with the parameters so as to keep its chance of being outlasted.
     time = implicit(_log_survival_and_slope, harmless.t0 + t, staged)
     return Passage(jnp.where(valid, time, jnp.nan), choice)
@@ -179,8 +181,8 @@ class Staged(extend.BaseProcess):
         if plain.is_plain(self, arrays, options["shared"]):
             count = np.shape(self.v)[-1]
             more = max(4, 1 << (count - 1).bit_length()) - count
-            stages = Stages(
-                *(np.pad(x, [(0, 0)] * (np.ndim(x) - 1) + [(0, more)], "edge") for x in stages)
+            stages = Stages._make(
+                np.pad(x, [(0, 0)] * (np.ndim(x) - 1) + [(0, more)], "edge") for x in stages
             )
         rest, dtype = self._with(v=None, onsets=None), _checks.float_type(self, arrays[:1])
         return plain.in_fixed_blocks(
@@ -228,7 +230,7 @@ class Staged(extend.BaseProcess):
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time. See `BaseProcess.logsf`."""
-        return self._scored("survival", *self._checked(time=time), 0)
+        return self._scored("survival", self._checked(time=time)[0], 0)
 
     def sample(self, key: Array, shape: Shape = None) -> Passage:
         """Draw exact times and choices. See `BaseProcess.sample`.

@@ -168,7 +168,7 @@ class _Walk:
         return (within.log_density if self.question == "density" else within.log_survival)(stage, x)
 
     def backwards(self, answers: Array) -> tuple[Array, Array]:
-        """The log of the answer; and that from each node times its weight, `[stage, tile, node]`."""
+        """The log answer; and that from each node times its weight, `[stage, tile, node]`."""
         w, nothing = self.lane.w, jnp.full(_TILE, -jnp.inf, self.dtype)
 
         def one_stage(i: Array, answers: Array) -> Array:

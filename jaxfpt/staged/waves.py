@@ -304,7 +304,7 @@ def _in_own_order(by_stage: Stages, place: Array, span: Span) -> Stages:
 def evaluate(
     stages: Stages, span: Span, lane: Lane, survival: bool, with_slopes: bool
 ) -> tuple[Array, Array, Slopes | None]:
-    """The log density or the log survival of flat lanes, where it can be trusted, and its slopes."""
+    """The log density or log survival of flat lanes, where it can be trusted, and its slopes."""
     count, dtype, most = len(span.row), lane.a.dtype, stages.v.shape[1]
     width, basis = min(count, _BLOCK), _basis(dtype, most > _MANY_STAGES)
     order = lax.sort_key_val(span.last, jnp.arange(count, dtype=jnp.int32), is_stable=False)[1]
@@ -314,7 +314,8 @@ def evaluate(
         # The blocks overlap at the short end, if the lanes do not fill a whole number of them.
         offset = jnp.maximum(count - (i + 1) * width, 0).astype(jnp.int32)
         own = lax.dynamic_slice_in_dim(order, offset, width)
-        passes = _Block(basis, stages, *jax.tree.map(lambda x: x[own], (span, lane)), survival)
+        own_span, own_lane = jax.tree.map(lambda x: x[own], (span, lane))
+        passes = _Block(basis, stages, own_span, own_lane, survival)
         value, memory = passes.backwards(memory)
         error, slopes = passes.forwards(memory, found.slopes and found.slopes.stages, offset)
         value, error, by_lane = jax.tree.map(

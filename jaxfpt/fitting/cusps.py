@@ -1,0 +1,125 @@
+"""Fitting a parameter in which the likelihood has cusps.
+
+Where the drift changes at an onset, the density begins to change as the root of the time since. So
+the likelihood has a cusp wherever the non-decision time puts some trial's response at an onset, and
+many of those are small peaks. A gradient says little there, and a Hessian nothing. Such a parameter
+is found by its profile instead: it is held at each point of a grid while the others, in which the
+likelihood is smooth, are fitted. A parabola through that profile gives its standard error.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfpt.design.specification import Specification
+from jaxfpt.fitting.search import Found, Problem
+
+# A search with everything free only finds the neighbourhood, or climbs the nearest cusp.
+FREE_STEPS = 40
+_HELD_STEPS, _HELD_TOLERANCE = 25, 1e-4
+_GRID = np.linspace(-1, 1, 11)
+# A grid first reaches this share of a typical value, and in the end this many standard errors.
+_FIRST_REACH, _STANDARD_ERRORS, _ROUNDS = 0.2, 2.2, 5
+# The parabola goes through the points that are within this much log-likelihood of the best.
+_DEEPEST = 4.0
+
+
+def anchors_of(specification: Specification) -> np.ndarray:
+    """Mark the anchors of the parameters that move the responses against the onsets."""
+    timing = specification.model.traits.timing
+    return np.array([name in timing for name, _ in specification.terms])
+
+
+class Profiles(NamedTuple):
+    """Each group's profile in each of its `held` anchors, in the anchor's own units."""
+
+    held: np.ndarray
+    curvature: np.ndarray  # [group, anchor, anchor]: off the diagonal, with the others not refitted
+    ridge: np.ndarray  # [group, anchor, coordinate]: how the optimum moves with the anchor
+
+    def hessian(self, smooth: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Each group's Hessian, from one that is right in the other coordinates.
+
+        `slopes[group, anchor]` is that of each anchor's value in its coordinate.
+        """
+        others = np.where(np.outer(~self.held, ~self.held), smooth, 0)
+        ridge = self.ridge * ~self.held * slopes[:, :, None]
+        cross = -ridge @ others
+        regained = -np.sum(cross * ridge, axis=2)[:, None] * np.eye(len(self.held))
+        own = self.curvature * slopes[:, None] * slopes[:, :, None]
+        return others + cross + cross.mT + own + regained
+
+
+def _moved(problem: Problem, groups: np.ndarray, best: Found, shifts: np.ndarray) -> np.ndarray:
+    """Coordinates `[group, point, coordinate]` with the anchors' values shifted from the best."""
+    moved = problem.transform.rows(groups[:, None]).coordinates(best.values[:, None] + shifts)
+    return np.where(shifts != 0, moved, best.x[:, None])
+
+
+def _better(best: Found, other: Found) -> Found:
+    """The lowest of each group's best and its `other[group, point]`."""
+    place = np.arange(len(best.loss)), np.nan_to_num(other.loss, nan=np.inf).argmin(1)
+    gains = other.loss[place] < best.loss
+    return Found._make(np.where(gains, x[place].T, y.T).T for x, y in zip(other, best, strict=True))
+
+
+def _parabola(values: np.ndarray, drops: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The curvature of one profile near its top, and the slope of the coordinates `x` along it."""
+    values, first = np.unique(values, return_index=True)
+    drops, x = np.nan_to_num(drops[first], nan=np.inf), x[first]
+    near = np.argsort(drops)[: max(3, np.count_nonzero(drops < _DEEPEST))]
+    if len(near) < 3 or not np.isfinite(drops[near]).all():
+        return np.inf, np.zeros(x.shape[1])
+    offsets = values[near] - values[near[0]]
+    return 2 * np.polyfit(offsets, drops[near], 2)[0], np.polyfit(offsets, x[near], 1)[0]
+
+
+def refine(
+    problem: Problem, groups: np.ndarray, best: Found, held: np.ndarray, max_steps: int
+) -> tuple[Found, Profiles]:
+    """The optimum of each of these groups, from a point near it; and its profiles there."""
+    counts, size = problem.batch.counts[groups], problem.transform.size[groups]
+    curvature, ridge = np.zeros((2, len(groups), len(held), len(held)))
+    reach, unit = _FIRST_REACH * size, np.eye(len(held))
+
+    def scan(which: np.ndarray, k: int, offsets: np.ndarray) -> Found:
+        starts = _moved(problem, groups[which], best.rows(which), offsets[..., None] * unit[k])
+        starts += offsets[..., None] * (ridge[which, k] * ~held)[:, None]
+        found = problem.search(
+            groups[which, None], starts, _HELD_STEPS, tolerance=_HELD_TOLERANCE, held=held
+        )
+        for whole, part in zip(best, _better(best.rows(which), found), strict=True):
+            whole[which] = part
+        return found
+
+    for k in np.flatnonzero(held):
+        which = active = np.flatnonzero(problem.batch.active[groups, k])
+        for _ in range(_ROUNDS):
+            if not which.size:
+                break
+            centre = best.values[which, k]
+            found = scan(which, k, reach[which, k, None] * _GRID)
+            drops = (found.loss - best.loss[which, None]) * counts[which, None]
+            for i, *own in zip(which, found.values[..., k], drops, found.x, strict=True):
+                curvature[i, k, k], ridge[i, k] = _parabola(*own)
+            wanted = _STANDARD_ERRORS / np.sqrt(np.maximum(curvature[which, k, k], 1e-12))
+            ratio = np.clip(wanted / reach[which, k], 0.2, 3)
+            at_the_edge = np.abs(best.values[which, k] - centre) > 0.7 * reach[which, k]
+            again = (ratio < 0.6) | (ratio > 1.5) | at_the_edge
+            reach[which[again], k] *= ratio[again]
+            which = which[again]
+        # The highest cusp may lie between the points of the grid.
+        if active.size:
+            scan(active, k, reach[active, k, None] * _GRID * 0.23)
+    best = _better(best, problem.search(groups[:, None], best.x[:, None], FREE_STEPS))
+    best = problem.search(groups, best.x, max_steps, held=held)
+    for j, k in itertools.combinations(np.flatnonzero(held), 2):
+        signs, steps = (
+            np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]),
+            reach / (2 * _STANDARD_ERRORS),
+        )
+        corners = _moved(problem, groups, best, (signs @ unit[[j, k]]) * steps[:, None])
+        mixed = problem.search(groups[:, None], corners, 1).loss @ signs.prod(1) * counts
+        curvature[:, j, k] = curvature[:, k, j] = mixed / (4 * steps[:, j] * steps[:, k])
+    return best, Profiles(held, curvature, ridge)
