@@ -56,11 +56,18 @@ class _Checks:
             yield f"some draws have a choice that is not among {self.process.choices}"
 
     def density_against_cdf(self) -> Iterator[str]:
-        half = np.diff(self.times) / 2
-        nodes = self.times[:-1] + half * (1 + _NODES[:, None, None])
-        areas = half * np.tensordot(_WEIGHTS, self.process.pdf(nodes, self.choices), 1)
         rises = np.diff(self.process.cdf(self.times, self.choices))
-        yield from _differing("an integral of pdf", areas, rises, 10 * self.tolerance)
+        # A density with a corner, as at the onset of a stage, needs shorter pieces.
+        for pieces in (1, 16):
+            half = np.diff(self.times) / (2 * pieces)
+            places = (1 + _NODES + 2 * np.arange(pieces)[:, None]).reshape(-1, 1, 1)
+            densities = self.process.pdf(self.times[:-1] + half * places, self.choices)
+            areas = half * np.tensordot(np.tile(_WEIGHTS, pieces), densities, 1)
+            if not (
+                found := [*_differing("an integral of pdf", areas, rises, 10 * self.tolerance)]
+            ):
+                break
+        yield from found
 
     def survival_against_cdf(self) -> Iterator[str]:
         left = 1 - self.process.cdf(self.times, self.choices).sum(0)

@@ -8,7 +8,7 @@ Lanes whose error may be too large are left to `quadrature`. See docs/mathematic
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,10 @@ _BLOCK = 64
 # In unit time, a last stage shorter than the first of these takes an image in place of the waves.
 # The nodes resolve an image down to the second. Below it, so many of them interpolate the rest.
 _SHORT, _NARROW, _NEAREST = 0.005, 1.6e-4, 16
+# The nodes cannot follow a tilt that is steeper than this.
+_STEEPEST = 45.0
+# A stage that damps the last wave by this many nats leaves nothing of those beyond it.
+_DAMPED = 22.0
 
 
 class _Basis(NamedTuple):
@@ -169,6 +173,7 @@ class _Block:
         self.fading = once(jnp.exp(-basis.decay * self.last.duration))
         self.start = once(math.sqrt(2) * _sine(basis.number * lane.w))
         self.is_short = (self.last.duration < _SHORT) & (span.last > 0) & (not survival)
+        self.is_steep = (abs(self.last.tilt) + curvature > _STEEPEST) & survival
         y, u = basis.nodes, self.last.duration
         if survival:
             self.at_nodes = jnp.exp((self.last.tilt + curvature * (y - 0.5)) * (y - 0.5))
@@ -239,7 +244,8 @@ class _Block:
             active, (fading, tilts) = back <= self.span.last, self._factors(stage)
             faded, question = once(waves * fading), memory.waves[back]
             whole = _total(faded * question)
-            error += jnp.where(active, _error(waves, question, fading, stage.duration, whole), 0)
+            own_error = _error(waves, question, fading, stage.duration, whole)
+            error += jnp.where(active, jnp.where(abs(stage.tilt) < _STEEPEST, own_error, 1), 0)
             nodes = _product(basis.to_nodes, faded) * once(1 / whole)
             tilted = nodes * tilts
             waves = jnp.where(active, _product(basis.to_waves, tilted), waves)
@@ -262,7 +268,7 @@ class _Block:
         u, terms = self.last.duration, waves * self.fading * self.question
         whole = _total(terms)
         of_last = _error(waves, self.question, self.fading, u, whole)
-        error += jnp.where(self.is_short, 0, of_last)
+        error += jnp.where(self.is_short, 0, of_last) + self.is_steep
         if slopes is None:
             return error, None
 
@@ -301,13 +307,32 @@ def _in_own_order(by_stage: Stages, place: Array, span: Span) -> Stages:
     )
 
 
+def _is_easy(basis: _Basis, stages: Stages, span: Span, lane: Lane) -> Array:
+    """Which lanes are sure to be accurate, so that their error need not be estimated.
+
+    No stage but the last may be short. Rounding is magnified at most by the exponential of the
+    range of the drifts, plus that of how early the response is.
+    """
+    k, v, onsets = np.arange(stages.v.shape[1]), stages.v[span.row], stages.onsets[span.row]
+    used = k <= span.final[:, None]
+    spread = jnp.where(used, v, -jnp.inf).max(1) - jnp.where(used, v, jnp.inf).min(1)
+    lengths = jnp.where(k[1:] <= span.last[:, None], jnp.diff(onsets), jnp.inf)
+    shortest = jnp.minimum(lengths.min(1, initial=jnp.inf), lane.time) / lane.a**2
+    loss = spread * abs(lane.gain) * lane.a + (lane.w * lane.a) ** 2 / (2 * lane.time)
+    return (loss < by_precision(loss, 14, 4)) & (shortest * basis.decay[-1] > _DAMPED)
+
+
 def evaluate(
     stages: Stages, span: Span, lane: Lane, survival: bool, with_slopes: bool
 ) -> tuple[Array, Array, Slopes | None]:
     """The log density or log survival of flat lanes, where it can be trusted, and its slopes."""
     count, dtype, most = len(span.row), lane.a.dtype, stages.v.shape[1]
     width, basis = min(count, _BLOCK), _basis(dtype, most > _MANY_STAGES)
-    order = lax.sort_key_val(span.last, jnp.arange(count, dtype=jnp.int32), is_stable=False)[1]
+    # The forward pass is needed only for slopes, or by a lane that is not easy.
+    is_easy = _is_easy(basis, stages, span, lane) & (not (with_slopes or survival))
+    order = lax.sort_key_val(
+        span.last - most * is_easy, jnp.arange(count, dtype=jnp.int32), is_stable=False
+    )[1]
 
     def block(i: Array, state: tuple[_Found, _Memory]) -> tuple[_Found, _Memory]:
         found, memory = state
@@ -317,7 +342,11 @@ def evaluate(
         own_span, own_lane = jax.tree.map(lambda x: x[own], (span, lane))
         passes = _Block(basis, stages, own_span, own_lane, survival)
         value, memory = passes.backwards(memory)
-        error, slopes = passes.forwards(memory, found.slopes and found.slopes.stages, offset)
+        forwards = partial(passes.forwards, memory, found.slopes and found.slopes.stages, offset)
+        if with_slopes:
+            error, slopes = forwards()
+        else:
+            error, slopes = loops.cond(is_easy[own].all(), lambda: (0 * value, None), forwards)
         value, error, by_lane = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, 0),
             (found.value, found.error, found.slopes and found.slopes.lane),

@@ -108,7 +108,7 @@ def test_trials_that_are_not_scored_still_teach_and_rates_may_have_formulas():
     np.testing.assert_allclose(result.learned()[["value_lower", "value_upper"]], values)
     v, a, t0 = (found[:, x, "Intercept"][table["subject"]].to_numpy() for x in ("v", "a", "t0"))
     cut = fpt.DDM(v * (values[:, 1] - values[:, 0]), a, t0=t0).logsf(0.42)[kept].sum()
-    expected = loglik_by_hand(table[kept], found, values[kept]).sum() - cut
+    expected = loglik_by_hand(table[kept], found, values[kept]).sum() - float(cut)
     assert result.loglik == pytest.approx(expected, abs=1e-7)
     replica = result.simulate(KEY)
     np.testing.assert_array_equal(replica["rt"][~kept], table["rt"][~kept])

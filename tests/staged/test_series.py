@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import jaxfpt as fpt
-from jaxfpt.cli.main import main
+from jaxfpt.cli.main import cli
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics import gaze
@@ -53,7 +53,7 @@ def test_gaps_between_events_are_filled_with_zeros():
         (EVENTS.assign(n=[1, 1, 2, 3, 1]), {}, "events with no trial in row 4 of the events"),
         (EVENTS, {"on": "n"}, "do not tell the trials apart.*row 3"),
         (EVENTS[::-1], {"onset": "begins"}, "out of order in 2 rows, first in row 4"),
-        (EVENTS, {"duration": "lasts", "events_unit": "s"}, "not in the unit.*row 1"),
+        (EVENTS, {"duration": "lasts", "events_unit": "s"}, "not in the unit.*row 2"),
         (EVENTS.assign(lasts=EVENTS.lasts / 1e3), {"duration": "lasts"}, "not in the unit"),
         (EVENTS.assign(lasts=[1, 1, None, 1, 1]), {"duration": "lasts"}, "nan in row 3"),
         (None, {"duration": "lasts"}, "needs events="),
@@ -201,7 +201,7 @@ def test_the_reference_fit_is_reached_from_the_raw_files_and_its_result_is_whole
     flags = f"--events {files[1]} --duration fix_time --upper -1 --unit ms --model attentional"
     columns = ["left=item_left", "right=item_right", "looks=fix_item; 1=1; 2=-1"]
     command = ["fit", files[0], *flags.split(), "-p", "t0=0.3505", "-o", str(tmp_path / "fit.json")]
-    done = CliRunner().invoke(main, command + [x for own in columns for x in ("--column", own)])
+    done = CliRunner().invoke(cli, command + [x for own in columns for x in ("--column", own)])
     assert done.exit_code == 0, done.output
     result = fpt.load(tmp_path / "fit.json")
     assert result.loglik == pytest.approx(-1797.9214, abs=1e-3)

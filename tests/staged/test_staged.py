@@ -45,6 +45,15 @@ def test_the_density_is_that_of_an_independent_solution(count, stages, shortest,
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=2e-7)
 
 
+@pytest.mark.optimised
+def test_the_density_within_and_just_after_a_strong_pulse():
+    v, onsets = [0.0, 300.0, 0.0, -0.2], [0, 0.1, 0.102, 6]
+    times = 0.1 + np.array([4e-6, 1e-4, 1e-3, 2.004e-3, 2.1e-3, 0.02])
+    expected = [[reference.logpdf(v, onsets, 2.0, 0.4, 0.0, t, c) for t in times] for c in (0, 1)]
+    found = fpt.Staged([v], [onsets], [2.0], [0.4], rate=[0.0]).logpdf(times, [[0], [1]])
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=2e-7)
+
+
 def test_equal_drifts_give_the_ddm():
     time, choice = 0.3 + np.geomspace(1e-3, 20, 40)[:, None], np.arange(2)
     staged = fpt.Staged([0.8] * 4, ONSETS, 1.5, 0.4, 0.3, sigma=1.2)
@@ -53,7 +62,7 @@ def test_equal_drifts_give_the_ddm():
 
 
 def test_unused_and_repeated_stages_change_nothing_and_the_support_is_kept():
-    time = np.array([-1, 0.3, 0.4, 0.5, 0.9, 2.3, 5, np.inf])
+    time = np.array([-1, 0.3, 0.4, 0.5, 0.9, 2.31, 5, np.inf])
     plain = fpt.Staged([1.0, -1.0], [0, 0.2], 2.0, t0=0.3, rate=0.5).logpdf(time, 1)
     assert (np.isfinite(plain) == [0, 0, 1, 1, 1, 0, 0, 0]).all()
     for v, onsets in (
