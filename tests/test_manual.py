@@ -16,11 +16,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {
+    "attention": "REPLICAS = 3",
     "collapse": "PEOPLE, REPLICAS = 8, 5",
     "drugowitsch": "SWITCHES, STEPS = [0.1, 0.8], [0.05, 0.01]",
     "flanker": "PEOPLE, STARTS = [2], 1",
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
     "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
+    "learning": "PEOPLE, DRAWS = 3, 0",
     "tuerlinckx": "SAMPLES = 1",
 }
 # The examples that spend more time running than compiling; and the README, which runs as it is.

@@ -40,7 +40,7 @@ def _each_choice(values: ArrayLike, count: int | None) -> jnp.ndarray | np.ndarr
 def learned_ddm(
     v: ArrayLike, a: ArrayLike, values: ArrayLike, t0: ArrayLike = 0.0, w: ArrayLike = 0.5
 ) -> DDM:
-    """The reinforcement-learning DDM (Pedersen, Frank and Biele 2017).
+    """The reinforcement-learning DDM, whose drift follows the difference between two values.
 
     Args:
         v: The drift for each unit of difference in value.
