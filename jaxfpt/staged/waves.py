@@ -31,8 +31,8 @@ _BLOCK = 64
 _SHORT, _NARROW, _NEAREST = 0.005, 1.6e-4, 16
 # The nodes cannot follow a tilt that is steeper than this.
 _STEEPEST = 45.0
-# A stage that damps the last wave by this many nats leaves nothing of those beyond it.
-_DAMPED = 22.0
+# A stage that damps the last wave by this many nats, beyond any magnification, leaves nothing of it.
+_DAMPED = 20.0
 
 
 class _Basis(NamedTuple):
@@ -319,7 +319,7 @@ def _is_easy(basis: _Basis, stages: Stages, span: Span, lane: Lane) -> Array:
     lengths = jnp.where(k[1:] <= span.last[:, None], jnp.diff(onsets), jnp.inf)
     shortest = jnp.minimum(lengths.min(1, initial=jnp.inf), lane.time) / lane.a**2
     loss = spread * abs(lane.gain) * lane.a + (lane.w * lane.a) ** 2 / (2 * lane.time)
-    return (loss < by_precision(loss, 14, 4)) & (shortest * basis.decay[-1] > _DAMPED)
+    return (loss < by_precision(loss, 14, 4)) & (shortest * basis.decay[-1] > _DAMPED + loss)
 
 
 def evaluate(
