@@ -71,7 +71,7 @@ class Sampler:
 
         self.sampling, self._model, self._is_compiled = sampling, model, False
         self._start, self._transition = hmc(potential_fn_gen=potential)
-        self._begin = jax.jit(self._initial, compiler_options=compiling.known(compiling.QUICK))
+        self._begin = jax.jit(self._initial, compiler_options=compiling.quick())
         self._advance = jax.jit(self._stride, compiler_options=compiling.known(compiling.WIDE))
 
     def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:

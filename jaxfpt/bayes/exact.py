@@ -53,7 +53,7 @@ class Exact:
         self.blocks = likelihood.blocks_of(study, groups, one_each=True)
         self._people = [jax.device_put(_of_person(self.blocks, i)) for i in range(len(groups))]
         self._levels = np.zeros(len(groups), int)
-        jit = partial(jax.jit, static_argnums=0, compiler_options=compiling.known(compiling.QUICK))
+        jit = partial(jax.jit, static_argnums=0, compiler_options=compiling.quick())
         self._alone, self._with_slopes = jit(self._scores), jit(self._expansion)
 
     def _scores(self, level: int, slack: Array, own: Blocks, theta: Array) -> Array:

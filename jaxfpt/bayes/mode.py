@@ -39,7 +39,7 @@ class Surface(NamedTuple):
 
 def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
     """`model.place` for these trials, compiled to be called a few hundred times."""
-    return partial(jax.jit(model.place, compiler_options=compiling.known(compiling.QUICK)), blocks)
+    return partial(jax.jit(model.place, compiler_options=compiling.quick()), blocks)
 
 
 def positive_part(matrices: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def guide_of(
     """Climb to a mode from the separate fits of a model whose density has a closed form."""
     total = jax.jit(
         jax.value_and_grad(lambda x, blocks: model.scores(blocks, x).sum()),
-        compiler_options=compiling.known(compiling.QUICK),
+        compiler_options=compiling.quick(),
     )
     width = model.rough("width")
 

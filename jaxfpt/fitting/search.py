@@ -102,7 +102,7 @@ def _run_jobs(
 
 @cache
 def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found[Array], Array]]:
-    options = compiling.QUICK if solved else compiling.WIDE
+    options = compiling.quick() if solved else compiling.WIDE
     options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
     return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
 

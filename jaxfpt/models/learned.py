@@ -17,7 +17,9 @@ def _scale(times: TimeSummary) -> np.ndarray:
     return parameters.typical_drift(times) / times.sizes.get("values", 1.0)
 
 
-_SCALE = Parameter(guess=_scale, in_evidence_units=True, single_peak=True)
+# A slow learner's scale and rate trade off as a product. A scale that is kept positive is pooled by
+# its logarithm, which makes that ridge straight.
+_SCALE = Parameter(guess=_scale, fitted=extend.NOT_NEGATIVE, in_evidence_units=True)
 _OF_A_RACE = {
     **extend.parameters_of(Wald),
     "v": _SCALE,
