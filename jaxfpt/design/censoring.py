@@ -80,7 +80,10 @@ class Censoring(NamedTuple):
             table = columns.without(table, table["rt"].isna(), why)
         table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
         if table["rt"].isna().all():
-            raise ValueError("no trial with a response is left to fit")
+            raise ValueError(
+                "no trial with a response is left to fit"
+                + ". The window is in seconds" * (self.window is not None)
+            )
         deadlines = self.deadlines(table)
         if self.deadline is not None and deadlines.min() > _FARTHEST_DEADLINE * table["rt"].max():
             raise ValueError(f"the deadline must be in seconds, but is {deadlines.min():g}")

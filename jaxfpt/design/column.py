@@ -78,10 +78,17 @@ def _numbers(column: Column, values: pd.Series) -> np.ndarray:
 
 def _refusal(column: Column, value: object, rows: str) -> ValueError:
     held = f"holds {columns.listed([value])} {rows}"
-    if column.codes is not None:
-        known = columns.listed(column.codes)
+    if isinstance(value, str) and value.startswith("["):
         return ValueError(
-            f"column {column.name!r} {held}, which has no code. Those are for {known}"
+            f"column {column.name!r} {held}, which is text and not a list. pandas writes arrays in "
+            "a form that cannot be read back: save such a table with write_csv"
+        )
+    if column.codes is not None:
+        return ValueError(
+            f"column {column.name!r} {held}, which has no code. Those are for "
+            + columns.listed(column.codes)
+            + f". A gap between events holds 0, so add the code {typed('0: 0', '0=0')}"
+            * (value == 0)
         )
     example = typed(
         f"Column({column.name!r}, {{{value!r}: 1, ...}})",

@@ -18,6 +18,10 @@ _COUNTER = re.compile(r".*trial.*|t")
 _COUNTING = 0.5
 
 
+def names_people(name: object) -> bool:
+    return bool(_PERSON.fullmatch(names.plain(name)))
+
+
 def _keep_whole() -> str:
     window = typed("window=(0.2, 5)", "--window 0.2 5")
     return (
@@ -42,7 +46,7 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
     """Stop if a column that names the person changes within an episode."""
     before, after = _steps(history)
     for name, column in history.table.items():
-        if not _PERSON.fullmatch(names.plain(name)):
+        if not names_people(name):
             continue
         person = pd.factorize(column.astype(str))[0]
         # A column such as `id` may number the trials, or the stimuli.

@@ -52,6 +52,19 @@ class History(NamedTuple):
         known = (self.shown[past.rows] >= 0) & ~np.isnan(past.rewards)
         return known if self.sees_all else known & self.is_chosen(past)
 
+    def best_choices(self) -> np.ndarray:
+        """For each row, the choice whose option gave most on average in that episode; or -1."""
+        kind, rewards = (
+            self.episode[:, None] * self.option_count + self.shown,
+            self.recorded.rewards,
+        )
+        known = (self.shown >= 0) & ~np.isnan(rewards)
+        means = pd.Series(rewards[known]).groupby(kind[known]).mean()
+        means = means.reindex(kind.ravel(), fill_value=-np.inf).to_numpy().reshape(kind.shape)
+        means = np.where(self.shown >= 0, means, -np.inf)
+        is_clear = (means == means.max(1, keepdims=True)).sum(1) == 1
+        return np.where(is_clear, means.argmax(1), -1)
+
     def feedback(self, past: Past) -> Feedback:
         """What each row teaches about each option, as `[..., row, option]`."""
         places = (self.shown[past.rows][..., None] == np.arange(self.option_count)).astype(float)

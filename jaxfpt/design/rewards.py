@@ -34,21 +34,19 @@ def obstacle(learning: Learning) -> str | None:
 
 
 def _from_observed(history: History, rows: np.ndarray, luck: np.ndarray) -> np.ndarray:
-    """Fill in each unknown reward with one that its option gave, in that episode if it gave any."""
+    """Fill in each unknown reward with one that its option gave, in that episode if it gave any.
+
+    An option that never gave one draws from all the rewards.
+    """
     rewards, known = history.recorded.rewards[rows], ~np.isnan(history.recorded.rewards)
     known &= history.options >= 0
-    for kind in (history.episode[:, None] * len(history.labels) + history.options, history.options):
+    within = history.episode[:, None] * len(history.labels) + history.options
+    for kind in (within, history.options, np.zeros_like(within)):
         order = np.argsort(kind[known], kind="stable")
         first, end = (np.searchsorted(kind[known][order], kind[rows], x) for x in ("left", "right"))
         drawn = np.append(history.recorded.rewards[known][order], np.nan)
         picked = np.where(end > first, first + (luck * (end - first)).astype(int), -1)
         rewards = np.where(np.isnan(rewards), drawn[picked], rewards)
-    if (lacking := _unknown(history, rows) & np.isnan(rewards)).any():
-        raise ValueError(
-            f"the option {columns.listed(history.labels[history.options[rows][lacking][:1]])} of "
-            f"row {rows[lacking.any(1)][0] + 1} was never seen to give a reward, so none can be "
-            "drawn. Give the learner a function draw(key, trials) that returns them"
-        )
     return np.where(history.options[rows] >= 0, rewards, np.nan)
 
 

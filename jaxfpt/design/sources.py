@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import typed
+from jaxfpt._notices import notice, typed
 from jaxfpt.design import column
 from jaxfpt.design.binding import Signature
 from jaxfpt.design.column import Column
@@ -105,6 +105,13 @@ def of(
             found.columns[name] = column.spelled(own, table)
         elif name in given:
             found.settings[name] = setting(name, own)
+            is_input = signature.is_built_in and name in signature.from_columns
+            if is_input and isinstance(own, str) and own in table.columns:
+                notice(
+                    "%r is taken for a formula, so %s gets an intercept and a slope. If it is the "
+                    "column itself, give %s.",
+                    *(own, name, typed(f"Column({own!r})", f"--column {name}={own}")),
+                )
         elif name in signature.from_columns and name in factors:
             found.of_responses.append(name)
         elif name in signature.from_columns and name in table.columns:

@@ -2,7 +2,7 @@
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.diagnostics import estimates, gaze, predictors, responses
+from jaxfpt.diagnostics import estimates, gaze, learning, predictors, responses
 from jaxfpt.results.estimates import Estimates, Findings
 
 
@@ -14,7 +14,10 @@ def _announced(notices: list[str]) -> list[str]:
 
 def before_fitting(study: Study, groups: list[GroupTrials]) -> list[str]:
     """The notices about the trials and the model. They are logged at once, ahead of the wait."""
-    found = responses.notices(study, groups), predictors.notices(study), gaze.notices(study)
+    found = [
+        responses.notices(study, groups),
+        *(about.notices(study) for about in (predictors, gaze, learning)),
+    ]
     return _announced([sentence for own in found for sentence in own])
 
 

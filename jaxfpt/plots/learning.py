@@ -9,7 +9,6 @@ from matplotlib.patches import Patch
 
 from jaxfpt import _checks
 from jaxfpt.design import experiments, rewards
-from jaxfpt.design.history import History
 from jaxfpt.design.study import group_numbers
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import KINDS, draw_proportions
@@ -18,21 +17,6 @@ from jaxfpt.results.learned import learning_of
 from jaxfpt.results.result import FitResult, Fitted
 
 _REPLICAS = 40
-
-
-def _best_choices(history: History) -> np.ndarray:
-    """For each row, the choice whose option gave most on average in that episode; or else -1."""
-    kind, reward = (
-        history.episode[:, None] * history.option_count + history.shown,
-        history.recorded.rewards,
-    )
-    known = (history.shown >= 0) & ~np.isnan(reward)
-    means = pd.Series(reward[known]).groupby(kind[known]).mean().reindex(kind.ravel()).to_numpy()
-    means = np.where(
-        history.shown >= 0, np.nan_to_num(means, nan=-np.inf).reshape(kind.shape), -np.inf
-    )
-    is_clear = (means == means.max(1, keepdims=True)).sum(1) == 1
-    return np.where(is_clear, means.argmax(1), -1)
 
 
 def _simulated_choices(view: View) -> np.ndarray:
@@ -82,7 +66,7 @@ def learning_curve(
     view, bins = View.of(result, trials, where).answered(), _checks.count("bins", bins, 2)
     learning = learning_of(view.study)
     history = learning.history
-    best = _best_choices(history)[history.scored]
+    best = history.best_choices()[history.scored]
     if not (view := view._replace(rows=view.rows[best[view.rows] >= 0])).rows.size:
         raise ValueError("no trial has one option whose rewards are the best")
     best, number = best[view.rows], pd.Series(history.episode).groupby(history.episode).cumcount()

@@ -297,6 +297,8 @@ class Fitted:
                 f"the model {study.specification.model.signature.name} does not give the densities "
                 "that it gave when this result was saved. It is another function, or a value that "
                 "it reads, such as a global, has changed"
+                + "; or else the learner has"
+                * (study.specification.learning is not None)
             )
 
     def study_of(self, trials: pd.DataFrame) -> Study:

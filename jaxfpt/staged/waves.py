@@ -31,7 +31,7 @@ _BLOCK = 64
 _SHORT, _NARROW, _NEAREST = 0.005, 1.6e-4, 16
 # The nodes cannot follow a tilt that is steeper than this.
 _STEEPEST = 45.0
-# A stage that damps the last wave by this many nats, beyond any magnification, leaves nothing of it.
+# Nothing is left of the last wave once a stage damps it by this many nats beyond any magnification.
 _DAMPED = 20.0
 
 

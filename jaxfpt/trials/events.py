@@ -63,9 +63,9 @@ def _owners(trials: pd.DataFrame, events: pd.DataFrame) -> np.ndarray:
     own, theirs = (pd.MultiIndex.from_frame(x.astype(object)) for x in (trials, events))
     if own.has_duplicates:
         raise ValueError(
-            f"{columns.listed(trials.columns)} do not tell the trials apart: they are repeated "
-            f"{_described(trials, own.duplicated(), 'trials')}. Add the column of the person or "
-            f"the block to {_argument('on')}"
+            f"the values of {columns.listed(trials.columns)} do not tell the trials apart: they "
+            f"are repeated {_described(trials, own.duplicated(), 'trials')}. Add the column of the "
+            f"person or the block to {_argument('on')}"
         )
     owners = own.get_indexer(theirs)
     if (owners < 0).any():

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 
 import jaxfpt as fpt
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.rewards import of_each_choice
 from jaxfpt.design.study import prepare
+from jaxfpt.diagnostics import learning
 from jaxfpt.models import learned_ddm, learned_race
 
 RULE = fpt.DeltaRule(["low", "high"], ["if_low", "if_high"], reset="block")
@@ -247,6 +249,34 @@ def test_a_broken_history_is_refused_with_its_row_and_cause(table, more, words):
 def test_a_doubtful_history_gets_a_notice(table, words, caplog):
     prepare(table, None, learned_ddm, "subject", 0.0, Censoring(), learner=RULE)
     assert words in caplog.text if words else not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "by", "changes", "words"),
+    [
+        (TRIALS, "subject", {}, None),
+        (TRIALS.sort_values(["block", "trial"], ignore_index=True), "subject", {}, None),
+        (TRIALS.assign(if_high=50 * TRIALS["if_high"]), "subject", {}, "are from 0 to 50"),
+        (TRIALS, ["subject", "low"], {}, "'low' changes from trial to trial"),
+        (TRIALS, "subject", {"rewards": ["if_high", "if_low"]}, "paid most is chosen in only"),
+        (TRIALS.assign(choice=1 - TRIALS["choice"]), "subject", {}, "paid most is chosen in only"),
+        (TRIALS.assign(low=0, choice=1), "subject", {}, "option 0 is never chosen"),
+    ],
+)
+def test_a_learner_that_does_not_suit_the_trials_gets_a_notice(table, by, changes, words):
+    rule = dataclasses.replace(RULE, **changes)
+    study = prepare(table, None, learned_ddm, by, 0.0, Censoring(), learner=rule)
+    found = " ".join(learning.notices(study))
+    assert words in found if words else not found
+
+
+def test_an_option_that_never_gave_a_reward_draws_from_those_of_the_others():
+    table = TRIALS.assign(low="never", choice=1, got=np.resize([0.25, 0.75], len(TRIALS)))
+    rule = dataclasses.replace(RULE, rewards="got", draw="observed")
+    study = prepare(table, None, learned_ddm, "subject", 0.0, Censoring(), learner=rule)
+    assert "No reward was ever seen of the option 'never'" in " ".join(learning.notices(study))
+    drawn = of_each_choice(study.specification.learning, np.arange(100), KEY)
+    assert set(drawn[:, 0]) == {0.25, 0.75}
 
 
 def test_resampling_rows_is_refused(result):

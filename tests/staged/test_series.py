@@ -118,6 +118,10 @@ def test_gaze_that_seems_wrongly_coded_gets_a_notice():
     assert not list(gaze.notices(study_of(table, attentional)))
     away = table.assign(choice=[int(x[-1] < 0) for x in table["looks"]])
     assert "chosen in only 0%" in next(gaze.notices(study_of(away, attentional)))
+    exchanged = table.assign(choice=(table["left"] < table["right"]).astype(int))
+    assert "higher value is chosen in only 0%" in next(
+        gaze.notices(study_of(exchanged, attentional))
+    )
     unsigned = table.assign(looks=[np.maximum(x, 0) for x in table["looks"]])
     assert "never on the right" in next(gaze.notices(study_of(unsigned, attentional)))
 
