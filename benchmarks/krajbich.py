@@ -10,4 +10,7 @@ def run():
     trials = fpt.read_trials(source, upper=-1, unit="ms", events=events, duration="fix_time")
     params = {x: fpt.Column(f"item_{x}") for x in ("left", "right")}
     params["looks"] = fpt.Column("fix_item", {1: 1, 2: -1})
-    sampled("convergence", trials, params=params, model=fpt.models.attentional, by="parcode")
+    # A draw takes some eighty gradients of every trial, so fewer are drawn than by default.
+    length = {"chains": 2, "warmup": 250, "draws": 700}
+    model = fpt.models.attentional
+    sampled("convergence", trials, params=params, model=model, by="parcode", **length)
