@@ -79,7 +79,7 @@ def refine(
     problem: Problem, groups: np.ndarray, best: Found, held: np.ndarray, max_steps: int
 ) -> tuple[Found, Profiles]:
     """The optimum of each of these groups, from a point near it; and its profiles there."""
-    counts, size = problem.batch.counts[groups], problem.transform.size[groups]
+    counts, size = problem.batch.counts[groups], np.asarray(problem.transform.size)[groups]
     curvature, ridge = np.zeros((2, len(groups), len(held), len(held)))
     reach, unit = _FIRST_REACH * size, np.eye(len(held))
 
@@ -93,7 +93,7 @@ def refine(
             whole[which] = part
         return found
 
-    for k in np.flatnonzero(held):
+    for k in np.flatnonzero(held).tolist():
         which = active = np.flatnonzero(problem.batch.active[groups, k])
         for _ in range(_ROUNDS):
             if not which.size:
@@ -114,7 +114,7 @@ def refine(
             scan(active, k, reach[active, k, None] * _GRID * 0.23)
     best = _better(best, problem.search(groups[:, None], best.x[:, None], FREE_STEPS))
     best = problem.search(groups, best.x, max_steps, held=held)
-    for j, k in itertools.combinations(np.flatnonzero(held), 2):
+    for j, k in itertools.combinations(np.flatnonzero(held).tolist(), 2):
         signs, steps = (
             np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]),
             reach / (2 * _STANDARD_ERRORS),

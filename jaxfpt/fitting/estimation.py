@@ -221,8 +221,8 @@ def _fit(
     steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
     best, resolved = _best(problem, points, usable, first, steps).rows(groups), True
     if has_cusps:
-        held = cusps.anchors_of(specification)
-        best, profiles = cusps.refine(problem, groups, best, held, effort.max_steps)
+        anchors = cusps.anchors_of(specification)
+        best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)
     if specification.solved:
         problem, best, resolved = _polish(problem, best, effort.max_steps, check)
     fitted = judge(specification, problem, groups, best, profiles)
