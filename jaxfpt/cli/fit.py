@@ -12,10 +12,9 @@ import jax
 import jaxfpt
 from jaxfpt import _files
 from jaxfpt._notices import unannounced
-from jaxfpt.cli import publishing
+from jaxfpt.cli import publishing, reading
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
-    choices_option,
     model_option,
     parse_columns,
     parse_deadline,
@@ -32,8 +31,6 @@ if TYPE_CHECKING:
 
     from jaxfpt.bayes.tables import Posterior
 
-_PATH = click.Path(path_type=Path)
-_FILE_OPTIONS = ("encoding", "decimal", "sheet", "match_case")
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
 _SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept")
 
@@ -55,27 +52,16 @@ def _read(
 ) -> "pd.DataFrame":
     """Read the trials, with a column of choices only if the model and the flags need one."""
     from jaxfpt.models.registry import declaration
-    from jaxfpt.trials.conventions import IF_ANY, Wanted
-    from jaxfpt.trials.events import Events
-    from jaxfpt.trials.reading import read_in_place
-    from jaxfpt.trials.sources import Options
+    from jaxfpt.trials.wanted import IF_ANY
 
     ready = declaration(model)
-    usual: str | None = "choice"
-    if flags["upper"] is None and flags["choices"] is None:
-        is_plain_function = not (ready.parameters or ready.free)
-        if flags["go_no_go"] or is_plain_function:
-            usual = IF_ANY
-        elif ready.one_boundary:
-            usual = None
-    wanted = Wanted(flags["rt"], flags["choice"] or usual)
-    return read_in_place(
-        source if len(source) > 1 else source[0],
-        Options(wanted, *(flags[name] for name in _FILE_OPTIONS)),
-        missed=flags["missed"] or flags["go_no_go"] or flags["deadline"] is not None,
-        **{name: flags[name] for name in ("upper", "unit", "where", "missing", "choices")},
-        events=Events(*(flags[name] for name in Events._fields)),
-    )
+    usual = None if ready.one_boundary else "choice"
+    is_plain_function = not (ready.parameters or ready.free)
+    if flags["go_no_go"] or is_plain_function:
+        usual = IF_ANY
+    expects_misses = flags["go_no_go"] or flags["deadline"] is not None
+    request = reading.request(flags, usual)._replace(expects_misses=expects_misses)
+    return reading.read(source, request)
 
 
 def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
@@ -97,43 +83,8 @@ def _sample(
     return jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
 
 
-@click.command()
-@click.argument("source", nargs=-1, required=True, type=_PATH)
-@click.option("--rt", default="rt", metavar="COLUMN", show_default=True, help="The response times.")
-@click.option(
-    "--choice", metavar="COLUMN", help="The responses.  [default: choice; with one boundary, none]"
-)
-@click.option("--upper", metavar="VALUE", help="The response that is the upper boundary.")
-@choices_option
-@click.option("--unit", type=click.Choice(["s", "ms"]), help="The unit of the times.  [default: s]")
-@click.option(
-    "--where", metavar="TEST", help='The rows to keep, such as "0.1 < rt < 2" (in seconds).'
-)
-@click.option("--missed", is_flag=True, help="A trial with no time, or no choice, had no response.")
-@click.option(
-    "--missing",
-    multiple=True,
-    metavar="CODE",
-    help="A code for a missing value; or COLUMN=CODE for one column. May be repeated.",
-)
-@click.option("--encoding", metavar="NAME", help="Of text that is not Unicode.  [default: cp1252]")
-@click.option(
-    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is unclear."
-)
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option("--match-case", is_flag=True, help="Keep labels apart that differ only in case.")
-@click.option("--events", type=_PATH, help="A table with a row for each fixation or pulse.")
-@click.option(
-    "--on",
-    multiple=True,
-    metavar="COLUMN",
-    help="A column that identifies a trial there too. May be repeated.  [default: all shared]",
-)
-@click.option("--onset", metavar="COLUMN", help="When each event begins.")
-@click.option("--duration", metavar="COLUMN", help="How long each event lasts.")
-@click.option(
-    "--events-unit", type=click.Choice(["s", "ms"]), help="Of those two.  [default: as --unit]"
-)
+@click.command(cls=reading.Command)
+@reading.options
 @model_option
 @click.option(
     "-p",
@@ -216,16 +167,23 @@ def _sample(
 @click.option("--target-accept", type=float, help="With --bayes.  [default: 0.9]")
 @seed_option
 @cluster_option
-@click.option("--checkpoint", type=_PATH, help="Keep finished groups there, and resume from them.")
+@click.option(
+    "--checkpoint", type=reading.PATH, help="Keep finished groups there, and resume from them."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.option(
-    "-o", "--output", type=_PATH, help="Also save the result: as JSON, or with --bayes as netCDF."
+    "-o",
+    "--output",
+    type=reading.PATH,
+    help="Also save the result: as JSON, or with --bayes as netCDF.",
 )
-@click.option("--table", type=_PATH, help="Also write the table of estimates, as CSV.")
-@click.option("--report", type=_PATH, help="Also write a page of tables and pictures, as HTML.")
+@click.option("--table", type=reading.PATH, help="Also write the table of estimates, as CSV.")
+@click.option(
+    "--report", type=reading.PATH, help="Also write a page of tables and pictures, as HTML."
+)
 @click.pass_obj
 def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
-    """Fit a model to the trials in text, xlsx or Parquet files, or a folder of them.
+    """Fit a model to the trials in a file, in several, or in a folder.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
     otherwise. The start w is 0.5, the noise sigma 1, and the variabilities sv, sw and st0 are 0.

@@ -4,16 +4,17 @@ import io
 import logging
 import sys
 import warnings
+from importlib import import_module
 from typing import Any
 
 import click
-import jax
 
 import jaxfpt
 from jaxfpt._notices import on_command_line
-from jaxfpt.cli.demo import demo
-from jaxfpt.cli.fit import fit
-from jaxfpt.cli.simulate import simulate
+
+# Each is defined in the module of its name, which is imported only when it is needed.
+_NAMES = ("demo", "fit", "inspect", "simulate")
+WITHOUT_JAX = ("inspect",)
 
 
 class _Notices(logging.Handler):
@@ -43,7 +44,13 @@ def _escape_what_cannot_be_printed() -> None:
 
 
 class _Commands(click.Group):
-    """Computes in float64, sends notices to standard error, and reports bad input in one line."""
+    """Sends notices to standard error, and reports bad input without a traceback."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_NAMES)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"jaxfpt.cli.{name}"), name) if name in _NAMES else None
 
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("jaxfpt"), _Notices(ctx.ensure_object(list))
@@ -52,7 +59,7 @@ class _Commands(click.Group):
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
-            with jax.enable_x64(True), warnings.catch_warnings(), on_command_line():
+            with warnings.catch_warnings(), on_command_line():
                 warnings.showwarning = handler.show_warning
                 return super().invoke(ctx)
         except BrokenPipeError:
@@ -71,9 +78,13 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxfpt.__version__, prog_name="jaxfpt", message="%(prog)s %(version)s")
-def cli() -> None:
+@click.pass_context
+def cli(ctx: click.Context) -> None:
     """Fit and simulate diffusion models of choices and response times."""
+    if ctx.invoked_subcommand not in WITHOUT_JAX:
+        import jax
+
+        ctx.with_resource(jax.enable_x64(True))

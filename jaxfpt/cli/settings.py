@@ -42,12 +42,6 @@ model_option = click.option(
     metavar="NAME",
     help=f"One of {', '.join(_ModelName.choices)}; or FILE.py:NAME for your own.  [default: DDM]",
 )
-choices_option = click.option(
-    "--choices",
-    metavar="A,B,C",
-    callback=lambda _, __, text: None if text is None else parse_labels(text),
-    help="The responses of a race, in order.",
-)
 seed_option = click.option(
     "--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="The random seed.  [default: 0]"
 )
@@ -129,12 +123,6 @@ def parse_lapse(text: str) -> "TypedSetting":
     """`lapse` from a number, `free`, or `~formula`."""
     text = "~1" if text.strip() == "free" else text.strip()
     return parse_setting("lapse", text if text.startswith("~") else f"={text}")
-
-
-def parse_labels(text: str) -> list[int] | list[str]:
-    """Labels between commas. They are numbers if all of them are whole numbers."""
-    labels = [label.strip() for label in text.split(",")]
-    return list(map(int, labels)) if all(re.fullmatch(r"-?\d+", x) for x in labels) else labels
 
 
 def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:

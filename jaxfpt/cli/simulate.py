@@ -13,7 +13,8 @@ import numpy as np
 import jaxfpt
 from jaxfpt import _files
 from jaxfpt.cli.cluster import cluster_option, joined
-from jaxfpt.cli.settings import choices_option, model_option, parse_model, parse_params, seed_option
+from jaxfpt.cli.reading import choices_option
+from jaxfpt.cli.settings import model_option, parse_model, parse_params, seed_option
 from jaxfpt.cluster.spreading import MOST_DRAWS, team_of
 from jaxfpt.cluster.team import Team
 from jaxfpt.extend import BaseProcess

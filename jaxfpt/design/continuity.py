@@ -9,17 +9,9 @@ from jaxfpt._notices import notice, typed
 from jaxfpt.design.history import History
 from jaxfpt.trials import columns, names, selection
 
-_PERSON = re.compile(
-    r"(participant|subject|subj|sub|sbj|person|ppt?|par|worker|prolific|monkey|animal|rat|mouse)"
-    r"[ _.]?(id|idx|nr|no|num|number|code|pid)?|[ps]?id|file"
-)
 _COUNTER = re.compile(r".*trial.*|t")
 # A column counts the trials if it rises by one in this share of the steps.
 _COUNTING = 0.5
-
-
-def names_people(name: object) -> bool:
-    return bool(_PERSON.fullmatch(names.plain(name)))
 
 
 def _keep_whole() -> str:
@@ -46,7 +38,7 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
     """Stop if a column that names the person changes within an episode."""
     before, after = _steps(history)
     for name, column in history.table.items():
-        if not names_people(name):
+        if not names.is_of_people(name):
             continue
         person = pd.factorize(column.astype(str))[0]
         # A column such as `id` may number the trials, or the stimuli.

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfpt._notices import typed
-from jaxfpt.design import continuity
 from jaxfpt.design.history import History
 from jaxfpt.design.learners import OBSERVED, Learner
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.study import Study
-from jaxfpt.trials import columns
+from jaxfpt.trials import columns, names
 
 # The default initial value suits rewards that span no more than this.
 _WIDEST_REWARDS = 4.0
@@ -33,8 +32,8 @@ def _initial(learning: Learning) -> Iterator[str]:
 
 
 def _alternation(history: History, by: list[str]) -> Iterator[str]:
-    for name in (x for x in by if not continuity.names_people(x)):
-        people = [x for x in history.table if continuity.names_people(x)]
+    for name in (x for x in by if not names.is_of_people(x)):
+        people = [x for x in history.table if names.is_of_people(x)]
         changes = history.table[[name, *people]].astype(str)
         changes = (changes != changes.shift()).to_numpy()[1:]
         if np.mean(changes[:, 0] & ~changes[:, 1:].any(1)) > _MOST_ALTERNATION:

@@ -22,7 +22,8 @@ from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.result import table_of
-from jaxfpt.trials import columns, dtypes, labels, sources
+from jaxfpt.trials import columns, dtypes, labels
+from jaxfpt.trials.formats import frames
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +103,7 @@ def _ranges(specification: Specification, truth: object) -> np.ndarray:
 def _conditions(design: pd.DataFrame | int) -> pd.DataFrame:
     if isinstance(design, numbers.Integral):
         return pd.DataFrame(index=range(_checks.count("design", design)))
-    table = sources.frame(design) if sources.is_frame(design) else pd.DataFrame()
+    table = frames.frame(design) if frames.is_frame(design) else pd.DataFrame()
     if not len(table):
         raise ValueError(
             "design must be a table with a row for each trial of one person, or a number of "

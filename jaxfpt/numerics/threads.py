@@ -1,6 +1,5 @@
 """Compiled calls side by side, for loops of small operations that XLA leaves on one core."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -10,13 +9,11 @@ from typing import TypeVar
 
 import jax
 
+from jaxfpt._cores import cores
+
+__all__ = ["cores", "share_out"]
+
 T = TypeVar("T")
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def share_out(

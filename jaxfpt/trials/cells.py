@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_hashable
 
+from jaxfpt._cores import cores
 from jaxfpt._notices import notice
-from jaxfpt.numerics import threads
 from jaxfpt.trials import columns, names
+from jaxfpt.trials.advice import Unclear, argument
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
 # These could be real labels, so they count as missing only in a column of numbers. `with_gaps` also
@@ -21,7 +22,7 @@ _MISSING_NUMBER = {*map(str.casefold, MISSING), "none", ".", "-", "--", "?", "[]
 _CODES = (-9999, -999)
 
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ".,"}
-_PLAIN = {mark: rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?" for mark in ".,"}
+_PLAIN = {mark: rf"[-+]?(?:\d++[{mark}]?\d*+|[{mark}]\d++)(?:[eE][-+]?\d+)?" for mark in ".,"}
 
 
 class Decimal(NamedTuple):
@@ -29,6 +30,11 @@ class Decimal(NamedTuple):
 
     mark: str = "."
     certain: bool = False
+
+
+def given(mark: str | None) -> Decimal | None:
+    """The decimal mark that the user gave, if any."""
+    return None if mark is None else Decimal(mark, certain=True)
 
 
 def decimal_in(*samples: Iterable[str]) -> Decimal:
@@ -69,9 +75,13 @@ def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray 
         if _all(rf"{_PLAIN[mark]}|{_GROUPED[other]}(?:[{mark}]\d+)?", texts):
             example = next(x for x in texts if other in x)
             if not decimal.certain:
-                raise ValueError(
+                # Whole numbers beside it suggest thousands.
+                guess = mark if any(other not in x and len(x) > 2 for x in texts) else other
+                raise Unclear(
                     f"column {name!r} holds {example!r}, whose comma may mark decimals or "
-                    "thousands. Say which the decimal mark is: --decimal , or --decimal ."
+                    f"thousands. Say which the decimal mark is: {argument('decimal', ',')} or "
+                    f"{argument('decimal', '.')} (a point)",
+                    decimal=guess,
                 )
             notice("Reading the %r of %r in column %r as a mark of thousands", other, example, name)
             texts = [x.replace(other, "") for x in texts]
@@ -92,9 +102,8 @@ def _one_spelling(name: Hashable, labels: list[str], counts: np.ndarray) -> list
     merged = [usual[x] for x in folded]
     old, new = next(pair for pair in zip(labels, merged, strict=True) if pair[0] != pair[1])
     notice(
-        "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: "
-        "--match-case",
-        *(name, old, new),
+        "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: %s",
+        *(name, old, new, argument("match_case", True)),
     )
     return merged
 
@@ -102,6 +111,11 @@ def _one_spelling(name: Hashable, labels: list[str], counts: np.ndarray) -> list
 def _has_lists(column: pd.Series) -> bool:
     mixed = column.dtype == object and infer_dtype(column).startswith(("mixed", "unknown"))
     return mixed and not all(map(is_hashable, column))
+
+
+def hashable(column: pd.Series) -> pd.Series:
+    """A column with text in place of any list or dict, such as the answers to a survey."""
+    return column.map(lambda x: x if is_hashable(x) else str(x)) if _has_lists(column) else column
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -149,7 +163,8 @@ def _whole(column: pd.Series) -> pd.Series:
 
 def retyped(table: pd.DataFrame) -> pd.DataFrame:
     """Infer the column types again, after rows have been dropped from a table."""
-    return table.infer_objects().apply(_whole) if len(table) else table
+    table = table.infer_objects() if len(table) else table
+    return columns.replaced(table, {name: _whole(x) for name, x in table.items() if len(x)})
 
 
 def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
@@ -158,12 +173,11 @@ def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.D
     With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
     DataFrame that the user gave, text stays text.
     """
-    table = table.copy(deep=False)
     texts = [column for _, column in table.items() if _is_text(column)]
-    with ThreadPoolExecutor(threads.cores()) as pool:
-        for column, (codes, found) in zip(texts, pool.map(pd.factorize, texts), strict=True):
-            table[column.name] = _text(column, codes, found, decimal, match_case)
-    return table
+    with ThreadPoolExecutor(cores()) as pool:
+        both = zip(texts, pool.map(pd.factorize, texts), strict=True)
+        cleaned = {x.name: _text(x, codes, own, decimal, match_case) for x, (codes, own) in both}
+    return columns.replaced(table, cleaned)
 
 
 def _coded(column: pd.Series) -> list[int]:
@@ -175,17 +189,19 @@ def _coded(column: pd.Series) -> list[int]:
 
 
 def with_gaps(
-    table: pd.DataFrame, missing: Mapping[Hashable, Sequence[object]], responses: Sequence[Hashable]
+    table: pd.DataFrame,
+    anywhere: Sequence[object],
+    by_column: Mapping[Hashable, Sequence[object]],
+    responses: Sequence[Hashable],
 ) -> pd.DataFrame:
-    """Replace missing-value codes by NaN: those that `missing` lists, and the conventional ones."""
-    table = table.copy(deep=False)
+    """Replace missing-value codes by NaN: those that the user gave, and the conventional ones."""
+    changed = {}
     for name, column in table.items():
         if _has_lists(column):
             if name not in responses:
                 continue
-            # The answers to a survey may be lists or dicts.
-            table[name] = column = column.map(lambda x: x if is_hashable(x) else str(x))
-        codes = [*missing[name], *_coded(column)]
+            changed[name] = column = hashable(column)
+        codes = [*anywhere, *by_column.get(name, ()), *_coded(column)]
         if name in responses and column.dtype.kind == "O":
             codes += ["none", "[]", "undefined"]
         if not codes:
@@ -194,8 +210,8 @@ def with_gaps(
         if found := [x for code in codes for x in columns.matching(known, code)]:
             gaps = column.isin(found)
             notice("In column %r, %s: %d missing", name, columns.listed(found), gaps.sum())
-            table[name] = column.mask(gaps)
-    return table
+            changed[name] = column.mask(gaps)
+    return columns.replaced(table, changed)
 
 
 def is_number(text: str) -> bool:

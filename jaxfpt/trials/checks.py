@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import notice
-from jaxfpt.trials import columns, labels
+from jaxfpt._notices import notice, typed
+from jaxfpt.trials import columns, labels, misses, responses
+from jaxfpt.trials.advice import Unclear
 from jaxfpt.trials.labels import Label
 
 # The integer codes of the responses, and the entries for the table's `attrs` that label them.
@@ -15,26 +16,11 @@ Coding = tuple[np.ndarray, dict[str, list[Label]]]
 
 # This key of a table's `attrs` marks its times as seconds, even if they look like milliseconds.
 UNIT = "jaxfpt_unit"
-_OR_MISSED = ". If they had no response: --missed"
-
-
-def unanswered(
-    table: pd.DataFrame, rt: Hashable, choice: Hashable | None, missed: bool
-) -> pd.Series:
-    """Mark the trials with no response.
-
-    Those have an infinite time, or lack both a time and a choice; with `missed`, either one. A time
-    that is not positive counts as lacking.
-    """
-    times = columns.as_numbers(table[rt])
-    untimed = table[rt].isna() | (times <= 0)
-    silent = False if choice is None else table[choice].isna()
-    return (times == np.inf) | (untimed | silent if missed else untimed & silent)
 
 
 def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
     """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
-    codes = columns.upper_responses(column, upper)
+    codes = responses.as_upper(column, upper)
     sides = [column[codes == code].iloc[0] for code in (0, 1) if (codes == code).any()]
     is_telling = len(sides) == 2 and sides != [0, 1]
     return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
@@ -64,17 +50,17 @@ def coded(
     unit: str | None,
     silent: pd.Series,
 ) -> pd.DataFrame:
-    """Check the times and choices, name them `rt` and `choice`, and set both to NaN if `silent`.
+    """Code the times and choices, name them `rt` and `choice`, and set both to NaN if `silent`.
 
     `code` gives the codes of the responses, and what the table's `attrs` are to keep of them.
     """
     if silent.all():
         raise ValueError("no trial has a response" if len(table) else "there are no trials")
     answered = table[~silent] if silent.any() else table
-    checked = {"rt": columns.seconds(columns.complete(answered, rt, _OR_MISSED), unit)}
+    checked = {"rt": columns.seconds(answered[rt], unit)}
     kept: dict[str, list[Label]] = {}
     if choice is not None:
-        checked["choice"], kept = code(columns.complete(answered, choice, _OR_MISSED))
+        checked["choice"], kept = code(answered[choice])
     checked = {name: pd.Series(x, answered.index) for name, x in checked.items()}
     renamed = {rt: "rt", choice: "choice"}
     for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
@@ -98,7 +84,11 @@ def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
     if "rt" not in trials.columns:
         raise ValueError(f"{columns.unknown('column', 'rt', trials.columns)}. Use read_trials")
     table = trials.reset_index(drop=True)
-    silent = unanswered(table, "rt", choice, missed)
+    silent = misses.unanswered(table, "rt", choice, missed)
+    try:
+        misses.refuse_incomplete(table[~silent], "rt", choice, have_keys=False)
+    except Unclear as error:
+        raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
     return coded(
         table,
         "rt",

@@ -1,8 +1,7 @@
 """Checks on the columns of a table, and the coding of times and choices."""
 
 import difflib
-import shlex
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -10,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice, typed
-from jaxfpt.trials import names, quoting
+from jaxfpt.trials import ledger, names, quoting
+from jaxfpt.trials.advice import Unclear, argument
 
 _Value = TypeVar("_Value")
 
@@ -20,13 +20,16 @@ SOURCE_ROW = "jaxfpt_row"
 
 # No experiment on choices has a median time this long in seconds, or this short in milliseconds.
 _LONGEST_MEDIAN = 50.0
+_LONGEST_SHOWN = 100
 
 
 def listed(values: Iterable[object], most: int = 30) -> str:
     """Format values as a list in a sentence, such as "1, 2 and 3", showing at most `most`."""
-    shown = [repr(x.item() if isinstance(x, np.generic) else x) for x in values]
-    if len(shown) > most:
-        shown[most:] = [f"{len(shown) - most} more"]
+    values = list(values)
+    shown = [repr(x.item() if isinstance(x, np.generic) else x) for x in values[:most]]
+    shown = [x if len(x) <= _LONGEST_SHOWN else f"{x[:_LONGEST_SHOWN]}..." for x in shown]
+    if len(values) > most:
+        shown.append(f"{len(values) - most} more")
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"
 
 
@@ -55,6 +58,7 @@ def without(table: pd.DataFrame, rows: np.ndarray | pd.Series, which: str) -> pd
     if not rows.any():
         return table
     notice("Left out %d of %d rows %s", rows.sum(), len(table), which)
+    ledger.left_out(table.index[np.asarray(rows)], which)
     return table[~rows]
 
 
@@ -63,24 +67,29 @@ def refuse_repeats(known: pd.Index) -> None:
         raise ValueError(f"more than one column is named {known[known.duplicated()][0]!r}")
 
 
-def complete(table: pd.DataFrame, name: Hashable, other: str = "") -> pd.Series:
-    """Return a column that must exist and have no missing value.
-
-    `other` is further advice, appended to the error about a missing value.
-    """
+def complete(table: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return a column that must exist and have no missing value."""
     if name not in table.columns:
         raise ValueError(unknown("column", name, table.columns))
     column = table[name]
     missing = column.isna().to_numpy()
     if missing.any():
-        test = f"{quoting.written(str(name))}.notna()"
-        # A shell would run a name in backticks as a command if it stood between double quotes.
-        argument = shlex.quote(test) if "`" in test else f'"{test}"'
         raise ValueError(
-            f"column {name!r} has a missing value {describe_rows(column, missing)}. "
-            f"To leave such trials out: --where {argument}{other}"
+            f"column {name!r} has a missing value {describe_rows(column, missing)}. To leave such "
+            f"trials out: {argument('where', f'{quoting.written(str(name))}.notna()')}"
+            + typed(" in read_trials", "")
         )
     return column
+
+
+def replaced(table: pd.DataFrame, new: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
+    """The table with some of its columns replaced, in a time that is linear in their number."""
+    if not new:
+        return table.copy(deep=False)
+    parts = {i: new.get(name, column) for i, (name, column) in enumerate(table.items())}
+    whole = pd.DataFrame(parts, copy=False).set_axis(table.columns, axis=1)
+    whole.attrs = table.attrs
+    return whole
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
@@ -100,10 +109,11 @@ def looks_like_milliseconds(times: pd.Series) -> bool:
 def refuse_milliseconds(times: pd.Series) -> None:
     """Raise an error if times of no stated unit are too long to be seconds."""
     if looks_like_milliseconds(times):
-        raise ValueError(
+        raise Unclear(
             f"the times in column {times.name!r} look like milliseconds: their median is "
-            f"{times[times > 0].median():g}. Say which they are: unit='ms' or unit='s' in "
-            "read_trials, or --unit ms or --unit s on the command line"
+            f"{times[times > 0].median():g}. Say which they are: {argument('unit', 'ms')} or "
+            f"{argument('unit', 's')}{typed(' in read_trials', '')}",
+            unit="ms",
         )
 
 
@@ -111,25 +121,19 @@ def refuse_grouped(times: pd.Series) -> None:
     """Raise an error if a thousands mark was read as a decimal point, as in 1.250 beside 830."""
     fractions = times[times > np.floor(times)]
     if len(fractions) and fractions.max() < 100 <= times.max() < 1000:
-        raise ValueError(
+        raise Unclear(
             f"column {times.name!r} holds {fractions.iloc[0]:.3f} among whole milliseconds, so its "
-            "point may mark thousands. If so: --decimal ,"
+            f"point may mark thousands. If so: {argument('decimal', ',')}",
+            decimal=",",
         )
 
 
 def seconds(column: pd.Series, unit: str | None) -> np.ndarray:
-    """Check that response times are finite and positive, and convert them to seconds."""
-    times = as_numbers(column).to_numpy()
-    for bad, fault in ((~np.isfinite(times), "a finite number"), (times <= 0, "positive")):
-        if bad.any():
-            raise ValueError(
-                f"column {column.name!r} has a time that is not {fault} "
-                f"{describe_rows(column, bad)}: {listed(column[bad][:1])}. "
-                'To leave such trials out: --where "rt > 0"'
-            )
+    """Convert response times to seconds. With no unit they must look like seconds."""
+    times = as_numbers(column)
     if unit is None:
-        refuse_milliseconds(pd.Series(times, name=column.name))
-    return times / PER_SECOND[unit or "s"]
+        refuse_milliseconds(times)
+    return times.to_numpy() / PER_SECOND[unit or "s"]
 
 
 def matching(values: Iterable[_Value], typed: Any) -> list[_Value]:
@@ -140,30 +144,12 @@ def matching(values: Iterable[_Value], typed: Any) -> list[_Value]:
     """
 
     def same(value: Any) -> bool:
-        if not isinstance(value, str | complex):
-            with suppress(TypeError, ValueError):
+        # A number is text in a column that also holds words.
+        is_code = isinstance(value, str) and isinstance(typed, int | float)
+        if is_code or not isinstance(value, str | complex):
+            with suppress(TypeError, ValueError, OverflowError):
                 return float(value) == float(typed)
         return names.plain(value) == names.plain(typed)
 
     found = list(filter(same, values))
     return [x for x in found if x == typed] or found
-
-
-def upper_responses(column: pd.Series, upper: Hashable | None) -> np.ndarray:
-    """Check that there are at most two responses, and code the upper as 1 and the lower as 0."""
-    values = sorted(column.unique(), key=str)
-    holds = f"column {column.name!r} holds {listed(values, most=6)}"
-    if len(values) > 2:
-        raise ValueError(
-            f"{holds}: {len(values)} values, where a choice has two. Name another column with "
-            "--choice, or select two of the values with --where. For a race between them all, list "
-            f"them: {typed(f'choices={sorted(map(str, values))[:6]}', '--choices')}"
-        )
-    if upper is None:
-        if not (set(values) <= {0, 1} or set(values) <= {-1, 1}):
-            raise ValueError(f"{holds}. Say which is the upper boundary: --upper {values[-1]}")
-        return (column == 1).to_numpy().astype(np.int64)
-    matches = matching(values, upper)
-    if not matches:
-        raise ValueError(f"{holds}, but the upper boundary was given as {upper!r}")
-    return (column == matches[0]).to_numpy().astype(np.int64)

@@ -1,35 +1,21 @@
 """A long table of events, such as fixations or pulses, joined to the trials as series."""
 
 import os
-from collections.abc import Hashable, Sequence
-from pathlib import Path
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt import _checks
-from jaxfpt._notices import notice, typed
-from jaxfpt.trials import cells, columns, names, series, sources
-from jaxfpt.trials.conventions import Wanted
+from jaxfpt._notices import notice
+from jaxfpt.trials import cells, columns, ledger, names, series, sources
+from jaxfpt.trials.advice import Unclear, argument
+from jaxfpt.trials.formats import frames
+from jaxfpt.trials.request import Request
 
 ONSETS = "onsets"
 # A trial's events end within this factor of its response time, unless their unit is another.
 _FARTHEST = 30
-
-
-class Events(NamedTuple):
-    """The arguments of `read_trials` with these names."""
-
-    events: str | os.PathLike[str] | pd.DataFrame | None = None
-    on: str | Sequence[str] | None = None
-    onset: str | None = None
-    duration: str | None = None
-    events_unit: str | None = None
-
-
-def _argument(name: str) -> str:
-    return typed(f"{name}=", f"--{name.replace('_', '-')}")
 
 
 def _column(name: str, table: pd.DataFrame, owner: str) -> Hashable:
@@ -38,18 +24,20 @@ def _column(name: str, table: pd.DataFrame, owner: str) -> Hashable:
     return found
 
 
-def _table(asked: Events, keys: list[str], options: sources.Options) -> pd.DataFrame:
-    if sources.is_frame(asked.events):
-        return cells.tidy(sources.frame(asked.events), None, options.match_case)
+def _table(asked: Request, keys: list[str]) -> pd.DataFrame:
+    if frames.is_frame(asked.events):
+        return cells.tidy(frames.frame(asked.events), None, asked.match_case)
     if not isinstance(asked.events, str | os.PathLike):
         raise ValueError(f"events must be a path or a DataFrame, but are {asked.events!r:.80}")
     # The header is the line that has this name.
     known = next(filter(None, [asked.duration, asked.onset, *keys]), "rt")
-    try:
-        options = options._replace(wanted=Wanted(known, None), sheet=None)
-        return sources.read_file(Path(asked.events), options)
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(asked.events)}: {error}") from None
+    with ledger.kept():
+        try:
+            own = asked._replace(rt=known, choice=None, sheet=None, columns=None)
+            return sources.one_file(asked.events, own)
+        except Unclear as error:
+            # The arguments that it suggests would be taken for those of the trials.
+            raise ValueError(str(error)) from None
 
 
 def _described(keys: pd.DataFrame, bad: np.ndarray, owner: str) -> str:
@@ -65,14 +53,14 @@ def _owners(trials: pd.DataFrame, events: pd.DataFrame) -> np.ndarray:
         raise ValueError(
             f"the values of {columns.listed(trials.columns)} do not tell the trials apart: they "
             f"are repeated {_described(trials, own.duplicated(), 'trials')}. Add the column of the "
-            f"person or the block to {_argument('on')}"
+            f"person or the block to {argument('on')}"
         )
     owners = own.get_indexer(theirs)
     if (owners < 0).any():
         raise ValueError(
             f"there are events with no trial {_described(events, owners < 0, 'events')}. Check "
-            f"{_argument('on')}. To use only some trials, read them all and select with "
-            f"{_argument('where')}; or leave those events out"
+            f"{argument('on')}. To use only some trials, read them all and select with "
+            f"{argument('where')}; or leave those events out"
         )
     return owners
 
@@ -80,7 +68,7 @@ def _owners(trials: pd.DataFrame, events: pd.DataFrame) -> np.ndarray:
 class Joined(NamedTuple):
     """Events in the order of their trials, and in their own order within each."""
 
-    asked: Events
+    asked: Request
     table: pd.DataFrame  # without the keys, and indexed by row of its source
     owners: np.ndarray  # the position of each event's trial in `trials`
     trials: pd.DataFrame  # the keys of every trial, before any is left out
@@ -109,7 +97,7 @@ class Joined(NamedTuple):
             raise ValueError(
                 f"the onsets in column {asked.onset!r} are out of order {rows} of the events. Sort "
                 "each trial's events by time; or if those are durations, use "
-                f"{_argument('duration')}"
+                f"{argument('duration')}"
             )
         return onsets, onsets + durations
 
@@ -123,7 +111,7 @@ class Joined(NamedTuple):
             f"the events are not in the unit of the response times, or not timed from the start of "
             f"their trial: read as {unit!r}, those of row {columns.row_number(rt.index[place])} of "
             f"the trials end at {last[place]:g} s, and its response is at {rt.iloc[place]:g} s. "
-            f"Say which unit they have with {_argument('events_unit')}"
+            f"Say which unit they have with {argument('events_unit')}"
         )
 
     def added_to(self, trials: pd.DataFrame, unit: str | None) -> pd.DataFrame:
@@ -135,7 +123,7 @@ class Joined(NamedTuple):
         if bare.any():
             raise ValueError(
                 f"there are no events {_described(self.trials.loc[trials.index], bare, 'trials')}. "
-                f"Give such a trial an event, or leave it out with {_argument('where')}"
+                f"Give such a trial an event, or leave it out with {argument('where')}"
             )
         if self.asked.onset or self.asked.duration:
             unit = self.asked.events_unit or unit or "s"
@@ -175,23 +163,19 @@ def _with_gaps_filled(
     return pd.DataFrame(filled), owners[places]
 
 
-def joined(asked: Events, trials: pd.DataFrame, options: sources.Options) -> Joined | None:
+def joined(asked: Request, trials: pd.DataFrame) -> Joined | None:
     """Read the events, and find the trial of each. The result is None if there are no events."""
     if asked.events is None:
-        for name in (name for name, value in asked._asdict().items() if value):
-            raise ValueError(
-                f"{_argument(name)} is about events, so it needs {_argument('events')}"
-            )
+        for name in (x for x in ("on", "onset", "duration", "events_unit") if getattr(asked, x)):
+            raise ValueError(f"{argument(name)} is about events, so it needs {argument('events')}")
         return None
-    if asked.events_unit is not None:
-        _checks.one_of("events_unit", asked.events_unit, tuple(columns.PER_SECOND))
-        if not (asked.onset or asked.duration):
-            raise ValueError(
-                f"{_argument('events_unit')} is that of {_argument('onset')} or "
-                f"{_argument('duration')}: name the column of the events that holds one of those"
-            )
+    if asked.events_unit is not None and not (asked.onset or asked.duration):
+        raise ValueError(
+            f"{argument('events_unit')} is that of {argument('onset')} or "
+            f"{argument('duration')}: name the column of the events that holds one of those"
+        )
     keys = [asked.on] if isinstance(asked.on, str) else list(asked.on or ())
-    events = _table(asked, keys, options)
+    events = _table(asked, keys)
     if not keys:
         keys = [str(name) for name in events if names.find(name, trials.columns) is not None]
         if not keys:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxfpt._notices import typed
 from jaxfpt.trials import columns
+from jaxfpt.trials.advice import argument
 
 Label = str | int | float | bool
 
@@ -68,8 +69,10 @@ def codes(column: pd.Series, labels: Sequence[Label], advice: str) -> np.ndarray
 
 
 def of_listed_choices(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
-    choices, where, missing = (typed(f"{x}=", f"--{x}") for x in ("choices", "where", "missing"))
-    advice = f"Add it to {choices}, leave such trials out with {where}, or mark it with {missing}"
+    advice = (
+        f"Add it to {argument('choices')}, leave such trials out with {argument('where')}, or if "
+        f"it means a miss say so with {argument('no_response')}"
+    )
     return codes(column, labels, advice)
 
 

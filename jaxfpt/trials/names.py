@@ -14,6 +14,10 @@ _Name = TypeVar("_Name", bound=Hashable)
 
 # A word that names a function, a keyword argument or a namespace of a formula is no column.
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
+_PERSON = re.compile(
+    r"(participant|subject|subj|sub|sbj|person|ppt?|par|worker|prolific|monkey|animal|rat|mouse)"
+    r"[ _.]?(id|idx|nr|no|num|number|code|pid|private[ _.]?id)?|[ps]?id|file"
+)
 
 
 def trimmed(text: str) -> str:
@@ -25,6 +29,11 @@ def trimmed(text: str) -> str:
 def plain(name: object) -> str:
     """Fold a name's case and collapse its spaces, for comparison with others."""
     return " ".join(trimmed(str(name)).casefold().split())
+
+
+def is_of_people(name: object) -> bool:
+    """Whether a column of this name usually says whose trial each is."""
+    return bool(_PERSON.fullmatch(plain(name)))
 
 
 def find(name: _Name, known: Iterable[_Name]) -> _Name | None:

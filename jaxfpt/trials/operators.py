@@ -123,6 +123,11 @@ def query(sign: type, left: Any, right: Any) -> Any:
     )
     if sign in (ast.Eq, ast.NotEq) and (listed or labelled):
         sign = ast.In if sign is ast.Eq else ast.NotIn
+    elif labelled and sign in _COMPARISONS and _kind(other) in "if":
+        # Where numeric codes stand among words, a word is neither more nor less than a number.
+        numbers = pd.to_numeric(column, errors="coerce")
+        if numbers.notna().any():
+            left, right = (numbers, right) if column is left else (left, numbers)
     return compare(sign, left, right)
 
 

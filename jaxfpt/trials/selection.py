@@ -48,6 +48,10 @@ _VOCABULARY = expressions.Vocabulary(
 )
 
 
+class NothingSelected(ValueError):
+    """An expression was true of no row."""
+
+
 class _Selector(expressions.Interpreter):
     """An interpreter for trials, some of which may have had no response."""
 
@@ -106,5 +110,5 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
     if not is_truth or len(keep) != len(table):
         raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
     if not keep.any():
-        raise ValueError(f"where={where!r} selects none of the {len(table)} trials")
+        raise NothingSelected(f"where={where!r} selects none of the {len(table)} trials")
     return keep.fillna(False).astype(bool)

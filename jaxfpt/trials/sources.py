@@ -1,198 +1,203 @@
-"""One table from files, folders or frames."""
+"""One table from files, folders and archives."""
 
-import csv
-import io
 import os
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.trials import cells, columns, names, text
-from jaxfpt.trials.conventions import Wanted
+from jaxfpt.trials import cells, columns, folders, ledger, names, times
+from jaxfpt.trials.advice import Unclear
+from jaxfpt.trials.formats import archives, limits, recognition
+from jaxfpt.trials.formats.faults import Empty, NoTrials
+from jaxfpt.trials.programs import bids, fastdm
+from jaxfpt.trials.request import Location, Request, Source
 
-# The limit on the uncompressed size of all files together: about 10^8 rows of 80 bytes.
-MOST_BYTES = 8 * 10**9
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".parquet", ".pq")
-_ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
-
-
-class Options(NamedTuple):
-    """The arguments of `read_trials` that say how to read a file."""
-
-    wanted: Wanted
-    encoding: str | None
-    decimal: str | None
-    sheet: str | None
-    match_case: bool
+_Read = Callable[[], bytes]
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(
-            f"{size / 1e9:.1f} GB of trials are over the limit of {MOST_BYTES / 1e9:g} GB: read a "
-            "part at a time"
-        )
+class _File(NamedTuple):
+    path: PurePath  # within an archive, the archive's path and then the member's
+    read: _Read
+    # Whether it was found in a tree or an archive, where other tables are to be expected.
+    is_optional: bool = False
+    # What a BIDS tree says of it, such as the subject.
+    facts: dict[str, object] | None = None
 
 
 @contextmanager
-def _opening(kind: str) -> Iterator[None]:
-    """Turn any error that a library raises on a damaged file into one `ValueError`."""
+def naming(source: object) -> Iterator[None]:
+    """Put the path of a source, if it is one, in front of an error."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            yield
-    except MemoryError:
+        yield
+    except ValueError as error:
+        if isinstance(source, str | os.PathLike):
+            error.args = (f"{os.fspath(source)}: {error}",)
         raise
-    except Exception as error:
-        raise ValueError(f"this is not a readable {kind} file: {error}") from None
 
 
-def _title(heads: dict[str, list[tuple[Hashable, ...]]], options: Options) -> str:
-    """Pick the title of the sheet that holds the trials, from the first rows of each sheet."""
-    if not heads:
-        raise ValueError("this workbook has no sheet")
-    if options.sheet is not None:
-        if (title := names.find(options.sheet, heads)) is None:
-            raise ValueError(columns.unknown("sheet", options.sheet, heads))
-        return title
-    timed = [title for title, rows in heads.items() if any(map(options.wanted.times, rows))]
-    if len(timed) > 1:
-        raise ValueError(
-            f"the sheets {columns.listed(timed)} all hold times. Say which: --sheet {timed[0]!r}"
-        )
-    return (timed or list(heads))[0]
+def _selected(
+    root: PurePath, found: folders.Selection, reader: Callable[[PurePath], _Read], is_tree: bool
+) -> list[_File]:
+    if found.passed_over:
+        notice("Passed over %s in %s", columns.listed(found.passed_over, most=5), root)
+    if not found.is_bids:
+        return [_File(root / x, reader(x), is_tree) for x in found.tables]
+    facts = bids.facts(found.tables, reader)
+    return [_File(root / x, reader(x), True, facts[x]) for x in found.tables]
 
 
-def _sheet(data: bytes, options: Options) -> bytes:
-    """Convert the sheet of a workbook that holds the trials to tab-separated UTF-8."""
-    import openpyxl
-
-    with _opening("xlsx"):
-        size = sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    _check_size(size)
-    with _opening("xlsx"):
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        for sheet in sheets.values():
-            sheet.reset_dimensions()  # Some programs declare too few rows.
-        heads = {
-            title: [] if options.sheet else list(x.iter_rows(max_row=50, values_only=True))
-            for title, x in sheets.items()
-        }
-    chosen, written = sheets[_title(heads, options)], io.StringIO()
-    with _opening("xlsx"):
-        csv.writer(written, delimiter="\t").writerows(chosen.iter_rows(values_only=True))
-        return written.getvalue().encode()
-
-
-def _parquet(data: bytes) -> pd.DataFrame:
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise ValueError("reading Parquet needs pyarrow: pip install pyarrow") from None
-    with _opening("Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(data))
-    _check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-    with _opening("Parquet"):
-        table = file.read()
-        table.validate(full=True)
-        table = table.to_pandas()
-    return frame(table)
-
-
-def is_frame(source: object) -> bool:
-    return isinstance(source, pd.DataFrame) or (
-        type(source).__module__.startswith("polars.") and hasattr(source, "lazy")
-    )
-
-
-def frame(source: pd.DataFrame) -> pd.DataFrame:
-    """Convert a pandas or polars frame to one numbered from 0. A named index becomes columns."""
-    if not isinstance(source, pd.DataFrame):
-        source = pd.DataFrame({x.name: x.to_numpy() for x in source.lazy().collect()})
-    named = [x for x in source.index.names if x is not None and x not in source.columns]
-    table = (source.reset_index(named) if named else source).reset_index(drop=True)
-    table = table.rename(columns=lambda x: names.trimmed(x) if isinstance(x, str) else x)
-    columns.refuse_repeats(table.columns)
-    return table
-
-
-def read_file(path: Path, options: Options) -> pd.DataFrame:
-    """Read one file, whose format is recognised from its content and not from its suffix."""
-    data = path.expanduser().read_bytes()
-    if data.startswith(_PARQUET):
-        return cells.tidy(_parquet(data), None, options.match_case)
-    if data.startswith(_OLD_EXCEL):
-        raise ValueError("this is an old Excel or a program's own file. Export it as xlsx or text")
-    data = _sheet(data, options) if data.startswith(_ZIP) else text.as_utf8(data, options.encoding)
-    table, decimal = text.read(data, options.wanted, options.decimal)
-    columns.refuse_repeats(table.columns)
-    return cells.tidy(table, decimal, options.match_case)
-
-
-def _visible(folder: Path) -> list[Path]:
-    # Names that begin with "." are hidden files, and those with "~$" are Excel's lock files.
-    return sorted(x for x in folder.iterdir() if not x.name.startswith((".", "~$")))
+def _in_folder(folder: Path) -> list[_File]:
+    with naming(folder):
+        found = folders.in_folder(folder)
+        is_tree = any(len(x.parts) > 1 for x in found.tables)
+        return _selected(folder, found, lambda x: (folder / x).read_bytes, is_tree)
 
 
 def tables_in(folder: Path) -> list[Path]:
-    tables = [x for x in _visible(folder) if x.is_file() and x.suffix.lower() in _SUFFIXES]
-    if not tables:
-        raise ValueError(f"{folder}: this folder has no file that ends in {', '.join(_SUFFIXES)}")
-    return tables
+    with naming(folder):
+        return [folder / x for x in folders.in_folder(folder).tables]
 
 
-def _in_folder(folder: Path) -> list[Path]:
-    tables = tables_in(folder)
-    if others := sorted(x.name for x in set(_visible(folder)) - set(tables)):
-        notice("Passed over %s in %s", columns.listed(others, most=5), folder)
-    return tables
-
-
-def files(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-) -> dict[str | None, Path]:
-    """List the files of a source by name. A single file, given alone, has the key None."""
-    if isinstance(source, str | os.PathLike):
-        single, listed = True, [source]
-    else:
-        single, listed = False, list(source) if isinstance(source, Iterable) else []
-    if not listed or not all(isinstance(x, str | os.PathLike) for x in listed):
+def _on_disk(source: Source) -> list[_File]:
+    listed = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else None
+    given = [source] if listed is None else listed
+    if not given or not all(isinstance(x, str | os.PathLike) for x in given):
         raise ValueError(
             f"trials must be a path, a list of paths or a DataFrame, but are {source!r:.80}"
         )
-    given = [Path(x).expanduser() for x in listed]
-    paths = [path for x in given for path in (_in_folder(x) if x.is_dir() else [x])]
-    _check_size(sum(x.stat().st_size for x in paths))
-    if single and not given[0].is_dir():
-        return {None: given[0]}
-    if twice := [x for x, count in Counter(x.resolve() for x in paths).items() if count > 1]:
+    paths = [Path(x).expanduser() for x in given]  # type: ignore[arg-type]
+    files = [f for x in paths for f in (_in_folder(x) if x.is_dir() else [_File(x, x.read_bytes)])]
+    limits.check_size(sum(Path(x.path).stat().st_size for x in files))
+    places = Counter(Path(x.path).resolve() for x in files if x.facts is None)
+    if twice := [x for x, count in places.items() if count > 1]:
         raise ValueError(f"{twice[0]} is given twice")
-    distinct = len({x.name for x in paths}) == len(paths)
-    return {x.name if distinct else str(x): x for x in paths}
+    return files
 
 
-def joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
+def _unpacked(file: _File, wrappings: int = 0) -> Iterator[tuple[_File, bytes]]:
+    """The file with its content; or, of an archive, each of its tables."""
+    with naming(file.path):
+        data = file.read()
+        while kind := archives.compression(data):
+            limits.check_wrappings(wrappings := wrappings + 1)
+            ledger.recognised("Packing", kind)
+            data = archives.decompressed(data, kind)
+        inner = []
+        if archives.is_zip(data) and not recognition.is_workbook(members := archives.members(data)):
+            limits.check_wrappings(wrappings + 1)
+            ledger.recognised("Packing", "zip")
+            # A lone file is read whatever its name.
+            found = (
+                folders.among(members) if len(members) != 1 else folders.Selection([*members], [])
+            )
+            inner = _selected(file.path, found, lambda x: members.get(x, bytes), is_tree=True)
+    if not inner:
+        yield file, data
+    for own in inner:
+        yield from _unpacked(own, wrappings + 1)
+
+
+def _table(file: _File, data: bytes, request: Request) -> pd.DataFrame:
+    try:
+        return recognition.table_in(data, request)
+    except Unclear as error:
+        if "columns" not in error.settings or not (known := fastdm.names_beside(file.path)):
+            raise
+    return recognition.table_in(data, request._replace(columns=known))
+
+
+def one_file(path: Location, request: Request) -> pd.DataFrame:
+    """The table of a file, which need not hold times."""
+    first, *others = _contents(path).values()
+    with naming(path):
+        if others:
+            raise ValueError("there are several tables here, where one is needed")
+        return _table(*first, request)
+
+
+def _contents(source: Source) -> dict[str | None, tuple[_File, bytes]]:
+    """Each file with its content, by its name. A single file, given alone, has the key None."""
+    found, size = [], 0
+    for given in _on_disk(source):
+        for file, data in _unpacked(given):
+            limits.check_size(size := size + len(data))
+            found.append((file, data))
+    is_alone = isinstance(source, str | os.PathLike) and not Path(source).expanduser().is_dir()
+    if is_alone and len(found) == 1 and found[0][0].facts is None:
+        return {None: found[0]}
+    are_distinct = len({file.path.name for file, _ in found}) == len(found)
+    return {file.path.name if are_distinct else str(file.path): (file, x) for file, x in found}
+
+
+def _with_times(
+    contents: dict[str | None, tuple[_File, bytes]], request: Request
+) -> dict[str | None, pd.DataFrame]:
+    """The tables of the files that hold trials. Any other file must clearly be something else."""
+    tables, others = {}, {}
+    for name in list(contents):
+        file, data = contents.pop(name)
+        ledger.begin_file(name)
+        known: set[Hashable] | None = None
+        try:
+            with naming(file.path):
+                known = set((table := _table(file, data, request)).columns)
+                if not times.candidates(table, request.wanted):
+                    times.column(table, request.wanted)
+            tables[name] = table if file.facts is None else bids.with_facts(table, file.facts)
+        except ValueError as error:
+            is_unnamed = isinstance(error, Unclear) and "columns" in error.settings
+            if known is None and not (isinstance(error, NoTrials) or is_unnamed):
+                raise
+            others[name] = file, known, error
+    ledger.begin_file(None)
+    if not tables:
+        raise max((x for _, _, x in others.values()), key=lambda x: len(getattr(x, "settings", ())))
+    shared = {name for table in tables.values() for name in table.columns}
+    for file, known, fault in others.values():
+        # A session that was abandoned has no rows, or only the columns of its first screens.
+        is_abandoned = isinstance(fault, Empty) or (known is not None and known < shared)
+        if not (file.is_optional or is_abandoned or "summary" in file.path.name.lower()):
+            raise ValueError(f"{fault}. Or move this file away, since the others have times")
+    if others:
+        notice("Passed over %d with no trials: %s", len(others), columns.listed(others, most=5))
+        for name in others:
+            ledger.recognised("Files with no trials", str(name))
+    return tables
+
+
+def _joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
     """The tables of several files, indexed by file and row, with the column `file`."""
-    known: list[Hashable] = []
+    counts, spellings = Counter[Hashable](), dict[str, Hashable]()
     for name, table in tables.items():
-        others = [x for x in known if x not in table.columns]
-        table = table.rename(
-            columns={x: names.find(x, others) or x for x in table.columns if x not in known}
-        )
+        own = set(table.columns)
+        usual = {x: spellings.setdefault(names.plain(x), x) for x in table if x not in counts}
+        table = table.rename(columns={x: y for x, y in usual.items() if y not in own})
         columns.refuse_repeats(table.columns)
-        known += [x for x in table.columns if x not in known]
+        counts.update(table.columns)
         tables[name] = table
-    if partial := [x for x in known if not all(x in table.columns for table in tables.values())]:
+    size = sum(x.size for x in tables.values())
+    limits.check_shape(sum(map(len, tables.values())), len(counts), size)
+    if partial := [x for x, count in counts.items() if count < len(tables)]:
         notice("Only some files have %s", columns.listed(partial, most=5))
     whole = pd.concat(tables)
     if "file" in whole.columns:
         notice("The column named 'file' is now 'file_original'")
     whole = whole.rename(columns={"file": "file_original"})
     return whole.assign(file=whole.index.get_level_values(0))
+
+
+def table_of(source: Source, request: Request) -> pd.DataFrame:
+    """The tidied table of all the files of a source."""
+    contents = _contents(source)
+    if None in contents:
+        with naming(source):
+            return _table(*contents[None], request)
+    # Labels are merged over all the files at once.
+    tables = _with_times(contents, request._replace(match_case=True))
+    ledger.recognised("Files", str(len(tables)))
+    return cells.tidy(_joined(tables), None, request.match_case)

@@ -69,8 +69,8 @@ def interface():
                     parameters(method) if inspect.isfunction(method) else None
                 )
     flags = {}
-    for name, command in cli.commands.items():
-        for option in command.params:
+    for name in cli.list_commands(None):
+        for option in cli.get_command(None, name).params:
             plain = isinstance(option.default, str | int | float) and option.default is not False
             for spelling in option.opts:
                 flags[f"{name} {spelling}"] = {

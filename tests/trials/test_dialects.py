@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import jaxfpt as fpt
-from jaxfpt.trials import parsing
 from jaxfpt.trials.cells import Decimal
+from jaxfpt.trials.formats import parsing
 
 ROWS = st.lists(
     st.tuples(

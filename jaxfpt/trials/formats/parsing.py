@@ -11,7 +11,7 @@ from functools import partial
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from jaxfpt.numerics import threads
+from jaxfpt._cores import cores
 from jaxfpt.trials import cells
 from jaxfpt.trials.cells import Decimal
 
@@ -53,7 +53,7 @@ def _in_pieces(read: Callable[[bytes], pd.DataFrame], body: bytes) -> pd.DataFra
     ends = [0]
     while ends[-1] < len(body):
         ends.append(_line_end(body, ends[-1] + _PIECE_BYTES))
-    with ThreadPoolExecutor(threads.cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         pieces = list(pool.map(lambda a, b: read(body[a:b]), ends[:-1], ends[1:]))
     for i in pieces[0]:
         kinds = {infer_dtype(piece[i]) for piece in pieces}

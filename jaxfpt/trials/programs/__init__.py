@@ -1,0 +1,36 @@
+"""What each experiment program writes: its columns, its other rows, and its marks for a miss."""
+
+from collections.abc import Hashable, Iterable
+
+import pandas as pd
+
+from jaxfpt.trials import suggestions
+from jaxfpt.trials.programs.base import Program
+from jaxfpt.trials.programs.bids import Bids
+from jaxfpt.trials.programs.eprime import EPrime
+from jaxfpt.trials.programs.fastdm import FastDm
+from jaxfpt.trials.programs.gorilla import Gorilla
+from jaxfpt.trials.programs.hssm import Hssm
+from jaxfpt.trials.programs.inquisit import Inquisit
+from jaxfpt.trials.programs.jspsych import JsPsych
+from jaxfpt.trials.programs.labjs import LabJs
+from jaxfpt.trials.programs.opensesame import OpenSesame
+from jaxfpt.trials.programs.psychopy import PsychoPy
+from jaxfpt.trials.programs.psytoolkit import PsyToolkit
+
+# Those whose columns are the most distinctive come first.
+_PROGRAMS = (
+    *(JsPsych(), Gorilla(), Inquisit(), LabJs(), OpenSesame()),
+    *(EPrime(), PsychoPy(), Bids(), FastDm(), PsyToolkit(), Hssm()),
+)
+
+
+def recognised(table: pd.DataFrame, rt: Hashable | None) -> Program:
+    """The program that wrote a table; or one with no name and no conventions."""
+    return next((x for x in _PROGRAMS if x.wrote(table, rt)), Program())
+
+
+def is_header(row: Iterable[object]) -> bool:
+    """Whether these are the names of a known program's columns."""
+    found = set(map(suggestions.words, row))
+    return any(own <= found for program in _PROGRAMS for own in program.signatures)
