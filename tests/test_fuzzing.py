@@ -1,5 +1,6 @@
 """Whatever a file holds, reading it gives a result or an error that jaxfpt itself words."""
 
+import gzip
 import io
 import json
 import traceback
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import jaxfpt as fpt
 from jaxfpt.results.result import Fitted
+from tests import exports
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,13 +54,15 @@ CELLS = NUMBERS | WORDS | st.text(max_size=4)
 OPTIONS = st.fixed_dictionaries(
     {},
     optional={
-        "rt": NAMES,
+        "rt": NAMES | st.tuples(NAMES, NAMES).map(" - ".join),
         "choice": NAMES | st.none(),
         "upper": CELLS | st.integers(-1, 2),
         "unit": st.sampled_from(["s", "ms"]),
         "where": st.sampled_from(["rt > 0.6", "x == 'left'", "x", "rt >", "x > 0", "", "`"]),
         "missed": st.booleans(),
         "missing": CELLS | st.lists(CELLS, max_size=2),
+        "no_response": CELLS | st.dictionaries(NAMES, CELLS | st.integers(-1, 2), max_size=1),
+        "columns": st.lists(NAMES, max_size=4),
         "decimal": st.sampled_from(".,"),
         "encoding": st.sampled_from(["cp1250", "utf-16", "hex", "idna", "none", ""]),
         "match_case": st.booleans(),
@@ -84,7 +88,7 @@ def or_a_clear_error():
         yield
     except ValueError as error:
         # Putting the file's name in front of a library's message does not make it ours.
-        while (last := traceback.extract_tb(error.__traceback__)[-1]).name in ("_naming", "load"):
+        while (last := traceback.extract_tb(error.__traceback__)[-1]).name == "load":
             error = error.__context__
         if Path(fpt.__file__).parent not in Path(last.filename).parents:
             raise
@@ -186,6 +190,82 @@ def test_any_frame(table, kind, options):
     frame = pd.DataFrame(table[1], columns=table[0], dtype=object)
     hashable = not any(isinstance(x, list) for row in table[1] for x in row)
     read(frame.astype(kind) if hashable else frame, **options)
+
+
+EXPORTS = st.sampled_from(list(exports.EXPORTS.values()))
+
+
+@MANY
+@given(EXPORTS, st.booleans(), st.data())
+def test_any_damage_to_a_program_s_export(path, export, is_told, data):
+    content, options, _ = export
+    path.write_bytes(
+        data.draw(damaged(content if isinstance(content, bytes) else content.encode()))
+    )
+    read(path, **(options if is_told else {}))
+
+
+TABLES = [x for x in exports.EXPORTS.values() if isinstance(x[0], str) and x[0][0].isalpha()]
+TABLES += [exports.EXPORTS[x] for x in ("jsPsych 6", "jsPsych 7")]
+
+
+@MANY
+@given(st.sampled_from(TABLES), st.booleans(), st.data())
+def test_any_cells_rows_and_columns_of_a_program_s_table(path, export, is_told, data):
+    content, options, _ = export
+    separator = "\t" if "\t" in content else ","
+    table = pd.read_csv(io.StringIO(content), sep=separator, dtype=object, keep_default_na=False)
+    table = table[: data.draw(st.sampled_from([1, 3, 100, 100]))]
+    column = st.sampled_from(list(table.columns))
+    for name, cell, step in data.draw(
+        st.lists(st.tuples(column, CELLS, st.sampled_from([1, 2, 7])), max_size=2)
+    ):
+        table.loc[::step, name] = cell
+    table = table.drop(columns=data.draw(st.lists(column, max_size=1)))
+    path.write_bytes(table.to_csv(index=False).encode(errors="replace"))
+    read(path, **(options if is_told else {}))
+
+
+RECORDS = st.dictionaries(
+    NAMES, JSON | st.sampled_from([0.5, 1, 0, "\ud83d", '{"rt": 1}', 10**400]), max_size=4
+)
+TRIALS = st.lists(RECORDS | RECORDS.map(lambda x: {"rt": 0.5, "choice": 1, **x}), max_size=4)
+
+
+@MANY
+@given(
+    st.lists(JSON | RECORDS | TRIALS | st.dictionaries(NAMES, TRIALS, max_size=2), max_size=2),
+    SOME_OPTIONS,
+)
+def test_any_json(path, documents, options):
+    path.write_text("\n".join(map(json.dumps, documents)))
+    read(path, **options)
+
+
+@MANY
+@given(
+    st.lists(
+        st.sampled_from(exports.eprime_log().splitlines()[:14])
+        | st.tuples(NAMES | st.just("Level"), CELLS).map(": ".join),
+        max_size=20,
+    ),
+    st.sampled_from(["", exports.eprime_log()]),
+)
+def test_any_lines_in_e_prime_s_log(path, lines, rest):
+    path.write_bytes("\n".join(["*** Header Start ***", *lines, rest]).encode(errors="replace"))
+    read(path, choice="Stim.ACC")
+
+
+@given(st.dictionaries(NAMES.map("{}.csv".format) | NAMES, texts(), max_size=2), st.data())
+def test_any_archive_and_any_damage_to_it(path, members, data):
+    with ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(ZipInfo(name), content)
+    whole = data.draw(
+        st.sampled_from([stream.getvalue(), gzip.compress(stream.getvalue(), mtime=0)])
+    )
+    path.write_bytes(data.draw(st.just(whole) | damaged(whole)))
+    read(path)
 
 
 def places(document):

@@ -37,7 +37,10 @@ def _other_column(table: pd.DataFrame, cause: str) -> ValueError:
 def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
     """The column of the times; or, of a difference, the column of the later moments."""
     counts = table[candidates(table, wanted)].count()
-    found = list(counts.index[counts * _SPARSE >= counts.max()])
+    found = list(counts.index[(counts * _SPARSE > counts.max()) | (counts == counts.max())])
+    # The choices of a component, such as `key.corr`, go with that component's times.
+    owner = names.plain(wanted.choice).rpartition(".")[0]
+    found = [x for x in found if owner and names.plain(x).rpartition(".")[0] == owner] or found
     if not found:
         is_difference = " - " in str(wanted.rt)
         asked = wanted.differences()[0][0] if is_difference else wanted.rt

@@ -51,7 +51,7 @@ def test_the_installed_module_prints_its_version(tmp_path):
 
 
 def test_help_lists_the_commands():
-    assert all(name in run("--help").stdout for name in ("demo", "fit", "simulate"))
+    assert all(name in run("--help").stdout for name in ("demo", "fit", "inspect", "simulate"))
 
 
 def test_fit_recovers_what_simulate_wrote_and_saves_what_it_prints(tmp_path):

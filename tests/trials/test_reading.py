@@ -1,6 +1,3 @@
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +11,12 @@ from jaxfpt.design.formulas import design
     ("text", "options"),
     [
         ("rt,choice,x\n0.5,1,a\n0.7,0,b\n", {}),
+        ("rt choice x\n-- ------ -\n0.5 1 a\n0.7 0 b\n", {}),
+        ("rt,choice,x\n---,---,---\n0.5,1,a\n0.7,0,b\n", {}),
+        ("0.5,1,a\n0.7,0,b\n", {"columns": ["rt", "choice", "x"]}),
+        ("rt,choice,x\n0.5,23,a\n3,next,c\n0.7,18,b\n", {"upper": 23, "where": "choice < 30"}),
+        ("rt,choice,x\n0.5,1,a\n2,0,c\n0.7,-1,b\n", {"no_response": 0, "where": "rt < 9"}),
+        ("rt,choice,x\n0.5,1,a\n2,1,c\n0.7,0,b\n", {"no_response": {"rt": 2}, "where": "rt < 9"}),
         ("rt,choice,x\n0.5,1.0,a\n0.7,-1.0,b\n", {}),
         ("\ufeffrt,choice,x\r\n0.5,TRUE,a\r\n0.7,FALSE,b\r\n", {}),
         ("rt,choice,x\n0.5,False,a\n0.7,True,b\n", {"upper": "false"}),
@@ -39,17 +42,17 @@ def test_codings_give_the_same_table(read, text, options):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("rtt,choice\n1,1\n", {}, r"no column 'rt' \(did you mean 'rtt'\?\).*and 'choice'.*--rt"),
+        ("rtt,choice\n1,1\n", {}, r"no column 'rt' \(did you mean 'rtt'\?\).*and 'choice'.*rt="),
         ("rt;side\n1;1\n", {}, "no column 'choice'. The columns are 'rt' and 'side'"),
         ("rt,choice\n1,1\n1,0\n1,-1\n", {}, "holds -1, 0 and 1: 3 values"),
-        ("rt,choice\n1,dark\n1,light\n", {}, "holds 'dark' and 'light'.*--upper light"),
-        ("rt,choice\n1,1\n1,2\n", {}, "--upper 2"),
+        ("rt,choice\n1,dark\n1,light\n", {}, "holds 'dark' and 'light'.*upper='light'"),
+        ("rt,choice\n1,1\n1,2\n", {}, "upper=2"),
         ("rt,choice\n1,a\n1,b\n", {"upper": "c"}, "given as 'c'"),
         ("rt,choice\n1,1\n,0\n", {}, "'rt' has a missing value in row 2"),
         ("rt,choice\n1,\n", {}, "'choice' has a missing value in row 1"),
         ("rt,choice\n1,1\n0,0\n-1,0\n", {}, "not positive in 2 rows, first in row 2"),
         ("rt,choice\n1,1\nslow,0\n", {}, "not a finite number in row 2: 'slow'"),
-        ("rt,choice\n512,1\n", {}, "look like milliseconds.*--unit ms"),
+        ("rt,choice\n512,1\n", {}, "look like milliseconds.*unit='ms'"),
         ("rt,choice\n512,1\n", {"where": "rt < 2"}, "look like milliseconds"),
         ("rt,choice\n1,1\n", {"where": "rt > 2"}, "selects none of the 1 trials"),
         ("rt,choice\n1,1\n", {"where": "x > 2"}, "'x' is not defined. The columns are"),
@@ -57,18 +60,18 @@ def test_codings_give_the_same_table(read, text, options):
         ("rt,choice\n1,1\n", {"where": "rt <"}, "cannot evaluate"),
         ("rt,choice\n", {}, "no trials"),
         ("", {}, "empty"),
-        ("rt\tchoice\n1,250\t1\n830\t0\n", {}, "'1,250', whose comma may mark.*--decimal"),
-        ("rt;choice\n1.250;1\n830;0\n", {"unit": "ms"}, "may mark thousands.*--decimal ,"),
+        ("rt\tchoice\n1,250\t1\n830\t0\n", {}, "'1,250', whose comma may mark.*decimal="),
+        ("rt;choice\n1.250;1\n830;0\n", {"unit": "ms"}, "may mark thousands.*decimal=','"),
         ("rt choice x\n0.5 1 2\n0.7 0\n", {}, "fewer fields than names in row 2"),
         ("rt,choice\n0,5,1\n1,7,0\n", {}, "more fields than the header"),
         ("rt,choice\n0.5,1\n\n0.6,1,2\n", {}, "row 3 has more fields"),
         ("rt,choice\n0.5,1\n-999,0\n", {}, "'rt' has a missing value in row 2"),
         ("rt,choice\n-0.5,1\n-0.6,0\n0.4,1\n", {}, "not positive in 2 rows"),
         ("rt,side\n0.5,l\n-1,l\n-2,r\n", {}, "no column 'choice'"),
-        ("a.rt,b.rt,choice\n1,2,1\n", {}, "any of 'a.rt' and 'b.rt'. Say which: --rt"),
-        (b"rt,choice,x\n1,1,\x81\n", {}, "not text in cp1252.*--encoding"),
+        ("a.rt,b.rt,choice\n1,2,1\n", {}, "any of 'a.rt' and 'b.rt'. Say which: rt="),
+        (b"rt,choice,x\n1,1,\x81\n", {}, "not text in cp1252.*encoding="),
         (b"rt,choice,x\n1,1,\x81\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
-        (b"PK\x03\x04 and no more", {}, "not a readable xlsx"),
+        (b"PK\x03\x04 and no more", {}, "not a readable zip"),
         (b"PAR1 and no more", {}, "Parquet"),
         (b"\xd0\xcf\x11\xe0", {}, "old Excel"),
         (b"\x7fELF\x02\x01\x01\0\0\0\0\0", {}, "not text"),
@@ -147,7 +150,7 @@ def test_names_with_dots_and_spaces_work_in_tests_and_formulas(read):
 def test_a_trial_with_no_response_is_kept_and_one_that_is_half_missing_needs_the_word(read):
     text = "rt,choice\n0.5,1\n-0.001,NA\nNA,NA\n0.1,1\n"
     assert read(text, where="rt > 0.2")["choice"].isna().tolist() == [False, True, True]
-    with pytest.raises(ValueError, match=r"missing value in row 5.*--missed"):
+    with pytest.raises(ValueError, match=r"missing value in row 5.*missed=True"):
         read(text + ",0\n")
     assert read(text + ",0\n2.0,\n", missed=True).count().tolist() == [2, 2]
 
@@ -159,12 +162,12 @@ def test_one_mistyped_cell_does_not_turn_a_covariate_into_a_factor(read):
     assert len(design("v", "C(coh)", table).terms) == 3
 
 
-@pytest.mark.skipif(shutil.which("sh") is None, reason="needs a POSIX shell")
-@pytest.mark.parametrize("name", ["side", "left or right"])
-def test_the_advice_on_a_missing_value_works_when_pasted_into_a_shell(read, name):
-    text = f"rt,{name}\n0.5,1\n0.6,\n0.7,0\n"
-    with pytest.raises(ValueError, match="missing value") as caught:
-        read(text, choice=name)
-    advice = str(caught.value).partition("--where ")[2].partition(". If they")[0]
-    shell = subprocess.run(["sh", "-c", f"printf %s {advice}"], capture_output=True, text=True)
-    assert read(text, choice=name, where=shell.stdout)["rt"].tolist() == [0.5, 0.7]
+def test_a_name_may_be_repeated_in_columns_that_are_not_used(read):
+    table = read("rt,choice,x,x\n0.5,1,a,c\n0.7,0,b,d\n")
+    assert table[["x_1", "x_2"]].to_numpy().tolist() == [["a", "c"], ["b", "d"]]
+
+
+def test_a_time_may_be_the_difference_of_two_timestamps():
+    shown = pd.to_datetime(["2020-01-01 10:00:00", "2020-01-01 10:00:05"])
+    frame = pd.DataFrame({"stim-on": shown, "key": shown + pd.to_timedelta([500, 700], "ms")})
+    assert fpt.read_trials(frame, "key - stim-on", None)["rt"].tolist() == [0.5, 0.7]

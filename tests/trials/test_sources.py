@@ -24,7 +24,7 @@ def test_two_sheets_of_trials_need_a_name(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
         TABLE[:1].to_excel(book, sheet_name="one", index=False)
         TABLE.to_excel(book, sheet_name="two", index=False)
-    with pytest.raises(ValueError, match="--sheet 'one'"):
+    with pytest.raises(ValueError, match="sheet='one'"):
         fpt.read_trials(path)
     assert_frame_equal(fpt.read_trials(path, sheet="TWO"), TABLE)
 

@@ -82,6 +82,12 @@ class Bids(Program):
             for name in self.kinds(table)
         }
 
+    def trials_only(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
+        """A label such as 01 stays text, as it does where no row is left out."""
+        trials = super().trials_only(table, rt)
+        kept = [x for x in _ENTITIES.values() if x in table.columns and "file" in table.columns]
+        return columns.replaced(trials, {x: table[x][trials.index] for x in kept})
+
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         """The standard says that a missing time is a missed response."""
         found = named(table, "response", "key", "button", "key press", "choice")

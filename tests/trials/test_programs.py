@@ -1,0 +1,122 @@
+"""Each program's export gives the trials that were run: no screen is one, and no miss is lost."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfpt as fpt
+from tests import exports
+from tests.exports import ANSWERED, EXPORTS, SESSION, expected
+
+COLUMNS = ["rt", "choice", "coh"]
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_an_export_gives_the_session_s_trials(read, name):
+    content, options, choice = EXPORTS[name]
+    table = read(content, **options)
+    assert_allclose(table[COLUMNS], expected(choice))
+    assert table["coh"].dtype == int
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_asking_for_misses_turns_no_screen_into_one(read, name):
+    content, options, choice = EXPORTS[name]
+    assert_allclose(read(content, **options, missed=True)[COLUMNS], expected(choice))
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("PsychoPy", "Left out 2 of 14 rows of this PsychoPy table"),
+        ("PsychoPy", "times from column 'resp.rt'"),
+        ("PsychoPy, lists", "1 trials have several key presses"),
+        ("jsPsych 7", "Left out 28 of 40 rows of this jsPsych table"),
+        ("E-Prime, exported", "'Stim.RT' as milliseconds"),
+        ("Gorilla 1", "Left out 25 of 37 rows of this Gorilla table"),
+        ("Inquisit", "2 of 12 trials have no response"),
+    ],
+)
+def test_what_is_inferred_is_said(read, caplog, name, said):
+    read(EXPORTS[name][0], **EXPORTS[name][1])
+    assert said in caplog.text
+
+
+def test_keys_or_accuracy_is_the_user_s_to_say(read):
+    with pytest.raises(ValueError, match=r"'resp.keys' and 'resp.corr'.*choice="):
+        read(exports.psychopy())
+
+
+@pytest.mark.parametrize("lower", ["0.0", "-1"], ids=["HDDM", "HSSM"])
+def test_the_response_column_is_the_choice(read, lower):
+    table = read(f"subj_idx,rt,response,correct\n0,0.5,1,0\n0,0.7,{lower},1\n")
+    assert table["choice"].tolist() == [1, 0]
+
+
+def test_999_is_an_ordinary_time_in_milliseconds(read):
+    assert read("rt,response\n500,1\n999,0\n700,1\n", unit="ms")["rt"].tolist() == [0.5, 0.999, 0.7]
+
+
+def test_a_key_with_no_time_is_no_miss(read):
+    text = exports.psychopy().replace("0.803", "")
+    with pytest.raises(ValueError, match=r"'resp.rt' has a missing value in row 6.*were answered"):
+        read(text, choice="resp.corr")
+    found = read(text, choice="resp.corr", where="rt > 0")
+    assert_allclose(found[COLUMNS], np.delete(expected("correct"), 4, 0))
+
+
+def test_no_go_trials_are_misses_though_they_are_never_answered(read):
+    rows = exports.jspsych_rows()
+    for row in rows:
+        if row.get("task") == "judge":
+            row["task"] = "go" if row["rt"] else "no-go"
+    assert_allclose(read(exports.jspsych_csv(rows), upper="j")[COLUMNS], expected("key"))
+
+
+def test_rows_that_were_taken_for_screens_can_be_asked_for(read):
+    text = exports.jspsych_csv(exports.jspsych_rows())
+    assert read(text, choice=None, where="trial_type == 'survey-text'")["rt"].tolist() == [9.0]
+
+
+def test_a_trial_of_e_prime_s_log_has_the_attributes_of_its_own_block(read):
+    table = read(exports.eprime_log(), choice="Stim.ACC")
+    assert table["Speed"].tolist() == ["fast"] * 6 + ["slow"] * 6
+    assert set(zip(table["Subject"], table["Procedure"], strict=True)) == {(7, "Trial")}
+
+
+def test_ratings_of_confidence_are_not_taken_for_choices(read):
+    with pytest.raises(ValueError, match="answer different questions"):
+        read(exports.gorilla(with_ratings=True), choice="Correct")
+
+
+@pytest.mark.parametrize("unit", [None, "ms"])
+def test_moments_on_a_clock_are_no_response_times(read, unit):
+    with pytest.raises(ValueError, match=r"increase.*rt='response_times - stimOn_times'"):
+        read(exports.ibl(), unit=unit, no_response=0)
+
+
+def test_response_times_that_were_sorted_are_read(read):
+    times = sorted(x.ms / 1000 for x in ANSWERED)
+    assert read("rt\n" + "\n".join(map(str, times)), choice=None)["rt"].tolist() == times
+
+
+def test_fast_dm_s_names_come_from_a_comment_or_from_its_control_file(read, tmp_path):
+    rows = "".join(f"{x.coh}\t{x.correct}\t{x.ms / 1000}\n" for x in ANSWERED)
+    assert_allclose(read(f"# coh RESPONSE TIME\n{rows}")[COLUMNS], expected("correct", ANSWERED))
+    two = read("# RESPONSE TIME\n\t1\t0.5\n\t0\t0.7\n")
+    assert two.to_dict("list") == {"choice": [1, 0], "rt": [0.5, 0.7]}
+    (tmp_path / "experiment.ctl").write_text("method ks\nformat coh RESPONSE TIME\nload *.dat\n")
+    assert_allclose(read(rows)[COLUMNS], expected("correct", ANSWERED))
+
+
+def test_a_bids_tree_gives_columns_for_the_parts_of_each_name(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\tage\nsub-01\t30\nsub-02\t41\n")
+    for subject, run, trials in (("01", 1, SESSION[:6]), ("02", 2, SESSION[6:])):
+        for top in (tmp_path, tmp_path / "derivatives"):
+            (folder := top / f"sub-{subject}" / "ses-pre" / "func").mkdir(parents=True)
+            name = f"sub-{subject}_ses-pre_task-dots_run-0{run}_events.tsv"
+            (folder / name).write_text(exports.bids_events(trials))
+    table = fpt.read_trials(tmp_path)
+    assert_allclose(table[COLUMNS], expected("correct"))
+    facts = table[["subject", "session", "task", "run", "age"]].to_numpy().tolist()
+    assert facts == [["01", "pre", "dots", 1, 30]] * 6 + [["02", "pre", "dots", 2, 41]] * 6
