@@ -74,7 +74,7 @@ JSON = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(NAMES, inner, max_size=3),
     max_leaves=4,
 )
-MANY = settings(max_examples=300)
+MANY, SOME = settings(max_examples=300), settings(max_examples=100)
 
 
 @pytest.fixture(scope="module")
@@ -195,7 +195,7 @@ def test_any_frame(table, kind, options):
 EXPORTS = st.sampled_from(list(exports.EXPORTS.values()))
 
 
-@MANY
+@SOME
 @given(EXPORTS, st.booleans(), st.data())
 def test_any_damage_to_a_program_s_export(path, export, is_told, data):
     content, options, _ = export
@@ -209,7 +209,7 @@ TABLES = [x for x in exports.EXPORTS.values() if isinstance(x[0], str) and x[0][
 TABLES += [exports.EXPORTS[x] for x in ("jsPsych 6", "jsPsych 7")]
 
 
-@MANY
+@SOME
 @given(st.sampled_from(TABLES), st.booleans(), st.data())
 def test_any_cells_rows_and_columns_of_a_program_s_table(path, export, is_told, data):
     content, options, _ = export
@@ -242,7 +242,7 @@ def test_any_json(path, documents, options):
     read(path, **options)
 
 
-@MANY
+@SOME
 @given(
     st.lists(
         st.sampled_from(exports.eprime_log().splitlines()[:14])

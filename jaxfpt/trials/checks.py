@@ -21,7 +21,7 @@ UNIT = "jaxfpt_unit"
 def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
     """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
     codes = responses.as_upper(column, upper)
-    sides = [column[codes == code].iloc[0] for code in (0, 1) if (codes == code).any()]
+    sides = [column.iloc[rows.argmax()] for rows in (codes == 0, codes == 1) if rows.any()]
     is_telling = len(sides) == 2 and sides != [0, 1]
     return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
 

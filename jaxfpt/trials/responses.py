@@ -187,7 +187,10 @@ def as_upper(column: pd.Series, upper: Hashable | None) -> np.ndarray:
     if upper is None and any(
         all(columns.matching(usual, x) for x in values) for usual in ([0, 1], [-1, 1])
     ):
-        return column.isin(columns.matching(values, 1)).to_numpy().astype(np.int64)
+        codes = np.zeros(len(column), np.int64)
+        for spelling in columns.matching(values, 1):
+            codes |= (column == spelling).to_numpy(bool)
+        return codes
     if upper is not None and (matches := columns.matching(values, upper)):
         return (column == matches[0]).to_numpy().astype(np.int64)
     if upper is not None:

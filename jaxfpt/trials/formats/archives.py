@@ -18,11 +18,18 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[io.BytesIO], Any]]] = {
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
-_PIECE_BYTES = 2**24
+_PIECE_BYTES, _SIP_BYTES = 2**24, 2**13
 # Once this much has been unpacked, the size of the whole is projected from it.
-_SAMPLE_BYTES = 2**27
+_SAMPLE_BYTES = 2**26
 # Tables of trials shrink 3 to 30 times.
 _MOST_EXPANSION = 2000
+
+
+class _Source(io.BytesIO):
+    """Gives few bytes at a time, so that its position shows how many have been unpacked."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size and min(size, _SIP_BYTES))
 
 
 def compression(data: bytes) -> str | None:
@@ -30,7 +37,7 @@ def compression(data: bytes) -> str | None:
 
 
 def decompressed(data: bytes, kind: str) -> bytes:
-    source, pieces, size = io.BytesIO(data), [], 0
+    source, pieces, size = _Source(data), [], 0
     with _COMPRESSIONS[kind][1](source) as stream:
         while True:
             with faults.opening(kind):
