@@ -183,6 +183,7 @@ def labjs():
             component(
                 "Dots", "response" if x.ms else "timeout", x.ms or DEADLINE, coh=x.coh, **own
             ),
+            component("Looked?", "response", 300, coh=x.coh, response="continue"),
             component("Trial", "completion", 2000, "flow.Sequence", coh=x.coh),
         ]
     return delimited(rows)

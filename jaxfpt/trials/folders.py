@@ -15,7 +15,7 @@ _OTHERS = (
     *(".rds", ".rdata", ".rda", ".mat", ".zip", ".gz"),
 )
 _COMPRESSED = (".gz", ".bz2", ".xz")
-_NOTES = re.compile(r"(read_?me|licen[cs]e|changes|changelog)(\.txt)?", re.IGNORECASE)
+_NOTES = re.compile(r"(read_?me|notes?|licen[cs]e|changes|changelog)(\.txt)?", re.IGNORECASE)
 
 
 class Selection(NamedTuple):

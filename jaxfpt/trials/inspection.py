@@ -35,7 +35,7 @@ def _labels(trials: pd.DataFrame) -> list[object]:
 
 def _recognised(trials: pd.DataFrame, entries: Ledger) -> list[str]:
     facts = {x: ", ".join(entries.facts[x]) for x in _SUBJECTS if x in entries.facts}
-    if "choice" in trials and labels.LISTED not in trials.attrs:
+    if "choice" in trials and labels.LISTED not in trials.attrs and trials["choice"].nunique() > 1:
         facts["Choices"] += (
             f", with {trials.attrs.get(labels.SIDES, [0, 1])[1]!r} as upper boundary"
         )

@@ -32,6 +32,19 @@ def unanswered(
     return is_endless | (untimed | silent if missed else untimed & silent)
 
 
+def without_questionnaires(
+    table: pd.DataFrame, rt: Hashable, found: list[Hashable]
+) -> pd.DataFrame:
+    """Leave out the rows that have no time, and a JSON object in a column of responses."""
+    if not found or not table[rt].hasnans:
+        return table
+    answers = table.loc[table[rt].isna(), found].astype(str)
+    are_objects = answers.apply(lambda column: column.str.startswith('{"', na=False)).any(axis=1)
+    rows = are_objects.reindex(table.index, fill_value=False)
+    kept = columns.without(table, rows, "that hold the answers to a questionnaire")
+    return cells.retyped(kept) if rows.any() else table
+
+
 def coded(raw: pd.DataFrame, request: Request, rt: Hashable, choice: Hashable | None) -> pd.Series:
     """Mark the trials that hold a code of `no_response`, in the table as its source has it."""
     roles = {"rt": rt} | ({"choice": choice} if choice in raw.columns else {})
@@ -99,6 +112,12 @@ def _lacking_time(
         raise Unclear(
             f"{cause}. They have a key, so they were answered. {leave_out}", where="rt > 0"
         )
+    if _never_ran(table, bad):
+        raise Unclear(
+            f"{cause}. They are the last rows and hold only zeros, so they look like trials that "
+            f"never ran. {leave_out}",
+            where="rt > 0",
+        )
     untimed = _untimed(column)
     if untimed[bad].all() and _look_missed(table, rt, choice, bad):
         others_too = _look_missed(table, rt, choice, untimed) or pd.isna(first)
@@ -113,6 +132,13 @@ def _lacking_time(
         + f". If they had no response: {argument('missed', True)}" * bool(untimed[bad].all()),
         where="rt > 0",
     )
+
+
+def _never_ran(table: pd.DataFrame, rows: pd.Series) -> bool:
+    """Whether these are the unused end of arrays that were made in advance, full of zeros."""
+    numbers = table.select_dtypes("number")
+    is_end = rows.sum() > 2 and rows.iloc[-rows.sum() :].all()
+    return bool(is_end and numbers.shape[1] > 2 and (numbers[rows] == 0).all(axis=None))
 
 
 def _look_missed(
@@ -166,14 +192,17 @@ def announce(table: pd.DataFrame, silent: pd.Series, program: Program) -> None:
         return
     notice("%d of %d trials have no response", silent.sum(), len(table))
     for name in program.kinds(table):
-        shares = silent.groupby(cells.hashable(table[name])).agg(["mean", "size"])
-        if never := shares.index[
-            (shares["mean"] == 1) & (shares["size"] >= _NEVER_ANSWERED)
-        ].tolist():
-            notice(
-                "No row with %s in column %r has a response, and all count as missed trials. If "
-                "they ask for none, leave them out: %s",
-                *(columns.listed(never, most=5), name),
-                argument("where", suggestions.test(name, f" not in {never!r}")),
-            )
-            return
+        kinds = cells.hashable(table[name])
+        shares = silent.groupby(kinds).agg(["mean", "size"])
+        never = shares.index[(shares["mean"] == 1) & (shares["size"] >= _NEVER_ANSWERED)].tolist()
+        which, test = columns.listed(never, most=5), f" not in {never!r}"
+        if not never:
+            if not (kinds.hasnans and silent[kinds.isna()].all()):
+                continue
+            which, test = "a missing value", ".notna()"
+        notice(
+            "No row with %s in column %r has a response, and all count as missed trials. If "
+            "they ask for none, leave them out: %s",
+            *(which, name, argument("where", suggestions.test(name, test))),
+        )
+        return

@@ -20,8 +20,10 @@ from jaxfpt.trials import (
     programs,
     responses,
     selection,
+    several,
     times,
 )
+from jaxfpt.trials.advice import argument
 from jaxfpt.trials.programs.base import Program
 from jaxfpt.trials.request import Request, codes_by_column
 
@@ -42,6 +44,7 @@ class _Rows(NamedTuple):
 def _rows(raw: pd.DataFrame, request: Request, timed_by: Hashable, program: Program) -> _Rows:
     """Find the times, the choices and the misses."""
     found = responses.candidates(raw, request, timed_by, program)
+    raw = misses.without_questionnaires(raw, timed_by, found)
     bare, own = codes_by_column("missing", request.missing, list(raw.columns), {"rt": timed_by})
     table = cells.with_gaps(raw, bare, own, [timed_by, *found])
     table, rt = times.subtracted(table, timed_by, request.wanted)
@@ -60,6 +63,8 @@ def _unit(rows: _Rows, request: Request) -> str | None:
     values = columns.as_numbers(rows.table[rows.rt]).mask(rows.silent)
     times.refuse_clock(rows.table, values, request.unit or rows.declared_unit)
     unit = request.unit or times.unit_of(values, rows.declared_unit)
+    if unit == "s" and rows.declared_unit == "ms" and columns.looks_like_milliseconds(values):
+        notice("The times are read as seconds, as asked, but look like milliseconds")
     if unit == "ms":
         columns.refuse_grouped(values)
     return unit
@@ -93,6 +98,12 @@ def _checked(
     if request.where is not None:
         rows = _selected(rows, request.where, unit)
     table, rt, choice, silent = rows[:4]
+    several.refuse_times_elsewhere(table, rt, silent)
+    if request.where is not None and silent.all():
+        raise ValueError(
+            f"{argument('where', request.where)} selects only missed trials. In it, rt is in "
+            "seconds, and is infinite for a miss"
+        )
     program.check_one_row_a_trial(table, is_selected=request.where is not None)
     answered = table[~silent] if silent.any() else table
     misses.refuse_incomplete(answered, rt, choice, rows.have_keys)
@@ -100,6 +111,7 @@ def _checked(
         responses.refuse_more_than_two(answered, rt, choice, program, bool(silent.any()))
     checked = checks.coded(table, rt, choice, code, unit, silent)
     misses.announce(table, silent, program)
+    several.notice_copies(checked["rt"])
     times.record(rt, unit)
     ledger.recognised("Choices", "none" if choice is None else repr(choice))
     return checked if own_events is None else own_events.added_to(checked, unit)
@@ -111,7 +123,7 @@ def trials_in(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     program = programs.recognised(table, timed_by)
     ledger.recognised("Program", program.name or "none that is known")
     whole = program.cleaned(table, timed_by)
-    trials = program.trials_only(whole, timed_by)
+    trials = program.trials_only(whole, timed_by, request.missed or request.expects_misses)
     try:
         times.refuse_empty(whole, trials, timed_by)
         return _checked(trials, request, timed_by, program)

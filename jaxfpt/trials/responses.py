@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.trials import columns, labels, names, suggestions
+from jaxfpt.trials import columns, labels, names, several, suggestions
 from jaxfpt.trials.advice import Unclear, argument
 from jaxfpt.trials.programs.base import Program
 from jaxfpt.trials.request import Request
@@ -143,6 +143,7 @@ def refuse_more_than_two(
     )
     race = f"For a race between them all, list them with {argument('choices')}"
     if (code := _code_of_a_miss(values, column, columns.as_numbers(table[rt]))) is not None:
+        several.refuse_different_codes(column)
         raise Unclear(
             f"{cause}. If {columns.listed([code])} means that there was no response: "
             f"{argument('no_response', code)}. {race}",
@@ -151,13 +152,18 @@ def refuse_more_than_two(
     usual = sorted(labels.plain(counts.index[:2]), key=str)
     are_strays = counts.iloc[2:].sum() <= max(_STRAY * len(column), 1) < counts.iloc[1] * 10
     no_strays = suggestions.test(choice, f" in {usual!r}") + " or rt == inf" * has_misses
-    if where := no_strays if are_strays else _one_kind(table, choice, program):
+    scores = [x for x in table if x != choice and suggestions.is_accuracy(x)]
+    guess = suggestions.choices(table, scores)
+    guess = guess if guess is not None and table[guess].nunique() == 2 else None
+    # If every trial is scored, they are all of one kind.
+    is_scored = guess is not None and table[guess].notna().all()
+    where = no_strays if are_strays else None if is_scored else _one_kind(table, choice, program)
+    if where:
         raise Unclear(
             f"{cause}. To keep the trials with two of them: {argument('where', where)}. {race}",
             where=where,
         )
-    others = [x for x in table if x != choice and suggestions.is_accuracy(x)]
-    if (guess := suggestions.choices(table, others)) is not None and table[guess].nunique() == 2:
+    if guess is not None:
         raise Unclear(
             f"{cause}. To fit correct responses against errors: {argument('choice', guess)}. "
             + race,
@@ -196,6 +202,9 @@ def as_upper(column: pd.Series, upper: Hashable | None) -> np.ndarray:
     if upper is not None:
         holds += f", but the upper boundary was given as {upper!r}"
     guess = labels.plain([suggestions.upper(values)])[0]
+    if suggestions.is_accuracy(column.name) and column.dtype.kind in "iuf" and 0 not in values:
+        # Of codes such as 1 and 2, the commoner is the one for a correct response.
+        guess = labels.plain(column.mode())[0]
     if len(values) == 1 and (upper is not None or suggestions.means_an_error(guess)):
         raise ValueError(
             f"{holds}. To read trials that all have one response, list both with "

@@ -2,12 +2,14 @@
 
 import ast
 import datetime
+import re
 from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import columns, dtypes, expressions, names, operators, quoting
+from jaxfpt._notices import notice
+from jaxfpt.trials import cells, columns, dtypes, expressions, names, operators, quoting
 
 # This key of a table's `attrs` holds a `where` that dropped trials for their times or choices.
 BY_RESPONSE = "jaxfpt_selected_by_response"
@@ -101,14 +103,19 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
             keep = _Selector(values, missed).value(tree)
     except NameError as error:
         known = columns.listed(table.columns)
-        raise ValueError(f"in where={where!r}, {error}. The columns are {known}") from None
+        odd = [x for x in map(str, table.columns) if x in where and not x.isidentifier()]
+        hint = f". Put backticks round an odd name: {quoting.quoted(odd[0])}" if odd else ""
+        raise ValueError(f"in where={where!r}, {error}. The columns are {known}{hint}") from None
     except Exception as error:  # An expression can fail in as many ways as pandas can.
         raise ValueError(f"cannot evaluate where={where!r}: {error}") from None
+    if word := re.search(rf"=\s*(['\"])({'|'.join(cells.MISSING[1:])})\1", where):
+        notice("In a file, %r is a missing value. Test for it with .isna() or .notna()", word[2])
     if isinstance(keep, np.ndarray) and keep.shape == (len(table),):
         keep = pd.Series(keep, table.index)
     is_truth = isinstance(keep, pd.Series) and pd.api.types.is_bool_dtype(keep)
     if not is_truth or len(keep) != len(table):
         raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
     if not keep.any():
-        raise NothingSelected(f"where={where!r} selects none of the {len(table)} trials")
+        hint = ". In it, rt is in seconds" * ("rt" in values)
+        raise NothingSelected(f"where={where!r} selects none of the {len(table)} rows{hint}")
     return keep.fillna(False).astype(bool)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.trials import cells, columns, folders, ledger, names, times
+from jaxfpt.trials import cells, columns, folders, ledger, names, several, times
 from jaxfpt.trials.advice import Unclear
 from jaxfpt.trials.formats import archives, limits, recognition
 from jaxfpt.trials.formats.faults import Empty, NoTrials
@@ -108,7 +108,10 @@ def _table(file: _File, data: bytes, request: Request) -> pd.DataFrame:
     except Unclear as error:
         if "columns" not in error.settings or not (known := fastdm.names_beside(file.path)):
             raise
-    return recognition.table_in(data, request._replace(columns=known))
+    try:
+        return recognition.table_in(data, request._replace(columns=known))
+    except NoTrials:
+        raise NoTrials(f"its columns are not the {len(known)} that experiment.ctl names") from None
 
 
 def one_file(path: Location, request: Request) -> pd.DataFrame:
@@ -157,6 +160,7 @@ def _with_times(
     ledger.begin_file(None)
     if not tables:
         raise max((x for _, _, x in others.values()), key=lambda x: len(getattr(x, "settings", ())))
+    several.refuse_different_programs(tables)
     shared = {name for table in tables.values() for name in table.columns}
     for file, known, fault in others.values():
         # A session that was abandoned has no rows, or only the columns of its first screens.

@@ -111,4 +111,7 @@ def upper(values: Sequence[object]) -> object:
 
 def test(name: Hashable, condition: str) -> str:
     """A test of one column, for `where`."""
-    return quoting.written(names.trimmed(str(name))) + condition
+    text = names.trimmed(str(name))
+    # Words with spaces or dots between them need no backticks, which shells make hard to quote.
+    is_plain = re.fullmatch(r"[A-Za-z]\w*([. ]\w+)+", text, re.ASCII)
+    return (text if is_plain else quoting.written(text)) + condition

@@ -24,18 +24,21 @@ def _piled_up(times: pd.Series, groups: np.ndarray) -> pd.Series:
     below = times.groupby(groups).transform("max") - times
     last, before = below <= _FRAME, below.between(_FRAME, 11 * _FRAME, inclusive="right")
     count, usual = (x.groupby(groups).transform("sum") for x in (last, before))
-    are_few = 2 * count < times.groupby(groups).transform("count")
-    return last & are_few & (count >= _FEWEST_PILED) & (count > usual / 2)
+    has_others = count < times.groupby(groups).transform("count")
+    return last & has_others & (count >= _FEWEST_PILED) & (count > usual / 2)
 
 
 def found(times: pd.Series, groups: np.ndarray) -> dict[str, pd.Series]:
     """The suspect trials, by a reason that completes "the trials ...". Misses are not suspect."""
     too_fast, too_slow = _far_out(times, groups)
     anticipated, piled = times < _ANTICIPATION, _piled_up(times, groups)
+    own = times.groupby(groups)
+    are_alike = (own.transform("nunique") == 1) & (own.transform("count") >= _FEWEST_PILED)
     reasons = {
         f"under {_ANTICIPATION} s, which may be anticipations": anticipated,
         "far faster than the rest of their group": too_fast & ~anticipated,
         "far slower than the rest of their group": too_slow & ~piled,
         "piled up at their group's longest time, which may be time-outs": piled,
+        "whose times are all the same in their group": are_alike & times.notna(),
     }
     return {reason: rows for reason, rows in reasons.items() if rows.any()}

@@ -65,6 +65,11 @@ def test_misses_and_suspects_are_given_by_their_rows(study):
     assert all(word in line for word, line in reasons)
 
 
+def test_time_outs_are_suspect_even_if_they_are_the_most(tmp_path):
+    (tmp_path / "a.csv").write_text("rt,choice\n0.5,1\n0.6,0\n" + "3,0\n" * 5)
+    assert sections(tmp_path / "a.csv")["Suspect"][-1] == "rows 3-7"
+
+
 def test_every_row_that_is_left_out_is_listed_with_its_file_and_its_reason(tmp_path):
     (tmp_path / "a.csv").write_text(exports.psychopy())
     (tmp_path / "b.csv").write_text(exports.psychopy().replace("\n", "\n\n", 1))

@@ -1,6 +1,7 @@
 """Following an error's last line, once, leads to the right trials."""
 
 import ast
+import re
 import shlex
 import shutil
 import subprocess
@@ -72,8 +73,34 @@ UNCLEAR = {
         "key",
         SESSION,
     ),
+    "1 for correct and 2 for wrong": (
+        plain(ANSWERED, rt=seconds, correct=lambda x: 2 - x.correct),
+        "correct",
+        ANSWERED,
+    ),
+    "a questionnaire is no miss": (
+        plain(rt=lambda x: x.ms, response=lambda x: x.key) + ',"{""age"": 30}"\n',
+        "key",
+        SESSION,
+    ),
+    "many answers, all scored": (
+        re.sub(r"(\d),([fj]),", lambda x: f"{x[1]},{x[2]}{x[1]},", exports.gorilla()),
+        "correct",
+        SESSION,
+    ),
     "no header": (
         "".join(f"{x.coh} {x.correct} {seconds(x)}\n" for x in ANSWERED),
+        "correct",
+        ANSWERED,
+    ),
+    "no header, and the subject beside the times": (
+        "".join(f"{1 + i // 6} {seconds(x)} {x.coh} {x.correct}\n" for i, x in enumerate(ANSWERED)),
+        "correct",
+        ANSWERED,
+    ),
+    "zeros at the end never ran": (
+        plain(ANSWERED, rt=seconds, choice=lambda x: x.correct, coh=lambda x: x.coh)
+        + "0,0,0\n" * 4,
         "correct",
         ANSWERED,
     ),

@@ -42,6 +42,11 @@ def struct_array():
     return np.array(rows, [(name, object) for name in TABLE])
 
 
+def nested():
+    own, others = ({x: VECTORS[x] for x in part} for part in (["rt", "choice"], ["kind", "coh"]))
+    return {"response": own, "stimulus": others}
+
+
 def with_value_labels(path):
     coded = TABLE.assign(kind=[1, 2, 1])
     pyreadstat.write_sav(coded, str(path), variable_value_labels={"kind": {1: "a", 2: "b"}})
@@ -67,6 +72,10 @@ WRITERS = {
         path, {"data": VECTORS}, appendmat=False, do_compression=True
     ),
     "MATLAB, structs": lambda path: savemat(path, {"trial": struct_array()}, appendmat=False),
+    "MATLAB, nested": lambda path: savemat(path, {"data": nested()}, appendmat=False),
+    "MATLAB, cells under names": lambda path: savemat(
+        path, {"c": np.array([TABLE.columns, *TABLE.to_numpy()], object)}, appendmat=False
+    ),
     **{
         f"JSON, {x}": lambda path, x=x: TABLE.to_json(path, orient=x)
         for x in ("records", "columns", "split")
@@ -103,6 +112,21 @@ def test_a_matrix_or_a_text_with_no_header_takes_the_names_that_are_given(read, 
         with pytest.raises(ValueError, match="3 columns, but columns= names 2"):
             read(content, columns=["rt", "choice"])
         assert_frame_equal(read(content, columns=list(numbers)), numbers)
+
+
+def test_matlab_s_blocks_are_laid_end_to_end(tmp_path):
+    times, choices = np.array([[0.5, 0.7, 0.6], [0.9, 0.4, 0.8]]), np.array([[1, 0, 1], [0, 1, 1]])
+    right = {"block_index": [1, 1, 1, 2, 2, 2], "rt": [*times.flat], "choice": [*choices.flat]}
+    cells = np.empty(2, object)
+    cells[:] = list(np.stack([times, choices], 2))
+    for content, names in (
+        ({"rt": times, "choice": choices}, None),
+        ({"data": {"rt": times.T, "choice": choices.T}}, None),
+        ({"data": cells}, list(right)),
+        ({"data": np.array(list(right.values()))}, list(right)),
+    ):
+        savemat(path := tmp_path / "a.mat", content)
+        assert fpt.read_trials(path, columns=names).to_dict("list") == right
 
 
 class Trap:

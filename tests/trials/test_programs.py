@@ -73,6 +73,38 @@ def test_no_go_trials_are_misses_though_they_are_never_answered(read):
     assert_allclose(read(exports.jspsych_csv(rows), upper="j")[COLUMNS], expected("key"))
 
 
+def test_a_loop_that_is_mostly_unanswered_online_holds_misses_if_the_user_says_so(read, caplog):
+    rows = [{"go.keys": "", "go.rt": "", "trials.thisN": i} for i in range(9)]
+    rows[2] |= {"go.keys": "space", "go.rt": 0.5}
+    text = exports.delimited([{"hello.keys": "space"}, *rows])
+    assert len(read(text, choice=None)) == 1
+    assert "8 of those rows are in the same loops" in caplog.text
+    assert read(text, choice=None, missed=True)["rt"].notna().tolist() == [i == 2 for i in range(9)]
+
+
+def test_psychopy_s_slider_has_only_its_own_rows(read):
+    rows = [{"hello.keys": "y"}, *({"s.response": i, "s.rt": 1 + i} for i in (0, 1))]
+    table = read(exports.delimited({**x, "psychopyVersion": "2022.2.5"} for x in rows))
+    assert table[["rt", "choice"]].to_numpy().tolist() == [[1, 0], [2, 1]]
+
+
+def test_a_session_with_no_response_is_not_read_as_its_welcome(read):
+    rows = [{"hello.keys": "y", "hello.rt": 9}, *[{"resp.keys": "None", "resp.corr": 0}] * 9]
+    with pytest.raises(ValueError, match="no trial of 'resp' has a response"):
+        read(exports.delimited(rows))
+
+
+def test_no_file_s_trials_are_lost_in_silence_to_the_rules_of_another(tmp_path, caplog):
+    rows = exports.jspsych_rows
+    (tmp_path / "a.csv").write_text(exports.jspsych_csv(rows() * 2))
+    (tmp_path / "b.csv").write_text(exports.jspsych_csv(rows(labelled=False)))
+    fpt.read_trials(tmp_path, upper="j")
+    assert "No response is left of 'b.csv'" in caplog.text
+    (tmp_path / "b.csv").write_text(exports.psychopy())
+    with pytest.raises(ValueError, match=r"different programs \(a.csv by jsPsych, b.csv by"):
+        fpt.read_trials(tmp_path, upper="j")
+
+
 def test_rows_that_were_taken_for_screens_can_be_asked_for(read):
     text = exports.jspsych_csv(exports.jspsych_rows())
     assert read(text, choice=None, where="trial_type == 'survey-text'")["rt"].tolist() == [9.0]
@@ -82,6 +114,24 @@ def test_a_trial_of_e_prime_s_log_has_the_attributes_of_its_own_block(read):
     table = read(exports.eprime_log(), choice="Stim.ACC")
     assert table["Speed"].tolist() == ["fast"] * 6 + ["slow"] * 6
     assert set(zip(table["Subject"], table["Procedure"], strict=True)) == {(7, "Trial")}
+
+
+def test_the_values_that_e_prime_logs_again_for_a_skipped_object_are_no_trials(read):
+    onsets, times, keys = [0, 900, 900, 4000, 7000], [0, 500, 500, 0, 700], ["", 1, 1, "", 0]
+    names = "S.OnsetTime", "S.RT", "S.RESP"
+    rows = [dict(zip(names, x, strict=True)) for x in zip(onsets, times, keys, strict=True)]
+    assert_allclose(read(exports.delimited(rows))["rt"], [0.5, np.nan, 0.7])
+
+
+def test_an_inquisit_session_with_no_key_has_no_response(read):
+    with pytest.raises(ValueError, match="no trial has a response"):
+        read("trialcode\tresponse\tlatency\n" + "dots\t0\t2000\n" * 3)
+
+
+def test_blank_intervals_in_bids_are_no_misses(read, caplog):
+    text = exports.bids_events().replace("fixation", "NULL").replace("response_time", "RT")
+    assert_allclose(read(text, where="trial_type != 'NULL'")[COLUMNS], expected("correct"))
+    assert "'NULL' is a missing value" in caplog.text
 
 
 def test_ratings_of_confidence_are_not_taken_for_choices(read):

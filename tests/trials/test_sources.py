@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -65,6 +66,34 @@ def test_the_file_at_fault_is_named(folder, text, message):
     (folder / "p3.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         fpt.read_trials(folder)
+
+
+def test_trials_that_two_files_both_hold_get_a_notice(tmp_path, caplog):
+    times = np.random.default_rng(0).integers(20, 40, 4000) / 60
+    times[1000:1100] = times[3000:3100] = 2.0
+    for name, own in (("a", times[:2000]), ("b", times[2000:])):
+        pd.DataFrame({"rt": own}).to_csv(tmp_path / f"{name}.csv", index=False)
+    fpt.read_trials(tmp_path, choice=None)
+    assert not caplog.text
+    pd.DataFrame({"rt": times[2500:2540]}).to_excel(tmp_path / "c.xlsx", index=False)
+    fpt.read_trials(tmp_path, choice=None)
+    assert "'b.csv' and 'c.xlsx' have the same times" in caplog.text
+
+
+def test_files_that_code_errors_differently_get_no_advice_to_call_them_misses(tmp_path):
+    for name, error in (("a", 0), ("b", -1)):
+        (tmp_path / f"{name}.csv").write_text(f"rt,choice\n0.5,1\n0.6,{error}\n")
+    with pytest.raises(ValueError, match=r"0 and 1 in a\.csv, but -1 and 1 in b\.csv"):
+        fpt.read_trials(tmp_path)
+
+
+def test_a_file_whose_times_have_another_name_is_not_all_misses(tmp_path):
+    (tmp_path / "a.csv").write_text("RT,choice\n0.5,1\n0.6,0\n")
+    (tmp_path / "b.csv").write_text("response_time,choice\n0.7,1\n0.8,0\n")
+    with pytest.raises(ValueError, match=r"times of b\.csv are in column 'response_time'"):
+        fpt.read_trials(tmp_path, missed=True)
+    with pytest.raises(ValueError, match=r"read_trials.*rt='response_time'"):
+        fpt.read_trials(tmp_path, where="file == 'b.csv'")
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):

@@ -122,9 +122,11 @@ def find(lines: list[str], request: Request) -> Header:
     for separator, rows in split.items():
         if programs.is_header(rows[0]) or fastdm.is_header(rows[0]):
             return Header(0, 1, separator, rows[0])
-    found = [_naming_times(lines, rows, x, request.wanted) for x, rows in split.items()]
-    if ranked := list(filter(None, found)):
-        return max(ranked, key=lambda pair: pair[0])[1]
+    # If the column that was asked for is absent, the usual names may still show the header.
+    for wanted in dict.fromkeys([request.wanted, Request().wanted]):
+        found = [_naming_times(lines, rows, x, wanted) for x, rows in split.items()]
+        if ranked := list(filter(None, found)):
+            return max(ranked, key=lambda pair: pair[0])[1]
     header = _by_width(split)
     _refuse_unnamed(header, split[header.separator])
     return header

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import programs
+from jaxfpt._notices import notice
+from jaxfpt.trials import columns, programs
 from jaxfpt.trials.formats import limits, records
 from jaxfpt.trials.formats.faults import Empty, NoTrials
 from jaxfpt.trials.formats.records import Record
@@ -22,6 +23,9 @@ from jaxfpt.trials.request import Request
 
 # Where a file has several lists of trials, this column says which each trial was in.
 PART = "json_part"
+
+# The columns of psiTurk's trialdata.csv, whose first is "worker:assignment".
+_PSITURK = ("participant", "current_trial", "timestamp", "trialdata")
 
 _BETWEEN = re.compile(r"[\s,]*+")
 _EMBEDDED = re.compile(r'\s*+(\[\s*+)?\{\s*+"')
@@ -178,6 +182,12 @@ class _Search:
         known = {x for i, row in enumerate(self.rows) if i not in self.doubtful for x in row}
         known -= self._shared
         unlike = {i for i, own in self.doubtful.items() if 2 * len(own & known) <= len(own)}
+        if unlike and known:
+            notice(
+                "Objects that have no time and are unlike the trials are not counted as rows. The "
+                "first has the names %s",
+                columns.listed(sorted(self.doubtful[min(unlike)]), most=5),
+            )
         return [row for i, row in enumerate(self.rows) if i not in unlike]
 
 
@@ -212,6 +222,8 @@ def within_cells(data: bytes, request: Request) -> pd.DataFrame | None:
     rows = cells.to_numpy().tolist()
     has_header = not any(_EMBEDDED.match(str(x)) for x in rows[0])
     names = list(map(str, rows[0])) if has_header else [f"column_{i + 1}" for i in cells.columns]
+    if not has_header and len(names) == len(_PSITURK) and ":" in str(rows[0][0]):
+        names = list(_PSITURK)
     search = _Search(request, len(data))
     search.parts(enumerate((dict(zip(names, x, strict=True)) for x in rows[has_header:]), 1), 0)
     trials = search.trials()

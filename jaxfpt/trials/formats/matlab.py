@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -53,16 +53,66 @@ def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
     return pd.DataFrame(kept | single)
 
 
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biufO"
+
+
+def _of_matrix(matrix: np.ndarray, request: Request) -> pd.DataFrame:
+    """Trials run along the longer side. A cell array may have a first row of names."""
+    wanted, (rows, width) = len(request.columns or ()), matrix.shape
+    if matrix.dtype.kind != "O":
+        is_turned = wanted == rows != width if wanted else width > 10 * rows
+        return pd.DataFrame(matrix.T if is_turned else matrix)
+    are_texts = [all(isinstance(x, str) for x in row) for row in matrix[:2]]
+    if are_texts == [True, False]:
+        return pd.DataFrame(matrix[1:], columns=matrix[0]).map(_cell).infer_objects()
+    return pd.DataFrame(matrix).map(_cell).infer_objects()
+
+
+def _leaves(fields: dict[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
+    """The fields of a struct and of those within it, by their dotted names."""
+    for name, value in fields.items():
+        if isinstance(value, dict) and depth < limits.MOST_WRAPPINGS:
+            yield from ((f"{name}.{inner}", x) for inner, x in _leaves(value, depth + 1))
+        else:
+            yield name, value
+
+
+def _as_one_table(fields: dict[str, Any], request: Request) -> dict[str, Any] | None:
+    """The vectors of a struct, if its times are in one inner struct, or are a matrix of blocks."""
+    leaves = dict(_leaves(fields, 0))
+    counts = Counter(name.rpartition(".")[2] for name in leaves)
+    short = {name: own for name in leaves if counts[own := name.rpartition(".")[2]] == 1}
+    leaves = {short.get(name, name): x for name, x in leaves.items()}
+    timed = [x for x in request.wanted.times(leaves) if isinstance(leaves[str(x)], np.ndarray)]
+    if len(timed) != 1:
+        return None
+    if not _is_matrix(times := leaves[str(timed[0])]):
+        return leaves if _is_vector(times) and timed[0] not in fields else None
+    # Trials run along the longer side, and blocks or people along the other.
+    order: Literal["C", "F"] = "C" if times.shape[0] < times.shape[1] else "F"
+    index = np.repeat(np.arange(1, min(times.shape) + 1), max(times.shape))
+    alike = {name: x for name, x in leaves.items() if _is_matrix(x) and x.shape == times.shape}
+    return {"block_index": index} | leaves | {name: x.ravel(order) for name, x in alike.items()}
+
+
 def _tables(name: str, value: Any, request: Request, depth: int) -> Iterator[tuple[str, Any]]:
     """The tables in a value: a matrix, a struct of vectors, or an array with a struct a trial."""
-    if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biufO":
-        yield (
-            name,
-            pd.DataFrame(value).map(_cell) if value.dtype.kind == "O" else pd.DataFrame(value),
-        )
+    if _is_matrix(value):
+        yield name, _of_matrix(value, request)
     elif depth > limits.MOST_WRAPPINGS:
         return
+    elif _is_vector(value) and value.dtype.kind == "O" and all(map(_is_matrix, value)):
+        # Each cell holds the trials of a person or a block. Its number is the first column.
+        if len({x.shape[1] for x in value}) == 1:
+            numbered = [np.c_[np.full(len(x), i), x] for i, x in enumerate(value, 1)]
+            yield name, pd.DataFrame(np.concatenate(numbered)).infer_objects()
     elif isinstance(value, dict):
+        # Variables are joined only if the times are one of them: a struct is a table by itself.
+        may_join = bool(name or request.wanted.times(value))
+        if may_join and (joined := _as_one_table(value, request)) is not None:
+            yield name or "(all vectors)", _of_vectors(joined, request)
+            return
         if any(map(_is_vector, value.values())):
             yield name or "(all vectors)", _of_vectors(value, request)
         for key, own in value.items():

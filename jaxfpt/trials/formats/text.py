@@ -71,7 +71,9 @@ def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
     if is_ruled := _begins_with_rule(body):
         body = body[body.find(b"\n") :]
     end = body.rfind(b"\n")
-    footer = body[end + 1 :] if end > 0 and _is_footer(body[end + 1 :], header, is_ruled) else None
+    footer = body[end + 1 :] if end != 0 and _is_footer(body[end + 1 :], header, is_ruled) else None
+    if footer == body:
+        raise Empty("there are no trials")
     body = body if footer is None else body[:end]
     limits.check_shape(body.count(b"\n") if len(names) > 10 else 0, len(names), len(body))
     table = parse(body, separator, len(names), decimal)
@@ -136,7 +138,8 @@ def read(data: bytes, request: Request) -> pd.DataFrame:
     body = data[sum(map(len, head[: header.body])) + header.body : end]
     if not body or body.isspace():
         raise Empty("there are no trials")
-    table = _rows_only(body, header, decimal)
+    if not len(table := _rows_only(body, header, decimal)):
+        raise Empty("there are no trials")
     table = table[[i for i, name in enumerate(header.names) if name or table[i].notna().any()]]
     table = table.set_axis([header.names[i] or f"Unnamed: {i}" for i in table.columns], axis=1)
     table = frames.named(table, request._replace(columns=None))

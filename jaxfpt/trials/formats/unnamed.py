@@ -30,8 +30,10 @@ def _guess(table: pd.DataFrame) -> list[str] | None:
     rt = int(np.argmax(scores))
     names = [f"column_{i + 1}" for i in range(len(parts))]
     names[rt] = "rt"
-    nearest = sorted(set(range(len(parts))) - {rt}, key=lambda i: abs(i - rt))
-    for i in nearest[:2]:
+    # A column that changes only once or never, such as the subject's number, is no response.
+    varied = [i for i, x in enumerate(parts) if i != rt and x.ne(x.shift()).sum() > 2]
+    nearest = sorted(varied, key=lambda i: abs(i - rt))
+    for i in (x for x in nearest if abs(x - rt) == 1):
         if psytoolkit.is_status(parts[i], parts[rt]) and (parts[i] == 1).mean() > 0.5:
             names[i] = psytoolkit.STATUS
             return names

@@ -30,7 +30,17 @@ def recognised(table: pd.DataFrame, rt: Hashable | None) -> Program:
     return next((x for x in _PROGRAMS if x.wrote(table, rt)), Program())
 
 
+def _signed(row: Iterable[object]) -> Program | None:
+    found = set(map(suggestions.words, row))
+    return next((x for x in _PROGRAMS if any(own <= found for own in x.signatures)), None)
+
+
 def is_header(row: Iterable[object]) -> bool:
     """Whether these are the names of a known program's columns."""
-    found = set(map(suggestions.words, row))
-    return any(own <= found for program in _PROGRAMS for own in program.signatures)
+    return _signed(row) is not None
+
+
+def by_columns(row: Iterable[object]) -> str | None:
+    """The program that always writes these names. The tables of BIDS have no fixed set."""
+    program = _signed(row)
+    return None if program is None or isinstance(program, Bids) else program.name

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.trials import cells, columns, ledger, suggestions
+from jaxfpt.trials.advice import argument
 
 
 def named(table: pd.DataFrame, *wanted: str) -> list[Hashable]:
@@ -35,6 +36,12 @@ def siblings(table: pd.DataFrame, rt: Hashable) -> dict[str, Hashable]:
     owner = str(rt).casefold().rpartition(".")[0]
     own = [x for x in table.columns if owner and str(x).casefold().startswith(f"{owner}.")]
     return {str(x).casefold()[len(owner) + 1 :]: x for x in own}
+
+
+def _emptied_files(timed: pd.Series, dropped: np.ndarray) -> list[str]:
+    """The files that have rows with times, all of which are dropped."""
+    kept = (timed & ~dropped)[timed].groupby(level=0).any()
+    return kept.index[~kept].tolist()
 
 
 class Program:
@@ -70,6 +77,10 @@ class Program:
         """The rows that are not trials, by what they are. A missed trial is never among them."""
         return {}
 
+    def doubtful(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
+        """Mark those of the `others` that may as well be missed trials."""
+        return pd.Series(False, table.index)
+
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series | None:
         """The key of each trial, for a program in which a miss has neither a key nor a time."""
         return None
@@ -84,11 +95,12 @@ class Program:
     def check_one_row_a_trial(self, table: pd.DataFrame, is_selected: bool) -> None:
         """Stop if the rows may mix different questions, unless the user has selected among them."""
 
-    def trials_only(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
+    def trials_only(self, table: pd.DataFrame, rt: Hashable, expects_misses: bool) -> pd.DataFrame:
         """Leave out the rows that are not trials, and say so."""
         dropped, reasons = np.zeros(len(table), bool), []
+        doubtful = self.doubtful(table, rt).to_numpy(bool)
         for reason, rows in self.others(table, rt).items():
-            if (new := rows.to_numpy(bool) & ~dropped).any():
+            if (new := rows.to_numpy(bool) & ~dropped & ~(doubtful & expects_misses)).any():
                 ledger.left_out(table.index[new], f"that are not trials, but {reason}")
                 reasons.append(f"{reason} ({new.sum()})")
                 dropped |= new
@@ -98,4 +110,16 @@ class Program:
             "Left out %d of %d rows of this %s table that are not trials: %s",
             *(dropped.sum(), len(table), self.name, "; ".join(reasons)),
         )
+        if (doubtful & dropped).any():
+            notice(
+                "%d of those rows are in the same loops as the trials. If they are trials that had "
+                "no response, as in a go/no-go task, say so: %s",
+                *((doubtful & dropped).sum(), argument("missed", True)),
+            )
+        if table.index.nlevels > 1 and (lost := _emptied_files(is_timed(table, rt), dropped)):
+            notice(
+                "No response is left of %s, since every one was taken for a screen. If that is "
+                "from another version of the experiment, read it by itself",
+                columns.listed(lost, most=5),
+            )
         return cells.retyped(cells.tidy(table[~dropped], cells.Decimal(), match_case=True))

@@ -68,23 +68,32 @@ def with_facts(table: pd.DataFrame, own: dict[str, object]) -> pd.DataFrame:
 
 class Bids(Program):
     name = "BIDS"
-    signatures: ClassVar = ({"onset", "duration", "response time"},)
-    labels = ("trial type", "event type")
+    signatures: ClassVar = tuple({"onset", "duration", x} for x in ("response time", "trial type"))
+    labels = ("trial type", "event type", "stim type")
+
+    def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
+        return super().wrote(table, rt) or {"onset", "subject", "task", "file"} <= {*table.columns}
 
     def times(self, table: pd.DataFrame) -> list[Hashable]:
         return named(table, "response time")
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
         answered = is_timed(table, rt)
-        return {
+        found = {
             f"other events, as {name!r} says": screens.by_label(table[name], answered)
             & screens.never_answered(table[name], answered)
             for name in self.kinds(table)
         }
+        for name in self.kinds(table):
+            # A type that describes the response is missing from the misses too.
+            is_blank = table[name].isna()
+            if not (is_blank & answered).any() and (~is_blank & ~answered).any():
+                found[f"events with no {name!r}, such as blank intervals"] = is_blank
+        return found
 
-    def trials_only(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
+    def trials_only(self, table: pd.DataFrame, rt: Hashable, expects_misses: bool) -> pd.DataFrame:
         """A label such as 01 stays text, as it does where no row is left out."""
-        trials = super().trials_only(table, rt)
+        trials = super().trials_only(table, rt, expects_misses)
         kept = [x for x in _ENTITIES.values() if x in table.columns and "file" in table.columns]
         return columns.replaced(trials, {x: table[x][trials.index] for x in kept})
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfpt._notices import notice
 from jaxfpt.trials.formats import limits
 from jaxfpt.trials.formats.faults import Empty
-from jaxfpt.trials.programs.base import Program, siblings
+from jaxfpt.trials.programs.base import Program, is_timed, siblings
 
 _HEADER = "*** Header Start ***"
 _MOST_LEVELS = 10
@@ -78,7 +78,12 @@ class EPrime(Program):
         return bool({"resp", "acc", "onsettime"} & siblings(table, rt).keys())
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
-        silent = table[list(siblings(table, rt).values())].isna().all(axis=1)
+        own = siblings(table, rt)
+        silent = table[list(own.values())].isna().all(axis=1)
+        if "onsettime" in own and (onsets := table[own["onsettime"]]).dtype.kind in "iuf":
+            # An object that is skipped is logged with its last values, or at first with zeros.
+            is_stale = (onsets == onsets.ffill().shift()) & (table[rt] == table[rt].ffill().shift())
+            silent |= (is_stale | (onsets == 0) & ~is_timed(table, rt)) & (onsets.nunique() > 1)
         return {f"rows in which {str(rt).rpartition('.')[0]!r} did not run": silent}
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:

@@ -23,7 +23,7 @@ class Inquisit(Program):
     def timed_out(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         responses = texts(table, "response")
         # Responses that are all 0 or 1 have been recoded since Inquisit wrote them.
-        is_recoded = set(responses.unique()) <= {"0", "0.0", "1", "1.0", ""}
+        is_recoded = set(responses.unique()) - {"0", "0.0", ""} in ({"1"}, {"1.0"})
         return responses.isin(_NO_RESPONSE) & (not is_recoded)
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:

@@ -39,10 +39,13 @@ class LabJs(Program):
         counts = senders[answered].value_counts()
         common = senders.isin(counts.index[counts * _SPARSE > counts.max()])
         is_like_trials = answered & responses.isin(responses[common & answered].unique())
+        goes_on = responses.isin(["continue", "next", "ok", "start"])
+        is_prompt = screens.never_answered(senders, answered & ~goes_on) & answered
         return {
             "loops, sequences and frames": is_flow,
             "screens that were skipped or aborted": endings.str.match("skip|abort"),
             "screens that are never answered": screens.never_answered(senders, answered),
+            "screens that only ask to go on": is_prompt & (answered & ~goes_on).any(),
             "screens, as 'sender' says": screens.by_label(
                 table[named(table, "sender")[0]], answered
             ),
