@@ -33,6 +33,7 @@ NAMES = (
     "fractional",
     "phone_book",
     "reading",
+    "goodness",
     "groups",
     "hierarchy",
     "forstmann",

@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from jaxfpt.gaussian.general import GaussianProcess
     from jaxfpt.gaussian.questions import Maximum, Refinement
     from jaxfpt.judging.comparison import LikelihoodRatio, compare, likelihood_ratio
+    from jaxfpt.judging.goodness import GoodnessOfFit, goodness_of_fit
     from jaxfpt.judging.profiles import profile
     from jaxfpt.judging.recovery import Recovery, recover
     from jaxfpt.judging.resampling import bootstrap
@@ -58,6 +59,7 @@ __all__ = [
     "FractionalBrownian",
     "Free",
     "GaussianProcess",
+    "GoodnessOfFit",
     "Learner",
     "LikelihoodRatio",
     "Lognormal",
@@ -86,6 +88,7 @@ __all__ = [
     "from_pyddm",
     "from_ratcliff",
     "from_rtdists",
+    "goodness_of_fit",
     "likelihood_ratio",
     "load",
     "minimize",
@@ -122,6 +125,7 @@ _LAZY = {
     "design.learners": ("DeltaRule", "Feedback", "Learner"),
     "design.links": ("Free",),
     "judging.comparison": ("LikelihoodRatio", "compare", "likelihood_ratio"),
+    "judging.goodness": ("GoodnessOfFit", "goodness_of_fit"),
     "judging.profiles": ("profile",),
     "judging.recovery": ("Recovery", "recover"),
     "judging.resampling": ("bootstrap",),

@@ -55,6 +55,13 @@ def _separates(column: pd.Series, choice: np.ndarray) -> bool:
     return all(one[1] < following[0] for one, following in itertools.pairwise(spans))
 
 
+def gives_away(column: pd.Series, choice: pd.Series) -> bool:
+    """Whether one column by itself settles the choice of every trial that has one."""
+    column, codes = column[choice.notna()], pd.factorize(choice.dropna())[0]
+    is_telling = len(codes) >= _FEWEST_FOR_DRIFT and codes.max() > 0
+    return bool(is_telling) and _settles([pd.factorize(column)[0]], codes)
+
+
 def _drift_only(specification: Specification) -> set[str]:
     """The columns that feed nothing but the drift, or an argument that might be part of it."""
     others = [p for p in specification.estimated if p.declared.name and p.role != "drift"]

@@ -131,7 +131,7 @@ def judge(
     bounded = ~collinear & (np.sum(weights * on_bound[:, None], axis=2) > 1e-8 * weights.sum(2))
     settled = np.asarray(~curvature.unsettled.any(1))
     flat = ~collinear & uncertainty.undetermined(curvature, loadings) & settled[:, None]
-    variance = np.sum(loadings @ curvature.covariance * loadings, axis=2)
+    covariance = loadings @ curvature.covariance @ loadings.mT
 
     def message(i: int) -> str:
         notes = []
@@ -150,11 +150,14 @@ def judge(
         return "; ".join(notes)
 
     identified = ~collinear & ~flat
+    known = identified & ~bounded & settled[:, None]
     return Estimates(
         coefficients=np.sum(to_terms * best.values[:, None], axis=2),
         identified=identified,
         bounded=bounded,
-        se=np.sqrt(np.where(identified & ~bounded & settled[:, None], variance, np.nan)),
+        covariance=np.where(
+            known[:, None] & known[..., None], (covariance + covariance.mT) / 2, np.nan
+        ),
         score=-batch.counts[groups] * best.loss,
         dimension=active.sum(1) - curvature.flat.any(1).sum(1) * settled,
         settled=settled,

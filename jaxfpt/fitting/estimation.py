@@ -38,7 +38,7 @@ _BLIND_CANDIDATES, _CANDIDATES = 48, 2
 _BLIND_SOLVES = 8
 # A solver may make this many times its usual error on the way to the optimum, but not there.
 SLACK, _ROUGH_SLACK = 100.0, 1000.0
-_SOLVER_LEVELS = 3
+SOLVER_LEVELS = 3
 
 _USUAL_STARTS = 4
 # Where a second peak is rare, this many starts are enough if they end together.
@@ -106,7 +106,7 @@ def _polish(
     Returns the last problem, its optimum, and whether the accuracy was met.
     """
     only, finer = np.zeros(1, int), problem._replace(slack=SLACK)
-    for level in range(problem.structure.level or 0, _SOLVER_LEVELS):
+    for level in range(problem.structure.level or 0, SOLVER_LEVELS):
         if level != finer.structure.level:
             finer = cost.at_level(finer, level, best.x[0], announce)
         found = finer.search(only, best.x, max_steps)
@@ -151,7 +151,7 @@ def _screen(
     evaluate(problem, groups)
     undefined = groups[np.isnan(losses[groups]).all(1)]
     refusals = {i: _refusal(specification, problem, i, points[i, 0]) for i in undefined}
-    for level in range(1, _SOLVER_LEVELS if specification.solved else 0):
+    for level in range(1, SOLVER_LEVELS if specification.solved else 0):
         # A plain call, which refines by itself, has a density. So a finer solver will.
         if None in refusals.values() and np.isnan(losses[undefined]).all():
             problem = cost.at_level(problem, level, points[0, 0], announce)

@@ -6,6 +6,7 @@ from jaxfpt.plots.distributions import time_distributions
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.page import report
+from jaxfpt.plots.quantile_residuals import residuals
 from jaxfpt.plots.summaries import accuracy, mean_time, quantile_probability
 from jaxfpt.plots.trajectories import paths
 
@@ -22,5 +23,6 @@ __all__ = [
     "quantile_probability",
     "recovery",
     "report",
+    "residuals",
     "time_distributions",
 ]

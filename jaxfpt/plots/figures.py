@@ -17,10 +17,12 @@ from jaxfpt.design.study import group_numbers
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
+from jaxfpt.judging.goodness import GoodnessOfFit
 from jaxfpt.judging.recovery import recovery_of
 from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
+from jaxfpt.plots.quantile_residuals import residuals
 from jaxfpt.plots.view import View, is_graded
 from jaxfpt.results.result import FitResult, Fitted
 
@@ -118,6 +120,12 @@ def across_groups(
 ) -> Figure:
     height = float(np.clip(1.2 + 0.13 * count, 2.2, 9))
     return _panels([partial(coefficients.estimates, table, x) for x in terms], height)
+
+
+def of_residuals(test: GoodnessOfFit) -> Picture:
+    caption = "Each response's position in its own fitted distribution. The line is a perfect fit."
+    draws = [partial(residuals, test, name) for name in test.residuals]
+    return Picture("Quantile residuals", caption, partial(_panels, draws, 3.8))
 
 
 def _of_conflict(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[Picture]:

@@ -15,6 +15,7 @@ import jaxfpt
 from jaxfpt import _files
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
+from jaxfpt.judging.goodness import goodness_of_fit
 from jaxfpt.plots import figures
 from jaxfpt.plots.figures import Picture
 from jaxfpt.results import summary
@@ -23,7 +24,7 @@ from jaxfpt.results.result import FitResult, checked_result
 # A longer table is folded away, so that the pictures are in sight.
 _LONG_TABLE = 30
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS"}
-_DECIMALS = {"loglik": 2, "aic": 2, "bic": 2, "g2": 2, "r_hat": 3, "ess": 0}
+_DECIMALS = {"loglik": 2, "aic": 2, "bic": 2, "g2": 2, "p": 3, "r_hat": 3, "ess": 0}
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -47,6 +48,11 @@ def _tag(name: str, text: object, kind: str = "") -> str:
     """Make an HTML element of class `kind`, with its text escaped. All text goes through here."""
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(str(text))}</{name}>"
+
+
+def _list(lines: Iterable[str]) -> str:
+    items = "".join(_tag("li", line) for line in lines)
+    return f"<ul>{items}</ul>" if items else ""
 
 
 def _table(table: pd.DataFrame, specification: dict[str, Any]) -> str:
@@ -104,6 +110,20 @@ def _posterior(posterior: Any, specification: dict[str, Any]) -> Iterator[str]:
     yield _tag("p", "The rest of this page is of separate fits by maximum likelihood.", "warning")
 
 
+def _goodness(
+    result: FitResult, trials: pd.DataFrame
+) -> tuple[list[str], pd.DataFrame, list[Picture]]:
+    """The verdict on a fit as HTML, its groups with their p-values, and its residuals."""
+    try:
+        test = goodness_of_fit(result, trials)
+    except ValueError as error:
+        return [_tag("p", f"The goodness of fit was not tested: {error}.")], result.groups, []
+    verdict, *findings = test.sentences()
+    parts = [_tag("p", verdict, "warning" * test.is_rejected), _list(findings)]
+    groups = pd.concat([result.groups, test.groups["p"]], axis=1)
+    return parts, groups, [figures.of_residuals(test)]
+
+
 def report(
     result: FitResult,
     trials: pd.DataFrame,
@@ -129,14 +149,16 @@ def report(
         >>> report(result, trials, "fit.html")  # doctest: +SKIP
     """
     _files.check_destination(path)
-    specification, groups = checked_result(result).specification, result.groups
+    specification = checked_result(result).specification
     pictures = list(figures.of_fit(result, trials))
-    state = "It converged." if result.converged else "It did not converge."
+    verdict, groups, of_residuals = _goodness(result, trials)
+    state = "The search converged." if result.converged else "The search did not converge."
     if len(groups) > 1:
         state = f"{groups['converged'].sum()} of {len(groups)} groups converged."
     parts = [
         _tag("h1", f"A fit to {groups['n'].sum():,} trials"),
         _tag("p", summary.model_line(specification)),
+        *verdict,
         _tag("p", state, "warning" * (not result.converged)),
     ]
     given = [notices] if isinstance(notices, str) else list(notices)
@@ -144,13 +166,14 @@ def report(
         from jaxfpt.bayes import tables
 
         given += tables.notices(posterior)
-    if lines := [_tag("li", line) for line in dict.fromkeys([*given, *result.notices])]:
-        parts += [_tag("h2", "Notices"), f"<ul>{''.join(lines)}</ul>"]
+    if lines := _list(dict.fromkeys([*given, *result.notices])):
+        parts += [_tag("h2", "Notices"), lines]
     if posterior is not None:
         parts += _posterior(posterior, specification)
     parts += [_tag("h2", "Estimates"), _table(result.table, specification)]
     shown = groups if groups["message"].any() else groups.drop(columns="message")
     parts += [_tag("h2", "Goodness of fit"), _table(shown, specification)]
+    pictures[2:2] = of_residuals
     parts += map(_picture, progress_bar(progress, iterable=pictures, unit="picture"))
     parts.append(_tag("p", f"jaxfpt {jaxfpt.__version__}", "note"))
     with _files.replacing(path) as file:

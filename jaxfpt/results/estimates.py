@@ -11,13 +11,13 @@ MOST_NAMED = 10
 class Estimates(NamedTuple):
     """The outcome of the search, with a row for each group.
 
-    `coefficients`, `identified`, `bounded` and `se` also have a column for each term.
+    `coefficients`, `identified` and `bounded` also have a column for each term.
     """
 
     coefficients: np.ndarray  # an arbitrary solution, if the optimum is not unique
     identified: np.ndarray  # whether the data determine the coefficient
     bounded: np.ndarray  # whether the coefficient is on a bound
-    se: np.ndarray
+    covariance: np.ndarray  # [group, term, term], NaN for a term with no standard error
     score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
     dimension: np.ndarray  # free parameters, for AIC and BIC
     settled: np.ndarray  # whether the search reached an optimum
@@ -29,12 +29,16 @@ class Estimates(NamedTuple):
             coefficients=np.full((groups, terms), np.nan),
             identified=np.zeros((groups, terms), bool),
             bounded=np.zeros((groups, terms), bool),
-            se=np.full((groups, terms), np.nan),
+            covariance=np.full((groups, terms, terms), np.nan),
             score=np.full(groups, np.nan),
             dimension=np.zeros(groups, int),
             settled=np.zeros(groups, bool),
             message=np.full(groups, "", object),
         )
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance, 0, 1, 2))
 
     @property
     def converged(self) -> np.ndarray:

@@ -33,7 +33,7 @@ from jaxfpt.design.study import (
 )
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.results import histories, learned, predictions, storage, summary
+from jaxfpt.results import contrasts, histories, learned, predictions, storage, summary
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
 from jaxfpt.trials import series
@@ -75,6 +75,7 @@ class FitResult:
     _copies_of_choice: tuple[str, ...] = ()
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
     _history: Recorded | None = None  # every trial that a learner learned from
+    _covariance: np.ndarray | None = None  # [group, term, term]; some saved results lack it
 
     @property
     def loglik(self) -> float:
@@ -95,6 +96,81 @@ class FitResult:
     def converged(self) -> bool:
         """Whether every group reached an optimum that determines all its parameters."""
         return bool(self.groups["converged"].all())
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance matrix of each group's estimates, one below another.
+
+        Its columns are labelled by `parameter` and `term`, and its rows by the `by` columns as
+        well, so `covariance.loc[subject]` is one person's. A term with no `se` has NaN.
+        """
+        labels, terms = self.table.loc[:, :"term"], self._terms
+        return pd.DataFrame(
+            self._covariances().reshape(len(labels), -1).copy(),
+            pd.MultiIndex.from_frame(labels),
+            pd.MultiIndex.from_tuples(terms, names=["parameter", "term"]),
+        )
+
+    @property
+    def _terms(self) -> list[contrasts.Term]:
+        first = self.table[: self._coefficients.shape[1]]
+        return list(zip(first["parameter"], first["term"], strict=True))
+
+    def _covariances(self) -> np.ndarray:
+        if self._covariance is None:
+            raise ValueError("this result was saved without its covariance: fit the trials again")
+        return self._covariance
+
+    def contrast(
+        self,
+        contrast: contrasts.Contrast,
+        across: str | None = None,
+        *,
+        between: str | None = None,
+        paired: bool | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate a weighted sum of coefficients, and test whether it is 0.
+
+        Args:
+            contrast: Text such as `"a[accuracy] - a[speed]"`, `"v[coh]"` or `"w - 0.5"`. In
+                brackets is a term of `table`, or just its level if that is clear. Or a dict of
+                weights, such as `{("v", "coh"): 1}`. With a link, it is on the scale of the link.
+            across: The `by` column that tells people apart, for a t test of their mean. By default
+                each group gets a Wald test of its own.
+            between: Another `by` column, with two levels, such as patients and controls. The test
+                across people is then of the later level less the earlier, in sorted order.
+            paired: Whether the same people are at both of those levels. It must be given if they
+                have labels in common.
+            level: The probability that an interval is to cover.
+
+        Returns:
+            A row for each group, with the `contrast` as it was understood, its `estimate`, `se`,
+            `lower`, `upper`, `z` and two-sided `p`. Across people there is a row for each level of
+            the other `by` columns, with the number of `people`, and `t` and `df` in place of `z`.
+
+        Example:
+            >>> table = result.contrast("t0 - 0.3")
+        """
+        level = _checks.plain_number("level", level, _checks.FRACTION)
+        weights, constant = contrasts.weights_of(contrast, self._terms)
+        labels, used = self.groups[self.specification["by"]], weights != 0
+        values = self.table["estimate"].to_numpy().reshape(len(labels), -1)
+        estimate = values[:, used] @ weights[used] + constant
+        if paired is not None and between is None:
+            raise ValueError("paired is about two levels, so it needs between=")
+        if across is not None:
+            paired = None if paired is None else _checks.flag("paired", paired)
+            estimate = np.where(self.groups["converged"], estimate, np.nan)
+            table = contrasts.across(estimate, labels, across, between, paired, level)
+        elif between is not None:
+            raise ValueError("between compares people, so it needs their column: across=")
+        else:
+            variance = self._covariances()[:, used][..., used] @ weights[used] @ weights[used]
+            own = contrasts.within(estimate, np.sqrt(variance), level)
+            table = pd.concat([labels, pd.DataFrame(own, labels.index)], axis=1)
+        table.insert(0, "contrast", contrasts.written(weights, constant, self._terms), True)
+        return table
 
     def __repr__(self) -> str:
         return summary.printable(
@@ -430,6 +506,7 @@ def assemble(
         study.copies_of_choice,
         _history=specification.learning
         and histories.of(specification.learning, kept, study.origin.index),
+        _covariance=estimates.covariance,
     )
 
 

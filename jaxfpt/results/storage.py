@@ -134,6 +134,8 @@ def encode(parts: Mapping[str, Any]) -> str:
         ],
         "conditions": _encode_table(parts["_conditions"]),
     }
+    if (covariance := parts["_covariance"]) is not None:
+        document["covariance"] = [[list(map(_plain, row)) for row in own] for own in covariance]
     if (recorded := parts["_history"]) is not None:
         index = recorded.index if recorded.index.dtype.kind in "iu" else recorded.table.index
         document["history"] = _encode_table(recorded.table)
@@ -202,6 +204,9 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     whole = all(len(column) == count for column in stored.values())
     if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
         raise ValueError("its parts differ in length")
+    covariance = np.array(document["covariance"], float) if "covariance" in document else None
+    if covariance is not None and covariance.shape != coefficients.shape + coefficients.shape[-1:]:
+        raise ValueError("its covariance is not that of its coefficients")
     conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
     offered = options.Options.of(specification)
     if offered.choices is not None:
@@ -221,6 +226,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_saved_scores": np.array(document["scores"], float) if "scores" in document else None,
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
         "_history": _history(document, count),
+        "_covariance": covariance,
     }
 
 

@@ -272,7 +272,8 @@ def test_the_report_is_whole_and_keeps_labels_as_text(trials, tmp_path, monkeypa
     command += ["--by", "person", "--where", "rt < 3", "--table", "table.csv", "--report"]
     assert CliRunner().invoke(cli, [*command, "out.html"], catch_exceptions=False).exit_code == 0
     page = Page(text := (tmp_path / "out.html").read_text())
-    assert page.tags.count("img") == 9
+    assert page.tags.count("img") == 10
+    assert text.index("The model shows no clear misfit") < text.index("Notices") < text.index("Est")
     assert not {"b", "script"} & set(page.tags)
     assert not re.search(r'(src|href)="(?!data:)', text)
     assert {LABELS["bo"], f"instruction[{LABELS['care']}]"} <= set(page.texts)

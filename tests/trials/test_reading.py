@@ -13,6 +13,7 @@ from jaxfpt.design.formulas import design
         ("rt,choice,x\n0.5,1,a\n0.7,0,b\n", {}),
         ("rt choice x\n-- ------ -\n0.5 1 a\n0.7 0 b\n", {}),
         ("rt,choice,x\n---,---,---\n0.5,1,a\n0.7,0,b\n", {}),
+        ("rt,choice,x\n-,-,-\n0.5,1,a\n0.7,0,b\n", {}),
         ("0.5,1,a\n0.7,0,b\n", {"columns": ["rt", "choice", "x"]}),
         ("rt,choice,x\n0.5,23,a\n3,next,c\n0.7,18,b\n", {"upper": 23, "where": "choice < 30"}),
         ("rt,choice,x\n0.5,1,a\n2,0,c\n0.7,-1,b\n", {"no_response": 0, "where": "rt < 9"}),

@@ -38,7 +38,7 @@ def _blank(table: pd.DataFrame, body: bytes, separator: str) -> np.ndarray:
 
 
 def _is_rule(line: bytes) -> bool:
-    return bool(_RULE.fullmatch(line) and re.search(rb"--|==|__", line))
+    return bool(_RULE.fullmatch(line) and re.search(rb"--|==|__|-.-.-", line))
 
 
 def _begins_with_rule(body: bytes) -> bool:

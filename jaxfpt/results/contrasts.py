@@ -1,0 +1,217 @@
+"""Linear contrasts of a fit's coefficients: within each group, and across people."""
+
+import ast
+import re
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from jaxfpt import _checks
+from jaxfpt._notices import notice
+from jaxfpt.trials import columns, names
+
+Term = tuple[str, str]
+Contrast = str | Mapping[str | Term, float]
+
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_LEVEL = re.compile(r"[^\[\]:]+\[(?:T\.)?([^\[\]]*)\]")
+_EXAMPLE = '"a[accuracy] - a[speed]" or "w - 0.5"'
+
+
+def _position(terms: Sequence[Term], parameter: str, given: str | None) -> int:
+    """Find a coefficient by its parameter, and by its term or just the level in that term."""
+    own = [term for name, term in terms if name == parameter]
+    if not own:
+        known = dict.fromkeys(name for name, _ in terms)
+        raise ValueError(columns.unknown("free parameter", parameter, known))
+    if given is None and len(own) > 1:
+        raise ValueError(
+            f"{parameter} has the terms {columns.listed(own)}. Name one, as in "
+            f"{parameter}[{own[-1]}]"
+        )
+    found = own
+    if given is not None:
+        found = [given] if given in own else columns.matching(own, given)
+        levels = {term: match[1] for term in own if (match := _LEVEL.fullmatch(term))}
+        found = found or [
+            x for x in levels if levels[x] in columns.matching(levels.values(), given)
+        ]
+    if len(found) > 1:
+        raise ValueError(
+            f"{parameter}[{given}] could be {columns.listed(found)}. Give the whole term"
+        )
+    if not found:
+        hint = "The reference level of a factor has no term: the others are differences from it"
+        raise ValueError(
+            f"{parameter} has no term {given!r}. Its terms are {columns.listed(own)}"
+            + f". {hint}" * any("[T." in x for x in own)
+        )
+    return list(terms).index((parameter, found[0]))
+
+
+def _with_symbols(text: str, terms: Sequence[Term]) -> str:
+    """The text with `x0`, `x1` and so on in place of its coefficients."""
+    parts, at = [], 0
+    while match := _NAME.search(text, at):
+        end, term = match.end(), None
+        if text.startswith("[", end):
+            depths = np.cumsum([(x == "[") - (x == "]") for x in text[end:]])
+            if depths.all():
+                raise ValueError(f"in the contrast {text!r}, a bracket is never closed")
+            end += int(np.argmin(depths != 0)) + 1
+            term = text[match.end() + 1 : end - 1].strip()
+        parts += [text[at : match.start()], f" x{_position(terms, match[0], term)} "]
+        at = end
+    return "".join([*parts, text[at:]])
+
+
+def _linear(node: ast.expr, units: np.ndarray) -> np.ndarray:
+    """The weights of an expression in `x0`, `x1` and so on. The last is its constant."""
+    match node:
+        case ast.Name(id=symbol):
+            return units[int(symbol[1:])]
+        case ast.Constant(value=int() | float() as number) if np.isfinite(float(number)):
+            return float(number) * units[-1]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+            return _linear(node.operand, units) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp():
+            left, right = _linear(node.left, units), _linear(node.right, units)
+            match node.op, bool(left[:-1].any()), bool(right[:-1].any()):
+                case ast.Add(), _, _:
+                    return left + right
+                case ast.Sub(), _, _:
+                    return left - right
+                case ast.Mult(), False, _:
+                    return left[-1] * right
+                case ast.Mult(), _, False:
+                    return left * right[-1]
+                case ast.Div(), _, False if right[-1]:
+                    return left / right[-1]
+    raise SyntaxError("not linear")
+
+
+def weights_of(contrast: Contrast, terms: Sequence[Term]) -> tuple[np.ndarray, float]:
+    """The weight of each coefficient, and the constant that is added."""
+    weights, constant = np.zeros(len(terms)), 0.0
+    if isinstance(contrast, Mapping):
+        for key, weight in contrast.items():
+            parameter, term = key if isinstance(key, tuple) and len(key) == 2 else (str(key), None)
+            weight = _checks.plain_number(f"the weight of {key!r}", weight, _checks.REAL)
+            weights[_position(terms, parameter, term)] += weight
+    elif isinstance(contrast, str):
+        symbols = _with_symbols(contrast, terms).strip()
+        try:
+            whole = _linear(ast.parse(symbols, mode="eval").body, np.eye(len(terms) + 1))
+            weights, constant = whole[:-1], whole[-1]
+        except (SyntaxError, RecursionError, OverflowError):
+            raise ValueError(
+                f"the contrast {contrast!r} must be a sum of coefficients, each with any number as "
+                f"a factor, such as {_EXAMPLE}"
+            ) from None
+    else:
+        raise ValueError(f"a contrast is text, such as {_EXAMPLE}, or a dict of weights")
+    if not weights.any():
+        raise ValueError(f"the contrast {contrast!r} gives no coefficient any weight")
+    return weights.astype(float), float(constant)
+
+
+def written(weights: np.ndarray, constant: float, terms: Sequence[Term]) -> str:
+    """A contrast with its terms in full, to show how it was understood."""
+    counts = pd.Series([name for name, _ in terms]).value_counts()
+    parts = [
+        (x, f"{abs(x):g} * " * (abs(x) != 1) + name + f"[{term}]" * int(counts[name] > 1))
+        for x, (name, term) in zip(weights.tolist(), terms, strict=True)
+    ]
+    parts = [*sorted(parts, key=lambda part: part[0] < 0), (constant, f"{abs(constant):g}")]
+    return " ".join(f"{'+-'[x < 0]} {text}" for x, text in parts if x).removeprefix("+ ")
+
+
+def within(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Wald's interval and test."""
+    z, reach = estimate / se, ndtri((1 + level) / 2) * se
+    ends = {"lower": estimate - reach, "upper": estimate + reach}
+    return {"estimate": estimate, "se": se, **ends, "z": z, "p": 2 * ndtr(-np.abs(z))}
+
+
+def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
+    """Student's test of one sample's mean; or Welch's, of the second's less the first's."""
+    counts = np.array([len(x) for x in samples])
+    if counts.min() < 2:
+        raise ValueError(f"a test across people needs two or more, but there are {counts.min()}")
+    variances = np.array([x.var() for x in samples]) / counts
+    estimate = samples[-1].mean() - sum(x.mean() for x in samples[:-1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        se, df = (
+            np.sqrt(variances.sum()),
+            variances.sum() ** 2 / np.sum(variances**2 / (counts - 1)),
+        )
+        t, reach = estimate / se, stdtrit(df, (1 + level) / 2) * se
+    ends = {"lower": estimate - reach, "upper": estimate + reach}
+    test = {"t": t, "df": df, "p": 2 * stdtr(df, -abs(t))}
+    return {"people": counts.sum(), "estimate": estimate, "se": se, **ends, **test}
+
+
+def _by_column(argument: str, name: object, labels: pd.DataFrame) -> Hashable:
+    if not isinstance(name, str) or (found := names.find(name, labels.columns)) is None:
+        raise ValueError(
+            f"{argument} must name one of the fit's by columns, which are "
+            f"{columns.listed(labels.columns)}, but is {name!r}"
+        )
+    return found
+
+
+def _compared(
+    values: pd.Series, people: pd.Series, sides: pd.Series, paired: bool | None
+) -> list[pd.Series]:
+    """The samples whose means are to be tested, where people are compared between two levels."""
+    first, second = (values[sides == x].set_axis(people[sides == x]) for x in sides.cat.categories)
+    both = first.index.intersection(second.index)
+    if paired is None and len(both):
+        raise ValueError(
+            f"{people.name} {columns.listed(both[:1])} is at both levels of {sides.name!r}. If "
+            "that is the same person, say paired=True; if each level numbers its own people, say "
+            "paired=False"
+        )
+    if not paired:
+        return [first, second]
+    if lone := len(first) + len(second) - 2 * len(both):
+        notice("The paired test leaves out %d people who are at only one level", lone)
+    return [second[both] - first[both]]
+
+
+def across(
+    values: np.ndarray,
+    labels: pd.DataFrame,
+    people: str,
+    between: str | None,
+    paired: bool | None,
+    level: float,
+) -> pd.DataFrame:
+    """Test each group's value across `people`, at each level of the other columns of `labels`."""
+    person = _by_column("across", people, labels)
+    side = None if between is None else _by_column("between", between, labels)
+    if person == side:
+        raise ValueError(f"across and between must be different columns, but both are {person!r}")
+    if side is not None:
+        labels = labels.astype({side: "category"})
+        labels[side] = labels[side].cat.remove_unused_categories()
+        if len(levels := labels[side].cat.categories) != 2:
+            raise ValueError(
+                f"between compares two levels, but {side!r} has {columns.listed(levels)}"
+            )
+    if left := np.isnan(values).sum():
+        notice(
+            "The test leaves out %d of %d groups, whose fits did not converge", left, len(values)
+        )
+    others = [x for x in labels.columns if x not in (person, side)]
+    rows = []
+    for key, part in labels.groupby(others, observed=True) if others else [((), labels)]:
+        own = pd.Series(values, labels.index)[part.index].dropna()
+        row, samples, part = dict(zip(others, key, strict=True)), [own], part.loc[own.index]
+        if side is not None:
+            row[side] = f"{levels[1]} - {levels[0]}"
+            samples = _compared(own, part[person], part[side], paired)
+        rows.append(row | _t_test(samples, level))
+    return pd.DataFrame(rows)

@@ -1,0 +1,134 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import jaxfpt as fpt
+
+pytestmark = pytest.mark.optimised
+
+PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
+
+
+@pytest.fixture(scope="module")
+def result(trials):
+    return fpt.fit(trials, PARAMS, by="person")
+
+
+@pytest.fixture(scope="module")
+def sessions(experiment):
+    table = experiment.assign(day=np.resize(["pre", "pre", "pre", "then", "then"], len(experiment)))
+    return fpt.fit(table, {"v": "0 + coh"}, by=["day", "subject"])
+
+
+def drifts(result):
+    table = result.table[result.table["parameter"] == "v"]
+    return [own["estimate"].to_numpy() for _, own in table.groupby("day")]
+
+
+def test_the_covariance_is_the_inverse_of_the_likelihood_s_curvature(trials, result):
+    own = trials[trials["person"] == "al"]
+    coh, is_care, rt, choice = (
+        x.to_numpy() for x in (own["coh"], own["instruction"] == "care", own["rt"], own["choice"])
+    )
+
+    def loglik(x):
+        model = fpt.DDM(x[0] * coh, x[1] * is_care + x[2] * ~is_care, t0=x[3])
+        return model.logpdf(rt, choice).sum()
+
+    hessian = jax.jit(jax.hessian(loglik))(result.table["estimate"][:4].to_numpy())
+    found = result.covariance.loc["al"]
+    assert found.index.equals(found.columns)
+    assert_allclose(found, np.linalg.inv(-hessian), rtol=1e-4)
+
+
+def test_a_difference_of_cells_is_the_effect_in_the_other_coding(trials, result):
+    effects = fpt.fit(trials, {**PARAMS, "a": "instruction"}, by="person")
+    right = effects.table[effects.table["term"] == "instruction[T.speed]"]
+    names = ["estimate", "se", "lower", "upper"]
+    for fitted, contrast in [
+        (result, "a[speed] - a[instruction[care]]"),
+        (result, "-(2 * a[Care] - a[speed] * 2) / 2"),
+        (result, {("a", "instruction[speed]"): 1, ("a", "care"): -1}),
+        (effects, "a[speed]"),
+    ]:
+        found = fitted.contrast(contrast)
+        assert_allclose(found[names], right[names], rtol=1e-4)
+        assert_allclose(found["p"], 2 * stats.norm.sf(-right["estimate"] / right["se"]), rtol=0.1)
+    found = result.contrast("1e-1 - t0 + a[speed] / 2")
+    assert found["contrast"][0] == "0.5 * a[instruction[speed]] - t0 + 0.1"
+    assert found["person"].tolist() == ["al", "bo"]
+
+
+def agrees(row, test):
+    expected = [test.statistic, test.df, test.pvalue, *test.confidence_interval(0.9)]
+    assert_allclose(row[["t", "df", "p", "lower", "upper"]].astype(float), expected)
+
+
+def test_across_people_it_is_scipy_s_t_test(sessions):
+    before, after = drifts(sessions)
+    found = sessions.contrast("v - 4", "subject", level=0.9).set_index("day")
+    agrees(found.loc["then"], stats.ttest_1samp(after - 4, 0))
+    for paired, test in [
+        (True, stats.ttest_rel(after, before)),
+        (False, stats.ttest_ind(after, before, equal_var=False)),
+    ]:
+        (row,) = sessions.contrast("v", "subject", between="day", paired=paired, level=0.9).iloc
+        agrees(row, test)
+        assert (row["day"], row["people"]) == ("then - pre", 6 if paired else 12)
+
+
+def test_what_has_no_standard_error_has_no_covariance_and_no_test(trials, caplog):
+    table = trials.assign(person=np.where(trials.index < 3, "few", trials["person"]))
+    with pytest.warns(RuntimeWarning):
+        fitted = fpt.fit(table, {**PARAMS, "t0": fpt.Free(high=0.2)}, by="person")
+    assert fitted.covariance.loc["al"].isna().sum().tolist() == [1, 1, 1, 4]
+    assert fitted.contrast("t0")["p"].isna().all()
+    assert fitted.contrast("v")["p"].notna().tolist() == [True, True, False]
+    assert fitted.contrast("v", "person")["people"][0] == 2
+    assert "leaves out 1 of 3 groups" in caplog.text
+
+
+def test_a_saved_result_keeps_its_covariance_or_says_that_it_has_none(result, tmp_path):
+    result.save(path := tmp_path / "fit.json")
+    assert_frame_equal(fpt.load(path).covariance, result.covariance)
+    document = json.loads(path.read_text())
+    del document["covariance"]
+    path.write_text(json.dumps(document))
+    assert_frame_equal(fpt.load(path).contrast("v", "person"), result.contrast("v", "person"))
+    with pytest.raises(ValueError, match="saved without its covariance"):
+        fpt.load(path).contrast("v")
+
+
+@pytest.mark.parametrize(
+    ("contrast", "options", "message"),
+    [
+        ("w - 0.5", {}, "no free parameter 'w'"),
+        ("a", {}, r"Name one, as in a\[instruction\[speed\]\]"),
+        ("a[fast]", {}, "a has no term 'fast'. Its terms are"),
+        ("a[speed", {}, "never closed"),
+        ("a[speed] / a[care]", {}, "must be a sum of coefficients"),
+        ("v * t0", {}, "must be a sum of coefficients"),
+        ("v > 0", {}, "must be a sum of coefficients"),
+        ("v - v", {}, "no coefficient any weight"),
+        ({"v": "one"}, {}, "the weight of 'v'"),
+        ([1, -1], {}, "a contrast is text"),
+        ("v", {"across": "subject"}, "across must name one of the fit's by columns"),
+        ("v", {"between": "person"}, "needs their column"),
+        ("v", {"level": 95}, "level"),
+    ],
+)
+def test_bad_input_names_its_cause(result, contrast, options, message):
+    with pytest.raises(ValueError, match=message):
+        result.contrast(contrast, **options)
+
+
+def test_people_with_the_same_labels_at_two_levels_are_not_assumed_to_be_paired(sessions):
+    with pytest.raises(ValueError, match="subject 0 is at both levels of 'day'"):
+        sessions.contrast("v", "subject", between="day")
+    with pytest.raises(ValueError, match="compares two levels"):
+        sessions.contrast("v", "day", between="subject")
