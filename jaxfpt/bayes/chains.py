@@ -35,6 +35,7 @@ class Sampling(NamedTuple):
     draws: int
     target_accept: float
     progress: bool
+    evidence: bool = False  # if so, the draws include the coordinates `z`
 
 
 class Target(NamedTuple):
@@ -46,7 +47,7 @@ class Target(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The draws of `mu`, `tau` and `theta`, and the sampler's statistics, as `[chain, draw]`."""
+    """The draws of `Hierarchy.drawn`, and the sampler's statistics, as `[chain, draw]`."""
 
     draws: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
@@ -90,7 +91,8 @@ class Sampler:
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return {"mu": at.mu, "tau": at.tau, "theta": at.theta}, statistics
+        coordinates = {"z": state.z} if self.sampling.evidence else {}
+        return self._model.drawn(at) | coordinates, statistics
 
     def _stride(self, state: HMCState, target: Target, count: int) -> tuple[HMCState, Record]:
         """Make `count` transitions, and record them at the start of arrays of a fixed length."""
@@ -140,7 +142,7 @@ class Sampler:
 
         If divergences are rare, the chains that have any are drawn once more, with shorter steps.
         """
-        _, warmup, draws, _, progress = self.sampling
+        _, warmup, draws, _, progress, _ = self.sampling
         states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
         record = record.after(warmup)
         diverging = record.statistics["diverging"]

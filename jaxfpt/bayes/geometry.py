@@ -5,10 +5,13 @@ If each person's likelihood were normal, two conditionals would be normal too: t
 moves in the standardised residuals of those conditionals (Kleppe 2019). There is then no funnel,
 whether people have many trials or few. The Jacobian is included, so a poor approximation costs time
 and never correctness.
+
+The effects of a further grouping, such as items, are placed first, by their marginal posterior.
+The means and the people then follow, given those effects.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,22 +20,67 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 
+from jaxfpt.bayes.covariance import Spread, spread_at, times
+
 # A conditional mean bends away from an upper bound over this share of the mode's distance from it.
 _EASING = 0.2
-# The coordinates of `tau` are scaled for a relative uncertainty of about this.
-_TAU_STEP = 0.3
+
+_Numbers = Array | np.ndarray
+
+
+class CrossedGuide(NamedTuple):
+    """A further grouping's effects at a mode, and their marginal log-likelihood to second order.
+
+    That is expanded in a `rotation` of the levels, which leaves their prior as it is, and in which
+    they are nearly independent: exactly so, if the design is balanced.
+    """
+
+    tau: _Numbers
+    partials: _Numbers  # a zero for each correlation that is estimated
+    effects: _Numbers  # [level, effect]
+    rotation: _Numbers | None  # [level, rotated level]
+    force: _Numbers  # [rotated level, effect]: the gradient where the effects are zero
+    information: _Numbers  # [rotated level, effect, effect]
+    coupling: _Numbers  # [person, coefficient, level, effect]: the information between the two
 
 
 class Guide(NamedTuple):
     """A mode of the posterior, and each person's log-likelihood there to second order."""
 
-    mu: Array | np.ndarray
-    tau: Array | np.ndarray
-    theta: Array | np.ndarray  # [person, coefficient]
-    gradient: Array | np.ndarray
-    information: Array | np.ndarray
-    centre: Array | np.ndarray  # the mean of a normal approximation to the prior of `mu`
-    width: Array | np.ndarray  # the standard deviation of that approximation
+    mu: _Numbers
+    tau: _Numbers
+    theta: _Numbers  # [person, coefficient]
+    gradient: _Numbers
+    information: _Numbers
+    centre: _Numbers  # the mean of a normal approximation to the prior of each estimated `mu`
+    width: _Numbers  # the standard deviation of that approximation
+    partials: _Numbers  # a zero for each correlation that is estimated
+    crossed: tuple[CrossedGuide, ...]
+
+
+class Layout(NamedTuple):
+    """How each person's coefficients are made: `theta = mu + loading @ effects`."""
+
+    loading: np.ndarray  # [coefficient, effect]
+    has_mean: np.ndarray  # [coefficient]: where `mu` is estimated; elsewhere it is 0
+
+
+class Ceiling(NamedTuple):
+    """Upper bounds on some coefficients, and what is bent to keep each under its bound."""
+
+    # From `theta` and each further grouping's effects. It reads no coefficient that has a bound.
+    caps: Callable[[_Numbers, Sequence[_Numbers]], _Numbers]
+    by_effect: np.ndarray  # [coefficient, effect]
+    by_mean: np.ndarray  # [coefficient]
+
+
+class Crossed(NamedTuple):
+    """A further grouping's part of a `Place`."""
+
+    spread: Spread
+    effects: Array  # [level, effect]
+    residuals: Array  # standard normal in the prior; of the rotated levels
+    variance: Array  # their approximate variance
 
 
 class Place(NamedTuple):
@@ -41,14 +89,28 @@ class Place(NamedTuple):
     mu: Array
     tau: Array
     theta: Array
-    residuals: Array  # (theta - mu) / tau, in the terms that vary
-    log_jacobian: Array  # of `mu`, `tau` and the residuals
+    residuals: Array  # each person's random effects, standard normal in the prior
+    log_jacobian: Array  # of `mu`, every spread and partial correlation, and all the residuals
     variance: Array  # the approximate conditional variance of the residuals
+    partials: Array
+    crossed: tuple[Crossed, ...]
+
+
+def _sizes(guide: Guide) -> list[int]:
+    """The numbers of coordinates: of the people's covariance, of `mu`, and of their effects.
+
+    Those of each further grouping's covariance and effects follow.
+    """
+    effects = len(guide.tau)
+    sizes = [effects + len(guide.partials), len(guide.centre), len(guide.theta) * effects]
+    for own in guide.crossed:
+        sizes += [len(own.tau) + len(own.partials), own.effects.size]
+    return sizes
 
 
 def dimension(guide: Guide) -> int:
-    """The number of coordinates: those of `tau`, of `mu`, and of each person's random effects."""
-    return len(guide.tau) + len(guide.mu) + len(guide.theta) * len(guide.tau)
+    """The number of the sampler's coordinates."""
+    return sum(_sizes(guide))
 
 
 def _whitener(precision: Array) -> tuple[Array, Array]:
@@ -58,10 +120,6 @@ def _whitener(precision: Array) -> tuple[Array, Array]:
     factor, unit = jnp.linalg.cholesky(precision), jnp.eye(precision.shape[-1])
     inverse = solve_triangular(factor, jnp.broadcast_to(unit, factor.shape), lower=True)
     return inverse, -jnp.log(jnp.sum(factor * unit, axis=-1)).sum()
-
-
-def _times(matrix: Array | np.ndarray, vector: Array | np.ndarray) -> Array:
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def _under(
@@ -82,49 +140,82 @@ def _under(
     return value, jnp.where(capped, jnp.log(2 * gap / reach) + log_sigmoid(x), 0).sum()
 
 
-def place(
-    varies: np.ndarray,
-    caps: Callable[[Array | np.ndarray], Array | np.ndarray] | None,
-    guide: Guide,
-    z: Array,
-) -> Place:
-    """Map the sampler's coordinates `z` to the model's parameters.
+def _crossed(guide: CrossedGuide, z_spread: Array, z: Array) -> tuple[Crossed, Array]:
+    """Place a further grouping, and give the log of the Jacobian."""
+    spread = spread_at(guide.tau, z_spread)
+    precision = spread.pulled_back(spread.pulled_back(guide.information).mT)
+    whiten, log_jacobian = _whitener(precision + jnp.eye(len(guide.tau)))
+    whitened = times(whiten, spread.pulled_back(guide.force)) + z.reshape(guide.effects.shape)
+    residuals = times(whiten.mT, whitened)
+    effects = spread.effects(residuals)
+    if guide.rotation is not None:
+        effects = times(guide.rotation, effects.T).T
+    found = Crossed(spread, effects, residuals, jnp.sum(whiten**2, axis=1))
+    return found, log_jacobian + spread.log_jacobian
 
-    `varies` marks the coefficients that have a random effect. `caps(theta)` gives upper bounds on
-    some coefficients, which depend only on the other coefficients.
-    """
-    own, people = np.flatnonzero(varies), len(guide.theta)
-    z_tau, z_mu, z_own = jnp.split(z, [len(own), len(own) + len(varies)])
-    # A softplus has none of the steep upper tail that a logarithm gives to a spread.
-    x = math.log(math.e - 1) + _TAU_STEP * z_tau
-    tau = guide.tau * softplus(x)
-    coupling = tau[:, None] * guide.information[:, own]
-    whiten, by_own = _whitener(coupling[:, :, own] * tau + jnp.eye(len(own)))
+
+def _mapped(matrix: np.ndarray, x: _Numbers) -> Array:
+    """A constant matrix times each vector. One that only picks entries costs no arithmetic."""
+    if matrix.size and np.isin(matrix, (0, 1)).all() and (matrix.sum(1) <= 1).all():
+        return jnp.where(matrix.any(1), x[..., matrix.argmax(1)], 0)
+    return times(matrix, x)
+
+
+def _least(room: _Numbers, by_effect: np.ndarray) -> Array:
+    """For each `[person, effect]`, the least `room` of the coefficients that it keeps in bounds."""
+    if (by_effect.sum(0) <= 1).all():
+        return jnp.where(by_effect.any(0), room[:, by_effect.argmax(0)], jnp.inf)
+    return jnp.min(jnp.where(by_effect, room[..., None], jnp.inf), axis=1)
+
+
+def place(layout: Layout, ceiling: Ceiling | None, guide: Guide, z: Array) -> Place:
+    """Map the sampler's coordinates `z` to the model's parameters."""
+    loading, free, people = layout.loading, np.eye(len(guide.mu))[layout.has_mean], len(guide.theta)
+    z_spread, z_mu, z_own, *z_crossed = jnp.split(z, np.cumsum(_sizes(guide))[:-1])
+    spread = spread_at(guide.tau, z_spread)
+    force = guide.gradient - times(guide.information, guide.mu - guide.theta)
+    crossed, log_jacobian = [], spread.log_jacobian
+    for own, *coordinates in zip(guide.crossed, z_crossed[::2], z_crossed[1::2], strict=True):
+        found, change = _crossed(own, *coordinates)
+        force -= jnp.sum(own.coupling * (found.effects - own.effects), axis=(2, 3))
+        crossed.append(found)
+        log_jacobian += change
+
+    def pulled_back(gradient: _Numbers) -> Array:
+        return spread.pulled_back(_mapped(loading.T, gradient))
+
+    coupling = pulled_back(guide.information).mT
+    whiten, by_own = _whitener(pulled_back(coupling) + jnp.eye(len(guide.tau)))
     coupling = jnp.sum(whiten[..., None] * coupling[:, None], axis=2)
+    own_force = times(whiten, pulled_back(force))
 
-    force = guide.gradient - _times(guide.information, guide.mu - guide.theta)
-    own_force = _times(whiten, tau * force[:, own])
     explained = jnp.sum(coupling[..., None] * coupling[:, :, None], axis=1)
-    precision = jnp.sum(guide.information - explained, axis=0) + jnp.diag(guide.width**-2)
-    total = jnp.sum(force - _times(coupling.mT, own_force), axis=0)
-    whiten_mu, by_mu = _whitener(precision)
-    total += (guide.centre - guide.mu) / guide.width**2
-    mean, step = guide.mu + whiten_mu.T @ (whiten_mu @ total), whiten_mu.T @ z_mu
-    mu, log_jacobian = mean + step, by_own + by_mu + log_sigmoid(x).sum()
-    usual = None if caps is None else caps(guide.theta) - guide.theta
-    if caps is not None and usual is not None:
-        lowest = jnp.where(varies, jnp.inf, caps(jnp.tile(mu, (people, 1))).min(0))
-        mu, change = _under(mean, step, lowest, usual.min(0))
+    precision = _mapped(free, _mapped(free, jnp.sum(guide.information - explained, axis=0)).T)
+    whiten_mu, by_mu = _whitener(precision + jnp.diag(guide.width**-2))
+    total = _mapped(free, jnp.sum(force - times(coupling.mT, own_force), axis=0))
+    total += (guide.centre - _mapped(free, guide.mu)) / guide.width**2
+    mean = guide.mu + _mapped(free.T, whiten_mu.T @ (whiten_mu @ total))
+    step = _mapped(free.T, whiten_mu.T @ z_mu)
+    mu, log_jacobian = mean + step, log_jacobian + by_own + by_mu
+    if ceiling is not None:
+        usual = ceiling.caps(guide.theta, [own.effects for own in guide.crossed]) - guide.theta
+        given = [own.effects for own in crossed]
+        lowest = ceiling.caps(jnp.tile(mu, (people, 1)), given).min(0)
+        mu, change = _under(mean, step, jnp.where(ceiling.by_mean, lowest, jnp.inf), usual.min(0))
         log_jacobian += change
 
-    means = _times(whiten.mT, own_force - _times(coupling, mu - guide.mu))
-    steps = _times(whiten.mT, z_own.reshape(people, len(own)))
+    means = times(whiten.mT, own_force - times(coupling, mu - guide.mu))
+    steps = times(whiten.mT, z_own.reshape(people, len(guide.tau)))
     residuals = means + steps
-    theta = jnp.tile(mu, (people, 1)).at[:, own].add(tau * residuals)
-    if caps is not None and usual is not None:
-        values, change = _under(
-            mu[own] + tau * means, tau * steps, caps(theta)[:, own], usual[:, own]
+    effects = spread.effects(residuals)
+    if ceiling is not None and (bent := ceiling.by_effect.any(0)).any():
+        others = mu + _mapped(loading * ~bent, effects)
+        caps = _least(ceiling.caps(others, given) - others, ceiling.by_effect)
+        effects, change = _under(
+            spread.effects(means), spread.effects(steps), caps, _least(usual, ceiling.by_effect)
         )
-        theta, residuals = theta.at[:, own].set(values), (values - mu[own]) / tau
-        log_jacobian += change
-    return Place(mu, tau, theta, residuals, log_jacobian, jnp.sum(whiten**2, axis=1))
+        residuals, log_jacobian = spread.residuals(effects), log_jacobian + change
+    theta, variance = mu + _mapped(loading, effects), jnp.sum(whiten**2, axis=1)
+    return Place(
+        mu, spread.tau, theta, residuals, log_jacobian, variance, spread.partials, tuple(crossed)
+    )

@@ -6,59 +6,51 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected, notice
-from jaxfpt.bayes import likelihood, output, solved, tables
+from jaxfpt.bayes import building, output, prior_draws, solved, tables
+from jaxfpt.bayes import evidence as evidences
+from jaxfpt.bayes.building import Built, Request
 from jaxfpt.bayes.chains import Sampler, Sampling, Target
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.mode import guide_of
-from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.ordering import in_standard_order
-from jaxfpt.bayes.population import population
 from jaxfpt.bayes.predictive import replicated
-from jaxfpt.bayes.priors import priors_of, typical_values
 from jaxfpt.bayes.solved import Sampled
-from jaxfpt.bayes.wall import wall_of
 from jaxfpt.design import rewards
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
-from jaxfpt.design.study import GroupTrials, prepare
-from jaxfpt.diagnostics.notices import before_fitting, before_sampling
-from jaxfpt.fitting.estimation import Effort, estimate_and_check
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.numerics import compiling
 from jaxfpt.process import Process
-from jaxfpt.results.storage import refuse_reserved
 
 
 def _in_closed_form(
-    model: Hierarchy,
-    blocks: Blocks,
-    groups: list[GroupTrials],
+    built: Built,
     priors: Mapping[str, Distribution] | None,
     sampling: Sampling,
     key: jax.Array,
     by_trial: bool,
 ) -> Sampled:
     """Run NUTS on the exact likelihood, starting from a separate fit of each person."""
-    study = model.study
-    separate, findings = estimate_and_check(study, groups, Effort(progress=sampling.progress))
-    if np.isnan(separate.coefficients).all():
-        raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
-    fitted, typical = typical_values(study, separate.coefficients)
-    notices = before_sampling(study, groups, separate, findings)
-    model = model._replace(priors=priors_of(model.population, typical, priors))
+    model, blocks, groups, *_ = built
+    fitted, typical, notices = building.separate_fits(model.study, groups, sampling.progress)
+    model = model.with_priors(typical, priors)
+    # The chains take their keys from `key` itself, so a fit's draws are the same with its evidence.
+    for_prior, for_bridge = jax.random.split(jax.random.fold_in(key, sampling.chains))
+    # This comes first, since it may refuse the priors.
+    allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
     target = Target(blocks, guide_of(model, blocks, fitted, typical))
+    attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         _, record = Sampler(model, sampling).run(target, key)
-    pointwise = output.pointwise(model, blocks, record.draws["theta"]) if by_trial else None
-    return Sampled(model, record, pointwise, {"likelihood": "exact"}, notices + about_chains)
+        if allowed is not None:
+            attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
+    pointwise = output.pointwise(model, blocks, record.draws) if by_trial else None
+    return Sampled(model, record, pointwise, attrs, notices + about_chains)
 
 
 def fit(
@@ -86,14 +78,19 @@ def fit(
     per_option: Mapping[str, Sequence[str]] | None = None,
     exact: bool = False,
     learning: Learner | None = None,
+    correlated: bool = False,
+    evidence: bool = False,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
     The arguments that are not described here are those of `jaxfpt.fit`.
 
     Args:
+        params: As in `jaxfpt.fit`. A formula may also choose its random effects, as in
+            `"cond + (1 + cond | person) + (1 | item)"`, and then has those and no others.
         by: The columns that tell people apart. Their coefficients are partially pooled.
-        shared: Parameters that are the same for everyone. Without `by`, all are.
+        shared: Parameters that are the same for everyone. Without `by`, all are whose formulas
+            choose no random effect.
         priors: NumPyro distributions for any of `v_mu`, `v_tau` and the like.
         key: A JAX random key; by default a fixed one.
         chains: How many chains.
@@ -107,13 +104,18 @@ def fit(
         exact: For a model whose density comes from a solver, whether to correct every draw by it.
             Otherwise draws come from a stand-in for the likelihood, if that is found to change no
             posterior probability by 0.03. Other models are always sampled exactly.
+        correlated: Whether to estimate the correlations among each person's random effects, as
+            the variable `correlation`; and likewise those within any further grouping.
+        evidence: Whether to estimate the log marginal likelihood, for `bayes.bayes_factor`. It is
+            `log_evidence` in `posterior["posterior"].attrs`, beside `log_evidence_se`.
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
         notices, which are also logged as they arise.
 
     Warns:
-        RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
+        RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more; or if the evidence
+            rests on priors that were taken from the data.
 
     Example:
         >>> from jaxfpt import bayes
@@ -125,44 +127,39 @@ def fit(
         _checks.count("draws", draws, 4),
         _checks.plain_number("target_accept", target_accept, _checks.FRACTION),
         bool(progress),
+        _checks.flag("evidence", evidence),
     )
     predictive = _checks.count("predictive", predictive, 0)
     exact = _checks.flag("exact", exact)
+    censoring, options = (
+        Censoring(deadline, window, go_no_go),
+        (lapse_range, stimulus, per_option, learning),
+    )
+    pooling = shared, priors, _checks.flag("correlated", correlated)
     with jax.enable_x64(True), compiling.uncollected():
-        key = jax.random.key(0) if key is None else _checks.checked_key(key)
-        asked = Censoring(deadline, window, go_no_go)
-        with collected() as notices:
-            study = prepare(
-                trials,
-                params,
-                model,
-                by,
-                lapse,
-                asked,
-                "likelihood",
-                lapse_range,
-                stimulus,
-                per_option,
-                learning,
-            )
-            refuse_reserved(study.by)
-            study = in_standard_order(study)
-        people, groups = population(study, shared), study.groups()
-        # These priors await their scales. Making them now refuses a wrong one at once.
-        unscaled = priors_of(people, [1.0] * len(people), priors)
-        notices += before_fitting(study, groups)
-        blocks, keys = likelihood.blocks_of(study, groups), jax.random.split(key)
-        hierarchy = Hierarchy(study, people, unscaled, wall_of(study, people, blocks))
-        arguments = hierarchy, blocks, groups, priors, sampling, keys[0], bool(log_likelihood)
+        keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
+        built = building.build(
+            trials, Request(params, model, by, lapse, censoring, *options, *pooling)
+        )
+        hierarchy, blocks, groups, chosen, notices = built
+        study, attrs = hierarchy.study, {}
+        if sampling.evidence:
+            evidences.refuse_if_solved(hierarchy)
+            names, doubt = evidences.about_priors(hierarchy, priors)
+            attrs["priors_from_data"] = json.dumps(names)
+            if doubt is not None:
+                warnings.warn(f"the {doubt}", RuntimeWarning, stacklevel=2)
+                notices.append(f"The {doubt}.")
+        arguments = priors, sampling, keys[0], bool(log_likelihood)
         if study.specification.solved:
             with collected() as about_route:
-                sampled = solved.sample(*arguments, always_correct=exact)
+                sampled = solved.sample(hierarchy, blocks, groups, *arguments, always_correct=exact)
             notices += about_route
         else:
-            sampled = _in_closed_form(*arguments)
+            sampled = _in_closed_form(built, *arguments)
         hierarchy, (found, statistics) = sampled.model, sampled.record
         notices += sampled.notices
-        further, theta = {"sample_stats": statistics}, found["theta"]
+        further = {"sample_stats": statistics}
         if sampled.pointwise is not None:
             further["log_likelihood"] = {"rt": sampled.pointwise}
         bound = study.specification.learning
@@ -170,12 +167,12 @@ def fit(
             notices.append(f"There are no posterior predictive trials, since {obstacle}.")
             notice(notices[-1])
         elif predictive and not study.copies_of_choice:
-            longest = np.array([group.rt.max() for group in groups])
+            first = {name: values[:, :predictive] for name, values in found.items()}
             with collected() as about_replicas:
-                again = replicated(hierarchy, longest, theta[:, :predictive], keys[1])
+                again = replicated(hierarchy, groups, first, keys[1])
             notices += about_replicas
             further["posterior_predictive"] = again
-        posterior = output.inference_data(hierarchy, found, further)
+        posterior = output.inference_data(hierarchy, chosen, found, further)
     if not (diagnosis := tables.diagnose(posterior)).converged:
         failure = (
             f"chains did not converge: {diagnosis}. Take more draws, raise target_accept, or make "
@@ -183,5 +180,5 @@ def fit(
         )
         warnings.warn(f"the {failure}", RuntimeWarning, stacklevel=2)
         notices.insert(0, f"The {failure}.")
-    posterior["posterior"].attrs.update(sampled.attrs, notices=json.dumps(notices))
+    posterior["posterior"].attrs.update(sampled.attrs, **attrs, notices=json.dumps(notices))
     return posterior

@@ -1,6 +1,6 @@
 """Everyone's trials in one array, scored under each person's coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.formulas import Design
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning import VALUES, Course, of_choices
 from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model, with_long_rows
@@ -20,6 +22,13 @@ from jaxfpt.fitting.batches import padded
 
 # Each person has one block, unless that pads the trials by more than this; then blocks are short.
 _MOST_PADDING, _SHORT_BLOCK = 1.15, 32
+
+
+class CrossedBlocks(NamedTuple):
+    """A further grouping, laid out as the trials are."""
+
+    level: Array | np.ndarray  # [block, trial]
+    designs: Mapping[str, Array | np.ndarray]  # of its effects, by parameter
 
 
 class Blocks(NamedTuple):
@@ -36,9 +45,21 @@ class Blocks(NamedTuple):
     # With learning: each person's history, and where each trial's values are among everyone's.
     course: Course | None = None
     places: Array | np.ndarray | None = None
+    crossed: tuple[CrossedBlocks, ...] = ()
+    # What their effects add to a parameter in each trial, on the scale of pooling: see `shifted`.
+    shifts: Mapping[str, Array] | None = None
 
 
-def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -> Blocks:
+def _in_blocks(design: Design, trial: np.ndarray) -> np.ndarray:
+    return design.by_trial(design.matrix.T[:, design.places(trial)])
+
+
+def blocks_of(
+    study: Study,
+    groups: list[GroupTrials],
+    one_each: bool = False,
+    crossed: Sequence[Grouping] = (),
+) -> Blocks:
     """Cut each person's trials into padded blocks of one width, or with `one_each` into one."""
     counts = np.array([len(group.members) for group in groups])
     one_each = one_each or counts.max() <= _MOST_PADDING * counts.mean()
@@ -47,7 +68,7 @@ def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -
     rows, real = padded([g.rows._replace(trial=g.members) for g in groups], lengths, width)
     person = np.repeat(np.arange(len(groups)), -(-counts // width))
     designs = {
-        p.name: p.design.by_trial(p.design.matrix.T[:, p.design.places(rows.trial)])
+        p.name: _in_blocks(p.design, rows.trial)
         for p in study.specification.estimated
         if not p.design.is_constant
     }
@@ -68,17 +89,49 @@ def blocks_of(study: Study, groups: list[GroupTrials], one_each: bool = False) -
         course = learning.courses(pasts, max(len(past.rows) for past in pasts))
         places = learning.places(learning.history.scored[rows.trial])
     rows = rows._replace(weight=1.0 * real)
-    return Blocks(person, rows, lapse_times, designs, covariates, missed, long, course, places)
+    others = tuple(
+        CrossedBlocks(
+            x.level[rows.trial], {name: _in_blocks(y, rows.trial) for name, y in x.designs.items()}
+        )
+        for x in crossed
+    )
+    return Blocks(
+        person, rows, lapse_times, designs, covariates, missed, long, course, places, others
+    )
+
+
+def shifted(
+    crossed: Sequence[Grouping], blocks: Blocks, effects: Sequence[Array | np.ndarray]
+) -> Blocks:
+    """The blocks with each further grouping's `effects[level, effect]` in place.
+
+    Effects may have a first axis of people, so that a gradient tells apart each person's share.
+    """
+    shifts: dict[str, Array] = {}
+    for grouping, (level, designs), own in zip(crossed, blocks.crossed, effects, strict=True):
+        index = level if own.ndim == 2 else (blocks.person[:, None], level)
+        for name, design in designs.items():
+            for k, column in zip(np.r_[grouping.places(name)], design, strict=True):
+                value = jnp.asarray(own)[..., k][index]
+                value = value if column.ndim == 2 else value[..., None]
+                shifts[name] = shifts.get(name, 0) + value * column
+    return blocks._replace(shifts=shifts or None)
 
 
 def linear_values(pooled: Pooled, blocks: Blocks, theta: Array) -> Array:
     """A parameter in each trial, on the scale of its link."""
-    own = pooled.scale.inverse(theta[:, pooled.place])[blocks.person]
-    if pooled.name not in blocks.designs:
-        return own
-    design = blocks.designs[pooled.name]
-    weights = own.T.reshape(*own.T.shape, *(1,) * (design.ndim - 2))
-    return reduce(jnp.add, (weights[k] * design[k] for k in range(len(pooled.terms))))
+
+    def combined(coefficients: Array) -> Array:
+        own = coefficients[blocks.person]
+        if pooled.name not in blocks.designs:
+            return own
+        design = blocks.designs[pooled.name]
+        weights = own.T.reshape(*own.T.shape, *(1,) * (design.ndim - 2))
+        return reduce(jnp.add, (weights[k] * design[k] for k in range(len(pooled.terms))))
+
+    if (shift := (blocks.shifts or {}).get(pooled.name)) is None:
+        return combined(pooled.scale.inverse(theta[:, pooled.place]))
+    return pooled.scale.inverse(combined(theta[:, pooled.place]) + shift)
 
 
 def within_bounds(population: list[Pooled], blocks: Blocks, theta: Array) -> Array | bool:

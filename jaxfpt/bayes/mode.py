@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfpt.bayes import geometry
+from jaxfpt.bayes import geometry, likelihood, marginal
 from jaxfpt.bayes.geometry import Guide, Place
 from jaxfpt.bayes.likelihood import Blocks
+from jaxfpt.bayes.marginal import Curvature, positive_part
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.priors import inside
 from jaxfpt.fitting import uncertainty
@@ -29,12 +30,25 @@ _CLEARANCE = 0.02
 Placing = Callable[[Guide, np.ndarray, bool], Place]
 
 
-class Surface(NamedTuple):
-    """The log-likelihood, as functions of `theta[person, coefficient]`."""
+class Point(NamedTuple):
+    """The parameters that Newton's method moves."""
 
-    total: Callable[[np.ndarray], float]
-    # Each person's gradient and information matrix.
-    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    mu: np.ndarray
+    theta: np.ndarray  # [person, coefficient]
+    effects: list[np.ndarray]  # [level, effect], for each further grouping
+
+    def towards(self, aim: Place, share: float) -> "Point":
+        """The point that is this share of the way from here to the `aim`."""
+        end = Point._make([aim.mu, aim.theta, [own.effects for own in aim.crossed]])
+        return jax.tree.map(lambda here, there: here + share * (there - here), self, end)
+
+
+class Surface(NamedTuple):
+    """The log-likelihood and its derivatives."""
+
+    total: Callable[[Point], float]
+    # Each person's gradient and information matrix, and the same for each further grouping.
+    derivatives: Callable[[Point], tuple[np.ndarray, np.ndarray, list[Curvature]]]
 
 
 def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
@@ -42,16 +56,25 @@ def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
     return partial(jax.jit(model.place, compiler_options=compiling.quick()), blocks)
 
 
-def positive_part(matrices: np.ndarray) -> np.ndarray:
-    """Symmetrise each matrix, and set its negative eigenvalues to zero."""
-    values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
+def _under_the_wall(model: Hierarchy, blocks: Blocks, start: Point) -> Point:
+    """Lower `t0` until it is clear of every cap: by a person's own effect, or else for all."""
+    assert model.wall is not None
+    (mu, theta, effects), (loading, has_mean) = start, model.layout
+    shifted = likelihood.shifted(model.crossed, blocks, effects)
+    caps = np.asarray(model.wall.caps(shifted, jnp.asarray(theta)))
+    unit = np.abs(caps) if model.wall.pooled.scale.name == "identity" else 1
+    caps = caps - _CLEARANCE * np.where(np.isfinite(caps), unit, 0)
+    by_effect = model.wall.bent(loading)[0]
+    excess = np.maximum(theta - caps, 0)[..., None] * by_effect
+    theta = theta - excess.max(1) @ loading.T
+    common = np.maximum(theta - caps, 0).max(0) * has_mean * ~by_effect.any(1)
+    return Point(mu - common, theta - common, effects)
 
 
 def outset(
     model: Hierarchy, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `mu` and `theta` nearest to each parameter's value in each trial, from separate fits."""
+) -> Point:
+    """The point nearest to each parameter's value in each trial, from separate fits."""
     members, width = model.study.members(), model.rough("width")
     mu, theta = np.zeros(len(width)), np.zeros((len(members), len(width)))
     for pooled, values, size in zip(model.population, fitted, typical, strict=True):
@@ -59,87 +82,122 @@ def outset(
         # Clip outliers, such as the values of a person whose separate fit diverged.
         low, middle, high = np.nanquantile(target, [0.1, 0.5, 0.9])
         target = np.clip(np.nan_to_num(target, nan=middle), 2 * low - high, 2 * high - low)
-        mu[pooled.place] = theta[:, pooled.place] = np.linalg.lstsq(matrix, target)[0]
-        rest, own = target - matrix @ mu[pooled.place], theta[:, pooled.place]
-        for i, trials in enumerate(members if pooled.varies.any() else []):
+        mu[pooled.place][pooled.has_mean] = np.linalg.lstsq(matrix[:, pooled.has_mean], target)[0]
+        theta[:, pooled.place], rest = mu[pooled.place], target - matrix @ mu[pooled.place]
+        for i, trials in enumerate(members if pooled.effects else []):
             rows = pooled.parameter.design.places(trials)
-            own[i, pooled.varies] += np.linalg.lstsq(matrix[rows][:, pooled.varies], rest[rows])[0]
-    if model.wall is not None:
-        caps = np.asarray(model.wall.caps(blocks, jnp.asarray(theta)))
-        unit = np.abs(caps) if model.wall.pooled.scale.name == "identity" else 1
-        caps = caps - _CLEARANCE * np.where(np.isfinite(caps), unit, 0)
-        theta = np.minimum(theta, np.where(model.varies, caps, caps.min(0)))
-    return np.where(model.varies, mu, theta[0]), theta
+            own = np.linalg.lstsq(matrix[rows] @ pooled.loading, rest[rows])[0]
+            theta[i, pooled.place] += pooled.loading @ own
+    start = Point(mu, theta, [np.zeros((len(x.labels), x.size)) for x in model.crossed])
+    return start if model.wall is None else _under_the_wall(model, blocks, start)
 
 
 def climb(
-    model: Hierarchy,
-    surface: Surface,
-    place: Placing,
-    mu: np.ndarray,
-    theta: np.ndarray,
-    settled: float = _SETTLED,
+    model: Hierarchy, surface: Surface, place: Placing, point: Point, settled: float = _SETTLED
 ) -> Guide:
-    """Find a mode, by alternating Newton steps for `mu` and `theta` with EM steps for `tau`."""
-    centre, width, spread = map(model.rough, ("centre", "width", "spread"))
-    varies = model.varies
+    """Find a mode, by alternating Newton steps for the point with EM steps for every `tau`.
 
-    def height(mu: np.ndarray, theta: np.ndarray, tau: np.ndarray) -> float:
-        """The log posterior given `tau`, with a normal approximation to the prior of `mu`."""
-        squares = np.sum(((theta - mu)[:, varies] / tau) ** 2) + np.sum(
-            ((mu - centre) / width) ** 2
-        )
-        return surface.total(theta) - squares / 2
+    It is a mode of the model without correlations, which suits one with them as well.
+    """
+    layout, families = model.layout, model.families
+    centre, width = (model.rough(name)[layout.has_mean] for name in ("centre", "width"))
+    unloading = np.linalg.pinv(layout.loading).T
 
-    def spreads(squares: np.ndarray) -> np.ndarray:
-        return np.sqrt((squares.sum(0) + (_ONE_MORE * spread) ** 2) / (len(squares) + 1))
+    def effects(point: Point) -> list[np.ndarray]:
+        return [(point.theta - point.mu) @ unloading, *point.effects]
 
-    def expanded(mu: np.ndarray, theta: np.ndarray, tau: np.ndarray) -> Guide:
-        return Guide(mu, tau, theta, *surface.derivatives(theta), centre, width)
+    def height(point: Point, taus: list[np.ndarray]) -> float:
+        """The log posterior given the `taus`, with a normal approximation to the prior of `mu`."""
+        scaled = [
+            (point.mu[layout.has_mean] - centre) / width,
+            *map(np.divide, effects(point), taus),
+        ]
+        return surface.total(point) - sum(np.sum(x**2) for x in scaled) / 2
 
-    tau = spreads((theta - mu)[:, varies] ** 2)
-    if not np.isfinite(height(mu, theta, tau)):
+    def spreads(point: Point, variances: list[np.ndarray]) -> list[np.ndarray]:
+        return [
+            np.sqrt((np.sum(x**2 + more, axis=0) + (_ONE_MORE * own.spread) ** 2) / (len(x) + 1))
+            for x, more, own in zip(effects(point), variances, families, strict=True)
+        ]
+
+    def expanded(point: Point, taus: list[np.ndarray]) -> Guide:
+        gradient, information, curvatures = surface.derivatives(point)
+        rest = gradient, information, centre, width, np.zeros(families[0].pairs)
+        guide = Guide(point.mu, taus[0], point.theta, *rest, ())
+        others = zip(curvatures, point.effects, taus[1:], families[1:], strict=True)
+        crossed = (marginal.guide_of(layout, guide, *own, x.pairs) for *own, x in others)
+        return guide._replace(crossed=tuple(crossed))
+
+    # Separate fits say nothing of a further grouping, so its spreads start from their prior.
+    taus = spreads(point, [np.zeros(()), *((_ONE_MORE * x.spread) ** 2 for x in families[1:])])
+    if not np.isfinite(height(point, taus)):
         raise ValueError(
             "some trial is impossible where the sampler would start. Check that fit gives each "
             "group a result; a link keeps a formula's values within their bounds"
         )
     for _ in range(_NEWTON_STEPS):
-        guide, before = expanded(mu, theta, tau), height(mu, theta, tau)
+        guide, before = expanded(point, taus), height(point, taus)
         # A step that is bent under the wall can slide along it, but only a straight one must rise.
         origin = np.zeros(geometry.dimension(guide))
         aims = [jax.device_get(place(guide, origin, bent)) for bent in (True, False)]
         for share, aim in itertools.product(0.5 ** np.arange(_HALVINGS), aims):
-            moved = mu + share * (aim.mu - mu), theta + share * (aim.theta - theta)
-            if (gain := height(*moved, tau) - before) > 0:
-                mu, theta = moved
+            moved = point.towards(aim, share)
+            if (gain := height(moved, taus) - before) > 0:
+                point = moved
                 break
-        tau = spreads((theta - mu)[:, varies] ** 2 + tau**2 * aim.variance)
-        if not gain > settled and np.all(np.abs(tau / guide.tau - 1) < settled):
+        old, variances = taus, [aim.variance, *(own.variance for own in aim.crossed)]
+        taus = spreads(point, [x**2 * y for x, y in zip(old, variances, strict=True)])
+        change = np.concatenate(taus) / np.concatenate(old) - 1
+        if not gain > settled and np.all(np.abs(change) < settled):
             break
-    return expanded(mu, theta, tau)
+    return expanded(point, taus)
+
+
+def _closed_surface(model: Hierarchy, blocks: Blocks) -> Surface:
+    """The exact log-likelihood, with its curvature from finite differences of its gradient."""
+    compiled = jax.jit(
+        jax.value_and_grad(lambda x, blocks: model.scores(blocks, x[0], x[1:]).sum()),
+        compiler_options=compiling.quick(),
+    )
+    widths = [model.rough("width"), *(family.spread for family in model.families[1:])]
+
+    def arguments(point: Point) -> list[np.ndarray]:
+        return [point.theta, *(np.tile(x, (len(point.theta), 1, 1)) for x in point.effects)]
+
+    def columns(at: list[np.ndarray], i: int) -> list[np.ndarray]:
+        """Minus the derivative of each gradient, along a new last axis of the `i`th argument's.
+
+        People are independent, so one difference gives a column of everyone's Hessian. So are the
+        levels of a further grouping.
+        """
+        found = []
+        for size, unit in zip(uncertainty.STEP * widths[i], np.eye(len(widths[i])), strict=True):
+            moved = ([*at[:i], at[i] + s * size * unit, *at[i + 1 :]] for s in (-1, 1))
+            sides = zip(*(compiled(x, blocks)[1] for x in moved), strict=True)
+            found.append([np.nan_to_num(np.subtract(*own) / (2 * size)) for own in sides])
+        return [np.stack(own, axis=-1) for own in zip(*found, strict=True)]
+
+    def definite(information: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return positive_part(information * np.outer(width, width)) / np.outer(width, width)
+
+    def derivatives(point: Point) -> tuple[np.ndarray, np.ndarray, list[Curvature]]:
+        at = arguments(point)
+        gradients, curvatures = jax.device_get(compiled(at, blocks)[1]), []
+        information, *couplings = columns(at, 0)
+        for i, coupling in enumerate(couplings, 1):
+            own = definite(columns(at, i)[i].sum(0), widths[i])
+            curvatures.append(Curvature(gradients[i].sum(0), own, np.moveaxis(coupling, -1, 1)))
+        return gradients[0], definite(information, widths[0]), curvatures
+
+    return Surface(lambda point: float(compiled(arguments(point), blocks)[0]), derivatives)
 
 
 def guide_of(
     model: Hierarchy, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
 ) -> Guide:
     """Climb to a mode from the separate fits of a model whose density has a closed form."""
-    total = jax.jit(
-        jax.value_and_grad(lambda x, blocks: model.scores(blocks, x).sum()),
-        compiler_options=compiling.quick(),
-    )
-    width = model.rough("width")
-
-    def derivatives(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # People are independent, so one finite difference gives a column of everyone's Hessian.
-        steps = uncertainty.STEP * width
-        sides = [[total(theta + s * x, blocks)[1] for x in np.diag(steps)] for s in (1, -1)]
-        scaled = np.nan_to_num(np.subtract(sides[1], sides[0]).transpose(1, 0, 2) / 2)
-        information = positive_part(scaled * (width / steps)[:, None] * width)
-        return np.asarray(total(theta, blocks)[1]), information / np.outer(width, width)
-
-    surface = Surface(lambda theta: float(total(theta, blocks)[0]), derivatives)
     start = outset(model, blocks, fitted, typical)
-    return climb(model, surface, quick_place(model, blocks), *start)
+    return climb(model, _closed_surface(model, blocks), quick_place(model, blocks), start)
 
 
 def averaged(
@@ -154,5 +212,5 @@ def averaged(
     deviations = ((theta - theta.mean(0)) / sizes).swapaxes(0, 1)
     scaled = np.linalg.pinv(deviations) @ (slopes * sizes).swapaxes(0, 1)
     information = positive_part(-scaled) / (sizes[:, None] * sizes[:, :, None])
-    means = (x.mean(0) for x in (mu, tau, theta, slopes))
-    return Guide._make([*means, information, guide.centre, guide.width])
+    mu, tau, theta, slopes = (x.mean(0) for x in (mu, tau, theta, slopes))
+    return guide._replace(mu=mu, tau=tau, theta=theta, gradient=slopes, information=information)

@@ -1,19 +1,62 @@
 """The hierarchical model: its density in the sampler's coordinates."""
 
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
+from scipy.linalg import block_diag
 
-from jaxfpt.bayes import geometry, likelihood
-from jaxfpt.bayes.geometry import Guide, Place
+from jaxfpt.bayes import covariance, geometry, likelihood
+from jaxfpt.bayes.geometry import Ceiling, Guide, Layout, Place
+from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import ArrayT, Pooled
-from jaxfpt.bayes.priors import Prior
+from jaxfpt.bayes.priors import CORRELATION, Prior, SpreadPrior, priors_of
 from jaxfpt.bayes.stand_in import StandIn
 from jaxfpt.bayes.wall import Wall
 from jaxfpt.design.study import Study
+
+
+class Family(NamedTuple):
+    """All the random effects of one grouping: the people, or a further one.
+
+    In a dict of draws they have the keys `tau`, `partials` if they are correlated, and for a
+    further grouping `effects`. Each begins with the `prefix`.
+    """
+
+    prefix: str  # "" for the people, or such as "item_"
+    priors: list[SpreadPrior]  # for each parameter in turn
+    concentration: float | None  # of the LKJ prior; None if the effects are independent
+
+    @property
+    def spread(self) -> np.ndarray:
+        """A typical standard deviation of each effect."""
+        return np.concatenate([prior.spread for prior in self.priors])
+
+    @property
+    def pairs(self) -> int:
+        """How many correlations are estimated."""
+        return 0 if self.concentration is None else covariance.pairs(len(self.spread))
+
+    def split(self, tau: ArrayT) -> list[ArrayT]:
+        """Split a last axis of effects into an array for each parameter."""
+        ends = np.cumsum([len(prior.spread) for prior in self.priors])
+        return [
+            tau[..., end - len(p.spread) : end] for p, end in zip(self.priors, ends, strict=True)
+        ]
+
+    def log_prior(self, tau: Array, partials: Array, residuals: Array) -> Array:
+        """The normalised log density of the covariance, and of the standardised effects."""
+        total = -(jnp.sum(residuals**2) + residuals.size * math.log(2 * math.pi)) / 2
+        for prior, own in zip(self.priors, self.split(tau), strict=True):
+            total += prior.tau.log_prob(own).sum()
+        if self.concentration is not None:
+            total += covariance.log_lkj(partials, len(tau), self.concentration)
+        return total
 
 
 class Hierarchy(NamedTuple):
@@ -23,53 +66,93 @@ class Hierarchy(NamedTuple):
     population: list[Pooled]
     priors: list[Prior]
     wall: Wall | None
+    crossed: tuple[Grouping, ...] = ()
+    concentrations: Mapping[str, float] | None = None  # by the name of each correlation matrix
 
     @property
     def varies(self) -> np.ndarray:
         return np.concatenate([pooled.varies for pooled in self.population])
 
+    @property
+    def layout(self) -> Layout:
+        loading = block_diag(*(pooled.loading for pooled in self.population))
+        return Layout(loading, np.concatenate([pooled.has_mean for pooled in self.population]))
+
+    @property
+    def families(self) -> list[Family]:
+        """The random effects of the people, and then those of each further grouping."""
+        priors = {"": [SpreadPrior(prior.tau, prior.spread) for prior in self.priors]}
+        for name in (grouping.name for grouping in self.crossed):
+            priors[f"{name}_"] = [x.crossed[name] for x in self.priors if name in x.crossed]
+        known = self.concentrations or {}
+        return [Family(x, own, known.get(x + CORRELATION)) for x, own in priors.items()]
+
+    def with_priors(
+        self, typical: list[float], given: Mapping[str, Distribution] | None
+    ) -> "Hierarchy":
+        """The model with the `given` priors, and for the rest defaults for `typical` values."""
+        return self._replace(priors=priors_of(self.population, typical, given, self.crossed))
+
     def rough(self, name: str) -> np.ndarray:
         """Concatenate the `centre`, the `width` or the `spread` of every parameter's prior."""
         return np.concatenate([getattr(prior, name) for prior in self.priors])
 
-    def spreads(self, tau: ArrayT) -> list[ArrayT]:
-        """Split the last axis of `tau` into an array for each parameter."""
-        ends = np.cumsum([len(prior.spread) for prior in self.priors])
-        return [
-            tau[..., end - len(p.spread) : end] for p, end in zip(self.priors, ends, strict=True)
-        ]
+    def effects_in(self, draws: Mapping[str, ArrayT]) -> list[ArrayT]:
+        """Pick each further grouping's effects from a dict of draws."""
+        return [draws[f"{grouping.name}_effects"] for grouping in self.crossed]
 
-    def scores(self, blocks: Blocks, theta: Array) -> Array:
+    def scores(
+        self, blocks: Blocks, theta: Array, effects: Sequence[Array | np.ndarray] = ()
+    ) -> Array:
+        """The log-likelihood `[block, trial]`, given each further grouping's `effects` too."""
+        blocks = likelihood.shifted(self.crossed, blocks, effects)
         return likelihood.scores(self.study, self.population, blocks, theta)
 
     def place(
         self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True
     ) -> Place:
         """The model's parameters at the sampler's coordinates `z`."""
+        layout = self.layout
         if (wall := self.wall) is None:
-            return geometry.place(self.varies, None, guide, z)
+            return geometry.place(layout, None, guide, z)
 
-        def caps(theta: Array | np.ndarray) -> Array:
-            return jnp.where(heeds_wall, wall.caps(blocks, theta), jnp.inf)
+        def caps(theta: Array | np.ndarray, effects: Sequence[Array | np.ndarray]) -> Array:
+            own = wall.caps(likelihood.shifted(self.crossed, blocks, effects), theta)
+            return jnp.where(heeds_wall, own, jnp.inf)
 
-        return geometry.place(self.varies, caps, guide, z)
+        return geometry.place(layout, Ceiling(caps, *wall.bent(layout.loading)), guide, z)
+
+    def drawn(self, at: Place) -> dict[str, Array]:
+        """The parameters at a place, as one draw of a dict of draws."""
+        found, (people, *others) = {"mu": at.mu, "tau": at.tau, "theta": at.theta}, self.families
+        if people.pairs:
+            found["partials"] = at.partials
+        for family, own in zip(others, at.crossed, strict=True):
+            found |= {f"{family.prefix}tau": own.spread.tau, f"{family.prefix}effects": own.effects}
+            if family.pairs:
+                found[f"{family.prefix}partials"] = own.spread.partials
+        return found
 
     def potential(
         self, blocks: Blocks, guide: Guide, z: Array, stand_in: StandIn | None = None
     ) -> Array:
-        """Minus the log density of the coordinates, up to a constant.
+        """Minus the log of the joint density of the trials and the coordinates.
 
-        A `stand_in` takes the place of the likelihood, but not of the bounds on the parameters.
+        No constant is left out, except that a prior is not scaled up for the values that it gives
+        and the model excludes. A `stand_in` takes the place of the likelihood, but not of the
+        bounds on the parameters.
         """
         at = self.place(blocks, guide, z)
         if stand_in is None:
-            total = self.scores(blocks, at.theta).sum()
+            total = self.scores(blocks, at.theta, [own.effects for own in at.crossed]).sum()
         else:
             allowed = jnp.all(likelihood.within_bounds(self.population, blocks, at.theta))
             total = jnp.where(allowed, stand_in.log_likelihood(at.theta).sum(), -jnp.inf)
-        total += at.log_jacobian - jnp.sum(at.residuals**2) / 2
-        for pooled, prior, tau in zip(
-            self.population, self.priors, self.spreads(at.tau), strict=True
-        ):
-            total += prior.mu.log_prob(at.mu[pooled.place]).sum() + prior.tau.log_prob(tau).sum()
+        people, *others = self.families
+        total += at.log_jacobian + people.log_prior(at.tau, at.partials, at.residuals)
+        for family, own in zip(others, at.crossed, strict=True):
+            total += family.log_prior(own.spread.tau, own.spread.partials, own.residuals)
+        for pooled, prior in zip(self.population, self.priors, strict=True):
+            # The terms that have a mean come first.
+            total += prior.mu.log_prob(at.mu[pooled.place][: pooled.has_mean.sum()]).sum()
         return -total

@@ -1,6 +1,6 @@
 """How coefficients vary over people: normally, on a scale where they have no bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
+from jaxfpt.bayes.groupings import Personal, own_terms
 from jaxfpt.bayes.ordering import precedence
+from jaxfpt.design.formulas import Design
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
 from jaxfpt.trials import columns
@@ -76,7 +78,21 @@ class Pooled(NamedTuple):
     place: slice  # among all coefficients
     scale: Scale
     levels: np.ndarray  # the terms, if any, of which in each trial one is 1 and the others 0
-    varies: np.ndarray  # the terms that have a random effect
+    loading: np.ndarray  # [term, effect]: how each of a person's random effects moves the terms
+    has_mean: np.ndarray  # the terms whose `mu` is estimated; that of any other is 0
+    chosen: Design | None  # the design of those effects, if the formula chose them
+
+    @property
+    def varies(self) -> np.ndarray:
+        """Mark the terms that differ between people."""
+        return self.loading.any(1)
+
+    @property
+    def effects(self) -> list[str]:
+        """The terms of a person's random effects."""
+        if self.chosen is not None:
+            return self.chosen.terms
+        return [term for term, varies in zip(self.terms, self.varies, strict=True) if varies]
 
     @property
     def name(self) -> str:
@@ -87,7 +103,7 @@ class Pooled(NamedTuple):
         return self.parameter.design.terms
 
 
-def _levels(matrix: np.ndarray) -> np.ndarray:
+def levels_of(matrix: np.ndarray) -> np.ndarray:
     """The intercept; or else the columns of zeros and ones that add up to it, wherever they are."""
     binary, levels = np.isin(matrix, (0, 1)).all(0), (matrix == 1).all(0)
     if levels.any():
@@ -100,42 +116,38 @@ def _levels(matrix: np.ndarray) -> np.ndarray:
     return np.ones_like(levels) if not matrix[:, ~levels].any() else levels
 
 
-def _own_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """Mark the terms that vary within some person, beyond what the terms before them explain.
+def population(
+    study: Study, shared: str | Sequence[str], personal: Mapping[str, Personal] | None = None
+) -> list[Pooled]:
+    """Decide each parameter's scale and random effects.
 
-    The rest, such as a patient group or an age, only tell people apart.
+    Those named in `shared` have none, and those in `personal` have what their formulas chose.
     """
-    varies, sizes = np.zeros(matrix.shape[1], bool), np.maximum(np.abs(matrix).max(0), 1e-300)
-    for rows in members:
-        own = np.unique(matrix[rows] / sizes, axis=0)
-        ranks = [np.linalg.matrix_rank(own[:, : k + 1], 1e-9) for k in range(len(varies))]
-        if (varies := varies | (np.diff(ranks, prepend=0) > 0)).all():
-            break
-    return varies
-
-
-def population(study: Study, shared: str | Sequence[str]) -> list[Pooled]:
-    """Decide each parameter's scale and random effects. Those named in `shared` have none."""
-    estimated, members = study.specification.estimated, study.members()
+    estimated, members, personal = study.specification.estimated, study.members(), personal or {}
     names = [shared] if isinstance(shared, str) else list(shared)
     for name in sorted(set(names) - {p.name for p in estimated}):
         known = [p.name for p in estimated]
         raise ValueError(f"in shared, {columns.unknown('free parameter', name, known)}")
+    for name in (x for x in names if x in personal and personal[x].design.terms):
+        raise ValueError(f"{name} is shared, but its formula gives each person a random effect")
     if study.by and len(members) < 2:
         raise ValueError("pooling needs at least two groups, and by gives one: leave by out")
     pooled, end = [], 0
     for parameter in estimated:
-        matrix = parameter.design.matrix
-        levels, same = _levels(matrix), parameter.name in names or not study.by
+        matrix, chosen = parameter.design.matrix, None
+        levels = levels_of(matrix)
         # Only where each coefficient is the parameter's value does it have the parameter's bounds.
         scale = Scale(*parameter.linked_bounds) if levels.all() else Scale()
-        varies = np.zeros_like(levels)
-        if not same:
-            order = precedence(study, parameter, levels)
-            varies[order] = _own_terms(
-                matrix[:, order], [parameter.design.places(x) for x in members]
-            )
-        pooled.append(
-            Pooled(parameter, slice(end, end := end + len(levels)), scale, levels, varies)
-        )
+        if parameter.name in personal:
+            chosen, loading, has_mean = personal[parameter.name]
+        else:
+            varies, has_mean = np.zeros_like(levels), np.ones_like(levels)
+            if study.by and parameter.name not in names:
+                order = precedence(study, parameter, levels)
+                varies[order] = own_terms(
+                    matrix[:, order], [parameter.design.places(x) for x in members]
+                )
+            loading = np.eye(len(levels))[:, varies]
+        place = slice(end, end := end + len(levels))
+        pooled.append(Pooled(parameter, place, scale, levels, loading, has_mean, chosen))
     return pooled

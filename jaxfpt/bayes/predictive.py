@@ -1,4 +1,4 @@
-"""Replicas of the experiment, simulated from draws of the posterior."""
+"""Replicas of the experiment, simulated from draws of the posterior or the prior."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.design import experiments
-from jaxfpt.design.study import RESPONSES, Study, group_numbers
+from jaxfpt.design.formulas import Design
+from jaxfpt.design.study import RESPONSES, GroupTrials, Study, group_numbers
 from jaxfpt.process import Passage
 
-# Trials are simulated from this many draws at a time.
-_STRIDE = 50
+# Trials are simulated from this many draws at a time; from fewer, if each needs designs of its own.
+_STRIDE, _CROSSED_STRIDE = 50, 8
 # A solved model's own sampler takes a solve for each set of parameters. With more, it takes steps.
 _MOST_SOLVES = 500
 # The number of those steps in the interquartile range of a typical person's response times.
@@ -62,25 +63,63 @@ def _step_of(study: Study, coefficients: np.ndarray) -> float | None:
     return float(f"{spread / _STEPS_IN_RANGE:.1g}") if spread > 0 else None
 
 
+def _coefficients(model: Hierarchy, theta: np.ndarray) -> list[np.ndarray]:
+    """Each parameter's coefficients in their own units, from `theta` on the scale of pooling."""
+    return [pooled.scale.inverse(theta[..., pooled.place]) for pooled in model.population]
+
+
+def _with_crossed_effects(
+    model: Hierarchy, draws: Mapping[str, np.ndarray]
+) -> tuple[Study, np.ndarray]:
+    """A study and its `coefficients[draw, person, term]`, which give each trial its parameters.
+
+    A simulation knows only the people. So a parameter that has effects of a further grouping gets a
+    design with its values in each draw as a column, and coefficients that pick that column.
+    """
+    study, theta = model.study, draws["theta"]
+    estimated, coefficients = list(study.specification.estimated), _coefficients(model, theta)
+    person, count = group_numbers(study.table, study.by), len(theta)
+    for i, pooled in enumerate(model.population):
+        design = pooled.parameter.design
+        parts = [(design.matrix, theta[..., pooled.place], person)]
+        parts += [
+            (own.designs[pooled.name].matrix, effects[..., own.places(pooled.name)], own.level)
+            for own, effects in zip(model.crossed, model.effects_in(draws), strict=True)
+            if pooled.name in own.designs
+        ]
+        if len(parts) == 1:
+            continue
+        linear = np.sum(
+            [np.sum(x * own[:, np.repeat(level, design.width)], 2) for x, own, level in parts], 0
+        )
+        values = Design(pooled.scale.inverse(linear).T, [""] * count, [], None, design.width)
+        estimated[i] = pooled.parameter._replace(design=values)
+        coefficients[i] = np.repeat(np.eye(count)[:, None], theta.shape[1], axis=1)
+    specification = dataclasses.replace(study.specification, estimated=estimated)
+    return study._replace(specification=specification), np.concatenate(coefficients, axis=-1)
+
+
 def replicated(
-    model: Hierarchy, longest: np.ndarray, theta: np.ndarray, key: Array
+    model: Hierarchy, groups: list[GroupTrials], draws: Mapping[str, np.ndarray], key: Array
 ) -> dict[str, np.ndarray]:
-    """Simulate the posterior predictive `rt` and `choice`, each as `[chain, draw, trial]`."""
-    study, flat = model.study, np.concatenate(theta)
+    """Simulate `rt` and `choice` from each of the `draws`, as `[chain, draw, trial]`."""
+    study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
     person, found = group_numbers(study.table, study.by), []
-    flat = np.concatenate([p.scale.inverse(flat[..., p.place]) for p in model.population], axis=-1)
-    if (dt := _step_of(study, flat)) is not None:
+    longest = np.array([group.rt.max() for group in groups])
+    if (dt := _step_of(study, np.concatenate(_coefficients(model, flat["theta"]), -1))) is not None:
         notice(
-            "The posterior predictive trials are simulated by Euler steps of %g s, since the "
-            "solver would take a solve for each set of parameters.",
+            "The predictive trials are simulated by Euler steps of %g s, since the solver would "
+            "take a solve for each set of parameters.",
             dt,
         )
-        study = _stepping(study, dt)
-    for first in range(0, len(flat), _STRIDE):
-        part = flat[first : first + _STRIDE]
+        model = model._replace(study=_stepping(study, dt))
+    stride = _CROSSED_STRIDE if model.crossed else _STRIDE
+    for first in range(0, len(flat["theta"]), stride):
+        some = {name: x[first : first + stride] for name, x in flat.items()}
+        study, part = _with_crossed_effects(model, some)
         draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
         own = draw * len(longest) + person[rows]
         each = np.concatenate(part), np.tile(longest, len(part)), jax.random.fold_in(key, first)
         found.append(experiments.simulate(study, rows, own, *each)[:2])
-    whole = np.concatenate(found, axis=1).reshape(2, *theta.shape[:2], -1)
+    whole = np.concatenate(found, axis=1).reshape(2, *draws["theta"].shape[:2], -1)
     return dict(zip(RESPONSES, whole, strict=True))

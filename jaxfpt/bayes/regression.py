@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from jaxfpt.bayes.mode import positive_part
+from jaxfpt.bayes.marginal import positive_part
 from jaxfpt.bayes.stand_in import Expansion, kernel
 
 # The kernel's length scale, in units of the root-mean-square radius of the points.

@@ -98,7 +98,7 @@ def _on_the_solver(
     )
     sampler = Sampler(model, sampling._replace(progress=True))
     _, record = sampler.run(target._replace(stand_in=None), key)
-    pointwise = output.pointwise(model, target.blocks, record.draws["theta"]) if by_trial else None
+    pointwise = output.pointwise(model, target.blocks, record.draws) if by_trial else None
     return Sampled(model, record, pointwise, {"likelihood": "exact"})
 
 

@@ -14,9 +14,10 @@ from jaxfpt.bayes import mode
 from jaxfpt.bayes.exact import LEVELS, Exact
 from jaxfpt.bayes.geometry import Guide
 from jaxfpt.bayes.likelihood import Blocks
+from jaxfpt.bayes.marginal import Curvature
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.bayes.priors import priors_of, typical_values
+from jaxfpt.bayes.priors import typical_values
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import batches, starts
 
@@ -76,14 +77,14 @@ def _surface(exact: Exact, start: np.ndarray) -> mode.Surface:
         # A step that goes too far for the solver is halved, which is cheaper than refining it.
         return exact.expansions(point[None], refine=np.array_equal(point, start))[0]
 
-    def derivatives(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.nan_to_num(remembered(theta.tobytes()))
+    def derivatives(point: mode.Point) -> tuple[np.ndarray, np.ndarray, list[Curvature]]:
+        found = np.nan_to_num(remembered(point.theta.tobytes()))
         scores, slopes = found[..., :1], found[..., 1:]
         # Far out in a tail, the square overstates a trial's curvature by about its depth.
         depth = np.maximum(np.median(scores, axis=1, keepdims=True) - scores - _USUAL_DEPTH, 1)
-        return slopes.sum(1), slopes.mT @ (slopes / depth)
+        return slopes.sum(1), slopes.mT @ (slopes / depth), []
 
-    return mode.Surface(lambda theta: float(remembered(theta.tobytes())[..., 0].sum()), derivatives)
+    return mode.Surface(lambda at: float(remembered(at.theta.tobytes())[..., 0].sum()), derivatives)
 
 
 def find(
@@ -102,8 +103,8 @@ def find(
         fitted, typical = typical_values(study, _coefficients(population, theta))
         if typical == used:
             break
-        model, used = model._replace(priors=priors_of(population, typical, priors)), typical
-        mu, theta = mode.outset(model, blocks, fitted, typical)
-        guide = mode.climb(model, _surface(exact, theta), place, mu, theta, _SETTLED)
+        model, used = model.with_priors(typical, priors), typical
+        start = mode.outset(model, blocks, fitted, typical)
+        guide = mode.climb(model, _surface(exact, start.theta), place, start, _SETTLED)
         theta = np.asarray(guide.theta)
     return model, guide

@@ -1,10 +1,11 @@
 """A posterior as a table, as text, and as a file."""
 
+import itertools
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -27,6 +28,14 @@ class Posterior(Protocol):
 
     def to_netcdf(self, path: str, /, *, engine: Literal["h5netcdf"]) -> object:
         """Write every group to a netCDF file."""
+
+
+class Effect(NamedTuple):
+    """One random effect, as a posterior's `random_effects` lists them for each grouping."""
+
+    parameter: str
+    term: str
+    scale: str  # of pooling
 
 
 def stored(posterior: Posterior, name: str) -> Any:
@@ -54,25 +63,70 @@ def notices(posterior: Posterior) -> list[str]:
     return json.loads(posterior["posterior"].attrs.get("notices", "[]"))
 
 
-def _rows(posterior: Posterior, name: str, parameter: str) -> pd.DataFrame:
-    """Summarise the variable `name`, with a row for each person and term, indexed by person."""
-    draws = posterior["posterior"][name]
-    axis = next((dim for dim in draws.dims if dim.endswith("_term")), None)
-    terms = ["Intercept"] if axis is None else draws[axis].values.tolist()
+def _effects(posterior: Posterior) -> dict[str, list[Effect]]:
+    """Each grouping's effects, by the prefix of its variables. Older posteriors list none."""
+    listed = json.loads(posterior["posterior"].attrs.get("random_effects", "{}"))
+    return {prefix: [Effect(*x) for x in effects] for prefix, effects in listed.items()}
+
+
+def _correlations(posterior: Posterior) -> dict[str, Any]:
+    """The entries over the diagonal of each correlation matrix, along a dimension `pair`."""
+    found = {}
+    for name in (f"{prefix}correlation" for prefix in _effects(posterior)):
+        matrix = posterior["posterior"].data_vars.get(name)
+        # A model's own parameter may have the same name.
+        if matrix is not None and matrix.dims[-1].endswith("other_coefficient"):
+            pairs = matrix.stack(pair=matrix.dims[2:], create_index=False)
+            found[name] = pairs.isel(pair=np.flatnonzero(~np.tri(matrix.shape[-1], dtype=bool)))
+    return found
+
+
+def _measured(measure: Callable[[Any], Any], draws: Any) -> np.ndarray:
+    """ArviZ's `rhat` or `ess` of each entry of one variable."""
+    return np.ravel(measure(draws.to_dataset(name="draws"))["draws"])
+
+
+def _figures(draws: Any) -> dict[str, np.ndarray]:
+    """The columns of a summary, for each entry of one variable."""
     flat = draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
-    person, term = np.divmod(np.arange(flat.shape[1]), len(terms))
     lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
-    table = {
-        "parameter": parameter,
-        "term": np.array(terms)[term],
+    return {
         "estimate": flat.mean(0),
         "se": flat.std(0, ddof=1),
         "lower": lower,
         "upper": upper,
-        "r_hat": np.ravel(arviz.rhat(posterior, var_names=[name])[name]),
-        "ess": np.ravel(arviz.ess(posterior, var_names=[name])[name]),
+        "r_hat": _measured(arviz.rhat, draws),
+        "ess": _measured(arviz.ess, draws),
     }
+
+
+def _rows(posterior: Posterior, name: str, parameter: str) -> pd.DataFrame:
+    """Summarise the variable `name`, with a row for each person and term, indexed by person."""
+    draws = posterior["posterior"][name]
+    axis = next((dim for dim in draws.dims if dim.endswith("_term")), None)
+    terms, figures = ["Intercept"] if axis is None else draws[axis].values.tolist(), _figures(draws)
+    person, term = np.divmod(np.arange(len(figures["se"])), len(terms))
+    table = {"parameter": parameter, "term": np.array(terms)[term], **figures}
     return pd.DataFrame(table, index=person)
+
+
+def _grouping_rows(posterior: Posterior) -> Iterator[pd.DataFrame]:
+    """The spreads of each further grouping, and the correlations within every grouping."""
+    correlations = _correlations(posterior)
+    for prefix, effects in _effects(posterior).items():
+        grouping = f"{prefix[:-1]} " if prefix else ""
+        for name, scale in {x.parameter: x.scale for x in effects}.items() if prefix else ():
+            rows = _rows(posterior, f"{name}_{prefix}tau", name)
+            rows.insert(2, "quantity", f"{grouping}sd" + f" of {scale}" * (scale != "identity"))
+            yield rows
+        if (draws := correlations.get(f"{prefix}correlation")) is not None:
+            pairs = list(itertools.combinations(effects, 2))
+            table = {
+                "parameter": [f"{x.parameter}, {y.parameter}" for x, y in pairs],
+                "term": [f"{x.term}, {y.term}" for x, y in pairs],
+                "quantity": f"{grouping}correlation",
+            }
+            yield pd.DataFrame(table | _figures(draws))
 
 
 def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
@@ -81,7 +135,9 @@ def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     Args:
         posterior: The result of `bayes.fit`.
         people: Whether to give each person's coefficients, beside the `by` columns. Otherwise each
-            row's `quantity` is the population's `mean` or `sd`, or a value that is `shared`.
+            row's `quantity` is the population's `mean` or `sd`, or a value that is `shared`. A
+            `correlation` has two names as its `parameter` and its `term`, and a further grouping
+            has rows such as `item sd`.
 
     Returns:
         A table by `parameter` and `term`. `estimate` and `se` are the posterior mean and standard
@@ -105,7 +161,7 @@ def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     if not parts:
         raise ValueError("no parameter of this fit differs between people")
     if not people:
-        return pd.concat(parts, ignore_index=True)
+        return pd.concat([*parts, *_grouping_rows(posterior)], ignore_index=True)
     table = pd.concat(parts).sort_index(kind="stable")
     labels = pd.DataFrame(stored(posterior, "people")).loc[table.index]
     return pd.concat([x.reset_index(drop=True) for x in (labels, table)], axis=1)
@@ -130,8 +186,11 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(posterior: Posterior) -> Diagnosis:
-    def every(measure: Callable[[Posterior], Any]) -> np.ndarray:
-        return np.concatenate([np.ravel(x) for x in measure(posterior).data_vars.values()])
+    # The diagonal of a correlation matrix never moves, and so has no R-hat.
+    variables = {**posterior["posterior"].data_vars, **_correlations(posterior)}
+
+    def every(measure: Callable[[Any], Any]) -> np.ndarray:
+        return np.concatenate([_measured(measure, draws) for draws in variables.values()])
 
     divergences = int(posterior["sample_stats"]["diverging"].sum())
     return Diagnosis(float(every(arviz.rhat).max()), float(every(arviz.ess).min()), divergences)
@@ -148,6 +207,10 @@ def describe(posterior: Posterior) -> str:
     sizes, diagnosis = posterior["posterior"].sizes, diagnose(posterior)
     last = f"{sizes['chain']} chains of {sizes['draw']} draws: {diagnosis}"
     lines = [text.model_line(specification), "", *text.aligned(rows, text_columns=3), ""]
+    if "log_evidence" in (attrs := posterior["posterior"].attrs):
+        lines.append(
+            f"log evidence {attrs['log_evidence']:.3f} (se {attrs['log_evidence_se']:.3f})"
+        )
     return "\n".join([*lines, last if diagnosis.converged else f"! did not converge. {last}"])
 
 

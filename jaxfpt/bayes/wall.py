@@ -37,11 +37,29 @@ class Wall(NamedTuple):
     )  # [block, trial]: the most that `t0` may be, were an estimated `d` zero
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
     others: np.ndarray  # [term, block, trial]: the design of those other terms
+    is_shifted: bool  # whether `t0` or `d` has effects of a further grouping
 
     @property
     def is_fixed(self) -> bool:
         """Whether the caps are `fixed`, whatever the other coefficients are."""
-        return bool(self.pooled.levels.all()) and self.difference is None
+        return bool(self.pooled.levels.all()) and self.difference is None and not self.is_shifted
+
+    def bent(self, loading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What is bent to keep each level under its cap: `[coefficient, effect]`, or its `mu`.
+
+        An effect serves if it adds to levels alone, and a `mu` if nothing that its cap depends on
+        differs between people. A level that has neither is left to the likelihood to stop.
+        """
+        places, is_level = np.r_[self.pooled.place], np.zeros(len(loading), bool)
+        is_level[places[self.pooled.levels]] = True
+        by_effect = np.zeros(loading.shape, bool)
+        for k, column in enumerate(loading.T):
+            is_open = is_level & ~by_effect.any(1)
+            by_effect[:, k] = (column == 1) & np.array_equal(column, is_open & (column != 0))
+        is_uneven = self.pooled.varies[~self.pooled.levels].any() or (
+            self.difference is not None and self.difference.varies.any()
+        )
+        return by_effect, is_level & ~loading.any(1) & (not is_uneven)
 
     def caps(self, blocks: Blocks, theta: Array | np.ndarray) -> Array | np.ndarray:
         """The bounds `[person, coefficient]`, given `d` and the other terms of `t0`."""
@@ -57,6 +75,10 @@ class Wall(NamedTuple):
         if not pooled.levels.all():
             others = theta[:, places[~pooled.levels]][blocks.person]
             room = room - jnp.einsum("bk,kbt->bt", others, self.others)
+        if (shift := (blocks.shifts or {}).get(pooled.name)) is not None:
+            if shift.ndim > 2:
+                shift = jnp.take_along_axis(shift, blocks.rows.choice[..., None], 2)[..., 0]
+            room = room - shift
         lowest = jax.ops.segment_min(room.min(2).T, blocks.person, len(theta))
         return jnp.asarray(self.fixed).at[:, places[pooled.levels]].set(lowest)
 
@@ -102,4 +124,6 @@ def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | No
     np.minimum.at(lowest, blocks.person, _room(pooled, limiting, time).min(2).T)
     fixed = np.full((len(lowest), len(specification.terms)), np.inf)
     fixed[:, np.r_[pooled.place][pooled.levels]] = lowest
-    return Wall(pooled, difference, limiting, time, fixed, design[~pooled.levels])
+    shifted = {name for own in blocks.crossed for name in own.designs}
+    is_shifted = any(x is not None and x.name in shifted for x in (pooled, difference))
+    return Wall(pooled, difference, limiting, time, fixed, design[~pooled.levels], is_shifted)

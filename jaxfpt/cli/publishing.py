@@ -91,6 +91,8 @@ def of_posterior(
             "people": plain_rows(tables.summary(posterior, people=True)) if varies else [],
             **{name: tables.stored(posterior, name) for name in ("specification", "priors")},
         }
+        attrs = posterior["posterior"].attrs
+        document |= {x: attrs[x] for x in ("log_evidence", "log_evidence_se") if x in attrs}
         return json.dumps(document, indent=1)
 
     _publish(text, lambda path: tables.save(posterior, path), table, flags, write_report)

@@ -1,0 +1,134 @@
+"""From the arguments of `bayes.fit` to a model, and to its priors at their default scales."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from jaxfpt._notices import collected, notice, typed
+from jaxfpt.bayes import formulas, groupings, likelihood
+from jaxfpt.bayes.formulas import Chosen
+from jaxfpt.bayes.likelihood import Blocks
+from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes.ordering import in_standard_order
+from jaxfpt.bayes.population import population
+from jaxfpt.bayes.priors import concentrations_of, priors_of, typical_values
+from jaxfpt.bayes.wall import wall_of
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.learners import Learner
+from jaxfpt.design.sources import Params, Setting
+from jaxfpt.design.study import GroupTrials, Study, prepare
+from jaxfpt.diagnostics.notices import before_fitting, before_sampling
+from jaxfpt.fitting.estimation import Effort, estimate_and_check
+from jaxfpt.process import Process
+from jaxfpt.results.storage import refuse_reserved
+from jaxfpt.trials import columns
+
+
+class Request(NamedTuple):
+    """The arguments of `bayes.fit` that state the model."""
+
+    params: Params
+    model: Callable[..., Process]
+    by: str | Sequence[str] | None
+    lapse: Setting
+    censoring: Censoring
+    lapse_range: tuple[float, float] | None
+    stimulus: str | None
+    per_option: Mapping[str, Sequence[str]] | None
+    learning: Learner | None
+    shared: str | Sequence[str]
+    priors: Mapping[str, Distribution] | None
+    correlated: bool
+
+
+class Built(NamedTuple):
+    """A model whose default priors await their scales, and its trials."""
+
+    model: Hierarchy
+    blocks: Blocks
+    groups: list[GroupTrials]
+    chosen: dict[str, Chosen]  # the formulas that choose their random effects
+    notices: list[str]
+
+
+class Separate(NamedTuple):
+    """What a separate fit of each person says about each parameter."""
+
+    fitted: list[np.ndarray]  # its value in each trial
+    typical: list[float]
+    notices: list[str]
+
+
+def _study(trials: pd.DataFrame, request: Request, split: formulas.Split) -> Study:
+    """The study of the formulas' fixed parts."""
+    study = prepare(
+        trials,
+        split.params,
+        request.model,
+        split.by,
+        split.lapse,
+        request.censoring,
+        "likelihood",
+        request.lapse_range,
+        request.stimulus,
+        request.per_option,
+        request.learning,
+    )
+    refuse_reserved(study.by)
+    return in_standard_order(study)
+
+
+def build(trials: pd.DataFrame, request: Request) -> Built:
+    """Check a request against the trials, and give the notices that need no fit."""
+    with collected() as notices:
+        split = formulas.split(trials, request.params, request.lapse, request.by)
+        has_by = split.by is request.by
+        if request.learning is not None and not has_by:
+            raise ValueError(
+                "with learning, each person has a history, so the people must be named with "
+                + typed("by=", "--by")
+            )
+        study, personal, crossed = groupings.resolve(_study(trials, request, split), split.chosen)
+        shared = [request.shared] if isinstance(request.shared, str) else list(request.shared)
+        unchosen = [p.name for p in study.specification.estimated if p.name not in personal]
+        people = population(study, shared if has_by else [*shared, *unchosen], personal)
+        for pooled in people:
+            if pooled.name in personal.keys() - set(shared) and not pooled.effects:
+                notice(
+                    "%s is the same for every level of %s, which its formula does not name.",
+                    pooled.name,
+                    ":".join(study.by),
+                )
+        if not has_by:
+            _notice_people(study.by, unchosen)
+    # Making the priors now, at any scale, refuses a wrong one at once.
+    unscaled = priors_of(people, [1.0] * len(people), request.priors, crossed)
+    concentrations = concentrations_of(people, crossed, request.priors, request.correlated)
+    groups = study.groups()
+    notices += before_fitting(study, groups)
+    blocks = likelihood.blocks_of(study, groups, crossed=crossed)
+    wall = wall_of(study, people, blocks)
+    model = Hierarchy(study, people, unscaled, wall, crossed, concentrations)
+    return Built(model, blocks, groups, split.chosen, notices)
+
+
+def _notice_people(by: list[str], unchosen: list[str]) -> None:
+    """Say which grouping stands in for a missing `by`, and what therefore does not vary."""
+    flags = typed(f"by={by[0] if len(by) == 1 else by!r}", " ".join(f"--by {x}" for x in by))
+    rest = (
+        f" All of them share {columns.listed(unchosen)}. To give each person their own, add "
+        f"brackets to those formulas too, or give {flags}."
+    )
+    notice(f"The levels of {':'.join(by)} are taken for the people.{rest if unchosen else ''}")
+
+
+def separate_fits(study: Study, groups: list[GroupTrials], progress: bool) -> Separate:
+    """Fit each person by maximum likelihood, for a model whose density has a closed form."""
+    separate, findings = estimate_and_check(study, groups, Effort(progress=progress))
+    if np.isnan(separate.coefficients).all():
+        raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
+    fitted, typical = typical_values(study, separate.coefficients)
+    return Separate(fitted, typical, before_sampling(study, groups, separate, findings))

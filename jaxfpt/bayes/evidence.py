@@ -1,0 +1,157 @@
+"""A model's evidence, which is its marginal likelihood, and the Bayes factor between two."""
+
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from jaxfpt._notices import notice, typed
+from jaxfpt.bayes import bridge, priors, tables
+from jaxfpt.bayes.chains import Record, Target
+from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes.prior_draws import Share
+from jaxfpt.bayes.tables import Posterior
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.numerics import compiling
+from jaxfpt.trials import columns
+
+# Points are evaluated this many at a time.
+_STRIDE = 250
+# A larger standard error means that few draws overlap the proposal, and is itself unreliable.
+_MOST_SE = 0.3
+
+
+class BayesFactor(NamedTuple):
+    """The result of `bayes_factor`.
+
+    Attributes:
+        factor: How many times likelier the trials are under the first model than under the second.
+        log_factor: Its natural logarithm, which is the difference of the log evidences.
+        se: The Monte Carlo standard error of `log_factor`. A small one is also the relative error
+            of `factor`.
+    """
+
+    factor: float
+    log_factor: float
+    se: float
+
+
+def refuse_if_solved(model: Hierarchy) -> None:
+    if model.study.specification.solved:
+        raise ValueError(
+            f"{typed('evidence=True', '--evidence')} needs a density in closed form. This model "
+            "needs the solver, and bridge sampling would take thousands of solves for each person. "
+            "Compare such models by arviz.loo"
+        )
+
+
+def _dependence(names: list[str]) -> str:
+    return (
+        f"default priors that were scaled to the same trials ({columns.listed(names)}). A Bayes "
+        "factor depends on the priors however many trials there are, so state your own with "
+        + typed("priors=", "priors= to bayes.fit in Python")
+    )
+
+
+def about_priors(
+    model: Hierarchy, given: Mapping[str, Distribution] | None
+) -> tuple[list[str], str | None]:
+    """The priors that are taken from the data, and a warning if there are any."""
+    names = priors.taken_from_data(model.study, model.population, model.crossed, given)
+    return names, f"evidence rests on {_dependence(names)}" if names else None
+
+
+def estimate(
+    model: Hierarchy, target: Target, record: Record, allowed: Share, key: Array
+) -> dict[str, float]:
+    """The log evidence and its standard error, as the posterior's `attrs`."""
+    potentials = jax.jit(
+        lambda blocks, guide, z: lax.map(partial(model.potential, blocks, guide), z),
+        compiler_options=compiling.quick(),
+    )
+    blocks, guide, _ = jax.device_put(target)
+
+    def log_density(z: np.ndarray) -> np.ndarray:
+        parts = np.resize(z, (-(-len(z) // _STRIDE), _STRIDE, z.shape[1]))
+        found = -np.concatenate([potentials(blocks, guide, part) for part in parts])[: len(z)]
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    value, se = bridge.log_integral(log_density, record.draws["z"], record.statistics["lp"], rng)
+    if allowed.log < math.log(0.99):
+        notice(
+            "The model allows %.2g%% of the stated prior; the rest puts some trial's parameters "
+            "out of bounds. The evidence is for the prior without that rest.",
+            100 * math.exp(allowed.log),
+        )
+    if not se <= _MOST_SE:
+        notice(
+            "The log evidence has a standard error of %.2g, and may be off by much more. Take more "
+            "draws.",
+            se,
+        )
+    return {"log_evidence": value - allowed.log, "log_evidence_se": math.hypot(se, allowed.se)}
+
+
+def _refuse_incomparable(a: Posterior, b: Posterior) -> None:
+    for name, posterior in (("a", a), ("b", b)):
+        tables.stored(posterior, "specification")
+        if "log_evidence" not in posterior["posterior"].attrs:
+            raise ValueError(f"{name} has no evidence: fit it with evidence=True")
+    (count, digest), (other_count, other_digest) = (tables.stored(x, "trials") for x in (a, b))
+    if Censoring.of(tables.stored(a, "specification")) != Censoring.of(
+        tables.stored(b, "specification")
+    ):
+        raise ValueError("a and b differ in deadline, window or go_no_go, so in their trials too")
+    if (count, digest) != (other_count, other_digest):
+        raise ValueError(
+            f"a and b were fitted to different trials ({count} and {other_count}), so they have no "
+            "Bayes factor" + ". Are their choices coded in the same order?" * (count == other_count)
+        )
+
+
+def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
+    """Compare two models of the same trials by the ratio of their evidences.
+
+    Args:
+        a: The result of `bayes.fit` with `evidence=True`, or that read back from a file.
+        b: The same for another model.
+
+    Returns:
+        The `factor` in favour of `a`, its natural logarithm `log_factor`, and the standard error
+        `se` of that logarithm.
+
+    Warns:
+        RuntimeWarning: If a prior of either was taken from the data, if its chains did not
+            converge, or if its evidence is imprecise.
+
+    Example:
+        >>> effect = fpt.bayes.fit(trials, {"v": "coh"}, evidence=True)  # doctest: +SKIP
+        >>> none = fpt.bayes.fit(trials, {"v": "1"}, evidence=True)  # doctest: +SKIP
+        >>> factor, log_factor, se = bayes_factor(effect, none)  # doctest: +SKIP
+    """
+    _refuse_incomparable(a, b)
+    one, other = (x["posterior"].attrs for x in (a, b))
+    for name, posterior, attrs in (("a", a, one), ("b", b, other)):
+        doubts = []
+        if names := json.loads(attrs["priors_from_data"]):
+            doubts.append(f"rests on {_dependence(names)}")
+        if not (diagnosis := tables.diagnose(posterior)).converged:
+            doubts.append(f"comes from chains that did not converge: {diagnosis}")
+        if not attrs["log_evidence_se"] <= _MOST_SE:
+            doubts.append("is imprecise, perhaps by more than its standard error. Take more draws")
+        for doubt in doubts:
+            warnings.warn(f"the evidence of {name} {doubt}", RuntimeWarning, stacklevel=2)
+    log_factor = float(one["log_evidence"] - other["log_evidence"])
+    with np.errstate(over="ignore"):
+        factor = float(np.exp(log_factor))
+    return BayesFactor(
+        factor, log_factor, math.hypot(one["log_evidence_se"], other["log_evidence_se"])
+    )
