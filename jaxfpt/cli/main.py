@@ -13,7 +13,7 @@ import jaxfpt
 from jaxfpt._notices import on_command_line
 
 # Each is defined in the module of its name, which is imported only when it is needed.
-_NAMES = ("demo", "fit", "inspect", "simulate")
+_NAMES = ("demo", "explore", "fit", "inspect", "simulate")
 WITHOUT_JAX = ("inspect",)
 
 

@@ -3,6 +3,7 @@
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
 from jaxfpt.plots.distributions import time_distributions
+from jaxfpt.plots.exploring.explorer import explore
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.page import report
@@ -15,6 +16,7 @@ __all__ = [
     "conditional_accuracy",
     "delta",
     "estimates",
+    "explore",
     "gaze_advantage",
     "learning_curve",
     "likelihood_surface",

@@ -1,0 +1,1 @@
+"""`explore`: sliders for a model's parameters, over its distributions and the data."""

@@ -1,0 +1,172 @@
+"""Densities and log-likelihoods, by programs that are compiled before any slider moves.
+
+Every value that a slider sets is an argument of those programs, and every array has a fixed shape.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfpt.design.censoring import Limits, log_kept
+from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
+from jaxfpt.design.specification import take
+from jaxfpt.design.study import GroupTrials, Study, group_numbers
+from jaxfpt.extend import BaseProcess
+from jaxfpt.fitting.structure import Structure, structure_of
+from jaxfpt.numerics import compiling
+from jaxfpt.plots.view import TIMES
+
+Values = dict[str, np.ndarray | float]
+
+# A solver is compiled at this many resolutions, and the coarsest that is accurate gives the answer.
+_SOLVER_LEVELS = 3
+# A curve is the mean of at most this many distinct conditions. The key says whether each is solved.
+_MOST_CONDITIONS = {True: 12, False: 64}
+
+
+class Curves(NamedTuple):
+    """The model's densities in some trials."""
+
+    densities: np.ndarray  # [choice, time]
+    sampled: int | None  # how many of the trials stand for the rest, if not every one is used
+
+
+def _process(structure: Structure, values: Mapping[str, ArrayLike]) -> BaseProcess:
+    process = structure.model({**values, **dict.fromkeys(structure.zeros, 0.0)})
+    return process if structure.level is None else process.with_effort(structure.level, 1.0)
+
+
+def _densities(
+    structure: Structure,
+    values: dict[str, ArrayLike],
+    lapse_times: LapseTimes,
+    window: Limits,
+    times: Array,
+    choices: Array,
+) -> Array:
+    """The density `[choice, time]` of one trial's response."""
+    has_lapses = "lapse" not in structure.zeros
+    responses = mixed_in(_process(structure, values), values, lapse_times, has_lapses)
+    return jnp.exp(responses.logpdf(times, choices[:, None]) - log_kept(responses, window))
+
+
+def _scores(
+    structure: Structure, values: dict[str, ArrayLike], lapse_times: LapseTimes, rows: Rows
+) -> Array:
+    """The log-likelihood of each trial, as a fit computes it."""
+    missed, count = rows.limits.missed, len(rows.rt)
+    places = None if missed is None else jnp.arange(count) + count * ~missed
+    make, has_lapses = partial(_process, structure), "lapse" not in structure.zeros
+    model = row_model(make, values, rows, has_lapses, lapse_times, places)
+    return OBJECTIVES["likelihood"].scores(model, rows)
+
+
+class Evaluator:
+    """Evaluates one group of a study at a time. A setting that has no density is a `ValueError`."""
+
+    def __init__(self, study: Study, choices: tuple[int, ...]) -> None:
+        self.study, self.choices, self.members = study, np.array(choices), study.members()
+        specification = study.specification
+        structure = structure_of(specification, "likelihood")
+        levels = range(_SOLVER_LEVELS) if specification.solved else [None]
+        self._structures = [dataclasses.replace(structure, level=level) for level in levels]
+        self._size = max(map(len, self.members))
+        self._deadlines = study.censoring.deadlines(study.table)
+        reads = [*specification.reads, *specification.series_columns]
+        kinds = group_numbers(study.table, reads), np.unique(self._deadlines, return_inverse=True)[1]
+        # Trials of one kind have one density. With learning, each has values of its own.
+        self._kinds = kinds[0] * (kinds[1].max() + 1) + kinds[1]
+        if specification.learning is not None:
+            self._kinds = np.arange(len(study.table))
+
+    def arguments(self, group: int, coefficients: np.ndarray) -> Values:
+        """The model's arguments in a group's trials, repeated up to the largest group's size."""
+        specification, rows = self.study.specification, np.resize(self.members[group], self._size)
+        try:
+            values = specification.arguments(coefficients[None], np.zeros(len(rows), int), rows)
+        except ValueError as error:
+            raise ValueError(re.sub(r" at index .*", "", str(error))) from None
+        constant = [p.name for p in specification.estimated if p.design.is_constant]
+        return values | take({name: values[name] for name in constant}, 0)
+
+    def compile(self, group: int, coefficients: np.ndarray, trials: GroupTrials | None) -> None:
+        """Compile all that any setting may need, at every level of a solver."""
+        values = self.arguments(group, coefficients)
+        calls = [(_densities, self._for_densities(values, 0, np.linspace(0, 1, TIMES), 1.0))]
+        calls += [(_scores, self._for_scores(values, trials))] if trials else []
+        with compiling.uncollected():
+            for (kernel, arguments), structure in itertools.product(calls, self._structures):
+                compiling.quickly(kernel, "structure")(structure, *arguments)
+        with contextlib.suppress(ValueError):
+            self._check(values, 0)
+
+    def _for_densities(
+        self, values: Values, place: int, times: np.ndarray, longest: float
+    ) -> tuple[object, ...]:
+        # The times that are drawn run past the longest, so the range must be spelled out.
+        lapse_times = LapseTimes(*map(float, self.study.specification.lapse_range or (0, longest)))
+        window = Limits(None, None, None, *self.study.censoring.window or ())
+        return take(values, place), lapse_times, window, times, self.choices
+
+    def _for_scores(self, values: Values, trials: GroupTrials) -> tuple[object, ...]:
+        lapse_times = LapseTimes.of(self.study.specification.lapse_range, trials.rt.max())
+        return values, lapse_times, jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
+
+    def _run(self, kernel: Callable[..., Array], *arguments: object) -> np.ndarray:
+        """A kernel's result at the coarsest level that gives no NaN, or else at the finest."""
+        compiled = compiling.quickly(kernel, "structure")
+        for structure in self._structures:
+            if not np.isnan(found := np.asarray(compiled(structure, *arguments))).any():
+                break
+        return found
+
+    def _check(self, values: Values, place: int) -> None:
+        """Let the model itself refuse the arguments of one trial, since it can say why."""
+        own = {x: y if np.ndim(y) else float(y) for x, y in take(values, place).items()}
+        self.study.specification.model(own)
+
+    def _no_density(self, values: Values, place: int) -> ValueError:
+        self._check(values, place)
+        if self.study.specification.solved:
+            return ValueError(
+                "the solver finds no accurate density here. Either the setting is not valid, or "
+                "it is too extreme for the resolutions that were compiled"
+            )
+        return ValueError("the model has no density at this setting")
+
+    def curves(
+        self, group: int, values: Values, shown: np.ndarray, times: np.ndarray, longest: float
+    ) -> Curves:
+        """The mean density of the group's trials at the places `shown`."""
+        specification, censoring = self.study.specification, self.study.censoring
+        kinds, sampled = self._kinds[self.members[group][shown]], None
+        _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
+        if len(first) > (most := _MOST_CONDITIONS[specification.solved]):
+            steps = ((np.arange(most) + 0.5) / most * len(kinds)).astype(int)
+            first, counts, sampled = np.argsort(kinds, kind="stable")[steps], np.ones(most), most
+        total = np.zeros((len(self.choices), len(times)))
+        for place, weight in zip(shown[first], counts / counts.sum(), strict=True):
+            found = self._run(_densities, *self._for_densities(values, place, times, longest))
+            if np.isnan(found).any():
+                raise self._no_density(values, place)
+            unseen = censoring.outside(times) | (times > self._deadlines[self.members[group][place]])
+            total += weight * np.where(unseen, 0, found)
+        return Curves(total, sampled)
+
+    def scores(self, values: Values, trials: GroupTrials) -> np.ndarray:
+        """The log-likelihood of each of a group's trials."""
+        found = self._run(_scores, *self._for_scores(values, trials))[: len(trials.rt)]
+        if np.isnan(found).any():
+            raise self._no_density(values, int(np.isnan(found).argmax()))
+        return found

@@ -1,0 +1,208 @@
+"""From what the user passes to `explore`, to a study whose coefficients are the sliders."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt import _checks
+from jaxfpt._notices import typed
+from jaxfpt.design import formulas, lapses
+from jaxfpt.design.binding import Signature, signature_of
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.column import Column
+from jaxfpt.design.learning import VALUES
+from jaxfpt.design.links import Free, bounded
+from jaxfpt.design.sources import Setting, setting
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study, options_of, prepare
+from jaxfpt.extend import Parameter, parameters_of
+from jaxfpt.plots.exploring import processes
+from jaxfpt.process import Process
+from jaxfpt.results.result import FitResult, Fitted
+from jaxfpt.trials import columns, labels
+
+Params = Mapping[str, Setting | Column | Sequence[float]]
+
+# Without trials, starting values and ranges are those that would suit these times, in seconds.
+USUAL_TIMES = np.array([0.35, 0.45, 0.52, 0.6, 0.7, 0.8, 1.0, 1.3, 2.0])
+_EACH_RESPONSE = "0 + accumulator"
+
+
+class Setup(NamedTuple):
+    """What is explored."""
+
+    study: Study
+    has_trials: bool  # If not, any responses in the study's table are placeholders.
+    numbers: dict[str, float | list[float]]  # the parameters that were given as numbers
+    fitted: Fitted | None = None
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self.study.specification.model.signature.name.removesuffix(" (user's)")
+
+
+def of_result(result: FitResult, trials: pd.DataFrame | None) -> Setup:
+    fitted = Fitted(result)
+    study = fitted.study() if trials is None else fitted.study_of(trials)
+    return Setup(study._replace(objective="likelihood"), trials is not None, {}, fitted)
+
+
+def _needs_trials(cause: str) -> ValueError:
+    advice = typed("Pass trials", "Name a file of trials")
+    return ValueError(f"{cause}, and there are no trials to supply that. {advice}, or a fit")
+
+
+def _placeholders(choices: Sequence[labels.Label] | None, is_race: bool) -> pd.DataFrame:
+    """Trials with usual times, which all end at the upper boundary or in a race's first choice."""
+    table = pd.DataFrame({"rt": USUAL_TIMES, "choice": 0 if is_race else 1})
+    if choices is not None:
+        table.attrs[labels.LISTED] = labels.checked(choices)
+    return table
+
+
+def _refuse_what_needs_trials(
+    model: Callable[..., Process], signature: Signature, params: Params, table: pd.DataFrame
+) -> None:
+    series = signature.series | {x for x, own in parameters_of(model).items() if own.series}
+    if VALUES in signature.required:
+        raise _needs_trials(f"{signature.name} reads the values learned in earlier trials")
+    if series:
+        raise _needs_trials(
+            f"{signature.name} reads a series for each trial ({columns.listed(sorted(series))})"
+        )
+    for name, own in params.items():
+        if isinstance(own, Column):
+            raise _needs_trials(f"{name} reads the column {own.name!r}")
+        if isinstance(own, str | Free):
+            formula = own if isinstance(own, str) else own.formula
+            for column in formulas.reads(name, formula, table, []):
+                if column != "accumulator":
+                    raise _needs_trials(f"'{name} ~ {formula}' reads the column {column!r}")
+
+
+def _defaults(
+    model: Callable[..., Process], signature: Signature, supplied: Sequence[str]
+) -> dict[str, str | float]:
+    """Settings for the arguments that are to have sliders though the user did not name them."""
+    found: dict[str, str | float] = {}
+    for name in signature.arguments:
+        default = inspect.signature(model).parameters[name].default
+        if name in (VALUES, *signature.series) or name in signature.from_columns & {*supplied}:
+            continue
+        if name in signature.required:
+            # With trials, an input of a ready-made model is a column, and its absence an error.
+            if not (signature.free and name in signature.from_columns and "rt" in supplied):
+                found[name] = "1"
+        elif not signature.free and type(default) is float and np.isfinite(default):
+            found[name] = default
+    if signature.is_race and signature.free and VALUES not in signature.arguments:
+        # Accumulators that shared every parameter would all have the same curve.
+        found[signature.free[0]] = _EACH_RESPONSE
+    return found
+
+
+def _numbers(params: Mapping[str, object]) -> dict[str, float | list[float]]:
+    """The settings that are a finite number, or a list with one for each response."""
+    found: dict[str, float | list[float]] = {}
+    for name, own in params.items():
+        if np.ndim(own) == 1:  # type: ignore[arg-type]
+            found[name] = np.asarray(_checks.checked(name, own, _checks.REAL), float).tolist()
+        elif not isinstance(own, Column):
+            own = setting(name, own)
+            if isinstance(own, float) and np.isfinite(own):
+                found[name] = own
+    return found
+
+
+def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -> Study:
+    """The study with a coefficient for each number that was given, and none for an unused lapse."""
+    specification, learning = study.specification, study.specification.learning
+    declared = {**specification.model.traits.declared}
+    declared |= learning.learner.parameters if learning else {}
+    estimated, fixed = {p.name: p for p in specification.estimated}, dict(specification.fixed)
+    for name in numbers.keys() & fixed.keys():
+        own, free = declared.get(name, Parameter()), Free(init=fixed.pop(name))
+        allowed = bounded(name, free, own.fitted or own.allowed)
+        estimated[name] = Estimated(name, free, formulas.design(name, "1", study.table), own, allowed)
+    if lapse == 0:
+        del estimated["lapse"]
+        fixed["lapse"] = 0.0
+    if not estimated:
+        raise ValueError(f"{specification.model.signature.name} has no parameter to give a slider")
+    order = [*specification.model.signature.arguments, *declared, *estimated]
+    ordered = sorted(estimated.values(), key=lambda p: order.index(p.name))
+    return study._replace(
+        specification=dataclasses.replace(specification, estimated=ordered, fixed=fixed)
+    )
+
+
+def _check_lists(study: Study, numbers: Mapping[str, float | list[float]]) -> None:
+    for p in study.specification.estimated:
+        if isinstance(own := numbers.get(p.name), list):
+            if len(own) != len(p.design.terms):
+                raise ValueError(
+                    f"{p.name} has {len(own)} values, but there are {len(p.design.terms)} responses"
+                )
+            _checks.checked(p.name, np.array(own), p.allowed)
+
+
+def of_model(
+    model: Callable[..., Process] | Process,
+    trials: pd.DataFrame | None,
+    params: Params | None,
+    choices: Sequence[labels.Label] | None,
+    options: Mapping[str, Any],
+) -> Setup:
+    """The setup of a model or a process. `options` are further arguments of `fit`."""
+    if params is not None and not isinstance(params, Mapping):
+        raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
+    if trials is not None and not isinstance(trials, pd.DataFrame):
+        raise ValueError(f"trials must be a table, as from read_trials, not {trials!r:.80}")
+    if trials is not None and choices is not None:
+        raise ValueError("the trials have their own choices: label them in read_trials(choices=)")
+    given, count = dict(params or {}), 2
+    if not callable(model):
+        model, values, count = processes.as_model(model, given)
+        given = {**values, **given}
+    signature, supplied = signature_of(model), ["accumulator", "offered"]
+    if trials is None:
+        count = max([count, *(len(x) for x in _numbers(given).values() if isinstance(x, list))])
+        if choices is None and count > 2:
+            choices = range(count)
+        table = _placeholders(None if choices is None else list(choices), signature.is_race)
+        _refuse_what_needs_trials(model, signature, given, table)
+        for name in sorted(options.keys() & {"by", "stimulus", "per_option", "learning"}):
+            raise _needs_trials(f"{name} reads columns")
+    else:
+        table = trials
+        offered = options_of(table, options.get("stimulus"), options.get("per_option"))
+        supplied += ["rt", *table.columns, *offered.factors(table)]
+    given = {**_defaults(model, signature, supplied), **given}
+    numbers, lapse = _numbers(given), setting("lapse", options.get("lapse", 0.0))
+    # Numbers are checked as fixed values, which need not identify a race's scale. A fixed 0 would
+    # be compiled in, and a study needs something free, for which the lapse serves.
+    settings: dict[str, Any] = given | {x: Free(init=0) for x, own in numbers.items() if own == 0}
+    settings |= {x: _EACH_RESPONSE for x, own in numbers.items() if isinstance(own, list)}
+    lapses.checked_range(options.get("lapse_range"), lapse != 0)
+    study = prepare(
+        table,
+        settings,
+        model,
+        options.get("by"),
+        lapse if isinstance(lapse, Free) else Free(init=lapse),
+        Censoring.of(dict(options)),
+        lapse_range=options.get("lapse_range"),
+        stimulus=options.get("stimulus"),
+        per_option=options.get("per_option"),
+        learner=options.get("learning"),
+    )
+    _check_lists(study, numbers)
+    for p in study.specification.estimated:
+        if p.declared.series:
+            raise _needs_trials(f"{p.name} is a series, which a column of lists must hold")
+    return Setup(_with_sliders(study, numbers, lapse), trials is not None, numbers)
