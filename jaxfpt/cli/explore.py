@@ -45,7 +45,10 @@ def _of_a_fit(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]
 
 def _of_a_model(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `explore` for a model that the flags describe."""
-    params, columns = settings.parse_params(flags["params"]), settings.parse_columns(flags["column"])
+    params, columns = (
+        settings.parse_params(flags["params"]),
+        settings.parse_columns(flags["column"]),
+    )
     for name in params.keys() & columns.keys():
         raise ValueError(f"both -p and --column give {name}")
     model = settings.parse_model(flags["model"])

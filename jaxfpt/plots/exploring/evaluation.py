@@ -5,7 +5,6 @@ Every value that a slider sets is an argument of those programs, and every array
 
 import contextlib
 import dataclasses
-import itertools
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -29,10 +28,11 @@ from jaxfpt.plots.view import TIMES
 
 Values = dict[str, np.ndarray | float]
 
-# A solver is compiled at this many resolutions, and the coarsest that is accurate gives the answer.
-_SOLVER_LEVELS = 3
+# A solver cannot be refined without compiling, so it has one fine resolution. It aims at its usual
+# accuracy, and gives no answer where its error may be this many times larger.
+_SOLVER_LEVEL, _SLACK = 2, 10.0
 # A curve is the mean of at most this many distinct conditions. The key says whether each is solved.
-_MOST_CONDITIONS = {True: 12, False: 64}
+_MOST_CONDITIONS = {True: 8, False: 64}
 
 
 class Curves(NamedTuple):
@@ -44,7 +44,7 @@ class Curves(NamedTuple):
 
 def _process(structure: Structure, values: Mapping[str, ArrayLike]) -> BaseProcess:
     process = structure.model({**values, **dict.fromkeys(structure.zeros, 0.0)})
-    return process if structure.level is None else process.with_effort(structure.level, 1.0)
+    return process if structure.level is None else process.with_effort(structure.level, _SLACK)
 
 
 def _densities(
@@ -78,13 +78,17 @@ class Evaluator:
     def __init__(self, study: Study, choices: tuple[int, ...]) -> None:
         self.study, self.choices, self.members = study, np.array(choices), study.members()
         specification = study.specification
-        structure = structure_of(specification, "likelihood")
-        levels = range(_SOLVER_LEVELS) if specification.solved else [None]
-        self._structures = [dataclasses.replace(structure, level=level) for level in levels]
+        self._structure = dataclasses.replace(
+            structure_of(specification, "likelihood"),
+            level=_SOLVER_LEVEL if specification.solved else None,
+        )
         self._size = max(map(len, self.members))
         self._deadlines = study.censoring.deadlines(study.table)
         reads = [*specification.reads, *specification.series_columns]
-        kinds = group_numbers(study.table, reads), np.unique(self._deadlines, return_inverse=True)[1]
+        kinds = (
+            group_numbers(study.table, reads),
+            np.unique(self._deadlines, return_inverse=True)[1],
+        )
         # Trials of one kind have one density. With learning, each has values of its own.
         self._kinds = kinds[0] * (kinds[1].max() + 1) + kinds[1]
         if specification.learning is not None:
@@ -98,18 +102,23 @@ class Evaluator:
         except ValueError as error:
             raise ValueError(re.sub(r" at index .*", "", str(error))) from None
         constant = [p.name for p in specification.estimated if p.design.is_constant]
+        if (series := specification.series) is not None:
+            values |= series.padded(rows, series.widths[-1])
         return values | take({name: values[name] for name in constant}, 0)
 
     def compile(self, group: int, coefficients: np.ndarray, trials: GroupTrials | None) -> None:
-        """Compile all that any setting may need, at every level of a solver."""
+        """Compile all that any setting of the sliders, or any other group, may need."""
         values = self.arguments(group, coefficients)
-        calls = [(_densities, self._for_densities(values, 0, np.linspace(0, 1, TIMES), 1.0))]
-        calls += [(_scores, self._for_scores(values, trials))] if trials else []
         with compiling.uncollected():
-            for (kernel, arguments), structure in itertools.product(calls, self._structures):
-                compiling.quickly(kernel, "structure")(structure, *arguments)
+            self._run(_densities, *self._for_densities(values, 0, np.linspace(0, 1, TIMES), 1.0))
+            if trials is not None:
+                self._run(_scores, *self._for_scores(values, trials))
         with contextlib.suppress(ValueError):
             self._check(values, 0)
+        # Learning is compiled for the length of a history.
+        for other in range(len(self.members) if self.study.specification.learning else 0):
+            with contextlib.suppress(ValueError):
+                self.arguments(other, coefficients)
 
     def _for_densities(
         self, values: Values, place: int, times: np.ndarray, longest: float
@@ -124,12 +133,7 @@ class Evaluator:
         return values, lapse_times, jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
 
     def _run(self, kernel: Callable[..., Array], *arguments: object) -> np.ndarray:
-        """A kernel's result at the coarsest level that gives no NaN, or else at the finest."""
-        compiled = compiling.quickly(kernel, "structure")
-        for structure in self._structures:
-            if not np.isnan(found := np.asarray(compiled(structure, *arguments))).any():
-                break
-        return found
+        return np.asarray(compiling.quickly(kernel, "structure")(self._structure, *arguments))
 
     def _check(self, values: Values, place: int) -> None:
         """Let the model itself refuse the arguments of one trial, since it can say why."""
@@ -141,7 +145,7 @@ class Evaluator:
         if self.study.specification.solved:
             return ValueError(
                 "the solver finds no accurate density here. Either the setting is not valid, or "
-                "it is too extreme for the resolutions that were compiled"
+                "it is too extreme for the resolution that was compiled"
             )
         return ValueError("the model has no density at this setting")
 
@@ -154,13 +158,19 @@ class Evaluator:
         _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
         if len(first) > (most := _MOST_CONDITIONS[specification.solved]):
             steps = ((np.arange(most) + 0.5) / most * len(kinds)).astype(int)
-            first, counts, sampled = np.argsort(kinds, kind="stable")[steps], np.ones(most), most
+            first, counts, sampled = (
+                np.argsort(kinds, kind="stable")[steps],
+                np.ones(most, int),
+                most,
+            )
         total = np.zeros((len(self.choices), len(times)))
         for place, weight in zip(shown[first], counts / counts.sum(), strict=True):
             found = self._run(_densities, *self._for_densities(values, place, times, longest))
             if np.isnan(found).any():
                 raise self._no_density(values, place)
-            unseen = censoring.outside(times) | (times > self._deadlines[self.members[group][place]])
+            unseen = censoring.outside(times) | (
+                times > self._deadlines[self.members[group][place]]
+            )
             total += weight * np.where(unseen, 0, found)
         return Curves(total, sampled)
 

@@ -35,7 +35,9 @@ class Explorer:
     def __init__(self, state: State, widgets: window.Window | notebook.Panel) -> None:
         self._state, self.figure = state, widgets.figure
         self.sliders = dict(zip(state.names, widgets.sliders, strict=True))
-        self.selectors = dict(zip((x.name for x in state.selectors), widgets.selectors, strict=True))
+        self.selectors = dict(
+            zip((x.name for x in state.selectors), widgets.selectors, strict=True)
+        )
 
     @property
     def values(self) -> dict[str, float]:
@@ -59,13 +61,15 @@ class Explorer:
             with jax.enable_x64(True):
                 each = p.link.inverse(p.design.matrix[p.design.places(state.members)] @ own)
             mean = float(np.asarray(each)[0] if p.design.is_constant else np.asarray(each).mean())
-            found[p.name] = dataclasses.replace(p.free, init=mean if p.allowed.holds(mean) else None)
+            found[p.name] = dataclasses.replace(
+                p.free, init=mean if p.allowed.holds(mean) else None
+            )
         del found["lapse"]
         return {**found, **specification.columns}
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood of all the group's trials; NaN without trials, or without a density."""
+        """The log-likelihood of all the group's trials; NaN without trials or a density."""
         scores = self._state.outcome.scores
         return np.nan if scores is None else float(scores.sum())
 
@@ -179,7 +183,7 @@ def explore(
         learning: As for `fit`.
         choices: Without trials, the labels of a race's responses. By default there are two.
         until: The end of the time axis, in seconds. By default it holds nearly all responses.
-        show: Whether to show the sliders. If not, they can be moved from code, and the figure saved.
+        show: Whether to show the sliders. If not, code can move them and save the figure.
 
     Returns:
         An `Explorer`, which has the current `values`, `params` and `loglik`.
@@ -214,7 +218,9 @@ def explore(
         if isinstance(model, FitResult):
             given = [*options, *["params"] * bool(params), *["choices"] * (choices is not None)]
             if given:
-                raise ValueError(f"a fit has its own settings, so leave out {columns.listed(given)}")
+                raise ValueError(
+                    f"a fit has its own settings, so leave out {columns.listed(given)}"
+                )
             explored = setup.of_result(model, trials)
         else:
             explored = setup.of_model(model, trials, params, choices, options)

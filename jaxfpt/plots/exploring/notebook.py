@@ -37,7 +37,8 @@ class Panel:
 
     def __init__(self, state: State) -> None:
         self.state, self._is_updating, widgets = state, False, ipywidgets()
-        self.figure = Figure((7, 4.4), dpi=100, layout="none")
+        self.figure = Figure((7, 4.4), dpi=100)
+        self.figure.set_layout_engine("none")
         self.picture = Picture(state, self.figure.add_axes((0.1, 0.12, 0.88, 0.76)))
         self.image = widgets.Image(format="png", layout={"max_width": "100%"})
         named = {"style": {"description_width": "initial"}, "layout": {"width": "360px"}}
@@ -49,12 +50,8 @@ class Panel:
             )
             for own in state.selectors
         ]
-        # A solver may take longer than the mouse does, and would then fall behind it.
-        follows = not state.setup.study.specification.solved
         self.sliders = [
-            widgets.FloatSlider(
-                description=name, readout_format=".4g", continuous_update=follows, **named
-            )
+            widgets.FloatSlider(description=name, readout_format=".4g", **named)
             for name in state.names
         ]
         for controls, change in ((self.selectors, state.select), (self.sliders, state.move)):

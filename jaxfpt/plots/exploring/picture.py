@@ -39,12 +39,12 @@ class Picture:
         self._message = ax.text(
             0.98, 0.03, "", ha="right", va="bottom", color="firebrick", bbox=box, **on_axes
         )
-        self._reach = 0.0
+        self._reach = self._tallest_bar = 0.0
+        self._selected: list[int] | None = None
         self.update()
         state.listeners.append(self.update)
 
-    def _histograms(self) -> np.ndarray:
-        """Draw the selected trials, and return the heights `[choice, bin]`."""
+    def _draw_histograms(self) -> None:
         state, view = self.state, self.state.view
         cell = Cell((), state.members[state.shown], "")
         bins = int(np.clip(1.5 * np.sqrt(len(cell.rows)), _FEWEST_BINS, _MOST_BINS))
@@ -55,7 +55,7 @@ class Picture:
             heights = np.array(counts) / (len(cell.rows) * edges[1])
         for bars, own in zip(self._bars, self._signs * heights, strict=True):
             bars.set_data(own, edges)
-        return heights
+        self._tallest_bar, self._selected = heights.max(), list(state.selected)
 
     def _describe(self) -> str:
         state, (_, scores, _, sampled) = self.state, self.state.outcome
@@ -69,7 +69,9 @@ class Picture:
         return "\n".join(lines)
 
     def update(self) -> None:
-        outcome, reach = self.state.outcome, self._histograms().max()
+        if self._selected != self.state.selected:
+            self._draw_histograms()
+        outcome, reach = self.state.outcome, self._tallest_bar
         for i, line in enumerate(self._lines):
             line.set_visible(outcome.densities is not None)
             if outcome.densities is not None:

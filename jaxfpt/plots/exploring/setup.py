@@ -1,5 +1,6 @@
 """From what the user passes to `explore`, to a study whose coefficients are the sliders."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt._notices import typed
+from jaxfpt._notices import typed, unannounced
 from jaxfpt.design import formulas, lapses
 from jaxfpt.design.binding import Signature, signature_of
 from jaxfpt.design.censoring import Censoring
@@ -17,9 +18,10 @@ from jaxfpt.design.column import Column
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.links import Free, bounded
 from jaxfpt.design.sources import Setting, setting
-from jaxfpt.design.specification import Estimated
+from jaxfpt.design.specification import Estimated, specify
 from jaxfpt.design.study import Study, options_of, prepare
 from jaxfpt.extend import Parameter, parameters_of
+from jaxfpt.extend.processes import declared_classes
 from jaxfpt.plots.exploring import processes
 from jaxfpt.process import Process
 from jaxfpt.results.result import FitResult, Fitted
@@ -57,9 +59,9 @@ def _needs_trials(cause: str) -> ValueError:
     return ValueError(f"{cause}, and there are no trials to supply that. {advice}, or a fit")
 
 
-def _placeholders(choices: Sequence[labels.Label] | None, is_race: bool) -> pd.DataFrame:
-    """Trials with usual times, which all end at the upper boundary or in a race's first choice."""
-    table = pd.DataFrame({"rt": USUAL_TIMES, "choice": 0 if is_race else 1})
+def _placeholders(choices: Sequence[labels.Label] | None) -> pd.DataFrame:
+    """Trials with usual times, and as yet no choices."""
+    table = pd.DataFrame({"rt": USUAL_TIMES})
     if choices is not None:
         table.attrs[labels.LISTED] = labels.checked(choices)
     return table
@@ -90,11 +92,18 @@ def _defaults(
 ) -> dict[str, str | float]:
     """Settings for the arguments that are to have sliders though the user did not name them."""
     found: dict[str, str | float] = {}
+    is_declared_class = model in declared_classes()
     for name in signature.arguments:
         default = inspect.signature(model).parameters[name].default
         if name in (VALUES, *signature.series) or name in signature.from_columns & {*supplied}:
             continue
-        if name in signature.required:
+        if is_declared_class and name not in parameters_of(model):
+            if name in signature.required:
+                raise ValueError(
+                    f"the argument {name!r} of {signature.name} is no number, so it can have no "
+                    f"slider. Pass a process such as {signature.name}(...), and not the class"
+                )
+        elif name in signature.required:
             # With trials, an input of a ready-made model is a column, and its absence an error.
             if not (signature.free and name in signature.from_columns and "rt" in supplied):
                 found[name] = "1"
@@ -128,7 +137,9 @@ def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -
     for name in numbers.keys() & fixed.keys():
         own, free = declared.get(name, Parameter()), Free(init=fixed.pop(name))
         allowed = bounded(name, free, own.fitted or own.allowed)
-        estimated[name] = Estimated(name, free, formulas.design(name, "1", study.table), own, allowed)
+        estimated[name] = Estimated(
+            name, free, formulas.design(name, "1", study.table), own, allowed
+        )
     if lapse == 0:
         del estimated["lapse"]
         fixed["lapse"] = 0.0
@@ -141,8 +152,13 @@ def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -
     )
 
 
-def _check_lists(study: Study, numbers: Mapping[str, float | list[float]]) -> None:
+def _check_coefficients(study: Study, numbers: Mapping[str, float | list[float]]) -> None:
     for p in study.specification.estimated:
+        if p.declared.series:
+            raise ValueError(
+                f"{p.name} is a series, so it can have no slider. It needs trials with a column of "
+                "that name, which holds a list for each"
+            )
         if isinstance(own := numbers.get(p.name), list):
             if len(own) != len(p.design.terms):
                 raise ValueError(
@@ -174,7 +190,7 @@ def of_model(
         count = max([count, *(len(x) for x in _numbers(given).values() if isinstance(x, list))])
         if choices is None and count > 2:
             choices = range(count)
-        table = _placeholders(None if choices is None else list(choices), signature.is_race)
+        table = _placeholders(None if choices is None else list(choices))
         _refuse_what_needs_trials(model, signature, given, table)
         for name in sorted(options.keys() & {"by", "stimulus", "per_option", "learning"}):
             raise _needs_trials(f"{name} reads columns")
@@ -187,22 +203,28 @@ def of_model(
     # Numbers are checked as fixed values, which need not identify a race's scale. A fixed 0 would
     # be compiled in, and a study needs something free, for which the lapse serves.
     settings: dict[str, Any] = given | {x: Free(init=0) for x, own in numbers.items() if own == 0}
-    settings |= {x: _EACH_RESPONSE for x, own in numbers.items() if isinstance(own, list)}
+    for name in (x for x, own in numbers.items() if isinstance(own, list)):
+        if signature.is_built_in and not signature.is_race:
+            raise ValueError(f"only a race takes a list for {name}, and {signature.name} is none")
+        settings[name] = _EACH_RESPONSE
+    _checks.checked("lapse", 0 if isinstance(lapse, Free) else lapse, lapses.DECLARED.allowed)
     lapses.checked_range(options.get("lapse_range"), lapse != 0)
-    study = prepare(
-        table,
-        settings,
-        model,
-        options.get("by"),
-        lapse if isinstance(lapse, Free) else Free(init=lapse),
-        Censoring.of(dict(options)),
-        lapse_range=options.get("lapse_range"),
-        stimulus=options.get("stimulus"),
-        per_option=options.get("per_option"),
-        learner=options.get("learning"),
-    )
-    _check_lists(study, numbers)
-    for p in study.specification.estimated:
-        if p.declared.series:
-            raise _needs_trials(f"{p.name} is a series, which a column of lists must hold")
+    if trials is None:
+        # Every placeholder makes the first choice, so that the drifts start by favouring it.
+        offered = options_of(table, None, None)
+        table["choice"] = specify(model, settings, Free(), table, None, offered).shown_order[0]
+    with unannounced() if trials is None else contextlib.nullcontext():
+        study = prepare(
+            table,
+            settings,
+            model,
+            options.get("by"),
+            lapse if isinstance(lapse, Free) else Free(init=lapse),
+            Censoring.of(dict(options)),
+            lapse_range=options.get("lapse_range"),
+            stimulus=options.get("stimulus"),
+            per_option=options.get("per_option"),
+            learner=options.get("learning"),
+        )
+    _check_coefficients(study, numbers)
     return Setup(_with_sliders(study, numbers, lapse), trials is not None, numbers)

@@ -12,12 +12,13 @@ from jaxfpt.plots import style
 from jaxfpt.plots.exploring import sliders
 from jaxfpt.plots.exploring.evaluation import Evaluator
 from jaxfpt.plots.exploring.setup import USUAL_TIMES, Setup
-from jaxfpt.plots.view import TIMES, Cell, View
+from jaxfpt.plots.view import MOST_VALUES, TIMES, Cell, View, is_graded
 from jaxfpt.results.result import FitResult
 
 ALL = "all"
-# A column of labels with more levels than this gets no selector.
-_MOST_LEVELS = 200
+# A column of labels with more levels than this gets no selector; one of numbers, with more values
+# than this, is cut into bins.
+_MOST_LEVELS, _MOST_NUMBERS = 200, 24
 # Without trials, the time axis is doubled at most this often, to hold this share of the responses.
 _DOUBLINGS, _SHARE_SHOWN = 8, 0.99
 
@@ -57,6 +58,7 @@ class State:
         self._groups = setup.fitted.groups() if setup.fitted else range(len(study.members()))
         self.selectors = self._selectors()
         self.selected = [0] * len(self.selectors)
+        self.shown = self._selected_trials()
         # For each group that has been shown: its starts, its current coefficients, and its spans.
         self._visited: dict[int, tuple[np.ndarray, np.ndarray, list[sliders.Span]]] = {}
         with jax.enable_x64(True):
@@ -64,7 +66,7 @@ class State:
             own = self._trials[self.group] if self._trials and setup.has_trials else None
             self._evaluator.compile(self.group, self.coefficients, own)
             self.times = np.linspace(0, until or self._end_of_axis(), TIMES)
-        self.update()
+        self._update()
 
     def _selectors(self) -> list[Selector]:
         study, found = self.setup.study, []
@@ -77,10 +79,11 @@ class State:
             ]
             found.append(Selector(", ".join(study.by), cells))
         for name in self.view.conditions:
-            count, is_number = study.table[name].nunique(), study.table[name].dtype.kind in "iuf"
+            count, is_number = study.table[name].nunique(), is_graded(study.table[name])
             if name not in study.by and count > 1 and (is_number or count <= _MOST_LEVELS):
                 everything = Cell((ALL,), self.view.rows, ALL)
-                found.append(Selector(name, [everything, *self.view.cells([name])]))
+                cells = self.view.cells([name], count if count <= _MOST_NUMBERS else MOST_VALUES)
+                found.append(Selector(name, [everything, *cells]))
         return found
 
     @property
@@ -91,14 +94,6 @@ class State:
     def members(self) -> np.ndarray:
         """The group's rows of the table."""
         return self._evaluator.members[self.group]
-
-    @property
-    def shown(self) -> np.ndarray:
-        """The places, among the group's trials, of those in the selected condition."""
-        chosen = np.ones(len(self.members), bool)
-        for selector, place in zip(self.selectors, self.selected, strict=True):
-            chosen &= np.isin(self.members, selector.cells[place].rows)
-        return np.flatnonzero(chosen)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -113,23 +108,31 @@ class State:
         for i, value in values.items():
             self.coefficients[i], (low, high) = value, self.spans[i]
             self.spans[i] = sliders.Span(min(low, value), max(high, value))
-        self.update()
+        self._update()
 
     def select(self, places: dict[int, int]) -> None:
         """Set some selectors, by their places, to the places of their cells."""
         for i, place in places.items():
             self.selected[i] = place
-        self.update()
+        self.shown = self._selected_trials()
+        self._update()
 
     def reset(self) -> None:
         self.move(dict(enumerate(self._visited[self.group][0])))
 
-    def update(self) -> None:
+    def _update(self) -> None:
         with jax.enable_x64(True):
             self._visit()
             self.outcome = self._outcome()
         for listener in self.listeners:
             listener()
+
+    def _selected_trials(self) -> np.ndarray:
+        """The places, among the group's trials, of those in the selected condition."""
+        chosen = np.ones(len(self.members), bool)
+        for selector, place in zip(self.selectors, self.selected, strict=True):
+            chosen &= np.isin(self.members, selector.cells[place].rows)
+        return np.flatnonzero(chosen)
 
     def _visit(self) -> None:
         """Give the group its starts and spans, if it is shown for the first time."""
@@ -200,7 +203,9 @@ class State:
             values = evaluator.arguments(self.group, self.coefficients)
             if shown.size:
                 longest = self._longest(self.times)
-                densities, sampled = evaluator.curves(self.group, values, shown, self.times, longest)
+                densities, sampled = evaluator.curves(
+                    self.group, values, shown, self.times, longest
+                )
             if self._trials is not None and self.setup.has_trials:
                 scores = evaluator.scores(values, self._trials[self.group])
         except ValueError as error:
@@ -208,7 +213,7 @@ class State:
             return Outcome(densities, None, f"{lacking}: {error}.", sampled)
         if scores is not None and (count := np.sum(scores == -np.inf)):
             message = (
-                f"This setting makes {count} of the trials impossible, as when a response is faster "
-                f"than the non-decision time. {message}"
+                f"This setting makes {count} of the trials impossible, as when a response is "
+                f"faster than the non-decision time. {message}"
             )
         return Outcome(densities, scores, message.strip(), sampled)
