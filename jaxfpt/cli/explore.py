@@ -66,6 +66,8 @@ def _of_a_model(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, An
 
 
 def _print(explorer: "Explorer", has_trials: bool) -> None:
+    if shown := [f"{name} = {label}" for name, label in explorer.selection.items()]:
+        click.echo(f"Last shown: {'; '.join(shown)}")
     for name, value in explorer.values.items():
         click.echo(f"{name} = {value:.6g}")
     if has_trials:

@@ -142,6 +142,7 @@ def test_a_condition_shows_its_own_trials_and_their_mean_density(result, trials)
     explorer = explore(result, trials)
     drag(explorer.selectors["person"].ax, 1.0)
     explorer.select({"instruction": "speed"})
+    assert explorer.selection == {"person": "bo", "coh": "all", "instruction": "speed"}
     own, values = trials.query("person == 'bo' and instruction == 'speed'"), explorer.values
 
     def process(coh):
@@ -199,8 +200,8 @@ def test_a_setting_outside_the_support_shows_its_reason_and_no_curve():
     assert not seen
     assert "sw must be under 2 * min(w, 1 - w)" in words(explorer)
     assert not curves(explorer)[1].size
-    explorer.set({"w": 0.5, "a": -1.0})
-    assert "a must be in (0, inf)" in explorer.message
+    explorer.set({"w": 0.5, "a": -1.23456789})
+    assert explorer.message == "No curve: a must be in (0, inf), but is -1.235."
     (reset,) = (x for x in explorer.figure.axes if any(y.get_text() == "Reset" for y in x.texts))
     drag(reset, 0.5)
     assert explorer.message == ""

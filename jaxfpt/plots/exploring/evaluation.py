@@ -5,7 +5,6 @@ Every value that a slider sets is an argument of those programs, and every array
 
 import contextlib
 import dataclasses
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -97,10 +96,7 @@ class Evaluator:
     def arguments(self, group: int, coefficients: np.ndarray) -> Values:
         """The model's arguments in a group's trials, repeated up to the largest group's size."""
         specification, rows = self.study.specification, np.resize(self.members[group], self._size)
-        try:
-            values = specification.arguments(coefficients[None], np.zeros(len(rows), int), rows)
-        except ValueError as error:
-            raise ValueError(re.sub(r" at index .*", "", str(error))) from None
+        values = specification.arguments(coefficients[None], np.zeros(len(rows), int), rows)
         constant = [p.name for p in specification.estimated if p.design.is_constant]
         if (series := specification.series) is not None:
             values |= series.padded(rows, series.widths[-1])

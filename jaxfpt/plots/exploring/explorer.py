@@ -45,6 +45,12 @@ class Explorer:
         return dict(zip(self._state.names, self._state.coefficients.tolist(), strict=True))
 
     @property
+    def selection(self) -> dict[str, str]:
+        """The group and the condition that are shown: a label for each of the `selectors`."""
+        pairs = zip(self._state.selectors, self._state.selected, strict=True)
+        return {selector.name: selector.labels[place] for selector, place in pairs}
+
+    @property
     def params(self) -> dict[str, float | list[float] | Free | Column]:
         """The current setting, as `params` for a fit that is to start from it.
 

@@ -13,6 +13,8 @@ from jaxfpt.plots.exploring.setup import Setup
 
 # Where a parameter has no bound, its slider reaches this many times its typical size.
 _REACH = 3.0
+# A slope reaches further, since its guess is rougher.
+_SLOPE_REACH = 5.0
 # A slider stops short of a bound that is not allowed by this share of its length.
 _MARGIN = 0.01
 # How many starts are tried on the trials: with a parameter that has no guess, and without.
@@ -85,7 +87,7 @@ def _spans_of(p: Estimated, coefficients: np.ndarray, typical: float | None) -> 
         if are_values:
             yield _within_bounds(p, start, size)
         else:
-            reach = _REACH * max(abs(start), size / (float(np.abs(column).max()) or 1.0))
+            reach = _SLOPE_REACH * max(abs(start), size / (float(np.abs(column).max()) or 1.0))
             yield Span(-reach, reach)
 
 

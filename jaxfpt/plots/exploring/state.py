@@ -1,6 +1,7 @@
 """The state of an exploration: where the sliders are, which trials are shown, and the outcome."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -41,6 +42,12 @@ class Selector(NamedTuple):
     @property
     def labels(self) -> list[str]:
         return [cell.name for cell in self.cells]
+
+
+def _brief(error: ValueError) -> str:
+    """An error's message with its numbers rounded, and without places in arrays no user made."""
+    text = re.sub(r" at index (\d+|\(.*?\))", "", str(error))
+    return re.sub(r"\d+\.\d{6,}(e-?\d+)?", lambda number: f"{float(number[0]):.4g}", text)
 
 
 class State:
@@ -210,7 +217,7 @@ class State:
                 scores = evaluator.scores(values, self._trials[self.group])
         except ValueError as error:
             lacking = "No curve" if densities is None else "No log-likelihood"
-            return Outcome(densities, None, f"{lacking}: {error}.", sampled)
+            return Outcome(densities, None, f"{lacking}: {_brief(error)}.", sampled)
         if scores is not None and (count := np.sum(scores == -np.inf)):
             message = (
                 f"This setting makes {count} of the trials impossible, as when a response is "
