@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from jaxfpt import delays, extend, models
     from jaxfpt._cache import enable_cache
+    from jaxfpt.circular.process import Circular
     from jaxfpt.cluster.spreading import Cluster
     from jaxfpt.delays.delayed import Delayed
     from jaxfpt.design.column import Column
@@ -47,6 +48,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DDM",
     "Ballistic",
+    "Circular",
     "Cluster",
     "Column",
     "Cost",
@@ -102,6 +104,7 @@ __all__ = [
 # Each loads on first use, so that sampling never waits for pandas.
 _LAZY = {
     "_cache": ("enable_cache",),
+    "circular.process": ("Circular",),
     "cluster.spreading": ("Cluster",),
     "delays.delayed": ("Delayed",),
     "diffusion.faults": ("Fault",),

@@ -22,8 +22,8 @@ class Passage(NamedTuple):
     """When a process first reached a boundary, and which one.
 
     `time` is NaN where traced arguments were invalid or an iteration cap was exhausted. `choice` is
-    1 for the upper boundary and 0 for the lower, or in a race the winner, from 0. It means nothing
-    where `time` is not finite.
+    1 for the upper boundary and 0 for the lower, or in a race the winner, from 0; or for a
+    continuous report, an angle in radians. It means nothing where `time` is not finite.
     """
 
     time: Array

@@ -23,12 +23,14 @@ class _TimeAndChoice(constraints.Constraint):
     event_dim = 1
 
     def __init__(self, labelled: int | None) -> None:
-        self.labelled = labelled  # how many responses there are; None for two boundaries
+        self.labelled = labelled  # how many responses: None for two boundaries, 0 for an angle
 
     def __call__(self, value: Array | np.ndarray) -> Array | np.ndarray:
         time, choice = value[..., 0], value[..., 1]
         known = _checks.valid_choice(choice)
-        if self.labelled is not None:
+        if self.labelled == 0:
+            known = _checks.REAL.holds(choice)
+        elif self.labelled is not None:
             known = (choice[..., None] == np.arange(self.labelled)).any(-1)
         return (time > 0) & (known | (time == np.inf))
 
@@ -49,7 +51,8 @@ def _validates(validate_args: bool | None) -> bool:
 class FirstPassage(Distribution):
     """The passages of any process that has a density.
 
-    With several responses a value is the pair `[time, choice]` on a last axis; with one, the time.
+    With several responses or an angle, a value is the pair `[time, choice]` on a last axis. With
+    one response, it is the time.
 
     Args:
         process: Its parameters' shape is the batch shape.
@@ -80,7 +83,7 @@ class FirstPassage(Distribution):
         shape = _checks.common_shape(
             process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
         )
-        pair = (2,) if len(own.choices) > 1 else ()
+        pair = (2,) if len(own.choices) != 1 else ()
         super().__init__(shape, pair, validate_args=validate_args)
 
     @property
@@ -90,7 +93,8 @@ class FirstPassage(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        labelled = len(self._whole.choices) if self._whole.is_labelled else None
+        whole = self._whole
+        labelled = len(whole.choices) if whole.is_labelled or whole.is_angular else None
         return _TimeAndChoice(labelled) if self.event_shape else constraints.positive
 
     @property
@@ -140,10 +144,11 @@ class FirstPassage(Distribution):
         """The log density of each response, or the log probability of missing the deadline."""
         # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
         xp = jnp if _checks.is_traced(value, self.deadline) else np
-        time, choice = value, self._whole.choices[0]
         if self.event_shape:
             time, choice = xp.moveaxis(xp.asarray(value), -1, 0)
             choice = xp.where(time == np.inf, 1, choice)
+        else:
+            time, choice = value, self._whole.choices[0]
         if self.deadline is None:
             return self._whole.logpdf(time, choice)
         missed = (xp.asarray(time) > xp.asarray(self.deadline)) | (xp.asarray(time) == np.inf)

@@ -86,7 +86,7 @@ class Wall(NamedTuple):
 def _of_the_winner(pooled: Pooled, blocks: Blocks) -> np.ndarray:
     """The design `[term, block, trial]`. In a race, only the winner's `t0` limits its time."""
     design, rows = pooled.parameter.design, blocks.rows
-    return design.matrix.T[:, rows.trial * design.width + rows.choice * (design.width > 1)]
+    return design.matrix.T[:, rows.trial * design.width + (rows.choice if design.width > 1 else 0)]
 
 
 def _cannot_lapse(specification: Specification, blocks: Blocks) -> np.ndarray:

@@ -59,6 +59,8 @@ def _read(
     is_plain_function = not (ready.parameters or ready.free)
     if flags["go_no_go"] or is_plain_function:
         usual = IF_ANY
+    if ready.is_angular:
+        flags = {**flags, "angles": flags["angles"] or "radians"}
     expects_misses = flags["go_no_go"] or flags["deadline"] is not None
     request = reading.request(flags, usual)._replace(expects_misses=expects_misses)
     return reading.read(source, request)
@@ -193,6 +195,7 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
     Example:
       jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
       jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
+      jaxfpt fit colours.csv --model circular --choice "response - target" --angles degrees
     """
     params, from_columns = parse_params(flags["params"]), parse_columns(flags["column"])
     for name in params.keys() & from_columns.keys():

@@ -93,6 +93,20 @@ _OPTIONS = (
     click.option("--onset", metavar="COLUMN", help="When each event begins."),
     click.option("--duration", metavar="COLUMN", help="How long each event lasts."),
     click.option("--events-unit", type=_UNIT, help="Of those two.  [default: as --unit]"),
+    click.option(
+        "--angles",
+        type=click.Choice(["degrees", "radians"]),
+        help='The responses are angles in this unit. --choice may then be "response - target".',
+    ),
+    click.option(
+        "--wrap", type=int, metavar="180|360", help="180 for orientations, which are doubled."
+    ),
+    click.option(
+        "--angle-columns",
+        multiple=True,
+        metavar="COLUMN",
+        help="Another column of angles to convert, such as the target. May be repeated.",
+    ),
 )
 
 
@@ -134,9 +148,9 @@ def request(flags: Mapping[str, Any], usual_choice: str | None) -> "Request":
     """What the flags ask for. `usual_choice` serves if they say nothing about the responses."""
     from jaxfpt.trials.request import Request
 
-    has_labels = flags["upper"] is not None or flags["choices"] is not None
+    is_described = any(flags[name] is not None for name in ("upper", "choices", "angles"))
     given = {name: flags[name] for name in Request._fields if name in flags}
-    given["choice"] = flags["choice"] or ("choice" if has_labels else usual_choice)
+    given["choice"] = flags["choice"] or ("choice" if is_described else usual_choice)
     return Request(**given)
 
 

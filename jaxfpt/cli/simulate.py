@@ -19,10 +19,12 @@ from jaxfpt.cluster.spreading import MOST_DRAWS, team_of
 from jaxfpt.cluster.team import Team
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.adapter import adapted
+from jaxfpt.models.registry import declaration
 
 
 def _process(model: Callable[..., object], settings: Mapping[str, object]) -> BaseProcess:
     """Call the model with the values of `-p`, which must describe a single process."""
+    from jaxfpt.design.angular import refuse_degrees
     from jaxfpt.trials.columns import unknown
 
     names = inspect.signature(model).parameters
@@ -34,6 +36,8 @@ def _process(model: Callable[..., object], settings: Mapping[str, object]) -> Ba
     needed = [name for name, argument in names.items() if argument.default is argument.empty]
     if not settings.keys() >= set(needed):
         raise ValueError(f"give at least {' '.join(f'-p {name}=NUMBER' for name in needed)}")
+    numbers = {name: x for name, x in settings.items() if isinstance(x, float)}
+    refuse_degrees(declaration(model).parameters, numbers)
     process = adapted(
         model(
             **{name: np.asarray(x) if isinstance(x, list) else x for name, x in settings.items()}
@@ -46,9 +50,11 @@ def _process(model: Callable[..., object], settings: Mapping[str, object]) -> Ba
 
 
 def _labels(process: BaseProcess, choices: list[int] | list[str] | None) -> dict[int, object]:
-    """What the file calls each choice."""
+    """What the file calls each choice. Angles have no labels, and are written as radians."""
     from jaxfpt.trials import labels
 
+    if choices is not None and process.is_angular:
+        raise ValueError("--choices labels discrete responses, but this model's are angles")
     if choices is None:
         return {code: code for code in process.choices}
     if len(labels.checked(choices)) != len(process.choices):
@@ -65,7 +71,7 @@ def _csv(
         passage = model.sample(jax.random.fold_in(key, first // MOST_DRAWS), min(count, MOST_DRAWS))
         time, choice = (np.asarray(x)[: count - first].tolist() for x in passage)
         text = "rt,choice\n" * (first == 0) + "".join(
-            map("{!r},{}\n".format, time, map(labels.get, choice))
+            map("{!r},{}\n".format, time, map(labels.get, choice, choice))
         )
         return [np.frombuffer(text.encode(), np.uint8)]
 

@@ -134,6 +134,14 @@ class Delayed(BaseProcess):
         """See `BaseProcess.offering`."""
         return self._with(process=self.process.offering(offered))
 
+    def circular_moments(self) -> tuple[Array, Array]:
+        """See `Angular.circular_moments`. The delay does not change them."""
+        return self.process.circular_moments()
+
+    @property
+    def _over_all_angles(self) -> Self:
+        return self._with(process=self.process._over_all_angles)
+
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
         # The process's own methods give NaN where it is invalid.
         valid = self._lane_delay._sanitised(dtype)[1]
@@ -188,6 +196,8 @@ class Delayed(BaseProcess):
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time. See `BaseProcess.logsf`."""
+        if self.is_angular:
+            return self._over_all_angles.logsf(time)
         if (merged := self._merged) is not None:
             return merged.logsf(time)
         return self._by_lane(_logsf, plain.HEAVIEST, *self._checked(time=time))

@@ -78,7 +78,7 @@ def find(
         for x in dict.fromkeys([*specification.reads, *by])
         if x not in specification.options.reads
     ]
-    if not names:
+    if not names or specification.is_angular:
         return ()
     if not go_no_go and table["choice"].hasnans:
         table = table[table["choice"].notna()]

@@ -1,4 +1,4 @@
-"""Lapses: contaminant responses that are uniform over the choices and over a range of times."""
+"""Lapses: contaminant responses that are uniform over the choices or angles, and over some times."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -68,15 +68,19 @@ class WithLapses(NamedTuple):
     times: LapseTimes
     offered: ArrayLike | None
 
-    def _share(self, choice: ArrayLike) -> Array | float:
-        """The share of lapses that make this choice."""
+    def _share(self, choice: ArrayLike | None) -> Array | float:
+        """The share of lapses that make this choice: per radian for an angle, and all for None."""
+        if choice is None:
+            return 1.0
+        if self.process.is_angular:
+            return 1 / (2 * np.pi)
         if self.offered is None:
             return 1 / len(self.process.choices)
         is_chosen = jnp.asarray(choice)[..., None] == np.array(self.process.choices)
         return (is_chosen * self.offered).sum(-1) / jnp.sum(self.offered, -1)
 
-    def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike) -> Array:
-        """The joint log density of a response."""
+    def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike | None) -> Array:
+        """The joint log density of a response. A `choice` of None stands for all angles."""
         own, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
         if lapse is None:
             return own
@@ -93,7 +97,7 @@ class WithLapses(NamedTuple):
         either = larger + log(jnp.where(can_lapse, mixture, 1))
         return jnp.where(can_lapse, either, own + jnp.log1p(jnp.negative(lapse)))
 
-    def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:
+    def cdf(self, time: ArrayLike, choice: ArrayLike | None) -> Array:
         """The probability of this choice by this time."""
         own = self.process.cdf(time, choice)
         if self.lapse is None:
@@ -118,9 +122,14 @@ class WithLapses(NamedTuple):
         own = self.process.expect(function, main, n)
         if self.lapse is None:
             return own
-        choices = jnp.array(self.process.choices)
-        times = self.times.quantile(1 - jax.random.uniform(other, (len(choices), *shape)))
-        lapsed = jax.vmap(lambda *one: self._share(one[1]) * function(*one))(times, choices).sum(0)
+        if self.process.is_angular:
+            when, which = jax.random.uniform(other, (2, *shape))
+            lapsed = function(jnp.asarray(self.times.quantile(1 - when)), np.pi * (2 * which - 1))
+        else:
+            choices = jnp.array(self.process.choices)
+            times = self.times.quantile(1 - jax.random.uniform(other, (len(choices), *shape)))
+            each = jax.vmap(lambda *one: self._share(one[1]) * function(*one))(times, choices)
+            lapsed = each.sum(0)
         return (1 - self.lapse) * own + self.lapse * lapsed
 
     def sample(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -129,12 +138,16 @@ class WithLapses(NamedTuple):
         time, choice = map(np.asarray, self.process.sample(main, (count,)))
         # Uniform numbers decide whether each trial is a lapse, and its time and choice if it is.
         slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
-        codes = np.array(self.process.choices[::-1])
-        offered = np.ones((1, len(codes))) if self.offered is None else np.flip(self.offered, 1)
-        guess = codes[(offered.cumsum(1) > (which * offered.sum(1))[:, None]).argmax(1)]
         lapsed = slip < (0 if self.lapse is None else self.lapse)
         lapse_time = self.times.quantile(1 - when)
-        return np.where(lapsed, lapse_time, time), np.where(lapsed, guess, choice)
+        return np.where(lapsed, lapse_time, time), np.where(lapsed, self._guess(which), choice)
+
+    def _guess(self, uniform: np.ndarray) -> np.ndarray:
+        """The response of a lapse in each trial, from a uniform number for each."""
+        if not (codes := np.array(self.process.choices[::-1])).size:
+            return np.pi * (2 * uniform - 1)  # An angle has no codes.
+        offered = np.ones((1, len(codes))) if self.offered is None else np.flip(self.offered, 1)
+        return codes[(offered.cumsum(1) > (uniform * offered.sum(1))[:, None]).argmax(1)]
 
 
 def mixed_in(

@@ -1,6 +1,7 @@
 """What `fit` can maximise: for each objective, the rows it scores and the score of each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -156,9 +157,15 @@ def saturated_loglik(rows: Rows) -> float:
     return float(rows.weight[used] @ np.log(rows.weight[used] / totals[used]))
 
 
-def _distance(time: Array, choice: Array, other_time: ArrayLike, other_choice: ArrayLike) -> Array:
-    """A smooth distance between two responses, in log time and in choice."""
-    return jnp.sqrt(log(time / other_time) ** 2 + (choice != other_choice) + _ROUNDING**2)
+def _distance(
+    is_angular: bool, time: Array, choice: Array, other_time: ArrayLike, other_choice: ArrayLike
+) -> Array:
+    """A smooth distance between two responses, in log time and in choice.
+
+    Two choices are 1 apart, and so are opposite angles, along the chord between them.
+    """
+    apart = jnp.sin((choice - other_choice) / 2) ** 2 if is_angular else choice != other_choice
+    return jnp.sqrt(log(time / other_time) ** 2 + apart + _ROUNDING**2)
 
 
 def _energy_scores(model: RowModel, rows: Rows) -> Array:
@@ -172,10 +179,11 @@ def _energy_scores(model: RowModel, rows: Rows) -> Array:
 
     assert model.key is not None
     first, second = jax.random.split(model.key)
+    distance = partial(_distance, model.responses.process.is_angular)
 
     def score(time: Array, choice: Array) -> Array:
-        spread = mean(lambda *other: _distance(time, choice, *other), second)
-        return spread / 2 - _distance(time, choice, rows.rt, rows.choice)
+        spread = mean(lambda *other: distance(time, choice, *other), second)
+        return spread / 2 - distance(time, choice, rows.rt, rows.choice)
 
     return mean(score, first)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt._checks import Range
 from jaxfpt._notices import typed
-from jaxfpt.design import binding, column, formulas, lapses, links, mixing, series, sources
+from jaxfpt.design import angular, binding, column, formulas, lapses, links, mixing, series, sources
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.column import Column
 from jaxfpt.design.formulas import Design
@@ -72,8 +72,13 @@ class Specification:
 
     @property
     def choices(self) -> tuple[int, ...]:
-        """The codes of the choices that the process can make."""
+        """The codes of the choices that the process can make. An angle has none."""
         return self.model.traits.choices
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether the response is an angle."""
+        return not self.choices
 
     @property
     def shown_order(self) -> tuple[int, ...]:
@@ -155,6 +160,7 @@ class Specification:
         values = _given_values(table, len(self.choices)) if self.learning else None
         offered = None if values is None else ~np.isnan(values)
         covariates, own = _read(Sources({}, self.columns, factors), self.options, table, offered)
+        angular.refuse_degrees(self.model.traits.declared, covariates)
         if values is not None:
             covariates[VALUES] = np.where(
                 np.isnan(values), np.nanmean(values, 1, keepdims=True), values
@@ -403,6 +409,7 @@ def specify(
     for name in sorted(covariates.keys() & declared.keys()):
         source = found.columns[name].name if name in found.columns else name
         _checks.checked(f"column {source!r}", covariates[name], _natural_range(declared[name]))
+    angular.refuse_degrees(declared, {**settings, **covariates})
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
     _refuse_free_scale(model, estimated)

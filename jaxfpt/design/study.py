@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design import censoring, continuity, copies, history, lapses, options
+from jaxfpt.design import angular, censoring, continuity, copies, history, lapses, options
 from jaxfpt.design.censoring import Censoring, Limits
 from jaxfpt.design.history import Past
 from jaxfpt.design.learners import Learner
@@ -23,7 +23,7 @@ from jaxfpt.design.sources import Params, Setting
 from jaxfpt.design.specification import Specification, specify
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.trials import columns, dtypes, labels, series
+from jaxfpt.trials import angles, columns, dtypes, labels, series
 from jaxfpt.trials.checks import as_fitted
 from jaxfpt.trials.names import find
 
@@ -129,7 +129,7 @@ class Study(NamedTuple):
                 others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
                 times = np.where(absent, times[~absent].max(initial=0), times)
                 choices = np.where(absent, others, choices)
-            choices = choices.astype(np.int32)
+            choices = choices.astype(float if self.specification.is_angular else np.int32)
             own_rows = objective.rows(times, choices, condition[part], self.specification.choices)
             own_rows = own_rows._replace(limits=jax.tree.map(itemgetter(part), limits))
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
@@ -165,6 +165,8 @@ def with_choices(
     table: pd.DataFrame, specification: Specification, censored: Censoring
 ) -> pd.DataFrame:
     """The table with a column of choices that can be recorded."""
+    if specification.is_angular:
+        return angular.with_angles(table, specification.model.signature.name)
     possible, go_no_go = censored.possible(specification.choices), censored.go_no_go
     if "choice" not in table.columns:
         if len(possible) > 1:
@@ -214,6 +216,9 @@ def _refuse_other_responses(table: pd.DataFrame, name: str, count: int) -> None:
 def with_labels(specification: Specification, table: pd.DataFrame) -> Specification:
     """The specification with a label for each choice of its model, if those are to be shown."""
     model, own, count = specification.model, specification.options, len(specification.choices)
+    if specification.is_angular:
+        return dataclasses.replace(specification, options=own._replace(choices=None))
+    angular.refuse_for_choices(table, model.signature.name)
     shapes = (kind.shape for name, kind in model.kinds.items() if name not in model.series)
     uses_options = own.reads or any(shape > (1,) for shape in shapes)
     if not model.traits.is_labelled:
@@ -285,6 +290,9 @@ def prepare(
     censored, table = scored(trials, asked)
     if censored.stored() and objective != "likelihood":
         raise ValueError(f"{', '.join(censored.stored())} needs the objective 'likelihood'")
+    discrete = censored.go_no_go, objective, stimulus, per_option, learner
+    if angles.are_in(table):
+        angular.refuse_options(*discrete)
     offered = options_of(table, stimulus, per_option)
     offered.refuse_unoffered(table)
     origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
@@ -304,6 +312,10 @@ def prepare(
     specification = with_labels(
         specify(model, params, lapse, table, lapse_range, offered, learning, origin.places), table
     )
+    if (
+        specification.is_angular
+    ):  # A few distinct angles look like choices until the model is known.
+        angular.refuse_options(*discrete)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
     table = with_choices(table, specification, censored)
     copied = copies.find(table, specification, names, censored.go_no_go)

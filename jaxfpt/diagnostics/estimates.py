@@ -126,6 +126,14 @@ def _influence_remedy(study: Study) -> str:
     )
 
 
+def _response(study: Study, row: int) -> str:
+    """What may be odd about a trial: its time, and its angle if it has one."""
+    time, choice = (float(study.table[name].iloc[row]) for name in ("rt", "choice"))
+    if np.isnan(time):
+        return "no response"
+    return f"{time:.4g} s" + f" at {choice:.2f} radians" * study.specification.is_angular
+
+
 def influential_trials(
     study: Study, groups: list[GroupTrials], estimates: Estimates, findings: Findings
 ) -> Iterator[str]:
@@ -133,13 +141,11 @@ def influential_trials(
     influence = findings.influence
     if not influence.number.any():
         return
-    times, names = study.table["rt"].to_numpy(float), wording.group_names(study)
+    names = wording.group_names(study)
     for i in np.flatnonzero(influence.number):
         number, own = int(influence.number[i]), influence.trials[i]
         rows = [
-            wording.row(
-                study, row, "no response" if np.isnan(times[row]) else f"{times[row]:.4g} s"
-            )
+            wording.row(study, row, _response(study, row))
             for row in groups[i].members[own[own >= 0]]
         ]
         changes = [

@@ -2,7 +2,7 @@
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.diagnostics import estimates, gaze, learning, predictors, responses
+from jaxfpt.diagnostics import angles, estimates, gaze, learning, predictors, responses
 from jaxfpt.results.estimates import Estimates, Findings
 
 
@@ -16,7 +16,7 @@ def before_fitting(study: Study, groups: list[GroupTrials]) -> list[str]:
     """The notices about the trials and the model. They are logged at once, ahead of the wait."""
     found = [
         responses.notices(study, groups),
-        *(about.notices(study) for about in (predictors, gaze, learning)),
+        *(about.notices(study) for about in (angles, predictors, gaze, learning)),
     ]
     return _announced([sentence for own in found for sentence in own])
 

@@ -138,7 +138,7 @@ def _mostly_errors(study: Study) -> Iterator[str]:
 def notices(study: Study, groups: list[GroupTrials]) -> Iterator[str]:
     """Yield the notices about the times and choices, which do not depend on the estimates."""
     yield from _codes(study)
-    if len(study.specification.choices) < 2:
+    if len(study.specification.choices) == 1:
         return  # A model with one boundary may be of a neuron, whose times can have any scale.
     answered = [slice(None) if (x := g.rows.limits.missed) is None else ~x for g in groups]
     times = [group.rt[rows] for group, rows in zip(groups, answered, strict=True)]

@@ -2,6 +2,7 @@
 
 from jaxfpt._checks import FRACTION, NOT_NEGATIVE, POSITIVE, REAL, Range
 from jaxfpt.extend.accumulator import Accumulator
+from jaxfpt.extend.angular import Angular
 from jaxfpt.extend.base import BaseProcess
 from jaxfpt.extend.checking import check
 from jaxfpt.extend.models import model
@@ -14,6 +15,7 @@ __all__ = [
     "POSITIVE",
     "REAL",
     "Accumulator",
+    "Angular",
     "BaseProcess",
     "Parameter",
     "Range",

@@ -77,4 +77,9 @@ def adapted(process: object, role: str = "process must be") -> BaseProcess:
         raise ValueError(
             f"{role} a process with a density, such as a DDM, not {type(process).__name__}"
         )
+    if not len(getattr(process, "choices", (0, 1))):
+        raise ValueError(
+            f"{type(process).__name__} has no choices. If its response is an angle, make it a "
+            "subclass of extend.Angular, with @extend.process above it"
+        )
     return Adapted(process)

@@ -42,7 +42,8 @@ class BaseProcess:
 
     Attributes:
         choices: The codes of the responses: `(0, 1)` for a lower and an upper boundary, `(1,)` for
-            one boundary, and 0 to N - 1 for N labelled responses.
+            one boundary, and 0 to N - 1 for N labelled responses. A response that is an angle has
+            no codes: see `Angular`.
     """
 
     choices: ClassVar[tuple[int, ...]] = (0, 1)
@@ -103,6 +104,11 @@ class BaseProcess:
         return self.accumulators is not None or len(self.choices) > 2
 
     @property
+    def is_angular(self) -> bool:
+        """Whether the response is an angle, and not one of some `choices`."""
+        return not self.choices
+
+    @property
     def is_solved(self) -> bool:
         """Whether the density comes from a solver, whose effort `with_effort` sets."""
         return False
@@ -123,6 +129,15 @@ class BaseProcess:
     def offering(self, offered: ArrayLike) -> Self:
         """The process with only the responses that are true along the last axis of `offered`."""
         raise ValueError(f"{type(self).__name__} cannot leave out a response: use a race")
+
+    def circular_moments(self) -> tuple[Array, Array]:
+        """For a response that is an angle, its mean and its resultant length. See `Angular`."""
+        raise ValueError(f"the response of a {type(self).__name__} is not an angle")
+
+    @property
+    def _over_all_angles(self) -> "BaseProcess":
+        """For a response that is an angle: a process of its times alone."""
+        raise ValueError(f"{type(self).__name__} has no choices, so it must be an extend.Angular")
 
     def _with(self, **fields: object) -> Self:
         """A copy with other values of some fields, which are not checked."""
@@ -181,6 +196,8 @@ class BaseProcess:
         return plain.HEAVIEST if type(self).log_tail is BaseProcess.log_tail else plain.HEAVY
 
     def _checked_choice(self, choice: object) -> Real:
+        if self.is_angular:
+            return _checks.checked("choice, an angle in radians,", choice, _checks.REAL)
         if choice is None:
             if len(self.choices) > 1:
                 raise ValueError("this process has several responses, so say which: give a choice")
@@ -277,6 +294,8 @@ class BaseProcess:
             >>> from jaxfpt.models import lba
             >>> scores = lba([3.0, 2.0], a=1.0, t0=0.2).logpdf(jnp.array([0.5, 0.7]), 0)
         """
+        if self.is_angular and choice is None:
+            return self._over_all_angles.logpdf(time)
         return self._by_lane(derived.logpdf, plain.MEDIUM, *self._checked(time=time, choice=choice))
 
     def pdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
@@ -297,6 +316,8 @@ class BaseProcess:
             >>> from jaxfpt.models import lognormal_race
             >>> early = lognormal_race([-1.0, -0.5], s=0.6).cdf(0.4, 0)
         """
+        if self.is_angular and choice is None:
+            return self._over_all_angles.cdf(time)
         return self._by_lane(
             derived.cdf, self._tail_blocks, *self._checked(time=time, choice=choice)
         )
@@ -315,6 +336,8 @@ class BaseProcess:
             >>> from jaxfpt import Wald
             >>> missed = Wald(v=1.0, a=2.0, t0=0.3).logsf(1.5)
         """
+        if self.is_angular:
+            return self._over_all_angles.logsf(time)
         return self._by_lane(derived.logsf, self._tail_blocks, *self._checked(time=time))
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
@@ -332,6 +355,8 @@ class BaseProcess:
             >>> print(f"{Lognormal(m=0.0, s=1.0, t0=0.3).quantile(0.5):.3f}")
             1.300
         """
+        if self.is_angular and choice is None:
+            return self._over_all_angles.quantile(p)
         arguments = self._checked(p=p, choice=self._conditioned_on(choice))
         return self._by_lane(derived.quantile, self._tail_blocks, *arguments)
 
@@ -344,6 +369,8 @@ class BaseProcess:
         return derived.moments(self, choice)
 
     def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
+        if self.is_angular and choice is None:
+            return self._over_all_angles._moments(None)
         given = None if choice is None else self._checked(choice=self._conditioned_on(choice))[0]
         return self._evaluate(type(self)._moments_given, given)
 

@@ -24,9 +24,9 @@ def _calls(
         **dict.fromkeys(("logpdf", "pdf", "cdf", "quantile", "log_density"), (x, choice)),
         **dict.fromkeys(("probability", "mean", "variance", "onset"), (choice,)),
         **dict.fromkeys(("sample", "draw", "draw_time", "outcomes"), (key, shape)),
-        **dict.fromkeys(("log_never", "is_valid"), ()),
-        "logsf": (x,),
-        "log_score": (x, x > 0),
+        **dict.fromkeys(("log_never", "is_valid", "mean_vector", "circular_moments"), ()),
+        **dict.fromkeys(("logsf", "log_time_density"), (x,)),
+        **dict.fromkeys(("log_score", "log_time_tail"), (x, x > 0)),
         "log_tail": (x, choice, x > 0),
         "expect": (lambda time, choice: time * choice, key, 1),
     }
@@ -54,7 +54,8 @@ def behaviour(build: Callable[..., object], kinds: Sequence[Kind]) -> Program:
         found = []
         for part, names in _users_methods(build(*arrays)):
             shape = getattr(part, "batch_shape", None) or (1,)
-            for name, arguments in _calls(x, choice, jax.random.key(seed), shape).items():
+            response = choice * x if getattr(part, "is_angular", False) else choice
+            for name, arguments in _calls(x, response, jax.random.key(seed), shape).items():
                 # A method that JAX cannot trace is never compiled either.
                 with contextlib.suppress(Exception):
                     found += [getattr(part, name)(*arguments)] if name in names else []

@@ -35,8 +35,13 @@ class _Checks:
 
     def __init__(self, given: object, draws: int, tolerance: float) -> None:
         self.given, self.process, self.tolerance = given, adapted(given), tolerance
-        self.key, self.choices = jax.random.key(0), np.array(self.process.choices)[:, None]
-        self.time, self.choice = map(np.asarray, self.process.sample(self.key, draws))
+        self.key = jax.random.key(0)
+        self.time, self.response = map(np.asarray, self.process.sample(self.key, draws))
+        self.whole, self.choice = self.process, self.response
+        if self.whole.is_angular:
+            # The tests that go through the choices are then of the times over all angles.
+            self.process, self.choice = self.whole._over_all_angles, np.ones(draws, int)
+        self.choices = np.array(self.process.choices)[:, None]
         if np.isnan(self.time).any() or not (self.time < np.inf).any():
             raise ValueError("the draws must be times, but they hold NaN, or are all infinite")
         self.times = np.quantile(self.time[self.time < np.inf], _LEVELS)
@@ -80,9 +85,45 @@ class _Checks:
         shares = np.where(chance > 0, reached, 0)
         yield from _differing("cdf at a quantile", shares, chance * _LEVELS, self.tolerance)
 
+    def the_circle(self) -> Iterator[str]:
+        """What must not depend on the angle, or on its whole turns."""
+        angles, times = np.linspace(-np.pi, np.pi, 17)[:, None], self.times[::6]
+        turned, expected = (self.whole.pdf(times, angles + x) for x in (2 * np.pi, 0))
+        yield from _differing("pdf a whole turn further on", turned, expected, self.tolerance)
+        if np.ptp(np.broadcast_to(self.whole.onset(jnp.asarray(angles)), angles.shape)) > 0:
+            yield "the non-decision time must be the same at every angle"
+
+    def _arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends of arcs that hold like shares of the draws, and nodes and weights in each."""
+        inner = np.quantile(self.response[self.time < np.inf], [0.002, *_LEVELS[::2], 0.998])
+        ends = np.r_[-np.pi, inner, np.pi]
+        half = np.diff(ends)[:, None] / 2
+        return ends[1:], ends[:-1, None] + half * (1 + _NODES), half * _WEIGHTS
+
+    def times_against_the_joint_density(self) -> Iterator[str]:
+        angles, times = np.linspace(-np.pi, np.pi, 4096, endpoint=False), self.times[::6]
+        around = 2 * np.pi * self.whole.pdf(times[:, None], angles).mean(1)
+        what = "pdf over all angles"
+        yield from _differing(what, self.whole.pdf(times), around, 10 * self.tolerance)
+
+    def angles_against_the_distribution(self) -> Iterator[str]:
+        (ends, nodes, weights), times = self._arcs(), np.r_[self.times[[8, 16]], np.inf]
+        expected = (weights * self.whole.cdf(times[:, None, None], nodes)).sum(2).cumsum(1)
+        ended = (self.time < times[:, None, None]) & (self.response <= ends[:, None])
+        distance = np.abs(ended.mean(2) - expected).max()
+        if not distance < _KOLMOGOROV / math.sqrt(len(self.time)) + self.tolerance:
+            yield f"the share of draws up to some angle and time differs from cdf by {distance:.3g}"
+
+    def circular_moments_against_the_draws(self) -> Iterator[str]:
+        mean, length = self.whole.circular_moments()
+        drawn = np.exp(1j * self.response[self.time < np.inf])
+        distance = np.abs(drawn.mean() - float(length) * np.exp(1j * np.nan_to_num(mean)))
+        if not distance < 2 * _KOLMOGOROV / math.sqrt(len(drawn)):
+            yield f"the mean vector of the draws differs from circular_moments by {distance:.3g}"
+
     def _score(self, process: BaseProcess) -> Array:
         some = np.flatnonzero((self.time > self.times[0]) & (self.time < self.times[-1]))[:20]
-        return process.logpdf(self.time[some], self.choice[some]).mean()
+        return process.logpdf(self.time[some], self.response[some]).mean()
 
     def gradients_against_differences(self) -> Iterator[str]:
         paths, tree = jax.tree_util.tree_flatten_with_path(self.given)
@@ -113,7 +154,7 @@ class _Checks:
         if spoilt is not None:
             spoilt[1] = np.nan
         scores, times = jax.jit(jax.vmap(lambda x: (self._score(x), x.sample(self.key).time)))(both)
-        plain = self._score(self.process)
+        plain = self._score(self.whole)
         yield from _differing("logpdf under jit and vmap", scores[0], plain, 10 * self.tolerance)
         if np.isnan(times[0]):
             yield "a draw under jit and vmap is NaN"
@@ -123,16 +164,23 @@ class _Checks:
     def pickling_and_copying(self) -> Iterator[str]:
         for other in pickle.loads(pickle.dumps(self.given)), copy.deepcopy(self.given):
             found = self._score(adapted(other))
-            yield from _differing("logpdf of a copy", found, self._score(self.process), 1e-12)
+            yield from _differing("logpdf of a copy", found, self._score(self.whole), 1e-12)
 
     def listed(self) -> list[Callable[[], Iterator[str]]]:
         of_pytrees = [self.gradients_against_differences, self.jit_and_vmap]
+        of_angles = [
+            self.the_circle,
+            self.times_against_the_joint_density,
+            self.angles_against_the_distribution,
+            self.circular_moments_against_the_draws,
+        ]
         return [
             self.total_mass,
             self.draws_against_the_distribution,
             self.density_against_cdf,
             self.survival_against_cdf,
             self.quantiles_against_cdf,
+            *(of_angles if self.whole.is_angular else []),
             *(of_pytrees if is_declared(self.given) else []),
             self.pickling_and_copying,
         ]
@@ -154,7 +202,9 @@ def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) 
 
     It compares the draws with `cdf`, the density and the quantiles with `cdf`, `cdf` with `logsf`,
     and the gradient of `logpdf` with finite differences. It also tests the total probability,
-    `jit` and `vmap`, a lane with an invalid parameter, pickling and copying.
+    `jit` and `vmap`, a lane with an invalid parameter, pickling and copying. Where the response is
+    an angle, it compares the angles of the draws with the density too, and that with the density of
+    the times alone.
 
     Args:
         process: A process with one value for each parameter. Try several, some of them extreme.

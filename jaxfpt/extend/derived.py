@@ -35,7 +35,14 @@ def prepared(process: P, *numbers: ArrayLike) -> tuple[P, Array, list[Array]]:
 
 
 def coded(process: "BaseProcess", choice: ArrayLike) -> tuple[Array, Array, Array]:
-    """A choice as one of the process's codes; whether it is valid; and whether it can occur."""
+    """A choice as one of the process's codes; whether it is valid; and whether it can occur.
+
+    An angle is its own code.
+    """
+    if process.is_angular:
+        angle = jnp.asarray(choice, _checks.float_type(process))
+        valid = jnp.isfinite(angle)
+        return jnp.where(valid, angle, 0), valid, valid
     choice, known = jnp.asarray(choice), np.array(process.choices)
     if process.is_labelled:
         valid = (choice >= 0) & (choice <= known[-1]) & (choice == choice.astype(jnp.int32))
@@ -70,7 +77,10 @@ def tail(process: "BaseProcess", t: Array, choice: Array, later: Array) -> Array
 def sample(process: "BaseProcess", key: Array, shape: tuple[int, ...]) -> Passage:
     process, valid, _ = prepared(process)
     t, choice = (jnp.broadcast_to(x, shape) for x in process.draw(key, shape))
-    choice = choice.astype(jnp.int32)
+    if process.is_angular:
+        choice = jnp.where(valid, choice - 2 * np.pi * jnp.round(choice / (2 * np.pi)), jnp.nan)
+    else:
+        choice = choice.astype(jnp.int32)
     return Passage(jnp.where(valid, process.onset(choice) + t, jnp.nan), choice)
 
 
@@ -105,7 +115,9 @@ def cdf(process: "BaseProcess", time: Array, choice: Array) -> Array:
     process, valid, (time,) = prepared(process, time)
     choice, known, occurs = coded(process, choice)
     value = jnp.exp(tail(process, time - process.onset(choice), choice, jnp.array(False)))
-    return jnp.where(valid & known, jnp.where(occurs, jnp.minimum(value, 1), 0), jnp.nan)
+    if not process.is_angular:  # For an angle it is a density, which may exceed 1.
+        value = jnp.minimum(value, 1)
+    return jnp.where(valid & known, jnp.where(occurs, value, 0), jnp.nan)
 
 
 def logsf(process: "BaseProcess", time: Array) -> Array:

@@ -24,6 +24,7 @@ class ReadyMade(NamedTuple):
     parameters: dict[str, Parameter]
     accumulators: bool
     one_boundary: bool
+    is_angular: bool = False  # known only of a class
 
     @property
     def is_built_in(self) -> bool:
@@ -97,7 +98,8 @@ def model(
             declared = {x: dataclasses.replace(own, name=x) for x, own in given if x in arguments}
             function = _checking(function, declared)
         single = one_boundary or getattr(function, "choices", None) in ((0,), (1,))
-        entry = ReadyMade(name, function, tuple(free), declared, accumulators, single)
+        is_angular = getattr(function, "choices", None) == ()
+        entry = ReadyMade(name, function, tuple(free), declared, accumulators, single, is_angular)
         if name in REGISTRY and REGISTRY[name].is_built_in and not entry.is_built_in:
             raise ValueError(f"jaxfpt has a model named {name!r} already: give yours another name")
         REGISTRY[name] = entry

@@ -25,6 +25,7 @@ ROLES = (
     "conflict",
     "onsets",
     "gaze",
+    "angle",
 )
 
 
@@ -74,9 +75,11 @@ class Parameter:
             upper response in congruent trials and the lower in incongruent ones, so a fit gives
             notice if it cannot change sign. `"onsets"` are a series of decision times, whose order
             and unit a fit checks; and `"gaze"` is a series that is 1 while the upper response's
-            item is looked at and -1 for the lower's. The others are those of the `d`, `w`, `sw` and
-            `st0` of a `DDM`: `"non_decision_difference"`, `"start"`, `"start_range"` and
-            `"non_decision_range"`.
+            item is looked at and -1 for the lower's. An `"angle"` is the direction, in radians,
+            around which the responses of an `Angular` process fall; a fit starts it at their
+            circular mean, and takes whole turns out of its estimates. The others are those of the
+            `d`, `w`, `sw` and `st0` of a `DDM`: `"non_decision_difference"`, `"start"`,
+            `"start_range"` and `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near
             it, and default priors follow its size. Without it a fit searches at random.
         size: A typical size, for a parameter whose guess may be near 0.

@@ -29,6 +29,12 @@ class Anchors(NamedTuple):
     active: np.ndarray  # [group, anchor]
     estimable: np.ndarray  # [group, term]: whether the design alone determines the coefficient
 
+    def nearest(self, patterns: np.ndarray) -> np.ndarray:
+        """Anchor values `[pattern, group, anchor]` closest to values `[group, trial, pattern]`."""
+        basis = self.basis
+        gram = basis @ basis.mT + np.eye(basis.shape[1]) * ~self.active[:, None]
+        return np.moveaxis(np.linalg.solve(gram, basis @ patterns), -1, 0)
+
 
 def _exact(weights: np.ndarray) -> np.ndarray:
     """Whole weights without their rounding errors, so that a value on a bound is exactly on it."""

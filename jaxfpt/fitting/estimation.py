@@ -12,6 +12,7 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
+from jaxfpt.design import angular
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import (
@@ -293,4 +294,5 @@ def estimate_and_check(
             bar.update(sum(len(plan[i][1]) for i in results))
     for number, parts in done.items():
         _store(outcome, plan[number][1], parts)
+    outcome[0].coefficients[:] = angular.nearest_turn(specification, outcome[0].coefficients)
     return outcome

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfpt.design.specification import Estimated, Specification
 from jaxfpt.extend import TimeSummary
+from jaxfpt.fitting import directions
 from jaxfpt.fitting.batches import Batch
 
 # Spread of the log of the factor by which starts after the first are disturbed.
@@ -20,7 +21,7 @@ _DELAYS = ("non_decision", "mean_non_decision")
 
 def is_blind(parameter: Estimated) -> bool:
     """Whether neither the user nor the model suggests a value."""
-    has_guess = parameter.declared.guess is not None or parameter.role in _DELAYS
+    has_guess = parameter.declared.guess is not None or parameter.role in (*_DELAYS, "angle")
     return parameter.free.init is None and not has_guess
 
 
@@ -99,12 +100,6 @@ def _inside(values: np.ndarray, parameter: Estimated, size: np.ndarray | float) 
     return np.clip(values, low + margin, high - margin)
 
 
-def _nearest(basis: np.ndarray, active: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-    """Anchor values `[pattern, group, anchor]` closest to values `[group, trial, pattern]`."""
-    gram = basis @ basis.mT + np.eye(basis.shape[1]) * ~active[:, None]
-    return np.moveaxis(np.linalg.solve(gram, basis @ patterns), -1, 0)
-
-
 def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """A starting value for the difference between the non-decision times of the two responses.
 
@@ -122,6 +117,8 @@ def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> 
 
 def _favour(specification: Specification, batch: Batch, width: int) -> np.ndarray:
     """`[group, row]`: a factor for a drift in each row of its design, by the choice made."""
+    if specification.is_angular:
+        return np.ones((len(batch.choice), batch.choice.shape[1] * width))
     if not specification.model.traits.is_labelled:
         return np.repeat(2.0 * batch.choice - 1, width, axis=1)
     if width == 1:
@@ -155,14 +152,14 @@ def candidates(
     if specification.has_lapses:
         # Lapses may explain the fastest responses, and each count of them is a local optimum.
         delays[1:1] = 0.9 * times.second_percentile, 0.9 * times.first_decile
-    projections = []
+    projections, headings = [], {}
     for parameter, own in zip(specification.estimated, batch.anchors, strict=True):
         favour = _favour(specification, batch, width := parameter.design.width)
-        level, favoured = _nearest(
-            own.basis, own.active, np.stack([np.ones_like(favour), favour], -1)
-        )
+        level, favoured = own.nearest(np.stack([np.ones_like(favour), favour], -1))
         mean = favour.mean(1, keepdims=True, where=np.repeat(batch.real, width, axis=1))
         projections.append((level, favoured, mean))
+        if parameter.role == "angle":
+            headings[parameter.name] = directions.start(parameter, own, batch.choice, batch.real)
     rows, sizes_of_columns = [], specification.sizes()
     for k in range(count):
         summary = _summary(specification, times, delays[k % len(delays)], sizes_of_columns)
@@ -170,6 +167,11 @@ def candidates(
         for parameter, (level, favoured, mean) in zip(
             specification.estimated, projections, strict=True
         ):
+            if parameter.name in headings and (parameter.free.init is None or k % 2 == 1):
+                turned = headings[parameter.name] + _JITTER * rng.normal() * level * (k > 0)
+                size = np.full(level.shape, parameter.declared.size or 1.0)
+                row.append((_inside(turned, parameter, size), size))
+                continue
             guess: Any = _declared_guess(parameter, summary)
             is_declared = guess is not None and (parameter.free.init is None or k % 2 == 1)
             if not is_declared:

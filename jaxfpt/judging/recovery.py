@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.design import censoring, continuity
+from jaxfpt.design import angular, censoring, continuity
 from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
@@ -69,6 +69,8 @@ class Recovery:
 
 def recovery_of(study: Study, truth: np.ndarray, estimates: Estimates) -> Recovery:
     """Build a `Recovery` from the true coefficients and the estimates of each replica."""
+    nearest = angular.nearest_turn(study.specification, estimates.coefficients, truth)
+    estimates = estimates._replace(coefficients=nearest)
     table = table_of(pd.DataFrame({"replica": np.arange(len(truth))}), study, estimates)
     converged = np.repeat(estimates.converged, truth.shape[1])
     return Recovery(table.assign(true=truth.ravel(), converged=converged))
@@ -167,9 +169,16 @@ def recover(
         specification = with_labels(
             specify(model, params, lapse, table, lapse_range, offered, taught), table
         )
+        if specification.is_angular:
+            angular.refuse_options(censored.go_no_go, "likelihood", stimulus, per_option, learning)
         study = Study(specification, "likelihood", censored, table, [])
         censored.possible(study.specification.choices)
         low, high = _ranges(study.specification, truth)
+        for parameter, ends in zip(
+            specification.estimated, specification.split(np.stack([low, high])), strict=True
+        ):
+            largest = float(np.abs(ends).max())
+            angular.refuse_degrees({parameter.name: parameter.declared}, {parameter.name: largest})
         values, experiments = jax.random.split(_checks.checked_key(key))
         true = low + (high - low) * np.asarray(jax.random.uniform(values, (n, len(low))))
         fits = replicas.refit(study, study.members() * n, true, None, experiments, effort)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._progress import progress_bar
+from jaxfpt.design import angular
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.judging import replicas
@@ -86,9 +87,9 @@ def bootstrap(
                     fits = replicas.refit(study, own, *truth, own_key, Effort())
                 else:
                     fits = _resampled(study, own, own_key)
-                found[now, replica[rounds == i]] = np.where(
-                    fits.settled[:, None], fits.values, np.nan
-                )
+                centre = Fitted(result).coefficients[now]
+                values = angular.nearest_turn(study.specification, fits.values, centre)
+                found[now, replica[rounds == i]] = np.where(fits.settled[:, None], values, np.nan)
                 bar.update(len(now))
     draws = pd.DataFrame(found.transpose(1, 0, 2).reshape(n, -1))
     known = result.table["estimate"].notna()

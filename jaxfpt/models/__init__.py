@@ -1,6 +1,7 @@
 """Ready-made models: functions that return a process, and whose arguments `fit` knows."""
 
-# Importing the converters registers them, so that the command line and `load` find them.
+# Importing these registers their models, so that the command line and `load` find them.
+from jaxfpt.circular import process  # noqa: F401
 from jaxfpt.models import converters  # noqa: F401
 from jaxfpt.models.attention import attentional
 from jaxfpt.models.conflict import dmc, shrinking_spotlight

@@ -1,5 +1,6 @@
 """Pictures, as functions that take and return matplotlib axes; and a report made of them."""
 
+from jaxfpt.plots.circle import angles
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
 from jaxfpt.plots.distributions import time_distributions
@@ -13,6 +14,7 @@ from jaxfpt.plots.trajectories import paths
 
 __all__ = [
     "accuracy",
+    "angles",
     "conditional_accuracy",
     "delta",
     "estimates",

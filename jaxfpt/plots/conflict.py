@@ -71,6 +71,7 @@ def _ordered_levels(column: pd.Series, order: Sequence[Label] | None) -> Sequenc
 
 def _check_responses(view: View, picture: str) -> None:
     """Stop at a fit whose responses cannot be divided into correct ones and errors."""
+    view.refuse_angles(picture)
     if len(view.choices) < 2:
         cause = "the model has one boundary"
         if view.study.censoring.go_no_go:

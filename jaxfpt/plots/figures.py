@@ -19,7 +19,15 @@ from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.judging.goodness import GoodnessOfFit
 from jaxfpt.judging.recovery import recovery_of
-from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
+from jaxfpt.plots import (
+    circle,
+    coefficients,
+    conflict,
+    distributions,
+    style,
+    summaries,
+    trajectories,
+)
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.quantile_residuals import residuals
@@ -104,7 +112,7 @@ def _process_of(view: View, row: int) -> BaseProcess:
 
 def _paths(view: View, process: BaseProcess) -> Figure:
     with jax.enable_x64(True):
-        onset = float(np.asarray(process.onset(jnp.array(process.choices[0]))))
+        onset = float(np.asarray(process.onset(jnp.array(min(process.choices, default=0)))))
         horizon = max(view.study.table["rt"].quantile(0.98) - onset, 1e-3)
         return _panels([partial(trajectories.paths, process, jax.random.key(0), horizon)])
 
@@ -157,16 +165,10 @@ def _of_conflict(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator
         )
 
 
-def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
-    """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
-    view = View.of(result, trials, None)
-    study, table, terms = view.study, view.study.table, view.study.specification.terms
-    reads = [
-        x for x in view.conditions if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
-    ]
-    reads = sorted(reads, key=lambda name: -table[name].nunique())
-    main, second = reads[:1], [x for x in reads[1:2] if table[x].nunique() <= 4]
-    pooled = " Groups are pooled, in the data and in the model alike." * (len(result.groups) > 1)
+def _of_choices(
+    view: View, trials: pd.DataFrame, main: list[str], second: list[str], pooled: str
+) -> Iterator[Picture]:
+    """Yield the pictures of times and choices, by a `main` condition and a `second` one, if any."""
     height = 2.6 + 0.55 * len(view.cells(main))
     sides = "Each response has its own colour."
     if len(view.choices) == 2:
@@ -188,10 +190,49 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     )
     if main:
         kinds = summaries.accuracy, summaries.mean_time
-        draws = [partial(kind, result, trials, main[0], by=second) for kind in kinds]
+        draws = [partial(kind, view.result, trials, main[0], by=second) for kind in kinds]
         yield Picture(
             "Choices and mean times", "With 95% intervals." + pooled, partial(_panels, draws, 3.8)
         )
+
+
+def _of_angles(
+    view: View, trials: pd.DataFrame, main: list[str], second: list[str], pooled: str
+) -> Iterator[Picture]:
+    """Yield the pictures of a continuous report, with the arguments of `_of_choices`."""
+    height = 2.6 + 0.55 * len(view.cells(main))
+    yield Picture(
+        "Angles",
+        "Each is measured from the mean that the model has for its trial." + pooled,
+        partial(_by_level, view, partial(circle.draw, main), second, height),
+    )
+    yield Picture(
+        "Response times",
+        "Over all angles." + pooled,
+        partial(_by_level, view, partial(distributions.draw, main), second, height),
+    )
+    yield Picture(
+        "Time against error",
+        "With 95% intervals. Large errors that are slow suggest a drift that varies across trials."
+        + pooled,
+        partial(_by_level, view, partial(circle.draw_times, main), second, 4),
+    )
+
+
+def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
+    """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
+    view = View.of(result, trials, None)
+    study, table, terms = view.study, view.study.table, view.study.specification.terms
+    reads = [
+        x for x in view.conditions if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
+    ]
+    if target := study.specification.columns.get(study.specification.argument_with("angle") or ""):
+        reads = [x for x in reads if x != target.name]  # The angles are measured from it.
+    reads = sorted(reads, key=lambda name: -table[name].nunique())
+    main, second = reads[:1], [x for x in reads[1:2] if table[x].nunique() <= 4]
+    pooled = " Groups are pooled, in the data and in the model alike." * (len(result.groups) > 1)
+    of_responses = _of_angles if study.specification.is_angular else _of_choices
+    yield from of_responses(view, trials, main, second, pooled)
     if study.specification.series and study.specification.argument_with("gaze"):
         caption = "The model's line is given each trial's fixations and response time." + pooled
         yield Picture(

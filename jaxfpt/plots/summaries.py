@@ -122,6 +122,7 @@ def accuracy(
         >>> ax = accuracy(result, trials, "coh")
     """
     view = View.of(result, trials, where)
+    view.refuse_angles("a picture of accuracy")
     times, several, correct = time_grid(view), len(view.choices) > 1, view.correct
 
     def measure(cell: Cell, model: np.ndarray, code: int) -> tuple[float, float, float, float]:
@@ -217,6 +218,7 @@ def quantile_probability(
     """
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     view = View.of(result, trials, where)
+    view.refuse_angles("a quantile-probability plot")
     names = view.conditions if by is None else view.named(by)
     return draw_quantiles(names, levels, view, ax)
 

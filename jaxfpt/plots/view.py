@@ -1,6 +1,6 @@
 """A fit beside its trials, divided into conditions, with the model's densities in each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -67,13 +67,28 @@ class View(NamedTuple):
 
     @property
     def choices(self) -> tuple[int, ...]:
-        """The codes of the responses that are recorded, in the order in which they are shown."""
+        """The codes of the responses that are recorded, in the order in which they are shown.
+
+        In a picture of times, all angles count as one response.
+        """
         specification = self.study.specification
+        if specification.is_angular:
+            return (1,)
         recorded = self.study.censoring.possible(specification.choices)
         return tuple(code for code in specification.shown_order if code in recorded)
 
     def label(self, code: int) -> str:
-        return style.text(self.study.specification.options.label(code))
+        specification = self.study.specification
+        own = "all angles" if specification.is_angular else specification.options.label(code)
+        return style.text(own)
+
+    def refuse_angles(self, picture: str) -> None:
+        """Stop a picture that counts choices, if the responses are angles."""
+        if self.study.specification.is_angular:
+            raise ValueError(
+                f"{picture} needs discrete choices, but these responses are angles. Use "
+                "plots.angles for them, and plots.time_distributions for their times"
+            )
 
     def colour(self, code: int) -> ColorType:
         specification = self.study.specification
@@ -95,7 +110,8 @@ class View(NamedTuple):
     def times(self, cell: Cell, choices: Sequence[int]) -> np.ndarray:
         """The response times of a cell's trials that ended in one of these choices."""
         own = self.study.table[["rt", "choice"]].iloc[cell.rows]
-        return own["rt"][own["choice"].isin(choices)].dropna().to_numpy()
+        is_chosen = own["choice"].isin(choices) | self.study.specification.is_angular
+        return own["rt"][is_chosen].dropna().to_numpy()
 
     def named(self, by: By) -> list[str]:
         """Resolve `by` to the table's own column names. Those must have no missing value."""
@@ -130,27 +146,43 @@ class View(NamedTuple):
 
     def densities(self, cells: list[Cell], times: np.ndarray) -> np.ndarray:
         """The model's densities `[cell, choice, time]`, averaged over the trials of each cell."""
-        result, study = self.result, self.study
-        study.refuse_copies()
-        group = group_numbers(study.table, study.by)
-        kind = group_numbers(Fitted(result).conditions, list(Fitted(result).conditions))
-        if study.specification.learning is not None:
-            kind = np.arange(len(kind))  # Each trial has values of its own.
+        return self.averaged(cells, lambda rows, group: self._each(rows, group, times[:, None]))
+
+    def kinds(self) -> np.ndarray:
+        """A number for each row of the table, which the rows that have the same process share."""
+        conditions = Fitted(self.result).conditions
+        if self.study.specification.learning is not None:
+            return np.arange(len(conditions))  # Each trial has values of its own.
+        return group_numbers(conditions, list(conditions))
+
+    def averaged(
+        self,
+        cells: list[Cell],
+        of_rows: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        conditions: int = _MOST_CONDITIONS,
+    ) -> np.ndarray:
+        """The mean `[cell, :, :]` over each cell's trials, from about so many `conditions` in all.
+
+        `of_rows` takes rows of the table and their groups, and gives an array `[:, :, row]`.
+        """
+        self.study.refuse_copies()
+        group, kind = group_numbers(self.study.table, self.study.by), self.kinds()
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
             _, first, counts = np.unique(kind[cell.rows], return_index=True, return_counts=True)
-            if len(first) > (most := max(_MOST_CONDITIONS // len(cells), _STRIDE)):
+            if len(first) > (most := max(conditions // len(cells), _STRIDE)):
                 ordered = np.argsort(kind[cell.rows], kind="stable")
                 first = ordered[((np.arange(most) + 0.5) / most * len(ordered)).astype(int)]
                 counts = np.ones(most, int)
             rows += cell.rows[first].tolist()
             owners += [i] * len(first)
             weights += (counts / counts.sum()).tolist()
-        found = np.zeros((len(cells), len(self.choices), len(times)))
+        found = np.zeros(0)
         for start in range(0, len(rows), _STRIDE):
             part = slice(start, start + _STRIDE)
             own = np.resize(rows[part], _STRIDE)
-            each = np.moveaxis(self._each(own, group[own], times[:, None]), -1, 0)
+            each = np.moveaxis(of_rows(own, group[own]), -1, 0)
+            found = found if start else np.zeros((len(cells), *each.shape[1:]))
             scaled = each[: len(rows[part])] * np.array(weights[part])[:, None, None]
             np.add.at(found, owners[part], scaled)
         return found
@@ -163,6 +195,7 @@ class View(NamedTuple):
         """`[code, trial]`: the probability of each choice, given the trial's response time."""
         study = self.study
         study.refuse_copies()
+        self.refuse_angles("this picture")
         group, time = group_numbers(study.table, study.by), study.table["rt"].to_numpy()
         found = np.zeros((len(study.specification.choices), len(self.rows)))
         found[list(self.choices)] = self._each(self.rows, group[self.rows], time[None, self.rows])[
@@ -172,8 +205,19 @@ class View(NamedTuple):
 
     def _each(self, rows: np.ndarray, group: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The density `[choice, time, row]` of each recorded response."""
+        specification, choices = self.study.specification, np.array(self.choices)[:, None, None]
+        density = self.recorded(rows, group, time, None if specification.is_angular else choices)
+        if self.only_correct:
+            correct = specification.options.correct(self.study.table.iloc[rows])
+            density = np.where(choices == correct, density, 0)
+        return np.broadcast_to(density, (len(choices), len(time), len(rows)))
+
+    def recorded(
+        self, rows: np.ndarray, group: np.ndarray, time: np.ndarray, choices: np.ndarray | None
+    ) -> np.ndarray:
+        """The density `[..., row]` of responses, with the fit's lapses, deadline and window."""
         specification, censoring = self.study.specification, self.study.censoring
-        fitted, choices = Fitted(self.result), np.array(self.choices)[:, None, None]
+        fitted = Fitted(self.result)
         with jax.enable_x64(True):
             values = specification.arguments(fitted.coefficients, group, rows)
             # The times that are drawn run past the longest, so the range must be spelled out.
@@ -184,8 +228,4 @@ class View(NamedTuple):
             window = Limits(None, None, None, *censoring.window or ())
             density = jnp.exp(responses.logpdf(time, choices) - log_kept(responses, window))
         unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
-        if self.only_correct:
-            unseen = unseen | (
-                choices != specification.options.correct(self.study.table.iloc[rows])
-            )
-        return np.broadcast_to(np.where(unseen, 0, density), (len(choices), len(time), len(rows)))
+        return np.where(unseen, 0, density)

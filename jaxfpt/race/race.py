@@ -152,7 +152,7 @@ class Race(BaseProcess):
         if len(process.choices) != 1:
             raise ValueError(
                 "the accumulators of a race have one boundary each, as a Wald has, but this "
-                f"{type(process).__name__} has {len(process.choices)} responses"
+                f"{type(process).__name__} has {len(process.choices) or 'angles as its'} responses"
             )
         if process.batch_shape[-1:] < (2,):
             raise ValueError(

@@ -11,6 +11,7 @@ from jaxfpt import _checks
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.extend import BaseProcess
 from jaxfpt.results import learned
 from jaxfpt.trials import columns
 
@@ -69,6 +70,28 @@ def _fitted_conditions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
     return distinct.sort_values(list(distinct))
 
 
+def _refuse_taken(names: list[str], table: pd.DataFrame) -> None:
+    if taken := set(names) & set(table):
+        raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
+
+
+def _of_angles(
+    table: pd.DataFrame, rows: np.ndarray, process: BaseProcess | None, levels: np.ndarray
+) -> pd.DataFrame:
+    """The table with summaries of the angles and the times, for the `rows` that have a process."""
+    names = ["mean_angle", "resultant", "circular_sd", "mean", *(f"q{p:g}" for p in levels)]
+    _refuse_taken(names, table)
+    found = np.full((len(names), len(table)), np.nan)
+    if process is not None:
+        found[0, rows], found[1, rows] = process.circular_moments()
+        with np.errstate(divide="ignore"):
+            found[2] = np.sqrt(-2 * np.log(found[1]))
+        found[3, rows] = process.mean()
+        if levels.size:
+            found[4:, rows] = process.quantile(levels[:, None])
+    return table.assign(**dict(zip(names, found, strict=True)))
+
+
 def predict(
     study: Study,
     labels: pd.DataFrame,
@@ -84,13 +107,16 @@ def predict(
     table, group = _placed(conditions, labels)
     specification = study.specification.on(table)
     known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
+    rows, process = np.flatnonzero(known), None
+    if rows.size:
+        process = specification.model(specification.arguments(coefficients, group[rows], rows))
+    if specification.is_angular:
+        return _of_angles(table, rows, process, levels)
     choices = np.array(specification.shown_order)
     names = ["probability", "mean", *(f"q{p:g}" for p in levels)]
-    if taken := {"boundary", *names} & set(table):
-        raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
+    _refuse_taken(["boundary", *names], table)
     found = np.full((len(names), len(choices), len(table)), np.nan)
-    if (rows := np.flatnonzero(known)).size:
-        process = specification.model(specification.arguments(coefficients, group[rows], rows))
+    if process is not None:
         found[0][:, rows] = process.probability(choices[:, None])
         found[1][:, rows] = process.mean(choices[:, None])
         if levels.size:

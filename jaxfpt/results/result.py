@@ -38,7 +38,7 @@ from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
 from jaxfpt.trials import series
 from jaxfpt.trials.checks import UNIT
-from jaxfpt.trials.labels import LISTED
+from jaxfpt.trials.labels import ANGLES, LISTED
 
 Z95 = NormalDist().inv_cdf(0.975)
 _SCORED_TRIALS = 11
@@ -209,9 +209,11 @@ class FitResult:
             table = self._conditions.assign(rt=rt, choice=choice)
         else:
             table = learned.simulated_history(study, rows, simulated)
-        if not table["choice"].hasnans:
+        if not (table["choice"].hasnans or study.specification.is_angular):
             table["choice"] = table["choice"].astype(np.int64)
         table.attrs = {UNIT: "s"}
+        if study.specification.is_angular:
+            table.attrs[ANGLES] = ["radians", 360]
         if "choices" in self.specification:
             table.attrs[LISTED] = self.specification["choices"]
         return table
@@ -235,7 +237,9 @@ class FitResult:
         Returns:
             A row for each condition and `boundary`: `"upper"`, `"lower"`, or the label of a choice.
             It has the `probability`, and the `mean` and quantile times. They are NaN where a
-            group's trials do not determine them, as for a level that it lacks.
+            group's trials do not determine them, as for a level that it lacks. If the response
+            is an angle there is one row for each condition, with the `mean_angle`, the `resultant`
+            length and the `circular_sd` in place of `boundary` and `probability`.
 
         Example:
             >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])

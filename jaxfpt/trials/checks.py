@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice, typed
-from jaxfpt.trials import columns, labels, misses, responses
+from jaxfpt.trials import angles, columns, labels, misses, responses
 from jaxfpt.trials.advice import Unclear
 from jaxfpt.trials.labels import Label
 
-# The integer codes of the responses, and the entries for the table's `attrs` that label them.
+# The codes of the responses, or their angles, and the entries of `attrs` that describe them.
 Coding = tuple[np.ndarray, dict[str, list[Label]]]
 
 # This key of a table's `attrs` marks its times as seconds, even if they look like milliseconds.
@@ -37,6 +37,8 @@ def _as_they_stand(column: pd.Series, attrs: Mapping[str, list[Label]]) -> Codin
         # A boolean column has replaced the original codes, so the stored labels no longer apply.
         if key in attrs and column.dtype.kind != "b" and labels.are_codes(column, len(attrs[key])):
             return column.to_numpy(np.int64), {key: attrs[key]}
+    if angles.stand_in(column, were_read=labels.ANGLES in attrs):
+        return column.to_numpy(float), {labels.ANGLES: attrs.get(labels.ANGLES, [])}
     if (found := labels.found_in(column)) is None:
         return as_boundaries(column, None)
     return labels.codes(column, found, "Some labels differ only in case"), {labels.FOUND: found}

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import cells, columns, labels, names, suspects
+from jaxfpt.trials import angles, cells, columns, labels, names, suspects
 from jaxfpt.trials.ledger import Ledger
 
 _WIDTH = 100
@@ -39,6 +39,11 @@ def _recognised(trials: pd.DataFrame, entries: Ledger) -> list[str]:
         facts["Choices"] += (
             f", with {trials.attrs.get(labels.SIDES, [0, 1])[1]!r} as upper boundary"
         )
+    if angles.are_in(trials):
+        unit, wrap = trials.attrs[labels.ANGLES]
+        kind = "orientations" if angles.were_doubled(trials) else "directions"
+        column = entries.facts["Choices"][0]
+        facts["Choices"] = f"{column}, {kind} in {unit}, which wrap at {wrap} degrees"
     others = [x for x in trials.columns if x not in ("rt", "choice")]
     facts["Other columns"] = columns.listed(others)
     return [line for subject, fact in facts.items() for line in _wrapped(f"{subject}: {fact}", 2)]
@@ -60,11 +65,20 @@ def _quantiles(times: pd.Series, groups: np.ndarray, which: Iterable[str]) -> pd
     return pd.DataFrame({x: times.groupby(groups).quantile(_QUANTILES[x]) for x in which})
 
 
+def _directions(trials: pd.DataFrame, groups: np.ndarray) -> pd.DataFrame:
+    """Each group's circular mean, in the unit of the source, and its mean resultant length."""
+    x, y = (part(trials["choice"]).groupby(groups).mean() for part in (np.cos, np.sin))
+    unit, wrap = trials.attrs[labels.ANGLES]
+    mean = np.arctan2(y, x) * wrap / 360
+    shown = np.degrees(mean) if unit == "degrees" else mean
+    return pd.DataFrame({"mean angle": shown, "resultant": np.hypot(x, y)})
+
+
 def _responses(trials: pd.DataFrame) -> list[str]:
     """The share of each response among those that were given, and the quantiles of its times."""
     times = trials["rt"].dropna()
     parts = {"all": times}
-    if "choice" in trials:
+    if "choice" in trials and not angles.are_in(trials):
         own = {str(x): trials["rt"][trials["choice"] == i] for i, x in enumerate(_labels(trials))}
         parts = {**own, "(all)": times}
     rows = [
@@ -72,13 +86,18 @@ def _responses(trials: pd.DataFrame) -> list[str]:
         | dict(zip(_QUANTILES, x.quantile(list(_QUANTILES.values())), strict=True))
         for name, x in parts.items()
     ]
-    return _tabulated(pd.DataFrame(rows))
+    table = pd.DataFrame(rows)
+    if angles.are_in(trials):
+        table = pd.concat([table, _directions(trials, np.zeros(len(trials), int))], axis=1)
+    return _tabulated(table)
 
 
 def _groups(trials: pd.DataFrame, keys: pd.DataFrame, groups: np.ndarray) -> list[str]:
     times = trials["rt"]
     counts = {"trials": times.groupby(groups).size(), "missed": times.isna().groupby(groups).sum()}
-    if "choice" in trials:
+    if angles.are_in(trials):
+        counts |= dict(_directions(trials, groups).items())
+    elif "choice" in trials:
         for code, label in enumerate(_labels(trials)):
             chose = (trials["choice"] == code).astype(float).where(times.notna())
             counts[f"share of {label}"] = chose.groupby(groups).mean()

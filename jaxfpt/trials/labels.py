@@ -14,9 +14,12 @@ Label = str | int | float | bool
 # These keys of a table's `attrs` hold the labels of its choices, in the order of their codes: as
 # the user listed them, as the lower and the upper boundary, or as they were found in the column.
 LISTED, SIDES, FOUND = "jaxfpt_choices", "jaxfpt_sides", "jaxfpt_found_choices"
-KEYS = LISTED, SIDES, FOUND
+# This key marks choices that are angles. It holds their unit and where they wrapped, as they were
+# read; or nothing, if `fit` found them in a table that had not been read.
+ANGLES = "jaxfpt_angles"
+KEYS = LISTED, SIDES, FOUND, ANGLES
 # A column with more distinct values than this is not taken for choices unless they are listed.
-_MOST_FOUND = 20
+MOST_FOUND = 20
 
 
 def plain(values: Iterable[object]) -> list[Label]:
@@ -79,9 +82,9 @@ def of_listed_choices(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
 def found_in(column: pd.Series) -> list[Label] | None:
     """Infer the labels of a column of choices; None if it codes two boundaries or has too many."""
     values = column.dropna().unique()
-    if set(values) <= {0, 1} or set(values) <= {-1, 1} or len(values) > _MOST_FOUND:
+    if set(values) <= {0, 1} or set(values) <= {-1, 1} or len(values) > MOST_FOUND:
         return None
-    if are_codes(column, _MOST_FOUND) and min(values) == 0:
+    if are_codes(column, MOST_FOUND) and min(values) == 0:
         return list(range(int(max(values)) + 1))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return plain([x for x in column.cat.categories if x in set(values)])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice, unannounced
 from jaxfpt.trials import (
+    angles,
     cells,
     checks,
     columns,
@@ -48,7 +49,9 @@ def _rows(raw: pd.DataFrame, request: Request, timed_by: Hashable, program: Prog
     bare, own = codes_by_column("missing", request.missing, list(raw.columns), {"rt": timed_by})
     table = cells.with_gaps(raw, bare, own, [timed_by, *found])
     table, rt = times.subtracted(table, timed_by, request.wanted)
-    table, choice = responses.located(table, request, rt, found, may_be_signed=rt == timed_by)
+    table, found = angles.subtracted(table, request, found)
+    may_be_signed = rt == timed_by and request.angles is None
+    table, choice = responses.located(table, request, rt, found, may_be_signed)
     keys = program.keys(table, timed_by)
     if keys is None:
         silent = misses.unanswered(table, rt, choice, request.missed or request.expects_misses)
@@ -107,8 +110,13 @@ def _checked(
     program.check_one_row_a_trial(table, is_selected=request.where is not None)
     answered = table[~silent] if silent.any() else table
     misses.refuse_incomplete(answered, rt, choice, rows.have_keys)
-    if choice is not None and request.choices is None:
-        responses.refuse_more_than_two(answered, rt, choice, program, bool(silent.any()))
+    if request.angles is not None:
+        angles.check(answered, choice, request, is_new=choice not in raw.columns)
+        table = angles.with_other_columns(table, request, [rt, choice])
+        code = partial(angles.as_radians, request=request)
+    elif choice is not None and request.choices is None:
+        with angles.suggested_for(answered[choice]):
+            responses.refuse_more_than_two(answered, rt, choice, program, bool(silent.any()))
     checked = checks.coded(table, rt, choice, code, unit, silent)
     misses.announce(table, silent, program)
     several.notice_copies(checked["rt"])

@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from jaxfpt.trials import angles as angular
 from jaxfpt.trials import cells, checks, labels, pipeline, retrying, sources
 from jaxfpt.trials.columns import SOURCE_ROW
 from jaxfpt.trials.formats import frames
@@ -34,6 +35,9 @@ def read_trials(
     onset: str | None = None,
     duration: str | None = None,
     events_unit: str | None = None,
+    angles: str | None = None,
+    wrap: int | None = None,
+    angle_columns: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """A checked table of trials: `rt` in seconds, `choice` as a code, and the other columns.
 
@@ -75,9 +79,15 @@ def read_trials(
         duration: The column that holds how long each lasts. By itself it gives `onsets` for events
             laid end to end from 0. With `onset`, each gap is filled by an event of zeros.
         events_unit: `"s"` or `"ms"`, if the events' times are not in the unit of the responses.
+        angles: `"degrees"` or `"radians"`, if the responses are angles, as in a continuous report.
+            `choice` may then be a difference of two columns, such as `"response - target"`.
+        wrap: 180 for orientations, which repeat after half a turn and are doubled; or 360 for
+            directions. By default 360, refusing angles that look like orientations.
+        angle_columns: Other columns of angles, such as the target, to convert in the same way.
 
     Returns:
         A new table. Without `choices`, `choice` is 1 for the upper boundary and 0 for the lower.
+        With `angles`, it is in radians from -pi to pi.
 
     Raises:
         ValueError: With everything that is unclear, and where possible the whole call to try.
@@ -116,5 +126,9 @@ def _from_frame(source: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, R
         if request.upper is None and request.choices is None:
             request = request._replace(choices=table.attrs[labels.LISTED])
         table = labels.shown(table)
+    is_about_angles = request.choice == "choice" and request.upper is None and not request.choices
+    was_read = is_about_angles and angular.are_in(table)
+    if was_read and angular.stand_in(table["choice"].dropna(), were_read=True):
+        request = angular.of_table_read(request)
     request = request._replace(unit=request.unit or table.attrs.get(checks.UNIT))
     return cells.tidy(table, None, request.match_case), request

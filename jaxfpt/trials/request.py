@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxfpt.trials import columns, names
@@ -16,7 +17,12 @@ Source = Location | Sequence[Location] | pd.DataFrame
 _Several = Label | Sequence[Label] | set[Label]
 Codes = _Several | Mapping[str, _Several]
 
-_KNOWN = {"unit": ("s", "ms"), "events_unit": ("s", "ms"), "decimal": (".", ",")}
+_KNOWN = {
+    "unit": ("s", "ms"),
+    "events_unit": ("s", "ms"),
+    "decimal": (".", ","),
+    "angles": ("degrees", "radians"),
+}
 
 
 class Request(NamedTuple):
@@ -41,6 +47,9 @@ class Request(NamedTuple):
     onset: str | None = None
     duration: str | None = None
     events_unit: str | None = None
+    angles: str | None = None
+    wrap: int | None = None
+    angle_columns: str | Sequence[str] = ()
     # A deadline on the command line implies `missed`, but not for a trial that recorded a key.
     expects_misses: bool = False
 
@@ -65,6 +74,7 @@ class Request(NamedTuple):
                 "choices lists the responses, so it needs their column, and cannot go with upper. "
                 "Of two choices the second is the upper boundary"
             )
+        self._check_angles()
         if self.columns is not None:
             is_list = pd.api.types.is_list_like(self.columns, allow_sets=False)
             if not (is_list and len(self.columns) and all(type(x) is str for x in self.columns)):
@@ -73,6 +83,24 @@ class Request(NamedTuple):
                     f"{argument('columns', ['subject', 'choice', 'rt'])}, but is "
                     f"{self.columns!r:.80}"
                 )
+
+    def _check_angles(self) -> None:
+        if np.ndim(self.wrap) or self.wrap not in (None, 180, 360):
+            raise ValueError(
+                "wrap must be 180 for orientations or 360 for directions, in degrees whatever the "
+                f"unit of the angles, but is {self.wrap!r:.80}"
+            )
+        if self.angles is None and (self.wrap is not None or listed(self.angle_columns)):
+            raise ValueError(
+                f"{argument('wrap')} and {argument('angle_columns')} need the unit of the angles: "
+                f"{argument('angles', 'degrees')} or {argument('angles', 'radians')}"
+            )
+        has_labels = self.upper is not None or self.choices is not None
+        if self.angles is not None and (has_labels or self.choice is None):
+            raise ValueError(
+                f"responses that are angles need their column, and cannot go with "
+                f"{argument('upper')} or {argument('choices')}, which are for discrete choices"
+            )
 
 
 def listed(codes: object) -> list[object]:

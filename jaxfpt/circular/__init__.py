@@ -1,0 +1,1 @@
+"""The circular diffusion model, whose response is an angle."""
