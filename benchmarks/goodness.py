@@ -50,6 +50,11 @@ def race():
     return drawn(process, target=target), options
 
 
+def circle():
+    table = drawn(fpt.Circular(1 + 5 * COH, 0.2, 1.2, 0.3), coh=COH)
+    return table, {"params": {"v": "coh"}, "model": fpt.Circular}
+
+
 def leaky():
     table = drawn(fpt.models.leaky(np.full(SIZE // 3, 1.0), 1.5, leak=2.0, t0=0.3))
     return table, {"model": fpt.models.leaky}
@@ -99,6 +104,7 @@ STUDIES = {
     "a race of three": race,
     "learning": learning,
     "attentional": attentional,
+    "the circle": circle,
     "leaky": leaky,
 }
 

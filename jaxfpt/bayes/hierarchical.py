@@ -15,7 +15,7 @@ from jaxfpt.bayes import building, output, prior_draws, solved, tables
 from jaxfpt.bayes import evidence as evidences
 from jaxfpt.bayes.building import Built, Request
 from jaxfpt.bayes.chains import Sampler, Sampling, Target
-from jaxfpt.bayes.mode import guide_of
+from jaxfpt.bayes.mode import Climber
 from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.solved import Sampled
 from jaxfpt.design import rewards
@@ -43,7 +43,7 @@ def _in_closed_form(
     for_prior, for_bridge = jax.random.split(jax.random.fold_in(key, sampling.chains))
     # This comes first, since it may refuse the priors.
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
-    target = Target(blocks, guide_of(model, blocks, fitted, typical))
+    target = Target(blocks, Climber(model).guide(blocks, fitted, typical))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         _, record = Sampler(model, sampling).run(target, key)

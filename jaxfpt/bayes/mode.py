@@ -153,12 +153,8 @@ def climb(
     return expanded(point, taus)
 
 
-def _closed_surface(model: Hierarchy, blocks: Blocks) -> Surface:
+def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapped) -> Surface:
     """The exact log-likelihood, with its curvature from finite differences of its gradient."""
-    compiled = jax.jit(
-        jax.value_and_grad(lambda x, blocks: model.scores(blocks, x[0], x[1:]).sum()),
-        compiler_options=compiling.quick(),
-    )
     widths = [model.rough("width"), *(family.spread for family in model.families[1:])]
 
     def arguments(point: Point) -> list[np.ndarray]:
@@ -192,12 +188,21 @@ def _closed_surface(model: Hierarchy, blocks: Blocks) -> Surface:
     return Surface(lambda point: float(compiled(arguments(point), blocks)[0]), derivatives)
 
 
-def guide_of(
-    model: Hierarchy, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
-) -> Guide:
-    """Climb to a mode from the separate fits of a model whose density has a closed form."""
-    start = outset(model, blocks, fitted, typical)
-    return climb(model, _closed_surface(model, blocks), quick_place(model, blocks), start)
+class Climber:
+    """Finds modes of a model with a closed density. It compiles once for trials of one design."""
+
+    def __init__(self, model: Hierarchy) -> None:
+        quickly = partial(jax.jit, compiler_options=compiling.quick())
+        self._model, self._place = model, quickly(model.place)
+        self._likelihood = quickly(
+            jax.value_and_grad(lambda x, blocks: model.scores(blocks, x[0], x[1:]).sum())
+        )
+
+    def guide(self, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]) -> Guide:
+        """Climb to a mode from the separate fits."""
+        model, start = self._model, outset(self._model, blocks, fitted, typical)
+        surface = _closed_surface(model, blocks, self._likelihood)
+        return climb(model, surface, partial(self._place, blocks), start)
 
 
 def averaged(

@@ -32,9 +32,7 @@ class Wall(NamedTuple):
     pooled: Pooled
     difference: Pooled | None  # `d`, if it is estimated
     limiting: np.ndarray  # [level, block, trial]: whether the trial caps that level
-    time: (
-        Array | np.ndarray
-    )  # [block, trial]: the most that `t0` may be, were an estimated `d` zero
+    time: Array | np.ndarray  # [block, trial]: the most for `t0`, were an estimated `d` zero
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
     others: np.ndarray  # [term, block, trial]: the design of those other terms
     is_shifted: bool  # whether `t0` or `d` has effects of a further grouping

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxfpt.bayes.tables import Posterior
 
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
-_SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept")
+_SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept", "correlated", "evidence")
 
 
 def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
@@ -83,6 +83,18 @@ def _sample(
 ) -> "Posterior":
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     return jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
+
+
+def _separately(
+    trials: "pd.DataFrame", arguments: dict[str, Any], search: dict[str, Any]
+) -> "jaxfpt.FitResult":
+    """Fit each person by the fixed parts of a hierarchical model's formulas, for its report."""
+    from jaxfpt.bayes import formulas
+
+    params, lapse, by, _ = formulas.split(
+        trials, arguments["params"], arguments["lapse"], arguments["by"]
+    )
+    return jaxfpt.fit(trials, **arguments | {"params": params, "lapse": lapse, "by": by}, **search)
 
 
 @click.command(cls=reading.Command)
@@ -163,6 +175,12 @@ def _sample(
 @click.option(
     "--shared", multiple=True, metavar="NAME", help="With --bayes, a parameter that all share."
 )
+@click.option(
+    "--correlated", is_flag=True, default=None, help="With --bayes, correlate the random effects."
+)
+@click.option(
+    "--evidence", is_flag=True, default=None, help="With --bayes, estimate the log evidence."
+)
 @click.option("--chains", type=int, help="With --bayes.  [default: 4]")
 @click.option("--warmup", type=int, help="With --bayes, tuning draws a chain.  [default: 500]")
 @click.option("--draws", type=int, help="With --bayes, kept draws a chain.  [default: 1000]")
@@ -228,7 +246,7 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
     def write_report() -> None:
         from jaxfpt.plots import report
 
-        shown = jaxfpt.fit(trials, **arguments, **search) if flags["bayes"] else result
+        shown = _separately(trials, arguments, search) if flags["bayes"] else result
         report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
 
     if posterior is not None:

@@ -1,4 +1,4 @@
-"""Lapses: contaminant responses that are uniform over the choices or angles, and over some times."""
+"""Lapses: contaminants that are uniform over the choices or angles, and over a range of times."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple

@@ -312,9 +312,8 @@ def prepare(
     specification = with_labels(
         specify(model, params, lapse, table, lapse_range, offered, learning, origin.places), table
     )
-    if (
-        specification.is_angular
-    ):  # A few distinct angles look like choices until the model is known.
+    # A few distinct angles look like choices until the model is known.
+    if specification.is_angular:
         angular.refuse_options(*discrete)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
     table = with_choices(table, specification, censored)

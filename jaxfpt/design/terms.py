@@ -17,6 +17,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 
+from jaxfpt._notices import typed
 from jaxfpt.trials import expressions, operators, quoting
 
 MOST_TERMS = 10_000
@@ -89,7 +90,13 @@ def _skeleton(formula: str) -> tuple[str, dict[str, tuple[str, ast.expr]]]:
             factors[pieces[-1]] = label, tree
         elif token.token == "in":
             pieces.append("%in%")
-        elif re.fullmatch(r"[-+*/:^~|]+|[][()]|[0-9.]*[0-9][0-9.]*", token.token):
+        elif "|" in token.token and token.kind is Token.Kind.OPERATOR:
+            raise ValueError(
+                f"a '|' belongs in a random effect, which only {typed('bayes.fit', '--bayes')} "
+                "takes, as a bracket that is added to the other terms: x + (1 + x | person). To "
+                f"fit each person separately, leave it out and give {typed('by=', '--by')}"
+            )
+        elif re.fullmatch(r"[-+*/:^~]+|[][()]|[0-9.]*[0-9][0-9.]*", token.token):
             pieces.append(token.token)
         else:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 Each way has a term for every trial, whose mean is 0 if the model is right. They are those of
 Neyman's smooth test: Legendre polynomials of the time's position in its own distribution, and the
-surprise of the choice, alone and times those polynomials.
+surprise of the choice, alone and times those polynomials. An angle has polynomials of its own.
 """
 
 from collections.abc import Iterator, Mapping
@@ -29,6 +29,14 @@ _OF_CHOICES = (
     ("{} are slower", "{} are faster"),
     ("{} are more spread out in time", "{} are less spread out in time"),
 )
+# The same for an angle, by its degree and that of the time.
+_OF_ANGLES = {
+    (1, 0): ("angles are larger", "angles are smaller"),
+    (2, 0): ("angles are more spread out", "angles are less spread out"),
+    (2, 1): ("large errors are slower", "large errors are faster"),
+    (3, 0): ("angles have a different shape", "angles have a different shape"),
+    (4, 0): ("angles have a different shape", "angles have a different shape"),
+}
 # Within one condition, only this many of the first of each are looked at.
 _IN_A_CONDITION = 2
 # A numeric column with more values than this is cut into bins, and another is not looked at.
@@ -101,6 +109,12 @@ def of_group(
             parts.append(
                 (i, surprise * polynomials[i], variances, (high.format(kind), low.format(kind)))
             )
+    if study.specification.is_angular:
+        answered = ~np.isnan(rt)
+        of_angle = _polynomials(found.around[rows], np.zeros(len(rows), bool)) * answered
+        for (i, j), words in _OF_ANGLES.items():
+            variances = answered * polynomials[j] ** 2
+            parts.append((i + j - 1, of_angle[i] * polynomials[j], variances, words))
     departures = []
     for where, own in [("", np.ones(len(rows), bool)), *_conditions(conditions.iloc[rows])]:
         for degree, terms, variances, words in parts:

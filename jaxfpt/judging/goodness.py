@@ -46,7 +46,7 @@ class GoodnessOfFit:
             that could not be tested has NaN, and the reason as its finding.
         residuals: Quantile residuals, which are standard normal if the model is right, with the
             index of the trials that were fitted. `time` is positive for a response that is slow for
-            its trial. `choice` is that of the choice, given the time.
+            its trial. `choice` is that of the choice or the angle, given the time.
     """
 
     groups: pd.DataFrame
@@ -157,7 +157,8 @@ def _conditions(study: Study, given: str | Sequence[str] | None) -> pd.DataFrame
         if series.holds_lists(columns.complete(table, name)) or name in RESPONSES:
             what = "is what the model explains" if name in RESPONSES else "holds lists"
             raise ValueError(f"column {name!r} {what}, so it makes no conditions")
-        if name not in specification.reads and copies.gives_away(table[name], table["choice"]):
+        is_new = name not in specification.reads and not specification.is_angular
+        if is_new and copies.gives_away(table[name], table["choice"]):
             raise ValueError(f"column {name!r} is a copy of the choice, so it makes no conditions")
     own = table[list(dict.fromkeys([*specification.reads, *found]))]
     if (learning := specification.learning) is None:
@@ -201,7 +202,7 @@ def goodness_of_fit(
         by_condition, members = _conditions(study, conditions), study.members()
         found = residuals.positions(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
-        is_evaluated = np.isfinite(found.earlier) & np.isfinite(found.shares).all(1)
+        is_evaluated = np.isfinite(found.earlier + found.around) & np.isfinite(found.shares).all(1)
         obstacles = [
             "there is no fit"
             if np.isnan(coefficients).any()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.lapses import LapseTimes, WithLapses, mixed_in
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.results.result import Fitted
 
@@ -19,6 +19,9 @@ from jaxfpt.results.result import Fitted
 _BLOCK = 2**15
 # No residual is further from 0 than about 8.
 _SMALLEST = 1e-15
+# The density of an angle is taken at this many points, in blocks of fewer trials. It is too narrow
+# for them if its last Fourier coefficient is over this share of its first.
+_ANGLES, _ANGULAR_BLOCK, _UNRESOLVED = 512, 2**12, 1e-5
 
 
 class Positions(NamedTuple):
@@ -28,6 +31,9 @@ class Positions(NamedTuple):
     earlier: np.ndarray
     # `[trial, choice]`: the probability of each choice at this trial's time. A miss has zeros.
     shares: np.ndarray
+    # At this trial's time, the probability of an angle between this one and the point opposite the
+    # mean angle. It is 0 for a miss, and where the responses are not angles.
+    around: np.ndarray
 
 
 def _blocks(study: Study, fitted: np.ndarray) -> Iterator[np.ndarray]:
@@ -38,7 +44,18 @@ def _blocks(study: Study, fitted: np.ndarray) -> Iterator[np.ndarray]:
         yield from members
     else:
         rows = np.concatenate(members)
-        yield from np.array_split(rows, -(-len(rows) // _BLOCK))
+        size = _ANGULAR_BLOCK if study.specification.is_angular else _BLOCK
+        yield from np.array_split(rows, -(-len(rows) // size))
+
+
+def _around(model: WithLapses, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Integrate the density of each angle, given its time, through its Fourier series."""
+    grid = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False)[:, None]
+    waves = np.fft.rfft(softmax(np.asarray(model.logpdf(times, grid)), 0), axis=0)[1:]
+    start, k = np.pi - np.angle(waves[0]), np.arange(1, len(waves) + 1)[:, None]
+    change = (np.exp(1j * k * angles) - np.exp(1j * k * start)) / (1j * k)
+    found = ((angles - start) % (2 * np.pi) + 2 * np.sum(waves * change, 0).real) / (2 * np.pi)
+    return np.where(np.abs(waves[-2:]).max(0) < _UNRESOLVED, np.clip(found, 0, 1), np.nan)
 
 
 def _evaluated(study: Study, fit: Fitted, rows: np.ndarray, group: np.ndarray) -> Positions:
@@ -48,19 +65,22 @@ def _evaluated(study: Study, fit: Fitted, rows: np.ndarray, group: np.ndarray) -
     model = mixed_in(specification.model(values), values, lapse_times, specification.has_lapses)
     rt = table["rt"].to_numpy(float)
     ends = np.where(missed := np.isnan(rt), censoring.deadlines(table), rt)
+    no_choices, no_angles = np.zeros((len(rows), 0)), np.zeros(len(rows))
     if censoring.go_no_go:
-        return Positions(np.asarray(model.cdf(ends, 1)), np.zeros((len(rows), 0)))
+        return Positions(np.asarray(model.cdf(ends, 1)), no_choices, no_angles)
     low, high = censoring.window or (None, None)
     first = 0.0 if low is None else np.asarray(model.logsf(np.full(len(rows), low)))
     last = -np.inf if high is None else np.asarray(model.logsf(np.full(len(rows), high)))
     earlier = np.expm1(np.asarray(model.logsf(ends)) - first) / np.expm1(last - first)
     if len(choices := np.array(specification.choices)) == 1:
-        return Positions(earlier, np.zeros((len(rows), 0)))
+        return Positions(earlier, no_choices, no_angles)
     times = np.where(missed, fit.longest[group], rt)
+    if specification.is_angular:
+        around = _around(model, times, table["choice"].to_numpy(float))
+        return Positions(earlier, no_choices, np.where(missed, 0, around))
     densities = np.stack([model.logpdf(times, np.full(len(rows), x)) for x in choices], 1)
-    return Positions(
-        earlier, softmax(np.where(missed[:, None], 0, densities), 1) * ~missed[:, None]
-    )
+    shares = softmax(np.where(missed[:, None], 0, densities), 1) * ~missed[:, None]
+    return Positions(earlier, shares, no_angles)
 
 
 def positions(study: Study, fit: Fitted) -> Positions:
@@ -68,9 +88,8 @@ def positions(study: Study, fit: Fitted) -> Positions:
     study.refuse_copies()
     group, blocks = group_numbers(study.table, study.by), list(_blocks(study, fit.groups()))
     size, count = max(map(len, blocks)), len(study.censoring.possible(study.specification.choices))
-    found = Positions(
-        np.full(len(group), np.nan), np.full((len(group), count * (count > 1)), np.nan)
-    )
+    shapes = len(group), (len(group), count * (count > 1)), len(group)
+    found = Positions._make(np.full(shape, np.nan) for shape in shapes)
     for rows in blocks:
         # Blocks of one size share their compiled code.
         padded = np.resize(rows, size)
@@ -87,7 +106,9 @@ def quantile_residuals(study: Study, found: Positions, key: jax.Array) -> dict[s
     missed = study.table["rt"].isna().to_numpy()
     for_time, for_choice = np.asarray(jax.random.uniform(key, (2, len(missed))))
     levels = {"time": found.earlier + missed * for_time * (1 - found.earlier)}
-    if found.shares.size:
+    if study.specification.is_angular:
+        levels["choice"] = np.where(missed, np.nan, found.around)
+    elif found.shares.size:
         beyond = study.table["choice"].to_numpy(float)[:, None] - study.specification.choices
         below, own = ((found.shares * which).sum(1) for which in (beyond > 0, beyond == 0))
         levels["choice"] = np.where(missed, np.nan, below + for_choice * own)

@@ -15,7 +15,7 @@ from numpyro.distributions import HalfNormal, Normal, Uniform
 import jaxfpt as fpt
 from jaxfpt import bayes
 from jaxfpt.bayes import geometry, likelihood, tables
-from jaxfpt.bayes.mode import guide_of
+from jaxfpt.bayes.mode import Climber
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
@@ -96,7 +96,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
     typical, wall = [1.0, 1.5, 0.25], wall_of(study, people, blocks)
     model = Hierarchy(study, people, priors_of(people, typical, stated), wall)
-    guide = guide_of(model, blocks, [np.full(150, x) for x in typical], typical)
+    guide = Climber(model).guide(blocks, [np.full(150, x) for x in typical], typical)
     person, varies = (trials["person"] == "bo").to_numpy(int), model.varies
 
     def natural(z):

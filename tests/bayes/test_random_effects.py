@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 import jaxfpt as fpt
 from jaxfpt import bayes
 from jaxfpt.bayes import building, formulas, geometry, marginal, tables
-from jaxfpt.bayes.mode import guide_of
+from jaxfpt.bayes.mode import Climber
 from jaxfpt.design.censoring import Censoring
 
 PEOPLE, ITEMS = 6, 8
@@ -95,6 +95,11 @@ def test_an_effect_that_cannot_be_estimated_is_refused_with_the_cause(
         bayes.fit(crossed, {"v": formula}, **{"by": "person", **more})
 
 
+def test_a_separate_fit_sends_random_effects_to_the_hierarchical_one(crossed):
+    with pytest.raises(ValueError, match=r"random effect, which only bayes\.fit takes"):
+        fpt.fit(crossed, {"v": "x + (1 | person)"})
+
+
 @pytest.mark.slow
 def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkeypatch):
     """`v` has a slope with no mean, and `t0` has cells that a person's one effect moves."""
@@ -108,7 +113,7 @@ def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkey
     priors = {f"{x}_mu": Normal(0.1, 2.0) for x in ("v", "t0")}
     priors |= {f"{x}_tau": HalfNormal(0.4) for x in ("v", "t0", "v_item", "t0_item", "v_half")}
     model, blocks, *_ = built(trials, params, priors=priors, correlated=True)
-    guide = guide_of(model, blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25])
+    guide = Climber(model).guide(blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25])
 
     def natural(z):
         found = model.drawn(model.place(blocks, guide, z))

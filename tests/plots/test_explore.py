@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from matplotlib.backend_bases import MouseEvent
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
@@ -224,6 +225,18 @@ def test_one_boundary_has_one_curve_with_lapses_up_to_the_deadline():
 
 
 @pytest.mark.slow
+def test_a_continuous_report_shows_its_times_over_all_angles_and_its_angles():
+    process = fpt.Circular(2.0, 0.5, 1.2, 0.3)
+    explorer = explore(process, until=8)
+    assert compilations_in_a_sweep(explorer) == 0
+    explorer.set({"v": 2.0, "angle": -1.0, "a": 1.2, "t0": 0.3, "sigma": 1.0})
+    times, heights = curves(explorer)
+    assert_allclose(heights, [process.pdf(times)], rtol=1e-9)
+    angles, density = explorer.figure.axes[0].child_axes[0].lines[0].get_data()
+    assert_allclose(density, stats.vonmises(2.4, -1.0).pdf(angles), rtol=1e-2)
+
+
+@pytest.mark.slow
 def test_a_race_has_a_curve_and_a_drift_for_each_response():
     model, labels = fpt.models.racing_diffusion, ["left", "middle", "right"]
     given = {"v": [3.0, 1.0, 2.0], "a": 1.0, "t0": 0.2, "sigma": 1.0}
@@ -336,7 +349,6 @@ def test_a_notebook_without_ipywidgets_is_told_what_to_install(monkeypatch):
 
 
 def test_the_widgets_of_a_notebook_move_the_picture(result, trials, monkeypatch):
-    pytest.importorskip("ipywidgets")
     shown = []
     monkeypatch.setattr(notebook, "is_inline", lambda: True)
     monkeypatch.setattr("IPython.display.display", shown.append)

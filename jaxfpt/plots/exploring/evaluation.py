@@ -32,6 +32,8 @@ Values = dict[str, np.ndarray | float]
 _SOLVER_LEVEL, _SLACK = 2, 10.0
 # A curve is the mean of at most this many distinct conditions. The key says whether each is solved.
 _MOST_CONDITIONS = {True: 8, False: 64}
+# Where the response is an angle, its density is drawn at these.
+ANGLES = np.linspace(-np.pi, np.pi, 121)
 
 
 class Curves(NamedTuple):
@@ -39,6 +41,7 @@ class Curves(NamedTuple):
 
     densities: np.ndarray  # [choice, time]
     sampled: int | None  # how many of the trials stand for the rest, if not every one is used
+    angles: np.ndarray  # the density at each of `ANGLES` within those times; empty for choices
 
 
 def _process(structure: Structure, values: Mapping[str, ArrayLike]) -> BaseProcess:
@@ -54,10 +57,13 @@ def _densities(
     times: Array,
     choices: Array,
 ) -> Array:
-    """The density `[choice, time]` of one trial's response."""
+    """The density `[choice, time]` of one trial's response. That over all angles comes first."""
     has_lapses = "lapse" not in structure.zeros
     responses = mixed_in(_process(structure, values), values, lapse_times, has_lapses)
-    return jnp.exp(responses.logpdf(times, choices[:, None]) - log_kept(responses, window))
+    logs = responses.logpdf(times, choices[:, None])
+    if responses.process.is_angular:
+        logs = jnp.concatenate([responses.logpdf(times, None)[None], logs])
+    return jnp.exp(logs - log_kept(responses, window))
 
 
 def _scores(
@@ -75,8 +81,8 @@ class Evaluator:
     """Evaluates one group of a study at a time. A setting that has no density is a `ValueError`."""
 
     def __init__(self, study: Study, choices: tuple[int, ...]) -> None:
-        self.study, self.choices, self.members = study, np.array(choices), study.members()
-        specification = study.specification
+        self.study, self.members, specification = study, study.members(), study.specification
+        self.choices = ANGLES if specification.is_angular else np.array(choices)
         self._structure = dataclasses.replace(
             structure_of(specification, "likelihood"),
             level=_SOLVER_LEVEL if specification.solved else None,
@@ -154,12 +160,9 @@ class Evaluator:
         _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
         if len(first) > (most := _MOST_CONDITIONS[specification.solved]):
             steps = ((np.arange(most) + 0.5) / most * len(kinds)).astype(int)
-            first, counts, sampled = (
-                np.argsort(kinds, kind="stable")[steps],
-                np.ones(most, int),
-                most,
-            )
-        total = np.zeros((len(self.choices), len(times)))
+            first = np.argsort(kinds, kind="stable")[steps]
+            counts, sampled = np.ones(most, int), most
+        total = np.zeros((len(self.choices) + specification.is_angular, len(times)))
         for place, weight in zip(shown[first], counts / counts.sum(), strict=True):
             found = self._run(_densities, *self._for_densities(values, place, times, longest))
             if np.isnan(found).any():
@@ -168,7 +171,9 @@ class Evaluator:
                 times > self._deadlines[self.members[group][place]]
             )
             total += weight * np.where(unseen, 0, found)
-        return Curves(total, sampled)
+        if specification.is_angular:
+            return Curves(total[:1], sampled, np.trapezoid(total[1:], times))
+        return Curves(total, sampled, np.zeros(0))
 
     def scores(self, values: Values, trials: GroupTrials) -> np.ndarray:
         """The log-likelihood of each of a group's trials."""

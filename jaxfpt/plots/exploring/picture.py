@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxfpt.plots import style
+from jaxfpt.plots.exploring.evaluation import ANGLES
 from jaxfpt.plots.exploring.state import State
 from jaxfpt.plots.view import Cell
 
@@ -14,6 +15,27 @@ _FEWEST_BINS, _MOST_BINS = 20, 60
 # The density axis stays as it is, so that a change can be seen, while the picture fills this much.
 _LEAST_FILLED = 0.3
 _LINE_LENGTH = 70
+
+
+class _Angles:
+    """An inset with the density of a response that is an angle, over the trials' histogram."""
+
+    def __init__(self, state: State, around: Axes) -> None:
+        self.state, self.ax = state, style.axes(around.inset_axes((0.6, 0.45, 0.38, 0.38)))
+        colour = state.view.colour(1)
+        self._bars = self.ax.stairs([0], [0, 1], fill=True, color=colour, alpha=0.25)
+        (self._line,) = self.ax.plot(ANGLES, np.zeros_like(ANGLES), color=colour, linewidth=1.6)
+        self.ax.set(xlim=ANGLES[[0, -1]], xlabel="angle (radians)", yticks=[])
+
+    def update(self) -> None:
+        state, edges = self.state, ANGLES[::3]
+        heights, curves = np.zeros(len(edges) - 1), state.outcome.curves
+        if state.setup.has_trials and state.shown.size:
+            given = state.setup.study.table["choice"].to_numpy(float)[state.members[state.shown]]
+            heights = np.histogram(given, edges)[0] / (len(given) * np.diff(edges))
+        self._bars.set_data(heights, edges)
+        self._line.set_ydata(np.full_like(ANGLES, np.nan) if curves is None else curves.angles)
+        self.ax.set_ylim(0, 1.2 * np.nanmax([0.5, *heights, *self._line.get_ydata()]))
 
 
 class Picture:
@@ -39,6 +61,7 @@ class Picture:
         self._message = ax.text(
             0.98, 0.03, "", ha="right", va="bottom", color="firebrick", bbox=box, **on_axes
         )
+        self._angles = _Angles(state, ax) if view.study.specification.is_angular else None
         self._reach = self._tallest_bar = 0.0
         self._selected: list[int] | None = None
         self.update()
@@ -58,30 +81,32 @@ class Picture:
         self._tallest_bar, self._selected = heights.max(), list(state.selected)
 
     def _describe(self) -> str:
-        state, (_, scores, _, sampled) = self.state, self.state.outcome
+        state, (curves, scores, _) = self.state, self.state.outcome
         lines, shown = [state.setup.name], state.shown
         if scores is not None:
             lines[0] += f": log-likelihood {scores.sum():.2f} in {len(scores)} trials"
             if len(shown) < len(scores):
                 lines[0] += f" ({scores[shown].sum():.2f} in the {len(shown)} shown)"
-        if sampled:
+        if curves is not None and (sampled := curves.sampled):
             lines.append(f"The curves are approximate: a mean of {sampled} of {len(shown)} trials.")
         return "\n".join(lines)
 
     def update(self) -> None:
         if self._selected != self.state.selected:
             self._draw_histograms()
-        outcome, reach = self.state.outcome, self._tallest_bar
+        if self._angles is not None:
+            self._angles.update()
+        (curves, _, message), reach = self.state.outcome, self._tallest_bar
         for i, line in enumerate(self._lines):
-            line.set_visible(outcome.densities is not None)
-            if outcome.densities is not None:
-                line.set_ydata(self._signs[i] * outcome.densities[i])
-        if outcome.densities is not None:
+            line.set_visible(curves is not None)
+            if curves is not None:
+                line.set_ydata(self._signs[i] * curves.densities[i])
+        if curves is not None:
             # A narrow peak of the model may leave the picture, but may not flatten the trials.
-            peak = outcome.densities.max()
+            peak = curves.densities.max()
             reach = max(reach, min(peak, 2 * reach)) if reach else peak
         if 0 < reach < np.inf and not _LEAST_FILLED * self._reach < reach <= self._reach:
             self._reach = 1.3 * reach
             self.ax.set_ylim(self._reach * min(self._signs.min(), -0.02), self._reach)
         self._heading.set_text(self._describe())
-        self._message.set_text(textwrap.fill(outcome.message, _LINE_LENGTH))
+        self._message.set_text(textwrap.fill(message, _LINE_LENGTH))

@@ -212,7 +212,10 @@ def of_model(
     if trials is None:
         # Every placeholder makes the first choice, so that the drifts start by favouring it.
         offered = options_of(table, None, None)
-        table["choice"] = specify(model, settings, Free(), table, None, offered).shown_order[0]
+        responses = specify(model, settings, Free(), table, None, offered).shown_order
+        table["choice"] = responses[0] if responses else np.linspace(-0.5, 0.5, len(table))
+        if not responses:
+            table.attrs[labels.ANGLES] = ["radians", 360]
     with unannounced() if trials is None else contextlib.nullcontext():
         study = prepare(
             table,

@@ -67,7 +67,8 @@ def _within_bounds(p: Estimated, start: float, size: float) -> Span:
     """The span of a coefficient that is itself a value of the parameter."""
     (low, high), allowed = p.linked_bounds, p.allowed
     if np.isinf(low) and np.isinf(high):
-        return Span(-(reach := _REACH * max(abs(start), size)), reach)
+        reach = max(np.pi, abs(start)) if p.role == "angle" else _REACH * max(abs(start), size)
+        return Span(-reach, reach)
     stops = np.isfinite([low, high]) & ~np.array([allowed.includes_low, allowed.includes_high])
     if np.isinf(high):
         high = low + _REACH * max(start - low, size)

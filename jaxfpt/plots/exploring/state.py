@@ -11,7 +11,7 @@ import numpy as np
 from jaxfpt.fitting import starts
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import sliders
-from jaxfpt.plots.exploring.evaluation import Evaluator
+from jaxfpt.plots.exploring.evaluation import Curves, Evaluator
 from jaxfpt.plots.exploring.setup import USUAL_TIMES, Setup
 from jaxfpt.plots.view import MOST_VALUES, TIMES, Cell, View, is_graded
 from jaxfpt.results.result import FitResult
@@ -27,10 +27,9 @@ _DOUBLINGS, _SHARE_SHOWN = 8, 0.99
 class Outcome(NamedTuple):
     """What the model makes of the current setting."""
 
-    densities: np.ndarray | None  # [choice, time]; None where the model has none
+    curves: Curves | None  # None where the model has no density
     scores: np.ndarray | None  # the log-likelihood of each of the group's trials
     message: str  # what is wrong with the setting, if anything
-    sampled: int | None = None  # the number of trials that the curves average, if not all
 
 
 class Selector(NamedTuple):
@@ -204,23 +203,21 @@ class State:
 
     def _outcome(self) -> Outcome:
         evaluator, shown = self._evaluator, self.shown
-        densities = scores = sampled = None
+        curves = scores = None
         message = "" if shown.size else "No trial has this combination of conditions."
         try:
             values = evaluator.arguments(self.group, self.coefficients)
             if shown.size:
                 longest = self._longest(self.times)
-                densities, sampled = evaluator.curves(
-                    self.group, values, shown, self.times, longest
-                )
+                curves = evaluator.curves(self.group, values, shown, self.times, longest)
             if self._trials is not None and self.setup.has_trials:
                 scores = evaluator.scores(values, self._trials[self.group])
         except ValueError as error:
-            lacking = "No curve" if densities is None else "No log-likelihood"
-            return Outcome(densities, None, f"{lacking}: {_brief(error)}.", sampled)
+            lacking = "No curve" if curves is None else "No log-likelihood"
+            return Outcome(curves, None, f"{lacking}: {_brief(error)}.")
         if scores is not None and (count := np.sum(scores == -np.inf)):
             message = (
                 f"This setting makes {count} of the trials impossible, as when a response is "
                 f"faster than the non-decision time. {message}"
             )
-        return Outcome(densities, scores, message.strip(), sampled)
+        return Outcome(curves, scores, message.strip())
