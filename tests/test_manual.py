@@ -8,12 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxfpt as fpt
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.study import prepare
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+HOW_TO = sorted(ROOT.glob("docs/how-to/*.md"))
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {
     "attention": "REPLICAS = 3",
@@ -93,7 +97,38 @@ def test_the_examples_of_a_page_run(page, python, experiment, tmp_path):
         python("-m", "jaxfpt", *shlex.split(command))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
+@pytest.mark.examples
+@pytest.mark.parametrize("folder", [HOW_TO[0].parent], ids=name)
+def test_the_examples_of_the_how_to_pages_run(folder, python, experiment, tmp_path):
+    """They share a process, and so their compiled code, but no variable."""
+    experiment.to_csv(tmp_path / "trials.csv", index=False)
+    pages = ["\n".join(blocks(page, "python")) for page in HOW_TO]
+    python("-c", f"for code in {pages!r}: exec(code, {{}})")
+
+
+@pytest.mark.slow
+def test_each_call_of_the_gallery_suits_a_table_with_its_columns(experiment, monkeypatch):
+    """The fits are only prepared, since each model has tests of its own."""
+    rng, size, fitted = np.random.default_rng(0), len(experiment), set()
+    target, congruence, reward, left, right = rng.integers(2, size=(5, size))
+    trials = experiment.drop(columns="subject").assign(
+        target=target, congruence=2 * congruence - 1, reward=reward, left=left, right=right
+    )
+    series = {"looks": [[1, -1]] * size, "onsets": [[0, 0.2]] * size}
+    trials = trials.assign(error=rng.normal(0, 40, size), **series)
+
+    def prepared(table, params=None, model=fpt.DDM, stimulus=None, learning=None):
+        prepare(table, params, model, None, 0.0, Censoring(), stimulus=stimulus, learner=learning)
+        fitted.add(model.__name__)
+
+    monkeypatch.setattr(fpt, "fit", prepared)
+    for call in blocks(page := ROOT / "docs" / "gallery.md", "py"):
+        exec(call, {"fpt": fpt, "trials": trials})
+    unshown = {x for x in fpt.models.__all__ if x not in fitted and x not in page.read_text()}
+    assert not unshown
+
+
+@pytest.mark.parametrize("page", PAGES + HOW_TO, ids=name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text()):
         path = page.parent / target if target else page
@@ -107,4 +142,5 @@ def test_every_public_name_and_every_page_is_listed():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text()))
     for module in (fpt, fpt.delays, fpt.extend, fpt.models, fpt.plots, fpt.bayes):
         assert set(module.__all__) <= listed
-    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+    for page in PAGES[1:] + HOW_TO:
+        assert f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text()

@@ -229,7 +229,7 @@ def test_a_continuous_report_shows_its_times_over_all_angles_and_its_angles():
     process = fpt.Circular(2.0, 0.5, 1.2, 0.3)
     explorer = explore(process, until=8)
     assert compilations_in_a_sweep(explorer) == 0
-    explorer.set({"v": 2.0, "angle": -1.0, "a": 1.2, "t0": 0.3, "sigma": 1.0})
+    explorer.set({"v": 2.0, "angle": -1.0, "a": 1.2, "t0": 0.3, "sigma": 1.0, "sv": 0.0})
     times, heights = curves(explorer)
     assert_allclose(heights, [process.pdf(times)], rtol=1e-9)
     angles, density = explorer.figure.axes[0].child_axes[0].lines[0].get_data()
