@@ -53,7 +53,7 @@ def quoting_formula(parameter: str, formula: str) -> Iterator[None]:
 
 def _outermost(text: str) -> Iterator[tuple[int, list[int], int]]:
     """The start of each outermost bracket, the places of its own bars, and its end."""
-    depth, start, bars = 0, 0, []
+    depth, start, bars = 0, 0, list[int]()
     for place, mark in enumerate(text):
         if mark in "([{":
             if (depth := depth + 1) == 1:

@@ -201,7 +201,8 @@ def place(layout: Layout, ceiling: Ceiling | None, guide: Guide, z: Array) -> Pl
         usual = ceiling.caps(guide.theta, [own.effects for own in guide.crossed]) - guide.theta
         given = [own.effects for own in crossed]
         lowest = ceiling.caps(jnp.tile(mu, (people, 1)), given).min(0)
-        mu, change = _under(mean, step, jnp.where(ceiling.by_mean, lowest, jnp.inf), usual.min(0))
+        caps = jnp.where(ceiling.by_mean, lowest, jnp.inf)
+        mu, change = _under(jnp.asarray(mean), step, caps, usual.min(0))
         log_jacobian += change
 
     means = times(whiten.mT, own_force - times(coupling, mu - guide.mu))

@@ -125,7 +125,10 @@ def climb(
         rest = gradient, information, centre, width, np.zeros(families[0].pairs)
         guide = Guide(point.mu, taus[0], point.theta, *rest, ())
         others = zip(curvatures, point.effects, taus[1:], families[1:], strict=True)
-        crossed = (marginal.guide_of(layout, guide, *own, x.pairs) for *own, x in others)
+        crossed = (
+            marginal.guide_of(layout, guide, own, x, tau, family.pairs)
+            for own, x, tau, family in others
+        )
         return guide._replace(crossed=tuple(crossed))
 
     # Separate fits say nothing of a further grouping, so its spreads start from their prior.

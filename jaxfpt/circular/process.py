@@ -96,7 +96,7 @@ class Circular(extend.Angular):
         """See `BaseProcess.draw`."""
         rate, drift, spread = self._on_unit_disc()
         u, deviation = sampling.sample(open_streams(key, shape), drift, spread)
-        return u / rate, self.angle + deviation
+        return u / rate, deviation + self.angle
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """For `expect`: one draw for each trial, since both its parts are differentiable."""

@@ -94,7 +94,8 @@ def _separately(
     params, lapse, by, _ = formulas.split(
         trials, arguments["params"], arguments["lapse"], arguments["by"]
     )
-    return jaxfpt.fit(trials, **arguments | {"params": params, "lapse": lapse, "by": by}, **search)
+    fixed: dict[str, Any] = {**arguments, "params": params, "lapse": lapse, "by": by}
+    return jaxfpt.fit(trials, **fixed, **search)
 
 
 @click.command(cls=reading.Command)

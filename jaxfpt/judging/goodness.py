@@ -99,9 +99,9 @@ def _shown(p: float) -> str:
 def _differences(problem: Problem, points: np.ndarray) -> np.ndarray:
     """The slope `[group, row, coordinate]` of each trial's log-likelihood, in any unit."""
     groups, step = np.arange(len(points)), uncertainty.SOLVER_STEP * np.eye(points.shape[1])
-    sides = [[problem.scores_at(groups, points + sign * x) for x in step] for sign in (1, -1)]
+    above, below = ([problem.scores_at(groups, points + x) for x in y] for y in (step, -step))
     with np.errstate(invalid="ignore"):
-        return np.moveaxis(np.subtract(*sides), 0, -1)
+        return np.moveaxis(np.array(above) - np.array(below), 0, -1)
 
 
 def _scores(result: FitResult, study: Study, which: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -52,7 +52,7 @@ def fill_half_a_circle(angles: np.ndarray) -> bool:
     """Whether radians reach the ends of 0 to pi, or of -pi/2 to pi/2, and never pass them."""
     for middle in (0, math.pi / 2):
         room = math.pi / 2 - np.abs(wrapped(angles - middle))
-        last, before = (np.count_nonzero(np.maximum(room, 0) // _BAND == i) for i in (0, 1))
+        last, before = (int(np.sum(np.maximum(room, 0) // _BAND == i)) for i in (0, 1))
         if room.min() > -_ROUNDING and last * min(last / max(before, 1), 1) >= _SEVERAL:
             return True
     return False

@@ -4,7 +4,6 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxfpt.trials import columns, names
@@ -85,7 +84,7 @@ class Request(NamedTuple):
                 )
 
     def _check_angles(self) -> None:
-        if np.ndim(self.wrap) or self.wrap not in (None, 180, 360):
+        if pd.api.types.is_list_like(self.wrap) or self.wrap not in (None, 180, 360):
             raise ValueError(
                 "wrap must be 180 for orientations or 360 for directions, in degrees whatever the "
                 f"unit of the angles, but is {self.wrap!r:.80}"

@@ -34,8 +34,9 @@ class _Angles:
             given = state.setup.study.table["choice"].to_numpy(float)[state.members[state.shown]]
             heights = np.histogram(given, edges)[0] / (len(given) * np.diff(edges))
         self._bars.set_data(heights, edges)
-        self._line.set_ydata(np.full_like(ANGLES, np.nan) if curves is None else curves.angles)
-        self.ax.set_ylim(0, 1.2 * np.nanmax([0.5, *heights, *self._line.get_ydata()]))
+        density = np.full_like(ANGLES, np.nan) if curves is None else curves.angles
+        self._line.set_ydata(density)
+        self.ax.set_ylim(0, 1.2 * np.nanmax([0.5, *heights, *density]))
 
 
 class Picture:

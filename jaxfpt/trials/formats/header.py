@@ -118,7 +118,9 @@ def _given(lines: list[str], request: Request, given: list[str]) -> Header:
 def find(lines: list[str], request: Request) -> Header:
     if request.columns is not None:
         return _given(lines, request, list(map(names.trimmed, request.columns)))
-    split = {x: _rows(lines, x) for x in _SEPARATORS}
+    # All the separators that are absent give the same rows, so the first stands for the rest.
+    absent = [x for x in _SEPARATORS if x != " " and not any(x in line for line in lines)]
+    split = {x: _rows(lines, x) for x in _SEPARATORS if x not in absent[1:]}
     for separator, rows in split.items():
         if programs.is_header(rows[0]) or fastdm.is_header(rows[0]):
             return Header(0, 1, separator, rows[0])

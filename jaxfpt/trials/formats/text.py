@@ -61,7 +61,9 @@ def _alone(table: pd.DataFrame, pattern: str) -> np.ndarray:
     """Mark the rows that have only a first cell, which matches a pattern."""
     lone = table[0][table[table.shape[1] - 1].isna()] if table.shape[1] > 1 else table[0]
     texts = [x for x in lone.unique().tolist() if isinstance(x, str) and re.match(pattern, x)]
-    marked = table[table[0].isin(texts)] if texts else table[:0]
+    if not texts:
+        return np.zeros(len(table), bool)
+    marked = table[table[0].isin(texts)]
     return table.index.isin(marked.index[marked.iloc[:, 1:].isna().all(axis=1)])
 
 
