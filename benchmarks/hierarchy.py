@@ -3,15 +3,10 @@
 Each side is timed once, from building its model to having its draws, so compiling is included.
 """
 
-import json
-import os
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import jaxfpt as fpt
-from benchmarks import harness, study
+from benchmarks import harness, hssm_runner, study
 
 
 def run():
@@ -28,12 +23,5 @@ def run():
     print(
         "    means of v, a and t0:", table.query("quantity == 'mean'")["estimate"].round(4).tolist()
     )
-    if "JAXFPT_HSSM_PYTHON" not in os.environ:
-        raise harness.Unavailable("set JAXFPT_HSSM_PYTHON to a Python that has hssm")
-    with tempfile.TemporaryDirectory() as folder:
-        trials.to_csv(path := Path(folder) / "study.csv", index=False)
-        command = [os.environ["JAXFPT_HSSM_PYTHON"], "-P", peer.__file__, path]
-        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()
-    print("HSSM, whose a is half ours:", theirs := json.loads(lines[-1]))
-    ratio = ours / (theirs["ess"] / theirs["seconds"])
+    ratio = ours / hssm_runner.effective_samples_a_second(peer, trials)
     harness.verdict("effective samples a second", f"{ratio:.1f}x HSSM", "5x", ratio >= 5)

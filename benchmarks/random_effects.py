@@ -4,20 +4,15 @@ There are 20 people with 200 trials each. Each fit is timed once, with nothing c
 Its effective samples are those of the worst of the population's means, spreads and correlations.
 """
 
-import json
-import os
-import subprocess
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxfpt as fpt
-from benchmarks import harness, study
+from benchmarks import harness, hssm_runner, study
 
 PEOPLE, ITEMS = 20, 200
 
@@ -53,14 +48,7 @@ def against_hssm():
     peer, trials = harness.peer("benchmarks.random_effects_hssm"), crossed_study()
     posterior, _, ours = timed("crossed", trials, {"v": peer.DRIFT})
     print(fpt.bayes.summary(posterior)[["parameter", "term", "quantity", "estimate", "ess"]])
-    if "JAXFPT_HSSM_PYTHON" not in os.environ:
-        raise harness.Unavailable("set JAXFPT_HSSM_PYTHON to a Python that has hssm")
-    with tempfile.TemporaryDirectory() as folder:
-        trials.to_csv(path := Path(folder) / "study.csv", index=False)
-        command = [os.environ["JAXFPT_HSSM_PYTHON"], "-P", peer.__file__, path]
-        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()
-    print("HSSM, whose a is half ours:", theirs := json.loads(lines[-1]))
-    ratio = ours / (theirs["ess"] / theirs["seconds"])
+    ratio = ours / hssm_runner.effective_samples_a_second(peer, trials)
     harness.verdict("crossed, effective samples a second", f"{ratio:.1f}x HSSM", "5x", ratio >= 5)
 
 

@@ -23,6 +23,12 @@ def notice(message: str, *values: Any) -> None:
         logging.getLogger("jaxfpt").warning(message, *values)
 
 
+def remark(message: str, *values: Any) -> None:
+    """Log what went as it was asked for. The command line shows it, and no result keeps it."""
+    if not _quiet.get():
+        logging.getLogger("jaxfpt").info(message, *values)
+
+
 def shown(notices: list[str]) -> list[str]:
     """The first notices, and a line that counts the rest."""
     if (rest := len(notices) - _MOST_SHOWN) <= 1:

@@ -1,6 +1,5 @@
 """From a table as its source has it to checked trials."""
 
-import logging
 from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import notice, unannounced
+from jaxfpt._notices import notice, remark, unannounced
 from jaxfpt.trials import (
     angles,
     cells,
@@ -27,8 +26,6 @@ from jaxfpt.trials import (
 from jaxfpt.trials.advice import argument
 from jaxfpt.trials.programs.base import Program
 from jaxfpt.trials.request import Request, codes_by_column
-
-_log = logging.getLogger("jaxfpt")
 
 
 class _Rows(NamedTuple):
@@ -77,7 +74,7 @@ def _selected(rows: _Rows, where: str, unit: str | None) -> _Rows:
     table = rows.table
     seconds = columns.as_numbers(table[rows.rt]) / columns.PER_SECOND[unit or "s"]
     keep = selection.select(seen := table.assign(rt=seconds.mask(rows.silent, np.inf)), where)
-    _log.info("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
+    remark("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
     ledger.left_out(table.index[~keep], f"that fail the test {where}")
     table = table[keep]
     if not keep.all() and selection.reads_any(seen, where, ["rt", rows.rt, rows.choice]):

@@ -102,8 +102,6 @@ def test_demo_prints_truth_beside_estimates_and_draws():
     ("arguments", "message"),
     [
         (["fit", "none.csv"], "none.csv: No such file"),
-        (["fit", "t.csv", "--rt", "time"], "The columns are 'rt', 'choice' and 'x'"),
-        (["fit", "t.csv", "--choice", "x"], "3 values"),
         (["fit", "t.csv", "--where", "x > 5"], "selects none"),
         (["fit", "t.csv", "-p", "z=1"], "no parameter 'z'"),
         (["fit", "t.csv", "-p", "v ~ y"], "no column 'y'"),
@@ -126,6 +124,20 @@ def test_bad_input_gets_one_line_and_no_traceback(tmp_path, arguments, message):
     assert (done.exit_code, done.stdout) == (1, "")
     assert len(done.stderr.splitlines()) == 1
     assert message in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [(["--rt", "time"], "The columns are 'rt', 'choice' and 'x'"), (["--choice", "x"], "3 values")],
+)
+def test_advice_begins_with_the_cause_and_ends_with_a_command(tmp_path, flags, message):
+    (tmp_path / "t.csv").write_text("rt,choice,x\n0.5,1,1\n0.6,0,2\n0.7,1,3\n")
+    done = run("fit", "t.csv", *flags)
+    assert (done.exit_code, done.stdout) == (1, "")
+    cause, *_, command = done.stderr.splitlines()
+    assert cause.startswith("Error: ")
+    assert message in cause
+    assert command.split()[:3] == ["jaxfpt", "fit", "t.csv"]
 
 
 @pytest.fixture
