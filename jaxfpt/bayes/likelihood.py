@@ -62,9 +62,9 @@ def blocks_of(
 ) -> Blocks:
     """Cut each person's trials into padded blocks of one width, or with `one_each` into one."""
     counts = np.array([len(group.members) for group in groups])
-    one_each = one_each or counts.max() <= _MOST_PADDING * counts.mean()
-    width = counts.max() if one_each else _SHORT_BLOCK
-    lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
+    one_each = one_each or bool(counts.max() <= _MOST_PADDING * counts.mean())
+    width = int(counts.max()) if one_each else _SHORT_BLOCK
+    lengths = [min(width, n - first) for n in counts.tolist() for first in range(0, n, width)]
     rows, real = padded([g.rows._replace(trial=g.members) for g in groups], lengths, width)
     person = np.repeat(np.arange(len(groups)), -(-counts // width))
     designs = {

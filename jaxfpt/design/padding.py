@@ -72,7 +72,7 @@ def zero_padded(
 
     for count in range(len(series.flat) + 1):
         for zeros in map(frozenset, itertools.combinations(series.flat, count)):
-            if all(agrees(zeros, row) for row in rows):
+            if all(agrees(zeros, np.asarray(row)) for row in rows):
                 return zeros
     raise ValueError(
         f"the model {name} depends on how long a series is, as its mean or its length does. Trials "

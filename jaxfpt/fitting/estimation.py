@@ -232,8 +232,8 @@ def _fit(
         best = problem.search(groups, best.x, effort.max_steps, strict=True)
         fitted = judge(specification, problem, groups, best)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
-        one = best.rows(np.array([i]))
-        held = at_the_fastest_response(specification, problem, groups[i], one, effort.max_steps)
+        one, group = best.rows(np.array([i])), int(groups[i])
+        held = at_the_fastest_response(specification, problem, group, one, effort.max_steps)
         if held is not None:
             _store(fitted, np.array([i]), held)
     _store(estimates, groups, fitted)

@@ -176,7 +176,8 @@ class Questions:
 
     def _first_passage(self) -> observables.FirstPassage:
         bounds = self.lower, self.upper
-        if not any(_checks.is_traced(x) or np.isfinite(x).any() or not np.size(x) for x in bounds):
+        known = [np.asarray(x) for x in bounds if not _checks.is_traced(x)]
+        if len(known) == 2 and not any(np.isfinite(x).any() or not x.size for x in known):
             raise ValueError("a passage needs a boundary: give a finite upper or lower")
         return observables.FirstPassage(*bounds)
 

@@ -70,7 +70,7 @@ def _refuse_widening(theta: ArrayLike) -> None:
 
 def _tangent(theta: ArrayLike) -> Array | np.ndarray:
     """The tangent, in NumPy unless given a JAX array, so that it stays concrete under `jit`."""
-    return jnp.tan(theta) if isinstance(theta, Array) else np.tan(theta)
+    return jnp.tan(theta) if isinstance(theta, Array) else np.tan(np.asarray(theta))
 
 
 @extend.model(free=("v", "a", "z", "t", "theta"), parameters=_HSSM)

@@ -56,7 +56,7 @@ def from_start(
 
 
 def _between(
-    share: Callable[[Array], Array | float],
+    share: Callable[[Array], Any],
     v: ArrayLike,
     a: ArrayLike,
     leak: ArrayLike,

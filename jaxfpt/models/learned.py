@@ -1,6 +1,7 @@
 """Models whose drifts come from learned values. A fit gets those from its `learning`."""
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -27,15 +28,15 @@ _OF_A_RACE = {
 }
 
 
-def _each_choice(values: ArrayLike, count: int | None) -> jnp.ndarray | np.ndarray:
+def _each_choice(values: ArrayLike, count: int | None) -> Any:
+    """The values as an array of JAX or NumPy. As a union, it takes mypy many minutes to check."""
     numbers = _checks.as_numbers("values", values)
     if not np.ndim(numbers) or count not in (None, np.shape(numbers)[-1]):
         raise ValueError(
             f"values needs a last axis with a value for each of the {count or 'N'} choices, but "
-            "has "
-            f"the shape {np.shape(numbers)}" + ". For more choices, use learned_race" * bool(count)
+            f"has the shape {np.shape(numbers)}" + ". For more choices, use learned_race" * bool(count)
         )
-    return numbers  # type: ignore[return-value]
+    return numbers
 
 
 @extend.model(free=("v", "a", "t0"), parameters={**extend.parameters_of(DDM), "v": _SCALE})
@@ -58,8 +59,8 @@ def learned_ddm(
         >>> print(f"{learned_ddm(2.0, 2.0, values=[0.25, 0.75]).probability(1):.3f}")
         0.881
     """
-    values = _each_choice(values, 2)
-    return DDM(v * (values[..., 1] - values[..., 0]), a, w, t0)
+    both = _each_choice(values, 2)
+    return DDM(v * (both[..., 1] - both[..., 0]), a, w, t0)
 
 
 @extend.model(free=("v", "base", "a", "t0"), parameters=_OF_A_RACE, accumulators=True)
@@ -91,8 +92,8 @@ def learned_race(
     Example:
         >>> score = learned_race(3.0, 2.0, 1.0, values=[0.2, 0.5, 0.8], t0=0.2).logpdf(0.6, 2)
     """
-    values = _each_choice(values, None)
-    weights = _checks.as_numbers("offered", offered) * np.ones(values.shape[-1])
-    mean = (weights * values).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
-    race = Race(Wald(base + v * (values - mean), a, t0, sa=sa))
+    each = _each_choice(values, None)
+    weights: Any = _checks.as_numbers("offered", offered) * np.ones(each.shape[-1])
+    mean = (weights * each).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    race = Race(Wald(base + v * (each - mean), a, t0, sa=sa))
     return race if np.ndim(offered) == 0 else race.offering(weights != 0)

@@ -140,7 +140,7 @@ class Staged(extend.BaseProcess):
         v = _checks.as_numbers("v", self.v)
         onsets = _checks.checked("onsets", self.onsets, ONSETS.allowed)
         check_stages("v", v, onsets)
-        if _checks.can_refuse(v, onsets) and np.isnan(v).any():
+        if _checks.can_refuse(v, onsets) and np.isnan(np.asarray(v)).any():
             # The drift of a stage that is not used may be missing.
             vars(self)["v"] = np.where(np.asarray(onsets) == np.inf, 0, v)
         super().__post_init__()
