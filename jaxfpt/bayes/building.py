@@ -8,7 +8,7 @@ import pandas as pd
 from numpyro.distributions import Distribution
 
 from jaxfpt._notices import collected, notice, typed
-from jaxfpt.bayes import formulas, groupings, likelihood
+from jaxfpt.bayes import formulas, groupings, likelihood, stating
 from jaxfpt.bayes.formulas import Chosen
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
@@ -104,8 +104,18 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
                 )
         if not has_by:
             _notice_people(study.by, unchosen)
-    # Making the priors now, at any scale, refuses a wrong one at once.
-    unscaled = priors_of(people, [1.0] * len(people), request.priors, crossed)
+        # Making the priors now, at any scale, refuses a wrong one at once.
+        unscaled = priors_of(people, [1.0] * len(people), request.priors, crossed)
+        for text in stating.off_centre(people, unscaled, request.priors):
+            notice(text)
+        for grouping in (x for x in crossed if 2 * len(x.labels) > len(x.level)):
+            notice(
+                "The grouping %r has %d levels in %d trials, so it can hardly be told from noise. "
+                "If it is a measurement, it belongs before the bar or outside the brackets.",
+                grouping.name,
+                len(grouping.labels),
+                len(grouping.level),
+            )
     concentrations = concentrations_of(people, crossed, request.priors, request.correlated)
     groups = study.groups()
     notices += before_fitting(study, groups)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from jaxfpt._notices import notice, typed
-from jaxfpt.bayes import bridge, priors, tables
+from jaxfpt.bayes import bridge, priors, stating, tables
 from jaxfpt.bayes.chains import Record, Target
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.prior_draws import Share
@@ -113,7 +113,9 @@ def _refuse_incomparable(a: Posterior, b: Posterior) -> None:
     if (count, digest) != (other_count, other_digest):
         raise ValueError(
             f"a and b were fitted to different trials ({count} and {other_count}), so they have no "
-            "Bayes factor" + ". Are their choices coded in the same order?" * (count == other_count)
+            "Bayes factor"
+            + ". Are the times the same, and the choices coded in the same order?"
+            * (count == other_count)
         )
 
 
@@ -130,7 +132,7 @@ def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
 
     Warns:
         RuntimeWarning: If a prior of either was taken from the data, if its chains did not
-            converge, or if its evidence is imprecise.
+            converge, or if its evidence is imprecise; or if one prior is on two scales.
 
     Example:
         >>> effect = fpt.bayes.fit(trials, {"v": "coh"}, evidence=True)  # doctest: +SKIP
@@ -149,6 +151,8 @@ def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
             doubts.append("is imprecise, perhaps by more than its standard error. Take more draws")
         for doubt in doubts:
             warnings.warn(f"the evidence of {name} {doubt}", RuntimeWarning, stacklevel=2)
+    for doubt in stating.on_other_scales(*(tables.stored(x, "priors") for x in (a, b))):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     log_factor = float(one["log_evidence"] - other["log_evidence"])
     with np.errstate(over="ignore"):
         factor = float(np.exp(log_factor))

@@ -84,6 +84,8 @@ def _parts(formula: str, table: pd.DataFrame) -> tuple[str, list[Bracket]]:
     """The fixed part of a formula, and its brackets."""
     masked = quoting.masked(formula)
     text, kept, brackets, done = masked.text, "", [], 0
+    if text.count("(") > text.count(")"):
+        raise ValueError("a bracket is never closed")
     for start, bars, end in _outermost(text):
         before, after = text[:start].rstrip(), text[end:].lstrip()
         is_added = before[-1:] in ("", "+") and after[:1] in ("", "+", "-")
@@ -94,7 +96,7 @@ def _parts(formula: str, table: pd.DataFrame) -> tuple[str, list[Bracket]]:
                 "write a single '|'. Random effects are independent, unless you give "
                 + typed("correlated=True", "--correlated")
             )
-        if not (terms := masked.restored(text[start + 1 : bars[0]]).strip()):
+        if not (terms := masked.restored(text[start + 1 : bars[0]]).strip()) or terms == "0":
             raise ValueError("a bar needs terms before it. A random intercept is (1 | person)")
         brackets.append(Bracket(terms, _grouping(text[bars[0] + 1 : end - 1], masked, table)))
         kept, done = kept + text[done:start].rstrip().removesuffix("+").rstrip(), end
@@ -120,6 +122,8 @@ def split(
             return setting
         with quoting_formula(name, free.formula):
             fixed, brackets = _parts(free.formula, trials)
+            if re.fullmatch(r"[^({]*\|[^({]*", quoting.masked(fixed).text):
+                raise ValueError("put each random effect in brackets, as in x + (1 | person)")
         if not brackets:
             return setting
         chosen[name] = Chosen(free.formula, brackets)

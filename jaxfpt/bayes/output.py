@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import jaxfpt
-from jaxfpt.bayes import covariance, priors
+from jaxfpt.bayes import covariance, stating
 from jaxfpt.bayes.formulas import Chosen
 from jaxfpt.bayes.groupings import level_labels
 from jaxfpt.bayes.likelihood import Blocks
@@ -142,18 +142,6 @@ def _variables(model: Hierarchy, draws: Mapping[str, np.ndarray]) -> _Variables:
     return found
 
 
-def _stated_priors(model: Hierarchy) -> dict[str, str]:
-    stated = {}
-    for pooled, prior in zip(model.population, model.priors, strict=True):
-        stated[f"{pooled.name}_mu"] = f"{priors.describe(prior.mu)}, scale {pooled.scale.name}"
-        if pooled.varies.any():
-            stated[f"{pooled.name}_tau"] = priors.describe(prior.tau)
-        for grouping, own in prior.crossed.items():
-            stated[f"{pooled.name}_{grouping}_tau"] = priors.describe(own.tau)
-    known = model.concentrations or {}
-    return stated | {name: f"LKJ(concentration={x:g})" for name, x in known.items()}
-
-
 def inference_data(
     model: Hierarchy,
     chosen: Mapping[str, Chosen],
@@ -179,7 +167,7 @@ def inference_data(
     data[group].attrs.update(
         jaxfpt_version=jaxfpt.__version__,
         specification=json.dumps(specification),
-        priors=json.dumps(_stated_priors(model)),
+        priors=json.dumps(stating.stated(model)),
         people=json.dumps(storage.plain_rows(study.labels())),
         random_effects=json.dumps(_effects(model)),
         trials=json.dumps([len(study.table), study.digest()]),

@@ -69,7 +69,7 @@ def typical_values(study: Study, found: np.ndarray) -> tuple[list[np.ndarray], l
     return fitted, typical
 
 
-def _kind(pooled: Pooled) -> str:
+def scale_of(pooled: Pooled) -> str:
     """The scale on which a parameter's priors are, whether that is its link's or its pooling's."""
     link = pooled.parameter.free.link or "identity"
     return link if pooled.scale.name == "identity" else pooled.scale.name
@@ -87,7 +87,7 @@ def _widths(kind: str, typical: float, matrix: np.ndarray, levels: np.ndarray) -
 
 def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Prior:
     """Make weakly informative priors, scaled by a typical value and by the design's covariates."""
-    kind = _kind(pooled)
+    kind = scale_of(pooled)
 
     def spread_of(design: Design) -> SpreadPrior:
         size = _widths(kind, typical, design.matrix, levels_of(design.matrix))[1]
@@ -235,17 +235,6 @@ def taken_from_data(
         guess = guesses.get(pooled.name)
         follows = guess != if_slower[pooled.name] if guess else not pooled.parameter.free.init
         # On the other scales, the default prior of a spread is the same for all data.
-        names = _names(pooled, crossed)[: None if _kind(pooled) == "identity" else 1]
+        names = _names(pooled, crossed)[: None if scale_of(pooled) == "identity" else 1]
         found += [name for name in names if follows and name not in (given or {})]
     return found
-
-
-def describe(distribution: distributions.Distribution) -> str:
-    """Format a NumPyro distribution as its name and its arguments."""
-    arguments = {name: getattr(distribution, name, None) for name in distribution.arg_constraints}
-    shown = (
-        f"{name}={np.array2string(np.squeeze(value), precision=4, separator=', ')}"
-        for name, value in arguments.items()
-        if value is not None
-    )
-    return f"{type(distribution).__name__}({', '.join(shown)})"

@@ -142,7 +142,8 @@ def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     Returns:
         A table by `parameter` and `term`. `estimate` and `se` are the posterior mean and standard
         deviation, and `lower` and `upper` a central 95% interval. `r_hat` and the bulk effective
-        sample size `ess` say how well the chains mixed.
+        sample size `ess` say how well the chains mixed. A parameter with a link is on the scale of
+        that link, and any other is in its own units.
 
     Example:
         >>> posterior = fpt.bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
@@ -173,6 +174,7 @@ class Diagnosis(NamedTuple):
     r_hat: float
     ess: float
     divergences: int
+    worst: str  # the variable that has that R-hat
 
     @property
     def converged(self) -> bool:
@@ -180,20 +182,28 @@ class Diagnosis(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"largest R-hat {self.r_hat:.3f}, smallest effective sample size {self.ess:.0f}, "
-            f"{self.divergences} divergences"
+            f"largest R-hat {self.r_hat:.3f} (of {self.worst}), smallest effective sample size "
+            f"{self.ess:.0f}, {self.divergences} divergences"
         )
 
 
 def diagnose(posterior: Posterior) -> Diagnosis:
     # The diagonal of a correlation matrix never moves, and so has no R-hat.
     variables = {**posterior["posterior"].data_vars, **_correlations(posterior)}
-
-    def every(measure: Callable[[Any], Any]) -> np.ndarray:
-        return np.concatenate([_measured(measure, draws) for draws in variables.values()])
-
+    variables = {name: draws for name, draws in variables.items() if draws.size}
+    r_hat = np.array([_measured(arviz.rhat, draws).max() for draws in variables.values()])
+    ess = np.array([_measured(arviz.ess, draws).min() for draws in variables.values()])
     divergences = int(posterior["sample_stats"]["diverging"].sum())
-    return Diagnosis(float(every(arviz.rhat).max()), float(every(arviz.ess).min()), divergences)
+    return Diagnosis(
+        float(r_hat.max()), float(ess.min()), divergences, [*variables][r_hat.argmax()]
+    )
+
+
+def evidence_line(posterior: Posterior) -> list[str]:
+    """The log evidence as a line of text, if it was estimated."""
+    if "log_evidence" not in (attrs := posterior["posterior"].attrs):
+        return []
+    return [f"log evidence {attrs['log_evidence']:.3f} (se {attrs['log_evidence_se']:.3f})"]
 
 
 def describe(posterior: Posterior) -> str:
@@ -207,10 +217,7 @@ def describe(posterior: Posterior) -> str:
     sizes, diagnosis = posterior["posterior"].sizes, diagnose(posterior)
     last = f"{sizes['chain']} chains of {sizes['draw']} draws: {diagnosis}"
     lines = [text.model_line(specification), "", *text.aligned(rows, text_columns=3), ""]
-    if "log_evidence" in (attrs := posterior["posterior"].attrs):
-        lines.append(
-            f"log evidence {attrs['log_evidence']:.3f} (se {attrs['log_evidence_se']:.3f})"
-        )
+    lines += evidence_line(posterior)
     return "\n".join([*lines, last if diagnosis.converged else f"! did not converge. {last}"])
 
 

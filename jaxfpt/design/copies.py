@@ -62,6 +62,19 @@ def gives_away(column: pd.Series, choice: pd.Series) -> bool:
     return bool(is_telling) and _settles([pd.factorize(column)[0]], codes)
 
 
+def gives_away_with(column: pd.Series, stimulus: pd.Series, choice: pd.Series) -> bool:
+    """Whether a column settles the choice once the stimulus is known, as accuracy does."""
+    is_used = choice.notna()
+    if stimulus.dtype.kind in "if" and stimulus.min() < 0:
+        # A signed strength tells the right answer, except where it is 0.
+        stimulus, is_used = stimulus > 0, is_used & (stimulus != 0)
+    if gives_away(stimulus[is_used], choice[is_used]):
+        return False
+    own, other = (pd.factorize(x[is_used])[0] for x in (column, stimulus))
+    both = pd.Series(own * (other.max(initial=0) + 1) + other, choice.index[is_used])
+    return gives_away(both, choice[is_used])
+
+
 def _drift_only(specification: Specification) -> set[str]:
     """The columns that feed nothing but the drift, or an argument that might be part of it."""
     others = [p for p in specification.estimated if p.declared.name and p.role != "drift"]

@@ -131,7 +131,7 @@ def _expanded(skeleton: str) -> formulaic.SimpleFormula:
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
     if not isinstance(expanded, formulaic.SimpleFormula):
-        raise ValueError("give only a right-hand side, with no '~' or '|'")
+        raise ValueError("give only a right-hand side, with no '~'")
     return expanded
 
 

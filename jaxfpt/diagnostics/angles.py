@@ -15,6 +15,8 @@ _FEWEST = 50
 _CLEARLY = 0.2
 # Angles have no direction if Rayleigh's statistic is below this, as in 99% of uniform samples.
 _RAYLEIGH = 4.6
+# Nor do they below this mean resultant length, which a few unbalanced targets can give.
+_WEAK = 0.25
 
 
 def _other_reading(study: Study, name: str, choice: np.ndarray) -> Iterator[str]:
@@ -38,17 +40,25 @@ def _no_direction(study: Study, name: str, choice: np.ndarray) -> Iterator[str]:
     """Yield a notice if a model with one direction is fitted to angles that have none."""
     groups = [x[~np.isnan(x)] for x in (choice[rows] for rows in study.members())]
     even = [
-        len(x) >= _FEWEST and len(x) * abs(angles.mean_vector(x)) ** 2 < _RAYLEIGH for x in groups
+        len(x) >= _FEWEST and abs(angles.mean_vector(x)) < max(np.sqrt(_RAYLEIGH / len(x)), _WEAK)
+        for x in groups
     ]
     if any(even):
         errors = typed("read_trials(choice='response - target')", '--choice "response - target"')
         column = typed(f"params={{{name!r}: Column('target')}}", f"--column {name}=target")
         yield (
-            f"The responses are spread evenly round the circle"
+            f"The responses are spread almost evenly round the circle"
             f"{wording.in_groups(study, np.array(even))}, so the model can only take them for "
             f"guesses. If the target differs between trials, fit the errors ({errors}), or give "
             f"the model the target ({column})."
         )
+
+
+def _are_sizes(given: np.ndarray) -> bool:
+    """Whether angles are never negative, and are more common near 0 than if they were uniform."""
+    if len(given) < _FEWEST or np.any((given < 0) & (given > 0.02 - np.pi)):
+        return False
+    return bool(np.quantile(given, 0.3) < 0.2 * np.quantile(given, 0.95))
 
 
 def notices(study: Study) -> Iterator[str]:
@@ -57,11 +67,17 @@ def notices(study: Study) -> Iterator[str]:
     if not specification.is_angular:
         return
     given = choice[~np.isnan(choice)]
-    if not study.table.attrs.get(labels.ANGLES) and angles.fill_half_a_circle(given):
+    if not study.table.attrs.get(labels.ANGLES) and angles.stay_in_half_a_circle(given):
         reading = typed("read_trials(..., angles='radians', wrap=180)", "--wrap 180")
         yield (
-            "The responses fill just half of the circle, as orientations do. The model takes them "
-            f"for directions, which makes them seem twice as precise. For orientations: {reading}."
+            "The responses stay within half of the circle, as orientations do. The model takes "
+            "them for directions, which would make orientations seem twice as precise. For "
+            f"orientations: {reading}."
+        )
+    if _are_sizes(given):
+        yield (
+            "No response is negative, and they crowd at 0, as absolute errors do. The model needs "
+            "errors with their signs: without them it finds a bias that is not there."
         )
     if (name := specification.argument_with("angle")) is None or len(given) < _FEWEST:
         return

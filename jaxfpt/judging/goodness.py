@@ -157,9 +157,16 @@ def _conditions(study: Study, given: str | Sequence[str] | None) -> pd.DataFrame
         if series.holds_lists(columns.complete(table, name)) or name in RESPONSES:
             what = "is what the model explains" if name in RESPONSES else "holds lists"
             raise ValueError(f"column {name!r} {what}, so it makes no conditions")
+    for name in found:
         is_new = name not in specification.reads and not specification.is_angular
         if is_new and copies.gives_away(table[name], table["choice"]):
             raise ValueError(f"column {name!r} is a copy of the choice, so it makes no conditions")
+        for other in [*specification.reads, *found] if is_new else ():
+            if other != name and copies.gives_away_with(table[name], table[other], table["choice"]):
+                raise ValueError(
+                    f"columns {name!r} and {other!r} together give away the choice, as accuracy "
+                    "and the stimulus do. Conditions must be known before the response"
+                )
     own = table[list(dict.fromkeys([*specification.reads, *found]))]
     if (learning := specification.learning) is None:
         return own

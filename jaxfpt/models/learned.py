@@ -34,7 +34,9 @@ def _each_choice(values: ArrayLike, count: int | None) -> Any:
     if not np.ndim(numbers) or count not in (None, np.shape(numbers)[-1]):
         raise ValueError(
             f"values needs a last axis with a value for each of the {count or 'N'} choices, but "
-            f"has the shape {np.shape(numbers)}" + ". For more choices, use learned_race" * bool(count)
+            f"has the shape {np.shape(numbers)}"
+            + ". For more choices, use learned_race"
+            * bool(count)
         )
     return numbers
 

@@ -83,13 +83,17 @@ def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = No
     if isinstance(result, FitResult):
         name = summary.linked(result.specification, name)
     ax, by = style.axes(ax), list(table.columns[: table.columns.get_loc("parameter")])
+    # A population's mean and spread are different things, and not groups with a median.
+    is_population = not by and "quantity" in table
+    by = ["quantity"] if is_population else by
     rows, colour = rows.sort_values("estimate", ascending=False), style.colours(1)[0]
     places, far = np.arange(len(rows)), 1e3 * (1 + rows["estimate"].abs().max())
     ax.hlines(
         places, *(rows[x].clip(-far, far) for x in ("lower", "upper")), color=colour, linewidth=1
     )
     ax.plot(rows["estimate"], places, "o", color=colour, markersize=4 if len(rows) < 200 else 1)
-    ax.axvline(rows["estimate"].median(), color=style.GREY, linewidth=0.8, linestyle=":")
+    if not is_population:
+        ax.axvline(rows["estimate"].median(), color=style.GREY, linewidth=0.8, linestyle=":")
     _limit(ax.set_xlim, rows["estimate"], rows)
     low, high = ax.get_xlim()
     for edge, beyond, marker in (

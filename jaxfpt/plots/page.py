@@ -67,6 +67,7 @@ def _table(table: pd.DataFrame, specification: dict[str, Any]) -> str:
         elif column.dtype.kind == "f" and not own:
             exact = f"{{:.{_DECIMALS[name]}f}}".format if name in _DECIMALS else summary.number
             cells = column.map(exact).where(column.notna(), "-")
+            cells = cells.mask(column < 0.001, "< 0.001") if name == "p" else cells
         heading = name if own else _HEADINGS.get(name, name)
         columns.append([_tag("th", heading, kind), *(_tag("td", cell, kind) for cell in cells)])
     rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
@@ -93,21 +94,33 @@ def _picture(picture: Picture) -> str:
     return heading + _tag("p", picture.caption, "note") + shown
 
 
-def _posterior(posterior: Any, specification: dict[str, Any]) -> Iterator[str]:
-    """Yield the HTML for a posterior: its diagnostics, its table and each person's estimates."""
+def _notices(lines: Iterable[str]) -> list[str]:
+    """The HTML for notices. One that was also a warning, and differs in its case, is given once."""
+    once = {line.lower().removeprefix("warning: ").rstrip("."): line for line in lines}
+    return [_tag("h2", "Notices"), _list(once.values())] if once else []
+
+
+def _posterior(posterior: Any, notices: list[str]) -> Iterator[str]:
+    """Yield the HTML for a posterior: its model, its diagnostics, and its estimates."""
     from jaxfpt.bayes import tables
 
     diagnosis, table = tables.diagnose(posterior), tables.summary(posterior)
-    yield _tag("h2", "Posterior")
+    specification = tables.stored(posterior, "specification")
+    yield _tag("p", summary.model_line(specification))
     verdict = "converged" if diagnosis.converged else "did not converge"
     yield _tag("p", f"The chains {verdict}: {diagnosis}.", "warning" * (not diagnosis.converged))
+    yield from (_tag("p", f"The model has the {x}.") for x in tables.evidence_line(posterior))
+    yield from _notices([*notices, *tables.notices(posterior)])
+    yield _tag("h2", "Posterior")
     yield _table(table, specification)
     if (table["quantity"] == "mean").any():
         people = tables.summary(posterior, people=True)
         terms = list(dict.fromkeys(zip(people["parameter"], people["term"], strict=True)))
         draw = partial(figures.across_groups, people, terms, len(people) // len(terms))
         yield _picture(Picture("Each person's posterior", "Means and 95% intervals.", draw))
-    yield _tag("p", "The rest of this page is of separate fits by maximum likelihood.", "warning")
+    yield _tag("h1", "Separate fits")
+    caveat = "The rest of this page is of fits by maximum likelihood, which have no random effects."
+    yield _tag("p", caveat, "warning")
 
 
 def _goodness(
@@ -155,21 +168,13 @@ def report(
     state = "The search converged." if result.converged else "The search did not converge."
     if len(groups) > 1:
         state = f"{groups['converged'].sum()} of {len(groups)} groups converged."
-    parts = [
-        _tag("h1", f"A fit to {groups['n'].sum():,} trials"),
-        _tag("p", summary.model_line(specification)),
-        *verdict,
-        _tag("p", state, "warning" * (not result.converged)),
-    ]
+    parts = [_tag("h1", f"A fit to {groups['n'].sum():,} trials")]
     given = [notices] if isinstance(notices, str) else list(notices)
     if posterior is not None:
-        from jaxfpt.bayes import tables
-
-        given += tables.notices(posterior)
-    if lines := _list(dict.fromkeys([*given, *result.notices])):
-        parts += [_tag("h2", "Notices"), lines]
-    if posterior is not None:
-        parts += _posterior(posterior, specification)
+        parts += _posterior(posterior, [x for x in given if x not in result.notices])
+    parts += [_tag("p", summary.model_line(specification)), *verdict]
+    parts.append(_tag("p", state, "warning" * (not result.converged)))
+    parts += _notices([*given, *result.notices] if posterior is None else result.notices)
     parts += [_tag("h2", "Estimates"), _table(result.table, specification)]
     shown = groups if groups["message"].any() else groups.drop(columns="message")
     parts += [_tag("h2", "Goodness of fit"), _table(shown, specification)]

@@ -17,6 +17,7 @@ Contrast = str | Mapping[str | Term, float]
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _LEVEL = re.compile(r"[^\[\]:]+\[(?:T\.)?([^\[\]]*)\]")
+_TERM = r"(?:\[(?:[^\[\]]|\[[^\[\]]*\])*\])"
 _EXAMPLE = '"a[accuracy] - a[speed]" or "w - 0.5"'
 
 
@@ -25,7 +26,10 @@ def _position(terms: Sequence[Term], parameter: str, given: str | None) -> int:
     own = [term for name, term in terms if name == parameter]
     if not own:
         known = dict.fromkeys(name for name, _ in terms)
-        raise ValueError(columns.unknown("free parameter", parameter, known))
+        cause = columns.unknown("free parameter", parameter, known)
+        raise ValueError(
+            f"{cause}. A fit estimates a further parameter if it has a formula, or '1'"
+        )
     if given is None and len(own) > 1:
         raise ValueError(
             f"{parameter} has the terms {columns.listed(own)}. Name one, as in "
@@ -92,8 +96,25 @@ def _linear(node: ast.expr, units: np.ndarray) -> np.ndarray:
     raise SyntaxError("not linear")
 
 
-def weights_of(contrast: Contrast, terms: Sequence[Term]) -> tuple[np.ndarray, float]:
-    """The weight of each coefficient, and the constant that is added."""
+def _without_links(text: str, links: Mapping[str, str]) -> tuple[str, set[str]]:
+    """The text with `a` in place of `log(a)`, and the parameters that were so written."""
+    spelled = set()
+    for name, linked in links.items():
+        link = linked.removesuffix(f"({name})")
+        call = rf"\b{link}\(\s*({re.escape(name)}{_TERM}?)\s*\)"
+        if linked != name and re.search(call, text):
+            text = re.sub(call, r"\1", text)
+            spelled.add(name)
+    return text, spelled
+
+
+def weights_of(
+    contrast: Contrast, terms: Sequence[Term], links: Mapping[str, str]
+) -> tuple[np.ndarray, float]:
+    """The weight of each coefficient, and the constant that is added.
+
+    `links` has each parameter's name within that of its link, if it has one.
+    """
     weights, constant = np.zeros(len(terms)), 0.0
     if isinstance(contrast, Mapping):
         for key, weight in contrast.items():
@@ -101,7 +122,8 @@ def weights_of(contrast: Contrast, terms: Sequence[Term]) -> tuple[np.ndarray, f
             weight = _checks.plain_number(f"the weight of {key!r}", weight, _checks.REAL)
             weights[_position(terms, parameter, term)] += weight
     elif isinstance(contrast, str):
-        symbols = _with_symbols(contrast, terms).strip()
+        text, spelled = _without_links(contrast, links)
+        symbols = _with_symbols(text, terms).strip()
         try:
             whole = _linear(ast.parse(symbols, mode="eval").body, np.eye(len(terms) + 1))
             weights, constant = whole[:-1], whole[-1]
@@ -110,6 +132,13 @@ def weights_of(contrast: Contrast, terms: Sequence[Term]) -> tuple[np.ndarray, f
                 f"the contrast {contrast!r} must be a sum of coefficients, each with any number as "
                 f"a factor, such as {_EXAMPLE}"
             ) from None
+        for name in {terms[i][0] for i in np.flatnonzero(weights)} - spelled:
+            if constant and (linked := links[name]) != name:
+                raise ValueError(
+                    f"{name} has a link, so the number in {contrast!r} would be compared with "
+                    f"{linked}. Write {linked} in place of {name}, with the number on that scale. "
+                    "For example, logit(w) is 0 where w is 0.5"
+                )
     else:
         raise ValueError(f"a contrast is text, such as {_EXAMPLE}, or a dict of weights")
     if not weights.any():
@@ -117,11 +146,13 @@ def weights_of(contrast: Contrast, terms: Sequence[Term]) -> tuple[np.ndarray, f
     return weights.astype(float), float(constant)
 
 
-def written(weights: np.ndarray, constant: float, terms: Sequence[Term]) -> str:
+def written(
+    weights: np.ndarray, constant: float, terms: Sequence[Term], links: Mapping[str, str]
+) -> str:
     """A contrast with its terms in full, to show how it was understood."""
     counts = pd.Series([name for name, _ in terms]).value_counts()
     parts = [
-        (x, f"{abs(x):g} * " * (abs(x) != 1) + name + f"[{term}]" * int(counts[name] > 1))
+        (x, f"{abs(x):g} * " * (abs(x) != 1) + links[name] + f"[{term}]" * int(counts[name] > 1))
         for x, (name, term) in zip(weights.tolist(), terms, strict=True)
     ]
     parts = [*sorted(parts, key=lambda part: part[0] < 0), (constant, f"{abs(constant):g}")]
@@ -136,7 +167,7 @@ def within(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.n
 
 
 def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
-    """Student's test of one sample's mean; or Welch's, of the second's less the first's."""
+    """Student's test of one sample's mean; or Welch's, of the second's minus the first's."""
     counts = np.array([len(x) for x in samples])
     if counts.min() < 2:
         raise ValueError(f"a test across people needs two or more, but there are {counts.min()}")
@@ -151,6 +182,18 @@ def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
     ends = {"lower": estimate - reach, "upper": estimate + reach}
     test = {"t": t, "df": df, "p": 2 * stdtr(df, -abs(t))}
     return {"people": counts.sum(), "estimate": estimate, "se": se, **ends, **test}
+
+
+def notice_bounds(errors: np.ndarray) -> None:
+    """Give a notice if a t test takes in estimates with no standard error, `[group, term]`."""
+    if count := np.isnan(errors).any(1).sum():
+        notice(
+            "In %d of %d groups, a coefficient of this contrast is on a bound or is not determined "
+            "by the trials, so the t test may mislead. An estimate that cannot be negative, such "
+            "as sv, has a mean over 0 even if the truth is 0: test that with likelihood_ratio.",
+            count,
+            len(errors),
+        )
 
 
 def _by_column(argument: str, name: object, labels: pd.DataFrame) -> Hashable:
@@ -206,6 +249,11 @@ def across(
             "The test leaves out %d of %d groups, whose fits did not converge", left, len(values)
         )
     others = [x for x in labels.columns if x not in (person, side)]
+    if others and labels.groupby(others, observed=True)[person].nunique().max() == 1:
+        raise ValueError(
+            f"across must name the people, but each level of {columns.listed(others)} has just one "
+            f"{person!r}. To compare groups of people: across={others[-1]!r}, between={person!r}"
+        )
     rows = []
     for key, part in labels.groupby(others, observed=True) if others else [((), labels)]:
         own = pd.Series(values, labels.index)[part.index].dropna()

@@ -37,6 +37,7 @@ from jaxfpt.results import contrasts, histories, learned, predictions, storage, 
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
 from jaxfpt.trials import series
+from jaxfpt.trials.angles import were_doubled
 from jaxfpt.trials.checks import UNIT
 from jaxfpt.trials.labels import ANGLES, LISTED
 
@@ -102,7 +103,8 @@ class FitResult:
         """The covariance matrix of each group's estimates, one below another.
 
         Its columns are labelled by `parameter` and `term`, and its rows by the `by` columns as
-        well, so `covariance.loc[subject]` is one person's. A term with no `se` has NaN.
+        well, so `covariance.loc[subject]` is one person's; with two `by` columns, that is
+        `covariance.loc[(group, subject)]`. A term with no `se` has NaN.
         """
         labels, terms = self.table.loc[:, :"term"], self._terms
         return pd.DataFrame(
@@ -135,11 +137,12 @@ class FitResult:
         Args:
             contrast: Text such as `"a[accuracy] - a[speed]"`, `"v[coh]"` or `"w - 0.5"`. In
                 brackets is a term of `table`, or just its level if that is clear. Or a dict of
-                weights, such as `{("v", "coh"): 1}`. With a link, it is on the scale of the link.
+                weights, such as `{("v", "coh"): 1}`. With a link, it is on the scale of the link,
+                which you may write out, as in `"logit(w) - 0.2"`.
             across: The `by` column that tells people apart, for a t test of their mean. By default
                 each group gets a Wald test of its own.
             between: Another `by` column, with two levels, such as patients and controls. The test
-                across people is then of the later level less the earlier, in sorted order.
+                across people is then of the second level minus the first, in sorted order.
             paired: Whether the same people are at both of those levels. It must be given if they
                 have labels in common.
             level: The probability that an interval is to cover.
@@ -153,7 +156,8 @@ class FitResult:
             >>> table = result.contrast("t0 - 0.3")
         """
         level = _checks.plain_number("level", level, _checks.FRACTION)
-        weights, constant = contrasts.weights_of(contrast, self._terms)
+        links = {x: summary.linked(self.specification, x) for x, _ in self._terms}
+        weights, constant = contrasts.weights_of(contrast, self._terms, links)
         labels, used = self.groups[self.specification["by"]], weights != 0
         values = self.table["estimate"].to_numpy().reshape(len(labels), -1)
         estimate = values[:, used] @ weights[used] + constant
@@ -163,13 +167,16 @@ class FitResult:
             paired = None if paired is None else _checks.flag("paired", paired)
             estimate = np.where(self.groups["converged"], estimate, np.nan)
             table = contrasts.across(estimate, labels, across, between, paired, level)
+            if self.specification["objective"] == "likelihood":
+                errors = self.table["se"].to_numpy().reshape(len(labels), -1)
+                contrasts.notice_bounds(errors[self.groups["converged"].to_numpy()][:, used])
         elif between is not None:
             raise ValueError("between compares people, so it needs their column: across=")
         else:
             variance = self._covariances()[:, used][..., used] @ weights[used] @ weights[used]
             own = contrasts.within(estimate, np.sqrt(variance), level)
             table = pd.concat([labels, pd.DataFrame(own, labels.index)], axis=1)
-        table.insert(0, "contrast", contrasts.written(weights, constant, self._terms), True)
+        table.insert(0, "contrast", contrasts.written(weights, constant, self._terms, links), True)
         return table
 
     def __repr__(self) -> str:
@@ -408,9 +415,17 @@ def _are_equal(fitted: pd.Series, given: pd.Series) -> bool:
     return np.array_equal(fitted.dropna(), given[fitted.notna()])
 
 
+_FOR_POSTERIORS = (
+    ". For a posterior, use bayes.summary and bayes.predictive_check; or pass it to plots.report "
+    "as posterior=, beside a result from fit"
+)
+
+
 def checked_result(result: object, name: str = "result") -> FitResult:
     if not isinstance(result, FitResult):
-        raise ValueError(f"{name} must be a result from fit, not {type(result).__name__}")
+        kind = type(result).__name__
+        advice = _FOR_POSTERIORS if kind in ("DataTree", "InferenceData") else ""
+        raise ValueError(f"{name} must be a result from fit, not {kind}{advice}")
     return result
 
 
@@ -458,6 +473,7 @@ def described(study: Study) -> dict[str, Any]:
         "lapse": lapse,
         "by": study.by,
         "objective": study.objective,
+        **({"wrap": 180} if were_doubled(study.table) else {}),
         **specification.options.stored(),
         **study.censoring.stored(),
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),

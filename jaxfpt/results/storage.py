@@ -232,6 +232,8 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
 
 def decode(text: bytes) -> dict[str, Any]:
     """The fields of a `FitResult`, all but its model."""
+    if text.startswith(b"\x89HDF"):
+        raise ValueError("this is netCDF or HDF5. A saved posterior opens with arviz.from_netcdf")
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -85,6 +85,8 @@ def model_line(specification: dict[str, Any]) -> str:
         parts.append(f"lapse_range = {specification['lapse_range']}")
     parts += [f"{name} = {x}" for name, x in Options.of(specification).stored().items()]
     parts += [f"{name} = {x}" for name, x in Censoring.of(specification).stored().items()]
+    if "wrap" in specification:
+        parts.append("with angles in radians of the doubled orientation")
     return f"{specification['model']}: {', '.join(parts)}"
 
 

@@ -21,8 +21,8 @@ from jaxfpt.trials.wanted import Wanted
 _RADIANS_IN = {"radians": 1.0, "degrees": math.pi / 180}
 # No angle is further from 0 than one and a half turns, as a target plus an error may be.
 LARGEST = 3 * math.pi
-# What a column's values are like is judged only from this many trials.
-_FEWEST = 10
+# What a column's values are like is judged only from this many trials, and its range from many.
+_FEWEST, _MANY = 10, 50
 # Whether angles stop short at the ends of a half circle is judged from bands of this width. They
 # do if none is beyond by more than rounding, where the trend of the bands expects several.
 _BAND, _ROUNDING, _SEVERAL = math.pi / 12, 0.01, 6
@@ -58,6 +58,12 @@ def fill_half_a_circle(angles: np.ndarray) -> bool:
     return False
 
 
+def stay_in_half_a_circle(angles: np.ndarray) -> bool:
+    """Whether many radians are all within 0 to pi, or all within -pi/2 to pi/2."""
+    furthest = (np.abs(wrapped(angles - x)).max(initial=0) for x in (0, math.pi / 2))
+    return len(angles) >= _MANY and min(furthest) < math.pi / 2 + _ROUNDING
+
+
 def _numbers(column: pd.Series) -> pd.Series:
     values = columns.as_numbers(column)
     if (is_text := column.notna() & values.isna()).any():
@@ -78,12 +84,24 @@ def _subtracted_columns(table: pd.DataFrame, choice: Hashable) -> list[Hashable]
     return []
 
 
+def _likely_unit(column: pd.Series) -> str:
+    sizes = pd.to_numeric(column, errors="coerce").abs()
+    return "radians" if sizes.quantile(0.8) <= 2 * math.pi else "degrees"
+
+
 def subtracted(
     table: pd.DataFrame, request: Request, found: list[Hashable]
 ) -> tuple[pd.DataFrame, list[Hashable]]:
     """Add the difference of two angles that `request.choice` asks for, as the one column found."""
-    if found or request.angles is None or not (both := _subtracted_columns(table, request.choice)):
+    if found or not (both := _subtracted_columns(table, request.choice)):
         return table, found
+    if request.angles is None:
+        unit = _likely_unit(table[both[0]])
+        raise Unclear(
+            f"the response {request.choice!r} is a difference, which only angles can be. Give "
+            f"their unit: {argument('angles', unit)}",
+            angles=unit,
+        )
     response, target = (_numbers(table[name]) for name in both)
     return table.assign(**{str(request.choice): response - target}), [request.choice]
 
@@ -127,13 +145,24 @@ def _check_responses(values: pd.Series, request: Request) -> None:
             f"which looks like radians and not degrees. If so: {argument('angles', 'radians')}",
             angles="radians",
         )
-    if request.wrap is None and fill_half_a_circle(values.to_numpy() * _RADIANS_IN[request.angles]):
-        raise Unclear(
-            f"the angles in column {values.name!r} run from {values.min():.3g} to "
-            f"{values.max():.3g}, which is just half of the circle. If they are orientations, for "
-            f"which 0 and 180 degrees are the same: {argument('wrap', 180)}. If they are "
-            f"directions after all: {argument('wrap', 360)}",
-            wrap=180,
+    _check_wrap(values, values.to_numpy() * _RADIANS_IN[request.angles], request.wrap)
+
+
+def _check_wrap(values: pd.Series, radians: np.ndarray, wrap: int | None) -> None:
+    """Stop at orientations that are taken for directions, or give a notice of a doubt."""
+    span = f"angles in column {values.name!r} run from {values.min():.3g} to {values.max():.3g}"
+    advice = (
+        f"If they are orientations, for which 0 and 180 degrees are the same: "
+        f"{argument('wrap', 180)}. If they are directions after all: {argument('wrap', 360)}"
+    )
+    if wrap is None and fill_half_a_circle(radians):
+        raise Unclear(f"the {span}, which is just half of the circle. {advice}", wrap=180)
+    if wrap is None and stay_in_half_a_circle(radians):
+        notice(f"The {span}, all within half of the circle, and are read as directions. {advice}")
+    if wrap == 180 and np.ptp(radians) > 1.5 * math.pi:
+        notice(
+            f"The {span}, which is more than orientations need. If they are directions, or were "
+            f"doubled already, as simulated ones are, leave out {argument('wrap', 180)}"
         )
 
 
@@ -159,7 +188,7 @@ def suggested_for(column: pd.Series) -> Iterator[None]:
         may_be = sizes.nunique() > _FEWEST and sizes.quantile(0.8) <= 360
         if isinstance(error, Unclear) or not may_be:
             raise
-        unit = "radians" if sizes.quantile(0.8) <= 2 * math.pi else "degrees"
+        unit = _likely_unit(column)
         raise Unclear(
             f"{error}. If they are the angles of a continuous report: {argument('angles', unit)}",
             angles=unit,

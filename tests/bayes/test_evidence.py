@@ -90,6 +90,11 @@ def test_a_bayes_factor_is_a_ratio_of_evidences_of_the_same_trials(posterior, fe
     assert found == pytest.approx((np.exp(2), 2, 0.05))
     with pytest.warns(RuntimeWarning, match=r"of b rests on default priors .*\('v_mu'\)"):
         bayes.bayes_factor(one, altered(one, priors_from_data='["v_mu"]'))
+    logged = one["posterior"].attrs["priors"].replace("identity", "log")
+    with pytest.warns(
+        RuntimeWarning, match="on the identity scale in a, and on the log scale in b"
+    ):
+        bayes.bayes_factor(one, altered(one, priors=logged))
     with pytest.warns(RuntimeWarning, match="of a is imprecise"):
         bayes.bayes_factor(altered(one, log_evidence_se=0.8), one)
 

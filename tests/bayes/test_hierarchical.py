@@ -236,3 +236,4 @@ def test_chains_that_disagree_or_diverge_are_reported(posterior):
     spoilt = posterior.copy()
     spoilt["posterior"]["v_mu"].values[0] += 0.2
     assert "! did not converge" in tables.describe(spoilt)
+    assert "(of v_mu)" in tables.describe(spoilt)

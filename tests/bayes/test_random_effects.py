@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from numpyro.distributions import HalfNormal, Normal
 from scipy.special import logsumexp, softmax
@@ -83,6 +84,9 @@ def test_without_by_the_people_are_found_and_other_parameters_are_shared(crossed
         ("(1 | person/half)", {}, r"\(1 \| person\) \+ \(1 \| person:block\)"),
         ("(1 + x || person)", {}, "independent, unless you give correlated=True"),
         ("( | person)", {}, "needs terms before it"),
+        ("x + (0 | person)", {}, "needs terms before it"),
+        ("x + (1 | person", {}, "a bracket is never closed"),
+        ("x + 1 | person", {}, "put each random effect in brackets"),
         ("(1 | person)", {"shared": "v"}, "v is shared, but its formula"),
         ("(1 | item)", {"model": fpt.models.leaky}, "needs the solver .* the people only"),
         ("(1 | item)", {"priors": {"v_tau": HalfNormal()}}, "no prior 'v_tau'.* 'v_item_tau'"),
@@ -93,6 +97,11 @@ def test_an_effect_that_cannot_be_estimated_is_refused_with_the_cause(
 ):
     with pytest.raises(ValueError, match=message):
         bayes.fit(crossed, {"v": formula}, **{"by": "person", **more})
+
+
+def test_a_measurement_that_is_taken_for_a_grouping_gives_a_notice(crossed):
+    notices = built(crossed, {"v": "(1 | person) + (1 | x)"}, "person").notices
+    assert any("'x' has 300 levels in 300 trials" in line for line in notices)
 
 
 def test_a_separate_fit_sends_random_effects_to_the_hierarchical_one(crossed):
@@ -172,7 +181,9 @@ def by_algebra(trials):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*R-hat")
-def test_a_crossed_and_correlated_posterior_and_its_evidence_are_those_of_algebra(crossed):
+def test_a_crossed_and_correlated_posterior_and_its_evidence_are_those_of_algebra(
+    crossed, tmp_path
+):
     params = {"v": "cond + (1 + cond | person) + (1 | item)", "a": 1.5, "t0": 0.3}
     priors = {"v_mu": Normal(0.0, 2.0), "v_tau": HalfNormal(1.0), "v_item_tau": HalfNormal(1.0)}
     settings = {"chains": 2, "warmup": 200, "draws": 1000, "predictive": 2}
@@ -186,6 +197,21 @@ def test_a_crossed_and_correlated_posterior_and_its_evidence_are_those_of_algebr
     assert (np.abs(table["estimate"] - means) < 4 * table["se"] / np.sqrt(table["ess"])).all()
     assert abs(attrs["log_evidence"] - evidence) < 4 * attrs["log_evidence_se"] < 0.15
     assert f"v ~ {params['v']}" in tables.describe(posterior)
+
+    ax = fpt.plots.estimates(table, ("v", "Intercept"), Figure().add_subplot())
+    assert {x.get_text() for x in ax.get_yticklabels()} == {"mean", "sd", "item sd"}
+    separate = fpt.fit(crossed, {**params, "v": "cond"}, by="person")
+    fpt.plots.report(separate, crossed, tmp_path / "fit.html", posterior=posterior)
+    first, rest = (tmp_path / "fit.html").read_text().split("Separate fits")
+    assert params["v"] in first
+    assert f"log evidence {attrs['log_evidence']:.3f}" in first
+    assert "groups converged" in rest
+    assert "groups converged" not in first
+    bayes.save(posterior, tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match=r"opens with arviz\.from_netcdf"):
+        fpt.load(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match=r"For a posterior, use bayes\.summary"):
+        fpt.plots.time_distributions(posterior, crossed)
 
     own = draws["v"].values[1, 7][crossed["person"]]
     v = (

@@ -69,6 +69,31 @@ def test_angles_that_are_not_what_they_are_said_to_be_are_refused(raw, factor, a
         fpt.read_trials(raw.assign(report=factor * raw["report"]), choice="report", **arguments)
 
 
+def test_a_difference_with_no_unit_is_sent_to_angles(raw):
+    with pytest.raises(ValueError, match=r"only angles can be.*angles='degrees'"):
+        fpt.read_trials(raw, choice="report - target")
+
+
+@pytest.mark.parametrize(
+    ("span", "wrap", "doubt"),
+    [(40, None, "all within half"), (170, 180, "doubled already"), (40, 360, ""), (40, 180, "")],
+)
+def test_a_range_that_belies_the_wrap_gives_a_notice(span, wrap, doubt, caplog):
+    errors = pd.DataFrame({"rt": 0.7, "choice": np.linspace(-span, span, 100)})
+    fpt.read_trials(errors, angles="degrees", wrap=wrap)
+    assert doubt in caplog.text
+    assert ("run from" in caplog.text) == bool(doubt)
+
+
+def test_absolute_errors_give_a_notice_and_doubled_angles_are_labelled(table, tmp_path):
+    sizes = pd.DataFrame({"rt": table["rt"], "choice": np.abs(turn(table.eval("choice - target")))})
+    halved = sizes.assign(choice=sizes["choice"] / 2)
+    fitted = fpt.fit(fpt.read_trials(halved, angles="radians", wrap=180), model=fpt.Circular)
+    assert "as absolute errors do" in fitted.notices[0]
+    fitted.save(tmp_path / "fit.json")
+    assert "radians of the doubled orientation" in repr(fpt.load(tmp_path / "fit.json"))
+
+
 def test_what_needs_choices_or_radians_says_so(raw, table, trials):
     unconverted = fpt.read_trials(raw, choice="report", angles="degrees")
     for arguments, options, cause in [

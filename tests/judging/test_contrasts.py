@@ -64,6 +64,20 @@ def test_a_difference_of_cells_is_the_effect_in_the_other_coding(trials, result)
     assert found["person"].tolist() == ["al", "bo"]
 
 
+def test_a_number_is_compared_with_a_linked_parameter_only_on_a_scale_that_is_written(trials):
+    fitted = fpt.fit(trials, {"v": "0 + coh", "a": fpt.Free("0 + instruction", link="log")})
+    care, speed = fitted.table["estimate"][1:3]
+    with pytest.raises(ValueError, match=r"Write log\(a\) in place of a"):
+        fitted.contrast("a[speed] - 1")
+    with pytest.raises(ValueError, match="no free parameter 'log'"):
+        fitted.contrast("log(a[speed] - a[care])")
+    for text in ("log(a)[speed] - 1", "log( a[instruction[speed]] ) - 1"):
+        (row,) = fitted.contrast(text).iloc
+        assert row["contrast"] == "log(a)[instruction[speed]] - 1"
+        assert row["estimate"] == pytest.approx(speed - 1)
+    assert fitted.contrast("a[care] - a[speed]")["estimate"][0] == pytest.approx(care - speed)
+
+
 def agrees(row, test):
     expected = [test.statistic, test.df, test.pvalue, *test.confidence_interval(0.9)]
     assert_allclose(row[["t", "df", "p", "lower", "upper"]].astype(float), expected)
@@ -91,6 +105,16 @@ def test_what_has_no_standard_error_has_no_covariance_and_no_test(trials, caplog
     assert fitted.contrast("v")["p"].notna().tolist() == [True, True, False]
     assert fitted.contrast("v", "person")["people"][0] == 2
     assert "leaves out 1 of 3 groups" in caplog.text
+    assert "t test may mislead" not in caplog.text
+    fitted.contrast("t0 - a[speed]", "person")
+    assert "In 2 of 2 groups, a coefficient of this contrast is on a bound" in caplog.text
+
+
+def test_a_column_of_groups_is_not_taken_for_the_people(trials):
+    fitted = fpt.fit(trials.assign(ill=trials["person"] == "al"), PARAMS, by=["ill", "person"])
+    with pytest.raises(ValueError, match="across='person', between='ill'"):
+        fitted.contrast("v", "ill")
+    assert fitted.covariance.loc[(True, "al")].shape == (4, 4)
 
 
 def test_a_saved_result_keeps_its_covariance_or_says_that_it_has_none(result, tmp_path):

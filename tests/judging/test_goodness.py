@@ -124,6 +124,17 @@ def test_bad_input_names_its_cause(trials, result):
         fpt.goodness_of_fit(result, trials.assign(correct=trials["choice"] == 1), "correct")
 
 
+def test_accuracy_is_no_condition_when_the_choices_are_coded_by_stimulus(trials):
+    side = np.resize([-1, 1, 1, -1, 0], len(trials))
+    is_right = trials["choice"] == 1
+    table = trials.assign(coh=trials["coh"] * side, choice=1 * (is_right == (side > 0)))
+    fitted = fpt.fit(table := table.assign(correct=is_right), {"v": "0 + coh"})
+    with pytest.raises(ValueError, match="'correct' and 'coh' together give away the choice"):
+        fpt.goodness_of_fit(fitted, table, "correct")
+    joined = table.join(fpt.goodness_of_fit(fitted, table, "person").residuals.add_suffix("_z"))
+    assert joined[["time_z", "choice_z"]].notna().all(axis=None)
+
+
 def test_the_picture_puts_each_residual_at_its_normal_quantile(trials, result):
     test = fpt.goodness_of_fit(result, trials)
     x, y = fpt.plots.residuals(test, ax=Figure().add_subplot()).lines[-1].get_data()
