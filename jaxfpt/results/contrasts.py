@@ -132,7 +132,7 @@ def weights_of(
                 f"the contrast {contrast!r} must be a sum of coefficients, each with any number as "
                 f"a factor, such as {_EXAMPLE}"
             ) from None
-        for name in {terms[i][0] for i in np.flatnonzero(weights)} - spelled:
+        for name in {terms[i][0] for i in np.flatnonzero(weights).tolist()} - spelled:
             if constant and (linked := links[name]) != name:
                 raise ValueError(
                     f"{name} has a link, so the number in {contrast!r} would be compared with "
