@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -21,6 +22,9 @@ folder = fpt.enable_cache(sys.argv[1])
 values = [float(jax.jit(lambda x: (x * k).sum())(np.ones(k))) for k in range(2, 7)]
 print(json.dumps([folder and str(folder), sum(hits), values]))
 """
+# On some Intel processors JAX 0.10 takes two tuning preferences for features that the processor
+# lacks (https://github.com/openxla/xla/issues/44565). A line about any other feature still counts.
+FALSE_ALARM = re.compile(r".*Target machine feature \+prefer-no-(gather|scatter) is not .*\n")
 
 
 def start(folder, before=""):
@@ -38,7 +42,7 @@ def finish(process):
     assert process.returncode == 0, said
     folder, hits, values = json.loads(output)
     assert values == [4, 9, 16, 25, 36]
-    return folder, hits, said
+    return folder, hits, FALSE_ALARM.sub("", said)
 
 
 @pytest.mark.slow
