@@ -21,7 +21,7 @@ from jaxfpt.judging import replicas
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
 from jaxfpt.results.estimates import Estimates
-from jaxfpt.results.result import table_of
+from jaxfpt.results.intervals import table_of
 from jaxfpt.trials import columns, dtypes, labels
 from jaxfpt.trials.formats import frames
 

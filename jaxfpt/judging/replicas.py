@@ -7,6 +7,7 @@ from jaxfpt.design import experiments
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.estimates import Estimates
+from jaxfpt.results.result import Fitted
 
 
 def refit(
@@ -31,3 +32,9 @@ def refit(
             np.fmax.at(longest, replica, plain.rt)
     rt, choice, pasts = experiments.simulate(study, rows, replica, coefficients, longest, draws)
     return estimate(study, study.with_responses(members, rt, choice, fits, pasts), effort)
+
+
+def of_fit(fitted: Fitted, study: Study, groups: np.ndarray, key: jax.Array) -> Estimates:
+    """Simulate and fit one replica of each of these groups of a result, which may repeat."""
+    members, truth = study.members(), (fitted.coefficients[groups], fitted.longest[groups])
+    return refit(study, [members[i] for i in groups], *truth, key, Effort())

@@ -83,8 +83,7 @@ def bootstrap(
                 now, own_key = group[rounds == i], jax.random.fold_in(key, i)
                 own = [members[g] for g in now]
                 if trials is None:
-                    truth = Fitted(result).coefficients[now], Fitted(result).longest[now]
-                    fits = replicas.refit(study, own, *truth, own_key, Effort())
+                    fits = replicas.of_fit(Fitted(result), study, now, own_key)
                 else:
                     fits = _resampled(study, own, own_key)
                 centre = Fitted(result).coefficients[now]

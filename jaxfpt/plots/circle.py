@@ -17,7 +17,8 @@ from jaxfpt.design.study import group_numbers
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import FEWEST, KINDS, time_grid
 from jaxfpt.plots.view import By, Cell, View
-from jaxfpt.results.result import Z95, FitResult, Fitted
+from jaxfpt.results.intervals import Z95
+from jaxfpt.results.result import FitResult, Fitted
 from jaxfpt.trials.angles import were_doubled, wrapped
 
 # The model's density is taken at these angles, which are closest around its mean.

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,11 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice
+from jaxfpt.results import summary
 from jaxfpt.trials import columns, names
+
+if TYPE_CHECKING:
+    from jaxfpt.results.result import FitResult
 
 Term = tuple[str, str]
 Contrast = str | Mapping[str | Term, float]
@@ -224,7 +229,7 @@ def _compared(
     return [second[both] - first[both]]
 
 
-def across(
+def _across_people(
     values: np.ndarray,
     labels: pd.DataFrame,
     people: str,
@@ -263,3 +268,37 @@ def across(
             samples = _compared(own, part[person], part[side], paired)
         rows.append(row | _t_test(samples, level))
     return pd.DataFrame(rows)
+
+
+def tested(
+    result: "FitResult",
+    contrast: Contrast,
+    across: str | None,
+    between: str | None,
+    paired: bool | None,
+    level: float,
+) -> pd.DataFrame:
+    """See `FitResult.contrast`."""
+    level = _checks.plain_number("level", level, _checks.FRACTION)
+    links = {x: summary.linked(result.specification, x) for x, _ in result._terms}
+    weights, constant = weights_of(contrast, result._terms, links)
+    labels, used = result.groups[result.specification["by"]], weights != 0
+    values = result.table["estimate"].to_numpy().reshape(len(labels), -1)
+    estimate = values[:, used] @ weights[used] + constant
+    if paired is not None and between is None:
+        raise ValueError("paired is about two levels, so it needs between=")
+    if across is not None:
+        paired = None if paired is None else _checks.flag("paired", paired)
+        estimate = np.where(result.groups["converged"], estimate, np.nan)
+        table = _across_people(estimate, labels, across, between, paired, level)
+        if result.specification["objective"] == "likelihood":
+            errors = result.table["se"].to_numpy().reshape(len(labels), -1)
+            notice_bounds(errors[result.groups["converged"].to_numpy()][:, used])
+    elif between is not None:
+        raise ValueError("between compares people, so it needs their column: across=")
+    else:
+        variance = result._covariances()[:, used][..., used] @ weights[used] @ weights[used]
+        own = within(estimate, np.sqrt(variance), level)
+        table = pd.concat([labels, pd.DataFrame(own, labels.index)], axis=1)
+    table.insert(0, "contrast", written(weights, constant, result._terms, links), True)
+    return table

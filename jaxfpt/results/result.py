@@ -5,7 +5,6 @@ import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -36,12 +35,12 @@ from jaxfpt.process import Process
 from jaxfpt.results import contrasts, histories, learned, predictions, storage, summary
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
+from jaxfpt.results.intervals import table_of
 from jaxfpt.trials import series
 from jaxfpt.trials.angles import were_doubled
 from jaxfpt.trials.checks import UNIT
 from jaxfpt.trials.labels import ANGLES, LISTED
 
-Z95 = NormalDist().inv_cdf(0.975)
 _SCORED_TRIALS = 11
 
 
@@ -155,29 +154,7 @@ class FitResult:
         Example:
             >>> table = result.contrast("t0 - 0.3")
         """
-        level = _checks.plain_number("level", level, _checks.FRACTION)
-        links = {x: summary.linked(self.specification, x) for x, _ in self._terms}
-        weights, constant = contrasts.weights_of(contrast, self._terms, links)
-        labels, used = self.groups[self.specification["by"]], weights != 0
-        values = self.table["estimate"].to_numpy().reshape(len(labels), -1)
-        estimate = values[:, used] @ weights[used] + constant
-        if paired is not None and between is None:
-            raise ValueError("paired is about two levels, so it needs between=")
-        if across is not None:
-            paired = None if paired is None else _checks.flag("paired", paired)
-            estimate = np.where(self.groups["converged"], estimate, np.nan)
-            table = contrasts.across(estimate, labels, across, between, paired, level)
-            if self.specification["objective"] == "likelihood":
-                errors = self.table["se"].to_numpy().reshape(len(labels), -1)
-                contrasts.notice_bounds(errors[self.groups["converged"].to_numpy()][:, used])
-        elif between is not None:
-            raise ValueError("between compares people, so it needs their column: across=")
-        else:
-            variance = self._covariances()[:, used][..., used] @ weights[used] @ weights[used]
-            own = contrasts.within(estimate, np.sqrt(variance), level)
-            table = pd.concat([labels, pd.DataFrame(own, labels.index)], axis=1)
-        table.insert(0, "contrast", contrasts.written(weights, constant, self._terms, links), True)
-        return table
+        return contrasts.tested(self, contrast, across, between, paired, level)
 
     def __repr__(self) -> str:
         return summary.printable(
@@ -438,21 +415,6 @@ def likelihood_fit(result: object, name: str = "result") -> FitResult:
 
 def _setting(stored: dict[str, Any] | float) -> Free | float:
     return Free(**stored) if isinstance(stored, dict) else stored
-
-
-def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.DataFrame:
-    """Build a result's `table`, with a row for each group and term, and Wald intervals."""
-    parameters, terms = zip(*study.specification.terms, strict=True)
-    value, se = estimates.values.ravel(), estimates.se.ravel()
-    table = labels.loc[labels.index.repeat(len(terms))].reset_index(drop=True)
-    return table.assign(
-        parameter=list(parameters) * len(labels),
-        term=list(terms) * len(labels),
-        estimate=value,
-        se=se,
-        lower=value - Z95 * se,
-        upper=value + Z95 * se,
-    )
 
 
 def described(study: Study) -> dict[str, Any]:
