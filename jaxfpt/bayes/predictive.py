@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.design import experiments
+from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.study import RESPONSES, GroupTrials, Study, group_numbers
 from jaxfpt.process import Passage
@@ -119,7 +120,11 @@ def replicated(
         study, part = _with_crossed_effects(model, some)
         draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
         own = draw * len(longest) + person[rows]
-        each = np.concatenate(part), np.tile(longest, len(part)), jax.random.fold_in(key, first)
+        each = (
+            np.concatenate(part),
+            Contaminants.absent(np.tile(longest, len(part))),
+            jax.random.fold_in(key, first),
+        )
         found.append(experiments.simulate(study, rows, own, *each)[:2])
     whole = np.concatenate(found, axis=1).reshape(2, *draws["theta"].shape[:2], -1)
     return dict(zip(RESPONSES, whole, strict=True))

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice, typed
+from jaxfpt._notices import notice
 from jaxfpt.design.lapses import WithLapses
 from jaxfpt.numerics.special import log
 from jaxfpt.trials import columns, names
@@ -46,6 +46,11 @@ class Censoring(NamedTuple):
         return {name: value for name, value in settings.items() if value}
 
     @property
+    def ignores_cuts(self) -> bool:
+        """Whether the user gave a window that is open at both ends."""
+        return self.window is not None and not self.window[0] and self.window[1] in (None, np.inf)
+
+    @property
     def scores_misses(self) -> bool:
         return self.deadline is not None or self.go_no_go
 
@@ -69,15 +74,17 @@ class Censoring(NamedTuple):
         low, high = self.window or (None, None)
         return (rt < (low or 0)) | (rt > (high or np.inf))
 
+    def is_late(self, table: pd.DataFrame) -> np.ndarray:
+        """Which times are at the deadline, as that of a time-out often is, or after it."""
+        return table["rt"].to_numpy(float) >= self.deadlines(table) * (1 - 1e-9)
+
     def seen(self, table: pd.DataFrame) -> pd.DataFrame:
         """Drop the trials that cannot be scored, and mark late responses as missed.
 
         Each change gives a notice. Rows keep their index.
         """
         if not self.scores_misses:
-            advice = typed("deadline=", "--deadline")
-            why = f"that have no response, which biases a fit. To score them: {advice}"
-            table = columns.without(table, table["rt"].isna(), why)
+            table = columns.without(table, table["rt"].isna(), "that have no response")
         table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
         if table["rt"].isna().all():
             raise ValueError(
@@ -87,8 +94,8 @@ class Censoring(NamedTuple):
         deadlines = self.deadlines(table)
         if self.deadline is not None and deadlines.min() > _FARTHEST_DEADLINE * table["rt"].max():
             raise ValueError(f"the deadline must be in seconds, but is {deadlines.min():g}")
-        if (late := table["rt"] > deadlines).any():
-            notice("Scoring %d responses after the deadline as missed", late.sum())
+        if (late := self.is_late(table)).any():
+            notice("Scoring %d responses at or after the deadline as missed", late.sum())
             table = table.assign(**{x: table[x].mask(late) for x in {"rt", "choice"} & {*table}})
         return table
 

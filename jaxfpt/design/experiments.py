@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxfpt.design import rewards, simulation
+from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.history import Past
 from jaxfpt.design.learners import Feedback
 from jaxfpt.design.learning import VALUES, Learning, Rule
@@ -45,8 +46,9 @@ class _Learners:
         self.trial = np.full(len(self.past.rows), -1)
         self.trial[self.slots] = np.arange(len(rows))
         keys = np.asarray(jax.random.key_data(jax.random.split(key, len(pasts))))
+        wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
         drawn = [
-            rewards.of_each_choice(self.learning, past.rows, jax.random.wrap_key_data(own))
+            rewards.of_each_choice(self.learning, past.rows, wrap(own))
             if self.learning.learner.draw
             else past.rewards
             for past, own in zip(pasts, keys, strict=True)
@@ -98,20 +100,20 @@ def simulate(
     rows: np.ndarray,
     replica: np.ndarray,
     coefficients: np.ndarray,
-    longest: np.ndarray,
+    contaminants: Contaminants,
     key: jax.Array,
     lapses: bool = True,
 ) -> Simulated:
     """Simulate these rows of the table, each as part of a `replica` of its whole group.
 
-    Replica `i` has the `coefficients[i]`, and lapses that are up to `longest[i]` long. A trial of a
-    history that is not scored is not simulated either, and teaches what it did in the experiment.
+    Replica `i` has the `coefficients[i]` and the `contaminants[i]`. A trial of a history
+    that is not scored is not simulated either, and teaches what it did in the experiment.
     """
-    specification, longest = study.specification, longest[replica]
+    specification, contaminants = study.specification, contaminants.of(replica)
     arguments = specification.numbers(coefficients, replica, rows)
     arguments["lapse"] = arguments["lapse"] if lapses else 0.0
     if (learning := specification.learning) is None:
-        return Simulated(*simulation.draw(study, rows, arguments, longest, key))
+        return Simulated(*simulation.draw(study, rows, arguments, contaminants, key))
     if (obstacle := rewards.obstacle(learning)) is not None:
         raise ValueError(obstacle)
     key, for_rewards = jax.random.split(key)
@@ -122,7 +124,7 @@ def simulate(
         own = {**take(arguments, trials), VALUES: values}
         own_key = jax.random.fold_in(key, step)
         rt[trials], choice[trials] = simulation.draw(
-            study, rows[trials], own, longest[trials], own_key
+            study, rows[trials], own, contaminants.of(trials), own_key
         )
         # With go_no_go, no response is the choice of the lower boundary.
         return np.nan_to_num(choice[trials], nan=0 if study.censoring.go_no_go else -1)

@@ -1,4 +1,4 @@
-"""Lapses: contaminants that are uniform over the choices or angles, and over a range of times."""
+"""Stated lapses: responses that are uniform over the choices or angles, and over some times."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -54,7 +54,7 @@ class LapseTimes(NamedTuple):
 
 
 class WithLapses(NamedTuple):
-    """A process mixed with lapses. Everything that is fitted, drawn or simulated goes through this.
+    """A process mixed with stated lapses. All that is fitted or simulated goes through this.
 
     Attributes:
         process: What happens in a trial that is no lapse.
@@ -68,7 +68,7 @@ class WithLapses(NamedTuple):
     times: LapseTimes
     offered: ArrayLike | None
 
-    def _share(self, choice: ArrayLike | None) -> Array | float:
+    def guess_share(self, choice: ArrayLike | None) -> Array | float:
         """The share of lapses that make this choice: per radian for an angle, and all for None."""
         if choice is None:
             return 1.0
@@ -84,7 +84,7 @@ class WithLapses(NamedTuple):
         own, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
         if lapse is None:
             return own
-        share = self._share(choice)
+        share = self.guess_share(choice)
         uniform = jnp.log(jnp.where(share > 0, share, 1) / times.width)
         # Stopping the gradient is exact: the result does not depend on what is factored out.
         larger = lax.stop_gradient(jnp.maximum(own, uniform))
@@ -102,7 +102,7 @@ class WithLapses(NamedTuple):
         own = self.process.cdf(time, choice)
         if self.lapse is None:
             return own
-        return (1 - self.lapse) * own + self.lapse * self._share(choice) * self.times.cdf(time)
+        return (1 - self.lapse) * own + self.lapse * self.guess_share(choice) * self.times.cdf(time)
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time."""
@@ -128,7 +128,7 @@ class WithLapses(NamedTuple):
         else:
             choices = jnp.array(self.process.choices)
             times = self.times.quantile(1 - jax.random.uniform(other, (len(choices), *shape)))
-            each = jax.vmap(lambda *one: self._share(one[1]) * function(*one))(times, choices)
+            each = jax.vmap(lambda *one: self.guess_share(one[1]) * function(*one))(times, choices)
             lapsed = each.sum(0)
         return (1 - self.lapse) * own + self.lapse * lapsed
 
@@ -140,14 +140,16 @@ class WithLapses(NamedTuple):
         slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
         lapsed = slip < (0 if self.lapse is None else self.lapse)
         lapse_time = self.times.quantile(1 - when)
-        return np.where(lapsed, lapse_time, time), np.where(lapsed, self._guess(which), choice)
+        guess = guesses(self.process.choices, self.offered, which)
+        return np.where(lapsed, lapse_time, time), np.where(lapsed, guess, choice)
 
-    def _guess(self, uniform: np.ndarray) -> np.ndarray:
-        """The response of a lapse in each trial, from a uniform number for each."""
-        if not (codes := np.array(self.process.choices[::-1])).size:
-            return np.pi * (2 * uniform - 1)  # An angle has no codes.
-        offered = np.ones((1, len(codes))) if self.offered is None else np.flip(self.offered, 1)
-        return codes[(offered.cumsum(1) > (uniform * offered.sum(1))[:, None]).argmax(1)]
+
+def guesses(choices: tuple[int, ...], offered: ArrayLike | None, uniform: np.ndarray) -> np.ndarray:
+    """A guess among the choices that each trial offers, from a uniform number for each."""
+    if not choices:
+        return np.pi * (2 * uniform - 1)  # An angle has no codes.
+    cumulative = np.cumsum(np.ones((1, len(choices))) if offered is None else offered, axis=1)
+    return np.array(choices)[(cumulative > uniform[:, None] * cumulative[:, -1:]).argmax(1)]
 
 
 def mixed_in(
@@ -169,7 +171,7 @@ def checked_range(lapse_range: object, has_lapses: bool) -> tuple[float, float] 
         raise ValueError(f"{name} must be (low, high) in that order, but is ({low:g}, {high:g})")
     if not has_lapses:
         advice = typed("lapse='1'", "--lapse free")
-        raise ValueError(f"{name} says when lapses fall, but there are none. Add {advice}")
+        raise ValueError(f"{name} says when a stated lapse falls, but none is. Add {advice}")
     return low, high
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt.design import lapses
 from jaxfpt.design.censoring import Limits, log_kept, log_missed
+from jaxfpt.design.contaminants import Densities
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.series import LongRows
 from jaxfpt.extend import BaseProcess
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     choice: Array | np.ndarray
     weight: Array | np.ndarray  # how many trials it stands for
     limits: Limits = Limits()
+    contaminants: Densities | None = None  # None if the model estimates no share of them
 
 
 class RowModel(NamedTuple):

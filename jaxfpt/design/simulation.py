@@ -1,11 +1,13 @@
-"""Trials as an experiment would record them: with lapses, a deadline and a window."""
+"""Trials as an experiment would record them: with contaminants, a deadline and a window."""
 
 from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
 
-from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.binding import OFFERED
+from jaxfpt.design.contaminants import Contaminants
+from jaxfpt.design.lapses import LapseTimes, guesses, mixed_in
 from jaxfpt.design.series import Series
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import Study
@@ -38,11 +40,30 @@ def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarra
             yield places[first : first + size], size
 
 
+def _contaminate(
+    study: Study,
+    rt: np.ndarray,
+    choice: np.ndarray,
+    offered: np.ndarray | float | None,
+    contaminants: Contaminants,
+    key: jax.Array,
+) -> None:
+    """Put contaminants in the place of some trials, at their estimated shares."""
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    which_kind, when, which_choice = rng.random((3, len(rt)))
+    kind = np.sum(which_kind[:, None] >= contaminants.shares.cumsum(1), axis=1)
+    starts, ends = study.contaminant_ranges(contaminants)
+    fast, slow, _ = ends - when * (ends - starts)
+    guess = guesses(study.censoring.possible(study.specification.choices), offered, which_choice)
+    choice[:] = np.choose(kind, [guess, guess, np.nan, choice])
+    rt[:] = np.choose(kind, [fast, slow, np.inf, rt])
+
+
 def draw(
     study: Study,
     rows: np.ndarray,
     arguments: Mapping[str, np.ndarray | float],
-    longest: np.ndarray,
+    contaminants: Contaminants,
     key: jax.Array,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A time and a choice for each of these rows of the table; NaN where there is no response.
@@ -58,7 +79,7 @@ def draw(
             # The spare lanes of a block are further tries for the same trials.
             lanes, own_key = np.resize(waiting, size), jax.random.fold_in(block_key, attempt)
             values = take(arguments, lanes) | (series.padded(rows[lanes]) if series else {})
-            times, choices = _block(study, values, longest[lanes], own_key)
+            times, choices = _block(study, values, contaminants.longest[lanes], own_key)
             if np.isnan(times).any():
                 raise ValueError("the model cannot be sampled at these values")
             inside = np.flatnonzero(~censoring.outside(times))
@@ -68,6 +89,8 @@ def draw(
                 break
         else:
             raise ValueError("the model all but never responds within the window")
+    if contaminants.shares.any():
+        _contaminate(study, rt, choice, arguments.get(OFFERED), contaminants, key)
     missed = (rt > censoring.deadlines(study.table)[rows]) | (rt == np.inf)
     missed |= censoring.go_no_go & (choice == 0)
     return np.where(missed, np.nan, rt), np.where(missed, np.nan, choice)

@@ -14,6 +14,7 @@ from jaxfpt._notices import typed
 from jaxfpt.design import angular, binding, column, formulas, lapses, links, mixing, series, sources
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.column import Column
+from jaxfpt.design.contaminants import is_auto
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.history import Past
 from jaxfpt.design.learning import VALUES, Learning, of_choices
@@ -391,7 +392,7 @@ def specify(
     if learning is not None:
         learning = learning.bound(settings.keys(), found.columns)
         learning.refuse_absences(model.traits.is_race)
-    settings["lapse"] = sources.setting("lapse", lapse)
+    settings["lapse"] = sources.setting("lapse", 0 if is_auto(lapse) else lapse)
     if isinstance(settings["lapse"], Free):
         designs["lapse"] = formulas.design("lapse", settings["lapse"].formula, table)
 

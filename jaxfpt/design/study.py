@@ -12,8 +12,20 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design import angular, censoring, continuity, copies, history, lapses, options
+from jaxfpt.design import (
+    angular,
+    censoring,
+    contaminants,
+    continuity,
+    copies,
+    history,
+    lapses,
+    options,
+    recording,
+)
+from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.censoring import Censoring, Limits
+from jaxfpt.design.contaminants import NO_RESPONSE, SHARES, Contaminants
 from jaxfpt.design.history import Past
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import Learning
@@ -25,9 +37,14 @@ from jaxfpt.models import registry
 from jaxfpt.process import Process
 from jaxfpt.trials import angles, columns, dtypes, labels, series
 from jaxfpt.trials.checks import as_fitted
-from jaxfpt.trials.names import find
+from jaxfpt.trials.names import find, is_of_people, plain
 
 RESPONSES = ("rt", "choice")
+
+# A deadline has left its mark on the times if some are within this share of it.
+_NEAR_DEADLINE = 0.8
+# A column names people only if its levels have this many trials on average.
+_FEWEST_OF_A_PERSON = 5
 
 
 class GroupTrials(NamedTuple):
@@ -36,9 +53,16 @@ class GroupTrials(NamedTuple):
     members: np.ndarray  # the rows of the table whose conditions they have
     rt: np.ndarray
     choice: np.ndarray
+    median: float  # of the times of its responses
     rows: Rows
     key: jax.Array | None
     past: Past | None = None  # its whole history, if there is learning
+
+
+def contaminants_of(groups: Sequence[GroupTrials], shares: np.ndarray) -> Contaminants:
+    """The contaminants of these groups, which have these `shares[group, share]`."""
+    longest, median = np.array([(group.rt.max(), group.median) for group in groups]).T
+    return Contaminants(longest, median, shares)
 
 
 class Origin(NamedTuple):
@@ -62,6 +86,7 @@ class Study(NamedTuple):
     by: list[str]
     copies_of_choice: tuple[str, ...] = ()  # predictors that give away the choice
     origin: Origin = Origin()
+    shares: tuple[str, ...] = ()  # the contaminants whose shares are estimated
 
     @property
     def scores_long_rows_apart(self) -> bool:
@@ -93,6 +118,39 @@ class Study(NamedTuple):
         times.sort()
         return hashlib.sha256(times.astype("<f8", copy=False)).hexdigest()[:16]
 
+    def limits(self, rows: np.ndarray, rt: np.ndarray) -> Limits:
+        """The censoring of these rows of the table, whose times are NaN where they were missed.
+
+        If times run up to a deadline and yet no trial was missed, the misses may have been removed.
+        A likelihood that is truncated at the deadline is right whether they were or not.
+        """
+        deadlines, missed = self.censoring.deadlines(self.table)[rows], np.isnan(rt)
+        limits = self.censoring.limits(deadlines, missed)
+        may_be_removed = NO_RESPONSE in self.shares and not missed.any()
+        if may_be_removed and np.any(rt > _NEAR_DEADLINE * deadlines):
+            return Limits(low=limits.low, high=deadlines)
+        return limits
+
+    def contaminant_ranges(self, of: Contaminants) -> tuple[np.ndarray, np.ndarray]:
+        """The ranges of some contaminants, within the times that this study can record."""
+        low, high = self.censoring.window or (None, None)
+        return of.ranges(low or 0, min(high or np.inf, self.censoring.deadlines(self.table).max()))
+
+    def _contaminant_densities(
+        self, members: list[np.ndarray], rt: np.ndarray, times: Contaminants
+    ) -> contaminants.Densities | None:
+        if not self.shares:
+            return None
+        specification, rows = self.specification, np.concatenate(members)
+        count = len(self.censoring.possible(specification.choices)) or 2 * np.pi
+        if OFFERED in specification.covariates:
+            count = specification.covariates[OFFERED][rows].sum(1)
+        group = np.repeat(np.arange(len(members)), list(map(len, members)))
+        starts, ends = self.contaminant_ranges(times)
+        return contaminants.densities(
+            self.shares, rt, 1 / count, (starts[:, group], ends[:, group])
+        )
+
     def groups(self, key: jax.Array | None = None) -> list[GroupTrials]:
         """Split the table's trials into the groups that are fitted separately."""
         members = self.members()
@@ -116,7 +174,12 @@ class Study(NamedTuple):
         if pasts is None and (learning := self.specification.learning) is not None:
             pasts = [learning.history.past(own[0]) for own in members]
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
-        limits: Limits = self.censoring.limits(self.censoring.deadlines(self.table)[rows], missed)
+        answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
+        longest, median = np.array(
+            [(x.max(), np.median(x)) if x.size else (0, 0) for x in answered]
+        ).T
+        spans = Contaminants.absent(longest)._replace(median=median)
+        by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, spans)
         reads = [*self.specification.reads, *self.specification.series_columns]
         condition = group_numbers(self.table, reads if self.objective == "quantile" else [])[rows]
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
@@ -127,14 +190,15 @@ class Study(NamedTuple):
             if absent.any():
                 # Give missed trials a time and a choice. They guide the starts, and are not scored.
                 others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
-                times = np.where(absent, times[~absent].max(initial=0), times)
+                times = np.where(absent, longest[i], times)
                 choices = np.where(absent, others, choices)
             choices = choices.astype(float if self.specification.is_angular else np.int32)
             own_rows = objective.rows(times, choices, condition[part], self.specification.choices)
-            own_rows = own_rows._replace(limits=jax.tree.map(itemgetter(part), limits))
+            limits, densities = jax.tree.map(itemgetter(part), by_trial)
+            own_rows = own_rows._replace(limits=limits, contaminants=densities)
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
             past = pasts[i] if pasts else None
-            groups.append(GroupTrials(own, times, choices, own_rows, own_key, past))
+            groups.append(GroupTrials(own, times, choices, median[i], own_rows, own_key, past))
         return groups
 
 
@@ -159,6 +223,32 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
         if name in RESPONSES:
             raise ValueError(f"cannot group by {name!r}, which is what the model explains")
     return list(dict.fromkeys(names))
+
+
+def _refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None:
+    """Stop if a group holds several people, and the model does not tell them apart."""
+    named = [x for x in table if is_of_people(x) and not series.holds_lists(table[x])]
+    if {*named} & {*by, *reads}:
+        return
+    # These names may be those of items or sessions too. A person's trials are then in one run.
+    doubtful = [x for x in named if plain(x) in ("file", "id")]
+    for name in [x for x in named if x not in doubtful] or ([] if by else doubtful):
+        cells = group_numbers(table, [*by, name])[table[name].notna()]
+        count = len(np.unique(cells))
+        if name in doubtful and np.count_nonzero(np.diff(cells)) >= count:
+            continue
+        if group_numbers(table, by).max() + 1 < count <= len(table) / _FEWEST_OF_A_PERSON:
+            columns_of_by = [*by, name]
+            advice = typed(
+                f"by={columns_of_by if by else name!r}",
+                " ".join(f"--by {x}" for x in columns_of_by),
+            )
+            raise ValueError(
+                f"column {name!r} has {table[name].nunique()} people. Fitted as one person, they "
+                "would give estimates that are nobody's, and standard errors that are too small. "
+                f"Give each their own estimates with {advice}. To fit them as one even so: "
+                + typed("pooled=True", "--pooled")
+            )
 
 
 def with_choices(
@@ -186,10 +276,17 @@ def with_choices(
     return table
 
 
-def scored(trials: pd.DataFrame, asked: Censoring) -> tuple[Censoring, pd.DataFrame]:
-    """Validate the censoring and apply it. Trials are indexed by their positions in `trials`."""
+def scored(
+    trials: pd.DataFrame, asked: Censoring, completes: bool = False
+) -> tuple[Censoring, pd.DataFrame]:
+    """Validate the censoring and apply it. Trials are indexed by their positions in `trials`.
+
+    With `completes`, it gains the cuts and the deadline that the table shows.
+    """
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
     censored = censoring.checked(*asked, table)
+    if completes:
+        censored = recording.completed(censored, table, asked.ignores_cuts)
     seen = dtypes.without_unused_categories(censored.seen(table))
     seen.attrs = table.attrs
     return censored, seen
@@ -272,6 +369,20 @@ def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd
     return table.assign(choice=given.astype(float)) if is_coded else table
 
 
+def estimated_shares(
+    lapse: Setting, lapse_range: object, censored: Censoring, has_stated_deadline: bool
+) -> tuple[str, ...]:
+    """The contaminants whose shares a likelihood estimates.
+
+    Lapses can give no response, unless the user has given a deadline and said when lapses fall, or
+    that there are none. With go/no-go they could not be told from the lower boundary.
+    """
+    is_auto = contaminants.is_auto(lapse)
+    is_settled = has_stated_deadline and not is_auto and (lapse == 0 or lapse_range is not None)
+    has_silent = censored.deadline is not None and not (censored.go_no_go or is_settled)
+    return (*(SHARES[:2] if is_auto else ()), *([NO_RESPONSE] if has_silent else []))
+
+
 def prepare(
     trials: pd.DataFrame,
     params: Params,
@@ -284,12 +395,20 @@ def prepare(
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
     learner: Learner | None = None,
+    pooled: bool = False,
 ) -> Study:
     """The study that the arguments of `fit` describe."""
     _checks.one_of("objective", objective, tuple(OBJECTIVES))
-    censored, table = scored(trials, asked)
+    censored, table = scored(trials, asked, completes=True)
     if censored.stored() and objective != "likelihood":
-        raise ValueError(f"{', '.join(censored.stored())} needs the objective 'likelihood'")
+        raise ValueError(
+            f"{', '.join(censored.stored())} needs the objective 'likelihood'. Missed trials make "
+            "a deadline, and cuts of the times a window. To leave out the first and ignore both: "
+            + typed(
+                "where='rt.notna()' and window=(None, None)",
+                '--where "rt.notna()" --window none none',
+            )
+        )
     discrete = censored.go_no_go, objective, stimulus, per_option, learner
     if angles.are_in(table):
         angular.refuse_options(*discrete)
@@ -316,6 +435,20 @@ def prepare(
     if specification.is_angular:
         angular.refuse_options(*discrete)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
+    if not _checks.flag("pooled", pooled):
+        _refuse_pooling(table, names, specification.reads)
+    if len(specification.choices) != 1 and not asked.ignores_cuts:
+        recording.refuse_cut_by_accuracy(table)
     table = with_choices(table, specification, censored)
+    shares = estimated_shares(lapse, lapse_range, censored, asked.deadline is not None)
     copied = copies.find(table, specification, names, censored.go_no_go)
-    return Study(specification, objective, censored, table, names, copied, origin)
+    return Study(
+        specification,
+        objective,
+        censored,
+        table,
+        names,
+        copied,
+        origin,
+        shares if objective == "likelihood" else (),
+    )

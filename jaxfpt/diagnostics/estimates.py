@@ -4,14 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfpt._notices import typed
+from jaxfpt._notices import notice, shown, typed
+from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.specification import Estimated
-from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.design.study import GroupTrials, Study, group_numbers
 from jaxfpt.diagnostics import misses, wording
 from jaxfpt.results.estimates import Estimates, Findings
 
 _MOST_CHANGES = 4
 _NEARLY_ZERO = 1e-4
+_CONTAMINANTS = "fast guesses", "slow lapses", "lapses with no response"
+_MANY_CONTAMINANTS = 0.1
+# Errors are counted by condition if the conditions have this many trials on average.
+_FEWEST_IN_CONDITION = 10
 
 
 def _bound_remedy(study: Study, parameter: Estimated) -> str:
@@ -19,14 +24,11 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
     if free.low is not None or free.high is not None:
         return f"Widen the low or high that you gave {name}, or fix it at a value that you trust."
     if parameter.role == "non_decision":
-        remedy = f"add {_free_lapse()}"
-        if study.specification.lapse_range is not None:
-            remedy = f"let {typed('lapse_range', '--lapse-range')} cover every response"
-        elif study.specification.has_lapses:
-            remedy = f"fix {name} at a value that you trust"
+        if FAST_GUESSES in study.shares:
+            return "Check that the times are measured from the stimulus, or fix it."
         return (
-            "A non-decision time of 0 usually comes from a fast guess, a very slow trial or times "
-            f"that are not measured from the stimulus. Check those, or {remedy}."
+            "A non-decision time of 0 usually comes from a fast guess or a very slow trial. To "
+            f"allow for those, leave out {typed('lapse=', '--lapse')}."
         )
     if parameter.declared.fitted is not None:
         return f"A fit keeps {name} to that range. If that value is plausible, fix it there."
@@ -40,7 +42,7 @@ def _free_lapse() -> str:
 def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
     """A notice for each parameter that ended on a bound in some group."""
     specification = study.specification
-    bounded = specification.split(estimates.bounded)
+    bounded = specification.split(estimates.bounded & estimates.converged[:, None])
     values = specification.split(estimates.coefficients)
     for parameter, own, value in zip(specification.estimated, bounded, values, strict=True):
         if parameter.role == "non_decision" and parameter.design.is_constant:
@@ -71,6 +73,56 @@ def failures(study: Study, estimates: Estimates) -> Iterator[str]:
             f"{estimates.message[failed][0]}. Do not use those estimates. Fix a parameter, "
             f"simplify a formula, or search from more {typed('starts=', '--starts')}."
         )
+
+
+def _many_contaminants(study: Study, estimates: Estimates) -> Iterator[str]:
+    """A notice of the groups in which so much is set aside that the user should know of it."""
+    for shares, kind in zip(estimates.shares.T, _CONTAMINANTS, strict=True):
+        if (many := estimates.converged & (shares > _MANY_CONTAMINANTS)).any():
+            yield (
+                f"Up to {shares[many].max():.0%} of the trials are taken for {kind}"
+                f"{wording.in_groups(study, many)}. The estimates describe the other trials."
+            )
+
+
+def _errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
+    """A notice if a stated lapse alone would make most of a group's errors.
+
+    An error is taken to be any choice but the commonest of its condition.
+    """
+    specification, table = study.specification, study.table
+    count = len(study.censoring.possible(specification.choices))
+    rows = np.flatnonzero(estimates.converged[group := group_numbers(table, study.by)])
+    if not (specification.has_lapses and count > 1 and rows.size):
+        return
+    cell = group_numbers(table, list(dict.fromkeys([*study.by, *specification.reads])))
+    cell = cell if len(cell) >= _FEWEST_IN_CONDITION * (cell.max() + 1) else group
+    counts = table.groupby([group, cell, "choice"]).size()
+    errors = (
+        counts.groupby(level=0).sum() - counts.groupby(level=[0, 1]).max().groupby(level=0).sum()
+    )
+    lapse = specification.numbers(estimates.coefficients, group[rows], rows)["lapse"]
+    guessed = np.bincount(group[rows], np.broadcast_to(lapse, len(rows)), group.max() + 1)
+    is_most = guessed * (1 - 1 / count) > errors.reindex(range(len(guessed))).clip(lower=1) / 2
+    if is_most.any():
+        where = wording.in_groups(study, is_most.to_numpy())
+        yield (
+            f"The lapse alone would make most of the errors{where}, so the process is fitted as if "
+            "it made few or none. To let it explain them, leave out "
+            f"{typed('lapse=', '--lapse')}."
+        )
+
+
+def after_fitting(study: Study, estimates: Estimates) -> list[str]:
+    """The notices about the estimates, which draw no conclusion from a search that failed.
+
+    A failure is a warning, and so is not logged.
+    """
+    checks = on_bounds, _many_contaminants, _errors_taken_over
+    logged = [sentence for check in checks for sentence in check(study, estimates)]
+    for sentence in shown(logged):
+        notice(sentence)
+    return [*failures(study, estimates), *logged]
 
 
 def _miss_remedy(study: Study, too_few: bool) -> str:

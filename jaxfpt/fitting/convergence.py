@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.design.specification import Specification
 from jaxfpt.fitting import uncertainty
@@ -98,9 +99,11 @@ def at_the_fastest_response(
     """
     places = specification.split(np.arange(best.values.shape[1]))
     for parameter, place in zip(specification.estimated, places, strict=True):
-        if parameter.role != "non_decision" or len(place) > 1 or specification.has_lapses:
+        if parameter.role != "non_decision" or len(place) > 1:
             continue
-        fastest = problem.batch.rt[group].min() * (1 - _ON_BOUND / 10)
+        # Responses before the non-decision time are contaminants, and set it no limit.
+        rt, reached = problem.batch.rt[group], parameter.link.inverse(best.values[0, place[0]])
+        fastest = rt[rt >= reached].min(initial=rt.max()) * (1 - _ON_BOUND / 10)
         high, wall = problem.transform.high.copy(), parameter.link.forward(fastest)
         if not (abs(best.values[0, place[0]] - wall) < _NEAR_FASTEST and wall < high[place[0]]):
             continue
@@ -151,6 +154,9 @@ def judge(
 
     identified = ~collinear & ~flat
     known = identified & ~bounded & settled[:, None]
+    shares = np.zeros((len(groups), len(SHARES)))
+    if batch.groups.rows.contaminants is not None:
+        shares = np.array(problem.scores_at(groups, best.x).shares)
     return Estimates(
         coefficients=np.sum(to_terms * best.values[:, None], axis=2),
         identified=identified,
@@ -158,8 +164,9 @@ def judge(
         covariance=np.where(
             known[:, None] & known[..., None], (covariance + covariance.mT) / 2, np.nan
         ),
+        shares=shares,
         score=-batch.counts[groups] * best.loss,
-        dimension=active.sum(1) - curvature.flat.any(1).sum(1) * settled,
+        dimension=active.sum(1) - curvature.flat.any(1).sum(1) * settled + (shares > 0).sum(1),
         settled=settled,
         message=np.array([message(i) for i in range(len(groups))], object),
     )

@@ -14,8 +14,9 @@ from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics.notices import after_fitting, before_fitting
-from jaxfpt.fitting.estimation import Effort, estimate_and_check
+from jaxfpt.diagnostics.estimates import after_fitting
+from jaxfpt.diagnostics.notices import before_fitting
+from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
 from jaxfpt.results import result, storage
@@ -27,7 +28,7 @@ def fit(
     params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
-    lapse: float | str | Free = 0.0,
+    lapse: float | str | Free = "auto",
     *,
     deadline: float | str | None = None,
     window: tuple[float | None, float | None] | None = None,
@@ -43,6 +44,7 @@ def fit(
     stimulus: str | None = None,
     per_option: Mapping[str, Sequence[str]] | None = None,
     learning: Learner | None = None,
+    pooled: bool = False,
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
@@ -56,32 +58,36 @@ def fit(
             Its arguments are looked up in `params`, then among the columns. A column of lists gives
             it a series for each trial.
         by: Columns whose groups are fitted separately.
-        lapse: The probability of a response that is uniform over the choices and over the times
-            of `lapse_range`: a number, a formula or a `Free`.
+        lapse: By default, each group's shares of fast guesses, slow lapses and lapses with no
+            response are estimated. A number, a formula or a `Free` is instead the probability of a
+            response that is uniform over the choices and over the times of `lapse_range`. With 0
+            the likelihood is that of the process alone.
         deadline: In seconds, or the column that holds it. A trial with no response by then is
-            scored by `logsf`. Without it such trials are left out, with a notice.
+            scored by `logsf`. If there are such trials, it is by default the longest time.
         window: The times `(low, high)` to which the data are cut, for a truncated likelihood.
-            Either may be None.
+            Either may be None. Cuts that `read_trials` made with `where` are part of it, unless it
+            is `(None, None)`, which ignores them.
         go_no_go: Whether the lower boundary gives no response, and so is never timed.
         objective: `"likelihood"`; `"quantile"`, which minimises G^2 over bins between each
             condition's quantiles; or `"simulation"`, which minimises an energy distance between the
             data and differentiable simulations.
         key: The random key of those simulations; by default a fixed one.
         starts: How many starting points to search from. By default four; or two, if they end
-            together and the model is a plain one with no lapse.
+            together and the model is a plain one with no stated lapse.
         max_steps: The most evaluations of the objective from each.
         progress: Whether to show a bar of the groups on standard error. A fit that solves its model
             100 times or more at each step always shows a bar of those steps.
         cluster: The devices and processes to share the groups among.
         checkpoint: A file that keeps each finished group. The same call resumes from it.
-        lapse_range: The times `(low, high)` over which lapses fall; by default from 0 to the
-            group's longest. Lapses can miss a deadline only if this range runs past it.
+        lapse_range: The times `(low, high)` over which a stated lapse falls; by default from 0
+            to the group's longest.
         stimulus: For a race, the column that holds the right response, in the labels or the codes
             of the choice. Formulas can then read the factor `match`.
         per_option: For a race, covariates that have a column for each response, such as
             `{"value": ["left", "middle", "right"]}`. NaN is a response that was not offered.
         learning: A rule such as `DeltaRule`, which gives the model the `values` that each group has
             learned by each trial. `trials` must then be whole and in order.
+        pooled: Whether several people may be fitted as one. Otherwise that is refused.
 
     Returns:
         The estimates, and `notices` of whatever casts doubt on them. Those are logged as well.
@@ -110,12 +116,13 @@ def fit(
                 stimulus,
                 per_option,
                 learning,
+                pooled,
             )
         storage.refuse_reserved(study.by)
         groups = study.groups(key)
         notices += before_fitting(study, groups)
-        estimates, findings = estimate_and_check(study, groups, effort)
-        notices += after_fitting(study, groups, estimates, findings)
+        estimates = estimate(study, groups, effort)
+        notices += after_fitting(study, estimates)
         fitted = result.assemble(study, groups, estimates, notices)
     if not fitted.converged:
         failed = fitted.groups[~fitted.groups["converged"]]

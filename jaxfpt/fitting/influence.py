@@ -126,7 +126,7 @@ def find(
 ) -> Influence:
     """The influential trials of these groups of a batch, whose optimum is `best`."""
     trials, counts = _Trials.of(problem, groups), problem.batch.counts[groups]
-    first, going = problem.scores_at(groups, best.x), np.arange(len(groups))
+    first, going = problem.scores_at(groups, best.x).rows, np.arange(len(groups))
     surprise, values = trials.surprise(first, going), best.values.copy()
     surprise = np.where(trials.apart(), np.maximum(surprise, 1), surprise)
     left_out, displacement = np.zeros_like(trials.real), np.zeros(len(groups))
@@ -147,7 +147,9 @@ def find(
             break
         left_out[going], displacement[going] = suspects[better], 2 * gain[better]
         values[going] = found.values[better]
-        surprise[going] = trials.surprise(whole.scores_at(groups[going], found.x[better]), going)
+        surprise[going] = trials.surprise(
+            whole.scores_at(groups[going], found.x[better]).rows, going
+        )
 
     influence = Influence.blank(*values.shape)
     if not (displaced := displacement > _DISPLACEMENT + _FOR_FEW_TRIALS / counts).any():

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._checks import Real
+from jaxfpt.design import contaminants
 from jaxfpt.design.learning import VALUES, of_choices
 from jaxfpt.design.links import LINKS
 from jaxfpt.design.objectives import OBJECTIVES, row_model, with_long_rows
@@ -90,10 +91,17 @@ def arguments(
     return values, inside
 
 
+class Scores(NamedTuple):
+    """One group's evaluation, or with a first axis those of several."""
+
+    rows: Array  # each row's score times its weight: NaN where a parameter is out of bounds
+    shares: Array  # of the contaminants, at their best for these parameters
+
+
 def scores(
     structure: Structure, group: Group, transform: BoundsTransform, slack: ArrayLike, x: Array
-) -> Array:
-    """Each row's score times its weight: NaN where a parameter is out of bounds.
+) -> Scores:
+    """Score one group at the optimiser's coordinates.
 
     A solver may make `slack` times its usual error.
     """
@@ -117,8 +125,9 @@ def scores(
     found = with_long_rows(
         found, make, values, group.rows, has_lapses, group.lapse_times, group.long
     )
+    found, shares = contaminants.mixed_in(found, group.rows.contaminants, group.rows.weight)
     found = jnp.where(inside, found, jnp.nan)
-    return group.rows.weight * jnp.where(group.rows.weight > 0, found, 0)
+    return Scores(group.rows.weight * jnp.where(group.rows.weight > 0, found, 0), shares[0])
 
 
 def loss(
@@ -128,12 +137,12 @@ def loss(
     slack: ArrayLike,
     penalty: Penalty | None,
     x: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Scores]:
     """The mean negative log-likelihood (or other score) of one group, plus any penalty; and the
     score of each row.
     """
     each = scores(structure, group, transform, slack, x)
-    total = -each.sum()
+    total = -each.rows.sum()
     if penalty is not None:
         gaps = penalty.weights @ anchor_values(structure, group, transform, x) - penalty.targets
         total += gaps @ gaps / 2

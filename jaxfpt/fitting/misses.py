@@ -18,5 +18,5 @@ def expected(problem: Problem, groups: np.ndarray, best: Found) -> np.ndarray:
         turn = np.tile(np.arange(first, first + room), (capacity, 1))
         silent = problem.with_groups(rows=batch.rows._replace(limits=limits), missed=turn)
         part = slice(first, first + room)
-        total += np.exp(silent.scores_at(groups, best.x)[:, part]).sum(1, where=real[:, part])
+        total += np.exp(silent.scores_at(groups, best.x).rows[:, part]).sum(1, where=real[:, part])
     return total

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt._progress import count_step
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.fitting import loss
 from jaxfpt.fitting.batches import Batch, Group
 from jaxfpt.fitting.coordinates import BoundsTransform
-from jaxfpt.fitting.loss import Penalty
+from jaxfpt.fitting.loss import Penalty, Scores
 from jaxfpt.fitting.optimiser import minimize_with_extra
 from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
@@ -71,13 +72,13 @@ def _run_jobs(
     stop: _Stop,
     jobs: _Jobs[Array],
     count: int,
-) -> tuple[Found[Array], Array]:
+) -> tuple[Found[Array], Scores]:
     """Run the first `count` searches, one after another.
 
-    Returns where they end, and the scores `[group, row]` from each group's last evaluation.
+    Returns where they end, and the scores from each group's last evaluation.
     """
 
-    def run(i: int, results: tuple[Found[Array], Array]) -> tuple[Found[Array], Array]:
+    def run(i: int, results: tuple[Found[Array], Scores]) -> tuple[Found[Array], Scores]:
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
         problem = (
             structure,
@@ -85,23 +86,27 @@ def _run_jobs(
             BoundsTransform(*bounds, job.size),
         )
 
-        def objective(x: Array) -> tuple[Array, Array]:
+        def objective(x: Array) -> tuple[Array, Scores]:
             if structure.counts_steps:
                 jax.debug.callback(count_step)
             x = x if job.held is None else jnp.where(job.held, job.start, x)
             return loss.loss(*problem, slack, job.penalty, x)
 
-        end, own = minimize_with_extra(objective, job.start, scores[job.group], **stop._asdict())
+        last = jax.tree.map(itemgetter(job.group), scores)
+        end, last = minimize_with_extra(objective, job.start, last, **stop._asdict())
         found = Found(end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params))
         ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)
-        return ends, scores.at[job.group].set(own)
+        return ends, jax.tree.map(lambda whole, part: whole.at[job.group].set(part), scores, last)
 
     blank = Found(jobs.start, jnp.zeros(len(jobs.start)), jobs.start, jobs.start)
-    return lax.fori_loop(0, count, run, (blank, jnp.zeros(groups.rows.rt.shape)))
+    unscored = Scores(
+        jnp.zeros(groups.rows.rt.shape), jnp.zeros((len(groups.rows.rt), len(SHARES)))
+    )
+    return lax.fori_loop(0, count, run, (blank, unscored))
 
 
 @cache
-def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found[Array], Array]]:
+def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found[Array], Scores]]:
     options = compiling.quick() if solved else compiling.WIDE
     options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
     return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
@@ -128,21 +133,21 @@ class Problem(NamedTuple):
     def scores(self, i: int, points: np.ndarray) -> np.ndarray:
         """Evaluate the score of each row of group `i` at each of the points, as `[point, row]`."""
         own = self.of_group(i)
-        return np.array([_scores(*own, self.slack, x) for x in points])
+        return np.array([_scores(*own, self.slack, x).rows for x in points])
 
     def with_groups(self, **changes: object) -> "Problem":
         """Replace some fields of the batch's groups by other arrays of the same shapes."""
         groups = self.batch.groups._replace(**jax.device_put(changes))
         return self._replace(batch=self.batch._replace(groups=groups))
 
-    def scores_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Evaluate the scores `[group, row]` of distinct groups, each at its own point.
+    def scores_at(self, groups: np.ndarray, points: np.ndarray) -> Scores:
+        """Evaluate the scores of distinct groups, each at its own point.
 
         This reuses the compiled search, so nothing new is compiled.
         """
         jobs = _Jobs(groups, self.transform.size[groups], points, None, self._held(points, False))
         _, scores = self._call(_Stop(1), jobs, 0, len(groups))
-        return np.asarray(scores)[groups]
+        return jax.tree.map(lambda x: np.asarray(x)[groups], scores)
 
     def _held(self, starts: np.ndarray, held: np.ndarray | bool) -> np.ndarray | None:
         return np.broadcast_to(held, starts.shape) if self.structure.has_cusps else None
@@ -154,7 +159,7 @@ class Problem(NamedTuple):
 
     def _call(
         self, stop: _Stop, jobs: _Jobs[Array | np.ndarray], first: int, count: int
-    ) -> tuple[Found[Array], Array]:
+    ) -> tuple[Found[Array], Scores]:
         """Call the compiled search once, for the `count` jobs that begin at index `first`."""
         groups, solved = self.batch.groups, self.structure.level is not None
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)

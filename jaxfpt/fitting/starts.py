@@ -15,6 +15,8 @@ _JITTER = 0.3
 _BLIND_SIZES = (0.03, 30.0)
 # In a race, a drift starts at these multiples of its guess in the winner and in the losers.
 _WINNER, _LOSER = 1.4, 0.6
+# Where there may be contaminants, guesses take no time for longer than this many medians.
+_SLOWEST = 10
 # The roles that start a little under the fastest response.
 _DELAYS = ("non_decision", "mean_non_decision")
 
@@ -148,10 +150,14 @@ def candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Anchor values `[group, candidate, anchor]` to start from, and a typical size for each."""
     rng, times = np.random.default_rng(0), _times(batch.rt, batch.real)
+    has_guesses = batch.groups.rows.contaminants is not None
+    if has_guesses:
+        # One very slow lapse would otherwise set the mean and the spread.
+        times = _times(np.minimum(batch.rt, _SLOWEST * times.median[:, None]), batch.real)
     delays = [share * times.fastest for share in (0.85, 0.5, 0.97, 0.2)]
-    if specification.has_lapses:
-        # Lapses may explain the fastest responses, and each count of them is a local optimum.
-        delays[1:1] = 0.9 * times.second_percentile, 0.9 * times.first_decile
+    if specification.has_lapses or has_guesses:
+        # Contaminants may explain the fastest responses, and each count of them is a local optimum.
+        delays[1:1] = 0.9 * times.first_decile, 0.9 * times.second_percentile
     projections, headings = [], {}
     for parameter, own in zip(specification.estimated, batch.anchors, strict=True):
         favour = _favour(specification, batch, width := parameter.design.width)

@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice, unannounced
+from jaxfpt._notices import notice
 from jaxfpt.design import copies
-from jaxfpt.design.study import RESPONSES, Study, scored
+from jaxfpt.design.study import RESPONSES, Study
 from jaxfpt.diagnostics import wording
 from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.estimation import SOLVER_LEVELS
@@ -97,11 +97,22 @@ def _shown(p: float) -> str:
 
 
 def _differences(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """The slope `[group, row, coordinate]` of each trial's log-likelihood, in any unit."""
+    """The slope `[group, row, coordinate]` of each trial's log-likelihood, in any unit.
+
+    The last coordinates are the shares of contaminants, which have no slope if they are 0.
+    """
     groups, step = np.arange(len(points)), uncertainty.SOLVER_STEP * np.eye(points.shape[1])
-    above, below = ([problem.scores_at(groups, points + x) for x in y] for y in (step, -step))
+    above, below = ([problem.scores_at(groups, points + x).rows for x in y] for y in (step, -step))
     with np.errstate(invalid="ignore"):
-        return np.moveaxis(np.array(above) - np.array(below), 0, -1)
+        slopes = list(np.array(above) - np.array(below))
+    if (trials := problem.batch.groups.rows.contaminants) is not None:
+        scores, shares = problem.scores_at(groups, points)
+        kind, density = np.asarray(trials.kind)[groups], np.asarray(trials.density)[groups]
+        for k, share in enumerate(shares.T):
+            slopes.append(
+                share[:, None] * (density * np.exp(np.where(kind == k, -scores, -np.inf)) - 1)
+            )
+    return np.stack(slopes, axis=-1)
 
 
 def _scores(result: FitResult, study: Study, which: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -231,6 +242,5 @@ def goodness_of_fit(
         notice("The fit did not converge%s, so a misfit there may be the search's fault", where)
     for name in set(study.by) & {*outcome.columns}:
         raise ValueError(f"the groups are named {name!r}, as a column of this test is: rename it")
-    with unannounced():
-        index = trials.index[scored(trials, study.censoring)[1].index]
+    index = trials.index[study.origin.places]
     return GoodnessOfFit(result.groups[[*study.by, "n"]].join(outcome), pd.DataFrame(own, index))

@@ -15,7 +15,7 @@ from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.specification import Specification, specify
-from jaxfpt.design.study import Study, learning_from, options_of, with_labels
+from jaxfpt.design.study import Study, estimated_shares, learning_from, options_of, with_labels
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.models.registry import DEFAULT
@@ -120,7 +120,7 @@ def recover(
     key: jax.Array,
     params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
-    lapse: float | str | Free = 0.0,
+    lapse: float | str | Free = "auto",
     *,
     n: int = 100,
     deadline: float | str | None = None,
@@ -137,7 +137,8 @@ def recover(
 ) -> Recovery:
     """Run a parameter recovery study: simulate `n` people in an experiment, and fit each.
 
-    The arguments that are not described here are those of `fit`.
+    The arguments that are not described here are those of `fit`. Trials are simulated with no
+    contaminants other than a stated lapse.
 
     Args:
         design: The conditions, with a row for each trial of one person; or a number of trials.
@@ -172,6 +173,7 @@ def recover(
         if specification.is_angular:
             angular.refuse_options(censored.go_no_go, "likelihood", stimulus, per_option, learning)
         study = Study(specification, "likelihood", censored, table, [])
+        study = study._replace(shares=estimated_shares(lapse, lapse_range, censored, True))
         censored.possible(study.specification.choices)
         low, high = _ranges(study.specification, truth)
         for parameter, ends in zip(

@@ -4,19 +4,17 @@ In that order, each uses only what had happened by the time of the response. So 
 fixations, which end with the trial, and for learning, where a trial depends on those before it.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from jaxfpt.design.lapses import LapseTimes, WithLapses, mixed_in
-from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.design.study import Study
+from jaxfpt.results import recorded
+from jaxfpt.results.recorded import RecordedResponses
 from jaxfpt.results.result import Fitted
 
-# Trials are evaluated in blocks of at most this many.
-_BLOCK = 2**15
 # No residual is further from 0 than about 8.
 _SMALLEST = 1e-15
 # The density of an angle is taken at this many points, in blocks of fewer trials. It is too narrow
@@ -36,19 +34,7 @@ class Positions(NamedTuple):
     around: np.ndarray
 
 
-def _blocks(study: Study, fitted: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows of the fitted groups. A solver shares its work only among the trials of a group."""
-    every = study.members()
-    members = [every[i] for i in fitted]
-    if study.specification.solved:
-        yield from members
-    else:
-        rows = np.concatenate(members)
-        size = _ANGULAR_BLOCK if study.specification.is_angular else _BLOCK
-        yield from np.array_split(rows, -(-len(rows) // size))
-
-
-def _around(model: WithLapses, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _around(model: RecordedResponses, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Integrate the density of each angle, given its time, through its Fourier series."""
     grid = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False)[:, None]
     waves = np.fft.rfft(softmax(np.asarray(model.logpdf(times, grid)), 0), axis=0)[1:]
@@ -58,27 +44,18 @@ def _around(model: WithLapses, times: np.ndarray, angles: np.ndarray) -> np.ndar
     return np.where(np.abs(waves[-2:]).max(0) < _UNRESOLVED, np.clip(found, 0, 1), np.nan)
 
 
-def _evaluated(study: Study, fit: Fitted, rows: np.ndarray, group: np.ndarray) -> Positions:
-    specification, censoring, table = study.specification, study.censoring, study.table.iloc[rows]
-    values = specification.arguments(fit.coefficients, group, rows)
-    lapse_times = LapseTimes(*specification.lapse_range or (0, fit.longest[group]))
-    model = mixed_in(specification.model(values), values, lapse_times, specification.has_lapses)
-    rt = table["rt"].to_numpy(float)
-    ends = np.where(missed := np.isnan(rt), censoring.deadlines(table), rt)
-    no_choices, no_angles = np.zeros((len(rows), 0)), np.zeros(len(rows))
-    if censoring.go_no_go:
-        return Positions(np.asarray(model.cdf(ends, 1)), no_choices, no_angles)
-    low, high = censoring.window or (None, None)
-    first = 0.0 if low is None else np.asarray(model.logsf(np.full(len(rows), low)))
-    last = -np.inf if high is None else np.asarray(model.logsf(np.full(len(rows), high)))
-    earlier = np.expm1(np.asarray(model.logsf(ends)) - first) / np.expm1(last - first)
-    if len(choices := np.array(specification.choices)) == 1:
+def _evaluated(study: Study, model: RecordedResponses, deadlines: np.ndarray) -> Positions:
+    specification, missed = study.specification, np.isnan(model.rt)
+    earlier = model.cdf(np.where(missed, deadlines, model.rt))
+    no_choices, no_angles = np.zeros((len(missed), 0)), np.zeros(len(missed))
+    if len(choices := study.censoring.possible(specification.choices)) == 1:
         return Positions(earlier, no_choices, no_angles)
-    times = np.where(missed, fit.longest[group], rt)
+    times = np.where(missed, np.nanmax(model.rt, initial=1), model.rt)
     if specification.is_angular:
-        around = _around(model, times, table["choice"].to_numpy(float))
-        return Positions(earlier, no_choices, np.where(missed, 0, around))
-    densities = np.stack([model.logpdf(times, np.full(len(rows), x)) for x in choices], 1)
+        return Positions(
+            earlier, no_choices, np.where(missed, 0, _around(model, times, model.choice))
+        )
+    densities = np.stack([model.logpdf(times, np.full(len(times), x)) for x in choices], 1)
     shares = softmax(np.where(missed[:, None], 0, densities), 1) * ~missed[:, None]
     return Positions(earlier, shares, no_angles)
 
@@ -86,14 +63,13 @@ def _evaluated(study: Study, fit: Fitted, rows: np.ndarray, group: np.ndarray) -
 def positions(study: Study, fit: Fitted) -> Positions:
     """Evaluate the fitted model in every trial of a study that has its responses."""
     study.refuse_copies()
-    group, blocks = group_numbers(study.table, study.by), list(_blocks(study, fit.groups()))
-    size, count = max(map(len, blocks)), len(study.censoring.possible(study.specification.choices))
-    shapes = len(group), (len(group), count * (count > 1)), len(group)
-    found = Positions._make(np.full(shape, np.nan) for shape in shapes)
-    for rows in blocks:
-        # Blocks of one size share their compiled code.
-        padded = np.resize(rows, size)
-        for whole, part in zip(found, _evaluated(study, fit, padded, group[padded]), strict=True):
+    size, count = len(study.table), len(study.censoring.possible(study.specification.choices))
+    found = Positions._make(np.full(x, np.nan) for x in (size, (size, count * (count > 1)), size))
+    block = _ANGULAR_BLOCK if study.specification.is_angular else recorded.BLOCK
+    deadlines = study.censoring.deadlines(study.table)
+    for rows, padded in recorded.blocks(study, fit.groups(), block):
+        evaluated = _evaluated(study, fit.recorded(study, padded), deadlines[padded])
+        for whole, part in zip(found, evaluated, strict=True):
             whole[rows] = part[: len(rows)]
     return found._replace(earlier=np.clip(found.earlier, 0, 1))
 

@@ -62,9 +62,9 @@ def _compared(view: View, by: list[str]) -> tuple[list[_Compared], np.ndarray]:
     cells, times, means = view.cells(by), time_grid(view)[::2], _mean_angles(view)
     rt, choice = (view.study.table[name].to_numpy(float) for name in ("rt", "choice"))
 
-    def joint(rows: np.ndarray, group: np.ndarray) -> np.ndarray:
+    def joint(rows: np.ndarray) -> np.ndarray:
         angles = _GRID[:, None, None] + means[rows]
-        each = view.recorded(rows, group, times[:, None], angles)
+        each = view.recorded(rows, times[:, None], angles)
         # Like the data, it is of the trials that have a response.
         return each / np.trapezoid(np.trapezoid(each, times, axis=1), _GRID, axis=0)
 

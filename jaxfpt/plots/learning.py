@@ -24,8 +24,9 @@ def _simulated_choices(view: View) -> np.ndarray:
     study, fitted = view.study, Fitted(view.result)
     group = group_numbers(study.table, study.by)
     rows = np.flatnonzero(np.isin(group, group[view.rows]))
-    replica = (np.arange(_REPLICAS)[:, None] * len(fitted.longest) + group[rows]).ravel()
-    truth = np.tile(fitted.coefficients, (_REPLICAS, 1)), np.tile(fitted.longest, _REPLICAS)
+    replica = (np.arange(_REPLICAS)[:, None] * len(fitted.coefficients) + group[rows]).ravel()
+    groups = np.tile(np.arange(len(fitted.coefficients)), _REPLICAS)
+    truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
     with jax.enable_x64(True):
         found = experiments.simulate(
             study, np.tile(rows, _REPLICAS), replica, *truth, jax.random.key(0)

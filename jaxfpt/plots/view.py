@@ -4,14 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
-from jaxfpt.design.censoring import Limits, log_kept
-from jaxfpt.design.lapses import LapseTimes, mixed_in
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
@@ -146,7 +143,7 @@ class View(NamedTuple):
 
     def densities(self, cells: list[Cell], times: np.ndarray) -> np.ndarray:
         """The model's densities `[cell, choice, time]`, averaged over the trials of each cell."""
-        return self.averaged(cells, lambda rows, group: self._each(rows, group, times[:, None]))
+        return self.averaged(cells, lambda rows: self._each(rows, times[:, None]))
 
     def kinds(self) -> np.ndarray:
         """A number for each row of the table, which the rows that have the same process share."""
@@ -158,15 +155,15 @@ class View(NamedTuple):
     def averaged(
         self,
         cells: list[Cell],
-        of_rows: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        of_rows: Callable[[np.ndarray], np.ndarray],
         conditions: int = _MOST_CONDITIONS,
     ) -> np.ndarray:
         """The mean `[cell, :, :]` over each cell's trials, from about so many `conditions` in all.
 
-        `of_rows` takes rows of the table and their groups, and gives an array `[:, :, row]`.
+        `of_rows` takes rows of the table, and gives an array `[:, :, row]`.
         """
         self.study.refuse_copies()
-        group, kind = group_numbers(self.study.table, self.study.by), self.kinds()
+        kind = self.kinds()
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
             _, first, counts = np.unique(kind[cell.rows], return_index=True, return_counts=True)
@@ -181,7 +178,7 @@ class View(NamedTuple):
         for start in range(0, len(rows), _STRIDE):
             part = slice(start, start + _STRIDE)
             own = np.resize(rows[part], _STRIDE)
-            each = np.moveaxis(of_rows(own, group[own]), -1, 0)
+            each = np.moveaxis(of_rows(own), -1, 0)
             found = found if start else np.zeros((len(cells), *each.shape[1:]))
             scaled = each[: len(rows[part])] * np.array(weights[part])[:, None, None]
             np.add.at(found, owners[part], scaled)
@@ -196,36 +193,26 @@ class View(NamedTuple):
         study = self.study
         study.refuse_copies()
         self.refuse_angles("this picture")
-        group, time = group_numbers(study.table, study.by), study.table["rt"].to_numpy()
+        time = study.table["rt"].to_numpy()
         found = np.zeros((len(study.specification.choices), len(self.rows)))
-        found[list(self.choices)] = self._each(self.rows, group[self.rows], time[None, self.rows])[
-            :, 0
-        ]
+        found[list(self.choices)] = self._each(self.rows, time[None, self.rows])[:, 0]
         return found / found.sum(0)
 
-    def _each(self, rows: np.ndarray, group: np.ndarray, time: np.ndarray) -> np.ndarray:
+    def _each(self, rows: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The density `[choice, time, row]` of each recorded response."""
         specification, choices = self.study.specification, np.array(self.choices)[:, None, None]
-        density = self.recorded(rows, group, time, None if specification.is_angular else choices)
+        density = self.recorded(rows, time, None if specification.is_angular else choices)
         if self.only_correct:
             correct = specification.options.correct(self.study.table.iloc[rows])
             density = np.where(choices == correct, density, 0)
         return np.broadcast_to(density, (len(choices), len(time), len(rows)))
 
     def recorded(
-        self, rows: np.ndarray, group: np.ndarray, time: np.ndarray, choices: np.ndarray | None
+        self, rows: np.ndarray, time: np.ndarray, choices: np.ndarray | None
     ) -> np.ndarray:
-        """The density `[..., row]` of responses, with the fit's lapses, deadline and window."""
-        specification, censoring = self.study.specification, self.study.censoring
-        fitted = Fitted(self.result)
+        """The density `[..., row]` of responses, with the contaminants, deadline and window."""
+        censoring = self.study.censoring
         with jax.enable_x64(True):
-            values = specification.arguments(fitted.coefficients, group, rows)
-            # The times that are drawn run past the longest, so the range must be spelled out.
-            lapse_times = LapseTimes(*specification.lapse_range or (0, fitted.longest[group]))
-            responses = mixed_in(
-                specification.model(values), values, lapse_times, specification.has_lapses
-            )
-            window = Limits(None, None, None, *censoring.window or ())
-            density = jnp.exp(responses.logpdf(time, choices) - log_kept(responses, window))
+            density = np.exp(Fitted(self.result).recorded(self.study, rows).logpdf(time, choices))
         unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
         return np.where(unseen, 0, density)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfpt.design.contaminants import SHARES
+
 # A notice names at most this many influential trials of a group.
 MOST_NAMED = 10
 
@@ -18,6 +20,7 @@ class Estimates(NamedTuple):
     identified: np.ndarray  # whether the data determine the coefficient
     bounded: np.ndarray  # whether the coefficient is on a bound
     covariance: np.ndarray  # [group, term, term], NaN for a term with no standard error
+    shares: np.ndarray  # [group, share] of the contaminants; 0 for those that the model lacks
     score: np.ndarray  # the total of the objective: a log-likelihood, where it is one
     dimension: np.ndarray  # free parameters, for AIC and BIC
     settled: np.ndarray  # whether the search reached an optimum
@@ -30,6 +33,7 @@ class Estimates(NamedTuple):
             identified=np.zeros((groups, terms), bool),
             bounded=np.zeros((groups, terms), bool),
             covariance=np.full((groups, terms, terms), np.nan),
+            shares=np.zeros((groups, len(SHARES))),
             score=np.full(groups, np.nan),
             dimension=np.zeros(groups, int),
             settled=np.zeros(groups, bool),

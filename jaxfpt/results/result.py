@@ -16,6 +16,7 @@ from jaxfpt._notices import typed, unannounced
 from jaxfpt.design import column, experiments
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.contaminants import AUTO, FAST_GUESSES, SHARES, Contaminants
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.links import Free
@@ -24,7 +25,9 @@ from jaxfpt.design.options import Options
 from jaxfpt.design.specification import specify
 from jaxfpt.design.study import (
     GroupTrials,
+    Origin,
     Study,
+    contaminants_of,
     group_numbers,
     learning_from,
     scored,
@@ -32,13 +35,14 @@ from jaxfpt.design.study import (
 )
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.results import contrasts, histories, learned, predictions, storage, summary
+from jaxfpt.results import contrasts, histories, learned, predictions, recorded, storage, summary
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
 from jaxfpt.results.intervals import table_of
 from jaxfpt.trials import series
 from jaxfpt.trials.angles import were_doubled
 from jaxfpt.trials.checks import UNIT
+from jaxfpt.trials.cuts import WINDOW
 from jaxfpt.trials.labels import ANGLES, LISTED
 
 _SCORED_TRIALS = 11
@@ -52,15 +56,16 @@ class FitResult:
         table: The `by` columns, `parameter`, `term`, `estimate`, `se`, and a 95% interval from
             `lower` to `upper`. What the data do not determine is NaN.
         groups: A row for each group: the `by` columns, `n`, `loglik`, `aic`, `bic`, `converged`,
-            and a `message` that is empty when all is well. With `objective="quantile"` the
-            log-likelihood is that of the bins, and `g2` is added; with `"simulation"` there is
-            none, and `distance` is added.
+            and a `message` that is empty when all is well. The shares of `fast_guesses`,
+            `slow_lapses` and lapses with `no_response` follow, where they were estimated. With
+            `objective="quantile"` the log-likelihood is that of the bins, and `g2` is added; with
+            `"simulation"` there is none, and `distance` is added.
         specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
             and `deadline`, `window`, `go_no_go`, `lapse_range`, `choices`, `stimulus`,
             `per_option`, `columns` and `learning` if they were given.
         notices: Sentences on what a careful reader of this fit should know, each with its cause and
-            remedy: trials that were left out or that decide the fit, codes among the times, a
-            parameter on a bound, and the like. It is empty when nothing was found.
+            remedy: trials that were left out, a deadline that was inferred, a parameter on a
+            bound, and the like. It is empty when nothing was found.
     """
 
     table: pd.DataFrame
@@ -68,7 +73,7 @@ class FitResult:
     specification: dict[str, Any]
     _conditions: pd.DataFrame  # for each trial, the `by` columns and those that the model reads
     _coefficients: np.ndarray  # [group, term], with one solution where there are many
-    _longest: np.ndarray  # each group's longest time, which bounds its lapses
+    _longest: np.ndarray  # each group's longest time, which bounds its contaminants
     _digest: str | None  # a hash of the responses, by which the fitted trials are recognised
     _model: Model | Callable[..., Process] | None
     notices: list[str] = dataclasses.field(default_factory=list)
@@ -76,6 +81,7 @@ class FitResult:
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
     _history: Recorded | None = None  # every trial that a learner learned from
     _covariance: np.ndarray | None = None  # [group, term, term]; some saved results lack it
+    _median: np.ndarray | None = None  # each group's median time, if it has shares of contaminants
 
     @property
     def loglik(self) -> float:
@@ -162,7 +168,7 @@ class FitResult:
         )
 
     def simulate(self, key: jax.Array) -> pd.DataFrame:
-        """Repeat the experiment with the fitted model, its lapses, its deadline and its window.
+        """Repeat the experiment with the fitted model, its contaminants, deadline and window.
 
         Args:
             key: A JAX random key.
@@ -186,7 +192,7 @@ class FitResult:
             study = Fitted(self).study()
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
-            truth = self._coefficients, self._longest
+            truth = self._coefficients, Fitted(self).contaminants
             simulated = experiments.simulate(study, rows, group[rows], *truth, key)
         if study.specification.learning is None:
             rt[rows], choice[rows] = simulated[:2]
@@ -196,6 +202,8 @@ class FitResult:
         if not (table["choice"].hasnans or study.specification.is_angular):
             table["choice"] = table["choice"].astype(np.int64)
         table.attrs = {UNIT: "s"}
+        if (window := study.censoring.window) is not None:
+            table.attrs[WINDOW] = [window[0] or 0.0, window[1] or np.inf]
         if study.specification.is_angular:
             table.attrs[ANGLES] = ["radians", 360]
         if "choices" in self.specification:
@@ -209,7 +217,7 @@ class FitResult:
     ) -> pd.DataFrame:
         """Predict the probability, the mean time and the time quantiles of each response.
 
-        The predictions are those of the fitted process alone, without lapses, deadline or window.
+        The predictions are those of the fitted process, without contaminants, deadline or window.
 
         Args:
             conditions: A table, or a dict of lists, with the columns that the model reads; by
@@ -232,6 +240,27 @@ class FitResult:
             study = Fitted(self).study()
             labels = self.groups[study.by]
             return predictions.predict(study, labels, self._coefficients, conditions, quantiles)
+
+    def contaminants(self, trials: pd.DataFrame) -> pd.Series:
+        """The probability that each trial is a contaminant, given its time and its choice.
+
+        Args:
+            trials: The table that was fitted.
+
+        Returns:
+            A probability for each trial, with the index of `trials`. A stated lapse counts too. It
+            is NaN for a trial that was not scored, and in a group that could not be fitted.
+
+        Example:
+            >>> suspects = trials[result.contaminants(trials) > 0.5]
+        """
+        fitted = Fitted(likelihood_fit(self))
+        with jax.enable_x64(True):
+            study, probability = fitted.study_of(trials), np.full(len(trials), np.nan)
+            for rows, padded in recorded.blocks(study, fitted.groups()):
+                each = fitted.recorded(study, padded).contaminant_probability()
+                probability[study.origin.places[rows]] = each[: len(rows)]
+        return pd.Series(probability, trials.index, name="contaminant")
 
     def learned(self) -> pd.DataFrame:
         """The values and prediction errors of a fit with `learning`, as regressors for other data.
@@ -280,13 +309,16 @@ class Fitted:
     Attributes:
         conditions: For each trial, the `by` columns and those that the model reads.
         coefficients: `[group, term]`, with one solution where there are many.
-        longest: Each group's longest time, which bounds its lapses.
+        contaminants: Each group's shares of contaminants, and the times that place them.
         digest: A fingerprint of the responses, if the result has one.
     """
 
     def __init__(self, result: FitResult) -> None:
         self.result, self.conditions, self.digest = result, result._conditions, result._digest
-        self.coefficients, self.longest = result._coefficients, result._longest
+        self.coefficients = result._coefficients
+        shares = result.groups.reindex(columns=SHARES).fillna(0).to_numpy(float)
+        median = result._longest if result._median is None else result._median
+        self.contaminants = Contaminants(result._longest, median, shares)
 
     def groups(self) -> np.ndarray:
         """The numbers of the groups that could be fitted. There must be some."""
@@ -317,6 +349,7 @@ class Fitted:
             raise ValueError("the model's parameters and terms are not those that were fitted")
         censoring, copies = Censoring.of(stored), result._copies_of_choice
         study = Study(specification, stored["objective"], censoring, table, stored["by"], copies)
+        study = study._replace(shares=tuple(x for x in SHARES if x in result.groups))
         if not isinstance(model, Model):
             self._refuse_another_model(study)
             # From here on, a loaded result does not follow the globals of its model either.
@@ -328,16 +361,16 @@ class Fitted:
         return study
 
     def _learning(self) -> Learning | None:
-        if (recorded := self.result._history) is None:
+        if (history := self.result._history) is None:
             return None
         stored = self.result.specification
-        if recorded.learner is None:
+        if history.learner is None:
             raise ValueError(
                 f"this result is of the learner {stored['learning']['rule']!r}, and a file holds "
                 "no code. Pass the learner: jaxfpt.load(path, learning=...)"
             )
-        own = recorded.learner, recorded.table, recorded.scored, stored["by"], Options.of(stored)
-        return learning_from(*own)._replace(traced=recorded.rule)
+        own = history.learner, history.table, history.scored, stored["by"], Options.of(stored)
+        return learning_from(*own)._replace(traced=history.rule)
 
     def some_scores(self, study: Study) -> np.ndarray:
         """The log densities of each choice in a few trials, at half their group's longest time."""
@@ -346,7 +379,7 @@ class Fitted:
         rows = rows[np.linspace(0, len(rows) - 1, _SCORED_TRIALS).astype(int)]
         process = specification.model(specification.arguments(self.coefficients, group[rows], rows))
         choices = np.resize(specification.choices, len(rows))
-        return np.asarray(process.logpdf(self.longest[group[rows]] / 2, choices))
+        return np.asarray(process.logpdf(self.contaminants.longest[group[rows]] / 2, choices))
 
     def _refuse_another_model(self, study: Study) -> None:
         """Raise an error if the model does not give the log densities that were saved."""
@@ -365,12 +398,18 @@ class Fitted:
                 * (study.specification.learning is not None)
             )
 
+    def recorded(self, study: Study, rows: np.ndarray) -> recorded.RecordedResponses:
+        """The distribution of the response in some rows of a study from `study_of`."""
+        return recorded.RecordedResponses(study, self.coefficients, self.contaminants, rows)
+
     def study_of(self, trials: pd.DataFrame) -> Study:
         """Rebuild the study with the responses of `trials`, which must be those of the fit."""
         study = self.study()
         with unannounced():
-            table = scored(trials, study.censoring)[1].reset_index(drop=True)
-        study = study._replace(table=with_choices(table, study.specification, study.censoring))
+            table = scored(trials, study.censoring)[1]
+        origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
+        table = with_choices(table, study.specification, study.censoring)
+        study = study._replace(table=table, origin=origin)
         if len(table) != len(self.conditions):
             raise ValueError(
                 f"trials must be the {len(self.conditions)} that were fitted, but there are "
@@ -413,7 +452,7 @@ def likelihood_fit(result: object, name: str = "result") -> FitResult:
     return result
 
 
-def _setting(stored: dict[str, Any] | float) -> Free | float:
+def _setting(stored: dict[str, Any] | float | str) -> Free | float | str:
     return Free(**stored) if isinstance(stored, dict) else stored
 
 
@@ -432,7 +471,7 @@ def described(study: Study) -> dict[str, Any]:
     return {
         "model": specification.model.signature.name,
         "params": settings,
-        "lapse": lapse,
+        "lapse": AUTO if FAST_GUESSES in study.shares else lapse,
         "by": study.by,
         "objective": study.objective,
         **({"wrap": 180} if were_doubled(study.table) else {}),
@@ -462,6 +501,9 @@ def assemble(
         converged=estimates.converged,
         message=estimates.message.tolist(),
     )
+    for name in study.shares:
+        groups[name] = np.where(np.isnan(loglik), np.nan, estimates.shares[:, SHARES.index(name)])
+    longest, median, _ = contaminants_of(fitted, estimates.shares)
     if study.objective == "quantile":
         groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
     elif study.objective == "simulation":
@@ -481,7 +523,7 @@ def assemble(
         described(study),
         conditions,
         estimates.coefficients,
-        np.array([group.rt.max() for group in fitted]),
+        longest,
         study.digest(),
         study.specification.model,
         notices,
@@ -489,6 +531,7 @@ def assemble(
         _history=specification.learning
         and histories.of(specification.learning, kept, study.origin.index),
         _covariance=estimates.covariance,
+        _median=median if study.shares else None,
     )
 
 

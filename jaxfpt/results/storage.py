@@ -12,6 +12,7 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt.design import censoring, lapses, options
 from jaxfpt.design.column import restored
+from jaxfpt.design.contaminants import SHARES, is_auto
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.results import histories
@@ -30,7 +31,7 @@ TABLE_COLUMNS = {
 GROUP_COLUMNS = {
     "n": np.int64, "loglik": float, "aic": float, "bic": float, "converged": bool, "message": str,
 }  # fmt: skip
-OBJECTIVE_COLUMNS = {"g2": float, "distance": float}
+OPTIONAL_COLUMNS = dict.fromkeys([*SHARES, "g2", "distance"], float)
 
 
 def _plain(value: object) -> _Scalar:
@@ -107,7 +108,7 @@ def _history(document: dict[str, Any], count: int) -> histories.Recorded | None:
 def refuse_reserved(by: list[str]) -> None:
     """Raise an error if a grouping column has the name of one of a result's own columns."""
     for name in by:
-        if name in (*TABLE_COLUMNS, *GROUP_COLUMNS, *OBJECTIVE_COLUMNS):
+        if name in (*TABLE_COLUMNS, *GROUP_COLUMNS, *OPTIONAL_COLUMNS):
             raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
 
 
@@ -134,6 +135,9 @@ def encode(parts: Mapping[str, Any]) -> str:
         ],
         "conditions": _encode_table(parts["_conditions"]),
     }
+    if parts["_median"] is not None:
+        for solution, median in zip(document["solutions"], parts["_median"], strict=True):
+            solution["median"] = float(median)
     if (covariance := parts["_covariance"]) is not None:
         document["covariance"] = [[list(map(_plain, row)) for row in own] for own in covariance]
     if (recorded := parts["_history"]) is not None:
@@ -177,7 +181,8 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
     params = {name: _setting(name, x) for name, x in stored["params"].items()}
     for column in stored.get("columns", {}).values():
         restored(column)
-    return {**stored, "params": params, "lapse": _setting("lapse", stored["lapse"])}
+    lapse = stored["lapse"] if is_auto(stored["lapse"]) else _setting("lapse", stored["lapse"])
+    return {**stored, "params": params, "lapse": lapse}
 
 
 def _texts(document: dict[str, Any], key: str) -> list[str]:
@@ -193,13 +198,16 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     stored = _decode_columns(document["conditions"])
     labels = {name: stored[name].dtype for name in specification["by"]}
     table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
-    extra = {
-        name: kind for name, kind in OBJECTIVE_COLUMNS.items() if name in document["groups"][0]
-    }
+    extra = {name: kind for name, kind in OPTIONAL_COLUMNS.items() if name in document["groups"][0]}
     groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS, **extra})
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
     _checks.checked("the longest time", longest, _checks.NOT_NEGATIVE)
+    median = None
+    if shares := [name for name in SHARES if name in groups]:
+        median = np.array([row["median"] for row in document["solutions"]], float)
+        _checks.checked("the median time", median, _checks.NOT_NEGATIVE)
+        _checks.checked("a share", groups[shares].fillna(0).to_numpy(), lapses.DECLARED.allowed)
     count = int(groups["n"].sum())
     whole = all(len(column) == count for column in stored.values())
     if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
@@ -227,6 +235,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
         "_history": _history(document, count),
         "_covariance": covariance,
+        "_median": median,
     }
 
 

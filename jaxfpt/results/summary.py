@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfpt._notices import shown
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.contaminants import AUTO, SHARES
 from jaxfpt.design.options import Options
 
 # Past this many groups, only the first ones and those with a message are printed.
@@ -65,7 +66,7 @@ def _scores(group: dict[str, Any]) -> str:
 def model_line(specification: dict[str, Any]) -> str:
     """State a model on one line: its name, formulas, fixed values, options and censoring."""
     settings = dict(specification["params"])
-    if specification["lapse"]:
+    if specification["lapse"] not in (0, AUTO):
         settings["lapse"] = specification["lapse"]
     parts = [
         f"{linked(specification, name)} ~ {x['formula']}"
@@ -112,6 +113,10 @@ def describe(
                 figures = [number(row[x]) for x in ("estimate", "se", "lower", "upper")]
                 rows.append([name, row["term"], *figures])
             lines += aligned(rows, text_columns=2)
+        if shares := [
+            f"{group[x]:.1%} {x.replace('_', ' ')}" for x in SHARES if group.get(x, 0) > 0
+        ]:
+            lines.append(f"  contaminants: {', '.join(shares)}")
         if group["message"]:
             lines.append(f"  ! {group['message']}")
     if hidden:

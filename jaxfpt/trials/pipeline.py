@@ -13,6 +13,7 @@ from jaxfpt.trials import (
     cells,
     checks,
     columns,
+    cuts,
     events,
     labels,
     ledger,
@@ -72,11 +73,14 @@ def _unit(rows: _Rows, request: Request) -> str | None:
 
 def _selected(rows: _Rows, where: str, unit: str | None) -> _Rows:
     table = rows.table
-    seconds = columns.as_numbers(table[rows.rt]) / columns.PER_SECOND[unit or "s"]
+    per_second = columns.PER_SECOND[unit or "s"]
+    seconds = columns.as_numbers(table[rows.rt]) / per_second
     keep = selection.select(seen := table.assign(rt=seconds.mask(rows.silent, np.inf)), where)
     remark("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
     ledger.left_out(table.index[~keep], f"that fail the test {where}")
     table = table[keep]
+    time_columns = {rows.rt: per_second, "rt": 1}
+    table.attrs = {**table.attrs, **cuts.made_by(where, seen, time_columns, rows.choice)}
     if not keep.all() and selection.reads_any(seen, where, ["rt", rows.rt, rows.choice]):
         table.attrs = {**table.attrs, selection.BY_RESPONSE: where}
     return rows._replace(table=table, silent=rows.silent[keep])

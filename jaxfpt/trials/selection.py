@@ -84,23 +84,28 @@ def _values(table: pd.DataFrame, read: list[str]) -> dict[str, object]:
     return {x: dtypes.widened(table[own[x]]) if x in own else others[x] for x in read}
 
 
+def parsed(table: pd.DataFrame, where: str) -> ast.expr:
+    """The syntax tree of an expression, with names and labels as the table spells them."""
+    return quoting.parse(names.spelled(where, table, labels=True), logical=True)
+
+
+def value_of(table: pd.DataFrame, tree: ast.expr) -> object:
+    """Evaluate an expression. The column `rt` is infinite in the trials that had no response."""
+    missed = table["rt"] == np.inf if "rt" in table else pd.Series(False, table.index)
+    values = _values(table, expressions.names_read(tree, _VOCABULARY))
+    with np.errstate(all="ignore"):
+        return _Selector(values, missed).value(tree)
+
+
 def reads_any(table: pd.DataFrame, where: str, wanted: Iterable[Hashable]) -> bool:
     """Whether an expression that `select` has accepted reads one of these columns."""
-    tree = quoting.parse(names.spelled(where, table, labels=True), logical=True)
-    return not set(wanted).isdisjoint(expressions.names_read(tree, _VOCABULARY))
+    return not set(wanted).isdisjoint(expressions.names_read(parsed(table, where), _VOCABULARY))
 
 
 def select(table: pd.DataFrame, where: str) -> pd.Series:
-    """The rows for which an expression over the columns is true. There must be some.
-
-    The column `rt` is infinite in the trials that had no response.
-    """
-    missed = table["rt"] == np.inf if "rt" in table else pd.Series(False, table.index)
+    """The rows for which an expression over the columns is true. There must be some."""
     try:
-        tree = quoting.parse(names.spelled(where, table, labels=True), logical=True)
-        values = _values(table, expressions.names_read(tree, _VOCABULARY))
-        with np.errstate(all="ignore"):
-            keep = _Selector(values, missed).value(tree)
+        keep = value_of(table, parsed(table, where))
     except NameError as error:
         known = columns.listed(table.columns)
         odd = [x for x in map(str, table.columns) if x in where and not x.isidentifier()]
@@ -116,6 +121,6 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
     if not is_truth or len(keep) != len(table):
         raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
     if not keep.any():
-        hint = ". In it, rt is in seconds" * ("rt" in values)
+        hint = ". In it, rt is in seconds" if reads_any(table, where, ["rt"]) else ""
         raise NothingSelected(f"where={where!r} selects none of the {len(table)} rows{hint}")
     return keep.fillna(False).astype(bool)

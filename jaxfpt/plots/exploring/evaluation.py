@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt.design import contaminants
 from jaxfpt.design.censoring import Limits, log_kept
 from jaxfpt.design.lapses import LapseTimes, mixed_in
 from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
@@ -74,7 +75,8 @@ def _scores(
     places = None if missed is None else jnp.arange(count) + count * ~missed
     make, has_lapses = partial(_process, structure), "lapse" not in structure.zeros
     model = row_model(make, values, rows, has_lapses, lapse_times, places)
-    return OBJECTIVES["likelihood"].scores(model, rows)
+    scores = OBJECTIVES["likelihood"].scores(model, rows)
+    return contaminants.mixed_in(scores, rows.contaminants, rows.weight)[0]
 
 
 class Evaluator:
@@ -132,7 +134,9 @@ class Evaluator:
 
     def _for_scores(self, values: Values, trials: GroupTrials) -> tuple[object, ...]:
         lapse_times = LapseTimes.of(self.study.specification.lapse_range, trials.rt.max())
-        return values, lapse_times, jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
+        rows = jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
+        weight = 1.0 * (np.arange(self._size) < len(trials.rt))
+        return values, lapse_times, rows._replace(weight=weight)
 
     def _run(self, kernel: Callable[..., Array], *arguments: object) -> np.ndarray:
         return np.asarray(compiling.quickly(kernel, "structure")(self._structure, *arguments))

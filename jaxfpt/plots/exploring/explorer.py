@@ -179,7 +179,7 @@ def explore(
             may be a list, with a number for each response. The `low` and `high` of a `Free` are
             the ends of its slider.
         by: Columns whose groups are shown one at a time, each with its own setting.
-        lapse: As for `fit`. Unless it is 0, it has a slider.
+        lapse: As for `fit`, but 0 by default. Any other number or formula has a slider.
         deadline: As for `fit`.
         window: As for `fit`.
         go_no_go: As for `fit`.

@@ -15,11 +15,12 @@ from jaxfpt.design import formulas, lapses
 from jaxfpt.design.binding import Signature, signature_of
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
+from jaxfpt.design.contaminants import is_auto
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.links import Free, bounded
 from jaxfpt.design.sources import Setting, setting
 from jaxfpt.design.specification import Estimated, specify
-from jaxfpt.design.study import Study, options_of, prepare
+from jaxfpt.design.study import Study, estimated_shares, options_of, prepare
 from jaxfpt.extend import Parameter, parameters_of
 from jaxfpt.extend.processes import declared_classes
 from jaxfpt.plots.exploring import processes
@@ -199,7 +200,8 @@ def of_model(
         offered = options_of(table, options.get("stimulus"), options.get("per_option"))
         supplied += ["rt", *table.columns, *offered.factors(table)]
     given = {**_defaults(model, signature, supplied), **given}
-    numbers, lapse = _numbers(given), setting("lapse", options.get("lapse", 0.0))
+    asked = options.get("lapse", 0.0)
+    numbers, lapse = _numbers(given), setting("lapse", 0 if is_auto(asked) else asked)
     # Numbers are checked as fixed values, which need not identify a race's scale. A fixed 0 would
     # be compiled in, and a study needs something free, for which the lapse serves.
     settings: dict[str, Any] = given | {x: Free(init=0) for x, own in numbers.items() if own == 0}
@@ -228,6 +230,11 @@ def of_model(
             stimulus=options.get("stimulus"),
             per_option=options.get("per_option"),
             learner=options.get("learning"),
+            pooled=True,
         )
+    shares = estimated_shares(
+        asked, options.get("lapse_range"), study.censoring, "deadline" in options
+    )
+    study = study._replace(shares=shares)
     _check_coefficients(study, numbers)
     return Setup(_with_sliders(study, numbers, lapse), trials is not None, numbers)

@@ -151,7 +151,7 @@ class State:
         if self._trials is not None:
             return self._trials[self.group].rt
         assert self.setup.fitted is not None
-        return USUAL_TIMES / USUAL_TIMES.max() * self.setup.fitted.longest[self.group]
+        return USUAL_TIMES / USUAL_TIMES.max() * self.setup.fitted.contaminants.longest[self.group]
 
     def _start(self) -> np.ndarray:
         """The fit's estimates; or the first guess under which the trials are possible.
@@ -182,7 +182,7 @@ class State:
         if self.setup.has_trials:
             return 1.05 * self.setup.study.table["rt"].quantile(0.995)
         if self.setup.fitted is not None:
-            return float(np.median(self.setup.fitted.longest[self._groups]))
+            return float(np.median(self.setup.fitted.contaminants.longest[self._groups]))
         end = found = float(USUAL_TIMES.max())
         most = 0.0
         with contextlib.suppress(ValueError):

@@ -1,0 +1,100 @@
+"""How the trials were recorded, as far as the table shows it: cuts, time-outs and a deadline."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtrc
+
+from jaxfpt._notices import notice, typed
+from jaxfpt.design.censoring import Censoring
+from jaxfpt.trials import cuts
+
+# Time-outs are equal, or within this share of the longest time. They are compared with the times
+# in this share before them, and are a pile if chance gives so many less often than this.
+_JITTER, _BAND, _CHANCE = 0.01, 0.1, 1e-4
+# A pile this many times as late as any other response is a code, and no time limit.
+_FARTHEST_LIMIT = 3
+
+
+def _to_ignore() -> str:
+    return typed("window=(None, None)", "--window none none")
+
+
+def _first_time_out(times: np.ndarray) -> float | None:
+    """The earliest of the longest times, if they pile up as those of trials that timed out do."""
+    distinct = np.unique(times)
+    if len(distinct) < 5:
+        return None
+    longest, resolution = distinct[-1], np.median(np.diff(distinct))
+    for jitter in (_JITTER * longest, 0):
+        in_pile, band = times >= longest - jitter, max(_BAND * longest, 4 * resolution)
+        pile, before = in_pile.sum(), np.sum(~in_pile & (times >= longest - jitter - band))
+        # Times thin out towards the longest, so this overstates the pile's share by chance.
+        share = min(max(jitter, resolution) / band, 0.5)
+        is_limit = longest < _FARTHEST_LIMIT * times[~in_pile].max(initial=0)
+        if is_limit and bdtrc(pile - 2, pile - 1 + before, share) < _CHANCE:
+            return float(times[in_pile].min())
+    return None
+
+
+def _with_cuts(stated: Censoring, table: pd.DataFrame) -> Censoring:
+    """The censoring with the window that `where` made."""
+    if test := table.attrs.get(cuts.BY_TIME):
+        window = typed("where='0.2 < rt < 3'", '--where "0.2 < rt < 3"')
+        raise ValueError(
+            f"the trials were cut by the test {test!r}, whose bounds on the time are not the same "
+            "for all, and a fit cannot allow for that. Leave the test out, since contaminants are "
+            f"allowed for by default; or cut at constant times, as in {window}. For a time limit, "
+            f"give {typed('deadline=', '--deadline')}. To ignore the cut: {_to_ignore()}"
+        )
+    if cuts.WINDOW not in table.attrs:
+        return stated
+    (low, high), (stated_low, stated_high) = table.attrs[cuts.WINDOW], stated.window or (0, 0)
+    low, high = max(low, stated_low or 0), min(high, stated_high or np.inf)
+    if stated.go_no_go or (high < np.inf and isinstance(stated.deadline, str)):
+        other = typed("go_no_go", "--go-no-go") if stated.go_no_go else "a column of deadlines"
+        raise ValueError(
+            f"{typed('where', '--where')} cut the times or left out missed trials, which cannot go "
+            f"with {other}. Leave that test out. To ignore the cut: {_to_ignore()}"
+        )
+    if high == np.inf:
+        return stated._replace(window=(low or None, None))
+    # The cut took the missed trials with it, so a deadline is only another end to the window.
+    return Censoring(None, (low or None, min(high, stated.deadline or np.inf)))
+
+
+def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Censoring:
+    """The censoring that was stated, with whatever else the table shows to have happened."""
+    censoring = stated if ignores_cuts else _with_cuts(stated, table)
+    rt, (low, high) = table["rt"].to_numpy(float), censoring.window or (None, None)
+    times = rt[~np.isnan(rt) & ~censoring.outside(rt) & ~censoring.is_late(table)]
+    if not times.size or isinstance(censoring.deadline, str):
+        return censoring
+    limit = None if ignores_cuts else _first_time_out(times)
+    if limit is not None:
+        notice(
+            "%d times pile up at %g s, and are taken for time-outs. If they are responses: %s",
+            *(np.sum(times >= limit), limit, _to_ignore()),
+        )
+        if high is not None:
+            return censoring._replace(window=(low, float(times[times < limit].max())))
+        return censoring._replace(deadline=limit)
+    if high is None and censoring.deadline is None and np.isnan(rt).any():
+        censoring = censoring._replace(deadline=math.floor(1000 * times.max() + 1.5) / 1000)
+        notice(
+            "%d trials have no response, and the longest time, %g s, is taken for their deadline. "
+            "If there was another, or several, give %s",
+            *(np.isnan(rt).sum(), censoring.deadline, typed("deadline=", "--deadline")),
+        )
+    return censoring
+
+
+def refuse_cut_by_accuracy(table: pd.DataFrame) -> None:
+    """Stop at trials that were selected by their accuracy, which a model of choices explains."""
+    if test := table.attrs.get(cuts.BY_ACCURACY):
+        raise ValueError(
+            f"the test {test!r} selects trials by their response, which is what the model "
+            "explains, and so every estimate would be biased. Leave the test out, to fit the "
+            f"errors too. To ignore the cut: {_to_ignore()}"
+        )

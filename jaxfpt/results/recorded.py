@@ -1,0 +1,102 @@
+"""A fitted model of what is recorded: the process with its lapses, window and contaminants."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfpt.design import contaminants
+from jaxfpt.design.censoring import Limits, log_kept, log_missed
+from jaxfpt.design.contaminants import Contaminants
+from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.study import Study, group_numbers
+
+# Trials are evaluated in blocks of at most this many, unless another size is asked for.
+BLOCK = 2**15
+
+
+def blocks(
+    study: Study, groups: np.ndarray, size: int = BLOCK
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows of some groups in blocks; and each padded to one size, to share compiled code.
+
+    A solver shares its work only among the trials of a group, so there a block is a group.
+    """
+    every = study.members()
+    parts = [every[i] for i in groups]
+    if not study.specification.solved:
+        rows = np.concatenate(parts)
+        parts = np.array_split(rows, -(-len(rows) // size))
+    for rows in parts:
+        yield rows, np.resize(rows, max(map(len, parts)))
+
+
+class RecordedResponses:
+    """The fitted distribution of the response in some rows of a study, which are the last axis."""
+
+    def __init__(
+        self, study: Study, coefficients: np.ndarray, fitted: Contaminants, rows: np.ndarray
+    ) -> None:
+        specification, censoring = study.specification, study.censoring
+        group = group_numbers(study.table, study.by)[rows]
+        values, fitted = specification.arguments(coefficients, group, rows), fitted.of(group)
+        # Times may be asked for that are past the longest, so the range must be spelled out.
+        times = LapseTimes(*specification.lapse_range or (0, fitted.longest))
+        self._responses = mixed_in(
+            specification.model(values), values, times, specification.has_lapses
+        )
+        self._go_no_go, self.rt = censoring.go_no_go, study.table["rt"].to_numpy(float)[rows]
+        self.choice = study.table["choice"].to_numpy(float)[rows]
+        self._limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
+        self._limits = Limits._make(None if x is None else x[rows] for x in self._limits)
+        self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
+        background = contaminants.background_share(study.shares) * undisturbed
+        # The shares of the ranges' three kinds, of the lapses with no response, and of the process.
+        self._timed = np.array([*fitted.shares.T[:2], background])
+        self._silent, self._process = fitted.shares[:, 2], undisturbed - background
+
+    def _guess(self, choice: np.ndarray | None) -> np.ndarray:
+        return np.asarray(1.0 if self._go_no_go else self._responses.guess_share(choice))
+
+    def _of_contaminants(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
+        each = zip(self._timed, *self._ranges, strict=True)
+        return self._guess(choice) * sum(
+            x * contaminants.uniform_density(time, *y) for x, *y in each
+        )
+
+    def logpdf(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
+        """The log density of a response that can be recorded. None stands for all angles."""
+        process = self._responses.logpdf(time, choice) - log_kept(self._responses, self._limits)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            others = np.log(self._of_contaminants(time, choice))
+            return np.logaddexp(np.log(self._process) + np.asarray(process), others)
+
+    def cdf(self, time: np.ndarray) -> np.ndarray:
+        """The probability that a response has been recorded by this time."""
+        responses, limits = self._responses, self._limits
+        if self._go_no_go:
+            process = np.asarray(responses.cdf(time, 1))
+        else:
+            first = 0.0 if limits.low is None else np.asarray(responses.logsf(limits.low))
+            last = -np.inf if limits.high is None else np.asarray(responses.logsf(limits.high))
+            process = np.expm1(np.asarray(responses.logsf(time)) - first) / np.expm1(last - first)
+        others = self._timed * contaminants.uniform_cdf(time, *self._ranges)
+        return self._process * process + others.sum(0)
+
+    def contaminant_probability(self) -> np.ndarray:
+        """The probability that each trial is a contaminant or a lapse, given its outcome."""
+        responses, limits, missed = self._responses, self._limits, np.isnan(self.rt)
+        time, choice = np.where(missed, 1.0, self.rt), np.where(missed, 1, self.choice)
+        choice = choice if responses.process.is_angular else choice.astype(int)
+        alone = responses._replace(lapse=None)
+        with_lapses, without = (np.asarray(x.logpdf(time, choice)) for x in (responses, alone))
+        others = np.where(missed, self._silent, self._of_contaminants(time, choice))
+        if missed.any():
+            with_lapses = np.where(missed, log_missed(responses, limits), with_lapses)
+            without = np.where(missed, log_missed(alone, limits), without)
+        weight = np.log(self._process) - np.asarray(log_kept(responses, limits))
+        without = without + np.log1p(
+            -np.asarray(responses.lapse if responses.lapse is not None else 0)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            whole = np.logaddexp(weight + with_lapses, np.log(others))
+        return np.clip(-np.expm1(weight + without - whole), 0, 1)
