@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.design import experiments
+from jaxfpt.design import experiments, fixations
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.study import RESPONSES, GroupTrials, Study, group_numbers
@@ -104,6 +104,7 @@ def replicated(
     model: Hierarchy, groups: list[GroupTrials], draws: Mapping[str, np.ndarray], key: Array
 ) -> dict[str, np.ndarray]:
     """Simulate `rt` and `choice` from each of the `draws`, as `[chain, draw, trial]`."""
+    model = model._replace(study=fixations.continued(model.study, key))
     study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
     person, found = group_numbers(study.table, study.by), []
     longest = np.array([group.rt.max() for group in groups])

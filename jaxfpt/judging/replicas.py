@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxfpt.design import experiments
+from jaxfpt.design import experiments, fixations
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.estimation import Effort, estimate
@@ -24,6 +24,7 @@ def refit(
     Replica `i` has the conditions of the trials `members[i]`. Without `contaminants` it has only
     stated lapses, which by default end at the longest response time that it has without them.
     """
+    study = fixations.continued(study, key)
     rows, (draws, fits) = np.concatenate(members), jax.random.split(key)
     replica = np.repeat(np.arange(len(members)), list(map(len, members)))
     if contaminants is None:

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
+from jaxfpt.design import fixations
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
@@ -50,6 +51,7 @@ class View(NamedTuple):
     def of(cls, result: FitResult, trials: pd.DataFrame, where: str | None) -> "View":
         with jax.enable_x64(True):
             study = Fitted(checked_result(result)).study_of(trials)
+        study = fixations.continued(study, jax.random.key(0))
         chosen = np.ones(len(study.table), bool)
         if where is not None:
             chosen = select(

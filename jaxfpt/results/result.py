@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxfpt import _checks, _files
 from jaxfpt._notices import typed, unannounced
-from jaxfpt.design import column, experiments
+from jaxfpt.design import column, experiments, fixations
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, FAST_GUESSES, SHARES, Contaminants
@@ -189,14 +189,14 @@ class FitResult:
         """
         key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
         with jax.enable_x64(True):
-            study = Fitted(self).study()
+            study = fixations.continued(Fitted(self).study(), key)
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
             truth = self._coefficients, Fitted(self).contaminants
             simulated = experiments.simulate(study, rows, group[rows], *truth, key)
         if study.specification.learning is None:
             rt[rows], choice[rows] = simulated[:2]
-            table = self._conditions.assign(rt=rt, choice=choice)
+            table = study.table.assign(rt=rt, choice=choice)
         else:
             table = learned.simulated_history(study, rows, simulated)
         if not (table["choice"].hasnans or study.specification.is_angular):
@@ -237,7 +237,7 @@ class FitResult:
             >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])
         """
         with jax.enable_x64(True):
-            study = Fitted(self).study()
+            study = fixations.continued(Fitted(self).study(), jax.random.key(0))
             labels = self.groups[study.by]
             return predictions.predict(study, labels, self._coefficients, conditions, quantiles)
 

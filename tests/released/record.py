@@ -1,4 +1,4 @@
-"""Record what a release promises: its signatures and flags, and results that it saved.
+"""Record what a release promises: its signatures and flags, and what it saved.
 
 With that release installed, run `python tests/released/record.py`. It writes a folder named for the
 version, and `test_released.py` holds every later release to each such folder.
@@ -32,7 +32,20 @@ FITS = {
         "window": (0.35, None),
     },
     "leaky": {"model": fpt.models.leaky, "params": {"v": "0 + coh", "leak": 0.5}},
+    "race": {"model": fpt.models.racing_diffusion, "params": {"v": "0 + accumulator"}},
+    "learning": {
+        "model": fpt.models.learned_ddm,
+        "params": {"alpha": 0.2},
+        "learning": fpt.DeltaRule(None, ["if_lower", "if_upper"], reset="run", feedback="all"),
+    },
+    "series": {
+        "model": fpt.models.attentional,
+        "params": {"left": fpt.Column("Set Size"), "right": 2.0, "discount": 0.7, "t0": 0.25},
+    },
+    "angle": {"model": fpt.Circular, "by": "person"},
 }
+PREDICTED = ["probability", "mean_angle", "resultant", "mean", "q0.5"]
+POSTERIOR = {"by": "person", "chains": 2, "warmup": 100, "draws": 20, "predictive": 2}
 
 
 def _default(value):
@@ -82,7 +95,7 @@ def interface():
     return {"names": found, "flags": flags}
 
 
-def _trials():
+def _trials(are_angles=False):
     rng, count = np.random.default_rng(0), 240
     table = pd.DataFrame(
         {
@@ -95,7 +108,13 @@ def _trials():
         }
     )
     rt, choice = fpt.DDM(4 * table["coh"].to_numpy(), 1.5, t0=0.3).sample(jax.random.key(0))
-    return table.assign(rt=np.asarray(rt), choice=np.asarray(choice))
+    table = table.assign(rt=np.asarray(rt), choice=np.asarray(choice), run=np.arange(count) // 40)
+    table[["if_lower", "if_upper"]] = 1 * (rng.random((count, 2)) < [0.2, 0.8])
+    table["looks"] = [[side, -side] for side in rng.choice([-1, 1], count)]
+    table["onsets"] = [[0, switch] for switch in rng.choice([0.2, 0.4], count)]
+    if are_angles:
+        table = fpt.read_trials(table.assign(choice=rng.vonmises(0.3, 2, count)), angles="radians")
+    return table
 
 
 def main():
@@ -109,12 +128,15 @@ def main():
     ]
     (folder / "interface.json").write_text("{" + "\n},\n".join(parts) + "\n}}\n")
     for name, arguments in FITS.items():
-        result = fpt.fit(_trials(), **arguments)
+        result = fpt.fit(_trials(are_angles=name == "angle"), **arguments)
         result.save(folder / f"{name}.result.json")
-        simulated = result.simulate(jax.random.key(1))[["rt", "choice"]]
-        simulated.to_csv(folder / f"{name}.simulated.csv", index=False, float_format="%.6f")
-        predicted = result.predict(quantiles=[0.5])[["probability", "mean", "q0.5"]]
+        predicted = result.predict(quantiles=[0.5]).filter(PREDICTED)
         predicted.to_csv(folder / f"{name}.predicted.csv", index=False, float_format="%.6f")
+    # So few draws keep the file small, and need not converge.
+    with warnings.catch_warnings(action="ignore"):
+        posterior = fpt.bayes.fit(_trials()[:60], {"v": "0 + coh"}, **POSTERIOR)
+    fpt.bayes.save(posterior, folder / "posterior.nc")
+    fpt.bayes.summary(posterior).to_csv(folder / "posterior.summary.csv", index=False)
 
 
 if __name__ == "__main__":
