@@ -43,6 +43,7 @@ NAMES = (
     "scale",
     "exactness",
     "coverage",
+    "contaminants",
     "deadline",
     "notices",
     "drugowitsch",

@@ -57,13 +57,6 @@ def _moved(problem: Problem, groups: np.ndarray, best: Found, shifts: np.ndarray
     return np.where(shifts != 0, moved, best.x[:, None])
 
 
-def _better(best: Found, other: Found) -> Found:
-    """The lowest of each group's best and its `other[group, point]`."""
-    place = np.arange(len(best.loss)), np.nan_to_num(other.loss, nan=np.inf).argmin(1)
-    gains = other.loss[place] < best.loss
-    return Found._make(np.where(gains, x[place].T, y.T).T for x, y in zip(other, best, strict=True))
-
-
 def _parabola(values: np.ndarray, drops: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
     """The curvature of one profile near its top, and the slope of the coordinates `x` along it."""
     values, first = np.unique(values, return_index=True)
@@ -89,7 +82,7 @@ def refine(
         found = problem.search(
             groups[which, None], starts, _HELD_STEPS, tolerance=_HELD_TOLERANCE, held=held
         )
-        for whole, part in zip(best, _better(best.rows(which), found), strict=True):
+        for whole, part in zip(best, best.rows(which).or_better(found), strict=True):
             whole[which] = part
         return found
 
@@ -112,7 +105,7 @@ def refine(
         # The highest cusp may lie between the points of the grid.
         if active.size:
             scan(active, k, reach[active, k, None] * _GRID * 0.23)
-    best = _better(best, problem.search(groups[:, None], best.x[:, None], FREE_STEPS))
+    best = best.or_better(problem.search(groups[:, None], best.x[:, None], FREE_STEPS))
     best = problem.search(groups, best.x, max_steps, held=held)
     for j, k in itertools.combinations(np.flatnonzero(held).tolist(), 2):
         signs, steps = (

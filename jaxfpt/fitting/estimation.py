@@ -24,6 +24,7 @@ from jaxfpt.fitting import (
     influence,
     loss,
     misses,
+    peaks,
     starts,
 )
 from jaxfpt.fitting.batches import Batch
@@ -180,6 +181,16 @@ def _is_smooth(specification: Specification, structure: Structure) -> bool:
     return plain and simple and all(p.declared.single_peak for p in specification.estimated)
 
 
+def _has_peaks(specification: Specification, problem: Problem) -> bool:
+    """Whether contaminants may give a closed form several peaks along the non-decision time."""
+    structure, is_mixed = problem.structure, problem.batch.groups.rows.contaminants is not None
+    is_plain = structure.objective == "likelihood" and not (
+        specification.solved or structure.has_cusps
+    )
+    has_delay = any(p.role == "non_decision" for p in specification.estimated)
+    return is_plain and has_delay and (is_mixed or specification.has_lapses)
+
+
 def _best(
     problem: Problem, points: np.ndarray, usable: np.ndarray, first: int, max_steps: int
 ) -> Found:
@@ -231,6 +242,11 @@ def _fit(
         # Along a ridge, a gradient within the solver's tolerance may still be short of the top.
         best = problem.search(groups, best.x, effort.max_steps, strict=True)
         fitted = judge(specification, problem, groups, best)
+    if _has_peaks(specification, problem):
+        which, top = peaks.higher(specification, problem, groups, best, fitted, effort.max_steps)
+        if which.size:
+            _store(fitted, which, judge(specification, problem, groups[which], top))
+            _store(best, which, top)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
         one, group = best.rows(np.array([i])), int(groups[i])
         held = at_the_fastest_response(specification, problem, group, one, effort.max_steps)

@@ -63,6 +63,13 @@ class Found(NamedTuple, Generic[_Values]):
     def rows(self, which: np.ndarray | tuple[np.ndarray, ...]) -> "Found[_Values]":
         return Found._make(part[which] for part in self)
 
+    def or_better(self, others: "Found[np.ndarray]") -> "Found[np.ndarray]":
+        """For each group, the lowest of this and its `others[group, start]`."""
+        lowest = np.nan_to_num(others.loss, nan=np.inf).argmin(1)
+        other = others.rows((np.arange(len(lowest)), lowest))
+        gains = other.loss < self.loss
+        return Found._make(np.where(gains, x.T, y.T).T for x, y in zip(other, self, strict=True))
+
 
 def _run_jobs(
     structure: Structure,

@@ -37,6 +37,7 @@ FITS = {
         "model": fpt.models.learned_ddm,
         "params": {"alpha": 0.2},
         "learning": fpt.DeltaRule(None, ["if_lower", "if_upper"], reset="run", feedback="all"),
+        "by": "person",
     },
     "series": {
         "model": fpt.models.attentional,
