@@ -66,7 +66,7 @@ def _factor(token: Token, masked: quoting.Masked) -> tuple[str, ast.expr]:
     """The label and the syntax tree of a factor."""
     typed = masked.restored(token.token)
     if token.kind is Token.Kind.PYTHON:
-        tree = quoting.parse(typed)
+        tree = quoting.parse(typed, logical=True)
         expressions.names_read(tree, VOCABULARY)
         # Saved results name their terms by these labels, which keep the backticks that were typed.
         parts = quoting.masked(typed).parts.values()
@@ -106,6 +106,14 @@ def _skeleton(formula: str) -> tuple[str, dict[str, tuple[str, ast.expr]]]:
     return " ".join(pieces), factors
 
 
+def _count_factors(node: ASTNode | Token) -> int:
+    """How many factors a part of a skeleton names, but for those that it takes away."""
+    if isinstance(node, Token):
+        return int(node.kind is Token.Kind.NAME)
+    kept = node.args[:-1] if node.operator.symbol == "-" else node.args
+    return sum(map(_count_factors, kept))
+
+
 def _count_terms(node: ASTNode | Token | None) -> int:
     """At most how many terms a part of a skeleton is expanded into. Too many is an error."""
     if not isinstance(node, ASTNode):
@@ -118,6 +126,11 @@ def _count_terms(node: ASTNode | Token | None) -> int:
         power = node.args[1]
         if not (isinstance(power, Token) and power.token.isdigit()):
             raise ValueError("a power of terms must be a whole number. Arithmetic goes in I(...)")
+        if _count_factors(node.args[0]) < 2:
+            raise ValueError(
+                "a power outside I(...) makes interactions between terms, and leaves a single "
+                "term as it is. The square of a column is I(x**2)"
+            )
         count = max(counts[0], 2) ** min(int(power.token), MOST_TERMS.bit_length())
     if count > MOST_TERMS:
         raise ValueError(f"it expands into more than {MOST_TERMS} terms")

@@ -6,7 +6,6 @@ names can be reached.
 """
 
 import ast
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ class Vocabulary(NamedTuple):
 
     functions: Mapping[str, Callable[..., object]]  # by their full names, such as "np.log"
     methods: frozenset[str] = frozenset()  # the attributes that may be taken of a value
-    selects: bool = False  # whether comparisons and `and`, `or`, `not` are those of `query`
+    selects: bool = False  # whether comparisons and subscripts are those of `query`
 
 
 def _dotted(node: ast.AST) -> str | None:
@@ -58,7 +57,7 @@ def _operands(node: ast.AST, vocabulary: Vocabulary) -> list[ast.expr]:
             return [node.left, *node.comparators]
         case ast.List() | ast.Tuple():
             return node.elts
-        case ast.BoolOp() if vocabulary.selects:
+        case ast.BoolOp():
             return node.values
         case ast.Subscript() if vocabulary.selects:
             return [node.value, node.slice]
@@ -138,9 +137,9 @@ class Interpreter:
                 compare = operators.query if self._vocabulary.selects else operators.compare
                 pairs = zip(node.ops, itertools.pairwise(parts), strict=True)
                 tests = [compare(type(sign), *pair) for sign, pair in pairs]
-                return functools.reduce(operators.LOGICAL[ast.And], tests)
+                return operators.logical(ast.And, tests)
             case ast.BoolOp():
-                return functools.reduce(operators.LOGICAL[type(node.op)], parts)
+                return operators.logical(type(node.op), parts)
             case ast.Subscript():
                 return parts[0][parts[1]]
             case ast.Slice():
@@ -149,6 +148,8 @@ class Interpreter:
         return tuple(parts) if isinstance(node, ast.Tuple) else parts
 
     def _attribute(self, owner: object, name: str) -> object:
+        if name in ("add", "sub", "subtract"):
+            owner = operators.as_number(owner)
         found = getattr(owner, name)
         if name not in _DISPATCHING:
             return found
@@ -166,6 +167,9 @@ class Interpreter:
         function = self._vocabulary.functions.get(_dotted(call.func) or "") or parts.pop(0)
         # A function gets copies, so that `inplace=` or `out=` cannot change the user's table.
         parts = [x.copy() if type(x) in (pd.Series, np.ndarray) else x for x in parts]
+        if isinstance(function, np.ufunc):
+            # NumPy would compute a function of true and false to only three digits.
+            parts = list(map(operators.as_number, parts))
         names = [str(keyword.arg) for keyword in call.keywords]
         keywords = dict(zip(names, parts[len(call.args) :], strict=True))
         if "inplace" in keywords:

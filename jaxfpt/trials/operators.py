@@ -1,6 +1,7 @@
 """The operators of an expression. None of them overflows silently, or builds something huge."""
 
 import ast
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -15,10 +16,8 @@ _Binary = Callable[[Any, Any], Any]
 ARITHMETIC: dict[type, _Binary] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
     ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor,
     ast.LShift: operator.lshift, ast.RShift: operator.rshift, ast.MatMult: operator.matmul,
 }  # fmt: skip
-LOGICAL: dict[type, _Binary] = {ast.And: operator.and_, ast.Or: operator.or_}
 _COMPARISONS: dict[type, _Binary] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
@@ -57,8 +56,44 @@ def _refuse_huge(sign: type, left: int, right: int) -> None:
         raise ValueError(f"{left} << {right} is too large a number")
 
 
+def _is_truth(value: Any) -> bool:
+    return isinstance(value, bool) or _kind(as_truth(value)) == "b"
+
+
+def as_number(value: Any) -> Any:
+    """Convert true and false to 1 and 0, which NumPy would add as `or`. Leave anything else."""
+    if isinstance(value, bool) or not _is_truth(value):
+        return value
+    truth: Any = as_truth(value)
+    return truth.astype(np.int64 if isinstance(truth.dtype, np.dtype) else "Int64")
+
+
+def _as_condition(value: Any) -> Any:
+    """Convert 1 and 0 to true and false. Other numbers, whose bits would be used, are refused."""
+    if _is_truth(value):
+        return as_truth(value)
+    entries = pd.Series(np.ravel(value))
+    if not entries.dropna().isin([0, 1]).all():
+        raise ValueError(
+            "&, | and ~, like and, or and not, take only true and false, or 1 and 0. Compare "
+            "anything else first, in brackets, as in ~(x > 0)"
+        )
+    if isinstance(value, pd.Series) and value.hasnans:
+        return (value == 1).astype("boolean").mask(value.isna())
+    return value == 1
+
+
+def logical(sign: type, values: Iterable[Any]) -> Any:
+    """`and` or `or` in each row."""
+    combine = operator.and_ if sign is ast.And else operator.or_
+    return functools.reduce(combine, map(_as_condition, values))
+
+
 def arithmetic(sign: type, left: Any, right: Any) -> Any:
     """Apply a binary operator. Integers become floats where they would overflow."""
+    if sign is ast.Pow and _is_truth(left) and _is_truth(right):
+        raise ValueError("^ is the power. For one of two conditions but not both, write !=")
+    left, right = as_number(left), as_number(right)
     combine, kinds = ARITHMETIC[sign], {_kind(left), _kind(right)}
     if sign is not ast.Add and (_is_text(left) or _is_text(right)):
         raise ValueError("text, categories and lists cannot be used in arithmetic")
@@ -78,8 +113,9 @@ def arithmetic(sign: type, left: Any, right: Any) -> Any:
 def unary(sign: type, value: Any) -> Any:
     """`-value`, `+value`, `~value` or `not value`. The last two negate each row."""
     if sign in (ast.USub, ast.UAdd):
-        return -value if sign is ast.USub else +value
-    return not value if isinstance(value, bool) else ~value
+        return -as_number(value) if sign is ast.USub else +as_number(value)
+    condition = _as_condition(value)
+    return not condition if isinstance(condition, bool) else ~condition
 
 
 def _in_the_columns_type(column: pd.Series, labels: Iterable[object]) -> list[object]:

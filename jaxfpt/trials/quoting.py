@@ -6,6 +6,7 @@ which each quoted part has been replaced by a plain word.
 
 import ast
 import copy
+import functools
 import keyword
 import re
 import unicodedata
@@ -70,9 +71,11 @@ def written(name: str) -> str:
 def parse(expression: str, logical: bool = False) -> ast.expr:
     """The syntax tree of an expression, whose `Name` nodes hold the columns' own names.
 
-    With `logical`, `&` and `|` bind as loosely as `and` and `or`, as they do in `DataFrame.query`.
+    `^` is the power, as in R. With `logical`, `&` and `|` are `and` and `or`, and so bind more
+    loosely than a comparison, as they do in R and in `DataFrame.query`.
     """
     text, parts = masked(expression)
+    text = text.replace("^", "**")
     if logical:
         text = text.replace("&", " and ").replace("|", " or ")
     names = {word: unquoted(part) for word, part in parts.items() if part.startswith("`")}
@@ -89,12 +92,20 @@ def parse(expression: str, logical: bool = False) -> ast.expr:
     return tree
 
 
+class _WithSymbols(ast.NodeTransformer):
+    """Writes `and` and `or` as `&` and `|`, which then get the brackets that Python would need."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return functools.reduce(lambda x, y: ast.BinOp(x, sign, y), map(self.visit, node.values))
+
+
 def text_of(tree: ast.AST, backticked: Container[str] = ()) -> str:
     """A tree from `parse` as text again, in Python's standard spacing.
 
     Names are in backticks if they need them, or are among `backticked`.
     """
-    tree = copy.deepcopy(tree)
+    tree = _WithSymbols().visit(copy.deepcopy(tree))
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted(node.id) if node.id in backticked else written(node.id)

@@ -2,6 +2,7 @@
 
 import builtins
 import json
+import math
 
 import formulaic
 import jax
@@ -95,6 +96,68 @@ def test_a_design_is_that_of_formulaic_for_its_own_table_and_for_new_rows(formul
     np.testing.assert_allclose(found.matrix, np.asarray(expected, float))
     again = design("v", formula, TABLE[5:9], like=found)
     np.testing.assert_allclose(again.matrix, np.asarray(expected, float)[5:9])
+
+
+SMALL = pd.DataFrame(
+    {
+        "n": [1, 2, 3, 4],
+        "one": [0, 1, 0, 1],
+        "p": [True, True, False, False],
+        "q": [True, False, True, False],
+    }
+)
+
+
+@pytest.mark.parametrize("dtype", [bool, "boolean", "bool[pyarrow]", object])
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("n^2", [1, 4, 9, 16]),
+        ("1 + 2 * n^2", [3, 9, 19, 33]),
+        ("-n^2", [-1, -4, -9, -16]),
+        ("2^one^2 / 2^-1", [2, 4, 2, 4]),
+        ("p + q", [2, 1, 1, 0]),
+        ("p - q", [0, 1, -1, 0]),
+        ("-p", [-1, -1, 0, 0]),
+        ("(n > 1) + (n > 2)", [0, 1, 2, 2]),
+        ("exp(p)", [math.e, math.e, 1, 1]),
+        ("~p", [0, 0, 1, 1]),
+        ("~one", [1, 0, 1, 0]),
+        ("not one", [1, 0, 1, 0]),
+        ("one & p", [0, 1, 0, 0]),
+        ("n > 1 & n < 4", [0, 1, 1, 0]),
+        ("n == 1 | n == 4 & one == 1", [1, 0, 0, 1]),
+    ],
+)
+def test_operators_mean_what_they_do_in_r(expression, expected, dtype):
+    table = SMALL.astype({"p": dtype, "q": dtype}).assign(expected=expected)
+    matrix = design("v", f"0 + I({expression})", table).matrix
+    np.testing.assert_allclose(matrix.ravel(), expected, rtol=1e-12)
+    assert select(table, f"abs(({expression}) - expected) < 1e-12").all()
+
+
+@pytest.mark.parametrize("expression", ["~n", "not n", "n & 1", "p | n", "p ^ q"])
+def test_no_operator_works_on_bits(expression):
+    with pytest.raises(ValueError, match=r"only true and false|write !="):
+        design("v", f"I({expression})", SMALL)
+    with pytest.raises(ValueError, match=r"only true and false|write !="):
+        select(SMALL, f"({expression}) == 1")
+
+
+@pytest.mark.parametrize("formula", ["n + n^2", "n**2", "(n - 1)^2", "p:log(n)^2"])
+def test_a_power_that_a_formula_would_ignore_is_refused(formula):
+    with pytest.raises(ValueError, match=r"I\(x\*\*2\)"):
+        design("v", formula, SMALL)
+
+
+def test_conditions_in_brackets_keep_the_label_that_saved_results_have():
+    formula = "I((n > 1) & (n < 4) | p & q)"
+    assert design("v", formula, SMALL).terms == list(formulaic.model_matrix(formula, SMALL))
+
+
+def test_a_missing_condition_selects_no_row():
+    table = pd.DataFrame({"one": [0, 1, np.nan]})
+    assert select(table, "~one").tolist() == [True, False, False]
 
 
 @pytest.fixture
