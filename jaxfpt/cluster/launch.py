@@ -1,11 +1,13 @@
 """Joining the other processes of a job."""
 
 import os
+import re
 from typing import Any
 
 import jax
 
 from jaxfpt import _checks
+from jaxfpt.cluster import jax_internals
 
 # A process that is silent for this many seconds is taken for dead.
 _HEARTBEAT = 20
@@ -22,6 +24,24 @@ def _launcher() -> str | None:
     return "mpi4py" if int(environment.get("PMI_SIZE", 1)) > 1 else None
 
 
+def _is_on_one_machine(launcher: str) -> bool:
+    environment = os.environ
+    if launcher == "slurm":
+        return not re.search(r"[,\[]", environment["SLURM_STEP_NODELIST"])
+    if "OMPI_COMM_WORLD_SIZE" in environment:
+        return environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == environment["OMPI_COMM_WORLD_SIZE"]
+    return environment.get("MPI_LOCALNRANKS") == environment["PMI_SIZE"]
+
+
+def _by_launcher(launcher: str, timeout: int) -> dict[str, Any]:
+    """The arguments for `jax.distributed.initialize` under SLURM or MPI."""
+    if not (coordinator := os.environ.get("JAX_COORDINATOR_ADDRESS")):
+        coordinator = jax_internals.coordinator_address(launcher, timeout)
+        if _is_on_one_machine(launcher):
+            coordinator = f"127.0.0.1:{coordinator.rpartition(':')[2]}"
+    return {"coordinator_address": coordinator, "cluster_detection_method": launcher}
+
+
 def _by_hand(coordinator: str | None, processes: int | None, rank: int | None) -> dict[str, Any]:
     """Check a manual launch's arguments, and return those for `jax.distributed.initialize`."""
     if None in (coordinator, processes, rank):
@@ -29,16 +49,35 @@ def _by_hand(coordinator: str | None, processes: int | None, rank: int | None) -
     host, _, port = str(coordinator).rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise ValueError(f"coordinator must be like 'node1:7000', but is {coordinator!r}")
+    if host in ("0.0.0.0", "[::]"):
+        raise ValueError(
+            f"coordinator is {coordinator!r}, which would listen on every interface. Name the "
+            f"first process's machine, as in node1:{port}; or localhost:{port} if all run there"
+        )
     processes = _checks.count("processes", processes)
-    # A job on one machine listens to that machine alone.
-    private = host in ("localhost", "[::1]") or host.startswith("127.")
     return {
         "coordinator_address": coordinator,
-        "coordinator_bind_address": coordinator if private else None,
         "num_processes": processes,
         "process_id": _checks.count("rank", rank, 0, processes - 1),
         "cluster_detection_method": "deactivate",
     }
+
+
+def _connect(options: dict[str, Any], timeout: int) -> None:
+    """Start JAX's services, so that none listens on more than the job needs."""
+    coordinator = options["coordinator_address"]
+    # With this service, JAX would swallow the signal by which a job is cancelled.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        **options,
+        # JAX's own default is every interface.
+        coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator,
+        initialization_timeout=timeout,
+        heartbeat_timeout_seconds=_HEARTBEAT,
+    )
+    host = coordinator.rpartition(":")[0].strip("[]")
+    if host in ("localhost", "::1") or host.startswith("127."):
+        jax_internals.bind_collectives(host)
 
 
 def join(
@@ -52,17 +91,13 @@ def join(
     timeout, options = _checks.count("timeout", timeout), {}
     if (coordinator, processes, rank) != (None, None, None):
         options = _by_hand(coordinator, processes, rank)
-    elif (launcher := _launcher()) and not jax.distributed.is_initialized():
-        options = {"cluster_detection_method": launcher}
     try:
         if devices is not None:
             jax.config.update("jax_num_cpu_devices", _checks.count("devices", devices))
+        if not options and (launcher := _launcher()) and not jax.distributed.is_initialized():
+            options = _by_launcher(launcher, timeout)
         if options:
-            # With this service, JAX would swallow the signal by which a job is cancelled.
-            jax.config.update("jax_enable_preemption_service", False)
-            jax.distributed.initialize(
-                **options, initialization_timeout=timeout, heartbeat_timeout_seconds=_HEARTBEAT
-            )
+            _connect(options, timeout)
     except ModuleNotFoundError:
         raise ValueError("this launcher needs mpi4py: pip install mpi4py") from None
     except RuntimeError as error:

@@ -1,5 +1,6 @@
 import filecmp
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -100,7 +101,7 @@ def test_two_processes_of_two_devices_give_the_same_bits_as_one(alone, start, ad
 @pytest.mark.slow
 def test_under_slurm_the_first_process_alone_writes_what_one_would(start, address, tmp_path):
     job = {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "2", "SLURM_STEP_NODELIST": "localhost"}
-    job |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+    job |= {"JAX_COORDINATOR_ADDRESS": address}
     flags = [*SIMULATE, "-n", "600000", "--cluster", "auto", "-o"]
     both = [start(*flags, f"{i}.csv", **job, SLURM_PROCID=i, SLURM_LOCALID=i) for i in "01"]
     assert succeed(*both) == ["", ""]
@@ -183,6 +184,7 @@ def test_closures_keys_and_pytrees_are_cut_into_chunks():
         (lambda: fpt.Cluster("127.0.0.1:1"), "give all of"),
         (lambda: fpt.Cluster("127.0.0.1", 2, 0), "must be like"),
         (lambda: fpt.Cluster("127.0.0.1:1", 2, 2), "rank must be"),
+        (lambda: fpt.Cluster("0.0.0.0:1", 2, 2), "every interface"),
         (lambda: fpt.Cluster(devices=3), "before JAX computes anything"),
         (lambda: fpt.Cluster().map(np.add, np.ones(2), np.ones(3)), "share a leading axis"),
         (lambda: fpt.Cluster().sample(fpt.DDM(1, 1), KEY), "along a leading axis"),
@@ -191,6 +193,55 @@ def test_closures_keys_and_pytrees_are_cut_into_chunks():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+SLURM = {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "2", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
+OPEN_MPI = {
+    "OMPI_MCA_orte_hnp_uri": "4096.0;tcp://192.0.2.7:5000",
+    "OMPI_COMM_WORLD_SIZE": "2",
+    "OMPI_COMM_WORLD_RANK": "0",
+    "OMPI_COMM_WORLD_LOCAL_RANK": "0",
+}
+
+
+@pytest.mark.parametrize(
+    ("environment", "by_hand", "expected"),
+    [
+        (SLURM | {"SLURM_STEP_NODELIST": "node-7"}, None, "127.0.0.1:61441"),
+        (SLURM | {"SLURM_STEP_NODELIST": "node[07-08]"}, None, "node07:61441"),
+        (SLURM | {"SLURM_STEP_NODELIST": "one,other"}, None, "one:61441"),
+        (OPEN_MPI | {"OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, None, "127.0.0.1:61441"),
+        (OPEN_MPI | {"OMPI_COMM_WORLD_LOCAL_SIZE": "1"}, None, "192.0.2.7:61441"),
+        ({}, "node1:7000", "node1:7000"),
+        ({}, "localhost:7000", "localhost:7000"),
+    ],
+)
+def test_the_coordinator_listens_on_one_address(environment, by_hand, expected, monkeypatch):
+    monkeypatch.setattr(jax.distributed, "initialize", initialize := Mock())
+    monkeypatch.setattr(os, "environ", environment)
+    launch.join(*((by_hand, 2, 0) if by_hand else (None, None, None)), None, 1)
+    given = initialize.call_args.kwargs
+    assert given["coordinator_bind_address"] == given["coordinator_address"] == expected
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its own sockets from /proc")
+def test_every_service_of_a_job_on_one_machine_listens_on_its_loopback_address(start, address):
+    """The address is not the usual one, for which the machine's own name may stand."""
+    code = """
+import os, socket, sys
+import jaxfpt as fpt
+with fpt.Cluster(sys.argv[1], 2, int(sys.argv[2])):
+    for entry in list(os.scandir("/proc/self/fd")):
+        if os.path.exists(entry) and os.readlink(entry).startswith("socket:"):
+            with socket.socket(fileno=os.dup(int(entry.name))) as end:
+                if end.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+                    print("listening", end.getsockname()[0].removeprefix("::ffff:"))
+"""
+    address = address.replace("127.0.0.1", "127.0.0.2")
+    printed = "".join(succeed(*[start("-c", code, address, rank) for rank in (0, 1)]))
+    # The coordinator, and Gloo in each process.
+    assert re.findall(r"listening (\S+)", printed) == ["127.0.0.2"] * 3
 
 
 def test_simulate_compares_the_choices_between_processes(monkeypatch):
