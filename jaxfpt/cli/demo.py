@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxfpt
 from jaxfpt import _files
+from jaxfpt.cli import outputs
 from jaxfpt.cli.settings import seed_option
 
 _COHERENCES = (0.1, 0.25, 0.5)
@@ -25,7 +26,8 @@ _TRUTH = {"v": 5.0, "a": 1.5, "w": 0.45, "t0": 0.3}
     show_default=True,
     help="The picture of data against model.",
 )
-def demo(seed: int, output: Path) -> None:
+@outputs.force_option
+def demo(seed: int, output: Path, force: bool) -> None:
     """Simulate a small experiment, fit it, and draw the result."""
     import pandas as pd
     from matplotlib.figure import Figure
@@ -33,7 +35,7 @@ def demo(seed: int, output: Path) -> None:
     from jaxfpt.plots import time_distributions
     from jaxfpt.results import summary
 
-    _files.check_destination(output)
+    outputs.check([(output, outputs.DEMO)], [], force)
     figure = Figure(figsize=(10, 3.4), dpi=150, layout="constrained")
     kind = output.suffix[1:].lower()
     if kind not in figure.canvas.get_supported_filetypes():
@@ -63,6 +65,8 @@ def demo(seed: int, output: Path) -> None:
     figure.axes[0].set_xlim(0, np.quantile(time, 0.98))
     for ax in figure.axes[::2]:
         ax.get_legend().remove()  # type: ignore[union-attr]
+    # By its title the picture is known again. Other formats cannot hold one.
+    metadata = {"Title": outputs.DEMO_TITLE} if kind in ("png", "pdf", "svg") else None
     with _files.replacing(output) as file:
-        figure.savefig(file, format=kind)
+        figure.savefig(file, format=kind, metadata=metadata)
     click.echo(f"Saved a picture of the data and the fitted model to {output}")

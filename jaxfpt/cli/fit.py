@@ -10,11 +10,11 @@ import click
 import jax
 
 import jaxfpt
-from jaxfpt import _files
 from jaxfpt._notices import unannounced
-from jaxfpt.cli import publishing, reading
+from jaxfpt.cli import outputs, publishing, reading
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
+    model_file,
     model_option,
     parse_columns,
     parse_deadline,
@@ -36,15 +36,13 @@ _SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept", "correlated
 
 
 def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
-    from jaxfpt.trials.sources import tables_in
-
-    outputs = [flags[name] for name in ("output", "table", "report", "checkpoint") if flags[name]]
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("--output, --table, --report and --checkpoint must be different files")
-    for output in outputs:
-        for given in (*source, *filter(None, [flags["events"]])):
-            for path in tables_in(given) if given.is_dir() else [given]:
-                _files.check_destination(output, path)
+    written = [
+        (flags["output"], outputs.POSTERIOR if flags["bayes"] else outputs.RESULT),
+        (flags["table"], outputs.TABLE),
+        (flags["report"], outputs.REPORT),
+        (flags["checkpoint"], None),
+    ]
+    outputs.check(written, [*source, flags["events"], model_file(flags["model"])], flags["force"])
 
 
 def _read(
@@ -64,6 +62,26 @@ def _read(
     expects_misses = flags["go_no_go"] or flags["deadline"] is not None
     request = reading.request(flags, usual)._replace(expects_misses=expects_misses)
     return reading.read(source, request)
+
+
+def _selection_notice(
+    result: "jaxfpt.FitResult", trials: "pd.DataFrame", left_out: int, where: str | None
+) -> list[str]:
+    """All that a report says about reading the trials.
+
+    A report is passed on to others, and the reader's own notices name folders and files, and quote
+    any column. So does `where`, which is shown only if it tests what the model reads.
+    """
+    from jaxfpt.results.result import Fitted
+    from jaxfpt.trials.selection import reads_any
+
+    kept = f"Kept {len(trials)} of {len(trials) + left_out} rows"
+    if where is None:
+        return [f"{kept} as trials"] if left_out else []
+    unread = set(trials.columns) - {"rt", "choice", *Fitted(result).conditions}
+    if reads_any(trials, where, unread):
+        return [f"{kept}, by a test of columns that the model does not read"]
+    return [f"{kept}, where {where}"]
 
 
 def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
@@ -202,8 +220,8 @@ def _separately(
 @click.option(
     "--report", type=reading.PATH, help="Also write a page of tables and pictures, as HTML."
 )
-@click.pass_obj
-def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
+@outputs.force_option
+def fit(source: tuple[Path, ...], **flags: Any) -> None:
     """Fit a model to the trials in a file, in several, or in a folder.
 
     The drift v, the boundary distance a and the non-decision time t0 are estimated unless -p says
@@ -216,6 +234,8 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
       jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
       jaxfpt fit colours.csv --model circular --choice "response - target" --angles degrees
     """
+    from jaxfpt.trials import ledger
+
     params, from_columns = parse_params(flags["params"]), parse_columns(flags["column"])
     for name in params.keys() & from_columns.keys():
         raise ValueError(f"both -p and --column give {name}")
@@ -235,7 +255,8 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
             _check_outputs(source, flags)
         with nullcontext() if first else unannounced():
             arguments |= {"key": jax.random.key(flags["seed"]), "progress": first}
-            trials, posterior = _read(source, arguments["model"], flags), None
+            with ledger.kept() as entries:
+                trials, posterior = _read(source, arguments["model"], flags), None
             search: dict[str, Any] = {"cluster": cluster, **{name: flags[name] for name in _SEARCH}}
             if flags["bayes"]:
                 posterior = _sample(trials, arguments, flags)
@@ -248,6 +269,8 @@ def fit(notices: list[str], source: tuple[Path, ...], **flags: Any) -> None:
         from jaxfpt.plots import report
 
         shown = _separately(trials, arguments, search) if flags["bayes"] else result
+        left_out = sum(len(entry.rows) for entry in entries.left_out)
+        notices = _selection_notice(shown, trials, left_out, flags["where"])
         report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
 
     if posterior is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import jaxfpt
+from jaxfpt import _files
 from jaxfpt._notices import on_command_line
 
 # Each is defined in the module of its name, which is imported only when it is needed.
@@ -18,18 +19,18 @@ WITHOUT_JAX = ("inspect",)
 
 
 class _Notices(logging.Handler):
-    """Shows each notice once, and keeps it for a report."""
+    """Shows each notice once."""
 
-    def __init__(self, kept: list[str]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.kept = kept
+        self.shown: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         self.show(record.getMessage())
 
     def show(self, line: str) -> None:
-        if line not in self.kept:
-            self.kept.append(line)
+        if line not in self.shown:
+            self.shown.add(line)
             click.echo(line, err=True)
 
     def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
@@ -53,13 +54,13 @@ class _Commands(click.Group):
         return getattr(import_module(f"jaxfpt.cli.{name}"), name) if name in _NAMES else None
 
     def invoke(self, ctx: click.Context) -> Any:
-        logger, handler = logging.getLogger("jaxfpt"), _Notices(ctx.ensure_object(list))
+        logger, handler = logging.getLogger("jaxfpt"), _Notices()
         level = logger.level
         _escape_what_cannot_be_printed()
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
-            with warnings.catch_warnings(), on_command_line():
+            with warnings.catch_warnings(), on_command_line(), _files.checked_by_caller():
                 warnings.showwarning = handler.show_warning
                 return super().invoke(ctx)
         except BrokenPipeError:

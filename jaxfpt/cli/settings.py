@@ -138,6 +138,11 @@ def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
     return found or None
 
 
+def model_file(text: str | None) -> Path | None:
+    """The file that `--model` names, if it names one."""
+    return Path(text.rpartition(":")[0]) if text and ".py:" in text else None
+
+
 def parse_model(text: str | None) -> Callable[..., Process]:
     """The model that `--model` names. A file that it names is run, as Python would import it."""
     if text is None or ".py:" not in text:

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -12,9 +13,10 @@ import numpy as np
 
 import jaxfpt
 from jaxfpt import _files
+from jaxfpt.cli import outputs
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.reading import choices_option
-from jaxfpt.cli.settings import model_option, parse_model, parse_params, seed_option
+from jaxfpt.cli.settings import model_file, model_option, parse_model, parse_params, seed_option
 from jaxfpt.cluster.spreading import MOST_DRAWS, team_of
 from jaxfpt.cluster.team import Team
 from jaxfpt.extend import BaseProcess
@@ -62,6 +64,14 @@ def _labels(process: BaseProcess, choices: list[int] | list[str] | None) -> dict
     return dict(enumerate(choices))
 
 
+def _marked(times: list[float]) -> list[float | str]:
+    """The times, with the mark of a simulation on the first that is written as a plain decimal."""
+    for place, time in enumerate(times):
+        if re.fullmatch(r"\d+\.\d+", repr(time)):
+            return [*times[:place], f"{time}{outputs.SIMULATION_MARK}", *times[place + 1 :]]
+    return [*times]
+
+
 def _csv(
     model: BaseProcess, labels: dict[int, object], key: jax.Array, count: int, team: Team
 ) -> Iterator[bytes]:
@@ -70,9 +80,8 @@ def _csv(
     def lines(first: int) -> list[np.ndarray]:
         passage = model.sample(jax.random.fold_in(key, first // MOST_DRAWS), min(count, MOST_DRAWS))
         time, choice = (np.asarray(x)[: count - first].tolist() for x in passage)
-        text = "rt,choice\n" * (first == 0) + "".join(
-            map("{!r},{}\n".format, time, map(labels.get, choice, choice))
-        )
+        header, time = ("rt,choice\n", _marked(time)) if first == 0 else ("", time)
+        text = header + "".join(map("{},{}\n".format, time, map(labels.get, choice, choice)))
         return [np.frombuffer(text.encode(), np.uint8)]
 
     with progress_bar(team.rank == 0, total=count, unit="trial", unit_scale=True) as bar:
@@ -113,6 +122,7 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
     type=click.Path(path_type=Path),
     help="The CSV file.  [default: standard output]",
 )
+@outputs.force_option
 def simulate(
     model: str | None,
     params: tuple[str, ...],
@@ -122,6 +132,7 @@ def simulate(
     seed: int,
     cluster: str | None,
     output: Path | None,
+    force: bool,
 ) -> None:
     """Write draws from a model as a CSV file that `fit` reads.
 
@@ -136,8 +147,8 @@ def simulate(
     with joined(cluster) as own:
         team, key = team_of(own), jax.random.key(seed)
         team.agree("their flags", f"{model} {params} {choices} {trials} {saved is None} {seed}")
-        if output is not None and team.rank == 0:
-            _files.check_destination(output, saved)
+        if team.rank == 0:
+            outputs.check([(output, outputs.SIMULATION)], [saved, model_file(model)], force)
         if saved is None:
             process = _process(parse_model(model), parse_params(params))
             chunks = _csv(process, _labels(process, choices), key, trials or 1000, team)
@@ -145,7 +156,9 @@ def simulate(
             from jaxfpt.trials.writing import as_csv
 
             own_model = parse_model(model) if model else None
-            chunks = iter([as_csv(jaxfpt.load(saved, own_model).simulate(key)).encode()])
+            replica = jaxfpt.load(saved, own_model).simulate(key)
+            replica["rt"] = _marked(replica["rt"].tolist())
+            chunks = iter([as_csv(replica).encode()])
         if team.rank == 0:
             _write(chunks, output)
         # The others do their share, and write nothing.

@@ -148,13 +148,13 @@ def report(
 ) -> None:
     """Write a fit's estimates, goodness of fit and figures as one self-contained HTML page.
 
-    An existing file is replaced whole or not at all.
+    An existing file is replaced whole or not at all, and never if it holds trials.
 
     Args:
         result: A fit.
         trials: The table that was fitted.
         path: The HTML file.
-        notices: Lines to show before the result's own, such as those from reading the trials.
+        notices: Lines to show before the result's own, such as how the trials were selected.
         posterior: The result of `bayes.fit` for the same model, to show first.
         progress: Whether to show a progress bar on standard error.
 

@@ -34,7 +34,7 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front. The choices of a
     table that was read with `choices=` are written as their labels, and a series as text such as
-    `[0, 0.4]`, which a fit reads back.
+    `[0, 0.4]`, which a fit reads back. A file of trials is replaced only by other trials.
 
     Args:
         table: Such as a result's `table`, or simulated trials.
