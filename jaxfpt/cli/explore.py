@@ -56,7 +56,7 @@ def _of_a_model(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, An
         "model": model,
         "params": {**params, **columns},
         "learning": settings.parse_learning(flags | {"draw": None}),
-        "lapse": settings.parse_lapse(flags["lapse"]),
+        "lapse": settings.parse_lapse(flags["lapse"] or "0"),
         "deadline": settings.parse_deadline(flags["deadline"]),
         "per_option": settings.parse_per_option(flags["per_option"]),
         "by": flags["by"] or None,

@@ -23,6 +23,7 @@ from jaxfpt.cli.settings import (
     parse_model,
     parse_params,
     parse_per_option,
+    parse_window_end,
     seed_option,
 )
 
@@ -158,15 +159,19 @@ def _separately(
 @click.option(
     "--by", multiple=True, metavar="COLUMN", help="Fit each group separately. May be repeated."
 )
+@click.option("--pooled", is_flag=True, help="Fit several people as one.")
 @click.option(
-    "--lapse", default="0", metavar="P", help='The lapse probability, "free", or "~ formula".'
+    "--lapse",
+    metavar="P",
+    help='"auto" to estimate the shares of contaminants, 0 for none; or the probability of a '
+    'uniform lapse, "free", or "~ formula".  [default: auto; in explore, 0]',
 )
 @click.option(
     "--lapse-range",
     nargs=2,
     type=float,
     metavar="LOW HIGH",
-    help="The times over which lapses fall.  [default: 0 to the longest]",
+    help="The times over which a stated lapse falls.  [default: 0 to the longest]",
 )
 @click.option(
     "--deadline", metavar="SECONDS|COLUMN", help="Score trials with no response by this time."
@@ -174,9 +179,10 @@ def _separately(
 @click.option(
     "--window",
     nargs=2,
-    type=float,
+    type=parse_window_end,
     metavar="LOW HIGH",
-    help="Fit these times by the truncated likelihood.",
+    help='Fit these times by the truncated likelihood. "none none" ignores that times were cut.  '
+    "[default: the cuts of --where]",
 )
 @click.option("--go-no-go", is_flag=True, help="The lower boundary gives no response.")
 @click.option(
@@ -230,7 +236,7 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
 
     \b
     Example:
-      jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject --lapse 0.02
+      jaxfpt fit trials.csv -p "v ~ 0 + coh" --by subject
       jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
       jaxfpt fit colours.csv --model circular --choice "response - target" --angles degrees
     """
@@ -243,10 +249,11 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
         "params": {**params, **from_columns},
         "learning": parse_learning(flags),
         "model": parse_model(flags["model"]),
-        "lapse": parse_lapse(flags["lapse"]),
+        "lapse": parse_lapse(flags["lapse"] or "auto"),
         "deadline": parse_deadline(flags["deadline"]),
         **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range", "stimulus")},
         "per_option": parse_per_option(flags["per_option"]),
+        **({"pooled": True} if flags["pooled"] else {}),
     }
     _sampling(flags)
     with joined(flags["cluster"]) as cluster:

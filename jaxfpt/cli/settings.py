@@ -119,8 +119,10 @@ def parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
     return jaxfpt.DeltaRule(given.pop("options", None), **given)
 
 
-def parse_lapse(text: str) -> "TypedSetting":
-    """`lapse` from a number, `free`, or `~formula`."""
+def parse_lapse(text: str) -> "TypedSetting | str":
+    """`lapse` from `auto`, a number, `free`, or `~formula`."""
+    if text.strip() == "auto":
+        return "auto"
     text = "~1" if text.strip() == "free" else text.strip()
     return parse_setting("lapse", text if text.startswith("~") else f"={text}")
 
@@ -164,6 +166,14 @@ def parse_model(text: str | None) -> Callable[..., Process]:
         own = [x for x, y in vars(module).items() if getattr(y, "__module__", None) == spec.name]
         raise ValueError(f"{file} has no model {name!r}. It defines {', '.join(own) or 'nothing'}")
     return getattr(module, name)
+
+
+def parse_window_end(text: str) -> float | None:
+    """Seconds, or None for an open end."""
+    try:
+        return None if text.strip().lower() == "none" else float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither a time in seconds nor none") from None
 
 
 def parse_deadline(text: str | None) -> float | str | None:

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -167,19 +168,33 @@ def test_a_fit_is_saved_though_it_cannot_be_printed(polish):
 
 
 @pytest.mark.slow
-def test_a_notice_names_the_files_row_and_its_flags_remove_the_cause(trials):
+def test_by_default_a_fast_guess_does_not_move_t0(trials):
     spoilt = trials.copy()
     spoilt.loc[700, "rt"] = 0.004
     spoilt.to_csv("spoilt.csv", index=False)
-    command = ["fit", "spoilt.csv", "--where", "instruction == instruction[700]", "--json"]
-    done = run(*command)
-    notices = json.loads(done.stdout)["notices"]
-    assert any("row 701 (0.004 s)" in x and "--lapse 0.02" in x for x in notices)
-    assert all(notice in done.stderr for notice in notices)
-    mended = json.loads(run(*command, "--lapse", 0.02, "--lapse-range", 0, 5).stdout)
-    assert mended["notices"] == []
-    assert mended["specification"]["lapse_range"] == [0, 5]
-    assert mended["table"][-1]["estimate"] == pytest.approx(0.3, abs=0.02)
+    command = ["fit", "spoilt.csv", "--where", "instruction == instruction[700]", "--pooled"]
+    usual, plain = (json.loads(run(*command, "--json", *x).stdout) for x in ([], ["--lapse", 0]))
+    assert usual["table"][-1]["estimate"] == pytest.approx(0.3, abs=0.02)
+    assert plain["table"][-1]["estimate"] < 0.004
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("", {"lapse": "auto", "window": None}),
+        ("--lapse 0 --pooled", {"lapse": 0, "pooled": True}),
+        ("--window none none", {"window": (None, None)}),
+        ("--window 0.2 none", {"window": (0.2, None)}),
+        ("--bayes --pooled", {"lapse": "auto", "pooled": True}),
+    ],
+)
+def test_flags_become_the_arguments_of_a_fit(trials, words, expected, monkeypatch):
+    fit = Mock(side_effect=ValueError("stop before any work"))
+    monkeypatch.setattr(fpt, "fit", fit)
+    monkeypatch.setitem(vars(fpt), "bayes", Mock(fit=fit))
+    trials.to_csv("trials.csv", index=False)
+    run("fit", "trials.csv", *words.split())
+    assert {name: fit.call_args.kwargs[name] for name in expected} == expected
 
 
 @pytest.mark.parametrize(
