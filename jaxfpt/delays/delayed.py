@@ -18,7 +18,7 @@ from jaxfpt.extend.processes import is_declared
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.special import log_of_positive
-from jaxfpt.numerics.streams import open_streams
+from jaxfpt.numerics.streams import open_streams, wrapper_keys
 from jaxfpt.process import Drawing, Passage, Shape
 
 
@@ -33,9 +33,9 @@ def checked_delay(delay: object) -> Delay:
 
 @partial(jax.jit, static_argnames="shape")
 def _later(time: Array, delay: Delay, key: Array, shape: tuple[int, ...]) -> Array:
-    """Times with a draw of the delay added. The draws are independent of others from this key."""
+    """Times with a draw of the delay added."""
     delay, valid = delay._sanitised(time.dtype)
-    drawn = delay._draw(open_streams(jax.random.fold_in(key, 2**31 - 1), shape), time.dtype)
+    drawn = delay._draw(open_streams(key, shape), time.dtype)
     return jnp.where(valid, time + delay.earliest + drawn, jnp.nan)
 
 
@@ -130,6 +130,9 @@ class Delayed(BaseProcess):
         """See `BaseProcess.count_solves`."""
         return self.process.count_solves()
 
+    def _gradient_guard(self) -> Array | None:
+        return self.process._gradient_guard()
+
     def offering(self, offered: ArrayLike) -> Self:
         """See `BaseProcess.offering`."""
         return self._with(process=self.process.offering(offered))
@@ -216,14 +219,16 @@ class Delayed(BaseProcess):
 
     def sample(self, key: Array, shape: Shape = None, *arguments: Any, **options: Any) -> Passage:
         """Draw from the process, with any method and options that it takes, and add the delay."""
-        whole, key = _checks.sample_shape(shape, self.batch_shape), _checks.checked_key(key)
-        time, choice = self.process.sample(key, whole, *arguments, **options)
-        return Passage(_later(time, self._lane_delay, key, whole), choice)
+        whole = _checks.sample_shape(shape, self.batch_shape)
+        for_process, for_delay = wrapper_keys(_checks.checked_key(key))
+        time, choice = self.process.sample(for_process, whole, *arguments, **options)
+        return Passage(_later(time, self._lane_delay, for_delay, whole), choice)
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """See `BaseProcess.outcomes`."""
-        (time, choice), chance = self.process.outcomes(key, shape)
-        return Passage(_later(time, self._lane_delay, key, shape), choice), chance
+        for_process, for_delay = wrapper_keys(key)
+        (time, choice), chance = self.process.outcomes(for_process, shape)
+        return Passage(_later(time, self._lane_delay, for_delay, shape), choice), chance
 
     @property
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:

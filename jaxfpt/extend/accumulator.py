@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt.extend import derived
 from jaxfpt.extend.base import BaseProcess
+from jaxfpt.extend.behaviour import is_users
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.lanes import elementwise
 from jaxfpt.numerics.special import expm1, log_total
-from jaxfpt.numerics.streams import open_streams, uniforms
+from jaxfpt.numerics.streams import open_streams, uniforms, wrapper_keys
 from jaxfpt.process import Passage, Shape
 
 
@@ -32,9 +33,11 @@ def _logpdf(accumulator: "Accumulator", time: Array, choice: Array) -> Array:
 
 def _sample(accumulator: "Accumulator", key: Array, shape: tuple[int, ...], ends: bool) -> Passage:
     accumulator, valid, (zero,) = derived.prepared(accumulator, 0.0)
-    time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(key, shape) + zero
+    # Ours leave a stream's fourth number unused. A user's may hand its key to any other process.
+    for_time, for_luck = wrapper_keys(key) if is_users(accumulator) else (key, key)
+    time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(for_time, shape) + zero
     if not ends:
-        luck = uniforms(open_streams(key, shape), 0, 4, zero.dtype)[3]
+        luck = uniforms(open_streams(for_luck, shape), 0, 4, zero.dtype)[3]
         time = jnp.where(luck < -expm1(accumulator.log_never()), time, jnp.inf)
     return Passage(jnp.where(valid, time, jnp.nan), jnp.ones(shape, jnp.int32))
 

@@ -149,6 +149,10 @@ class BaseProcess:
         """For `Delayed`: the process with this delay added, if it can add one better itself."""
         return None
 
+    def _gradient_guard(self) -> Array | None:
+        """A zero that raises an error when it is differentiated, if a gradient would be wrong."""
+        return None
+
     # Checks, and the route to compiled code
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
@@ -19,6 +20,9 @@ from jaxfpt.extend.processes import is_declared, parameters_of
 
 # A right sampler passes this Kolmogorov distance, times the root of the count, once in 100,000.
 _KOLMOGOROV = 2.47
+# And it passes this many standard errors a little less often.
+_STANDARD_ERRORS = 4.5
+_NORMAL_SCORES = np.linspace(-3, 3, 25)
 _LEVELS = np.linspace(0.02, 0.98, 25)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STEP = 1e-5
@@ -59,6 +63,40 @@ class _Checks:
             yield "some draws have a negative decision time, where a process can have no density"
         if not np.isin(self.choice[self.time < np.inf], self.choices).all():
             yield f"some draws have a choice that is not among {self.process.choices}"
+
+    def spread_against_the_distribution(self) -> Iterator[str]:
+        """The variance of the draws' normal scores, which exists however heavy the tail is.
+
+        It shows a far smaller dependence between the parts of a time than `cdf` at any one time.
+        """
+        times = np.quantile(self.time[self.time < np.inf], np.asarray(ndtr(_NORMAL_SCORES)))
+        # Summed over the times that a draw precedes, these give its squared score, less 9.
+        steps = -2 * _NORMAL_SCORES * (_NORMAL_SCORES[1] - _NORMAL_SCORES[0])
+        squares = steps @ (self.time <= times[:, None])
+        excess = squares.mean() - steps @ np.asarray(self.process.cdf(times, self.choices)).sum(0)
+        allowed = _STANDARD_ERRORS * squares.std() / math.sqrt(len(squares))
+        if not abs(excess) < allowed + self.tolerance * np.abs(steps).sum():
+            yield (
+                f"the draws vary {'more' if excess > 0 else 'less'} than cdf says, as happens if "
+                "one key serves two random numbers. Give each its own, from jax.random.split"
+            )
+
+    def independence_of_the_draws(self) -> Iterator[str]:
+        """A race draws its accumulators along the last axis, and a wrapper hands on a new key."""
+        shape = len(self.time) // 2, 2
+        first, second = (
+            np.asarray(self.whole.sample(key, shape).time) < self.times[len(_LEVELS) // 2]
+            for key in jax.random.split(self.key)
+        )
+        for which, one, other in (
+            ("along the first axis", first[::2, 0], first[1::2, 0]),
+            ("along the last axis", first[:, 0], first[:, 1]),
+            ("from different keys", first[:, 0], second[:, 0]),
+        ):
+            count = len(other)
+            covariance = np.mean(one[:count] & other) - one.mean() * other.mean()
+            if not abs(covariance) < _STANDARD_ERRORS / (4 * math.sqrt(count)):
+                yield f"draws {which} are not independent: draw the whole shape from the given key"
 
     def density_against_cdf(self) -> Iterator[str]:
         rises = np.diff(self.process.cdf(self.times, self.choices))
@@ -177,6 +215,8 @@ class _Checks:
         return [
             self.total_mass,
             self.draws_against_the_distribution,
+            self.spread_against_the_distribution,
+            self.independence_of_the_draws,
             self.density_against_cdf,
             self.survival_against_cdf,
             self.quantiles_against_cdf,
@@ -201,10 +241,10 @@ def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) 
     """Test a process against itself, in float64.
 
     It compares the draws with `cdf`, the density and the quantiles with `cdf`, `cdf` with `logsf`,
-    and the gradient of `logpdf` with finite differences. It also tests the total probability,
-    `jit` and `vmap`, a lane with an invalid parameter, pickling and copying. Where the response is
-    an angle, it compares the angles of the draws with the density too, and that with the density of
-    the times alone.
+    and the gradient of `logpdf` with finite differences. It also tests the spread and independence
+    of the draws, which a reused key spoils; the total probability; `jit` and `vmap`; a lane with an
+    invalid parameter; and pickling and copying. Where the response is an angle, it compares the
+    angles of the draws with the density too, and that with the density of the times alone.
 
     Args:
         process: A process with one value for each parameter. Try several, some of them extreme.

@@ -43,6 +43,16 @@ def open_streams(key: Array, shape: tuple[int, ...]) -> Streams:
 
 
 @jax.jit
+def wrapper_keys(key: Array) -> tuple[Array, Array]:
+    """A key for a wrapped process, and another for what its wrapper draws.
+
+    Wrappers may be nested to any depth, since neither is `key` itself. Nor is either among the keys
+    that a user gets from `jax.random.split`, or by folding in a small number.
+    """
+    return jax.random.fold_in(key, 2**31 - 2), jax.random.fold_in(key, 2**31 - 1)
+
+
+@jax.jit
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Two random words for the counter `(x0, x1)`."""
     keys = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)

@@ -69,12 +69,22 @@ def test_rounding_where_the_decision_time_nears_zero_spoils_no_lane():
 def test_draws_and_moments_add_those_of_the_delay(family):
     for mean, sd in (0.3, 0.05), (0.15, 0.2):
         (ours, theirs), process = family(mean, sd), fpt.Wald(V, A, T0)
-        model, alone = fpt.Delayed(process, ours), process.sample(KEY, 4000).time
+        model = fpt.Delayed(process, ours)
+        alone = fpt.Delayed(process, delays.Uniform(0.0, 0.0)).sample(KEY, 4000).time
         added = np.asarray(model.sample(KEY, 4000).time - alone)
         assert kolmogorov(theirs.cdf(added)) < KOLMOGOROV_LIMIT
         assert abs(stats.spearmanr(added, alone).statistic) < 4.5 / np.sqrt(4000)
         assert_allclose(model.mean(), DECISION.mean() + theirs.mean(), rtol=1e-9)
         assert_allclose(model.variance(), DECISION.var() + theirs.var(), rtol=1e-9)
+
+
+def test_nested_delays_are_drawn_independently():
+    ours, theirs = uniform(0.5, 0.2)
+    model = fpt.Delayed(fpt.Delayed(fpt.Delayed(fpt.Wald(V, A, T0), ours), ours), ours)
+    mean, variance = DECISION.mean() + 3 * theirs.mean(), DECISION.var() + 3 * theirs.var()
+    assert np.var(model.sample(KEY, 20_000).time) == pytest.approx(variance, rel=0.05)
+    expected = model.expect(lambda time, _: (time - mean) ** 2, KEY, 20_000)
+    assert expected == pytest.approx(variance, rel=0.05)
 
 
 @pytest.mark.slow

@@ -59,9 +59,10 @@ class Flawed(extend.BaseProcess):
         return value - 0.01 * (self.flaw == "mass")
 
     def draw(self, key, shape):
-        return jax.random.exponential(key, shape) / self.rate * (
-            1 + 0.1 * (self.flaw == "draws")
-        ), 1
+        key = jax.random.key(1) if self.flaw == "key" else key
+        shape = (*shape[:1], *(1 for _ in shape[1:])) if self.flaw == "shape" else shape
+        stretch = 1.1 if self.flaw == "draws" else 1
+        return jax.random.exponential(key, shape) / self.rate * stretch, 1
 
 
 @pytest.mark.slow
@@ -72,11 +73,62 @@ class Flawed(extend.BaseProcess):
         ("density", "an integral of pdf"),
         ("mass", "the total probability"),
         ("draws", "the share of draws"),
+        ("key", "draws from different keys are not independent"),
+        ("shape", "draws along the last axis are not independent"),
     ],
 )
 def test_each_kind_of_flaw_is_found(flaw, words):
     with pytest.raises(AssertionError, match=words):
         extend.check(Flawed(2.0, flaw=flaw))
+
+
+@extend.process
+class Relay(extend.BaseProcess):
+    """A long passage and then a short one, which together are one passage over their distances."""
+
+    v: float = extend.parameter(extend.POSITIVE)
+    reuses_its_key: bool = extend.setting(False)
+    choices = (1,)
+
+    def log_density(self, t, choice):
+        return fpt.Wald(self.v, 3.005).log_density(t, choice)
+
+    def log_tail(self, t, choice, later):
+        return fpt.Wald(self.v, 3.005).log_tail(t, choice, later)
+
+    def draw(self, key, shape):
+        keys = (key, key) if self.reuses_its_key else jax.random.split(key)
+        first, second = (fpt.Wald(self.v, a) for a in (3.0, 0.005))
+        return first.sample(keys[0], shape).time + second.sample(keys[1], shape).time, 1
+
+
+@pytest.mark.slow
+def test_a_wrapper_that_reuses_its_key_is_found():
+    assert extend.check(Relay(200.0)) is None
+    with pytest.raises(AssertionError, match=r"vary more than cdf says.*one key") as error:
+        extend.check(Relay(200.0, reuses_its_key=True))
+    # The fault is too small to show at any one time.
+    assert "the share of draws" not in str(error.value)
+
+
+@extend.process
+class Unsure(extend.Accumulator):
+    """An accumulator that arrives in half of the trials, at the time that a DDM takes."""
+
+    a: float = extend.parameter(extend.POSITIVE)
+
+    def log_never(self):
+        return jnp.log(0.5)
+
+    def draw_time(self, key, shape):
+        return fpt.DDM(0.0, self.a).sample(key, shape, "rejection").time
+
+
+@pytest.mark.slow
+def test_whether_an_accumulator_arrives_is_independent_of_the_process_that_it_calls():
+    time = np.asarray(Unsure(2.0).sample(jax.random.key(0), 40_000).time)
+    # Without a drift, the mean time to go a distance of 1 is 1, and its variance is 2/3.
+    assert time[time < np.inf].mean() == pytest.approx(1, abs=4 * np.sqrt(2 / 3 / 20_000))
 
 
 def test_the_base_class_keeps_the_conventions():
