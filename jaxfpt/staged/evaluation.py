@@ -16,6 +16,7 @@ from jaxfpt.staged.stages import Lane, Slopes, Span, Stages, over_lanes, span_un
 def _flat(
     question: str,
     with_slopes: bool,
+    onsets_move: bool,
     stages: Stages,
     span: Span,
     lane: Lane,
@@ -33,16 +34,25 @@ def _flat(
     elif with_slopes:
         by_stage = jnp.zeros((len(value), stages.v.shape[1]), value.dtype)
         slopes = Slopes(Stages(by_stage, by_stage), jax.tree.map(jnp.zeros_like, lane))
-    return quadrature.evaluate(question, stages, span, lane, power, wanted, value, slopes)
+    return quadrature.evaluate(
+        question, onsets_move, stages, span, lane, power, wanted, value, slopes
+    )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _solved(
-    question: str, with_slopes: bool, stages: Stages, lane: Lane, power: Array, wanted: Array
+    question: str,
+    with_slopes: bool,
+    onsets_move: bool,
+    stages: Stages,
+    lane: Lane,
+    power: Array,
+    wanted: Array,
 ) -> tuple[Array, Any]:
     meeting = 1 / jnp.where(lane.rate > 0, lane.rate, 0)
     span = span_until(stages, jnp.minimum(lane.time, meeting))
-    return over_lanes(partial(_flat, question, with_slopes))(stages, span, lane, power, wanted)
+    kernel = partial(_flat, question, with_slopes, onsets_move)
+    return over_lanes(kernel)(stages, span, lane, power, wanted)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -52,14 +62,15 @@ def answer(question: str, stages: Stages, lane: Lane, power: Array, wanted: Arra
     A moment is the integral from `lane.since` to `lane.time` of the density times the decision time
     to this `power`. For the other questions, the boundaries must still be apart at `lane.time`.
     """
-    return _solved(question, False, stages, lane, power, wanted)[0]
+    return _solved(question, False, False, stages, lane, power, wanted)[0]
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
 def _answer_jvp(
     question: str, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    value, slopes = _solved(question, True, *primals)
+    onsets_move = not isinstance(tangents[0].onsets, SymbolicZero)
+    value, slopes = _solved(question, True, onsets_move, *primals)
     change = chain_rule(value, slopes.lane, tangents[1])
     for slope, tangent in zip(slopes.stages, tangents[0], strict=True):
         if not isinstance(tangent, SymbolicZero):

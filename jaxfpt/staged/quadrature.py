@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxfpt.numerics import loops
 from jaxfpt.numerics.special import epsilon, log_of_positive, once
-from jaxfpt.staged import within
+from jaxfpt.staged import short_stages, within
 from jaxfpt.staged.stages import Lane, Slopes, Span, Stages, entry
 from jaxfpt.staged.within import Stage
 
@@ -26,10 +26,10 @@ _TILE = 16
 _SIZES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128], np.int32)
 # A tile whose terms are this many nats under the largest adds nothing.
 _NEGLIGIBLE = 35.0
-# A stage that moves the process less than this is passed over.
-_EMPTY = 1e-9
-# A kernel reaches this many standard deviations.
-_REACH = 8.0
+# How a stage ends is resolved at the boundaries down to this unit time.
+_BRIEFEST = 1e-9
+# A stage shorter than this gets more nodes, since the slope in its length magnifies any error.
+_SHORT = 1e-2
 
 
 @cache
@@ -58,28 +58,36 @@ class _Grid(NamedTuple):
         return own + jnp.log(jnp.where(self.length > 0, self.length, 1))
 
 
-def _grids(question: str, stage: Stage, count: Array, w: Array) -> tuple[_Grid, Array]:
-    """The grid at the onset of each of `count` stages, and whether they are all fine enough."""
+def _highest(stages: Stages, lane: Lane) -> Array:
+    """At each onset, the highest position from which the boundary is reached at `lane.time`."""
+    rest = Stage.of(abs(stages.v).max(), stages.onsets, lane.time, lane)
+    pull = 2 * abs(rest.drift) + rest.rate + rest.unit / rest.onset
+    return jnp.minimum(within.REACH * jnp.sqrt(rest.duration) + rest.duration * pull, 1)
+
+
+def _grids(
+    question: str, stage: Stage, highest: Array, count: Array, w: Array
+) -> tuple[_Grid, Array]:
+    """The grid at each of `count` onsets, up to `highest`; and whether they are all fine enough."""
     k = np.arange(len(stage.drift))
     before = jax.tree.map(lambda x: jnp.roll(x, 1), stage)
     left = before.left(before.duration)
     arriving, leaving = left**2 / before.duration, 1 / stage.duration
     pull = abs(before.drift) + abs(stage.drift) + before.rate
-    # A short first stage stays near the start, and a short last one must begin near the boundary.
-    reach = (_REACH * jnp.sqrt(before.duration) + before.duration * (pull + leaving)) / left
+    sharpness = arriving + jnp.where(k == count - 1, 0, leaving)
+    # A short first stage stays near the start.
+    reach = (within.REACH * jnp.sqrt(before.duration) + before.duration * (pull + leaving)) / left
     centre = 0.5 + (w - 0.5) / left
     low, high = (jnp.where(k == 1, jnp.clip(centre + x * reach, 0, 1), x > 0) for x in (-1, 1))
-    if question == "density":
-        near = _REACH * jnp.sqrt(stage.duration) + stage.duration * (pull + arriving)
-        high = jnp.where(k == count - 1, jnp.minimum(high, near), high)
-    else:
+    if question != "density":
         # How a stage ends changes quickly only near a boundary, where the nodes are dense.
         briefest = jnp.where(stage.since > 0, jnp.minimum(stage.since, stage.duration), 1 / leaving)
-        at_the_edges = 16 / jnp.sqrt(jnp.maximum(briefest, _EMPTY))
+        at_the_edges = 16 / jnp.sqrt(jnp.maximum(briefest, _BRIEFEST))
         sharpest = jnp.minimum(1 / briefest, 4 * (arriving + pull) + at_the_edges)
         leaving = jnp.where(k == count - 1, sharpest, jnp.maximum(leaving, sharpest))
-    length = high - low
-    needed = 8 + 1.5 * jnp.sqrt(length**2 * (arriving + leaving) + 4 * length * pull)
+    length = jnp.minimum(high, highest) - low
+    more = 0.8 * jnp.maximum(sharpness - 1 / _SHORT, 0)
+    needed = 8 + 1.5 * jnp.sqrt(length**2 * (arriving + leaving + more) + 4 * length * pull)
     size = jnp.where(k == 0, 0, (needed[:, None] > _TILE * _SIZES).sum(1))
     is_fine = jnp.all((size < len(_SIZES)) | (k >= count))
     first, tiles = (
@@ -133,23 +141,31 @@ def _log_sum(
 class _Walk:
     """The two passes of one lane."""
 
-    def __init__(self, question: str, stages: Stages, span: Span, lane: Lane, power: Array) -> None:
+    def __init__(
+        self, question: str, onsets_move: bool, stages: Stages, span: Span, lane: Lane, power: Array
+    ) -> None:
         self.question, self.lane, self.power, self.dtype = question, lane, power, lane.a.dtype
         k = jnp.arange(stages.v.shape[1], dtype=jnp.int32)
-        own = jnp.where(k < span.last, k, span.final)
-        end = jnp.where(k < span.last, entry(stages.onsets, span.row, k + 1), lane.time)
-        start = entry(stages.onsets, span.row, jnp.minimum(k, span.last))
-        every = entry(stages.v, span.row, own), start, end
-        stage = Stage.of(*every, lane)
-        kept = (k == span.last) | (k < span.last) & (
-            stage.duration * (1 + abs(stage.drift)) > _EMPTY
+
+        def passed_through(row: Stages) -> Stages:
+            v = row.v[jnp.where(k < span.last, k, span.final)]
+            return Stages(v, row.onsets[jnp.minimum(k, span.last)])
+
+        row = Stages(*(entry(x, span.row, k) for x in stages))
+        given, fixed = lax.stop_gradient((passed_through(row), lane))
+        highest = _highest(given, fixed) if question == "density" else jnp.ones_like(given.v)
+        spaced = short_stages.spaced(given.onsets, span.last, highest, fixed, onsets_move)
+        (v, start), self.to_given_stages = jax.vjp(
+            lambda row: short_stages.averaged(passed_through(row), spaced, span.last), row
         )
+        end = jnp.where(k < span.last, jnp.roll(start, -1), lane.time)
+        kept = (k == span.last) | (k < span.last) & (end > start)
         self.count = kept.sum(dtype=jnp.int32)
         self.places = jnp.nonzero(kept, size=len(k), fill_value=span.last)[0]
-        self.drift_places = own[self.places]
-        self.arguments, self.stages = jax.tree.map(lambda x: x[self.places], (every, stage))
+        self.arguments = tuple(x[self.places] for x in (v, start, end))
+        self.stages = Stage.of(*self.arguments, lane)
         self.grids, self.is_fine = _grids(
-            question, *lax.stop_gradient((self.stages, self.count, lane.w))
+            question, *lax.stop_gradient((self.stages, highest[self.places], self.count, lane.w))
         )
 
     def _at(self, k: Array) -> tuple[Stage, _Grid, _Grid, Array]:
@@ -235,7 +251,7 @@ class _Walk:
             lane = lane._replace(w=total[1], time=jnp.where(is_last, end, 0))
             by_onset = by_onset.at[self.places[k]].add(start)
             by_stage = Stages(
-                by_v.at[self.drift_places[k]].add(v),
+                by_v.at[self.places[k]].add(v),
                 by_onset.at[self.places[k] + 1].add(jnp.where(is_last, 0, end)),
             )
             return Slopes(by_stage, jax.tree.map(jnp.add, slopes.lane, lane)), chances
@@ -244,11 +260,13 @@ class _Walk:
         blank = Slopes(Stages(zeros, zeros), jax.tree.map(jnp.zeros_like, self.lane))
         chances = chances.at[0, 0].set(jnp.asarray(_rules()[1][0], self.dtype))
         count = jnp.where(jnp.isfinite(value), self.count, 0)
-        return loops.fori_loop(0 * count, count, one_stage, (blank, chances))
+        slopes, chances = loops.fori_loop(0 * count, count, one_stage, (blank, chances))
+        return Slopes(*self.to_given_stages(slopes.stages), slopes.lane), chances
 
 
 def evaluate(
     question: str,
+    onsets_move: bool,
     stages: Stages,
     span: Span,
     lane: Lane,
@@ -260,13 +278,16 @@ def evaluate(
     """Replace the `value` and any `slopes` of the flat lanes that are `wanted`.
 
     The question is the log `"density"`, `"survival"` or `"moment"`, as `within` defines them. A
-    lane whose stages are too short for the finest grid gets NaN.
+    lane that is too hard for the finest grid gets NaN. The slopes of the onsets around a stage of
+    no length are found only if `onsets_move`.
     """
     chosen = jnp.nonzero(wanted, size=len(wanted))[0]
 
     def one_lane(n: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         (values, slopes, answers, chances), i = state, chosen[n]
-        walk = _Walk(question, stages, *jax.tree.map(lambda x: x[i], (span, lane, power)))
+        walk = _Walk(
+            question, onsets_move, stages, *jax.tree.map(lambda x: x[i], (span, lane, power))
+        )
         walk.count = jnp.where(walk.is_fine, walk.count, 0)
         value, answers = walk.backwards(answers)
         value = jnp.where(walk.is_fine, value, jnp.nan)

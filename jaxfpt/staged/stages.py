@@ -36,7 +36,7 @@ class Span(NamedTuple):
     """The stages that a lane passes through.
 
     Stage `k` begins at `onsets[row, k]`. The `last` one has the drift `v[row, final]`, and `final`
-    is the later index if several stages begin together, as they do in a padded series.
+    is the later index if that stage is repeated, as it is in a padded series.
     """
 
     row: Array
@@ -55,10 +55,12 @@ def span_until(stages: Stages, time: Array) -> Span:
     """The stages that have begun before a positive time. Rows are numbered as if flattened."""
     sets = stages.onsets.shape[:-1]
     begun = stages.onsets < time[..., None]
-    latest = jnp.where(begun, stages.onsets, 0).max(-1, keepdims=True)
+    # A stage of no length still counts if its drift differs, since its onset then has a slope.
+    is_new = (jnp.diff(stages.onsets) != 0) | (jnp.diff(stages.v) != 0)
+    later = jnp.arange(1, stages.v.shape[-1], dtype=jnp.int32)
     return Span(
         jnp.arange(math.prod(sets), dtype=jnp.int32).reshape(sets),
-        (stages.onsets < latest).sum(-1, dtype=jnp.int32),
+        jnp.where(begun[..., 1:] & is_new, later, 0).max(-1, initial=0),
         jnp.maximum(begun.sum(-1, dtype=jnp.int32) - 1, 0),
     )
 

@@ -17,6 +17,8 @@ from jaxfpt.wiener import density
 from jaxfpt.wiener.killed import scaled_stay_chance
 from jaxfpt.wiener.unit import Unit
 
+# A kernel reaches this many standard deviations.
+REACH = 8.0
 _TIME_NODES = 64
 # An integral over time leaves out what is this many nats under its peak.
 _DEPTH = 30.0

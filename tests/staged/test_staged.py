@@ -54,6 +54,62 @@ def test_the_density_within_and_just_after_a_strong_pulse():
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=2e-7)
 
 
+def through_longer_stages(question, length, *arguments):
+    """The answer for a stage of this length before the time 0.3, and its slope in that length.
+
+    Both come from a polynomial through lengths that are 0, or long enough for the reference.
+    """
+    lengths, solve = 2e-4 * np.arange(6), getattr(reference, question)
+    values = [solve([1, 9, -1], [0, 0.3 - x, 0.3], 1.5, 0.4, 0.2, *arguments) for x in lengths]
+    polynomial = np.polynomial.Polynomial.fit(lengths, values, 5)
+    return polynomial(length), polynomial.deriv()(length)
+
+
+def short_stage(length):
+    onsets = jnp.stack(jnp.broadcast_arrays(0, 0.3 - length, 0.3), -1)
+    return fpt.Staged([1.0, 9.0, -1.0], onsets, 1.5, 0.4, rate=0.2)
+
+
+SHORT_LENGTHS = np.array([0, 1e-12, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4])
+
+
+@pytest.mark.optimised
+def test_a_middle_stage_may_be_as_short_as_it_likes():
+    for time in (0.31, 0.7):
+        expected, _ = through_longer_stages("logpdf", SHORT_LENGTHS, time, 0)
+        np.testing.assert_allclose(short_stage(SHORT_LENGTHS).logpdf(time, 0), expected, atol=2e-7)
+
+
+@pytest.mark.optimised
+def test_a_short_stage_counts_just_before_the_response():
+    def with_last_stage(v, length):
+        return reference.logpdf([1, v], [0, 0.3 - length], 1.5, 0.4, 0.0, 0.3, 0)
+
+    # Effects as small as these add up.
+    expected = with_last_stage(3, 2e-8) - with_last_stage(3, 1e-8) + with_last_stage(1, 1e-8)
+    process = fpt.Staged([[1.0, 3.0, 1.0]], [[0, 0.3 - 2e-8, 0.3 - 1e-8]], 1.5, 0.4, rate=0.0)
+    assert abs(expected - with_last_stage(1, 1e-8)) > 1e-4
+    np.testing.assert_allclose(process.logpdf(0.3, 0), expected, atol=2e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("question", ["logpdf", "logsf", "cdf"])
+def test_the_length_of_a_short_stage_has_its_slope(question):
+    def ours(length):
+        process = short_stage(length)
+        if question == "cdf":  # This always takes the careful route.
+            return jnp.log1p(-process.cdf(0.7, jnp.arange(2)).sum())
+        return process.logpdf(0.7, 0) if question == "logpdf" else process.logsf(0.7)
+
+    theirs = (
+        ("logpdf", SHORT_LENGTHS, 0.7, 0) if question == "logpdf" else ("logsf", SHORT_LENGTHS, 0.7)
+    )
+    expected, slopes = through_longer_stages(*theirs)
+    values, ours_slopes = jax.jit(jax.vmap(jax.value_and_grad(ours)))(SHORT_LENGTHS)
+    np.testing.assert_allclose(values, expected, atol=2e-7)
+    np.testing.assert_allclose(ours_slopes, slopes, atol=1e-3)
+
+
 def test_equal_drifts_give_the_ddm():
     time, choice = 0.3 + np.geomspace(1e-3, 20, 40)[:, None], np.arange(2)
     staged = fpt.Staged([0.8] * 4, ONSETS, 1.5, 0.4, 0.3, sigma=1.2)
