@@ -54,6 +54,10 @@ class Fractional(NamedTuple):
         """The variances of X(0) and of X(1) - X(0), and their covariance."""
         return 0 * self.size, self.size**2, 0 * self.size
 
+    def deviation(self, t: Array) -> Array:
+        """The standard deviation of the value at `t`."""
+        return self.size * t**self.hurst
+
     def spread(self, t: Array, half: Array) -> Array:
         """The standard deviation of the displacement at `t`, between ends at `t +- half`."""
         return self.size * half**self.hurst * jnp.sqrt(1 - 4 ** (self.hurst - 1)) + 0 * t
@@ -84,6 +88,9 @@ class General(NamedTuple):
     def ends(self) -> tuple[Array, Array, Array]:
         first, both, last = self._at(0, 0), self._at(0, 1), self._at(1, 1)
         return first, last - 2 * both + first, both - first
+
+    def deviation(self, t: Array) -> Array:
+        return jnp.sqrt(jnp.maximum(self._at(t, t), 0))
 
     def spread(self, t: Array, half: Array) -> Array:
         left, middle, right = (self._displaced(t + k * half, t, half) for k in (-1, 0, 1))

@@ -62,7 +62,7 @@ class FractionalBrownian(Questions):
         Args:
             key: A JAX random key.
             shape: The shape of the batch of paths; by default that of the parameters.
-            levels: A path has 2^`levels` steps; by default 2^16.
+            levels: A path has 2^`levels` steps; by default as many as `sample` takes.
             steps: Any number of steps, in place of `levels`.
 
         Returns:
@@ -73,16 +73,20 @@ class FractionalBrownian(Questions):
         """
         if levels is not None and steps is not None:
             raise ValueError("give levels or steps, not both")
-        if steps is None:
-            steps = 2 ** _checks.count(
-                "levels", sampling.LEVELS if levels is None else levels, 0, 99
-            )
-        steps = _checks.count("steps", steps)
         passage = observables.FirstPassage(self.lower, self.upper)
         setup, streams, valid = self._prepare(key, shape, passage)
-        sampling.check_grid(steps, setup.horizon.dtype)
+        dtype = setup.horizon.dtype
+        is_fine: ArrayLike = True
+        if levels is None and steps is None:
+            levels, is_fine = sampling.default_levels(
+                setup, lambda levels: sampling.check_grid(2**levels, dtype)
+            )
+        if steps is None:
+            steps = 2 ** _checks.count("levels", levels, 0, 99)
+        steps = _checks.count("steps", steps)
+        sampling.check_grid(steps, dtype)
         _methods.check_positions(streams.lane.shape, steps)
-        return sampling.paths(steps, setup, streams, valid)
+        return sampling.paths(steps, setup, streams, valid, is_fine)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """Give `plots.paths` the `n` paths that it draws, up to the time `horizon`."""

@@ -171,8 +171,8 @@ class Questions:
     ) -> Outcome:
         """Draw an observable of the path, such as its first passage or its maximum."""
         setup, streams, valid = self._prepare(key, shape, observable, **arguments)
-        found = sampling.draw(*sampling.parse(setup, method, options), setup, streams, valid)
-        return self._scaled(setup, found)
+        method, plan, is_fine = sampling.parse(setup, method, options)
+        return self._scaled(setup, sampling.draw(method, plan, setup, streams, valid & is_fine))
 
     def _first_passage(self) -> observables.FirstPassage:
         bounds = self.lower, self.upper
@@ -191,9 +191,11 @@ class Questions:
             shape: The whole shape of the result; by default that of the parameters.
             method: `"davies_harte"` draws the whole grid, and `"bisection"` only the points that
                 may matter. `"auto"` is the faster.
-            **options: `levels=16`, for 2^levels steps. For bisection, `tolerance=1e-9`, the chance
-                that a bridge which is passed over did matter; and the points that a draw may take:
-                `buffer=4096` at first, and `max_points=16384`, past which its time is NaN.
+            **options: `levels`, for 2^levels steps: by default 16, or as many more as keep the
+                grid's bias in a probability within about 0.01. Traced parameters get 16, and NaN
+                where that is too few. For bisection, `tolerance=1e-9`, the chance that a bridge
+                which is passed over did matter; and the points that a draw may take: `buffer=4096`
+                at first, and `max_points=16384`, past which its time is NaN.
 
         Returns:
             A `Passage` of times and choices: 1 for the upper boundary and 0 for the lower.
@@ -341,7 +343,7 @@ class Questions:
         setup, streams, _ = self._prepare(key, None, self._first_passage())
         if streams.lane.ndim or _checks.is_traced(setup, streams):
             raise ValueError("refinement shows one draw: it needs scalars, outside jit and vmap")
-        method, plan = sampling.parse(setup, "bisection", options)
+        method, plan, _ = sampling.parse(setup, "bisection", options)
         sampling.routes(method, plan, setup)
         (time, side), strips, points = buffers.record(plan, setup, streams)
         place, t, position, variance = points

@@ -1,5 +1,6 @@
 """The methods of a Gaussian process: their options and limits, and which one draws each lane."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfpt import _checks, _methods
-from jaxfpt.gaussian import buffers, davies_harte, limits
+from jaxfpt.gaussian import buffers, davies_harte, limits, resolution
 from jaxfpt.gaussian.buffers import Plan
 from jaxfpt.gaussian.covariance import Fractional
 from jaxfpt.gaussian.observables import on_lattice
@@ -22,8 +23,9 @@ from jaxfpt.process import Passage, Paths
 # A flag for each lane, or one for them all.
 _Mask = Array | np.ndarray | np.bool_
 
-LEVELS = 16
-_DEFAULTS = Plan(levels=LEVELS, tolerance=1e-9, buffer=4096, max_points=16384)
+# The levels by default, unless a question needs more.
+_LEVELS = 16
+_DEFAULTS = Plan(levels=_LEVELS, tolerance=1e-9, buffer=4096, max_points=16384)
 
 _GRID = {"levels": _methods.whole(1, 1000)}
 _BISECTION = {
@@ -34,13 +36,43 @@ _BISECTION = {
 _METHODS = {"auto": _BISECTION, "bisection": _BISECTION, "davies_harte": _GRID}
 
 
-def parse(setup: Setup, method: str, options: dict[str, Any]) -> tuple[str, Plan]:
+def default_levels(setup: Setup, check: Callable[[int], object]) -> tuple[int, _Mask]:
+    """Enough levels for the grid to leave no bias to speak of, and the lanes for which they are.
+
+    `check` raises an error for levels that are out of reach. Traced parameters cannot change the
+    size of a program, so some of their lanes may need more.
+    """
+    needed, dtype = resolution.needed(setup), setup.horizon.dtype
+    if _checks.is_traced(needed):
+        return _LEVELS, needed <= _LEVELS
+    # Rounding hides the finest levels of a smooth process, which has no need of them.
+    _, deepest = setup.covariance.depth(dtype)
+    levels = int(np.max(needed, initial=max(np.min(deepest, initial=_LEVELS), 1)))
+    try:
+        check(levels)
+    except ValueError as error:
+        raise ValueError(
+            f"this needs {levels} levels or more, since a coarser grid misses enough of the path "
+            f"to bias the answer. But {error}. A shorter horizon or a further boundary needs fewer "
+            "levels, and giving levels= accepts the bias of that grid"
+        ) from None
+    return levels, np.True_
+
+
+def parse(setup: Setup, method: str, options: dict[str, Any]) -> tuple[str, Plan, _Mask]:
+    """The method and its options, and the lanes that these can draw."""
     parsed, _ = _methods.parse(_METHODS, method, options)
     if not isinstance(setup.covariance, Fractional):
         if method == "davies_harte":
             raise ValueError("method 'davies_harte' needs a FractionalBrownian. Use 'bisection'")
         method = "bisection"
-    return method, _DEFAULTS._replace(**dict(parsed.options))
+    plan = _DEFAULTS._replace(**dict(parsed.options))
+    if "levels" in dict(parsed.options):
+        return method, plan, np.True_
+    levels, is_fine = default_levels(
+        setup, lambda levels: routes(method, plan._replace(levels=levels), setup)
+    )
+    return method, plan._replace(levels=levels), is_fine
 
 
 def check_grid(steps: int, dtype: np.dtype) -> None:
@@ -140,8 +172,8 @@ _without_slope.defjvps(lambda tangent, _, __: tangent * jnp.nan)
 
 
 @partial(jax.jit, static_argnums=0)
-def paths(steps: int, setup: Setup, streams: Streams, valid: Array) -> Paths:
-    """Whole paths, which are differentiable, and their passages, which are not."""
+def paths(steps: int, setup: Setup, streams: Streams, valid: Array, is_fine: Array) -> Paths:
+    """Differentiable paths; and their passages, which are NaN unless the grid `is_fine`."""
     (hurst, size), horizon = cast(Fractional, setup.covariance), setup.horizon
     covariance = Fractional(hurst, jnp.where(valid, size, jnp.nan))
     shared, setup = detach(setup._replace(covariance=covariance))
@@ -152,7 +184,8 @@ def paths(steps: int, setup: Setup, streams: Streams, valid: Array) -> Paths:
         return path, _read(setup, path)
 
     position, found = davies_harte.each_noise(use, hurst, streams, setup, steps)
-    passage = Passage(_without_slope(found.time * horizon), (found.value == 1).astype(jnp.int32))
+    time = _without_slope(jnp.where(is_fine, found.time * horizon, jnp.nan))
+    passage = Passage(time, (found.value == 1).astype(jnp.int32))
     return Paths(
         horizon[..., None] * (jnp.arange(steps + 1, dtype=size.dtype) / steps), position, passage
     )

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxfpt as fpt
 
@@ -27,12 +28,18 @@ def _brownian(**fields):
         (lambda: fpt.FractionalBrownian(0.3).sample(KEY), "needs a boundary"),
         (lambda: fpt.FractionalBrownian(0.9, 1.0).sample(KEY, levels=45), "at most 44"),
         (lambda: fpt.FractionalBrownian(0.1, 1.0).sample(KEY, levels=30), "limit is 14 levels"),
+        (lambda: fpt.FractionalBrownian(0.1, 1.0).sample(KEY), "needs 51 levels or more.*levels="),
+        (lambda: fpt.FractionalBrownian(0.15).maximum(KEY), "levels= accepts the bias"),
+        (lambda: fpt.FractionalBrownian(0.15).last_zero(KEY), "levels= accepts the bias"),
+        (lambda: MODEL.span_time(KEY, span=1e-4), "levels= accepts the bias"),
+        (lambda: MODEL.paths(KEY), "levels= accepts the bias"),
+        (lambda: _brownian(upper=1e-6).sample(KEY), "levels= accepts the bias"),
         (lambda: MODEL.sample(KEY, levels=51), "at most 50"),
         (lambda: MODEL.time_above_zero(KEY, levels=30), "too many points"),
         (lambda: MODEL.sample(KEY, 1, "davies_harte", levels=32), r"limit in float64 is 2\^26"),
         (lambda: MODEL.sample(KEY, 1, "davies_harte", tolerance=0.1), "no option 'tolerance'"),
         (lambda: MODEL.sample(KEY, tolerance=0.0), "tolerance must be in"),
-        (lambda: MODEL.paths(KEY, 10**6), "over the limit"),
+        (lambda: MODEL.paths(KEY, 10**6, levels=16), "over the limit"),
         (lambda: MODEL.paths(KEY, levels=3, steps=8), "not both"),
         (lambda: MODEL.span_time(KEY, span=0.0), "span must be in"),
         (lambda: jax.jit(MODEL.refinement)(KEY), "outside jit"),
@@ -56,6 +63,34 @@ def test_bad_input_is_named(call, message):
 def test_float32_has_its_own_limit():
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"at most 21 .* jax_enable_x64"):
         fpt.FractionalBrownian(0.75, 1.0).sample(KEY, levels=22)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_by_default_a_near_boundary_is_reached_as_often_as_it_should_be():
+    # The boundary is one standard deviation of a step away at 16 levels.
+    time = fpt.FractionalBrownian(0.5, 0.1, horizon=0.01 * 2**16).sample(KEY, 2000).time
+    for t in (0.01, 0.1):
+        assert np.mean(time <= t) == pytest.approx(2 * stats.norm.sf(0.1 / t**0.5), abs=0.04)
+
+
+@pytest.mark.slow
+def test_by_default_a_traced_lane_that_needs_a_finer_grid_is_nan():
+    def time(upper):
+        return fpt.FractionalBrownian(0.5, upper).sample(KEY, method="davies_harte").time
+
+    np.testing.assert_allclose(jax.vmap(time)(np.array([0.2, 0.01])), [time(0.2), np.nan])
+    # Parameters that are not traced get their levels within jit too.
+    model = fpt.FractionalBrownian(0.5, 0.08)
+    _, cost = jax.jit(lambda key: model.sample_with_cost(key, method="davies_harte"))(KEY)
+    assert cost.points == 2**17 + 1
+
+
+@pytest.mark.slow
+def test_by_default_a_smooth_process_takes_the_levels_that_it_can_have():
+    # This is a sine wave whose amplitude has Rayleigh's distribution.
+    wave = fpt.GaussianProcess(lambda s, t: jnp.cos(s - t), horizon=7.0)
+    assert stats.kstest(wave.maximum(KEY, 500).value, stats.rayleigh.cdf).pvalue > 1e-3
 
 
 def test_times_refuse_a_derivative():
@@ -111,8 +146,8 @@ def test_parameters_broadcast_and_scale_as_the_process_does():
 
 @pytest.mark.slow
 def test_the_refinement_is_that_of_the_draw():
-    passage, cost = MODEL.sample_with_cost(KEY, method="bisection")
-    points = MODEL.refinement(KEY)
+    passage, cost = MODEL.sample_with_cost(KEY, method="bisection", levels=16)
+    points = MODEL.refinement(KEY, levels=16)
     np.testing.assert_allclose(points.passage, passage, rtol=1e-9)
     assert len(points.time) == cost.points
     np.testing.assert_array_equal(points.level[:3], [0, 0, 1])
