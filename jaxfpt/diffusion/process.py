@@ -26,6 +26,7 @@ from jaxfpt.diffusion import (
     sampling,
     smoothed,
     solver,
+    switches,
 )
 from jaxfpt.diffusion.model import START_SHAPES
 from jaxfpt.diffusion.task import Task
@@ -87,10 +88,10 @@ class Diffusion(extend.BaseProcess):
         reflect: `"lower"` or `"upper"`, if that boundary reflects and only the other absorbs.
         accuracy: The error allowed in a probability from the solver.
         nodes: The solver's first resolution in position; by default one that suits `accuracy`.
-        jumps: The times at which the drift or the noise jumps, or a boundary has a corner. The
-            solver finds what lasts 1 ms by itself, in the first 10 s. Declare anything shorter, a
-            long train of jumps, and any jump whose time is to be differentiated. Each time is a
-            number, or an array that broadcasts like a parameter.
+        jumps: The times at which the drift or the noise jumps, or a boundary has a corner. One
+            that is written as a comparison such as `t > onset` need not be listed. Of the others,
+            list any that lasts under 1 ms, a long train of them, and any whose time is to be
+            differentiated. Each time is a number, or an array that broadcasts like a parameter.
         refinements: How many times the resolution may be doubled, for each set of parameters that
             needs it. Under `jit` or `vmap` every one is compiled, so fewer compile sooner.
         shortcuts: Whether to use a closed form, or to share solves between sets of parameters,
@@ -161,9 +162,15 @@ class Diffusion(extend.BaseProcess):
         """See `BaseProcess.count_solves`."""
         return self._for_density(self._task()).count_solves()
 
+    def _gradient_guard(self) -> Array | None:
+        if not _checks.is_traced(self):
+            return None
+        return switches.guard(fields.model(vars(self), jnp.result_type(float))[0])
+
     def _task(self, *arguments: ArrayLike) -> Task:
         """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
         model, t0, delay = fields.model(vars(self), _checks.float_type(self, *arguments))
+        model = switches.with_switches(model)
         levels = range(self.refinements + 1) if self._effort is None else self._effort[:1]
         slack = 1.0 if self._effort is None else self._effort[1]
         resolution = partial(solver.resolution, model, self.accuracy, self.nodes)
@@ -195,13 +202,17 @@ class Diffusion(extend.BaseProcess):
     ) -> Any:
         """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
         task = adapt(self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x))))
-        solve = solve if task.smoothing is None else None
+        solve, zero = solve if task.smoothing is None else None, self._gradient_guard()
         result, fault = refining.run(partial(kernel, **static), task, arguments, solve)
         if self._faults is not None:
             self._faults.append(fault)
         elif _checks.can_refuse() and (codes := refining.codes_of(fault)) is not None:
             faults.report(codes)
-        return result
+        if zero is None:
+            return result
+        return jax.tree.map(
+            lambda x: x + zero.astype(x.dtype) if x.dtype.kind == "f" else x, result
+        )
 
     def _read(
         self,

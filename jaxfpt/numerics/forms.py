@@ -1,7 +1,7 @@
 """Reading the form of a captured function from its recipe, without looking at any value.
 
-These recognise a function as it is usually written, and say no if in doubt. So a form that they
-miss costs only time.
+These recognise a function as it is usually written, and take the safe side if in doubt. So a form
+that they miss costs only time, or a refusal.
 """
 
 import dataclasses
@@ -11,10 +11,11 @@ from collections.abc import Container
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt.numerics.capture import Function
-from jaxfpt.numerics.programs import Identity, Operation, Primitive
+from jaxfpt.numerics.programs import Identity, Operation, Primitive, WithRule
 
 # The sign with which each input of these operations enters the result.
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "same": (1,)}
@@ -23,6 +24,13 @@ _FLATTENING = {"exp", "tanh", "logistic", "erf", "div"}
 # After these alone, a denominator is zero only where the leaf is, and not at a time that moves.
 _KEEPING_SIGN = {"neg", "same", "mul", "div"}
 _HIGHEST_DEGREE = 3
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+# The operations whose results may jump. A loop or a branch may hold any of them.
+_JUMPING = {
+    *_COMPARISONS,
+    *("lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmin", "argmax", "atan2"),
+    *("scan", "while", "cond"),
+}
 
 
 class Multilinear:
@@ -123,6 +131,65 @@ def added_terms(function: Function) -> dict[int, int]:
 def _zero_like(x: ArrayLike) -> ArrayLike:
     """A scalar zero of the same type, so that what was compiled for a scalar `x` serves it too."""
     return 0.0 if type(x) is float else np.zeros((), jnp.result_type(x))
+
+
+def _may_jump(operation: Operation) -> bool:
+    if isinstance(operation, WithRule):
+        return not all(operation.function.kinds[i].is_float for i in operation.function.outputs)
+    # A primitive has no name here if it converts to whole numbers.
+    return isinstance(operation, Primitive) and _name(operation) in (*_JUMPING, None)
+
+
+def _difference(*sides: Array) -> list[Array]:
+    return [sides[0] - sum(sides[1:])]
+
+
+def between_sides(comparison: Function) -> Function:
+    """The difference between the two sides of one of the comparisons that `switches` gives."""
+    *earlier, last = comparison.recipe.instructions
+    recipe = comparison.recipe._replace(
+        instructions=(*earlier, last._replace(operation=_difference))
+    )
+    return dataclasses.replace(comparison, recipe=recipe)
+
+
+def _up_to(function: Function, step: int, leaves: set[int]) -> Function:
+    """The result of this step as a function, whose shape is that of the leaves that it reads."""
+    instructions = function.recipe.instructions[: step + 1]
+    own = tuple(x if i in leaves else _zero_like(x) for i, x in enumerate(function.own))
+    shared = tuple(np.zeros(np.shape(x), jnp.result_type(x)) for x in function.shared)
+    return Function(own, shared, function.recipe._replace(instructions=instructions))
+
+
+def switches(function: Function) -> tuple[list[Function], set[int]]:
+    """Where a function whose last argument is the time may jump.
+
+    Returns:
+        Each comparison whose sides are linear in the time alone, as a function; and the leaves that
+        may move any other jump, counted through `own` and then `shared`.
+    """
+    time = len(function.uses) - 1
+    degrees = {**dict.fromkeys(range(time), math.inf), time: 1.0}
+    sources: dict[int, set[int]] = {slot: set() for slot in degrees}
+    comparisons, suspects = [], set[int]()
+    for step, (operation, inputs, outputs) in enumerate(function.recipe.instructions):
+        leaves, of_inputs = set[int](), []
+        for source, number, _ in inputs:
+            if source == "slot":
+                leaves |= sources[number]
+                of_inputs.append(degrees[number])
+            else:
+                leaves.add(number if source == "own" else len(function.own) + number)
+                of_inputs.append(0 if source == "own" else math.inf)
+        if _name(operation) in (*_COMPARISONS, "sign") and max(of_inputs) == 1:
+            comparisons.append(_up_to(function, step, leaves))
+            leaves = set()
+        elif _may_jump(operation):
+            suspects |= leaves
+        # A step that reads no argument puts an array together, which is no single time.
+        degrees.update(dict.fromkeys(outputs, _degree_of_step(operation, of_inputs) or math.inf))
+        sources.update(dict.fromkeys(outputs, leaves))
+    return comparisons, suspects
 
 
 def split_constant(function: Function) -> tuple[list[ArrayLike], Function]:

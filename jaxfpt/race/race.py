@@ -194,6 +194,9 @@ class Race(BaseProcess):
         """See `BaseProcess.count_solves`."""
         return self.process.count_solves()
 
+    def _gradient_guard(self) -> Array | None:
+        return self.process._gradient_guard()
+
     def offering(self, offered: ArrayLike) -> Self:
         """The race without the accumulators that are false along the last axis of `offered`."""
         return self._with(offered=offered if self.offered is None else offered & self.offered)  # type: ignore[operator]

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,7 +20,10 @@ between = partial(fpt.Diffusion, lower=-1.0, upper=1.0)
 def pulse(onset, length, height, declared=False):
     onset, end, height = (np.asarray(x, float) for x in (onset, onset + length, height))
     jumps = (onset, end) if declared else ()
-    return between(lambda x, t: jnp.where((t > onset) & (t <= end), height, 0.0), jumps=jumps)
+    # The squares hide the times, which the solver would otherwise read from the comparisons.
+    return between(
+        lambda x, t: jnp.where((t * t > onset**2) & (t * t <= end**2), height, 0.0), jumps=jumps
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,6 +66,94 @@ def test_the_time_of_a_declared_jump_has_its_derivative():
 
     later, sooner = (upper_chance_in_stages([(end, 1.5, 1)]) for end in (0.401, 0.399))
     assert jax.grad(chance)(0.4) == pytest.approx((later - sooner) / 0.002, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_jump_that_is_a_comparison_of_the_time_needs_no_declaring():
+    def chance(onset, length):
+        def drift(x, t):
+            return jnp.where((2 * t > 2 * onset) & (t + 100 <= 100 + onset + length), 200.0, 0.0)
+
+        return between(drift, refinements=0).probability(1)
+
+    def expected(onset, length):
+        return upper_chance_in_stages([(onset, 0, 1), (length, 200, 1)])
+
+    value, slopes = jax.value_and_grad(chance, (0, 1))(0.5, 1e-4)
+    assert value == pytest.approx(expected(0.5, 1e-4), abs=1e-4)
+    by_onset = (expected(0.501, 1e-4) - expected(0.499, 1e-4)) / 0.002
+    by_length = (expected(0.5, 1.01e-4) - expected(0.5, 0.99e-4)) / 2e-6
+    # The solver's accuracy of 1e-4 is 1.5% of what this pulse does.
+    assert_allclose(slopes, [by_onset, by_length], rtol=0.01)
+
+
+def flashing(period):
+    return lambda x, t: jnp.where(t % period < period / 2, 2.0, 0.0)
+
+
+def looked_up(onset):
+    return lambda x, t: jnp.array([0.0, 2.0, 1.0])[jnp.searchsorted(jnp.array([onset, 0.9]), t)]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: between(flashing(p)),
+        lambda p: between(looked_up(p), jumps=[0.4, 0.9]),
+        lambda p: between(1.0, lambda x, t: 1.0 + (abs(t - p) < 0.05)),
+        lambda p: between(lambda x, t: 1.0 * (t * t > p * p) * (t * t < 4 * p * p), jumps=p),
+        lambda p: between(lambda x, t: jnp.where(x > p, 1.0, 1.01)),
+        lambda p: fpt.Delayed(between(flashing(p)), fpt.delays.Gamma(0.3, 0.1)),
+    ],
+    ids=["periodic", "declared as fixed", "noise", "half declared", "position", "delayed"],
+)
+def test_a_derivative_that_moves_an_undeclared_jump_is_refused(build):
+    with pytest.raises(ValueError, match="jumps="):
+        jax.grad(lambda p: build(p).logpdf(0.7, 1))(0.4)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: between(looked_up(p), jumps=[p, 0.9]),
+        lambda p: between(flashing(p), jumps=p * jnp.arange(1, 20) / 2),
+        lambda p: between(lambda x, t: p * flashing(0.4)(x, t)),
+        lambda p: between(lambda x, t: jnp.where(t * t > p, t * t - p, 0.0)),
+        lambda p: between(lambda x, t: jnp.where(x > p, p - x, 0.0)),
+        lambda p: between(lambda x, t: jnp.interp(t / p, jnp.arange(3.0), jnp.array([0, 2, 1.0]))),
+        lambda p: between(lambda x, t: jax.lax.cond(t * t > 0.3, lambda: p, lambda: -p)),
+    ],
+    ids=["declared", "periodic", "height", "corner", "position", "interpolated", "branch"],
+)
+def test_other_derivatives_are_let_through(build):
+    def guard(p):
+        zero = build(p)._gradient_guard()
+        return p if zero is None else p + zero
+
+    assert jax.grad(guard)(0.4) == 1
+
+
+@pytest.mark.slow
+def test_under_jit_only_the_derivative_that_moves_an_undeclared_jump_is_nan():
+    def chance(height, period):
+        drift = flashing(period)
+        return between(lambda x, t: height * drift(x, t), refinements=0, horizon=1.0).probability(1)
+
+    by_height, by_period = jax.jit(jax.grad(chance, (0, 1)))(1.0, 0.4)
+    assert by_height > 0.1
+    assert np.isnan(by_period)
+
+
+@pytest.mark.slow
+def test_the_onset_of_an_undeclared_jump_is_fitted():
+    def late_cue(v, onset):
+        return between(lambda x, t: jnp.where(t > onset, v, 0.0), t0=0.2)
+
+    truth = fpt.Staged([0.0, 3.0], [0, 0.4], 2.0, t0=0.2)
+    time, choice = truth.sample(jax.random.key(0), 2000)
+    params = {"v": fpt.Free(init=2.0), "onset": fpt.Free(init=0.25)}
+    result = fpt.fit(pd.DataFrame({"rt": time, "choice": choice}), params, late_cue, lapse=0)
+    assert_allclose(result.table["estimate"], [3.0, 0.4], rtol=0.1)
 
 
 @pytest.mark.slow
