@@ -140,7 +140,8 @@ class Sampler:
     def run(self, target: Target, key: Array) -> tuple[list[HMCState], Record]:
         """Run the chains from the start, and return their last states and what follows warm-up.
 
-        If divergences are rare, the chains that have any are drawn once more, with shorter steps.
+        If divergences are rare, all chains are drawn once more with shorter steps. To keep those
+        that had none would favour chains that stayed away from the hard part of the posterior.
         """
         _, warmup, draws, _, progress, _ = self.sampling
         states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
@@ -148,17 +149,9 @@ class Sampler:
         diverging = record.statistics["diverging"]
         if not 0 < diverging.mean() <= _RARE:
             return states, record
-        chains = np.flatnonzero(diverging.any(1))
         notice(
-            "%d of the %d chains had divergences (%d in all), and are drawn again with steps half "
-            "as long.",
-            len(chains),
-            len(states),
+            "There were divergences (%d in all), so every chain is drawn again with steps half as "
+            "long.",
             diverging.sum(),
         )
-        ends, again = self.advance([_slowed(states[i]) for i in chains], target, draws, progress)
-        for i, end in zip(chains, ends, strict=True):
-            states[i] = end
-        for whole, part in zip(jax.tree.leaves(record), jax.tree.leaves(again), strict=True):
-            whole[chains] = part
-        return states, record
+        return self.advance([_slowed(state) for state in states], target, draws, progress)

@@ -22,9 +22,11 @@ class Scripted(Sampler):
         return list(states), Record({"mu": steps}, {"diverging": diverging})
 
 
-@pytest.mark.parametrize(("count", "step", "left"), [(0, 2, 0), (2, 1, 0), (20, 2, 20)])
-def test_only_a_chain_with_rare_divergences_is_drawn_again(count, step, left, caplog):
-    _, record = Scripted(count).run(None, None)
-    assert record.draws["mu"].tolist() == [[x] * 200 for x in (3, step, 5)]
+@pytest.mark.parametrize(("count", "factor", "left"), [(0, 1, 0), (2, 0.5, 0), (20, 1, 20)])
+def test_after_rare_divergences_every_chain_is_drawn_again(count, factor, left, caplog):
+    states, record = Scripted(count).run(None, None)
+    steps = [factor * x for x in (3, 2, 5)]
+    assert record.draws["mu"].tolist() == [[x] * 200 for x in steps]
+    assert [state.adapt_state.step_size for state in states] == steps
     assert record.statistics["diverging"].sum() == left
-    assert ("drawn again" in caplog.text) == (step == 1)
+    assert ("drawn again" in caplog.text) == (factor < 1)
