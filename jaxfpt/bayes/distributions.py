@@ -1,14 +1,17 @@
 """The processes as NumPyro distributions."""
 
+import copy
 from collections.abc import Callable
 from functools import cache
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
@@ -17,13 +20,14 @@ from jaxfpt.extend.processes import check_again
 from jaxfpt.models import registry
 
 
-class _TimeAndChoice(constraints.Constraint):
+class _TimeAndChoice(constraints.ParameterFreeConstraint):
     """Pairs of a positive time and a choice. With an infinite time, the choice means nothing."""
 
     event_dim = 1
 
-    def __init__(self, labelled: int | None) -> None:
+    def __init__(self, labelled: int | None, has_deadline: bool) -> None:
         self.labelled = labelled  # how many responses: None for two boundaries, 0 for an angle
+        self.has_deadline = has_deadline  # if so, a time of NaN is a missed response
 
     def __call__(self, value: Array | np.ndarray) -> Array | np.ndarray:
         time, choice = value[..., 0], value[..., 1]
@@ -32,13 +36,14 @@ class _TimeAndChoice(constraints.Constraint):
             known = _checks.REAL.holds(choice)
         elif self.labelled is not None:
             known = (choice[..., None] == np.arange(self.labelled)).any(-1)
-        return (time > 0) & (known | (time == np.inf))
+        missed = ~(time < np.inf) if self.has_deadline else time == np.inf
+        return (time > 0) & known | missed
 
     def feasible_like(self, prototype: ArrayLike) -> Array:
         return jnp.ones_like(prototype)
 
     def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, int | None]]]:
-        return (), ((), {"labelled": self.labelled})
+        return (), ((), dict(vars(self)))
 
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, _TimeAndChoice) and other.labelled == self.labelled
@@ -69,6 +74,7 @@ class FirstPassage(Distribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("process", "deadline")
+    pytree_aux_fields = ("_labelled", "_built_ranks", "_built_shape")
 
     def __init__(
         self,
@@ -84,7 +90,23 @@ class FirstPassage(Distribution):
             process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
         )
         pair = (2,) if len(own.choices) != 1 else ()
+        self._labelled = len(own.choices) if own.is_labelled or own.is_angular else None
+        self._built_ranks, self._built_shape = tuple(map(np.ndim, self._leaves)), shape
         super().__init__(shape, pair, validate_args=validate_args)
+
+    @property
+    def _leaves(self) -> list[ArrayLike]:
+        return jax.tree.leaves((self.process, self.deadline))
+
+    @property
+    def _stacked_shape(self) -> tuple[int, ...]:
+        """The axes that `scan` or `vmap` has put in front of every parameter since it was built.
+
+        The parameters differ in rank, so they no longer broadcast, and these axes are mapped over.
+        """
+        pairs = zip(self._leaves, self._built_ranks, strict=True)
+        added = min((np.ndim(leaf) - rank for leaf, rank in pairs), default=0)
+        return np.shape(self._leaves[0])[:added] if added > 0 else ()
 
     @property
     def _whole(self) -> BaseProcess:
@@ -93,9 +115,9 @@ class FirstPassage(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        whole = self._whole
-        labelled = len(whole.choices) if whole.is_labelled or whole.is_angular else None
-        return _TimeAndChoice(labelled) if self.event_shape else constraints.positive
+        if not self.event_shape:
+            return constraints.positive
+        return _TimeAndChoice(self._labelled, self.deadline is not None)
 
     @property
     def has_rsample(self) -> bool:
@@ -114,8 +136,11 @@ class FirstPassage(Distribution):
             check_again(self.process)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if stacked := self._stacked_shape:
+            each = jax.vmap(lambda law, key: law.sample(key, sample_shape), 0, len(sample_shape))
+            return each(self, jax.random.split(key, stacked[0]))
         with _checks.validating(self._validate_args):
-            time, choice = self._whole.sample(key, (*sample_shape, *self.batch_shape))
+            time, choice = self._whole.sample(key, (*sample_shape, *self._built_shape))
         if self.deadline is not None:
             time = jnp.where(time > self.deadline, jnp.inf, time)
         return jnp.stack([time, choice.astype(time.dtype)], axis=-1) if self.event_shape else time
@@ -140,8 +165,21 @@ class FirstPassage(Distribution):
         usable = xp.where(inside[..., None] if self.event_shape else inside, xp.asarray(value), 1)
         return jnp.where(inside, self._scores(usable), -jnp.inf)
 
+    def _stacked_scores(self, value: ArrayLike) -> Array:
+        """`_scores`, with the first stacked axis matched to its place among those of the value."""
+        shape = (*self._stacked_shape, *self._built_shape)
+        value = jnp.broadcast_to(
+            value, np.broadcast_shapes(np.shape(value), (*shape, *self.event_shape))
+        )
+        if shape[0] == 1:
+            return jax.tree.map(lambda leaf: leaf[0], self)._scores(value)
+        axis = value.ndim - self.event_dim - len(shape)
+        return jax.vmap(FirstPassage._scores, (0, axis), axis)(self, value)
+
     def _scores(self, value: ArrayLike) -> Array:
         """The log density of each response, or the log probability of missing the deadline."""
+        if self._stacked_shape:
+            return self._stacked_scores(value)
         # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
         xp = jnp if _checks.is_traced(value, self.deadline) else np
         if self.event_shape:
@@ -155,6 +193,14 @@ class FirstPassage(Distribution):
         timed = self._whole.logpdf(jnp.minimum(time, self.deadline), xp.where(missed, 1, choice))
         scores = jnp.where(missed, self._whole.logsf(self.deadline), timed)
         return jnp.where(self.deadline > 0, scores, jnp.nan)
+
+
+@promote_batch_shape.register
+def _with_stacked_axes(law: FirstPassage) -> FirstPassage:
+    """The distribution with its true batch shape, which NumPyro asks for after a `scan`."""
+    promoted = copy.copy(law)
+    promoted._batch_shape = (*law._stacked_shape, *law._built_shape)
+    return promoted
 
 
 class _Named(FirstPassage):

@@ -5,6 +5,8 @@ import numpyro
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
+from numpyro.distributions import Categorical, MixtureSameFamily
 from numpyro.infer.util import initialize_model, log_density
 
 import jaxfpt as fpt
@@ -93,6 +95,69 @@ def test_only_uncensored_times_claim_a_reparameterised_gradient():
     assert not bayes.Diffusion(2.0, upper=1.0, horizon=0.6).has_rsample
     slope = jax.grad(lambda v: bayes.Wald(v, 1.0).rsample(KEY, (20_000,)).mean())(2.0)
     assert slope == pytest.approx(-1 / 2.0**2, rel=0.03)
+
+
+# The parameters of each differ in rank. Those of a race have an axis that is not a batch axis.
+PROCESSES = {
+    "DDM": lambda v, a: fpt.DDM(v, a, t0=0.2),
+    "the same for all people": lambda v, a: fpt.DDM(v, 1.5, t0=0.2),
+    "race": lambda v, a: fpt.models.lba(v * jnp.array([2.0, 1.0, 1.5]), a[..., None], sa=0.5),
+    "closure": lambda v, a: fpt.Diffusion(lambda x, t: v - x, lower=-a / 2, upper=a / 2),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "people"),
+    [
+        ("DDM", 3),
+        ("the same for all people", 3),
+        pytest.param("race", 3, marks=pytest.mark.slow),
+        pytest.param("DDM", 2, marks=pytest.mark.slow),
+        pytest.param("closure", 3, marks=pytest.mark.slow),
+    ],
+)
+def test_in_a_scan_each_response_is_scored_at_its_own_trial_and_person(name, people):
+    rng, make = np.random.default_rng(0), PROCESSES[name]
+    drifts, a = jnp.array([0.5, 1.0, 2.0]), jnp.linspace(1, 2, people)
+    pairs = np.stack([rng.uniform(0.5, 1, (3, people)), rng.integers(2, size=(3, people))], -1)
+    is_kept = np.arange(3 * people).reshape(3, people) != 1
+
+    def trial(_, inputs):
+        v, pair, kept = inputs
+        with numpyro.plate("person", people):
+            numpyro.sample("response", bayes.FirstPassage(make(v, a)).mask(kept), obs=pair)
+        return None, None
+
+    @jax.jit
+    def scores():
+        site = numpyro.handlers.trace(lambda: scan(trial, None, (drifts, pairs, is_kept)))
+        site = site.get_trace()["response"]
+        assert site["fn"].batch_shape == (3, people)
+        return site["fn"].log_prob(site["value"])
+
+    one_by_one = jax.jit(lambda v, pair: make(v, a).logpdf(*pair.T))
+    expected = [one_by_one(*inputs) for inputs in zip(drifts, pairs, strict=True)]
+    assert_allclose(scores(), np.where(is_kept, expected, 0), rtol=1e-6)
+
+
+def test_a_distribution_that_leaves_vmap_keeps_its_parameters_together():
+    v, a = np.array([1.0, 2.0]), np.array([1.0, 3.0])
+    law = jax.vmap(lambda v: bayes.Wald(v, a, deadline=50.0))(v)
+    exact = scipy.stats.invgauss(1 / np.outer(v, a), scale=a**2)
+    assert_allclose(jax.jit(lambda law: law.log_prob(0.8))(law), exact.logpdf(0.8))
+    draws = law.sample(KEY, (4000,))
+    assert (np.abs(draws.mean(0) - exact.mean()) < 4 * exact.std() / 4000**0.5).all()
+
+
+def test_a_mixture_of_one_family_scores_responses_and_misses():
+    v, weights = np.array([2.0, 0.0]), np.array([0.8, 0.2])
+    states = bayes.DDM(v, 1.5, t0=0.2, deadline=1.0)
+    mixture = MixtureSameFamily(Categorical(weights), states, validate_args=True)
+    densities = np.exp([float(reference.logpdf(0.4, True, x, 1.5, 0.5)) for x in v])
+    missing = np.exp(fpt.DDM(v, 1.5, t0=0.2).logsf(1.0))
+    scores = jax.jit(lambda law: law.log_prob(np.array([[0.6, 1], [np.nan, np.nan]])))(mixture)
+    assert_allclose(np.exp(scores), [densities @ weights, missing @ weights])
+    assert jax.eval_shape(lambda key: mixture.sample(key, (5,)), KEY).shape == (5, 2)
 
 
 def test_the_missed_trials_of_read_trials_are_censored():
