@@ -8,13 +8,13 @@ import pandas as pd
 from numpyro.distributions import Distribution
 
 from jaxfpt._notices import collected, notice, typed
-from jaxfpt.bayes import formulas, groupings, likelihood, stating
+from jaxfpt.bayes import formulas, groupings, likelihood, output, stating
 from jaxfpt.bayes.formulas import Chosen
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
-from jaxfpt.bayes.priors import concentrations_of, priors_of, typical_values
+from jaxfpt.bayes.priors import correlations_of, priors_of, typical_values
 from jaxfpt.bayes.wall import wall_of
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.learners import Learner
@@ -116,12 +116,13 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
                 len(grouping.labels),
                 len(grouping.level),
             )
-    concentrations = concentrations_of(people, crossed, request.priors, request.correlated)
+    correlations = correlations_of(study, people, crossed, request.priors, request.correlated)
     groups = study.groups()
     notices += before_fitting(study, groups)
     blocks = likelihood.blocks_of(study, groups, crossed=crossed)
     wall = wall_of(study, people, blocks)
-    model = Hierarchy(study, people, unscaled, wall, crossed, concentrations)
+    model = Hierarchy(study, people, unscaled, wall, crossed, correlations)
+    output.refuse_unusable_names(model)
     return Built(model, blocks, groups, split.chosen, notices)
 
 

@@ -6,14 +6,16 @@ their inverse hyperbolic tangents, in the order of `np.tril_indices`.
 """
 
 import math
+from collections.abc import Iterator
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
+from scipy.linalg import helmert
 from scipy.special import betaln
 
 from jaxfpt.bayes.population import ArrayT
@@ -48,10 +50,10 @@ def root_of(partials: ArrayT, effects: int) -> ArrayT:
     return (xp.tanh(square) + np.eye(effects)) * xp.exp(_log_sech(square) @ below.T)
 
 
-def correlation_of(partials: np.ndarray, effects: int) -> np.ndarray:
+def correlation_of(partials: ArrayT, effects: int) -> ArrayT:
     """The correlation matrix, for each vector on the last axis."""
     root = root_of(partials, effects)
-    return np.where(np.eye(effects, dtype=bool), 1, root @ root.mT)
+    return root @ root.mT
 
 
 def _beta_shapes(effects: int, concentration: float) -> np.ndarray:
@@ -71,6 +73,77 @@ def draw_lkj(
     """Draw `partials[draw, pair]` from the LKJ prior."""
     gammas = rng.gamma(_beta_shapes(effects, concentration), size=(2, count, pairs(effects)))
     return np.log(gammas[0] / gammas[1]) / 2
+
+
+class Block(NamedTuple):
+    """Effects that are correlated with each other, and with no others."""
+
+    places: np.ndarray  # among the grouping's effects, in ascending order
+    concentration: float  # of the LKJ prior
+    are_levels: bool  # whether they are one quantity at several levels of a factor
+
+    @property
+    def has_common_part(self) -> bool:
+        """Whether a share of each effect's variance, uniform in the prior, is common to them all.
+
+        The LKJ prior then covers the rest. By itself it all but rules out that many correlations
+        are high together, as those of a person's levels usually are.
+        """
+        return self.are_levels and len(self.places) > 2
+
+    @property
+    def factors(self) -> list[tuple[int, float]]:
+        """The size and concentration of each LKJ prior. That of a pair gives the common share."""
+        matrix = len(self.places), self.concentration
+        return [matrix, (2, 1.0)] if self.has_common_part else [matrix]
+
+    def root(self, partials: ArrayT) -> ArrayT:
+        xp: ModuleType = np if isinstance(partials, np.ndarray) else jnp
+        if not self.has_common_part:
+            return root_of(partials, len(self.places))
+        common = (1 + xp.tanh(partials[..., -1, None, None])) / 2
+        rest = correlation_of(partials, len(self.places))
+        return xp.linalg.cholesky(common + (1 - common) * rest)
+
+
+class Correlations(NamedTuple):
+    """The correlations that are estimated among one grouping's effects. All others are 0."""
+
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """How many `partials` there are."""
+        return sum(pairs(effects) for block in self.blocks for effects, _ in block.factors)
+
+    def _parts(self, partials: ArrayT) -> Iterator[tuple[Block, ArrayT]]:
+        end = 0
+        for block in self.blocks:
+            yield block, partials[..., end : (end := end + Correlations((block,)).size)]
+
+    def root(self, partials: ArrayT, effects: int) -> ArrayT:
+        """The Cholesky factor of the whole matrix, for each vector on the last axis."""
+        root = unit = np.eye(effects)
+        for block, part in self._parts(partials):
+            picking = unit[block.places]
+            root = root + picking.T @ (block.root(part) - np.eye(len(picking))) @ picking
+        return cast(ArrayT, root)
+
+    def matrix(self, partials: np.ndarray, effects: int) -> np.ndarray:
+        """The correlation matrix, for each vector on the last axis."""
+        root = self.root(partials, effects)
+        return np.where(np.eye(effects, dtype=bool), 1, root @ root.mT)
+
+    def log_prior(self, partials: Array) -> Array:
+        """The normalised log density of the `partials`."""
+        total, end = jnp.zeros(()), 0
+        for effects, concentration in (x for block in self.blocks for x in block.factors):
+            total += log_lkj(partials[end : (end := end + pairs(effects))], effects, concentration)
+        return total
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draw `partials[draw, pair]` from the prior."""
+        return np.hstack([draw_lkj(rng, count, *x) for block in self.blocks for x in block.factors])
 
 
 class Spread(NamedTuple):
@@ -94,11 +167,14 @@ class Spread(NamedTuple):
         return scaled if self.root is None else times(self.root.T, scaled)
 
 
-def spread_at(typical: Array | np.ndarray, z: Array) -> Spread:
+def spread_at(typical: Array | np.ndarray, correlations: Correlations, z: Array) -> Spread:
     """The covariance at coordinates `z`: one for each `typical` spread, then any correlations."""
     z_tau, z_partials = jnp.split(z, [len(typical)])
+    # The spreads of related levels rise and fall together, so their mean gets its own coordinate.
+    for places in (block.places for block in correlations.blocks if block.are_levels):
+        z_tau = z_tau.at[places].set(times(helmert(len(places), full=True).T, z_tau[places]))
     # A softplus has none of the steep upper tail that a logarithm gives to a spread.
     x, partials = math.log(math.e - 1) + _STEP * z_tau, _STEP * z_partials
     log_jacobian = jnp.sum(log_sigmoid(x) + jnp.log(typical)) + len(z) * math.log(_STEP)
-    root = root_of(partials, len(typical)) if len(partials) else None
+    root = correlations.root(partials, len(typical)) if len(partials) else None
     return Spread(typical * softplus(x), partials, root, log_jacobian)

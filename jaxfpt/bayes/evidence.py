@@ -26,6 +26,8 @@ from jaxfpt.trials import columns
 _STRIDE = 250
 # A larger standard error means that few draws overlap the proposal, and is itself unreliable.
 _MOST_SE = 0.3
+# Chains with this R-hat have not sampled one distribution, which the bridge takes for granted.
+_MOST_R_HAT = 1.1
 
 
 class BayesFactor(NamedTuple):
@@ -43,29 +45,24 @@ class BayesFactor(NamedTuple):
     se: float
 
 
-def refuse_if_solved(model: Hierarchy) -> None:
+def _scaled_to_the_data(names: list[str]) -> str:
+    return (
+        f"the default priors of {columns.listed(names)}, which are scaled to the same trials. A "
+        "Bayes factor depends on the priors however many trials there are, so state each of these "
+        "with " + typed("priors=", "priors= to bayes.fit in Python")
+    )
+
+
+def refuse_if_undefined(model: Hierarchy, given: Mapping[str, Distribution] | None) -> None:
+    """Raise an error if the model needs the solver, or if a prior would come from the data."""
     if model.study.specification.solved:
         raise ValueError(
             f"{typed('evidence=True', '--evidence')} needs a density in closed form. This model "
             "needs the solver, and bridge sampling would take thousands of solves for each person. "
             "Compare such models by arviz.loo"
         )
-
-
-def _dependence(names: list[str]) -> str:
-    return (
-        f"default priors that were scaled to the same trials ({columns.listed(names)}). A Bayes "
-        "factor depends on the priors however many trials there are, so state your own with "
-        + typed("priors=", "priors= to bayes.fit in Python")
-    )
-
-
-def about_priors(
-    model: Hierarchy, given: Mapping[str, Distribution] | None
-) -> tuple[list[str], str | None]:
-    """The priors that are taken from the data, and a warning if there are any."""
-    names = priors.taken_from_data(model.study, model.population, model.crossed, given)
-    return names, f"evidence rests on {_dependence(names)}" if names else None
+    if names := priors.taken_from_data(model.study, model.population, model.crossed, given):
+        raise ValueError(f"the evidence would rest on {_scaled_to_the_data(names)}")
 
 
 def estimate(
@@ -92,11 +89,8 @@ def estimate(
             100 * math.exp(allowed.log),
         )
     if not se <= _MOST_SE:
-        notice(
-            "The log evidence has a standard error of %.2g, and may be off by much more. Take more "
-            "draws.",
-            se,
-        )
+        notice("There are too few draws to estimate the log evidence, so it is NaN. Take more.")
+        value = math.nan
     return {"log_evidence": value - allowed.log, "log_evidence_se": math.hypot(se, allowed.se)}
 
 
@@ -117,6 +111,24 @@ def _refuse_incomparable(a: Posterior, b: Posterior) -> None:
             + ". Are the times the same, and the choices coded in the same order?"
             * (count == other_count)
         )
+    for mismatch in stating.on_other_scales(*(tables.stored(x, "priors") for x in (a, b))):
+        raise ValueError(mismatch)
+
+
+def _refuse_unsound(name: str, posterior: Posterior) -> None:
+    attrs, diagnosis = posterior["posterior"].attrs, tables.diagnose(posterior)
+    # Only a file of an earlier release lists such priors.
+    if names := json.loads(attrs.get("priors_from_data", "[]")):
+        raise ValueError(f"the evidence of {name} rests on {_scaled_to_the_data(names)}")
+    if not (diagnosis.r_hat < _MOST_R_HAT and attrs["log_evidence_se"] <= _MOST_SE):
+        raise ValueError(
+            f"the chains of {name} are too short for an evidence: its standard error is "
+            f"{attrs['log_evidence_se']:.2g}, with {diagnosis}. Fit it again with more draws"
+        )
+    if not diagnosis.converged:
+        warnings.warn(
+            f"the chains of {name} did not converge: {diagnosis}", RuntimeWarning, stacklevel=3
+        )
 
 
 def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
@@ -130,29 +142,23 @@ def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
         The `factor` in favour of `a`, its natural logarithm `log_factor`, and the standard error
         `se` of that logarithm.
 
+    Raises:
+        ValueError: If the trials differ, or one prior is on two scales; or if either evidence rests
+            on priors from the data, on an R-hat of 1.1 or more, or has a standard error over 0.3.
+
     Warns:
-        RuntimeWarning: If a prior of either was taken from the data, if its chains did not
-            converge, or if its evidence is imprecise; or if one prior is on two scales.
+        RuntimeWarning: If either fit has divergences, or an R-hat of 1.01 or more.
 
     Example:
-        >>> effect = fpt.bayes.fit(trials, {"v": "coh"}, evidence=True)  # doctest: +SKIP
-        >>> none = fpt.bayes.fit(trials, {"v": "1"}, evidence=True)  # doctest: +SKIP
+        >>> options = {"priors": priors, "evidence": True}  # doctest: +SKIP
+        >>> effect = fpt.bayes.fit(trials, {"v": "coh"}, **options)  # doctest: +SKIP
+        >>> none = fpt.bayes.fit(trials, {"v": "1"}, **options)  # doctest: +SKIP
         >>> factor, log_factor, se = bayes_factor(effect, none)  # doctest: +SKIP
     """
     _refuse_incomparable(a, b)
+    _refuse_unsound("a", a)
+    _refuse_unsound("b", b)
     one, other = (x["posterior"].attrs for x in (a, b))
-    for name, posterior, attrs in (("a", a, one), ("b", b, other)):
-        doubts = []
-        if names := json.loads(attrs["priors_from_data"]):
-            doubts.append(f"rests on {_dependence(names)}")
-        if not (diagnosis := tables.diagnose(posterior)).converged:
-            doubts.append(f"comes from chains that did not converge: {diagnosis}")
-        if not attrs["log_evidence_se"] <= _MOST_SE:
-            doubts.append("is imprecise, perhaps by more than its standard error. Take more draws")
-        for doubt in doubts:
-            warnings.warn(f"the evidence of {name} {doubt}", RuntimeWarning, stacklevel=2)
-    for doubt in stating.on_other_scales(*(tables.stored(x, "priors") for x in (a, b))):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     log_factor = float(one["log_evidence"] - other["log_evidence"])
     with np.errstate(over="ignore"):
         factor = float(np.exp(log_factor))

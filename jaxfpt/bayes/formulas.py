@@ -12,10 +12,7 @@ from jaxfpt._notices import typed
 from jaxfpt.design.links import Free
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.trials import columns, quoting
-from jaxfpt.trials.names import find
-
-# Without `by`, a grouping with such a name is taken for the people ahead of any other.
-_PEOPLE = re.compile(r"person|people|subj|particip|observer|^(id|pp|sub)$", re.IGNORECASE)
+from jaxfpt.trials.names import find, is_of_people
 
 
 class Bracket(NamedTuple):
@@ -105,9 +102,19 @@ def _parts(formula: str, table: pd.DataFrame) -> tuple[str, list[Bracket]]:
 
 
 def _people_of(chosen: Mapping[str, Chosen]) -> list[str]:
-    """The grouping that stands in for a missing `by`."""
-    named = [bracket.grouping for own in chosen.values() for bracket in own.brackets]
-    return list(min(named, key=lambda x: (not _PEOPLE.search(x[-1]), len(x))))
+    """The grouping that stands in for a missing `by`, whatever the order of the brackets."""
+    groupings = sorted({x.grouping for formula in chosen.values() for x in formula.brackets})
+    candidates = [x for x in groupings if any(map(is_of_people, x))] or groupings
+    # Blocks within people, as in `person:block`, are no rival to `person`.
+    outermost = [x for x in candidates if not any({*other} < {*x} for other in candidates)]
+    if len({frozenset(x) for x in outermost}) > 1:
+        raise ValueError(
+            f"the formulas group the trials by {columns.listed([':'.join(x) for x in outermost])}, "
+            f"and any of these could be the people. Say which with {typed('by=', '--by')}. Every "
+            "parameter without brackets then differs between them, unless it is named in "
+            + typed("shared=", "--shared")
+        )
+    return list(outermost[0])
 
 
 def split(

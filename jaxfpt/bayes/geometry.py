@@ -20,7 +20,7 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 
-from jaxfpt.bayes.covariance import Spread, spread_at, times
+from jaxfpt.bayes.covariance import Correlations, Spread, spread_at, times
 
 # A conditional mean bends away from an upper bound over this share of the mode's distance from it.
 _EASING = 0.2
@@ -140,9 +140,11 @@ def _under(
     return value, jnp.where(capped, jnp.log(2 * gap / reach) + log_sigmoid(x), 0).sum()
 
 
-def _crossed(guide: CrossedGuide, z_spread: Array, z: Array) -> tuple[Crossed, Array]:
+def _crossed(
+    guide: CrossedGuide, correlations: Correlations, z_spread: Array, z: Array
+) -> tuple[Crossed, Array]:
     """Place a further grouping, and give the log of the Jacobian."""
-    spread = spread_at(guide.tau, z_spread)
+    spread = spread_at(guide.tau, correlations, z_spread)
     precision = spread.pulled_back(spread.pulled_back(guide.information).mT)
     whiten, log_jacobian = _whitener(precision + jnp.eye(len(guide.tau)))
     whitened = times(whiten, spread.pulled_back(guide.force)) + z.reshape(guide.effects.shape)
@@ -168,15 +170,25 @@ def _least(room: _Numbers, by_effect: np.ndarray) -> Array:
     return jnp.min(jnp.where(by_effect, room[..., None], jnp.inf), axis=1)
 
 
-def place(layout: Layout, ceiling: Ceiling | None, guide: Guide, z: Array) -> Place:
-    """Map the sampler's coordinates `z` to the model's parameters."""
+def place(
+    layout: Layout,
+    ceiling: Ceiling | None,
+    correlations: Sequence[Correlations],
+    guide: Guide,
+    z: Array,
+) -> Place:
+    """Map the sampler's coordinates `z` to the model's parameters.
+
+    The `correlations` are those of the people, and then of each further grouping.
+    """
     loading, free, people = layout.loading, np.eye(len(guide.mu))[layout.has_mean], len(guide.theta)
     z_spread, z_mu, z_own, *z_crossed = jnp.split(z, np.cumsum(_sizes(guide))[:-1])
-    spread = spread_at(guide.tau, z_spread)
+    spread = spread_at(guide.tau, correlations[0], z_spread)
     force = guide.gradient - times(guide.information, guide.mu - guide.theta)
     crossed, log_jacobian = [], spread.log_jacobian
-    for own, *coordinates in zip(guide.crossed, z_crossed[::2], z_crossed[1::2], strict=True):
-        found, change = _crossed(own, *coordinates)
+    groupings = zip(guide.crossed, correlations[1:], z_crossed[::2], z_crossed[1::2], strict=True)
+    for own, structure, *coordinates in groupings:
+        found, change = _crossed(own, structure, *coordinates)
         force -= jnp.sum(own.coupling * (found.effects - own.effects), axis=(2, 3))
         crossed.append(found)
         log_jacobian += change

@@ -105,17 +105,18 @@ def fit(
             Otherwise draws come from a stand-in for the likelihood, if that is found to change no
             posterior probability by 0.03. Other models are always sampled exactly.
         correlated: Whether to estimate the correlations among each person's random effects, as
-            the variable `correlation`; and likewise those within any further grouping.
+            the variable `correlation`; and likewise those within any further grouping. Without it,
+            only the levels of one parameter are correlated, as in `"0 + cond"`.
         evidence: Whether to estimate the log marginal likelihood, for `bayes.bayes_factor`. It is
-            `log_evidence` in `posterior["posterior"].attrs`, beside `log_evidence_se`.
+            `log_evidence` in `posterior["posterior"].attrs`, beside `log_evidence_se`. Every prior
+            whose default is scaled to the data must then be stated in `priors`.
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
         notices, which are also logged as they arise.
 
     Warns:
-        RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more; or if the evidence
-            rests on priors that were taken from the data.
+        RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
 
     Example:
         >>> from jaxfpt import bayes
@@ -142,14 +143,9 @@ def fit(
             trials, Request(params, model, by, lapse, censoring, *options, *pooling)
         )
         hierarchy, blocks, groups, chosen, notices = built
-        study, attrs = hierarchy.study, {}
+        study = hierarchy.study
         if sampling.evidence:
-            evidences.refuse_if_solved(hierarchy)
-            names, doubt = evidences.about_priors(hierarchy, priors)
-            attrs["priors_from_data"] = json.dumps(names)
-            if doubt is not None:
-                warnings.warn(f"the {doubt}", RuntimeWarning, stacklevel=2)
-                notices.append(f"The {doubt}.")
+            evidences.refuse_if_undefined(hierarchy, priors)
         arguments = priors, sampling, keys[0], bool(log_likelihood)
         if study.specification.solved:
             with collected() as about_route:
@@ -180,5 +176,5 @@ def fit(
         )
         warnings.warn(f"the {failure}", RuntimeWarning, stacklevel=2)
         notices.insert(0, f"The {failure}.")
-    posterior["posterior"].attrs.update(sampled.attrs, **attrs, notices=json.dumps(notices))
+    posterior["posterior"].attrs.update(sampled.attrs, notices=json.dumps(notices))
     return posterior

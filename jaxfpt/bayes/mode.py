@@ -122,11 +122,11 @@ def climb(
 
     def expanded(point: Point, taus: list[np.ndarray]) -> Guide:
         gradient, information, curvatures = surface.derivatives(point)
-        rest = gradient, information, centre, width, np.zeros(families[0].pairs)
+        rest = gradient, information, centre, width, np.zeros(families[0].correlations.size)
         guide = Guide(point.mu, taus[0], point.theta, *rest, ())
         others = zip(curvatures, point.effects, taus[1:], families[1:], strict=True)
         crossed = (
-            marginal.guide_of(layout, guide, own, x, tau, family.pairs)
+            marginal.guide_of(layout, guide, own, x, tau, family.correlations.size)
             for own, x, tau, family in others
         )
         return guide._replace(crossed=tuple(crossed))

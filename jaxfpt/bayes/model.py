@@ -10,13 +10,15 @@ from jax import Array
 from numpyro.distributions import Distribution
 from scipy.linalg import block_diag
 
-from jaxfpt.bayes import covariance, geometry, likelihood
+from jaxfpt.bayes import geometry, likelihood
+from jaxfpt.bayes.covariance import Correlations
 from jaxfpt.bayes.geometry import Ceiling, Guide, Layout, Place
 from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import ArrayT, Pooled
-from jaxfpt.bayes.priors import CORRELATION, Prior, SpreadPrior, priors_of
+from jaxfpt.bayes.priors import Prior, SpreadPrior, priors_of
 from jaxfpt.bayes.stand_in import StandIn
+from jaxfpt.bayes.tables import Effect
 from jaxfpt.bayes.wall import Wall
 from jaxfpt.design.study import Study
 
@@ -30,17 +32,12 @@ class Family(NamedTuple):
 
     prefix: str  # "" for the people, or such as "item_"
     priors: list[SpreadPrior]  # for each parameter in turn
-    concentration: float | None  # of the LKJ prior; None if the effects are independent
+    correlations: Correlations
 
     @property
     def spread(self) -> np.ndarray:
         """A typical standard deviation of each effect."""
         return np.concatenate([prior.spread for prior in self.priors])
-
-    @property
-    def pairs(self) -> int:
-        """How many correlations are estimated."""
-        return 0 if self.concentration is None else covariance.pairs(len(self.spread))
 
     def split(self, tau: ArrayT) -> list[ArrayT]:
         """Split a last axis of effects into an array for each parameter."""
@@ -54,9 +51,7 @@ class Family(NamedTuple):
         total = -(jnp.sum(residuals**2) + residuals.size * math.log(2 * math.pi)) / 2
         for prior, own in zip(self.priors, self.split(tau), strict=True):
             total += prior.tau.log_prob(own).sum()
-        if self.concentration is not None:
-            total += covariance.log_lkj(partials, len(tau), self.concentration)
-        return total
+        return total + self.correlations.log_prior(partials)
 
 
 class Hierarchy(NamedTuple):
@@ -67,7 +62,7 @@ class Hierarchy(NamedTuple):
     priors: list[Prior]
     wall: Wall | None
     crossed: tuple[Grouping, ...] = ()
-    concentrations: Mapping[str, float] | None = None  # by the name of each correlation matrix
+    correlations: Mapping[str, Correlations] | None = None  # by the prefix of each family
 
     @property
     def varies(self) -> np.ndarray:
@@ -84,8 +79,20 @@ class Hierarchy(NamedTuple):
         priors = {"": [SpreadPrior(prior.tau, prior.spread) for prior in self.priors]}
         for name in (grouping.name for grouping in self.crossed):
             priors[f"{name}_"] = [x.crossed[name] for x in self.priors if name in x.crossed]
-        known = self.concentrations or {}
-        return [Family(x, own, known.get(x + CORRELATION)) for x, own in priors.items()]
+        known = self.correlations or {}
+        return [Family(x, own, known.get(x, Correlations())) for x, own in priors.items()]
+
+    @property
+    def effects(self) -> dict[str, list[Effect]]:
+        """Each grouping's random effects in order, by the prefix of its variables."""
+        scales = {pooled.name: pooled.scale.name for pooled in self.population}
+        terms = {"": {pooled.name: pooled.effects for pooled in self.population}}
+        for grouping in self.crossed:
+            terms[f"{grouping.name}_"] = {name: x.terms for name, x in grouping.designs.items()}
+        return {
+            prefix: [Effect(name, x, scales[name]) for name in by_name for x in by_name[name]]
+            for prefix, by_name in terms.items()
+        }
 
     def with_priors(
         self, typical: list[float], given: Mapping[str, Distribution] | None
@@ -112,24 +119,25 @@ class Hierarchy(NamedTuple):
         self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True
     ) -> Place:
         """The model's parameters at the sampler's coordinates `z`."""
-        layout = self.layout
+        layout, correlations = self.layout, [family.correlations for family in self.families]
         if (wall := self.wall) is None:
-            return geometry.place(layout, None, guide, z)
+            return geometry.place(layout, None, correlations, guide, z)
 
         def caps(theta: Array | np.ndarray, effects: Sequence[Array | np.ndarray]) -> Array:
             own = wall.caps(likelihood.shifted(self.crossed, blocks, effects), theta)
             return jnp.where(heeds_wall, own, jnp.inf)
 
-        return geometry.place(layout, Ceiling(caps, *wall.bent(layout.loading)), guide, z)
+        ceiling = Ceiling(caps, *wall.bent(layout.loading))
+        return geometry.place(layout, ceiling, correlations, guide, z)
 
     def drawn(self, at: Place) -> dict[str, Array]:
         """The parameters at a place, as one draw of a dict of draws."""
         found, (people, *others) = {"mu": at.mu, "tau": at.tau, "theta": at.theta}, self.families
-        if people.pairs:
+        if people.correlations.size:
             found["partials"] = at.partials
         for family, own in zip(others, at.crossed, strict=True):
             found |= {f"{family.prefix}tau": own.spread.tau, f"{family.prefix}effects": own.effects}
-            if family.pairs:
+            if family.correlations.size:
                 found[f"{family.prefix}partials"] = own.spread.partials
         return found
 

@@ -1,6 +1,8 @@
 """Draws as ArviZ data."""
 
+import itertools
 import json
+import re
 from collections.abc import Mapping, Sequence
 
 import arviz
@@ -9,7 +11,7 @@ import numpy as np
 from jax import lax
 
 import jaxfpt
-from jaxfpt.bayes import covariance, stating
+from jaxfpt.bayes import stating
 from jaxfpt.bayes.formulas import Chosen
 from jaxfpt.bayes.groupings import level_labels
 from jaxfpt.bayes.likelihood import Blocks
@@ -23,6 +25,8 @@ from jaxfpt.results.result import described
 
 # Draws are scored this many at a time.
 _STRIDE = 50
+# HDF5, in which netCDF is stored, reads a slash or a lone dot as a path, and ends a name at a null.
+_NOT_IN_NETCDF = re.compile(r"[/\0\ud800-\udfff]|^\.$")
 
 
 def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -39,6 +43,13 @@ def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray])
     return found.reshape(*draws["theta"].shape[:2], -1)
 
 
+def _name_taken(name: str) -> ValueError:
+    return ValueError(
+        f"the posterior would have two uses for the name {name!r}. Rename the grouping or the "
+        "parameter that it comes from"
+    )
+
+
 class _Variables:
     """The variables of a posterior, with their dimensions and the labels along those."""
 
@@ -50,12 +61,13 @@ class _Variables:
     def add(self, name: str, values: np.ndarray, dims: Sequence[str | None]) -> None:
         """Add a variable. A last dimension of None has one entry, and is dropped."""
         if name in self.values:
-            raise ValueError(f"two variables of the posterior are named {name!r}: rename one")
+            raise _name_taken(name)
         self.values[name] = values[..., 0] if dims[-1] is None else values
         self.dims[name] = [dim for dim in dims if dim is not None]
 
     def dimension(self, name: str, labels: Sequence[object]) -> str:
-        self.coords[name] = labels
+        if self.coords.setdefault(name, labels) != labels:
+            raise _name_taken(name)
         return name
 
 
@@ -93,24 +105,26 @@ def _add_parameter(
     return found.add(f"{name}_sd", sd[..., varies], [axis("_own", own)])
 
 
-def _effects(model: Hierarchy) -> dict[str, list[Effect]]:
-    """Each grouping's random effects in order, by the prefix of its variables."""
-    found = {"": [Effect(p.name, x, p.scale.name) for p in model.population for x in p.effects]}
-    scales = {pooled.name: pooled.scale.name for pooled in model.population}
-    for grouping in model.crossed:
-        found[f"{grouping.name}_"] = [
-            Effect(name, term, scales[name])
-            for name, design in grouping.designs.items()
-            for term in design.terms
-        ]
-    return found
-
-
 def _factor(family: Family, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """The Cholesky factor of a grouping's covariance in each draw."""
-    size = len(family.spread)
-    root = covariance.root_of(draws[f"{family.prefix}partials"], size) if family.pairs else None
-    return draws[f"{family.prefix}tau"][..., None] * (np.eye(size) if root is None else root)
+    tau, partials = draws[f"{family.prefix}tau"], draws.get(f"{family.prefix}partials", np.zeros(0))
+    return tau[..., None] * family.correlations.root(partials, len(family.spread))
+
+
+def _add_level_correlations(
+    variables: _Variables, family: Family, effects: list[Effect], matrix: np.ndarray
+) -> None:
+    """Add a variable such as `v_correlation` for each parameter whose levels are related."""
+    pairs = [x for b in family.correlations.blocks for x in itertools.combinations(b.places, 2)]
+    for parameter, its_pairs in itertools.groupby(pairs, lambda pair: effects[pair[0]].parameter):
+        rows, columns = zip(*its_pairs, strict=True)
+        name = f"{parameter}_{family.prefix}{CORRELATION}"
+        labels = [
+            f"{effects[i].term}, {effects[j].term}" for i, j in zip(rows, columns, strict=True)
+        ]
+        variables.add(
+            name, matrix[..., rows, columns], [variables.dimension(f"{name}_pair", labels)]
+        )
 
 
 def _variables(model: Hierarchy, draws: Mapping[str, np.ndarray]) -> _Variables:
@@ -127,19 +141,45 @@ def _variables(model: Hierarchy, draws: Mapping[str, np.ndarray]) -> _Variables:
             found.add(name, draws[f"{family.prefix}effects"][..., own], [level, term])
             found.add(f"{name}_tau", draws[f"{family.prefix}tau"][..., own], [term])
     constant = {p.name for p in model.population if p.parameter.design.is_constant}
-    for family, effects in zip(model.families, _effects(model).values(), strict=True):
-        if family.pairs:
-            labels = [
-                name if name in constant and term == "Intercept" else f"{name}[{term}]"
-                for name, term, _ in effects
-            ]
-            dims = [
-                found.dimension(family.prefix + x, labels)
-                for x in ("coefficient", "other_coefficient")
-            ]
-            matrix = covariance.correlation_of(draws[f"{family.prefix}partials"], len(labels))
-            found.add(family.prefix + CORRELATION, matrix, dims)
+    for family in (x for x in model.families if x.correlations.blocks):
+        effects = model.effects[family.prefix]
+        matrix = family.correlations.matrix(draws[f"{family.prefix}partials"], len(effects))
+        if family.correlations.blocks[0].are_levels:
+            _add_level_correlations(found, family, effects, matrix)
+            continue
+        labels = [
+            name if name in constant and term == "Intercept" else f"{name}[{term}]"
+            for name, term, _ in effects
+        ]
+        dims = [
+            found.dimension(family.prefix + x, labels) for x in ("coefficient", "other_coefficient")
+        ]
+        found.add(family.prefix + CORRELATION, matrix, dims)
     return found
+
+
+def refuse_unusable_names(model: Hierarchy) -> None:
+    """Raise now if the draws could not be named or saved, and not after they have been made."""
+    for name in (x.name for x in model.crossed if _NOT_IN_NETCDF.search(x.name)):
+        raise ValueError(
+            f"the grouping {name!r} would name variables of the posterior, and netCDF takes no "
+            "such name. Rename the column with letters, digits and underscores"
+        )
+    blank = dict.fromkeys(("mu", "theta"), np.zeros(len(model.varies)))
+    for family in model.families:
+        blank[f"{family.prefix}partials"] = np.zeros(family.correlations.size)
+        for kind in ("tau", "effects"):
+            blank[family.prefix + kind] = np.zeros(len(family.spread))
+    variables = _variables(model, blank)
+    for name in sorted(variables.values.keys() & {*variables.coords, "person", "chain", "draw"}):
+        raise _name_taken(name)
+
+
+def _storable(labels: Sequence[object]) -> Sequence[object]:
+    """Labels for netCDF, which takes no mixture of types, and no null or undecodable byte."""
+    if np.array(labels).dtype.kind in "biuf":
+        return labels
+    return [str(x).replace("\0", r"\0").encode(errors="backslashreplace").decode() for x in labels]
 
 
 def inference_data(
@@ -152,6 +192,7 @@ def inference_data(
     """The draws as a `group`, and further ones: an `InferenceData`, or in ArviZ 1 a `DataTree`."""
     study, found = model.study, _variables(model, draws)
     coords = {**found.coords, "person": level_labels(study.table, study.by)}
+    coords = {name: _storable(labels) for name, labels in coords.items()}
     dims = found.dims | {name: ["trial"] for name in RESPONSES}
     observed = {name: study.table[name].to_numpy(float) for name in RESPONSES}
     groups = {group: found.values, "observed_data": observed, **further}
@@ -169,7 +210,7 @@ def inference_data(
         specification=json.dumps(specification),
         priors=json.dumps(stating.stated(model)),
         people=json.dumps(storage.plain_rows(study.labels())),
-        random_effects=json.dumps(_effects(model)),
+        random_effects=json.dumps(model.effects),
         trials=json.dumps([len(study.table), study.digest()]),
     )
     return data

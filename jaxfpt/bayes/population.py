@@ -95,6 +95,14 @@ class Pooled(NamedTuple):
         return [term for term, varies in zip(self.terms, self.varies, strict=True) if varies]
 
     @property
+    def effect_design(self) -> Design:
+        """The design of those effects."""
+        if self.chosen is not None:
+            return self.chosen
+        design = self.parameter.design
+        return design._replace(matrix=design.matrix[:, self.varies], terms=self.effects)
+
+    @property
     def name(self) -> str:
         return self.parameter.name
 

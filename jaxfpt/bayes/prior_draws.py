@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution, MaskedDistribution
 
-from jaxfpt.bayes import covariance, likelihood
+from jaxfpt.bayes import likelihood
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.numerics import compiling
@@ -62,10 +62,10 @@ def _effects(
         {f"{family.prefix}tau": tau},
         rng.standard_normal((_BATCH, levels, tau.shape[1])),
     )
-    if family.concentration is not None:
-        partials = covariance.draw_lkj(rng, _BATCH, tau.shape[1], family.concentration)
+    if family.correlations.size:
+        partials = family.correlations.draw(rng, _BATCH)
         found[f"{family.prefix}partials"] = partials
-        scaled = scaled @ covariance.root_of(partials, tau.shape[1]).mT
+        scaled = scaled @ family.correlations.root(partials, tau.shape[1]).mT
     return found, tau[:, None] * scaled
 
 

@@ -10,7 +10,9 @@ from numpyro.distributions import constraints
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
+from jaxfpt.bayes.covariance import Block, Correlations
 from jaxfpt.bayes.groupings import Grouping
+from jaxfpt.bayes.levels import related
 from jaxfpt.bayes.population import Pooled, levels_of
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.study import Study, group_numbers
@@ -175,35 +177,51 @@ def priors_of(
     return found
 
 
-def concentrations_of(
+def _concentration(name: str, given: distributions.Distribution | None, size: int) -> float:
+    """That of the LKJ prior of a whole correlation matrix."""
+    if given is None:
+        return _CONCENTRATION
+    is_lkj = isinstance(given, distributions.LKJ | distributions.LKJCholesky)
+    if not is_lkj or given.shape() != (size, size):
+        raise ValueError(
+            f"the prior of {name} must be LKJ({size}, concentration), for {size} random effects"
+        )
+    concentration = getattr(given, "base_dist", given).concentration
+    return _checks.plain_number("concentration", float(concentration), _checks.POSITIVE)
+
+
+def correlations_of(
+    study: Study,
     population: list[Pooled],
     crossed: Sequence[Grouping],
     given: Mapping[str, distributions.Distribution] | None,
     correlated: bool,
-) -> dict[str, float]:
-    """The LKJ prior's concentration for each correlation matrix that is estimated, by its name."""
-    sizes = [sum(len(pooled.effects) for pooled in population), *(x.size for x in crossed)]
-    flag, given, found = typed("correlated=True", "--correlated"), given or {}, {}
-    if correlated and max(sizes) < 2:
+) -> dict[str, Correlations]:
+    """Each grouping's correlations, by its prefix: all of them, or those of related levels."""
+    designs = {pooled.name: pooled.effect_design for pooled in population}
+    people = Grouping("", [], group_numbers(study.table, study.by), designs)
+    groupings = {"": people} | {f"{grouping.name}_": grouping for grouping in crossed}
+    flag, given, correlations = typed("correlated=True", "--correlated"), given or {}, {}
+    if correlated and (most := max(x.size for x in groupings.values())) < 2:
         raise ValueError(
             f"{flag} needs at least two random effects of one grouping, but this model has "
-            + ("only one" if max(sizes) else f"none. Name the people with {typed('by=', '--by')}")
+            + ("only one" if most else f"none. Name the people with {typed('by=', '--by')}")
         )
-    for name, size in zip(_correlation_names(crossed), sizes, strict=True):
-        if correlated and size > 1:
-            found[name] = _CONCENTRATION
-        if (own := given.get(name)) is None:
-            continue
-        if name not in found:
+    for prefix, grouping in groupings.items():
+        name = prefix + CORRELATION
+        if correlated and grouping.size > 1:
+            concentration = _concentration(name, given.get(name), grouping.size)
+            blocks = [Block(np.arange(grouping.size), concentration, are_levels=False)]
+        elif name in given:
             raise ValueError(f"the prior of {name} needs {flag}, and two random effects or more")
-        is_lkj = isinstance(own, distributions.LKJ | distributions.LKJCholesky)
-        if not is_lkj or own.shape() != (size, size):
-            raise ValueError(
-                f"the prior of {name} must be LKJ({size}, concentration), for {size} random effects"
-            )
-        concentration = getattr(own, "base_dist", own).concentration
-        found[name] = _checks.plain_number("concentration", float(concentration), _checks.POSITIVE)
-    return found
+        else:
+            blocks = [
+                Block(grouping.places(parameter).start + places, _CONCENTRATION, are_levels=True)
+                for parameter, design in grouping.designs.items()
+                for places in related(design, grouping.level)
+            ]
+        correlations[prefix] = Correlations(tuple(blocks))
+    return correlations
 
 
 def typical_without_fitting(
@@ -230,7 +248,9 @@ def taken_from_data(
 ) -> list[str]:
     """The names of the priors that are left at defaults which follow the responses."""
     times, found = study.table["rt"].dropna(), []
-    guesses, if_slower = (starts.typical(study.specification, x) for x in (times, 2 * times))
+    # The other times differ in their shape too, since a guess may be a ratio of times.
+    slower = times * (2 + times)
+    guesses, if_slower = (starts.typical(study.specification, x) for x in (times, slower))
     for pooled in population:
         guess = guesses.get(pooled.name)
         follows = guess != if_slower[pooled.name] if guess else not pooled.parameter.free.init

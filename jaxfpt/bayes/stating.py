@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.bayes.priors import Prior, scale_of
+from jaxfpt.bayes.priors import CORRELATION, Prior, scale_of
 from jaxfpt.trials import columns
 
 _STATED = re.compile(r"(?P<distribution>.*?), scale (?P<scale>\w+)")
@@ -44,8 +44,14 @@ def stated(model: Hierarchy) -> dict[str, str]:
         for grouping in (x for x in model.crossed if x.name in prior.crossed):
             own, terms = prior.crossed[grouping.name], _in_order(grouping.designs[name].terms)
             found[f"{name}_{grouping.name}_tau"] = _written(own.tau) + terms
-    known = model.concentrations or {}
-    return found | {name: f"LKJ(concentration={x:g})" for name, x in known.items()}
+    for family in model.families:
+        for block in family.correlations.blocks:
+            text = f"LKJ(concentration={block.concentration:g})"
+            if block.has_common_part:
+                text += ", beside a common share of the variance that is Uniform(0, 1)"
+            owner = f"{model.effects[family.prefix][block.places[0]].parameter}_"
+            found[(owner if block.are_levels else "") + family.prefix + CORRELATION] = text
+    return found
 
 
 def off_centre(
@@ -72,13 +78,13 @@ def off_centre(
 
 
 def on_other_scales(one: Mapping[str, str], other: Mapping[str, str]) -> Iterator[str]:
-    """Yield a warning for each distribution that two fits `stated`, but on different scales."""
+    """Describe each distribution that two fits `stated`, but on different scales."""
     for name in (x for x in one if x in other):
         a, b = _STATED.match(one[name]), _STATED.match(other[name])
         if a and b and a["distribution"] == b["distribution"] and a["scale"] != b["scale"]:
             yield (
                 f"the prior {a['distribution']} of {name} is on the {a['scale']} scale in a, and "
-                f"on the {b['scale']} scale in b. The Bayes factor thus compares different beliefs "
-                "about that parameter. Give it the same link in both, as in Free(formula, "
-                "link='log')"
+                f"on the {b['scale']} scale in b. A Bayes factor would compare different "
+                "beliefs about that parameter. Give it the same link in both, as in Free(formula, "
+                "link='log'), or state a prior for each scale"
             )

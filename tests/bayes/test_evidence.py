@@ -12,11 +12,13 @@ from scipy.special import gammaln, logsumexp
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import bridge, tables
+from jaxfpt.bayes import bridge, stating, tables
+from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import population
-from jaxfpt.bayes.priors import taken_from_data
+from jaxfpt.bayes.priors import priors_of, taken_from_data
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import prepare
+from jaxfpt.fitting import starts
 
 # A third of the prior of `a` is below 0, where the model excludes it.
 PRIORS = {"v_mu": Normal(0.0, 2.0), "a_mu": Normal(0.5, 1.2), "t0_mu": Normal(-1.0, 0.7)}
@@ -82,21 +84,23 @@ def altered(posterior, **attrs):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:the evidence")
+@pytest.mark.filterwarnings("error:the chains of")
 def test_a_bayes_factor_is_a_ratio_of_evidences_of_the_same_trials(posterior, few, tmp_path):
     one = altered(posterior, log_evidence=-10.0, log_evidence_se=0.03)
     bayes.save(altered(one, log_evidence=-12.0, log_evidence_se=0.04), tmp_path / "other.nc")
     found = bayes.bayes_factor(one, arviz.from_netcdf(tmp_path / "other.nc"))
     assert found == pytest.approx((np.exp(2), 2, 0.05))
-    with pytest.warns(RuntimeWarning, match=r"of b rests on default priors .*\('v_mu'\)"):
+    with pytest.raises(ValueError, match="of b rests on the default priors of 'v_mu'"):
         bayes.bayes_factor(one, altered(one, priors_from_data='["v_mu"]'))
     logged = one["posterior"].attrs["priors"].replace("identity", "log")
-    with pytest.warns(
-        RuntimeWarning, match="on the identity scale in a, and on the log scale in b"
-    ):
+    with pytest.raises(ValueError, match="on the identity scale in a, and on the log scale in b"):
         bayes.bayes_factor(one, altered(one, priors=logged))
-    with pytest.warns(RuntimeWarning, match="of a is imprecise"):
+    with pytest.raises(ValueError, match=r"of a are too short .* standard error is 0\.8"):
         bayes.bayes_factor(altered(one, log_evidence_se=0.8), one)
+    apart = altered(one)
+    apart["posterior"]["v_mu"].values[0] += 1
+    with pytest.raises(ValueError, match=r"of b are too short .*\(of v_mu\)"):
+        bayes.bayes_factor(one, apart)
 
     def of(trials, **more):
         prior = bayes.prior_predictive(trials, priors=PRIORS, draws=1, **more)["prior"]
@@ -119,16 +123,31 @@ def test_the_priors_that_follow_the_responses_are_named(trials):
     assert found == ["v_mu", "v_tau", "t0_mu"]
 
 
-def test_a_default_prior_is_warned_of_and_an_improper_one_is_refused(few, monkeypatch):
+def test_an_evidence_from_priors_that_follow_the_responses_is_refused(few):
+    with pytest.raises(ValueError, match=r"default priors of 'a_mu' and 't0_mu'.* priors="):
+        bayes.fit(few, priors={"v_mu": Normal()}, evidence=True)
+
+
+@pytest.mark.parametrize("model", [fpt.DDM, fpt.models.lognormal_race, fpt.models.lba])
+def test_every_default_that_is_not_named_is_the_same_for_other_responses(trials, model):
+    def defaults(table):
+        study = prepare(table, {}, model, "person", 0.0, Censoring())
+        people, guesses = population(study, ()), starts.typical(study.specification, table["rt"])
+        priors = priors_of(people, [guesses[x.name] for x in people], None)
+        stated = stating.stated(Hierarchy(study, people, priors, None))
+        return stated, taken_from_data(study, people, (), None)
+
+    (one, named), (other, _) = defaults(trials), defaults(trials.assign(rt=trials["rt"] ** 0.5))
+    assert {name for name in one if one[name] != other[name]} == set(named)
+
+
+def test_an_improper_prior_is_refused(few, monkeypatch):
     def separate_fits(*_):
         return [], [1.0, 1.5, 0.3], []
 
     monkeypatch.setattr(bayes.building, "separate_fits", separate_fits)
-    with (
-        pytest.warns(RuntimeWarning, match=r"default priors .*\('a_mu' and 't0_mu'\)"),
-        pytest.raises(ValueError, match="the prior of v_mu is improper"),
-    ):
-        bayes.fit(few, priors={"v_mu": Normal().mask(False)}, evidence=True)
+    with pytest.raises(ValueError, match="the prior of v_mu is improper"):
+        bayes.fit(few, priors=PRIORS | {"v_mu": Normal().mask(False)}, evidence=True)
 
 
 def test_a_model_that_needs_the_solver_has_no_evidence(few):

@@ -1,5 +1,8 @@
 """Formulas that choose their random effects."""
 
+import itertools
+
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +16,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import building, formulas, geometry, marginal, tables
+from jaxfpt.bayes import building, formulas, geometry, marginal, output, prior_draws, tables
 from jaxfpt.bayes.mode import Climber
 from jaxfpt.design.censoring import Censoring
 
@@ -67,6 +70,53 @@ def test_without_by_the_people_are_found_and_other_parameters_are_shared(crossed
     assert (model.study.by, model.varies.tolist()) == (["person"], [True, False, False])
     assert [x.name for x in model.crossed] == ["item"]
     assert "All of them share 'a' and 't0'" in notices[0]
+
+
+@pytest.mark.parametrize(
+    ("groupings", "people"),
+    [
+        (["item", "worker"], ["worker"]),
+        (["Subj_ID", "Subj_ID:half", "item"], ["Subj_ID"]),
+        (["worker:lab", "lab", "item"], ["worker", "lab"]),
+        (["rater", "half:rater"], ["rater"]),
+        (["rater", "item"], None),
+        (["worker", "person"], None),
+    ],
+)
+def test_the_order_of_brackets_does_not_decide_who_the_people_are(crossed, groupings, people):
+    table = crossed.assign(**dict.fromkeys(["worker", "Subj_ID", "rater"], crossed["person"]))
+    for order in itertools.permutations(groupings):
+        params = {"v": " + ".join(f"(1 | {x})" for x in order)}
+        if people is None:
+            with pytest.raises(ValueError, match=r"could be the people\. Say which with by="):
+                formulas.split(table, params, 0.0, None)
+        else:
+            assert formulas.split(table, params, 0.0, None).by == people
+
+
+@pytest.mark.parametrize("name", ["word/picture", "v_term", "v_mu", "a_sd", "correlation_pair"])
+def test_a_grouping_that_the_posterior_cannot_name_is_refused_before_sampling(crossed, name):
+    formula = f"0 + cond + (0 + cond | person) + (1 | `{name}`)"
+    with pytest.raises(ValueError, match="Rename the"):
+        built(crossed.assign(**{name: crossed["item"]}), {"v": formula})
+
+
+def test_draws_are_saved_whatever_the_labels_of_people_items_and_conditions(crossed, tmp_path):
+    labels = np.array(["a/b", "a b", "x\0y", "", "é", ".", 7, 2**70], object)
+    table = crossed.assign(
+        **{"who/where": pd.Series(labels[crossed["person"]], dtype=object)},
+        **{"the item": pd.Series(labels[crossed["item"]], dtype=object)},
+        cond=crossed["cond"].map({"a": "go/stop", "b": "left/right"}),
+    )
+    params = {"v": "0 + cond + (0 + cond | `who/where`) + (1 | `the item`)"}
+    model, _, _, chosen, _ = built(table, params, "who/where")
+    draws = prior_draws._batch(model, PEOPLE, jax.random.key(0))
+    posterior = output.inference_data(model, chosen, {x: y[None, :4] for x, y in draws.items()}, {})
+    bayes.save(posterior, tmp_path / "draws.nc")
+    again = arviz.from_netcdf(tmp_path / "draws.nc")["posterior"]
+    assert {"a/b", "é", "7", str(2**70)} < set(again["the item"].values)
+    assert len(set(again["the item"].values)) == ITEMS
+    assert again["v_term"].values.tolist() == ["cond[go/stop]", "cond[left/right]"]
 
 
 @pytest.mark.parametrize(
