@@ -23,6 +23,9 @@ from jaxfpt.trials import columns
 _WIDTHS = {"identity": (5.0, 1.0), "log": (1.0, 0.5), "logit": (1.5, 0.5)}
 # The default concentration of the LKJ prior, which makes all correlation matrices equally likely.
 _CONCENTRATION = 1.0
+# That for two levels makes the angle between them uniform. With few people, a uniform correlation
+# would still widen their difference, since it has so little mass near 1.
+_OF_TWO_LEVELS = 0.5
 CORRELATION = "correlation"
 
 
@@ -216,7 +219,11 @@ def correlations_of(
             raise ValueError(f"the prior of {name} needs {flag}, and two random effects or more")
         else:
             blocks = [
-                Block(grouping.places(parameter).start + places, _CONCENTRATION, are_levels=True)
+                Block(
+                    grouping.places(parameter).start + places,
+                    _OF_TWO_LEVELS if len(places) == 2 else _CONCENTRATION,
+                    are_levels=True,
+                )
                 for parameter, design in grouping.designs.items()
                 for places in related(design, grouping.level)
             ]
