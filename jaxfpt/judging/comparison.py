@@ -1,18 +1,32 @@
 """Comparisons of models fitted to the same trials: AIC, BIC and the likelihood-ratio test."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, softmax
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import binom, chdtrc
 
+from jaxfpt._notices import notice
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.contaminants import SHARES
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.judging import null_distribution
+from jaxfpt.judging.nesting import Nesting, matching_rows, nesting_of
+from jaxfpt.results.contrasts import replica_key
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
+from jaxfpt.trials import columns
 
 # Rounding may leave the fuller model's log-likelihood this far below the simpler's, per group.
 _ROUNDING = 1e-3
+# A likelihood ratio leaves out at most this share of the people for not having converged.
+_MOST_LEFT_OUT = 0.2
+# Large-sample theory is trusted while it misplaces the statistic by about this many of its
+# standard deviations at most. benchmarks/levels.py measures the test on both sides of the limit.
+_SAFE_SHIFT = 0.1
 
 
 class LikelihoodRatio(NamedTuple):
@@ -20,8 +34,8 @@ class LikelihoodRatio(NamedTuple):
 
     Attributes:
         statistic: Twice the gain in log-likelihood.
-        df: Its degrees of freedom: how many more parameters the fuller model has in all groups.
-        p: Its p-value under the chi-squared distribution.
+        df: How many more parameters the fuller model has in all groups.
+        p: The probability of so large a statistic if the simpler model is true.
     """
 
     statistic: float
@@ -29,26 +43,28 @@ class LikelihoodRatio(NamedTuple):
     p: float
 
 
-def _parameters(result: FitResult) -> int:
-    """The number of free parameters in all groups, recovered from the AIC."""
-    return round(result.aic / 2 + result.loglik)
+def _parameters(groups: pd.DataFrame) -> int:
+    """The number of free parameters in these groups, recovered from the AIC."""
+    return round((groups["aic"] / 2 + groups["loglik"]).sum())
+
+
+def _shares(groups: pd.DataFrame) -> int:
+    """How many of those parameters are shares of contaminants."""
+    return int((groups.filter(SHARES) > 0).sum(axis=1).sum())
 
 
 def _check_comparable(results: Mapping[str, FitResult]) -> None:
     """Refuse fits that have no likelihood, or that differ in their trials or their censoring."""
     for name, result in results.items():
         likelihood_fit(result, name)
-        if np.isnan(result.loglik):
-            raise ValueError(f"{name} has a group that was not fitted, so it has no likelihood")
     (first, one), *others = results.items()
     for name, other in others:
         counts = [x.groups["n"].sum() for x in (one, other)]
         if counts[0] != counts[1] or len({Fitted(one).digest, Fitted(other).digest} - {None}) > 1:
+            hint = ". Are their choices coded in the same order?" if counts[0] == counts[1] else ""
             raise ValueError(
                 f"{first} and {name} were fitted to different trials ({counts[0]} and "
-                f"{counts[1]}), so their likelihoods cannot be compared"
-                + ". Are their choices coded in the same order?"
-                * int(counts[0] == counts[1])
+                f"{counts[1]}), so their likelihoods cannot be compared{hint}"
             )
         if Censoring.of(one.specification) != Censoring.of(other.specification):
             raise ValueError(f"{first} and {name} differ in deadline, window or go_no_go")
@@ -63,10 +79,11 @@ def compare(results: Mapping[str, FitResult]) -> pd.DataFrame:
     Returns:
         A table with a row for each fit, the lowest AIC first. The columns are `model`,
         `parameters`, `loglik`, `converged`; and for each of `aic` and `bic`, its value, its
-        `_delta` from the best, and its `_weight`, the model's share of the evidence.
+        `_delta` from the best, and its `_weight`, the model's share of the evidence. A fit that
+        did not converge comes last, with NaN for all of those.
 
     Raises:
-        ValueError: If the fits differ in their trials or censoring, or a group was not fitted.
+        ValueError: If the fits differ in their trials or censoring.
 
     Example:
         >>> biased = fpt.fit(trials, {"v": "1 + coh"}, by="subject")
@@ -75,51 +92,136 @@ def compare(results: Mapping[str, FitResult]) -> pd.DataFrame:
     if not isinstance(results, Mapping) or not results:
         raise ValueError("results must be a dict of fits, such as {'plain': one, 'leaky': other}")
     _check_comparable({repr(name): result for name, result in results.items()})
-    rows = [(name, _parameters(x), x.loglik, x.converged) for name, x in results.items()]
+    rows = [(name, _parameters(x.groups), x.loglik, x.converged) for name, x in results.items()]
     table = pd.DataFrame(rows, columns=["model", "parameters", "loglik", "converged"])
+    ranked = table["converged"]
+    if not ranked.all():
+        notice(
+            "The ranking leaves out %s, which did not converge in every group. Each fit's groups "
+            "say why. Mend that, or fit every model without those groups.",
+            columns.listed(table["model"][~ranked]),
+        )
     for criterion in ("aic", "bic"):
-        table[criterion] = values = np.array([getattr(x, criterion) for x in results.values()])
-        table[f"{criterion}_delta"] = values - values.min()
-        table[f"{criterion}_weight"] = softmax(-values / 2)
+        values = pd.Series([getattr(x, criterion) for x in results.values()]).where(ranked)
+        table[criterion], table[f"{criterion}_delta"] = values, values - values.min()
+        odds = np.exp(-table[f"{criterion}_delta"] / 2)
+        table[f"{criterion}_weight"] = odds / odds.sum()
     return table.sort_values("aic", kind="stable", ignore_index=True)
 
 
-def likelihood_ratio(simpler: FitResult, fuller: FitResult) -> LikelihoodRatio:
+def _units(simpler: Study, fuller: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Number the smallest sets of trials that both fits treat apart, for each group of each fit."""
+    first = group_numbers(simpler.table, simpler.by)[matching_rows(simpler, fuller)]
+    second = group_numbers(fuller.table, fuller.by) + first.max() + 1
+    links = coo_array((np.ones(len(first)), (first, second)), shape=(second.max() + 1,) * 2)
+    unit = connected_components(links, directed=False)[1]
+    return unit[: first.max() + 1], unit[first.max() + 1 :]
+
+
+def _converged_units(results: Mapping[str, FitResult], units: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Mark the units in which both fits converged, and refuse if too few did."""
+    kept, causes = np.ones(units[0].max() + 1, bool), []
+    for (name, result), unit in zip(results.items(), units, strict=True):
+        failed = ~result.groups["converged"].to_numpy()
+        kept[unit[failed]] = False
+        if failed.any():
+            causes.append(
+                f"{name} did not converge in {failed.sum()} of {len(failed)} groups (first: "
+                f"{result.groups['message'][failed].iloc[0]})"
+            )
+    if np.mean(~kept) > _MOST_LEFT_OUT:
+        raise ValueError(
+            f"{' and '.join(causes)}, so the likelihoods cannot be tested. Fit again with more "
+            "starts or max_steps, or fix a parameter that the trials do not determine"
+        )
+    if causes:
+        notice(
+            "The test leaves %d of %d groups out of both fits, since %s.",
+            *(np.sum(~kept), len(kept), " and ".join(causes)),
+        )
+    return kept
+
+
+def _large_sample_p(
+    statistic: float, df: int, nesting: Nesting, groups: pd.DataFrame
+) -> float | None:
+    """The p-value by large-sample theory; None if that is not safe for the fuller fit's groups.
+
+    Each group's statistic is too large by a factor of about 1 + parameters / trials (Bartlett
+    1937). On a bound the error falls only as the root of the trials. Over many groups these errors
+    add up faster than the statistic's standard deviation does.
+    """
+    trials, count = groups["n"].to_numpy(), len(groups)
+    shift = np.mean(_parameters(groups) / count / trials) * np.sqrt(df)
+    if nesting.on_bound:
+        shift += np.mean(trials**-0.5) * np.sqrt(count)
+    # With several on a bound, or a lapse, even the limit depends on the model.
+    bounded = [(x.name, term) for x in nesting.on_bound for term in x.design.terms]
+    is_known = bounded == [(x.name, "Intercept") for x in nesting.on_bound[:1] if x.name != "lapse"]
+    if shift > _SAFE_SHIFT or not (is_known and nesting.is_regular):
+        return None
+    # In each group, an estimate stays on its bound half of the time (Self and Liang 1987).
+    halves = count * len(bounded)
+    stay = np.arange(min(halves, df - 1) + 1)
+    return float(binom(halves, stay) / 2**halves @ chdtrc(df - stay, statistic))
+
+
+def likelihood_ratio(
+    simpler: FitResult, fuller: FitResult, *, progress: bool = False
+) -> LikelihoodRatio:
     """Test a model against a fuller one of which it is a special case.
 
-    If the special case is on a bound, as `sv = 0` is, `p` is too large: by half for one parameter.
+    The special case may be on a bound, as `sv = 0` is. Where the groups are too small or too many
+    for the chi-squared distribution, `p` comes from fitting both models to replicas of `simpler`.
 
     Args:
         simpler: The fit of the special case.
         fuller: A fit to the same trials of a model that has more parameters and contains it.
+        progress: Whether to show a progress bar of any replicas on standard error.
 
     Returns:
-        A `LikelihoodRatio` with the `statistic`, its `df` and `p`, over all groups together.
+        A `LikelihoodRatio` with the `statistic`, its `df` and `p`, over all groups together. A few
+        groups that did not converge are left out of both fits, with a notice.
 
     Raises:
-        ValueError: If the fits cannot be compared, or `fuller` has no more parameters than
-            `simpler`, or fits worse.
-
-    Warns:
-        RuntimeWarning: If either fit did not converge.
+        ValueError: If the fits cannot be compared, are not nested, or did not converge.
 
     Example:
         >>> biased = fpt.fit(trials, {"v": "1 + coh"}, by="subject")
         >>> statistic, df, p = likelihood_ratio(result, biased)
     """
-    _check_comparable({"simpler": simpler, "fuller": fuller})
-    df, gain = _parameters(fuller) - _parameters(simpler), fuller.loglik - simpler.loglik
-    if df <= 0:
-        raise ValueError(
-            f"fuller must have more parameters than simpler, but they have {_parameters(fuller)} "
-            f"and {_parameters(simpler)}"
-        )
-    if gain < -_ROUNDING * len(fuller.groups):
-        raise ValueError(
-            f"fuller fits worse than simpler, by {-gain:.4g}. Either they are not nested (use "
-            "compare), or its search missed the optimum (give it more starts)"
-        )
-    if not (simpler.converged and fuller.converged):
-        warnings.warn("a fit did not converge, so the test may be off", RuntimeWarning, 2)
-    statistic = 2 * max(gain, 0.0)
-    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+    _check_comparable(results := {"simpler": simpler, "fuller": fuller})
+    with jax.enable_x64(True):
+        studies = Fitted(simpler).study(), Fitted(fuller).study()
+        units = _units(*studies)
+        kept = _converged_units(results, units)
+        low, high = simpler.groups[kept[units[0]]], fuller.groups[kept[units[1]]]
+        counts = [_parameters(groups) - _shares(groups) for groups in (low, high)]
+        if (df := counts[1] - counts[0]) <= 0:
+            raise ValueError(
+                f"fuller must have more parameters than simpler, but they have {counts[1]} and "
+                f"{counts[0]}. Rank models that are not nested with compare"
+            )
+        unit = np.where(kept, np.cumsum(kept) - 1, -1)[units[1]]
+        unit = unit[group_numbers(studies[1].table, studies[1].by)]
+        nesting = nesting_of(Fitted(simpler), *studies, np.flatnonzero(unit >= 0))
+        sums = [
+            np.bincount(x, y.groups["loglik"]) for x, y in zip(units, results.values(), strict=True)
+        ]
+        gains = (sums[1] - sums[0])[kept]
+        if gains.sum() < -_ROUNDING * len(high):
+            raise ValueError(
+                f"fuller fits worse than simpler, by {-gains.sum():.4g}, so its search missed the "
+                "optimum. Fit it again with more starts"
+            )
+        if (statistic := float(2 * np.maximum(gains, 0).sum())) < null_distribution.ZERO:
+            return LikelihoodRatio(statistic, df, 1.0)
+        # Leaving groups out changes the distribution, as do contaminants that only one fit pools.
+        is_plain = kept.all() and (len(low) == len(high) or not _shares(high))
+        if not is_plain or (p := _large_sample_p(statistic, df, nesting, high)) is None:
+            key = replica_key(Fitted(simpler).digest)
+            simulated = null_distribution.simulated_statistics(
+                Fitted(simpler), *studies, unit, key, progress
+            )
+            p = null_distribution.p_value(statistic, simulated)
+    return LikelihoodRatio(statistic, df, p)

@@ -24,6 +24,7 @@ from jaxfpt.fitting.estimation import SLACK, Effort
 from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.search import Problem
 from jaxfpt.fitting.structure import structure_of
+from jaxfpt.results import intervals
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns
 
@@ -157,6 +158,7 @@ def profile(
 
     Returns:
         Those parameters' rows of the result's table, with `lower` and `upper` from the profile.
+        They are NaN for a group whose search did not converge.
 
     Warns:
         RuntimeWarning: If an end is NaN because the profile jumps, or finds a better fit.
@@ -172,10 +174,11 @@ def profile(
         if name not in known:
             raise ValueError(columns.unknown("free parameter", name, known))
     shown, shape = table["parameter"].isin(names), Fitted(result).coefficients.shape
-    wanted = (shown & table["estimate"].notna()).to_numpy().reshape(shape)
+    wanted = shown.to_numpy().reshape(shape) & intervals.at_optimum(table, result.groups)
     ends, groups = np.full((*shape, 2), np.nan), np.flatnonzero(wanted.any(1))
     with jax.enable_x64(True), progress_bar(progress, total=len(groups), unit="group") as bar:
-        for profiler in profilers(result, Fitted(result).study_of(trials), groups):
+        study = Fitted(result).study_of(trials)
+        for profiler in profilers(result, study, groups):
             ends[profiler.groups] = _ends(profiler, wanted[profiler.groups], z)
             bar.update(len(profiler.groups))
     if lost := np.isnan(ends[wanted]).sum():
@@ -186,4 +189,5 @@ def profile(
             stacklevel=2,
         )
     table = table.assign(lower=ends[..., 0].ravel(), upper=ends[..., 1].ravel())
-    return table[shown].reset_index(drop=True)
+    table = intervals.within_range(table, intervals.coefficient_ranges(study.specification))
+    return intervals.marked(table, result.groups)[shown].reset_index(drop=True)

@@ -1,24 +1,28 @@
 """The parametric and the nonparametric bootstrap."""
 
-import warnings
+from statistics import NormalDist
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
+from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.design import angular
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.judging import replicas
+from jaxfpt.results import intervals
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.result import FitResult, Fitted, checked_result
 
 # Replicas are fitted in rounds of about this many trials, which bounds the memory.
-_ROUND = 2**21
+ROUND = 2**21
 # Resampling is stratified by condition if the conditions have this many trials on average.
 _FEWEST_IN_CONDITION = 10
+# An interval needs this share of its replicas to converge; and to be studentised, to have an error.
+_ENOUGH_REPLICAS = 0.9
 
 
 def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estimates:
@@ -35,6 +39,23 @@ def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estim
     return estimate(study, study.with_responses(drawn, rt, choice, fits), Effort())
 
 
+def _reach(distances: np.ndarray, errors: np.ndarray, se: np.ndarray, level: float) -> np.ndarray:
+    """Half the width of each symmetric bootstrap-t interval (Hall 1988), and at least Wald's.
+
+    `distances` and `errors` are `[replica, coefficient]`: how far each replica is from the
+    estimate, and its own standard error. Near a bound there are no errors to divide by.
+    """
+    pivots = distances / errors
+    is_studentised = np.isfinite(pivots).mean(0) >= _ENOUGH_REPLICAS
+    is_studentised &= np.isfinite(se)
+    # At this quantile, a further replica is nearer with the probability `level`, however few.
+    quantile = np.nanquantile(
+        np.where(is_studentised, pivots, distances), level, 0, method="weibull"
+    )
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    return np.where(is_studentised, se * np.maximum(quantile, z), quantile)
+
+
 def bootstrap(
     result: FitResult,
     key: jax.Array,
@@ -44,7 +65,7 @@ def bootstrap(
     level: float = 0.95,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Compute bootstrap standard errors and percentile intervals, from `n` replicas of each group.
+    """Compute standard errors and bootstrap-t intervals, from `n` replicas of each group.
 
     Args:
         result: A fit.
@@ -57,16 +78,14 @@ def bootstrap(
 
     Returns:
         The result's table, with `se`, `lower` and `upper` from the replicas. It adds `bias`, the
-        replicas' mean less the estimate, and `replicas`, how many converged.
-
-    Warns:
-        RuntimeWarning: If a twentieth of some group's replicas did not converge.
+        replicas' mean less the estimate, and `replicas`, how many converged. There is no interval
+        where the fit did not converge, or over a tenth of the replicas did not.
 
     Example:
         >>> table = bootstrap(result, jax.random.key(0), n=20)
     """
     n, key = _checks.count("n", n, 2), _checks.checked_key(key)
-    tail = (1 - _checks.plain_number("level", level, _checks.FRACTION)) / 2
+    level = _checks.plain_number("level", level, _checks.FRACTION)
     with jax.enable_x64(True):
         if "learning" in checked_result(result).specification and trials is not None:
             raise ValueError(
@@ -74,31 +93,40 @@ def bootstrap(
                 "those before it. Leave out trials=, to simulate whole histories from the fit"
             )
         study = Fitted(result).study() if trials is None else Fitted(result).study_of(trials)
-        members, fitted = study.members(), Fitted(result).groups()
-        found = np.full((len(members), n, len(study.specification.terms)), np.nan)
+        members, usable = study.members(), intervals.at_optimum(result.table, result.groups)
+        fitted = np.intersect1d(Fitted(result).groups(), np.flatnonzero(usable.any(1)))
+        values, errors = np.full((2, n, *usable.shape), np.nan)
         group, replica = np.repeat(fitted, n), np.tile(np.arange(n), len(fitted))
-        rounds = np.cumsum(result.groups["n"].to_numpy()[group]) // _ROUND
+        rounds = np.cumsum(result.groups["n"].to_numpy()[group]) // ROUND
         with progress_bar(progress, total=len(group), unit="fit") as bar:
             for i in np.unique(rounds):
-                now, own_key = group[rounds == i], jax.random.fold_in(key, i)
-                own = [members[g] for g in now]
+                now, round_key = group[rounds == i], jax.random.fold_in(key, i)
                 if trials is None:
-                    fits = replicas.of_fit(Fitted(result), study, now, own_key)
+                    fits = replicas.of_fit(Fitted(result), study, now, round_key)
                 else:
-                    fits = _resampled(study, own, own_key)
-                centre = Fitted(result).coefficients[now]
-                values = angular.nearest_turn(study.specification, fits.values, centre)
-                found[now, replica[rounds == i]] = np.where(fits.settled[:, None], values, np.nan)
+                    fits = _resampled(study, [members[g] for g in now], round_key)
+                centre, place = Fitted(result).coefficients[now], (replica[rounds == i], now)
+                nearest = angular.nearest_turn(study.specification, fits.values, centre)
+                values[place] = np.where(fits.settled[:, None] & usable[now], nearest, np.nan)
+                errors[place] = fits.se
                 bar.update(len(now))
-    draws = pd.DataFrame(found.transpose(1, 0, 2).reshape(n, -1))
-    known = result.table["estimate"].notna()
-    if (fewest := draws.count()[known].min()) < 0.95 * n:
-        message = f"as few as {fewest} of {n} replicas converged, so the intervals may mislead"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return result.table.assign(
-        se=draws.std().where(known),
-        lower=draws.quantile(tail).where(known),
-        upper=draws.quantile(1 - tail).where(known),
-        bias=draws.mean() - result.table["estimate"],
+    draws, errors = pd.DataFrame(values.reshape(n, -1)), errors.reshape(n, -1)
+    estimates, se = (result.table[name].to_numpy() for name in ("estimate", "se"))
+    enough, reach = draws.count().to_numpy() >= _ENOUGH_REPLICAS * n, np.full(len(se), np.nan)
+    distances = np.abs(draws.to_numpy() - estimates)
+    reach[enough] = _reach(distances[:, enough], errors[:, enough], se[enough], level)
+    if lacking := np.sum(usable.ravel() & ~enough):
+        notice(
+            "%d estimates have no bootstrap interval, since over a tenth of their replicas did not "
+            "converge. The trials hardly determine this model: use profile, or fix a parameter.",
+            lacking,
+        )
+    table = result.table.assign(
+        se=draws.std(),
+        lower=estimates - reach,
+        upper=estimates + reach,
+        bias=draws.mean() - estimates,
         replicas=draws.count(),
     )
+    table = intervals.within_range(table, intervals.coefficient_ranges(study.specification))
+    return intervals.marked(table, result.groups)

@@ -1,17 +1,23 @@
 """Linear contrasts of a fit's coefficients: within each group, and across people."""
 
 import ast
+import dataclasses
 import re
+import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+import jaxfpt
 from jaxfpt import _checks
-from jaxfpt._notices import notice
-from jaxfpt.results import summary
+from jaxfpt._notices import notice, unannounced
+from jaxfpt.design.learners import OBSERVED
+from jaxfpt.results import intervals, summary
 from jaxfpt.trials import columns, names
 
 if TYPE_CHECKING:
@@ -24,6 +30,12 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _LEVEL = re.compile(r"[^\[\]:]+\[(?:T\.)?([^\[\]]*)\]")
 _TERM = r"(?:\[(?:[^\[\]]|\[[^\[\]]*\])*\])"
 _EXAMPLE = '"a[accuracy] - a[speed]" or "w - 0.5"'
+
+# Each person's bias is estimated from this many replicas, whose noise the t test takes in.
+_REPLICAS = 10
+_BIASES: WeakKeyDictionary["FitResult", np.ndarray] = WeakKeyDictionary()
+# With more of the people on a bound than this share, the replicas do not remove the bias.
+_MOST_ON_BOUND = 0.1
 
 
 def _position(terms: Sequence[Term], parameter: str, given: str | None) -> int:
@@ -189,15 +201,55 @@ def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
     return {"people": counts.sum(), "estimate": estimate, "se": se, **ends, **test}
 
 
-def notice_bounds(errors: np.ndarray) -> None:
-    """Give a notice if a t test takes in estimates with no standard error, `[group, term]`."""
-    if count := np.isnan(errors).any(1).sum():
-        notice(
-            "In %d of %d groups, a coefficient of this contrast is on a bound or is not determined "
-            "by the trials, so the t test may mislead. An estimate that cannot be negative, such "
-            "as sv, has a mean over 0 even if the truth is 0: test that with likelihood_ratio.",
-            count,
-            len(errors),
+def _biases(result: "FitResult") -> np.ndarray:
+    """The small-sample bias of each estimate `[group, term]`, by the parametric bootstrap."""
+    if result not in _BIASES:
+        simulable, history = result, result._history
+        if history and history.learner and history.learner.draw is None:
+            learner = dataclasses.replace(history.learner, draw=OBSERVED)
+            simulable = dataclasses.replace(result, _history=history._replace(learner=learner))
+        # The bootstrap refits, so it lies above this layer, and is reached by its public name.
+        with unannounced():
+            table = jaxfpt.bootstrap(simulable, replica_key(result._digest), _REPLICAS)
+        _BIASES[result] = table["bias"].to_numpy().reshape(len(result.groups), -1)
+    return _BIASES[result]
+
+
+def replica_key(digest: str | None) -> jax.Array:
+    """A key that is fixed by a fit's responses, so that no two studies share their noise."""
+    return jax.random.key(zlib.crc32((digest or "").encode()) // 2)
+
+
+def _range_of(result: "FitResult", weights: np.ndarray, constant: float) -> tuple[np.ndarray, bool]:
+    """The range of a contrast, and whether it asks if a parameter is on a bound that it can reach.
+
+    Nobody doubts that a non-decision time is over 0: that contrast only asks for its mean.
+    """
+    from jaxfpt.results.result import Fitted
+
+    with jax.enable_x64(True):
+        specification, used = Fitted(result).study().specification, weights != 0
+    ends = intervals.coefficient_ranges(specification)[used] * weights[used, None]
+    low, high = np.sort(ends, axis=1).sum(0) + constant
+    parts = zip(specification.estimated, specification.split(used), strict=True)
+    can_reach = any(
+        (x.allowed.includes_low or x.allowed.includes_high) and x.role != "non_decision"
+        for x, terms in parts
+        if terms.any()
+    )
+    return np.array([[low, high]]), can_reach and bool(np.isclose([low, high], 0).any())
+
+
+def _refuse_bounds(result: "FitResult", used: np.ndarray) -> None:
+    """Stop a t test of coefficients that are on a bound in many of the people."""
+    converged = result.groups["converged"].to_numpy()
+    errors = result.table["se"].to_numpy().reshape(len(converged), -1)[converged][:, used]
+    if (count := np.isnan(errors).any(1).sum()) > max(_MOST_ON_BOUND * len(errors), 1):
+        raise ValueError(
+            f"a coefficient of this contrast is on a bound in {count} of {len(errors)} groups. The "
+            "mean of such estimates depends on the number of trials, so a t test would find "
+            "effects that are not there. Fit the model with and without the effect, and use "
+            "likelihood_ratio; or to compare groups of people, use bayes.fit"
         )
 
 
@@ -232,14 +284,12 @@ def _compared(
 def _across_people(
     values: np.ndarray,
     labels: pd.DataFrame,
-    people: str,
-    between: str | None,
+    person: Hashable,
+    side: Hashable | None,
     paired: bool | None,
     level: float,
 ) -> pd.DataFrame:
-    """Test each group's value across `people`, at each level of the other columns of `labels`."""
-    person = _by_column("across", people, labels)
-    side = None if between is None else _by_column("between", between, labels)
+    """Test each group's value across the people, at each level of the other columns of `labels`."""
     if person == side:
         raise ValueError(f"across and between must be different columns, but both are {person!r}")
     if side is not None:
@@ -287,18 +337,33 @@ def tested(
     estimate = values[:, used] @ weights[used] + constant
     if paired is not None and between is None:
         raise ValueError("paired is about two levels, so it needs between=")
-    if across is not None:
-        paired = None if paired is None else _checks.flag("paired", paired)
-        estimate = np.where(result.groups["converged"], estimate, np.nan)
-        table = _across_people(estimate, labels, across, between, paired, level)
-        if result.specification["objective"] == "likelihood":
-            errors = result.table["se"].to_numpy().reshape(len(labels), -1)
-            notice_bounds(errors[result.groups["converged"].to_numpy()][:, used])
-    elif between is not None:
+    if between is not None and across is None:
         raise ValueError("between compares people, so it needs their column: across=")
-    else:
+    text = written(weights, constant, result._terms, links)
+    ends, tests_bound = np.array([[-np.inf, np.inf]]), False
+    if between is None and weights.min() * weights.max() >= 0:
+        ends, tests_bound = _range_of(result, weights, constant)
+    on_bound = (
+        f"{text} cannot be on both sides of 0, so its estimates cannot show that it is not 0. Fit "
+        "the model with that parameter fixed on its bound as well, and use likelihood_ratio"
+    )
+    if across is None:
         variance = result._covariances()[:, used][..., used] @ weights[used] @ weights[used]
-        own = within(estimate, np.sqrt(variance), level)
-        table = pd.concat([labels, pd.DataFrame(own, labels.index)], axis=1)
-    table.insert(0, "contrast", written(weights, constant, result._terms, links), True)
+        table = labels.assign(**within(estimate, np.sqrt(variance), level))
+        if tests_bound:
+            notice("There is no Wald test: %s.", on_bound)
+            table = table.assign(z=np.nan, p=np.nan)
+        table = intervals.marked(table, result.groups)
+    else:
+        paired = None if paired is None else _checks.flag("paired", paired)
+        person = _by_column("across", across, labels)
+        side = None if between is None else _by_column("between", between, labels)
+        if tests_bound:
+            raise ValueError(on_bound)
+        _refuse_bounds(result, used)
+        unbiased = estimate - _biases(result)[:, used] @ weights[used]
+        unbiased = np.where(result.groups["converged"], unbiased, np.nan)
+        table = _across_people(unbiased, labels, person, side, paired, level)
+    table = intervals.within_range(table, ends)
+    table.insert(0, "contrast", text, True)
     return table

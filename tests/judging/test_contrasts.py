@@ -2,12 +2,14 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxfpt as fpt
+from jaxfpt.results import contrasts
 
 pytestmark = pytest.mark.optimised
 
@@ -26,8 +28,9 @@ def sessions(experiment):
 
 
 def drifts(result):
-    table = result.table[result.table["parameter"] == "v"]
-    return [own["estimate"].to_numpy() for _, own in table.groupby("day")]
+    """Each day's drifts without their bias."""
+    table = result.table.assign(bias=contrasts._biases(result).ravel()).query("parameter == 'v'")
+    return [own.eval("estimate - bias").to_numpy() for _, own in table.groupby("day")]
 
 
 def test_the_covariance_is_the_inverse_of_the_likelihood_s_curvature(trials, result):
@@ -65,7 +68,9 @@ def test_a_difference_of_cells_is_the_effect_in_the_other_coding(trials, result)
 
 
 def test_a_number_is_compared_with_a_linked_parameter_only_on_a_scale_that_is_written(trials):
-    fitted = fpt.fit(trials, {"v": "0 + coh", "a": fpt.Free("0 + instruction", link="log")})
+    fitted = fpt.fit(
+        trials, {"v": "0 + coh", "a": fpt.Free("0 + instruction", link="log")}, pooled=True
+    )
     care, speed = fitted.table["estimate"][1:3]
     with pytest.raises(ValueError, match=r"Write log\(a\) in place of a"):
         fitted.contrast("a[speed] - 1")
@@ -105,9 +110,31 @@ def test_what_has_no_standard_error_has_no_covariance_and_no_test(trials, caplog
     assert fitted.contrast("v")["p"].notna().tolist() == [True, True, False]
     assert fitted.contrast("v", "person")["people"][0] == 2
     assert "leaves out 1 of 3 groups" in caplog.text
-    assert "t test may mislead" not in caplog.text
-    fitted.contrast("t0 - a[speed]", "person")
-    assert "In 2 of 2 groups, a coefficient of this contrast is on a bound" in caplog.text
+    assert fitted.contrast("v")["converged"].tolist() == [True, True, False]
+    with pytest.raises(ValueError, match=r"on a bound in 2 of 2 groups.*likelihood_ratio"):
+        fitted.contrast("t0 - a[speed]", "person")
+
+
+def test_a_parameter_is_not_tested_against_its_own_bound(trials, result):
+    fitted = fpt.fit(trials, {**PARAMS, "v": fpt.Free("0 + coh", low=0)}, by="person")
+    with pytest.raises(ValueError, match=r"both sides of 0.*likelihood_ratio"):
+        fitted.contrast("v", "person")
+    assert fitted.contrast("v")["p"].isna().all()
+    assert fitted.contrast("v - 4")["p"].notna().all()
+    assert result.contrast("t0", "person")["estimate"][0] == pytest.approx(0.3, abs=0.015)
+
+
+@pytest.mark.slow
+def test_few_trials_make_no_effect_across_people():
+    people = np.repeat(np.arange(600), [40] * 300 + [160] * 300)
+    time, choice = fpt.DDM(1.5, 1.5, t0=0.3).sample(jax.random.key(0), len(people))
+    table = pd.DataFrame({"many": people >= 300, "person": people, "rt": time, "choice": choice})
+    fitted = fpt.fit(table, by=["many", "person"])
+    plain = fitted.table.query("parameter == 't0' and not many")["estimate"]
+    assert stats.ttest_1samp(plain, 0.3).statistic > 6
+    for name, truth in {"v": 1.5, "a": 1.5, "t0": 0.3}.items():
+        assert abs(fitted.contrast(name, "person", between="many")["t"][0]) < 3
+        assert (fitted.contrast(f"{name} - {truth}", "person")["t"].abs() < 3).all()
 
 
 def test_a_column_of_groups_is_not_taken_for_the_people(trials):

@@ -15,37 +15,10 @@ KEY, PARAMS = jax.random.key(0), {"v": "0 + coh", "a": "0 + instruction"}
 
 @pytest.fixture(scope="module")
 def result(trials):
-    return fpt.fit(trials, PARAMS)
+    return fpt.fit(trials, PARAMS, pooled=True)
 
 
-@pytest.fixture(scope="module")
-def simpler(trials):
-    return fpt.fit(trials, {**PARAMS, "t0": 0.305})
-
-
-def test_criteria_and_the_likelihood_ratio_follow_their_formulas(trials, result, simpler):
-    shuffled = fpt.fit(trials[::-1], PARAMS, by="person")
-    table = fpt.compare({"free": result, "fixed": simpler, "each": shuffled}).set_index("model")
-    assert table["parameters"].to_dict() == {"free": 4, "fixed": 3, "each": 8}
-    assert table["aic"].is_monotonic_increasing
-    assert_allclose(table["aic"], 2 * table["parameters"] - 2 * table["loglik"])
-    odds = np.exp(result.loglik - simpler.loglik) / np.sqrt(1000)
-    assert_allclose(table["bic_weight"]["free"] / table["bic_weight"]["fixed"], odds)
-    statistic = 2 * (result.loglik - simpler.loglik)
-    expected = statistic, 1, scipy.stats.chi2(1).sf(statistic)
-    assert_allclose(fpt.likelihood_ratio(simpler, result), expected)
-
-
-def test_fits_that_cannot_be_compared_are_refused(trials, result, simpler, tmp_path):
-    fpt.fit(trials.assign(rt=trials["rt"] + 0.01), PARAMS).save(tmp_path / "later.json")
-    with pytest.raises(ValueError, match="fitted to different trials"):
-        fpt.compare({"one": result, "other": fpt.load(tmp_path / "later.json")})
-    with pytest.raises(ValueError, match="more parameters than simpler"):
-        fpt.likelihood_ratio(result, simpler)
-    with pytest.raises(ValueError, match="not nested"):
-        fpt.likelihood_ratio(simpler, fpt.fit(trials, {**PARAMS, "t0": fpt.Free(high=0.1)}))
-    with pytest.raises(ValueError, match="a dict of fits"):
-        fpt.compare([result, simpler])
+def test_a_profile_needs_the_trials_that_were_fitted(trials, result):
     with pytest.raises(ValueError, match="their responses differ"):
         fpt.profile(result, trials.assign(choice=1 - trials["choice"]))
     with pytest.raises(ValueError, match="in order, but column"):
@@ -56,7 +29,7 @@ def test_fits_that_cannot_be_compared_are_refused(trials, result, simpler, tmp_p
 def test_fixing_a_coefficient_at_a_profile_end_costs_the_chi_squared_quantile(trials, result):
     table = fpt.profile(result, trials, level=0.9)
     for end in table.iloc[3][["lower", "upper"]]:
-        lost = result.loglik - fpt.fit(trials, {**PARAMS, "t0": end}).loglik
+        lost = result.loglik - fpt.fit(trials, {**PARAMS, "t0": end}, pooled=True).loglik
         assert 2 * lost == pytest.approx(scipy.stats.chi2(1).ppf(0.9), abs=0.01)
     assert_allclose(table["upper"] - table["lower"], 2 * 1.645 * table["se"], rtol=0.02)
 
@@ -65,10 +38,10 @@ def test_fixing_a_coefficient_at_a_profile_end_costs_the_chi_squared_quantile(tr
 def test_a_profile_interval_ends_at_a_bound_and_leaves_one(trials, result):
     t0, se = result.table.iloc[3][["estimate", "se"]]
     for high in (t0 + se / 2, t0 - se / 2):
-        bounded = fpt.fit(trials, {**PARAMS, "t0": fpt.Free(high=high)})
+        bounded = fpt.fit(trials, {**PARAMS, "t0": fpt.Free(high=high)}, pooled=True)
         ((lower, upper),) = fpt.profile(bounded, trials, "t0")[["lower", "upper"]].to_numpy()
         assert upper == pytest.approx(high)
-        lost = bounded.loglik - fpt.fit(trials, {**PARAMS, "t0": lower}).loglik
+        lost = bounded.loglik - fpt.fit(trials, {**PARAMS, "t0": lower}, pooled=True).loglik
         assert lost == pytest.approx(1.9207, abs=0.01)
 
 
@@ -80,10 +53,32 @@ def test_bootstrap_errors_are_near_those_of_the_curvature(trials, resample):
     regular = table["parameter"] != "t0"
     assert (table["replicas"] == 300).all()
     assert_allclose(table["se"][regular], result.table["se"][regular], rtol=0.2)
-    assert_allclose(
-        (table["upper"] - table["lower"])[regular], 3.92 * table["se"][regular], rtol=0.15
-    )
+    wald = result.table["upper"] - result.table["lower"]
+    assert_allclose((table["upper"] - table["lower"])[regular], wald[regular], rtol=0.15)
     assert (table["bias"].abs() < 0.7 * table["se"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resample", [False, True])
+def test_bootstrap_intervals_of_t0_cover_with_few_trials(resample):
+    time, choice = fpt.DDM(1.2, 1.5, t0=0.3).sample(KEY, 400 * 50)
+    table = pd.DataFrame({"person": np.arange(400).repeat(50), "rt": time, "choice": choice})
+    result = fpt.fit(table, by="person")
+    ends = fpt.bootstrap(result, KEY, 40, trials=table if resample else None)
+    covers = ends.query("parameter == 't0'").eval("lower <= 0.3 <= upper")
+    assert covers.mean() == pytest.approx(0.95, abs=2.5 * np.sqrt(0.95 * 0.05 / 400))
+
+
+def test_no_interval_leaves_the_range_of_its_parameter(trials, result):
+    a, t0 = result.table["estimate"][[1, 3]]
+    bounds = {"a": fpt.Free("instruction", high=a + 0.01), "t0": fpt.Free(low=t0 - 0.001)}
+    bounded = fpt.fit(trials, PARAMS | bounds, pooled=True)
+    for table in (bounded.table, fpt.bootstrap(bounded, KEY, 20)):
+        assert table["upper"][1] == a + 0.01
+        assert table["lower"][3] == t0 - 0.001
+        # A difference between two conditions is not the parameter, and may be negative.
+        assert table["upper"][2] < 0
+    assert bounded.contrast("0.3 - 2 * t0")["upper"][0] == pytest.approx(0.302 - 2 * t0)
 
 
 @pytest.mark.slow

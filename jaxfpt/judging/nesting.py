@@ -1,0 +1,214 @@
+"""Whether one fitted model is a special case of another, and whether that case is a regular one.
+
+The simpler fit is written in the coefficients of the fuller model, one parameter at a time. The
+models are nested if every formula allows that, and both then give the same densities.
+"""
+
+import contextlib
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfpt.design.specification import Estimated, Specification
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.results.result import Fitted
+from jaxfpt.trials import columns
+
+# At most this many ways of setting the parameters that the simpler model lacks are tried.
+_MOST_TRIED = 256
+# The densities are compared in this many trials, at these fractions of the longest time.
+_COMPARED_TRIALS, _TIMES = 12, np.geomspace(0.02, 1, 16)
+# Stand-ins for infinity, without a link and with one.
+_FAR, _FAR_WITH_LINK = 1e9, 30.0
+
+
+class Nesting(NamedTuple):
+    """How the simpler model lies within the fuller.
+
+    Attributes:
+        on_bound: The parameters of the fuller model that it holds on a bound.
+        is_regular: Whether it holds those there by fixing them, and all that it fixes still matter.
+            The time constant of a pulse does not matter where the amplitude is fixed at 0.
+    """
+
+    on_bound: list[Estimated]
+    is_regular: bool
+
+
+class _Restriction(NamedTuple):
+    """What the simpler model makes of one free parameter of the fuller."""
+
+    coefficients: np.ndarray  # [group, term]
+    is_estimated: bool
+    is_on_bound: bool
+
+
+def _refusal(cause: str) -> ValueError:
+    return ValueError(
+        f"the models are not nested: {cause}. Fit fuller so that it contains simpler, or rank the "
+        "two with compare"
+    )
+
+
+def matching_rows(simpler: Study, fuller: Study) -> np.ndarray:
+    """For each trial of `fuller`, its row in `simpler`, whose trials may be in another order."""
+    shared = [name for name in simpler.table if name in fuller.table]
+    own_order, order = (
+        np.argsort(group_numbers(study.table, shared), kind="stable") for study in (simpler, fuller)
+    )
+    return own_order[np.argsort(order)]
+
+
+def _linked(parameter: Estimated, values: np.ndarray) -> np.ndarray:
+    far = _FAR if parameter.free.link in (None, "identity") else _FAR_WITH_LINK
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.clip(parameter.link.forward(values), -far, far)
+
+
+def _by_response(values: np.ndarray | float, count: int) -> np.ndarray:
+    """An argument as `[trial, response]`, with one column if the responses share it."""
+    return np.reshape(values, (count, -1)) if np.ndim(values) else np.full((count, 1), values)
+
+
+def _arguments(specification: Specification) -> set[str]:
+    learner = specification.learning.learner.parameters if specification.learning else ()
+    return {*specification.model.signature.arguments, *learner, "lapse"}
+
+
+class _Pair:
+    """Some trials of two studies, and the simpler model's arguments in them."""
+
+    def __init__(
+        self, simpler: Study, fuller: Study, coefficients: np.ndarray, rows: np.ndarray
+    ) -> None:
+        self.simpler, self.fuller = simpler.specification, fuller.specification
+        self.rows, self.simpler_rows = rows, matching_rows(simpler, fuller)[rows]
+        self.group = group_numbers(fuller.table, fuller.by)[rows]
+        self.simpler_group = group_numbers(simpler.table, simpler.by)[self.simpler_rows]
+        self.coefficients = coefficients
+        values = self.simpler.numbers(coefficients, self.simpler_group, self.simpler_rows)
+        self.values = {name: _by_response(x, len(rows)) for name, x in values.items()}
+        self.free = {parameter.name: parameter for parameter in self.simpler.estimated}
+
+    def _solved(self, parameter: Estimated, targets: np.ndarray) -> np.ndarray | None:
+        """Each group's coefficients that give these values `[trial, response]`, if any do."""
+        design = parameter.design
+        matrix = design.matrix[design.places(self.rows)].reshape(len(self.rows), design.width, -1)
+        matrix, targets = np.broadcast_arrays(matrix, targets[..., None])
+        order, counts = np.argsort(self.group), np.bincount(self.group)
+        solution = np.zeros((len(counts), len(design.terms)))
+        for i, members in enumerate(np.split(order, np.cumsum(counts)[:-1])):
+            terms, wanted = matrix[members].reshape(-1, len(design.terms)), targets[members, :, 0]
+            solution[i] = np.linalg.lstsq(terms, wanted.ravel())[0]
+            if not np.allclose(terms @ solution[i], wanted.ravel(), 1e-6, 1e-6):
+                return None
+        return solution
+
+    def _spans(self, parameter: Estimated, source: Estimated) -> bool:
+        """Whether a formula can follow that of `source`, whatever the coefficients of that are."""
+        design, rng = source.design, np.random.default_rng(0)
+        random = rng.normal(size=(len(self.coefficients), len(design.terms)))
+        weights = random[np.repeat(self.simpler_group, design.width)]
+        linear = np.sum(design.matrix[design.places(self.simpler_rows)] * weights, axis=1)
+        # Under another link, each distinct row of the design needs a value of its own.
+        targets = linear if parameter.link is source.link else np.sin(100 * linear)
+        return self._solved(parameter, targets.reshape(len(self.rows), -1)) is not None
+
+    def restricted(self, parameter: Estimated, source: str | float) -> _Restriction | None:
+        """Set a parameter to a number, or to an argument of the simpler model; None if it can't."""
+        is_named = isinstance(source, str)
+        values = self.values[source] if is_named else _by_response(source, len(self.rows))
+        estimated = self.free.get(source) if is_named else None
+        bounds = parameter.allowed.low, parameter.allowed.high
+        if not np.allclose(values, inside := np.clip(values, *bounds)):
+            return None
+        if estimated is not None and not self._spans(parameter, estimated):
+            return None
+        if (coefficients := self._solved(parameter, _linked(parameter, inside))) is None:
+            return None
+        # A parameter that both models estimate alike is not under test, wherever it lies.
+        is_tested = estimated is None or coefficients.size > self._count(estimated)
+        is_on_bound = is_tested and bool(np.isclose(values[..., None], bounds).any())
+        return _Restriction(coefficients, estimated is not None, is_on_bound)
+
+    def _count(self, estimated: Estimated) -> int:
+        return (int(self.simpler_group.max()) + 1) * len(estimated.design.terms)
+
+    def restrictions(self, parameter: Estimated) -> list[_Restriction]:
+        """The ways in which the simpler model may set a free parameter of the fuller.
+
+        One that it lacks may be at a value that removes its effect, or be one of its own by another
+        name, as a second learning rate is the first.
+        """
+        name, allowed = parameter.name, parameter.declared.allowed
+        sources: list[str | float] = [name]
+        if name not in self.values:
+            numbers = (0.0, 0.5, 1.0, allowed.low, allowed.high)
+            sources = [x for x, other in self.free.items() if other.declared == parameter.declared]
+            sources += [x for x in numbers if x == np.inf or allowed.holds(np.array(x))]
+        tried = (self.restricted(parameter, source) for source in dict.fromkeys(sources))
+        if possible := [restriction for restriction in tried if restriction is not None]:
+            return possible
+        raise _refusal(
+            f"fuller's {name} ~ {parameter.free.formula}, with its link, its bounds and its "
+            f"groups, cannot give every {name} that simpler allows"
+        )
+
+    def refuse_other_settings(self) -> None:
+        """Stop at an argument that the fuller model holds, unless the simpler holds it alike."""
+        free = {parameter.name for parameter in self.fuller.estimated}
+        if held := sorted(self.free.keys() & _arguments(self.fuller) - free):
+            raise _refusal(f"simpler estimates {columns.listed(held)}, and fuller does not")
+        given = self.fuller.fixed | {x: y[self.rows] for x, y in self.fuller.covariates.items()}
+        for name in sorted(given.keys() & self.values.keys()):
+            if not np.allclose(_by_response(given[name], len(self.rows)), self.values[name]):
+                raise _refusal(f"they hold {name} at different values")
+
+    def densities(self, longest: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
+        """Some densities of the fuller model at these coefficients; or with None, the simpler's."""
+        some = np.linspace(0, len(self.rows) - 1, _COMPARED_TRIALS).astype(int)
+        if coefficients is None:
+            specification = self.simpler
+            place = self.coefficients, self.simpler_group[some], self.simpler_rows[some]
+        else:
+            specification, place = self.fuller, (coefficients, self.group[some], self.rows[some])
+        process = specification.model(specification.arguments(*place))
+        times = _TIMES[:, None] * longest[self.simpler_group[some]]
+        return np.exp(process.logpdf(times, np.resize(specification.choices, len(some))))
+
+
+def nesting_of(fitted: Fitted, simpler: Study, fuller: Study, rows: np.ndarray) -> Nesting:
+    """Find the `fitted` simpler model within the fuller, in these `rows` of that; or refuse."""
+    pair, longest = _Pair(simpler, fuller, fitted.coefficients, rows), fitted.contaminants.longest
+    pair.refuse_other_settings()
+    if simpler.shares != fuller.shares:
+        raise _refusal("they allow for different contaminants, so give both the same lapse=")
+    if pair.simpler.has_lapses and pair.simpler.lapse_range != pair.fuller.lapse_range:
+        raise _refusal("they differ in lapse_range")
+    parameters, expected = pair.fuller.estimated, pair.densities(longest, None)
+    ways = itertools.product(*map(pair.restrictions, parameters))
+    tolerance = (2e-3 if pair.simpler.solved or pair.fuller.solved else 1e-6) * expected.max()
+
+    def agrees(parts: list[np.ndarray]) -> bool:
+        with contextlib.suppress(ValueError):  # The model may not be defined at these values.
+            return np.allclose(pair.densities(longest, np.hstack(parts)), expected, 0, tolerance)
+        return False
+
+    for way in itertools.islice(ways, _MOST_TRIED):
+        if agrees(parts := [restriction.coefficients for restriction in way]):
+            break
+    else:
+        raise _refusal(
+            "no setting of fuller's parameters was found that gives simpler's densities. If there "
+            "is one, fit simpler with fuller's model, and with those values in params"
+        )
+    held = [i for i, x in enumerate(way) if not x.is_estimated and parameters[i].name != "lapse"]
+    # Only one held parameter can take away the effect of another.
+    is_idle = len(held) > 1 and any(
+        agrees([*parts[:i], 0.5 * parts[i] + 0.4, *parts[i + 1 :]]) for i in held
+    )
+    on_bound = [
+        x for x, restriction in zip(parameters, way, strict=True) if restriction.is_on_bound
+    ]
+    return Nesting(on_bound, not (is_idle or any(x.is_on_bound and x.is_estimated for x in way)))
