@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import binom, chdtrc
+from scipy.special import chdtrc
 
 from jaxfpt._notices import notice
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.judging import null_distribution
-from jaxfpt.judging.nesting import Nesting, matching_rows, nesting_of
-from jaxfpt.results.contrasts import replica_key
+from jaxfpt.judging.nesting import is_regular_case, matching_rows
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns
 
@@ -142,28 +141,14 @@ def _converged_units(results: Mapping[str, FitResult], units: tuple[np.ndarray, 
     return kept
 
 
-def _large_sample_p(
-    statistic: float, df: int, nesting: Nesting, groups: pd.DataFrame
-) -> float | None:
-    """The p-value by large-sample theory; None if that is not safe for the fuller fit's groups.
+def _is_large_sample(groups: pd.DataFrame, df: int) -> bool:
+    """Whether the fuller fit's groups have enough trials for the chi-squared distribution.
 
     Each group's statistic is too large by a factor of about 1 + parameters / trials (Bartlett
-    1937). On a bound the error falls only as the root of the trials. Over many groups these errors
-    add up faster than the statistic's standard deviation does.
+    1937). Over many groups these errors add up faster than the standard deviation does.
     """
-    trials, count = groups["n"].to_numpy(), len(groups)
-    shift = np.mean(_parameters(groups) / count / trials) * np.sqrt(df)
-    if nesting.on_bound:
-        shift += np.mean(trials**-0.5) * np.sqrt(count)
-    # With several on a bound, or a lapse, even the limit depends on the model.
-    bounded = [(x.name, term) for x in nesting.on_bound for term in x.design.terms]
-    is_known = bounded == [(x.name, "Intercept") for x in nesting.on_bound[:1] if x.name != "lapse"]
-    if shift > _SAFE_SHIFT or not (is_known and nesting.is_regular):
-        return None
-    # In each group, an estimate stays on its bound half of the time (Self and Liang 1987).
-    halves = count * len(bounded)
-    stay = np.arange(min(halves, df - 1) + 1)
-    return float(binom(halves, stay) / 2**halves @ chdtrc(df - stay, statistic))
+    excess = np.mean(_parameters(groups) / len(groups) / groups["n"])
+    return bool(excess * np.sqrt(df) < _SAFE_SHIFT)
 
 
 def likelihood_ratio(
@@ -171,8 +156,8 @@ def likelihood_ratio(
 ) -> LikelihoodRatio:
     """Test a model against a fuller one of which it is a special case.
 
-    The special case may be on a bound, as `sv = 0` is. Where the groups are too small or too many
-    for the chi-squared distribution, `p` comes from fitting both models to replicas of `simpler`.
+    `p` is from the chi-squared distribution where that holds. On a bound, such as `sv = 0`, or with
+    small or many groups, it comes from fitting both models to replicas of `simpler`.
 
     Args:
         simpler: The fit of the special case.
@@ -204,7 +189,7 @@ def likelihood_ratio(
             )
         unit = np.where(kept, np.cumsum(kept) - 1, -1)[units[1]]
         unit = unit[group_numbers(studies[1].table, studies[1].by)]
-        nesting = nesting_of(Fitted(simpler), *studies, np.flatnonzero(unit >= 0))
+        is_regular = is_regular_case(Fitted(simpler), *studies, np.flatnonzero(unit >= 0))
         sums = [
             np.bincount(x, y.groups["loglik"]) for x, y in zip(units, results.values(), strict=True)
         ]
@@ -217,11 +202,8 @@ def likelihood_ratio(
         if (statistic := float(2 * np.maximum(gains, 0).sum())) < null_distribution.ZERO:
             return LikelihoodRatio(statistic, df, 1.0)
         # Leaving groups out changes the distribution, as do contaminants that only one fit pools.
-        is_plain = kept.all() and (len(low) == len(high) or not _shares(high))
-        if not is_plain or (p := _large_sample_p(statistic, df, nesting, high)) is None:
-            key = replica_key(Fitted(simpler).digest)
-            simulated = null_distribution.simulated_statistics(
-                Fitted(simpler), *studies, unit, key, progress
-            )
-            p = null_distribution.p_value(statistic, simulated)
+        is_regular &= bool(kept.all()) and (len(low) == len(high) or not _shares(high))
+        if is_regular and _is_large_sample(high, df):
+            return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+        p = null_distribution.simulated_p(statistic, Fitted(simpler), *studies, unit, progress)
     return LikelihoodRatio(statistic, df, p)

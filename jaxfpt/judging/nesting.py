@@ -23,19 +23,6 @@ _COMPARED_TRIALS, _TIMES = 12, np.geomspace(0.02, 1, 16)
 _FAR, _FAR_WITH_LINK = 1e9, 30.0
 
 
-class Nesting(NamedTuple):
-    """How the simpler model lies within the fuller.
-
-    Attributes:
-        on_bound: The parameters of the fuller model that it holds on a bound.
-        is_regular: Whether it holds those there by fixing them, and all that it fixes still matter.
-            The time constant of a pulse does not matter where the amplitude is fixed at 0.
-    """
-
-    on_bound: list[Estimated]
-    is_regular: bool
-
-
 class _Restriction(NamedTuple):
     """What the simpler model makes of one free parameter of the fuller."""
 
@@ -178,8 +165,12 @@ class _Pair:
         return np.exp(process.logpdf(times, np.resize(specification.choices, len(some))))
 
 
-def nesting_of(fitted: Fitted, simpler: Study, fuller: Study, rows: np.ndarray) -> Nesting:
-    """Find the `fitted` simpler model within the fuller, in these `rows` of that; or refuse."""
+def is_regular_case(fitted: Fitted, simpler: Study, fuller: Study, rows: np.ndarray) -> bool:
+    """Whether the `fitted` simpler model is a regular case of the fuller, in these `rows` of that.
+
+    It is not if it holds a parameter on a bound, or holds one where another has no effect, as a
+    pulse's time constant has none at the amplitude 0. If it is no case of it at all, it is refused.
+    """
     pair, longest = _Pair(simpler, fuller, fitted.coefficients, rows), fitted.contaminants.longest
     pair.refuse_other_settings()
     if simpler.shares != fuller.shares:
@@ -203,12 +194,8 @@ def nesting_of(fitted: Fitted, simpler: Study, fuller: Study, rows: np.ndarray) 
             "no setting of fuller's parameters was found that gives simpler's densities. If there "
             "is one, fit simpler with fuller's model, and with those values in params"
         )
+    if any(restriction.is_on_bound for restriction in way):
+        return False
     held = [i for i, x in enumerate(way) if not x.is_estimated and parameters[i].name != "lapse"]
-    # Only one held parameter can take away the effect of another.
-    is_idle = len(held) > 1 and any(
-        agrees([*parts[:i], 0.5 * parts[i] + 0.4, *parts[i + 1 :]]) for i in held
-    )
-    on_bound = [
-        x for x, restriction in zip(parameters, way, strict=True) if restriction.is_on_bound
-    ]
-    return Nesting(on_bound, not (is_idle or any(x.is_on_bound and x.is_estimated for x in way)))
+    moved = ([*parts[:i], 0.5 * parts[i] + 0.4, *parts[i + 1 :]] for i in held)
+    return len(held) < 2 or not any(map(agrees, moved))
