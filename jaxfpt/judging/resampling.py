@@ -56,6 +56,16 @@ def _reach(distances: np.ndarray, errors: np.ndarray, se: np.ndarray, level: flo
     return np.where(is_studentised, se * np.maximum(quantile, z), quantile)
 
 
+def _trimmed_mean(draws: pd.DataFrame) -> pd.Series:
+    """Each column's mean without its lowest and its highest tenth.
+
+    A replica with no errors has estimates that are far out, so a plain mean overstates the bias.
+    """
+    ranks, count = draws.rank(method="first"), draws.count()
+    cut = (count + 5) // 10
+    return draws.where((ranks > cut) & (ranks <= count - cut)).mean()
+
+
 def bootstrap(
     result: FitResult,
     key: jax.Array,
@@ -78,8 +88,8 @@ def bootstrap(
 
     Returns:
         The result's table, with `se`, `lower` and `upper` from the replicas. It adds `bias`, the
-        replicas' mean less the estimate, and `replicas`, how many converged. There is no interval
-        where the fit did not converge, or over a tenth of the replicas did not.
+        replicas' 10% trimmed mean less the estimate, and `replicas`, how many converged. There is
+        no interval where the fit did not converge, or over a tenth of the replicas did not.
 
     Example:
         >>> table = bootstrap(result, jax.random.key(0), n=20)
@@ -125,7 +135,7 @@ def bootstrap(
         se=draws.std(),
         lower=estimates - reach,
         upper=estimates + reach,
-        bias=draws.mean() - estimates,
+        bias=_trimmed_mean(draws) - estimates,
         replicas=draws.count(),
     )
     table = intervals.within_range(table, intervals.coefficient_ranges(study.specification))
