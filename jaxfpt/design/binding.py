@@ -39,6 +39,7 @@ class Signature(NamedTuple):
     is_race: bool
     is_built_in: bool
     series: frozenset[str] = frozenset()  # those that are declared to be series
+    conflicts: frozenset[str] = frozenset()  # the free ones whose sign is the congruence
 
 
 def signature_of(model: Callable[..., object]) -> Signature:
@@ -64,6 +65,9 @@ def signature_of(model: Callable[..., object]) -> Signature:
         ready.accumulators,
         is_built_in,
         frozenset(ready.parameters.keys() - declared),
+        frozenset(
+            x for x, y in ready.parameters.items() if y.role == "conflict" and x in ready.free
+        ),
     )
 
 
@@ -242,11 +246,11 @@ def _refuse_mixing(
     """Raise an error if the process of one trial depends on the arguments of other trials."""
     whole = call.wide | call.series
     steady = {x: np.asarray(samples[x])[0] if x in whole else samples[x] for x in call.names}
-    if any(np.size(steady[x]) in (1, mixing.TRIALS) for x in call.series):
-        return  # The entries of such a series could not be told from the trials.
-    rows = {
-        x: np.asarray(value) for x, value in steady.items() if np.ndim(value) and x not in whole
-    }
+    # No other axis may have the length of the trials' axis, or of one trial's.
+    steady |= {x: np.repeat(steady[x], 2) for x in call.series if np.size(steady[x]) == 1}
+    count = max(set(range(mixing.TRIALS + 1)) - {np.size(steady[x]) for x in whole})
+    chosen = [*range(count - 1), -1]
+    rows = {x: np.asarray(y)[chosen] for x, y in steady.items() if np.ndim(y) and x not in whole}
     rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
     if rows and mixing.mixes_rows(call.function, steady, rows):
         shapes = {

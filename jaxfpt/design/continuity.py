@@ -1,17 +1,22 @@
 """Checks that a history is one person's, in order, and whole."""
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import notice, typed
+from jaxfpt._notices import typed
 from jaxfpt.design.history import History
 from jaxfpt.trials import columns, names, selection
 
-_COUNTER = re.compile(r".*trial.*|t")
-# A column counts the trials if it rises by one in this share of the steps.
-_COUNTING = 0.5
+_COUNTER = re.compile(
+    r"(n|(block|exp|run|session)_?)?trials?_?"
+    r"(n|nr|no|num|number|id|idx|index|count|counter|(in_?|within_?)?(block|run|session))?"
+    r"|.*_this(trial)?n|t"
+)
+# A column counts the trials if it has this many values, and repeats one in under this share.
+_FEWEST_NUMBERS, _REPEATING = 5, 0.2
 
 
 def _keep_whole() -> str:
@@ -79,29 +84,77 @@ def _refuse_filtered(
         )
 
 
-def _notice_counters(history: History, before: np.ndarray, after: np.ndarray) -> None:
-    """Give notice if a column that numbers the trials shows them out of order, or some missing."""
-    found = []
+def _counters(history: History) -> dict[Hashable, np.ndarray]:
+    """The columns that number the trials."""
+    (before, after), counters = _steps(history), {}
     for name, column in history.table.items():
-        if _COUNTER.fullmatch(names.plain(name)) and column.dtype.kind in "iuf":
-            steps = np.diff(column.to_numpy(float, na_value=np.nan)[[before, after]], axis=0)[0]
-            is_shuffled = column.nunique() > 20 and np.mean(steps < 0) > 0.3
-            if np.mean(steps == 1) > _COUNTING or (is_shuffled and (column % 1 == 0).all()):
-                found.append((np.count_nonzero(steps != 1), name, steps))
-    if not found or not (best := min(found, key=lambda own: own[0]))[0]:
+        if (
+            _COUNTER.fullmatch(re.sub("[ .]", "_", names.plain(name)))
+            and column.dtype.kind in "iuf"
+        ):
+            numbers = column.to_numpy(float, na_value=np.nan)
+            is_whole = (numbers % 1 == 0).all() and column.nunique() >= _FEWEST_NUMBERS
+            if is_whole and np.mean(numbers[after] == numbers[before]) < _REPEATING:
+                counters[name] = numbers
+    return counters
+
+
+def has_a_whole_count(history: History) -> bool:
+    """Whether some column counts the trials of every episode one by one."""
+    before, after = _steps(history)
+    return any((x[after] - x[before] == 1).all() for x in _counters(history).values())
+
+
+def _go_back(numbers: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Which steps go back, other than to begin counting again, as a new block may."""
+    return (numbers[after] < numbers[before]) & (numbers[after] > max(numbers.min(), 1))
+
+
+def _skip(numbers: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Which steps pass over a trial that the table lacks, and not one of another episode."""
+    values, counts = np.unique(numbers, return_counts=True)
+    # If nothing is lost, no number is rarer than a later one.
+    whole = values[counts == np.maximum.accumulate(counts[::-1])[::-1]]
+    between = np.searchsorted(whole, numbers[after]) - np.searchsorted(
+        whole, numbers[before], "right"
+    )
+    return between < numbers[after] - numbers[before] - 1
+
+
+def _refuse_disorder(
+    history: History, given: pd.DataFrame, before: np.ndarray, after: np.ndarray
+) -> None:
+    """Stop if the trials' own numbers, or else the table's index, show a broken history."""
+    counters, labels = _counters(history), given.index.get_level_values(-1)
+    if not counters:
+        if labels.dtype.kind in "iu" and (back := _go_back(labels.to_numpy(), before, after)).any():
+            raise ValueError(
+                f"the table's index goes back within one history {_rows(history, after[back])}, "
+                "and learning runs in the order of the rows. If they were shuffled, restore them "
+                "with trials.sort_index(). If they are in order, say so with "
+                "trials.reset_index(drop=True)"
+            )
         return
-    _, name, steps = best
-    if (back := steps < 1).any():
-        notice(
-            "Column %r goes back within one history %s, and learning runs in the order of the "
-            "rows. If the trials are out of order, sort them. If another person or task begins "
-            "there, name its column in by or in the learner's reset.",
-            *(name, _rows(history, after[back])),
+    faults = {
+        name: (_go_back(x, before, after), _skip(x, before, after)) for name, x in counters.items()
+    }
+    name = min(faults, key=lambda x: np.sum(faults[x]))
+    back, skips = faults[name]
+    if back.any():
+        raise ValueError(
+            f"column {name!r} goes back within one history {_rows(history, after[back])}, and "
+            "learning runs in the order of the rows. Sort each person's trials into the order in "
+            "which they ran. If another person or task begins there, name its column in "
+            f"{typed('by', '--by')} or in the learner's {typed('reset', '--reset')}. If the column "
+            "does not count the trials, drop or rename it"
         )
-    else:
-        notice(
-            "Column %r skips some trials %s, and what they taught is lost. %s.",
-            *(name, _rows(history, after[steps != 1]), _keep_whole()),
+    # jsPsych's trial_index numbers every screen, and t may be a clock.
+    counts_more = "time_elapsed" in given if name == "trial_index" else name == "t" and skips.all()
+    if skips.any() and not counts_more:
+        raise ValueError(
+            f"column {name!r} skips some trials {_rows(history, after[skips])}, so what they "
+            f"taught is lost. {_keep_whole()}. If the trials that are gone taught nothing, drop or "
+            "rename that column"
         )
 
 
@@ -115,4 +168,4 @@ def check(history: History, given: pd.DataFrame) -> None:
         )
     refuse_pooled(history)
     _refuse_filtered(history, given, before, after)
-    _notice_counters(history, before, after)
+    _refuse_disorder(history, given, before, after)

@@ -1,24 +1,31 @@
-"""Predictors that are the choice under another name, such as the key that was pressed.
+"""Predictors that are the response under another name, such as the key that was pressed.
 
-A model that reads one is given each trial's outcome. What it then simulates or predicts is
-conditional on the choices that were really made, which no new experiment would be.
+A model that reads one is given each trial's outcome, so its likelihood is not that of the trials.
 """
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
 
+from jaxfpt import _notices
 from jaxfpt.design.specification import Specification
-from jaxfpt.trials import columns
+from jaxfpt.trials import columns, names
 
-# A stimulus also settles the choice, in someone who makes no error. So a column that feeds only the
-# drift must do so in more trials than any other before it is taken for a copy.
-_FEWEST_FOR_DRIFT, _FEWEST = 100, 20
+# A copy is sought in this many trials. What may be a stimulus is judged only from many.
+_FEWEST, _MANY = 40, 100
 # Two choices, and on average each value of the predictors, must occur this often.
 _REPEATS = 5
 # A sample of about this many trials is tested first, which rules out most predictors.
 _GLANCE = 256
+# No set of conditions has this many ranges of times that never overlap.
+_MANY_BINS = 8
+# A column is compared with at most this many times.
+_ENOUGH_TIMES = 5000
+# A stimulus also settles the choice, in someone who makes no error. Names help to tell them apart.
+_STIMULUS = re.compile(r"stim|target|source|expected|(corr|true).*(ans|key|resp|side|button)")
+_RESPONSE = re.compile(r"key|resp|button|press|choice|chose|corr|(?<![a-z])(acc|err|hit)")
 
 
 def _cells(codes: list[np.ndarray], rows: slice) -> np.ndarray:
@@ -58,7 +65,7 @@ def _separates(column: pd.Series, choice: np.ndarray) -> bool:
 def gives_away(column: pd.Series, choice: pd.Series) -> bool:
     """Whether one column by itself settles the choice of every trial that has one."""
     column, codes = column[choice.notna()], pd.factorize(choice.dropna())[0]
-    is_telling = len(codes) >= _FEWEST_FOR_DRIFT and codes.max() > 0
+    is_telling = len(codes) >= _MANY and codes.max() > 0
     return bool(is_telling) and _settles([pd.factorize(column)[0]], codes)
 
 
@@ -75,55 +82,136 @@ def gives_away_with(column: pd.Series, stimulus: pd.Series, choice: pd.Series) -
     return gives_away(both, choice[is_used])
 
 
-def _drift_only(specification: Specification) -> set[str]:
-    """The columns that feed nothing but the drift, or an argument that might be part of it."""
-    others = [p for p in specification.estimated if p.declared.name and p.role != "drift"]
-    return set(specification.reads) - {name for p in others for name in p.design.reads}
+def _follows_time(codes: np.ndarray, time: np.ndarray) -> bool:
+    """Whether a column, given as ranks, is a monotone function or a binning of the times."""
+    count = len(np.unique(codes))
+    for sign in (1, -1):
+        order = np.lexsort((sign * codes, time))
+        steps = np.diff(sign * codes[order])
+        if np.count_nonzero(steps) >= count:
+            continue
+        if count >= _MANY_BINS:
+            if steps.min() >= 0 or _REPEATS * count <= len(time):
+                return True
+            continue
+        # A bin ends abruptly, whereas the times of a faster condition thin out before the next.
+        bins = np.split(time[order], np.flatnonzero(steps) + 1)
+        return any(
+            later[0] - times[-_REPEATS] < 0.5 * np.ptp(np.quantile(times, [0.25, 0.75]))
+            for times, later in itertools.pairwise(bins)
+            if len(times) >= 3 * _REPEATS
+        )
+    return False
 
 
-def find(
-    table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool
-) -> tuple[str, ...]:
-    """The column, or the pair of them, that gives away the choice of every trial; or none."""
-    # A stimulus and the options' covariates are declared to be known before the response.
-    names = [
-        x
-        for x in dict.fromkeys([*specification.reads, *by])
-        if x not in specification.options.reads
-    ]
-    if not names or specification.is_angular:
-        return ()
-    if not go_no_go and table["choice"].hasnans:
-        table = table[table["choice"].notna()]
+def _copies_time(codes: np.ndarray, time: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether a column follows the times in each cell that shows it, such as each person."""
+    judged, followed, sizes = 0, 0, np.bincount(cells)
+    order, ends = np.argsort(cells, kind="stable"), np.cumsum(sizes)
+    for cell in np.flatnonzero(sizes >= 4 * _REPEATS):
+        rows = order[ends[cell] - sizes[cell] : ends[cell] : sizes[cell] // _ENOUGH_TIMES + 1]
+        if np.ptp(codes[rows]):
+            judged += len(rows)
+            followed += len(rows) if _follows_time(codes[rows], time[rows]) else 0
+        if judged > 2 * followed + _GLANCE:
+            return False
+    return followed >= _FEWEST and 2 * followed > judged
+
+
+def _refuse_copy_of_time(table: pd.DataFrame, predictors: list[str], groups: list[str]) -> None:
+    table = table.loc[table["rt"].notna(), list(dict.fromkeys(["rt", *predictors, *groups]))]
+    codes = {x: pd.factorize(table[x], sort=True)[0] + 1 for x in (*predictors, *groups)}
+    time, everyone = table["rt"].to_numpy(float), np.zeros(len(table), np.int64)
+    for name in (x for x in predictors if not names.is_of_people(x)):
+        # Times may have been standardised or binned over all trials, by person, or by condition.
+        for within in {(), tuple(groups), tuple(codes)}:
+            cells = _cells([everyone, *(codes[x] for x in within if x != name)], slice(None))
+            if _copies_time(codes[name], time, cells):
+                raise ValueError(
+                    f"the column {name!r} is a copy of the response time: it rises or falls with "
+                    "it, or sorts it into bins. The model would be told what it is to explain, so "
+                    "leave that column out. For a drift or a boundary that changes within a trial, "
+                    "fit a model that has one"
+                )
+
+
+def _feeds_drift(specification: Specification, name: str) -> bool:
+    """Whether a column may feed the drift. Only one that other formulas alone read does not."""
+    readers = [p for p in specification.estimated if name in p.design.reads]
+    is_argument = any(column.name == name for column in specification.columns.values())
+    drifts = [p for p in readers if p.role == "drift" or p.declared.name in ("", "v", "m", "p")]
+    return is_argument or bool(drifts) or not readers
+
+
+def _is_named_as_response(name: str) -> bool:
+    return bool(_RESPONSE.search(names.plain(name)) and not _STIMULUS.search(names.plain(name)))
+
+
+def _settling(
+    table: pd.DataFrame, predictors: list[str], by: list[str], choice: np.ndarray
+) -> list[tuple[str, ...]]:
+    """The smallest sets of predictors that settle the choice of every trial."""
+    codes = {name: pd.factorize(table[name])[0] for name in predictors}
+    alone = [x for x in predictors if _separates(table[x], choice) or _settles([codes[x]], choice)]
+    # Which key means which choice may differ between groups, so each is judged within them too.
+    groups, reads = [codes[name] for name in by], [name for name in predictors if name not in by]
+    if alone or (groups and _settles(groups, choice)):
+        return [(name,) for name in alone] or [tuple(by)]
+    for size in (1, 2):
+        sets = itertools.combinations(reads, size)
+        if settling := [x for x in sets if _settles([*groups, *(codes[y] for y in x)], choice)]:
+            return settling
+    return []
+
+
+def _refuse_copy_of_choice(
+    table: pd.DataFrame, specification: Specification, predictors: list[str], by: list[str]
+) -> None:
     choice = table["choice"].fillna(0).to_numpy(np.int64)
-    if len(choice) < _FEWEST or np.count_nonzero(np.bincount(choice) >= _REPEATS) < 2:
-        return ()
-    if len(choice) < _FEWEST_FOR_DRIFT:
-        names = [name for name in names if name not in _drift_only(specification)]
-    codes = {name: pd.factorize(table[name])[0] for name in names}
-    # Which key means which choice may differ between groups, so each is judged within them.
-    groups = [codes[name] for name in by if name in codes]
-    for name in names:
-        if _separates(table[name], choice) or _settles([codes[name]], choice):
-            return (name,)
-    if groups and _settles(groups, choice):
-        return tuple(by)
-    reads = [name for name in names if name not in by]
-    for chosen in (*itertools.combinations(reads, 1), *itertools.combinations(reads, 2)):
-        if _settles([*groups, *(codes[name] for name in chosen)], choice):
-            return chosen
-    return ()
+    counts = np.bincount(choice)[np.unique(choice)]
+    if len(choice) < _FEWEST or np.count_nonzero(counts >= _REPEATS) < 2:
+        return
+    declared = specification.options.stimulus
+    predictors = list(dict.fromkeys([*predictors, *filter(None, [declared])]))
+    if not (sets := _settling(table, predictors, by, choice)):
+        return
+    for copy in sets:
+        if any(_is_named_as_response(name) and name != declared for name in copy):
+            raise ValueError(notice(copy))
+    if any(name == declared or _STIMULUS.search(names.plain(name)) for x in sets for name in x):
+        return
+    # Stimuli are shown about equally often, whereas correct responses outnumber errors.
+    is_lopsided = counts.min() >= 4 * _REPEATS and np.ptp(counts) > 5 * np.sqrt(len(choice))
+    stimuli = [x for x in sets if all(_feeds_drift(specification, name) for name in x)]
+    if is_lopsided or not stimuli:
+        raise ValueError(notice(sets[0]))
+    if len(choice) >= _MANY:
+        _notices.notice(
+            "The choice follows %s in every trial, which is taken to mean that no error was made. "
+            "If that is a record of the response, leave it out of the model.",
+            columns.listed(stimuli[0]),
+        )
 
 
-def notice(names: tuple[str, ...]) -> str:
+def find(table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool) -> None:
+    """Stop at predictors that give away the choice or the time of every trial."""
+    # A stimulus and the options' covariates are declared to be known before the response.
+    reads = [x for x in specification.reads if x not in specification.options.reads]
+    if not (predictors := list(dict.fromkeys([*reads, *by]))):
+        return
+    _refuse_copy_of_time(table, predictors, [*by, *(x for x in table if names.is_of_people(x))])
+    if not specification.is_angular:
+        answered = table if go_no_go else table[table["choice"].notna()]
+        _refuse_copy_of_choice(answered, specification, predictors, by)
+
+
+def notice(copy: tuple[str, ...]) -> str:
     """The message that says that these columns are a copy of the choice, and what to do."""
-    subject = (
-        f"column {names[0]!r} is" if len(names) == 1 else f"columns {columns.listed(names)} are"
-    )
+    subject = f"column {copy[0]!r} is" if len(copy) == 1 else f"columns {columns.listed(copy)} are"
     return (
-        f"The {subject} a copy of the choice: in these trials the one gives away the other. The "
-        "model is thus told what it is to explain, its likelihood is not that of the choices, and "
-        "it cannot simulate or predict. Leave that predictor out. For a non-decision time that "
-        "differs between the two responses, estimate d; for a bias towards one, estimate w or an "
-        "intercept of v."
+        f"the {subject} a copy of the choice: in these trials the one gives away the other. The "
+        "model would be told what it is to explain, so leave that predictor out. For a "
+        "non-decision time that differs between the two responses, estimate d; for a bias towards "
+        "one, estimate w or an intercept of v. If it is the stimulus, and no error was made, give "
+        "it a name with 'stimulus' in it"
     )

@@ -56,6 +56,11 @@ class Design(NamedTuple):
         # A column of the table may itself be named Intercept.
         return self.terms == ["Intercept"] and not self.reads
 
+    def takes_as_it_is(self, name: str) -> bool:
+        """Whether the formula has `I(name)`, which says that the column's numbers are meant."""
+        factors = self.coding.parsed.factors if self.coding else ()
+        return any(f"I({x})" in label for x in (name, quoting.quoted(name)) for label in factors)
+
 
 def _refuse_nearly_numbers(column: pd.Series) -> None:
     """Refuse a column of numbers with a few words in it, which would be coded as a factor."""

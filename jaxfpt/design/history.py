@@ -10,6 +10,9 @@ from jaxfpt.design.learners import Feedback, Learner
 from jaxfpt.design.options import Options, refuse_other_order
 from jaxfpt.trials import columns, names
 
+# Interleaved levels change in over this share of the trials, and each has over this many runs.
+_CHANGING, _RUNS = 0.2, 3
+
 
 class Past(NamedTuple):
     """What happened in some rows of a history, in the experiment or in a simulation of it."""
@@ -20,13 +23,13 @@ class Past(NamedTuple):
 
 
 class History(NamedTuple):
-    """A table of trials as a learner reads it. An episode is a run of trials between resets."""
+    """A table of trials as a learner reads it. An episode is the trials between two resets."""
 
     table: pd.DataFrame
     scored: np.ndarray  # the row of each trial that the likelihood scores
     group: np.ndarray  # of each row
-    members: list[np.ndarray]  # the rows of each group
-    step: np.ndarray  # the place of each row in its group
+    members: list[np.ndarray]  # the rows of each group, episode by episode
+    step: np.ndarray  # the place of each row among those
     episode: np.ndarray  # of each row, counted through the groups in turn
     labels: np.ndarray  # of the options
     options: np.ndarray  # [row, choice]: the place in `labels`, or -1 if it was not offered
@@ -181,17 +184,33 @@ def notice_oddities(history: History) -> None:
         )
 
 
+def is_interleaved(level: np.ndarray, group: np.ndarray) -> bool:
+    """Whether a column's levels take turns from trial to trial in each group, and not in blocks."""
+    ordered = (group * (level.max() + 1) + level)[np.argsort(group, kind="stable")]
+    runs = np.count_nonzero(np.diff(ordered, prepend=-1))
+    return runs > max(_CHANGING * len(level), _RUNS * len(np.unique(ordered)))
+
+
+def _episodes(learner: Learner, table: pd.DataFrame, group: np.ndarray) -> np.ndarray:
+    """The episode of each row. Interleaved levels of a reset each have one of their own."""
+    order = np.argsort(group, kind="stable")
+    episode = group[order]
+    for name in columns_of(learner, table, "reset"):
+        level = pd.factorize(columns.complete(table, name))[0]
+        part = level[order]
+        if not is_interleaved(level, group):
+            part = np.cumsum(np.diff(part, prepend=-1) != 0)
+        episode = pd.factorize(episode * (part.max() + 1) + part)[0]
+    return episode[np.argsort(order)]
+
+
 def of(
     learner: Learner, table: pd.DataFrame, scored: np.ndarray, group: np.ndarray, responses: Options
 ) -> History:
     """Read the history of a table that is numbered from 0, where each row is in this `group`."""
-    order = np.argsort(group, kind="stable")
-    fresh = np.diff(group[order], prepend=-1) != 0
-    for name in columns_of(learner, table, "reset"):
-        fresh |= np.diff(pd.factorize(columns.complete(table, name))[0][order], prepend=-1) != 0
-    episode, step = np.empty((2, len(table)), np.int64)
+    episode, step = _episodes(learner, table, group), np.empty(len(table), np.int64)
+    order = np.argsort(episode, kind="stable")
     step[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
-    episode[order] = np.cumsum(fresh) - 1
 
     labels, options = _options(learner, table, responses)
     pairs = episode[:, None] * len(labels) + options

@@ -15,6 +15,10 @@ from jaxfpt.extend import Parameter, TimeSummary
 OBSERVED = "observed"
 
 
+class UnstatedValue(float):
+    """A default, which a fit can tell from the same number when the user has stated it."""
+
+
 class Feedback(NamedTuple):
     """What one trial teaches. Each array has an element for each option of the history.
 
@@ -52,8 +56,9 @@ class Learner:
             missing value is a choice that was not offered. With None, the choices are the options.
         rewards: A column for each choice, with what it gave or would have given; or one column,
             with what was received.
-        reset: A column, or several, whose change starts the learning afresh.
-        initial: The value of every option at first.
+        reset: A column, or several, whose change starts the learning afresh. If a column's levels
+            are interleaved from trial to trial, each level has values of its own instead.
+        initial: The value of every option at first. Rewards that are not near 0 and 1 need it.
         feedback: `"chosen"` if only the chosen option's reward was shown, or `"all"`.
         draw: How a simulation gets rewards that were not recorded. `"observed"` draws from those
             that the same option did give. A function of a JAX key and a table of trials returns
@@ -76,7 +81,7 @@ class Learner:
     options: Sequence[str] | None
     rewards: str | Sequence[str]
     reset: str | Sequence[str] | None = None
-    initial: float = 0.5
+    initial: float = UnstatedValue(0.5)
     feedback: str = "chosen"
     draw: str | Callable[[Array, pd.DataFrame], ArrayLike] | None = None
 
@@ -91,7 +96,8 @@ class Learner:
         own["reset"] = (
             () if self.reset in (None, (), []) else _names("reset", self.reset, "'block'")
         )
-        own["initial"] = _checks.plain_number("initial", self.initial, _checks.REAL)
+        if not isinstance(self.initial, UnstatedValue):
+            own["initial"] = _checks.plain_number("initial", self.initial, _checks.REAL)
         _checks.one_of("feedback", self.feedback, ("chosen", "all"))
         if self.feedback == "all" and len(self.rewards) == 1:
             raise ValueError(

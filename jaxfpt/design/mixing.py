@@ -35,13 +35,15 @@ def _numbers(
     return [np.asarray(leaf) for leaf in jax.tree.leaves(process)]
 
 
-def _of_one_trial(together: np.ndarray, alone: np.ndarray, row: int) -> np.ndarray | None:
+def _of_one_trial(
+    together: np.ndarray, alone: np.ndarray, row: int, count: int
+) -> np.ndarray | None:
     """Select trial `row` from `together`, to compare with `alone`; None if its axis is unclear."""
     if together.shape == alone.shape:
         return together
     if together.ndim == alone.ndim:
         axes = np.flatnonzero(np.not_equal(together.shape, alone.shape))
-        if len(axes) == 1 and (together.shape[axes[0]], alone.shape[axes[0]]) == (TRIALS, 1):
+        if len(axes) == 1 and (together.shape[axes[0]], alone.shape[axes[0]]) == (count, 1):
             return together.take([row], axes[0])
     return None
 
@@ -50,12 +52,13 @@ def mixes_rows(
     function: Callable[..., object], steady: Mapping[str, ArrayLike], rows: Mapping[str, np.ndarray]
 ) -> bool:
     """Whether the process of one of these `rows` depends on the others."""
+    count = len(next(iter(rows.values())))
     try:
         together = _numbers(function, {**steady, **rows})
-        for row in (0, TRIALS - 1):
+        for row in (0, count - 1):
             alone = _numbers(function, {**steady, **{x: y[row : row + 1] for x, y in rows.items()}})
             for whole, one in zip(together, alone, strict=True):
-                part = _of_one_trial(whole, one, row) if one.dtype.kind == "f" else None
+                part = _of_one_trial(whole, one, row, count) if one.dtype.kind == "f" else None
                 if part is not None and not np.allclose(part, one, 1e-9, 1e-12, equal_nan=True):
                     return True
     except (TypeError, ValueError, IndexError):

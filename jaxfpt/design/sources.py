@@ -14,7 +14,10 @@ from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.links import Free
 from jaxfpt.design.options import Options
-from jaxfpt.trials import columns
+from jaxfpt.trials import columns, names, quoting
+
+# The column that a conflict follows by default.
+CONGRUENCE = "congruence"
 
 Setting = float | str | Free
 Params = Mapping[str, Setting | Column] | None
@@ -60,6 +63,21 @@ def _lacking(name: str, signature: Signature, table: pd.DataFrame) -> ValueError
     )
 
 
+def _conflict_formula(name: str, table: pd.DataFrame) -> str:
+    """The default formula of a parameter whose sign is the congruence."""
+    if (congruence := names.find(CONGRUENCE, table.columns)) is None:
+        formula, constant = (
+            typed(f"{{{name!r}: {x!r}}}", f'-p "{name} ~ {x}"') for x in ("0 + x", "1")
+        )
+        raise ValueError(
+            f"{name} follows the column {CONGRUENCE!r}, which is 1 in congruent trials and -1 in "
+            f"incongruent ones. Add it, or name another such column x with {formula}. If the "
+            f"trials are all of one kind, give {constant}. The columns are "
+            + columns.listed(table.columns)
+        )
+    return f"0 + {quoting.written(congruence)}"
+
+
 def _check_learner(learner: Learner, signature: Signature, given: Mapping[str, object]) -> None:
     if VALUES not in signature.arguments or VALUES in given:
         ready = typed(
@@ -88,6 +106,8 @@ def of(
         raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
     free = (*signature.free, *(learner.free if learner else ()))
     given, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
+    for name in signature.conflicts - {*(params or ())}:
+        given[name] = _conflict_formula(name, table)
     if "lapse" in given or "lapse" in arguments:
         raise ValueError("the lapse is not a parameter of the model: give it as lapse= or --lapse")
     if learner is not None:
@@ -100,6 +120,7 @@ def of(
             raise ValueError(columns.unknown("parameter", name, arguments))
     found = Sources({}, {}, [])
     factors = [*options.factors(table), *["offered"] * ("offered" not in table)]
+    readable = signature.from_columns | signature.required
     for name in arguments:
         if isinstance(own := given.get(name), Column):
             found.columns[name] = column.spelled(own, table)
@@ -112,9 +133,9 @@ def of(
                     "column itself, give %s.",
                     *(own, name, typed(f"Column({own!r})", f"--column {name}={own}")),
                 )
-        elif name in signature.from_columns and name in factors:
+        elif name in readable and name in factors:
             found.of_responses.append(name)
-        elif name in signature.from_columns and name in table.columns:
+        elif name in readable and name in table.columns:
             found.columns[name] = column.spelled(Column(name), table)
         elif name in signature.required:
             raise _lacking(name, signature, table)

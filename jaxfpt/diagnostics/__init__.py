@@ -1,1 +1,1 @@
-"""The checks behind `FitResult.notices`: reasons not to believe a fit, each with its remedy."""
+"""What a fit refuses as a mistake, and the notices that it gives."""

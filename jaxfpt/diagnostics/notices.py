@@ -2,7 +2,17 @@
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.diagnostics import angles, estimates, gaze, learning, predictors, responses
+from jaxfpt.diagnostics import (
+    angles,
+    codes,
+    conflict,
+    estimates,
+    gaze,
+    learning,
+    predictors,
+    races,
+    responses,
+)
 from jaxfpt.results.estimates import Estimates, Findings
 
 
@@ -13,12 +23,22 @@ def _announced(notices: list[str]) -> list[str]:
 
 
 def before_fitting(study: Study, groups: list[GroupTrials]) -> list[str]:
-    """The notices about the trials and the model. They are logged at once, ahead of the wait."""
-    found = [
-        responses.notices(study, groups),
-        *(about.notices(study) for about in (angles, predictors, gaze, learning)),
-    ]
-    return _announced([sentence for own in found for sentence in own])
+    """Refuse what is certainly a mistake, and give the notices about the trials and the model.
+
+    Those are logged at once, ahead of the wait.
+    """
+    responses.refuse_mixed_units(study)
+    codes.refuse_in_times(study)
+    codes.refuse_in_covariates(study)
+    conflict.refuse_miscoded(study)
+    predictors.refuse_conditions_as_numbers(study)
+    races.refuse_alike(study)
+    races.refuse_other_coding(study)
+    angles.refuse_mismeasured(study)
+    gaze.refuse_miscoded(study)
+    learning.refuse_unsuited(study)
+    topics = responses, races, angles, predictors, learning
+    return _announced([sentence for topic in topics for sentence in topic.notices(study)])
 
 
 def after_fitting(

@@ -1,70 +1,82 @@
-"""Notices about a model's predictors: conditions taken for numbers, and copies of the choice."""
+"""Checks of formulas that take the codes of conditions for numbers."""
 
 import ast
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfpt.design import copies
 from jaxfpt.design.specification import Estimated
-from jaxfpt.design.study import Study
-from jaxfpt.diagnostics import wording
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.diagnostics import direction
 from jaxfpt.trials import quoting
 
 # Whole numbers in a row, from 0 or 1, look like the codes of conditions if they are this few.
 _MOST_CODES = 4
 
 
-def _codes(values: np.ndarray) -> list[int]:
-    """The distinct values of a column, if they are 0, 1, ... or 1, 2, ...; otherwise none."""
+def _are_codes(values: np.ndarray) -> bool:
+    """Whether the distinct values of a column are 0, 1, ... or 1, 2, ..."""
     low, high = values.min(), values.max()
-    if low not in (0, 1) or not low < high < low + _MOST_CODES:
-        return []
-    codes = list(range(int(low), int(high) + 1))
-    return codes if np.unique(values).tolist() == codes else []
+    is_short = low in (0, 1) and low < high < low + _MOST_CODES
+    return is_short and np.array_equal(np.unique(values), np.arange(low, high + 1))
 
 
-def _as_numbers(study: Study, parameter: Estimated) -> Iterator[str]:
-    """Yield a notice if a formula with no intercept treats the codes of conditions as numbers."""
-    design = parameter.design
-    if design.coding is None or "Intercept" in design.terms:
-        return
-    plain = [x.id for x in design.coding.parsed.factors.values() if isinstance(x, ast.Name)]
-    plain = [name for name in plain if name in study.specification.reads]
-    for name in (name for name in plain if study.table[name].dtype.kind in "biuf"):
-        values = np.repeat(study.table[name].to_numpy(float), design.width)
-        codes, written = _codes(values), quoting.written(name)
-        if codes == [0, 1] and not design.matrix[values == 0].any():
-            forced = f"{float(parameter.link.inverse(0.0)):g}"
-            effect = f"is forced to be {forced} wherever {name} is {study.table[name].min()}"
-        elif codes and design.terms == [name]:
-            listed = wording.joined([str(code) for code in codes])
-            effect = f"is forced to be proportional to its values {listed}"
-        else:
+def _coded_columns(study: Study) -> Iterator[tuple[Estimated, str, np.ndarray]]:
+    """Each column of codes that a formula with no intercept takes for numbers, with its values."""
+    for parameter in study.specification.estimated:
+        design = parameter.design
+        if design.coding is None or "Intercept" in design.terms:
             continue
-        yield (
-            f"In '{parameter.name} ~ {parameter.free.formula}' the column {name!r} is taken as a "
-            f"number, so {parameter.name} {effect}. If it codes conditions, write C({written}) in "
-            f"its place, which gives each condition its own {parameter.name}."
-        )
+        for name in (
+            x.id for x in design.coding.parsed.factors.values() if isinstance(x, ast.Name)
+        ):
+            is_numeric = (
+                name in study.specification.reads and study.table[name].dtype.kind in "biuf"
+            )
+            if is_numeric and _are_codes(values := study.table[name].to_numpy(float)):
+                yield parameter, name, values
 
 
-def _without_conflict(parameter: Estimated) -> Iterator[str]:
-    """Yield a notice if a conflict's formula gives it one sign in every trial."""
-    matrix, name = parameter.design.matrix, parameter.name
-    if matrix.shape[1] == 1 and not matrix.min() < 0 < matrix.max():
-        yield (
-            f"With '{name} ~ {parameter.free.formula}', {name} has one sign in every trial, so the "
-            "model has no conflict between congruent and incongruent trials. If there are both "
-            f"kinds, fit '{name} ~ 0 + congruence', where that column is 1 in congruent trials and "
-            "-1 in incongruent ones."
-        )
+def _cannot_be_proportional(study: Study, parameter: Estimated, values: np.ndarray) -> bool:
+    """Whether it is a boundary, a start or a delay; or a drift that weakens as the codes rise."""
+    specification = study.specification
+    if parameter.declared.name == "a" or parameter.role in ("start", "non_decision"):
+        return True
+    others = [p for p in specification.estimated if p is not parameter]
+    is_alone = all(p.design.is_constant for p in others) and not specification.argument_with(
+        "start"
+    )
+    if not (parameter.role == "drift" and is_alone and len(specification.choices) == 2):
+        return False
+    group, choice = group_numbers(study.table, study.by), study.table["choice"].to_numpy(float)
+    deviation = direction.centred(choice, group)
+    favoured = np.sign(choice - deviation - 0.5)
+    return direction.is_negative(favoured * deviation * direction.centred(values, group))
+
+
+def _described(parameter: Estimated, name: str, effect: str) -> str:
+    written = quoting.written(name)
+    return (
+        f"'{parameter.name} ~ {parameter.free.formula}' takes the column {name!r} as a number, so "
+        f"{parameter.name} is forced to be {effect}. If it codes conditions, write C({written}) in "
+        f"its place, which gives each its own {parameter.name}. If it is a number, write "
+        f"I({written}), as in '0 + I({written})'"
+    )
+
+
+def refuse_conditions_as_numbers(study: Study) -> None:
+    for parameter, name, values in _coded_columns(study):
+        design = parameter.design
+        is_flag = values.max() == 1
+        if is_flag and not design.matrix[np.repeat(values == 0, design.width)].any():
+            forced, level = float(parameter.link.inverse(0.0)), study.table[name].min()
+            raise ValueError(_described(parameter, name, f"{forced:g} wherever {name} is {level}"))
+        if design.terms == [name] and _cannot_be_proportional(study, parameter, values):
+            raise ValueError(_described(parameter, name, "proportional to it"))
 
 
 def notices(study: Study) -> Iterator[str]:
-    """Yield the notices about the model's predictors, which do not depend on the estimates."""
-    for parameter in study.specification.estimated:
-        conflict = list(_without_conflict(parameter)) if parameter.role == "conflict" else []
-        yield from conflict or _as_numbers(study, parameter)
-    if study.copies_of_choice:
-        yield copies.notice(study.copies_of_choice)
+    """Yield a notice where 1, 2, 3 may be amounts, such as set sizes, or may be codes."""
+    for parameter, name, _ in _coded_columns(study):
+        if parameter.design.terms == [name]:
+            yield f"The formula {_described(parameter, name, 'proportional to it')}."

@@ -1,4 +1,4 @@
-"""How a notice names groups, rows and coefficients."""
+"""How a notice or a refusal names groups, rows and coefficients."""
 
 from collections.abc import Sequence
 

@@ -40,7 +40,9 @@ _SPOTLIGHT = {
     "sd0": Parameter(POSITIVE, guess=_TYPICAL_SD),
     "rate": Parameter(NOT_NEGATIVE, guess=_shrinking_rate),
 }
-_CONGRUENCE = Parameter(Range(-1, 1, includes_low=True, includes_high=True), name="congruence")
+_CONGRUENCE = Parameter(
+    Range(-1, 1, includes_low=True, includes_high=True), "conflict", name="congruence"
+)
 
 
 def _checked_congruence(congruence: ArrayLike) -> _checks.Real:
@@ -152,8 +154,8 @@ def dmc(
     """The diffusion model for conflict tasks (Ulrich, Schröter, Leuthold and Birngruber 2015).
 
     A controlled process with a constant drift is joined by an automatic one, whose mean rises to
-    `amplitude` at the time `(shape - 1) tau` and then dies away. In a fit, give the amplitude the
-    formula `"0 + congruence"`, where that column is 1 if a trial is congruent and otherwise -1.
+    `amplitude` at the time `(shape - 1) tau` and then dies away. In a fit, the amplitude's formula
+    is by default `"0 + congruence"`. That column is 1 if a trial is congruent and otherwise -1.
 
     Args:
         v: The drift of the controlled process, positive towards the correct response.

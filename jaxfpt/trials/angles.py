@@ -149,16 +149,14 @@ def _check_responses(values: pd.Series, request: Request) -> None:
 
 
 def _check_wrap(values: pd.Series, radians: np.ndarray, wrap: int | None) -> None:
-    """Stop at orientations that are taken for directions, or give a notice of a doubt."""
+    """Stop at angles that may be orientations or directions, unless `wrap` says which."""
     span = f"angles in column {values.name!r} run from {values.min():.3g} to {values.max():.3g}"
     advice = (
         f"If they are orientations, for which 0 and 180 degrees are the same: "
         f"{argument('wrap', 180)}. If they are directions after all: {argument('wrap', 360)}"
     )
-    if wrap is None and fill_half_a_circle(radians):
-        raise Unclear(f"the {span}, which is just half of the circle. {advice}", wrap=180)
-    if wrap is None and stay_in_half_a_circle(radians):
-        notice(f"The {span}, all within half of the circle, and are read as directions. {advice}")
+    if wrap is None and (stay_in_half_a_circle(radians) or fill_half_a_circle(radians)):
+        raise Unclear(f"the {span}, all within half of the circle. {advice}", wrap=180)
     if wrap == 180 and np.ptp(radians) > 1.5 * math.pi:
         notice(
             f"The {span}, which is more than orientations need. If they are directions, or were "

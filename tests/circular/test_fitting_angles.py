@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxfpt as fpt
+from benchmarks.notices import check
 from jaxfpt.cli.main import cli
 
 KEY, TARGET = jax.random.key(0), {"angle": fpt.Column("target")}
@@ -76,7 +77,7 @@ def test_a_difference_with_no_unit_is_sent_to_angles(raw):
 
 @pytest.mark.parametrize(
     ("span", "wrap", "doubt"),
-    [(40, None, "all within half"), (170, 180, "doubled already"), (40, 360, ""), (40, 180, "")],
+    [(170, 180, "doubled already"), (40, 360, ""), (40, 180, "")],
 )
 def test_a_range_that_belies_the_wrap_gives_a_notice(span, wrap, doubt, caplog):
     errors = pd.DataFrame({"rt": 0.7, "choice": np.linspace(-span, span, 100)})
@@ -85,11 +86,32 @@ def test_a_range_that_belies_the_wrap_gives_a_notice(span, wrap, doubt, caplog):
     assert ("run from" in caplog.text) == bool(doubt)
 
 
-def test_absolute_errors_give_a_notice_and_doubled_angles_are_labelled(table, tmp_path):
-    sizes = pd.DataFrame({"rt": table["rt"], "choice": np.abs(turn(table.eval("choice - target")))})
-    halved = sizes.assign(choice=sizes["choice"] / 2)
+def test_errors_within_half_of_the_circle_need_their_wrap():
+    errors = pd.DataFrame({"rt": 0.7, "choice": np.random.default_rng(0).normal(0, 15, 100)})
+    with pytest.raises(ValueError, match=r"within half of the circle.*wrap=180.*wrap=360"):
+        fpt.read_trials(errors, angles="degrees")
+
+
+def test_angles_that_are_mismeasured_are_refused(raw, table):
+    errors = turn(table["choice"] - table["target"])
+    unread = pd.DataFrame({"rt": table["rt"], "choice": table["choice"] / 2})
+    for trials, params, cause in [
+        (table.assign(choice=np.abs(errors)), None, "as absolute errors do"),
+        (table.assign(choice=errors), TARGET, "If they are errors"),
+        (table.assign(target=-table["target"]), TARGET, "its mirror image"),
+        (table.assign(target=table["target"] / 2), TARGET, "twice that column"),
+        (table.assign(target=raw["target"]), None, "follow the column 'target'"),
+        (unread, None, "half of the circle.*wrap=180"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            check(trials, params, fpt.Circular)
+    (notice,) = check(table.drop(columns="target").assign(report=raw["report"]), None, fpt.Circular)
+    assert "spread almost evenly" in notice
+
+
+def test_doubled_angles_are_labelled(table, tmp_path):
+    halved = pd.DataFrame({"rt": table["rt"], "choice": turn(table.eval("choice - target")) / 2})
     fitted = fpt.fit(fpt.read_trials(halved, angles="radians", wrap=180), model=fpt.Circular)
-    assert "as absolute errors do" in fitted.notices[0]
     fitted.save(tmp_path / "fit.json")
     assert "radians of the doubled orientation" in repr(fpt.load(tmp_path / "fit.json"))
 
@@ -142,11 +164,6 @@ def test_slow_errors_are_found_and_named(table):
     varied = table.assign(rt=time, choice=angle)
     test = fpt.goodness_of_fit(fpt.fit(varied, TARGET, fpt.Circular), varied)
     assert "large errors are slower than the model predicts" in test.groups["finding"][0]
-
-
-def test_errors_that_are_fitted_as_if_they_were_reports_give_a_notice(table):
-    errors = table.assign(choice=turn(table["choice"] - table["target"]))
-    assert "If they are errors" in fpt.fit(errors, TARGET, fpt.Circular).notices[0]
 
 
 @pytest.mark.slow

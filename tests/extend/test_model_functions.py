@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
+from benchmarks.notices import check
 from jaxfpt import extend
 
 FREE = dict.fromkeys(["k", "a", "t0"], "1")
@@ -58,6 +59,20 @@ def test_a_result_keeps_its_meaning_and_can_be_pickled(trials, tmp_path):
 def test_a_function_that_mixes_rows_is_refused(trials, mixed):
     with pytest.raises(ValueError, match=r"mixes the rows.*trials\.assign"):
         fpt.fit(trials, FREE, lambda k, a, t0, coh: fpt.DDM(k * mixed(coh), a, t0=t0))
+
+
+@pytest.mark.parametrize("length", [1, 6, 7])
+def test_mixed_rows_are_found_whatever_the_length_of_a_series(trials, length):
+    def mixing(k, a, t0, coh, pulses):
+        return fpt.DDM(k * coh / coh.max() + pulses.sum(), a, t0=t0)
+
+    def sound(k, a, t0, coh, pulses):
+        return fpt.DDM(k * (coh * pulses).sum(), a, t0=t0)
+
+    table = trials.assign(pulses=list(np.random.default_rng(0).random((len(trials), length))))
+    with pytest.raises(ValueError, match="mixes the rows"):
+        check(table, FREE, mixing)
+    assert check(table, FREE, sound) == []
 
 
 def test_a_whole_column_that_is_closed_over_is_refused(trials):

@@ -5,6 +5,7 @@ import pickle
 import re
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ import jaxfpt as fpt
 from jaxfpt import extend, plots
 from jaxfpt.cli.main import cli
 from jaxfpt.cli.settings import parse_model
+from jaxfpt.extend.models import REGISTRY
 
 KEY = jax.random.key(0)
 PAGE = Path(__file__).parents[2] / "docs" / "extending.md"
@@ -133,3 +135,19 @@ def test_three_methods_are_enough_for_a_deadline_and_predictions():
     rate, table = (rt <= 1).sum() / np.minimum(rt, 1).sum(), found.predict(quantiles=[0.5])
     assert found.table["estimate"][0] == pytest.approx(rate)
     assert_allclose(table[["probability", "mean", "q0.5"]], [[1, 1 / rate, np.log(2) / rate]], 1e-5)
+
+
+def test_a_field_with_no_default_is_read_from_the_column_of_its_name(counted):
+    @extend.process
+    class Exponential(extend.BaseProcess):
+        rate: float = extend.parameter(extend.POSITIVE, guess=1.0)
+        gain: float = extend.parameter(extend.POSITIVE)
+        choices = (1,)
+
+        def log_density(self, t, choice):
+            return jnp.log(self.rate * self.gain) - self.rate * self.gain * t
+
+    table = counted[["rt"]].assign(gain=1.0 + counted["person"])
+    with mock.patch.dict(REGISTRY):
+        fitted = fpt.fit(table, model=extend.model(free=("rate",))(Exponential), lapse=0)
+    assert_allclose(fitted.table["estimate"], 1 / np.mean(table["gain"] * table["rt"]), 1e-5)

@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxfpt as fpt
+from benchmarks.notices import check
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.rewards import of_each_choice
 from jaxfpt.design.study import prepare
@@ -237,37 +238,100 @@ def test_a_broken_history_is_refused_with_its_row_and_cause(table, more, words):
         fpt.fit(table, **usual | {x: y for x, y in more.items() if x not in fields})
 
 
-@pytest.mark.parametrize(
-    ("table", "words"),
-    [
-        (TRIALS[TRIALS["rt"] < 1.5].reset_index(drop=True), "'trial' skips some trials"),
-        (TRIALS.sort_values(["subject", "block", "rt"], ignore_index=True), "'trial' goes back"),
-        (with_cell("low", "a "), "option 'a ' is unknown but for one trial, in row 6"),
-        (TRIALS[TRIALS["block"] != 1], None),
-    ],
-)
-def test_a_doubtful_history_gets_a_notice(table, words, caplog):
-    prepare(table, None, learned_ddm, "subject", 0.0, Censoring(), learner=RULE)
-    assert words in caplog.text if words else not caplog.text
+UNCOUNTED = TRIALS.drop(columns="trial")
+OVERALL = TRIALS.assign(trial=TRIALS.index % 120)
+COSTLY = TRIALS.assign(if_low=50 * TRIALS["if_low"], if_high=50 * TRIALS["if_high"])
+LONG = bandit(people=1, blocks=4, length=100)
+NUMBERED = LONG.assign(low=LONG["low"].map(ord), high=LONG["high"].map(ord))
+
+
+def checked(table, by="subject", params=None, **changes):
+    return check(table, params, learned_ddm, by, learner=dataclasses.replace(RULE, **changes))
 
 
 @pytest.mark.parametrize(
-    ("table", "by", "changes", "words"),
+    ("table", "changes", "words"),
     [
-        (TRIALS, "subject", {}, None),
-        (TRIALS.sort_values(["block", "trial"], ignore_index=True), "subject", {}, None),
-        (TRIALS.assign(if_high=50 * TRIALS["if_high"]), "subject", {}, "are from 0 to 50"),
-        (TRIALS, ["subject", "low"], {}, "'low' changes from trial to trial"),
-        (TRIALS, "subject", {"rewards": ["if_high", "if_low"]}, "paid most is chosen in only"),
-        (TRIALS.assign(choice=1 - TRIALS["choice"]), "subject", {}, "paid most is chosen in only"),
-        (TRIALS.assign(low=0, choice=1), "subject", {}, "option 0 is never chosen"),
+        (TRIALS[TRIALS["rt"] < 1.5].reset_index(drop=True), {}, "'trial' skips some trials"),
+        (TRIALS[::2].reset_index(drop=True), {}, "'trial' skips some trials"),
+        (OVERALL.drop(index=130).reset_index(drop=True), {}, "skips some trials in row 131"),
+        (
+            TRIALS.sort_values(["subject", "block", "rt"], ignore_index=True),
+            {},
+            "'trial' goes back",
+        ),
+        (TRIALS.sort_values(["subject", "block", "low"], ignore_index=True), {}, "goes back"),
+        (TRIALS[::-1].reset_index(drop=True), {}, "'trial' goes back"),
+        (UNCOUNTED.sort_values(["subject", "block", "rt"]), {}, "index goes back.*sort_index"),
+        (COSTLY, {}, "are from 0 to 50.*initial=25"),
+        (TRIALS, {"by": ["subject", "low"]}, "'low' changes from trial to trial"),
+        (LONG, {"rewards": ["if_high", "if_low"]}, "in the order of the choices"),
+        (LONG, {"options": ["high", "low"], "feedback": "all"}, "in the order of the choices"),
+        (LONG.assign(choice=1 - LONG["choice"]), {}, "in the order of the choices"),
+        (NUMBERED, {"options": RULE.rewards, "rewards": RULE.options}, "seem exchanged"),
+        (LONG.assign(low=LONG.index, high=-1 - LONG.index), {}, "hardly ever return"),
+        (with_cell("if_low", -999), {}, "reward in row 6 is -999"),
     ],
 )
-def test_a_learner_that_does_not_suit_the_trials_gets_a_notice(table, by, changes, words):
-    rule = dataclasses.replace(RULE, **changes)
-    study = prepare(table, None, learned_ddm, by, 0.0, Censoring(), learner=rule)
-    found = " ".join(learning.notices(study))
-    assert words in found if words else not found
+def test_a_history_or_a_learner_that_is_certainly_wrong_is_refused(table, changes, words):
+    with pytest.raises(ValueError, match=words):
+        checked(table, **changes)
+
+
+@pytest.mark.parametrize(
+    ("table", "changes"),
+    [
+        (TRIALS[TRIALS["block"] != 1], {}),
+        (TRIALS.sort_values(["block", "trial"], ignore_index=True), {}),
+        (TRIALS, {"reset": None}),
+        (TRIALS.assign(trial_type=TRIALS["low"].map(ord), trial_duration=TRIALS["rt"] // 0.01), {}),
+        (OVERALL, {"by": ["subject", "low"], "reset": ["block", "low"]}),
+        (COSTLY, {"initial": 0.5}),
+        (COSTLY, {"params": {"initial": "1"}}),
+        (COSTLY, {"options": None, "feedback": "all"}),
+    ],
+)
+def test_a_whole_history_and_a_stated_first_value_pass(table, changes):
+    assert checked(table, **changes) == []
+
+
+def test_doubtful_options_get_a_notice(caplog):
+    checked(with_cell("low", "a "))
+    assert "option 'a ' is unknown but for one trial, in row 6" in caplog.text
+    assert "option 0 is never chosen" in checked(TRIALS.assign(low=0, choice=1))[0]
+
+
+def test_interleaved_levels_of_a_reset_each_keep_their_values(result):
+    rng = np.random.default_rng(0)
+    moment = (
+        pd.Series(rng.random(len(TRIALS))).groupby([TRIALS["subject"], TRIALS["block"]]).cumsum()
+    )
+    mixed = TRIALS.loc[moment.sort_values().index].reset_index()
+    mixed["trial"] = mixed.groupby("subject").cumcount()
+    again = fpt.fit(mixed, model=learned_ddm, by="subject", learning=RULE)
+    found = estimates(again)
+    values = by_hand(mixed, lambda row, _: found[row.subject, "alpha", "Intercept"])
+    np.testing.assert_allclose(again.learned()[["value_lower", "value_upper"]], values)
+    assert again.loglik == pytest.approx(result.loglik, abs=1e-6)
+
+
+def test_a_level_that_returns_after_a_whole_block_starts_afresh(result):
+    table = TRIALS.assign(block=TRIALS["block"] % 2)
+    again = fpt.fit(table, model=learned_ddm, by="subject", learning=RULE)
+    assert again.loglik == pytest.approx(result.loglik, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_rewards_are_drawn_from_any_kind_of_key(kind):
+    table = TRIALS.assign(got=np.where(TRIALS["choice"], TRIALS["if_high"], TRIALS["if_low"]))
+    rule = dataclasses.replace(RULE, rewards="got", draw="observed")
+    fitted = fpt.fit(table, model=learned_ddm, by="subject", learning=rule)
+    replica = fitted.simulate(jax.random.key(1, impl=kind))
+    paid = (
+        replica["got"].groupby(np.where(replica["choice"], replica["high"], replica["low"])).mean()
+    )
+    assert paid["C"] - paid["A"] > 0.35
 
 
 def test_an_option_that_never_gave_a_reward_draws_from_those_of_the_others():

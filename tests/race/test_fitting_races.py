@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfpt as fpt
+from benchmarks.notices import check
 from jaxfpt import models, plots
 from jaxfpt.cli.main import cli
 
@@ -81,10 +82,30 @@ def test_a_fit_has_the_likelihood_of_scipy_and_finds_the_truth(raw, result):
     assert (np.abs(table["estimate"] - TRUTH) < 4 * table["se"]).all()
 
 
-def test_a_stimulus_that_is_coded_otherwise_gets_a_notice(keyed, result):
-    shifted = fitted(keyed.assign(target=(keyed["target"].map(KEYS.index) + 2) % 3))
-    assert any("where guessing gives 39%" in notice for notice in shifted.notices)
-    assert not any("guessing" in notice for notice in result.notices)
+@pytest.mark.parametrize("codes", [[2, 0, 1], [1, 0, 2]])
+def test_a_stimulus_that_is_coded_otherwise_is_refused(keyed, codes):
+    with pytest.raises(ValueError, match="'target' and the choice are coded differently"):
+        fitted(keyed.assign(target=keyed["target"].map(dict(zip(KEYS, codes, strict=True)))))
+
+
+def test_accuracy_at_chance_gets_a_notice(keyed, result):
+    unrelated = keyed.assign(target=np.roll(keyed["target"], 1))
+    (notice,) = check(unrelated, {"v": "match"}, models.lba, stimulus="target")
+    assert "where guessing gives 33%" in notice
+    assert not result.notices
+
+
+def test_accumulators_that_cannot_differ_are_refused_unless_the_responses_do_not(keyed):
+    even = keyed[["rt", "choice", "half"]]
+    for table, options in [
+        (even.assign(choice=1 * (even["choice"] > 0)), {"params": {"v": "half"}}),
+        (even.assign(target=keyed["target"]), {}),
+        (keyed, {"stimulus": "target"}),
+    ]:
+        with pytest.raises(ValueError, match=r"accumulators.*'match'.*'0 \+ accumulator'"):
+            check(table, model=models.lba, **options)
+    assert "the same parameters" in check(even, model=models.lba)[0]
+    assert check(even, {"v": "0 + accumulator"}, models.lba) == []
 
 
 def test_labels_and_codes_give_the_same_fit(raw, keyed, result):

@@ -1,0 +1,71 @@
+"""Refusing a conflict model whose congruence or choices are miscoded."""
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt._notices import typed
+from jaxfpt.design.sources import CONGRUENCE
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.diagnostics import direction
+from jaxfpt.trials import names
+
+_CODING = "A congruence is 1 in congruent trials, -1 in incongruent ones and 0 in neutral ones"
+
+
+def _check_congruence(study: Study, congruence: np.ndarray, source: str, if_meant: str) -> None:
+    if 0 <= congruence.min() < congruence.max():
+        raise ValueError(
+            f"{source} is never negative, so the model has no incongruent trial. {_CODING}. If "
+            f"there was none, {if_meant}"
+        )
+    group = group_numbers(study.table, study.by)
+    # In these models congruence brings the correct response forward, and an error never gets there.
+    times = study.table["rt"].where(study.table["choice"] == 1, np.inf)
+    speed = -times.groupby(group).rank(pct=True)
+    if direction.is_negative(
+        direction.centred(congruence, group) * direction.centred(speed, group)
+    ):
+        raise ValueError(
+            f"{source} is reversed: where it is higher, responses are slower or more often wrong. "
+            f"{_CODING}. If the effect really is reversed, {if_meant}"
+        )
+
+
+def _check_formula(study: Study, parameter: Estimated) -> None:
+    design, name, table = parameter.design, parameter.name, study.table
+    formula = f"'{name} ~ {parameter.free.formula}'"
+    column = names.find(CONGRUENCE, table.columns)
+    is_unread = design.is_constant and column and column not in study.specification.reads
+    if is_unread and table[column].groupby(group_numbers(table, study.by)).nunique().max() > 1:
+        raise ValueError(
+            f"{formula} is the same in congruent and incongruent trials, so the model has no "
+            f"conflict. Give it no formula, and it follows the column {column!r}"
+        )
+    is_one_column = len(design.terms) == len(design.reads) == design.width == 1
+    if is_one_column and not design.takes_as_it_is(design.reads[0]):
+        if_meant = "write '0 + I(x)', where x is a column that holds those numbers"
+        _check_congruence(study, design.matrix[:, 0], f"the congruence in {formula}", if_meant)
+
+
+def refuse_miscoded(study: Study) -> None:
+    specification = study.specification
+    if (name := specification.argument_with("conflict")) is None:
+        return
+    if direction.is_negative(2 * study.table["choice"] - 1):
+        raise ValueError(
+            "this model's upper boundary is the correct response, but only "
+            f"{study.table['choice'].mean():.0%} of the choices are there. If the column of "
+            f"choices marks errors, read it with {typed('upper=0', '--upper 0')}"
+        )
+    for parameter in (x for x in specification.estimated if x.name == name):
+        _check_formula(study, parameter)
+    if (column := specification.columns.get(name)) and column.codes is None:
+        congruence = specification.covariates[name]
+        codes = {float(x): float(x) for x in pd.unique(congruence)[:3]}
+        pairs = "; ".join(f"{x:g}={x:g}" for x in codes)
+        if_meant = "state the codes, with " + typed(
+            f"{{{name!r}: Column({column.name!r}, {codes})}}",
+            f'--column "{name}={column.name}; {pairs}"',
+        )
+        _check_congruence(study, congruence, f"the congruence in column {column.name!r}", if_meant)
