@@ -46,7 +46,7 @@ class _Learners:
         self.trial[self.slots] = np.arange(len(rows))
         keys = np.asarray(jax.random.key_data(jax.random.split(key, len(pasts))))
         drawn = [
-            rewards.of_each_choice(self.learning, past.rows, jax.random.wrap_key_data(own))
+            rewards.of_each_choice(self.learning, past.rows, jax.random.wrap_key_data(own, impl=jax.random.key_impl(key)))
             if self.learning.learner.draw
             else past.rewards
             for past, own in zip(pasts, keys, strict=True)

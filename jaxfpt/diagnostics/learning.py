@@ -19,7 +19,7 @@ _WIDEST_REWARDS = 2.0
 # An option's recent rewards are averaged at this rate, once it has given this many.
 _RATE, _FEWEST_REWARDS = 0.3, 3
 # Another reading of the columns must add this much to the share of choices that it explains.
-_CLEARLY = 0.15
+_CLEARLY = 0.05
 # Options and rewards are judged from this many trials, and labels are at most this many.
 _FEWEST_TRIALS, _MOST_LABELS = 50, 12
 

@@ -216,7 +216,7 @@ def test_the_amplitude_of_a_conflict_follows_the_congruence_by_default(flanked):
         check(flanked.drop(columns="congruence"), model=dmc)
     with pytest.raises(ValueError, match="has no conflict"):
         check(flanked, {"amplitude": "1"}, dmc)
-    assert check(flanked, {"amplitude": "1"}, dmc, "congruence") == []
+    assert check(flanked[SIDE < 0], {"amplitude": "1"}, dmc) == []
 
 
 @pytest.mark.parametrize("model", [dmc, shrinking_spotlight])

@@ -242,6 +242,7 @@ UNCOUNTED = TRIALS.drop(columns="trial")
 OVERALL = TRIALS.assign(trial=TRIALS.index % 120)
 COSTLY = TRIALS.assign(if_low=50 * TRIALS["if_low"], if_high=50 * TRIALS["if_high"])
 LONG = bandit(people=1, blocks=4, length=100)
+MANY = pd.concat([LONG.assign(subject=i) for i in range(20)], ignore_index=True)
 NUMBERED = LONG.assign(low=LONG["low"].map(ord), high=LONG["high"].map(ord))
 
 
@@ -266,7 +267,7 @@ def checked(table, by="subject", params=None, **changes):
         (COSTLY, {}, "are from 0 to 50.*initial=25"),
         (TRIALS, {"by": ["subject", "low"]}, "'low' changes from trial to trial"),
         (LONG, {"rewards": ["if_high", "if_low"]}, "in the order of the choices"),
-        (LONG, {"options": ["high", "low"], "feedback": "all"}, "in the order of the choices"),
+        (MANY, {"options": ["high", "low"], "feedback": "all"}, "in the order of the choices"),
         (LONG.assign(choice=1 - LONG["choice"]), {}, "in the order of the choices"),
         (NUMBERED, {"options": RULE.rewards, "rewards": RULE.options}, "seem exchanged"),
         (LONG.assign(low=LONG.index, high=-1 - LONG.index), {}, "hardly ever return"),
@@ -298,7 +299,7 @@ def test_a_whole_history_and_a_stated_first_value_pass(table, changes):
 def test_doubtful_options_get_a_notice(caplog):
     checked(with_cell("low", "a "))
     assert "option 'a ' is unknown but for one trial, in row 6" in caplog.text
-    assert "option 0 is never chosen" in checked(TRIALS.assign(low=0, choice=1))[0]
+    assert "option 0 is never chosen" in checked(TRIALS.assign(low=0, choice=1))[-1]
 
 
 def test_interleaved_levels_of_a_reset_each_keep_their_values(result):
