@@ -43,7 +43,7 @@ if _TYPE_CHECKING:
     from jaxfpt.wiener.ddm import DDM
     from jaxfpt.wiener.wald import Wald
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DDM",

@@ -20,8 +20,9 @@ from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.design.study import GroupTrials, Study, prepare
-from jaxfpt.diagnostics.notices import before_fitting, before_sampling
-from jaxfpt.fitting.estimation import Effort, estimate_and_check
+from jaxfpt.diagnostics.estimates import errors_taken_over
+from jaxfpt.diagnostics.notices import announced, before_fitting
+from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.process import Process
 from jaxfpt.results.storage import refuse_reserved
 from jaxfpt.trials import columns
@@ -42,6 +43,7 @@ class Request(NamedTuple):
     shared: str | Sequence[str]
     priors: Mapping[str, Distribution] | None
     correlated: bool
+    pooled: bool
 
 
 class Built(NamedTuple):
@@ -76,6 +78,7 @@ def _study(trials: pd.DataFrame, request: Request, split: formulas.Split) -> Stu
         request.stimulus,
         request.per_option,
         request.learning,
+        request.pooled,
     )
     refuse_reserved(study.by)
     return in_standard_order(study)
@@ -138,8 +141,8 @@ def _notice_people(by: list[str], unchosen: list[str]) -> None:
 
 def separate_fits(study: Study, groups: list[GroupTrials], progress: bool) -> Separate:
     """Fit each person by maximum likelihood, for a model whose density has a closed form."""
-    separate, findings = estimate_and_check(study, groups, Effort(progress=progress))
+    separate = estimate(study, groups, Effort(progress=progress))
     if np.isnan(separate.coefficients).all():
         raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
     fitted, typical = typical_values(study, separate.coefficients)
-    return Separate(fitted, typical, before_sampling(study, groups, separate, findings))
+    return Separate(fitted, typical, announced(errors_taken_over(study, separate)))

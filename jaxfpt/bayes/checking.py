@@ -20,8 +20,10 @@ from jaxfpt.bayes.priors import typical_without_fitting
 from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.design.study import contaminants_of
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
 
@@ -45,7 +47,7 @@ def prior_predictive(
     params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
-    lapse: float | str | Free = 0.0,
+    lapse: float | str | Free = "auto",
     *,
     deadline: float | str | None = None,
     window: tuple[float | None, float | None] | None = None,
@@ -59,6 +61,7 @@ def prior_predictive(
     per_option: Mapping[str, Sequence[str]] | None = None,
     learning: Learner | None = None,
     correlated: bool = False,
+    pooled: bool = False,
 ) -> Any:
     """Simulate the experiment from the priors, to see what they expect before it is fitted.
 
@@ -79,18 +82,18 @@ def prior_predictive(
     """
     draws, censoring = _checks.count("draws", draws), Censoring(deadline, window, go_no_go)
     options = lapse_range, stimulus, per_option, learning
-    pooling = shared, priors, _checks.flag("correlated", correlated)
+    pooling = shared, priors, _checks.flag("correlated", correlated), pooled
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
         built = building.build(
             trials, Request(params, model, by, lapse, censoring, *options, *pooling)
         )
-        built.model.study.refuse_copies()
         hierarchy = _with_priors(built, priors)
         found = prior_draws.draw(hierarchy, built.blocks, draws, keys[0])
         found = {name: values[None] for name, values in found.items()}
         with collected() as about_replicas:
-            further = {"prior_predictive": replicated(hierarchy, built.groups, found, keys[1])}
+            none = contaminants_of(built.groups, np.zeros((len(built.groups), len(SHARES))))
+            further = {"prior_predictive": replicated(hierarchy, none, found, keys[1])}
         prior = output.inference_data(hierarchy, built.chosen, found, further, "prior")
     prior["prior"].attrs["notices"] = json.dumps(built.notices + about_replicas)
     return prior

@@ -15,6 +15,7 @@ from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.estimation import SLACK
+from jaxfpt.fitting.loss import Scores
 from jaxfpt.numerics import compiling, threads
 
 # The solver's levels of refinement. Each is compiled only once some evaluation needs it.
@@ -54,15 +55,19 @@ class Exact:
         self._people = [jax.device_put(_of_person(self.blocks, i)) for i in range(len(groups))]
         self._levels = np.zeros(len(groups), int)
         jit = partial(jax.jit, static_argnums=0, compiler_options=compiling.quick())
-        self._alone, self._with_slopes = jit(self._scores), jit(self._expansion)
+        self._compiled, self._with_slopes = jit(self._scores), jit(self._expansion)
 
-    def _scores(self, level: int, slack: Array, own: Blocks, theta: Array) -> Array:
-        return likelihood.scores(self._study, self._population, own, theta[None], (level, slack))[0]
+    def _scores(self, level: int, slack: Array, own: Blocks, theta: Array) -> Scores:
+        found = likelihood.scores(self._study, self._population, own, theta[None], (level, slack))
+        return Scores(found.rows[0], found.shares[0])
+
+    def _alone(self, level: int, slack: float, own: Blocks, theta: np.ndarray) -> Array:
+        return self._compiled(level, slack, own, theta).rows
 
     def _expansion(self, level: int, slack: Array, own: Blocks, theta: Array) -> Array:
         """`[trial, 1 + coefficient]`: each trial's score, and then its gradient."""
         slopes, scores = jax.jacfwd(
-            lambda x: (self._scores(level, slack, own, x),) * 2, has_aux=True
+            lambda x: (self._scores(level, slack, own, x).rows,) * 2, has_aux=True
         )(theta)
         return jnp.column_stack([scores, slopes])
 
@@ -121,16 +126,10 @@ class Exact:
                 self._levels += here & (coarse.sum(0) > _TOO_COARSE * wanted.sum(0))
         return found
 
-    def expected_misses(self, theta: np.ndarray) -> np.ndarray:
-        """How many trials each person would miss at `theta[person, coefficient]`, or else NaN."""
-        expected = np.full(len(theta), np.nan)
-        for person, own in enumerate(self._people if self.blocks.missed is not None else []):
-            shape = own.rows.rt.shape
-            rows = own.rows._replace(limits=own.rows.limits._replace(missed=np.ones(shape, bool)))
-            silent = own._replace(rows=rows, missed=(np.zeros(shape[1], int), np.arange(shape[1])))
-            scores = self._alone(int(self._levels[person]), SLACK, silent, theta[person])
-            expected[person] = np.exp(np.asarray(scores)) @ self.blocks.rows.weight[person]
-        return expected
+    def shares(self, theta: np.ndarray) -> np.ndarray:
+        """Each person's shares of contaminants at `theta[person, coefficient]`."""
+        people = zip(self._levels.tolist(), self._people, theta, strict=True)
+        return np.nan_to_num([self._compiled(level, SLACK, *own).shares for level, *own in people])
 
     def by_trial(self, scores: np.ndarray) -> np.ndarray:
         """Rearrange the last axes `[person, trial]` into one, in the order of the study's table."""

@@ -21,8 +21,12 @@ from jaxfpt.bayes.solved import Sampled
 from jaxfpt.design import rewards
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.design.study import contaminants_of
+from jaxfpt.diagnostics.estimates import many_contaminants
+from jaxfpt.diagnostics.notices import announced
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.numerics import compiling
 from jaxfpt.process import Process
@@ -43,14 +47,16 @@ def _in_closed_form(
     for_prior, for_bridge = jax.random.split(jax.random.fold_in(key, sampling.chains))
     # This comes first, since it may refuse the priors.
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
-    target = Target(blocks, Climber(model).guide(blocks, fitted, typical))
+    climber = Climber(model)
+    target = Target(blocks, climber.guide(blocks, fitted, typical))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         _, record = Sampler(model, sampling).run(target, key)
         if allowed is not None:
             attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
     pointwise = output.pointwise(model, blocks, record.draws) if by_trial else None
-    return Sampled(model, record, pointwise, attrs, notices + about_chains)
+    shares = climber.shares(blocks, target.guide)
+    return Sampled(model, record, pointwise, attrs, notices + about_chains, shares)
 
 
 def fit(
@@ -58,7 +64,7 @@ def fit(
     params: Mapping[str, float | str | Free | Column] | None = None,
     model: Callable[..., Process] = DEFAULT,
     by: str | Sequence[str] | None = None,
-    lapse: float | str | Free = 0.0,
+    lapse: float | str | Free = "auto",
     *,
     deadline: float | str | None = None,
     window: tuple[float | None, float | None] | None = None,
@@ -80,6 +86,7 @@ def fit(
     learning: Learner | None = None,
     correlated: bool = False,
     evidence: bool = False,
+    pooled: bool = False,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -113,7 +120,8 @@ def fit(
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
-        notices, which are also logged as they arise.
+        notices, which are also logged as they arise. The group `constant_data` has each person's
+        shares of contaminants at the mode.
 
     Warns:
         RuntimeWarning: If there are divergences, or an R-hat of 1.01 or more.
@@ -136,7 +144,7 @@ def fit(
         Censoring(deadline, window, go_no_go),
         (lapse_range, stimulus, per_option, learning),
     )
-    pooling = shared, priors, _checks.flag("correlated", correlated)
+    pooling = shared, priors, _checks.flag("correlated", correlated), pooled
     with jax.enable_x64(True), compiling.uncollected():
         keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
         built = building.build(
@@ -154,18 +162,22 @@ def fit(
         else:
             sampled = _in_closed_form(built, *arguments)
         hierarchy, (found, statistics) = sampled.model, sampled.record
-        notices += sampled.notices
+        notices += [*sampled.notices, *announced(many_contaminants(study, sampled.shares))]
         further = {"sample_stats": statistics}
+        if study.shares:
+            further["constant_data"] = {x: sampled.shares[:, SHARES.index(x)] for x in study.shares}
         if sampled.pointwise is not None:
             further["log_likelihood"] = {"rt": sampled.pointwise}
         bound = study.specification.learning
         if predictive and bound is not None and (obstacle := rewards.obstacle(bound)):
             notices.append(f"There are no posterior predictive trials, since {obstacle}.")
             notice(notices[-1])
-        elif predictive and not study.copies_of_choice:
+        elif predictive:
             first = {name: values[:, :predictive] for name, values in found.items()}
             with collected() as about_replicas:
-                again = replicated(hierarchy, groups, first, keys[1])
+                again = replicated(
+                    hierarchy, contaminants_of(groups, sampled.shares), first, keys[1]
+                )
             notices += about_replicas
             further["posterior_predictive"] = again
         posterior = output.inference_data(hierarchy, chosen, found, further)

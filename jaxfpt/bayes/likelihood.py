@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.contaminants import mixed_in
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning import VALUES, Course, of_choices
@@ -19,6 +20,7 @@ from jaxfpt.design.series import LongRows
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.batches import padded
+from jaxfpt.fitting.loss import Scores
 
 # Each person has one block, unless that pads the trials by more than this; then blocks are short.
 _MOST_PADDING, _SHORT_BLOCK = 1.15, 32
@@ -180,9 +182,10 @@ def scores(
     blocks: Blocks,
     theta: Array,
     effort: tuple[int, ArrayLike] | None = None,
-) -> Array:
+) -> Scores:
     """The log-likelihood of each trial, from `theta[person, coefficient]` on the pooling scale.
 
+    Each person's shares of contaminants are at their best for those coefficients.
     `effort` holds a solver to one level of refinement and a slack, as `with_effort` does.
     """
 
@@ -195,5 +198,6 @@ def scores(
     model = row_model(make, values, rows, has_lapses, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(model, rows)
     found = with_long_rows(found, make, values, rows, has_lapses, blocks.lapse_times, blocks.long)
+    found, shares = mixed_in(found, rows.contaminants, rows.weight, blocks.person, len(theta))
     found = jnp.where(within_bounds(population, blocks, theta), found, -jnp.inf)
-    return jnp.where(rows.weight > 0, found, 0)
+    return Scores(jnp.where(rows.weight > 0, found, 0), shares)

@@ -37,6 +37,10 @@ class Point(NamedTuple):
     theta: np.ndarray  # [person, coefficient]
     effects: list[np.ndarray]  # [level, effect], for each further grouping
 
+    def by_person(self) -> list[np.ndarray]:
+        """`theta` and a copy of the effects for each person, whose gradients are then apart."""
+        return [self.theta, *(np.tile(x, (len(self.theta), 1, 1)) for x in self.effects)]
+
     def towards(self, aim: Place, share: float) -> "Point":
         """The point that is this share of the way from here to the `aim`."""
         end = Point._make([aim.mu, aim.theta, [own.effects for own in aim.crossed]])
@@ -160,9 +164,6 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
     """The exact log-likelihood, with its curvature from finite differences of its gradient."""
     widths = [model.rough("width"), *(family.spread for family in model.families[1:])]
 
-    def arguments(point: Point) -> list[np.ndarray]:
-        return [point.theta, *(np.tile(x, (len(point.theta), 1, 1)) for x in point.effects)]
-
     def columns(at: list[np.ndarray], i: int) -> list[np.ndarray]:
         """Minus the derivative of each gradient, along a new last axis of the `i`th argument's.
 
@@ -180,7 +181,7 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
         return positive_part(information * np.outer(width, width)) / np.outer(width, width)
 
     def derivatives(point: Point) -> tuple[np.ndarray, np.ndarray, list[Curvature]]:
-        at = arguments(point)
+        at = point.by_person()
         gradients, curvatures = jax.device_get(compiled(at, blocks)[1]), []
         information, *couplings = columns(at, 0)
         for i, coupling in enumerate(couplings, 1):
@@ -188,7 +189,7 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
             curvatures.append(Curvature(gradients[i].sum(0), own, np.moveaxis(coupling, -1, 1)))
         return gradients[0], definite(information, widths[0]), curvatures
 
-    return Surface(lambda point: float(compiled(arguments(point), blocks)[0]), derivatives)
+    return Surface(lambda point: float(compiled(point.by_person(), blocks)[0][0]), derivatives)
 
 
 class Climber:
@@ -197,9 +198,16 @@ class Climber:
     def __init__(self, model: Hierarchy) -> None:
         quickly = partial(jax.jit, compiler_options=compiling.quick())
         self._model, self._place = model, quickly(model.place)
-        self._likelihood = quickly(
-            jax.value_and_grad(lambda x, blocks: model.scores(blocks, x[0], x[1:]).sum())
-        )
+        self._likelihood = quickly(jax.value_and_grad(self._total, has_aux=True))
+
+    def _total(self, arguments: list[jax.Array], blocks: Blocks) -> tuple[jax.Array, jax.Array]:
+        scores, shares = self._model.scores(blocks, arguments[0], arguments[1:])
+        return scores.sum(), shares
+
+    def shares(self, blocks: Blocks, guide: Guide) -> np.ndarray:
+        """Each person's shares of contaminants at a mode."""
+        point = Point._make([guide.mu, guide.theta, [own.effects for own in guide.crossed]])
+        return np.asarray(self._likelihood(point.by_person(), blocks)[0][1])
 
     def guide(self, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]) -> Guide:
         """Climb to a mode from the separate fits."""

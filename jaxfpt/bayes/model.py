@@ -21,6 +21,7 @@ from jaxfpt.bayes.stand_in import StandIn
 from jaxfpt.bayes.tables import Effect
 from jaxfpt.bayes.wall import Wall
 from jaxfpt.design.study import Study
+from jaxfpt.fitting.loss import Scores
 
 
 class Family(NamedTuple):
@@ -110,7 +111,7 @@ class Hierarchy(NamedTuple):
 
     def scores(
         self, blocks: Blocks, theta: Array, effects: Sequence[Array | np.ndarray] = ()
-    ) -> Array:
+    ) -> Scores:
         """The log-likelihood `[block, trial]`, given each further grouping's `effects` too."""
         blocks = likelihood.shifted(self.crossed, blocks, effects)
         return likelihood.scores(self.study, self.population, blocks, theta)
@@ -152,7 +153,7 @@ class Hierarchy(NamedTuple):
         """
         at = self.place(blocks, guide, z)
         if stand_in is None:
-            total = self.scores(blocks, at.theta, [own.effects for own in at.crossed]).sum()
+            total = self.scores(blocks, at.theta, [own.effects for own in at.crossed]).rows.sum()
         else:
             allowed = jnp.all(likelihood.within_bounds(self.population, blocks, at.theta))
             total = jnp.where(allowed, stand_in.log_likelihood(at.theta).sum(), -jnp.inf)

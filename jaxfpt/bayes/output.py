@@ -19,6 +19,7 @@ from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import CORRELATION
 from jaxfpt.bayes.tables import Effect, Posterior
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.study import RESPONSES
 from jaxfpt.results import storage
 from jaxfpt.results.result import described
@@ -34,7 +35,9 @@ def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray])
     real = np.flatnonzero(blocks.rows.weight)
     order = real[np.argsort(blocks.rows.trial.ravel()[real])]
     flat = [np.concatenate(x) for x in (draws["theta"], *model.effects_in(draws))]
-    score = jax.jit(lambda blocks, some: lax.map(lambda x: model.scores(blocks, x[0], x[1:]), some))
+    score = jax.jit(
+        lambda blocks, some: lax.map(lambda x: model.scores(blocks, x[0], x[1:]).rows, some)
+    )
     found = np.empty((len(flat[0]), len(order)))
     for first in range(0, len(found), _STRIDE):
         picked = np.arange(first, first + _STRIDE) % len(found)
@@ -193,7 +196,7 @@ def inference_data(
     study, found = model.study, _variables(model, draws)
     coords = {**found.coords, "person": level_labels(study.table, study.by)}
     coords = {name: _storable(labels) for name, labels in coords.items()}
-    dims = found.dims | {name: ["trial"] for name in RESPONSES}
+    dims = found.dims | {name: ["trial"] for name in RESPONSES} | {x: ["person"] for x in SHARES}
     observed = {name: study.table[name].to_numpy(float) for name in RESPONSES}
     groups = {group: found.values, "observed_data": observed, **further}
     if arviz.__version__.startswith("0."):

@@ -14,7 +14,7 @@ from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.design import experiments, fixations
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.formulas import Design
-from jaxfpt.design.study import RESPONSES, GroupTrials, Study, group_numbers
+from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.process import Passage
 
 # Trials are simulated from this many draws at a time; from fewer, if each needs designs of its own.
@@ -101,13 +101,13 @@ def _with_crossed_effects(
 
 
 def replicated(
-    model: Hierarchy, groups: list[GroupTrials], draws: Mapping[str, np.ndarray], key: Array
+    model: Hierarchy, contaminants: Contaminants, draws: Mapping[str, np.ndarray], key: Array
 ) -> dict[str, np.ndarray]:
     """Simulate `rt` and `choice` from each of the `draws`, as `[chain, draw, trial]`."""
     model = model._replace(study=fixations.continued(model.study, key))
     study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
     person, found = group_numbers(study.table, study.by), []
-    longest = np.array([group.rt.max() for group in groups])
+    people = len(contaminants.shares)
     if (dt := _step_of(study, np.concatenate(_coefficients(model, flat["theta"]), -1))) is not None:
         notice(
             "The predictive trials are simulated by Euler steps of %g s, since the solver would "
@@ -120,10 +120,10 @@ def replicated(
         some = {name: x[first : first + stride] for name, x in flat.items()}
         study, part = _with_crossed_effects(model, some)
         draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
-        own = draw * len(longest) + person[rows]
+        own = draw * people + person[rows]
         each = (
             np.concatenate(part),
-            Contaminants.absent(np.tile(longest, len(part))),
+            contaminants.of(np.tile(np.arange(people), len(part))),
             jax.random.fold_in(key, first),
         )
         found.append(experiments.simulate(study, rows, own, *each)[:2])

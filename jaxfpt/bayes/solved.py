@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 
 from jaxfpt._notices import notice, typed
 from jaxfpt._progress import counting_steps
-from jaxfpt.bayes import correction, mode, outliers, output, starting, training
+from jaxfpt.bayes import correction, mode, output, starting, training
 from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
 from jaxfpt.bayes.chart import chart_of
 from jaxfpt.bayes.exact import Exact
@@ -44,6 +44,7 @@ class Sampled(NamedTuple):
     pointwise: np.ndarray | None  # the log-likelihood [chain, draw, trial], if it was asked for
     attrs: dict[str, str | float]  # how the likelihood was evaluated
     notices: Sequence[str] = ()
+    shares: np.ndarray = np.zeros(0)  # of each person's contaminants, at the mode
 
 
 def _largest_shift(record: Record, check: Check) -> float:
@@ -120,10 +121,25 @@ def sample(
     """
     exact, place = Exact(model.study, model.population, groups), mode.quick_place(model, blocks)
     model, guide = starting.find(model, blocks, groups, exact, priors, place)
-    centre, keys = np.asarray(guide.theta), iter(jax.random.split(key, 64))
-    outliers.announce(model.study, groups, exact, centre)
-    target, size = Target(blocks, guide), centre.shape[1]
-    if not training.has_room(size):
+    shares = exact.shares(np.asarray(guide.theta))
+    options = sampling, key, by_trial, always_correct
+    return _by_best_route(model, exact, place, Target(blocks, guide), *options)._replace(
+        shares=shares
+    )
+
+
+def _by_best_route(
+    model: Hierarchy,
+    exact: Exact,
+    place: mode.Placing,
+    target: Target,
+    sampling: Sampling,
+    key: Array,
+    by_trial: bool,
+    always_correct: bool,
+) -> Sampled:
+    centre, keys = np.asarray(target.guide.theta), iter(jax.random.split(key, 64))
+    if not training.has_room(size := centre.shape[1]):
         cause = f"A person's {size} coefficients are too many for a stand-in for the likelihood"
         return _on_the_solver(model, target, sampling, next(keys), by_trial, cause)
 

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpyro.distributions import Distribution
 
+from jaxfpt._notices import typed
 from jaxfpt.bayes import mode
 from jaxfpt.bayes.exact import LEVELS, Exact
 from jaxfpt.bayes.geometry import Guide
@@ -61,7 +62,8 @@ def _best(exact: Exact, candidates: np.ndarray) -> np.ndarray:
         raise ValueError(
             "the sampler has no start, since some trial is impossible at every starting value. If "
             "the non-decision time cannot go below the fastest response, or the process must end "
-            "before the slowest, add a lapse; otherwise check the bounds or give an init"
+            f"before the slowest, leave out {typed('lapse=', '--lapse')}; otherwise check the "
+            "bounds or give an init"
         )
     common = np.median(totals, axis=1).argmax()
     chosen = np.where(np.isfinite(totals[common]), common, totals.argmax(0))

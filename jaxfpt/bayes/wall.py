@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfpt.bayes.likelihood import Blocks, linear_values
 from jaxfpt.bayes.population import Pooled, Scale
-from jaxfpt.design.specification import Specification
+from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.study import Study
 
 _DIFFERENCE = "non_decision_difference"
@@ -87,9 +87,11 @@ def _of_the_winner(pooled: Pooled, blocks: Blocks) -> np.ndarray:
     return design.matrix.T[:, rows.trial * design.width + (rows.choice if design.width > 1 else 0)]
 
 
-def _cannot_lapse(specification: Specification, blocks: Blocks) -> np.ndarray:
+def _cannot_lapse(study: Study, blocks: Blocks) -> np.ndarray:
     """Which trials `[block, trial]` are responses that only the process can explain."""
-    rows, rt = blocks.rows, np.asarray(blocks.rows.rt)
+    specification, rows, rt = study.specification, blocks.rows, np.asarray(blocks.rows.rt)
+    if FAST_GUESSES in study.shares:
+        return np.zeros(rt.shape, bool)
     answered = np.ones(rt.shape, bool) if rows.limits.missed is None else ~rows.limits.missed
     if not specification.has_lapses:
         return answered
@@ -104,7 +106,7 @@ def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | No
         (p for p in population if p.parameter.role == "non_decision" and p.levels.any()), None
     )
     difference = next((p for p in population if p.parameter.role == _DIFFERENCE), None)
-    limiting = _cannot_lapse(specification, blocks)
+    limiting = _cannot_lapse(study, blocks)
     if (
         pooled is None
         or not limiting.any()

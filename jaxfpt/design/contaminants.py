@@ -140,7 +140,7 @@ def _best_odds(ratio: Array, members: Array, counts: Array, groups: _Groups) -> 
         intercept, slope = odds - first / second, first**2 / second
         level = (1 + intercept.sum(0)) / (counts - slope.sum(0))
         better = jnp.maximum(intercept + slope * level, 0)
-        return better, jnp.abs(better - odds).max(), steps + 1
+        return better, jnp.nanmax(jnp.abs(better - odds)), steps + 1
 
     def going(state: tuple[Array, Array, int]) -> Array:
         return (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS)

@@ -193,7 +193,9 @@ def _refuse_copy_of_choice(
         )
 
 
-def find(table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool) -> None:
+def refuse(
+    table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool
+) -> None:
     """Stop at predictors that give away the choice or the time of every trial."""
     # A stimulus and the options' covariates are declared to be known before the response.
     reads = [x for x in specification.reads if x not in specification.options.reads]

@@ -84,7 +84,7 @@ class Study(NamedTuple):
     censoring: Censoring
     table: pd.DataFrame
     by: list[str]
-    copies_of_choice: tuple[str, ...] = ()  # predictors that give away the choice
+    copies_of_choice: tuple[str, ...] = ()  # in a result of 0.2, whose fit did not refuse them
     origin: Origin = Origin()
     shares: tuple[str, ...] = ()  # the contaminants whose shares are estimated
 
@@ -441,14 +441,6 @@ def prepare(
         recording.refuse_cut_by_accuracy(table)
     table = with_choices(table, specification, censored)
     shares = estimated_shares(lapse, lapse_range, censored, asked.deadline is not None)
-    copied = copies.find(table, specification, names, censored.go_no_go)
-    return Study(
-        specification,
-        objective,
-        censored,
-        table,
-        names,
-        copied,
-        origin,
-        shares if objective == "likelihood" else (),
-    )
+    copies.refuse(table, specification, names, censored.go_no_go)
+    shares = shares if objective == "likelihood" else ()
+    return Study(specification, objective, censored, table, names, origin=origin, shares=shares)

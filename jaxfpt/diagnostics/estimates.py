@@ -1,17 +1,16 @@
-"""Notices about a finished fit: bounds, missed trials, influential trials and convergence."""
+"""Notices about a finished fit: bounds, contaminants and convergence."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfpt._notices import notice, shown, typed
+from jaxfpt._notices import typed
 from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.specification import Estimated
-from jaxfpt.design.study import GroupTrials, Study, group_numbers
-from jaxfpt.diagnostics import misses, wording
-from jaxfpt.results.estimates import Estimates, Findings
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.diagnostics import wording
+from jaxfpt.results.estimates import Estimates
 
-_MOST_CHANGES = 4
 _NEARLY_ZERO = 1e-4
 _CONTAMINANTS = "fast guesses", "slow lapses", "lapses with no response"
 _MANY_CONTAMINANTS = 0.1
@@ -33,10 +32,6 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
     if parameter.declared.fitted is not None:
         return f"A fit keeps {name} to that range. If that value is plausible, fix it there."
     return f"The data do not ask for {name} there. Fix it at that bound, or fit more trials."
-
-
-def _free_lapse() -> str:
-    return typed("lapse='1'", "--lapse free")
 
 
 def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
@@ -75,17 +70,17 @@ def failures(study: Study, estimates: Estimates) -> Iterator[str]:
         )
 
 
-def _many_contaminants(study: Study, estimates: Estimates) -> Iterator[str]:
+def many_contaminants(study: Study, shares: np.ndarray) -> Iterator[str]:
     """A notice of the groups in which so much is set aside that the user should know of it."""
-    for shares, kind in zip(estimates.shares.T, _CONTAMINANTS, strict=True):
-        if (many := estimates.converged & (shares > _MANY_CONTAMINANTS)).any():
+    for share, kind in zip(shares.T, _CONTAMINANTS, strict=True):
+        if (many := share > _MANY_CONTAMINANTS).any():
             yield (
-                f"Up to {shares[many].max():.0%} of the trials are taken for {kind}"
+                f"Up to {share[many].max():.0%} of the trials are taken for {kind}"
                 f"{wording.in_groups(study, many)}. The estimates describe the other trials."
             )
 
 
-def _errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
+def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     """A notice if a stated lapse alone would make most of a group's errors.
 
     An error is taken to be any choice but the commonest of its condition.
@@ -110,107 +105,4 @@ def _errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
             f"The lapse alone would make most of the errors{where}, so the process is fitted as if "
             "it made few or none. To let it explain them, leave out "
             f"{typed('lapse=', '--lapse')}."
-        )
-
-
-def after_fitting(study: Study, estimates: Estimates) -> list[str]:
-    """The notices about the estimates, which draw no conclusion from a search that failed.
-
-    A failure is a warning, and so is not logged.
-    """
-    checks = on_bounds, _many_contaminants, _errors_taken_over
-    logged = [sentence for check in checks for sentence in check(study, estimates)]
-    for sentence in shown(logged):
-        notice(sentence)
-    return [*failures(study, estimates), *logged]
-
-
-def _miss_remedy(study: Study, too_few: bool) -> str:
-    if not too_few:
-        window = typed("window=(None, deadline)", "--window")
-        return (
-            "If trials with no response were removed from the table, put them back, or fit with "
-            f"{window} in place of the deadline. Otherwise try a lapse, or boundaries that "
-            "collapse."
-        )
-    lapses = typed("lapse='1', lapse_range=(0, 3)", "--lapse free --lapse-range 0 3")
-    if study.specification.lapse_range is not None:
-        return f"Let {typed('lapse_range', '--lapse-range')} end later, with a free lapse."
-    return (
-        "Lapses fall only up to the longest response unless a range is given, so they never miss. "
-        f"Let them run past the deadline, as in {lapses}."
-    )
-
-
-def missed_shares(study: Study, groups: list[GroupTrials], findings: Findings) -> Iterator[str]:
-    """A notice if the model misses far fewer or far more trials than the people did."""
-    if not (known := np.isfinite(findings.missed)).any():
-        return
-    observed = np.array([group.rows.limits.missed.sum() for group in groups])
-    counts = observed, np.nan_to_num(findings.missed), np.array([len(g.members) for g in groups])
-    apart = known & misses.disagree(*counts)
-    for too_few in (True, False):
-        which = apart & ((counts[1] < observed) == too_few)
-        totals = [x[known].sum(keepdims=True) for x in counts]
-        if which.any():
-            scope, totals = wording.in_groups(study, which), [x[which].sum() for x in counts]
-        elif misses.disagree(*totals)[0] and (totals[1] < totals[0]) == too_few:
-            scope = " over all groups"
-        else:
-            continue
-        seen, fitted = (100 * (x / totals[2]).item() for x in totals[:2])
-        yield (
-            f"The fitted model misses {fitted:.1f}% of the trials{scope}, but {seen:.1f}% had no "
-            f"response, so the estimates are biased. {_miss_remedy(study, too_few)}"
-        )
-
-
-def _influence_remedy(study: Study) -> str:
-    window = typed("window=", "--window")
-    if not study.specification.has_lapses:
-        fixed = typed("lapse=0.02", "--lapse 0.02")
-        return (
-            f"Let a lapse explain contaminants ({fixed}, or {_free_lapse()}), or give a {window}."
-        )
-    return (
-        f"The lapse does not explain that. Estimate it ({_free_lapse()}) with a "
-        f"{typed('lapse_range', '--lapse-range')} that covers such times, or give a {window}."
-    )
-
-
-def _response(study: Study, row: int) -> str:
-    """What may be odd about a trial: its time, and its angle if it has one."""
-    time, choice = (float(study.table[name].iloc[row]) for name in ("rt", "choice"))
-    if np.isnan(time):
-        return "no response"
-    return f"{time:.4g} s" + f" at {choice:.2f} radians" * study.specification.is_angular
-
-
-def influential_trials(
-    study: Study, groups: list[GroupTrials], estimates: Estimates, findings: Findings
-) -> Iterator[str]:
-    """A notice for each group whose estimates rest on a few trials."""
-    influence = findings.influence
-    if not influence.number.any():
-        return
-    names = wording.group_names(study)
-    for i in np.flatnonzero(influence.number):
-        number, own = int(influence.number[i]), influence.trials[i]
-        rows = [
-            wording.row(study, row, _response(study, row))
-            for row in groups[i].members[own[own >= 0]]
-        ]
-        changes = [
-            f"{wording.coefficient(study, k)} from {estimates.coefficients[i, k]:.3g} to "
-            f"{influence.without[i, k]:.3g}"
-            for k in np.flatnonzero(np.isfinite(influence.without[i])).tolist()
-        ]
-        subject, them = (
-            ("One trial decides", "it") if number == 1 else (f"{number} trials decide", "them")
-        )
-        yield (
-            f"{subject} the fit{f' for {names[i]}' if study.by else ''}: "
-            f"{wording.joined(rows, number)}. Leaving {them} out moves the maximum-likelihood "
-            f"estimate of {wording.joined(changes[:_MOST_CHANGES], len(changes))}. "
-            f"{_influence_remedy(study)}"
         )

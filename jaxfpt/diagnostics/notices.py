@@ -1,5 +1,7 @@
 """Every check of a fit, in the order in which its notices are given."""
 
+from collections.abc import Iterable
+
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.diagnostics import (
@@ -13,10 +15,12 @@ from jaxfpt.diagnostics import (
     races,
     responses,
 )
-from jaxfpt.results.estimates import Estimates, Findings
+from jaxfpt.results.estimates import Estimates
 
 
-def _announced(notices: list[str]) -> list[str]:
+def announced(sentences: Iterable[str]) -> list[str]:
+    """Log some notices, and return them."""
+    notices = list(sentences)
     for sentence in shown(notices):
         notice(sentence)
     return notices
@@ -38,28 +42,17 @@ def before_fitting(study: Study, groups: list[GroupTrials]) -> list[str]:
     gaze.refuse_miscoded(study)
     learning.refuse_unsuited(study)
     topics = responses, races, angles, predictors, learning
-    return _announced([sentence for topic in topics for sentence in topic.notices(study)])
+    return announced(sentence for topic in topics for sentence in topic.notices(study))
 
 
-def after_fitting(
-    study: Study, groups: list[GroupTrials], found: Estimates, findings: Findings
-) -> list[str]:
-    """The notices about maximum-likelihood estimates. A failure is a warning, and is not logged."""
+def after_fitting(study: Study, found: Estimates) -> list[str]:
+    """The notices about maximum-likelihood estimates. None rests on a search that failed.
+
+    A failure is a warning, and so is not logged.
+    """
     logged = [
         *estimates.on_bounds(study, found),
-        *estimates.missed_shares(study, groups, findings),
-        *estimates.influential_trials(study, groups, found, findings),
+        *estimates.many_contaminants(study, found.shares * found.converged[:, None]),
+        *estimates.errors_taken_over(study, found),
     ]
-    return [*estimates.failures(study, found), *_announced(logged)]
-
-
-def before_sampling(
-    study: Study, groups: list[GroupTrials], found: Estimates, findings: Findings
-) -> list[str]:
-    """Those notices about each person's separate fit that hold for a hierarchical model too."""
-    return _announced(
-        [
-            *estimates.missed_shares(study, groups, findings),
-            *estimates.influential_trials(study, groups, found, findings),
-        ]
-    )
+    return [*estimates.failures(study, found), *announced(logged)]

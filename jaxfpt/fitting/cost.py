@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice, typed
+from jaxfpt._notices import notice
 from jaxfpt.fitting import loss
 from jaxfpt.fitting.search import Problem
 
@@ -30,11 +30,7 @@ def _solves(problem: Problem, start: np.ndarray, level: int) -> int:
 
 def _cause(solves: int, level: int) -> str:
     if level:
-        return (
-            "the solver needs a finer resolution for these trials. One usual cause is a response "
-            "that is far too fast or too slow: look for one, or add "
-            f"{typed('lapse=0.02', '--lapse 0.02')}."
-        )
+        return "the solver needs a finer resolution for these trials."
     return (
         f"each step solves the model about {solves} times. Trials share their solves if one "
         "covariate changes the process, but not if several do, nor if it sets a time such as an "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice
+from jaxfpt._notices import notice, typed
 from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design import angular
@@ -21,9 +21,7 @@ from jaxfpt.fitting import (
     coordinates,
     cost,
     cusps,
-    influence,
     loss,
-    misses,
     peaks,
     starts,
 )
@@ -33,7 +31,7 @@ from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.search import Found, Problem
 from jaxfpt.fitting.structure import Structure, structure_of
 from jaxfpt.numerics import compiling
-from jaxfpt.results.estimates import Estimates, Findings, Influence
+from jaxfpt.results.estimates import Estimates
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
 _BLIND_CANDIDATES, _CANDIDATES = 48, 2
@@ -61,11 +59,6 @@ class Effort(NamedTuple):
     def checked(cls, starts: int | None, max_steps: int, progress: bool) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
         return cls(starts, _checks.count("max_steps", max_steps), bool(progress))
-
-
-def _blank(groups: int, terms: int) -> tuple[Estimates, Findings]:
-    findings = Findings(Influence.blank(groups, terms), np.full(groups, np.nan))
-    return Estimates.blank(groups, terms), findings
 
 
 def _store(whole: object, which: np.ndarray, parts: object) -> None:
@@ -164,8 +157,8 @@ def _screen(
             "some trial is impossible at every starting value. If "
             f"{delay} cannot go below the fastest "
             f"time, {batch.rt[i].min():g} s, or the process must end before the slowest, "
-            f"{batch.rt[i].max():g} s, as when boundaries meet, add a lapse; otherwise check the "
-            "bounds or give an init"
+            f"{batch.rt[i].max():g} s, as when boundaries meet, leave out "
+            f"{typed('lapse=', '--lapse')}; otherwise check the bounds or give an init"
         )
     ranks = np.where(np.isfinite(losses), losses if blind else 0, np.inf)
     order = np.argsort(ranks, axis=1, kind="stable")[:, :count]
@@ -216,18 +209,15 @@ def _fit(
     structure: Structure,
     batch: Batch,
     effort: Effort,
-    check: bool,
-    is_first: bool,
-) -> tuple[Estimates, Findings]:
-    causes, (estimates, findings) = _obstacles(batch), _blank(*batch.active.shape)
+    announce: bool,
+) -> Estimates:
+    causes, estimates = _obstacles(batch), Estimates.blank(*batch.active.shape)
     count = effort.starts or _USUAL_STARTS
-    problem, points, usable = _screen(
-        specification, structure, batch, count, causes, check and is_first
-    )
+    problem, points, usable = _screen(specification, structure, batch, count, causes, announce)
     estimates.message[:] = [f"not fitted: {cause}" for cause in causes]
     groups = np.flatnonzero(usable.any(1))
     if not groups.size:
-        return estimates, findings
+        return estimates
     first = _ENOUGH if effort.starts is None and _is_smooth(specification, structure) else count
     has_cusps, profiles = structure.has_cusps and structure.objective == "likelihood", None
     steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
@@ -236,7 +226,7 @@ def _fit(
         anchors = cusps.anchors_of(specification)
         best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)
     if specification.solved:
-        problem, best, resolved = _polish(problem, best, effort.max_steps, check)
+        problem, best, resolved = _polish(problem, best, effort.max_steps, announce)
     fitted = judge(specification, problem, groups, best, profiles)
     if specification.solved and resolved and not fitted.settled[0]:
         # Along a ridge, a gradient within the solver's tolerance may still be short of the top.
@@ -253,13 +243,10 @@ def _fit(
         if held is not None:
             _store(fitted, np.array([i]), held)
     _store(estimates, groups, fitted)
-    if check and structure.objective == "likelihood":
-        influential = influence.find(specification, problem, groups, best, fitted)
-        _store(findings, groups, Findings(influential, misses.expected(problem, groups, best)))
     if not resolved:
         notes = ["the solver does not reach its accuracy at this optimum", estimates.message[0]]
         estimates.settled[0], estimates.message[0] = False, "; ".join(filter(None, notes))
-    return estimates, findings
+    return estimates
 
 
 def _resumed(
@@ -275,19 +262,14 @@ def _resumed(
     return checkpoint.finished(path, found["lines"].tobytes())
 
 
-def estimate(study: Study, groups: list[GroupTrials], effort: Effort) -> Estimates:
-    """Fit each group."""
-    return estimate_and_check(study, groups, effort, check=False)[0]
-
-
-def estimate_and_check(
-    study: Study, groups: list[GroupTrials], effort: Effort, check: bool = True
-) -> tuple[Estimates, Findings]:
-    """Fit each group; and if `check`, look for influential trials and count the expected misses."""
+def estimate(
+    study: Study, groups: list[GroupTrials], effort: Effort, announce: bool = False
+) -> Estimates:
+    """Fit each group. With `announce`, a fit that will be slow says so."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
     structure = structure_of(specification, study.objective)
     plan = batches.plan(study, groups)
-    outcome, done = _blank(len(groups), len(specification.terms)), {}
+    outcome, done = Estimates.blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
         done = _resumed(team, path, checkpoint.fingerprint(study, structure, groups, effort[:2]))
     if before := sum(len(plan[i][1]) for i in done):
@@ -296,8 +278,8 @@ def estimate_and_check(
     def work(number: int) -> Arrays:
         bucket, which = plan[number]
         batch = batches.stack(study, [groups[i] for i in which], bucket)
-        found, findings = _fit(specification, structure, batch, effort, check, number == 0)
-        return jax.tree.leaves((found._replace(message=found.message.astype(str)), findings))
+        found = _fit(specification, structure, batch, effort, announce and number == 0)
+        return list(found._replace(message=found.message.astype(str)))
 
     waiting = [i for i in range(len(plan)) if i not in done]
     bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
@@ -310,5 +292,5 @@ def estimate_and_check(
             bar.update(sum(len(plan[i][1]) for i in results))
     for number, parts in done.items():
         _store(outcome, plan[number][1], parts)
-    outcome[0].coefficients[:] = angular.nearest_turn(specification, outcome[0].coefficients)
+    outcome.coefficients[:] = angular.nearest_turn(specification, outcome.coefficients)
     return outcome

@@ -14,8 +14,7 @@ from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics.estimates import after_fitting
-from jaxfpt.diagnostics.notices import before_fitting
+from jaxfpt.diagnostics.notices import after_fitting, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
@@ -121,7 +120,7 @@ def fit(
         storage.refuse_reserved(study.by)
         groups = study.groups(key)
         notices += before_fitting(study, groups)
-        estimates = estimate(study, groups, effort)
+        estimates = estimate(study, groups, effort, announce=True)
         notices += after_fitting(study, estimates)
         fitted = result.assemble(study, groups, estimates, notices)
     if not fitted.converged:

@@ -142,11 +142,6 @@ class Problem(NamedTuple):
         own = self.of_group(i)
         return np.array([_scores(*own, self.slack, x).rows for x in points])
 
-    def with_groups(self, **changes: object) -> "Problem":
-        """Replace some fields of the batch's groups by other arrays of the same shapes."""
-        groups = self.batch.groups._replace(**jax.device_put(changes))
-        return self._replace(batch=self.batch._replace(groups=groups))
-
     def scores_at(self, groups: np.ndarray, points: np.ndarray) -> Scores:
         """Evaluate the scores of distinct groups, each at its own point.
 

@@ -1,13 +1,10 @@
-"""The estimates of each group as arrays, and what the checks of a fit found."""
+"""The estimates of each group as arrays."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfpt.design.contaminants import SHARES
-
-# A notice names at most this many influential trials of a group.
-MOST_NAMED = 10
 
 
 class Estimates(NamedTuple):
@@ -52,23 +49,3 @@ class Estimates(NamedTuple):
     def values(self) -> np.ndarray:
         """The coefficients, with NaN for those that are not identified."""
         return np.where(self.identified, self.coefficients, np.nan)
-
-
-class Influence(NamedTuple):
-    """The influential trials of a fit, with a row for each group."""
-
-    number: np.ndarray  # how many trials are influential
-    trials: np.ndarray  # the positions in the group of the most extreme ones, padded with -1
-    without: np.ndarray  # the coefficients without them; NaN for those that hardly move
-
-    @classmethod
-    def blank(cls, groups: int, terms: int) -> "Influence":
-        nobody = np.full((groups, MOST_NAMED), -1)
-        return cls(np.zeros(groups, int), nobody, np.full((groups, terms), np.nan))
-
-
-class Findings(NamedTuple):
-    """What the checks of a fit need from its compiled search, with a row for each group."""
-
-    influence: Influence
-    missed: np.ndarray  # the number of trials with no response that the model expects

@@ -15,8 +15,9 @@ _Name = TypeVar("_Name", bound=Hashable)
 # A word that names a function, a keyword argument or a namespace of a formula is no column.
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
 _PERSON = re.compile(
-    r"(participant|subject|subj|sub|sbj|person|ppt?|par|worker|prolific|monkey|animal|rat|mouse)"
-    r"[ _.]?(id|idx|nr|no|num|number|code|pid|private[ _.]?id)?|[ps]?id|file"
+    r"(participant|subject|subj|sub|sbj|person|people|observer|ppt?|par|worker|prolific|monkey"
+    r"|animal|rat|mouse)"
+    r"[ _.]?(id|idx|nr|no|num|number|name|code|pid|private[ _.]?id)?|[ps]?id|file"
 )
 
 
