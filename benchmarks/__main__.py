@@ -44,6 +44,7 @@ NAMES = (
     "exactness",
     "coverage",
     "contaminants",
+    "levels",
     "deadline",
     "notices",
     "drugowitsch",

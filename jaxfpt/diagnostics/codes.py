@@ -20,6 +20,8 @@ _FAR_TIME, _FAR_COVARIATE = 3, 5
 _NEIGHBOURS, _NEAR = 5, 0.1
 # A pile has this many times one more than the count of its commonest neighbour.
 _PILE = 4
+# A pile of the shortest times is a code if they are at most this many seconds, and else guesses.
+_INSTANT = 0.01
 
 
 def _are_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -34,7 +36,7 @@ def _coded_times(values: np.ndarray, counts: np.ndarray) -> Iterator[int]:
     usual = values[np.searchsorted(others, 0.95 * others[-1])]
     # A time limit is a whole half second. A pile at the longest time is scored as missed trials.
     may_pile = (np.abs(2 * values - np.round(2 * values)) < 0.003) & (values > np.median(values))
-    may_pile[[0, -1]] = True, False
+    may_pile[[0, -1]] = values[0] <= _INSTANT, False
     for place in np.flatnonzero(is_nines | (may_pile & (counts > _PILE))).tolist():
         is_other = np.arange(len(values)) != place
         is_near = is_other & (np.abs(values / values[place] - 1) < _NEAR)

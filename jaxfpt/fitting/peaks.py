@@ -35,16 +35,11 @@ def higher(
     points = problem.transform.rows(each).coordinates(best.values[:, None, None] + steps)
     tried = problem.search(each, points, 1)
     # Where the loss falls on the way out, or has fallen since the last place, a new peak begins.
-    inner = np.concatenate(
-        [np.broadcast_to(best.x[:, None, None], points[:, :, :1].shape), points], 2
-    )
-    falls = np.sum(tried.gradient * np.diff(inner, axis=2), axis=3) < 0
-    falls |= (
-        np.diff(
-            tried.loss, prepend=np.broadcast_to(best.loss[:, None, None], (*falls.shape[:2], 1))
-        )
-        < 0
-    )
+    path = np.insert(points, 0, best.x[:, None], axis=2)
+    losses = np.insert(tried.loss, 0, best.loss[:, None], axis=2)
+    with np.errstate(invalid="ignore"):
+        falls = np.sum(tried.gradient * np.diff(path, axis=2), axis=3) < 0
+    falls |= losses[..., 1:] < losses[..., :-1]
     falls &= np.isfinite(tried.loss) & steps.any(3)
     ends = Found._make(x.reshape(len(groups), -1, *x.shape[3:]) for x in tried)
     if (falls := falls.reshape(len(groups), -1)).any():

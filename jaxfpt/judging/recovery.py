@@ -72,8 +72,8 @@ def recovery_of(study: Study, truth: np.ndarray, estimates: Estimates) -> Recove
     nearest = angular.nearest_turn(study.specification, estimates.coefficients, truth)
     estimates = estimates._replace(coefficients=nearest)
     table = table_of(pd.DataFrame({"replica": np.arange(len(truth))}), study, estimates)
-    converged = np.repeat(estimates.converged, truth.shape[1])
-    return Recovery(table.assign(true=truth.ravel(), converged=converged))
+    table.insert(len(table.columns) - 1, "true", truth.ravel())
+    return Recovery(table)
 
 
 def _ranges(specification: Specification, truth: object) -> np.ndarray:

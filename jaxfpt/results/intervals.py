@@ -76,5 +76,6 @@ def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.Dat
         se=se,
         lower=value - Z95 * se,
         upper=value + Z95 * se,
+        converged=np.repeat(estimates.converged, len(terms)),
     )
     return within_range(table, coefficient_ranges(study.specification))

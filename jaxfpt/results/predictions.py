@@ -94,7 +94,7 @@ def _of_angles(
 
 def predict(
     study: Study,
-    labels: pd.DataFrame,
+    groups: pd.DataFrame,
     coefficients: np.ndarray,
     conditions: Conditions | None,
     quantiles: Sequence[float],
@@ -104,14 +104,15 @@ def predict(
     levels = np.ravel(_checks.checked("quantiles", quantiles, _checks.FRACTION))
     if conditions is None:
         conditions = _fitted_conditions(study, coefficients)
-    table, group = _placed(conditions, labels)
+    table, group = _placed(conditions, groups[study.by])
+    converged = groups["converged"].to_numpy()[group]
     specification = study.specification.on(table)
     known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
     rows, process = np.flatnonzero(known), None
     if rows.size:
         process = specification.model(specification.arguments(coefficients, group[rows], rows))
     if specification.is_angular:
-        return _of_angles(table, rows, process, levels)
+        return _of_angles(table, rows, process, levels).assign(converged=converged)
     choices = np.array(specification.shown_order)
     names = ["probability", "mean", *(f"q{p:g}" for p in levels)]
     _refuse_taken(["boundary", *names], table)
@@ -125,4 +126,4 @@ def predict(
     boundary = [specification.options.label(code) for code in choices] * len(group)
     return table.assign(
         boundary=boundary, **{name: x.T.ravel() for name, x in zip(names, found, strict=True)}
-    )
+    ).assign(converged=converged.repeat(len(choices)))

@@ -53,8 +53,9 @@ class FitResult:
     """The outcome of `fit`.
 
     Attributes:
-        table: The `by` columns, `parameter`, `term`, `estimate`, `se`, and a 95% interval from
-            `lower` to `upper`. What the data do not determine is NaN.
+        table: The `by` columns, `parameter`, `term`, `estimate`, `se`, a 95% interval from
+            `lower` to `upper`, and whether the group's fit `converged`. What the data do not
+            determine is NaN.
         groups: A row for each group: the `by` columns, `n`, `loglik`, `aic`, `bic`, `converged`,
             and a `message` that is empty when all is well. The shares of `fast_guesses`,
             `slow_lapses` and lapses with `no_response` follow, where they were estimated. With
@@ -231,15 +232,17 @@ class FitResult:
             It has the `probability`, and the `mean` and quantile times. They are NaN where a
             group's trials do not determine them, as for a level that it lacks. If the response
             is an angle there is one row for each condition, with the `mean_angle`, the `resultant`
-            length and the `circular_sd` in place of `boundary` and `probability`.
+            length and the `circular_sd` in place of `boundary` and `probability`. The last column
+            says whether the group's fit `converged`.
 
         Example:
             >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])
         """
         with jax.enable_x64(True):
             study = fixations.continued(Fitted(self).study(), jax.random.key(0))
-            labels = self.groups[study.by]
-            return predictions.predict(study, labels, self._coefficients, conditions, quantiles)
+            return predictions.predict(
+                study, self.groups, self._coefficients, conditions, quantiles
+            )
 
     def contaminants(self, trials: pd.DataFrame) -> pd.Series:
         """The probability that each trial is a contaminant, given its time and its choice.

@@ -16,6 +16,7 @@ from jaxfpt.design.contaminants import SHARES, is_auto
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.results import histories
+from jaxfpt.results.intervals import marked
 from jaxfpt.trials import labels as choice_labels
 from jaxfpt.trials import series
 
@@ -210,7 +211,8 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         _checks.checked("a share", groups[shares].fillna(0).to_numpy(), lapses.DECLARED.allowed)
     count = int(groups["n"].sum())
     whole = all(len(column) == count for column in stored.values())
-    if not (whole and 0 < len(groups) == len(longest) and coefficients.size == len(table)):
+    whole &= 0 < len(groups) == len(longest) == len(coefficients)
+    if not (whole and coefficients.size == len(table)):
         raise ValueError("its parts differ in length")
     covariance = np.array(document["covariance"], float) if "covariance" in document else None
     if covariance is not None and covariance.shape != coefficients.shape + coefficients.shape[-1:]:
@@ -223,7 +225,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     censoring.checked(*censoring.Censoring.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
     return {
-        "table": table,
+        "table": marked(table, groups),
         "groups": groups,
         "specification": specification,
         "notices": _texts(document, "notices"),

@@ -6,6 +6,7 @@ version, and `test_released.py` holds every later release to each such folder.
 
 import inspect
 import json
+import re
 import warnings
 from importlib import import_module
 from pathlib import Path
@@ -51,7 +52,7 @@ POSTERIOR = {"by": "person", "chains": 2, "warmup": 100, "draws": 20, "predictiv
 
 def _default(value):
     """A default as text that is the same in every process."""
-    return getattr(value, "__name__", None) or repr(value)
+    return getattr(value, "__name__", None) or re.sub(" at 0x[0-9a-f]+", "", repr(value))
 
 
 def parameters(function):
