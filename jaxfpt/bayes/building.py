@@ -43,7 +43,7 @@ class Request(NamedTuple):
     shared: str | Sequence[str]
     priors: Mapping[str, Distribution] | None
     correlated: bool
-    pooled: bool
+    pooled: bool = False
 
 
 class Built(NamedTuple):

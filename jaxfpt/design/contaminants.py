@@ -1,9 +1,9 @@
 """The contaminants of `lapse="auto"`: fast guesses, slow lapses, and lapses with no response.
 
-With m a group's median time, a recorded trial is a fast guess, uniform from 0 to m/2; or a slow
-lapse, uniform from 4m to the longest time or 6m; or a lapse that gave no response; or else it comes
-from the process, but for a small fixed background that is uniform up to the longest time. The three
-shares are estimated. They lie where a process has little mass, and so cannot take over its errors.
+A recorded trial is a fast guess, uniform from 0 to a group's usual times; or a slow lapse, uniform
+beyond those; or a lapse that gave no response; or else it comes from the process, but for a small
+fixed background that is uniform up to the longest time. The three shares are estimated. They lie
+where a process has little mass, and so cannot take over its errors or its tail.
 
 Contaminants are shares of the trials that were recorded, and so are mixed in after censoring and
 truncation. Given the process, the likelihood is concave in them, and they are profiled out.
@@ -23,8 +23,13 @@ AUTO = "auto"
 # The names of the estimated shares, which are columns of a result's `groups`.
 SHARES = FAST_GUESSES, SLOW_LAPSES, NO_RESPONSE = "fast_guesses", "slow_lapses", "no_response"
 BACKGROUND = 0.001
-# In medians: the end of the fast guesses, the start of the slow lapses, and their earliest end.
-_FAST_END, _SLOW_START, _SLOW_END = 0.5, 4.0, 6.0
+# The usual times run from the first of these multiples of the median to the second.
+_FAST_END, _SLOW_START = 0.5, 4.0
+# Times that are widely spread run further. They begin at the lower quartile's ratio to the median,
+# squared. Their end moves by this power of how far the upper quartile is past its usual ratio.
+_USUAL_RATIO, _SLOW_POWER = 1.35, 8
+# Slow lapses end at the longest time, or at this multiple of their start if that is later.
+_SLOW_END = 1.5
 # Newton's method converges quadratically, so after a step this small the shares are exact.
 _LAST_STEP, _MOST_STEPS = 1e-9, 30
 # A trial that the process cannot explain has this ratio of densities, whose square is still normal.
@@ -35,16 +40,26 @@ def is_auto(lapse: object) -> bool:
     return isinstance(lapse, str) and lapse == AUTO
 
 
+def usual_times(times: np.ndarray) -> np.ndarray:
+    """The two times between which a process that made these responses has nearly all its mass."""
+    if not times.size:
+        return np.zeros(2)
+    lower, median, upper = np.quantile(times, [0.25, 0.5, 0.75])
+    fast = min(_FAST_END, (lower / median) ** 2)
+    slow = _SLOW_START * max(1, upper / median / _USUAL_RATIO) ** _SLOW_POWER
+    return median * np.array([fast, slow])
+
+
 class Contaminants(NamedTuple):
     """The contaminants of each group; or of each trial, once indexed by the trials' groups."""
 
     longest: np.ndarray  # the longest response time, which also bounds a stated lapse
-    median: np.ndarray
+    usual: np.ndarray  # [group, 2]: where fast guesses end, and where slow lapses start
     shares: np.ndarray  # [group, share], in the order of `SHARES`
 
     @classmethod
     def absent(cls, longest: np.ndarray) -> "Contaminants":
-        return cls(longest, longest, np.zeros((len(longest), len(SHARES))))
+        return cls(longest, np.zeros((len(longest), 2)), np.zeros((len(longest), len(SHARES))))
 
     def of(self, groups: np.ndarray) -> "Contaminants":
         return Contaminants._make(part[groups] for part in self)
@@ -54,12 +69,9 @@ class Contaminants(NamedTuple):
 
         They are cut to the times from `low` to `high` that can be recorded, and so may be empty.
         """
-        zero, slowest = (
-            np.zeros_like(self.median),
-            np.maximum(_SLOW_END * self.median, self.longest),
-        )
-        starts = np.array([zero, _SLOW_START * self.median, zero])
-        ends = np.array([_FAST_END * self.median, slowest, self.longest])
+        (fast_end, slow_start), zero = self.usual.T, np.zeros_like(self.longest)
+        starts = np.array([zero, slow_start, zero])
+        ends = np.array([fast_end, np.maximum(_SLOW_END * slow_start, self.longest), self.longest])
         return np.clip(starts, low, high), np.clip(ends, low, high)
 
 

@@ -53,7 +53,7 @@ class GroupTrials(NamedTuple):
     members: np.ndarray  # the rows of the table whose conditions they have
     rt: np.ndarray
     choice: np.ndarray
-    median: float  # of the times of its responses
+    usual: np.ndarray  # its `contaminants.usual_times`
     rows: Rows
     key: jax.Array | None
     past: Past | None = None  # its whole history, if there is learning
@@ -61,8 +61,8 @@ class GroupTrials(NamedTuple):
 
 def contaminants_of(groups: Sequence[GroupTrials], shares: np.ndarray) -> Contaminants:
     """The contaminants of these groups, which have these `shares[group, share]`."""
-    longest, median = np.array([(group.rt.max(), group.median) for group in groups]).T
-    return Contaminants(longest, median, shares)
+    longest = np.array([group.rt.max() for group in groups])
+    return Contaminants(longest, np.array([group.usual for group in groups]), shares)
 
 
 class Origin(NamedTuple):
@@ -175,10 +175,9 @@ class Study(NamedTuple):
             pasts = [learning.history.past(own[0]) for own in members]
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
-        longest, median = np.array(
-            [(x.max(), np.median(x)) if x.size else (0, 0) for x in answered]
-        ).T
-        spans = Contaminants.absent(longest)._replace(median=median)
+        longest = np.array([times.max(initial=0) for times in answered])
+        usual = np.array([contaminants.usual_times(times) for times in answered])
+        spans = Contaminants.absent(longest)._replace(usual=usual)
         by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, spans)
         reads = [*self.specification.reads, *self.specification.series_columns]
         condition = group_numbers(self.table, reads if self.objective == "quantile" else [])[rows]
@@ -198,7 +197,7 @@ class Study(NamedTuple):
             own_rows = own_rows._replace(limits=limits, contaminants=densities)
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
             past = pasts[i] if pasts else None
-            groups.append(GroupTrials(own, times, choices, median[i], own_rows, own_key, past))
+            groups.append(GroupTrials(own, times, choices, usual[i], own_rows, own_key, past))
         return groups
 
 

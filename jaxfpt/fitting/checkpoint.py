@@ -52,7 +52,7 @@ def fingerprint(
     digest = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", text).encode())
     columns = [p.design.matrix for p in specification.estimated], specification.covariates
     for part in jax.tree.leaves((columns, _series_and_history(specification), groups)):
-        plain = part if isinstance(part, np.ndarray) else jax.random.key_data(part)
+        plain = jax.random.key_data(part) if isinstance(part, jax.Array) else part
         digest.update(np.ascontiguousarray(plain).data)
     return digest.hexdigest()
 

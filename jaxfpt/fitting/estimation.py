@@ -176,7 +176,8 @@ def _is_smooth(specification: Specification, structure: Structure) -> bool:
 
 def _has_peaks(specification: Specification, problem: Problem) -> bool:
     """Whether contaminants may give a closed form several peaks along the non-decision time."""
-    structure, is_mixed = problem.structure, problem.batch.groups.rows.contaminants is not None
+    structure, contaminants = problem.structure, problem.batch.groups.rows.contaminants
+    is_mixed = contaminants is not None and bool(np.any(np.asarray(contaminants.background)))
     is_plain = structure.objective == "likelihood" and not (
         specification.solved or structure.has_cusps
     )

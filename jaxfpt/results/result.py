@@ -82,7 +82,7 @@ class FitResult:
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
     _history: Recorded | None = None  # every trial that a learner learned from
     _covariance: np.ndarray | None = None  # [group, term, term]; some saved results lack it
-    _median: np.ndarray | None = None  # each group's median time, if it has shares of contaminants
+    _usual: np.ndarray | None = None  # each group's usual times, if it has shares of contaminants
 
     @property
     def loglik(self) -> float:
@@ -320,8 +320,8 @@ class Fitted:
         self.result, self.conditions, self.digest = result, result._conditions, result._digest
         self.coefficients = result._coefficients
         shares = result.groups.reindex(columns=SHARES).fillna(0).to_numpy(float)
-        median = result._longest if result._median is None else result._median
-        self.contaminants = Contaminants(result._longest, median, shares)
+        usual = np.zeros((len(shares), 2)) if result._usual is None else result._usual
+        self.contaminants = Contaminants(result._longest, usual, shares)
 
     def groups(self) -> np.ndarray:
         """The numbers of the groups that could be fitted. There must be some."""
@@ -506,7 +506,7 @@ def assemble(
     )
     for name in study.shares:
         groups[name] = np.where(np.isnan(loglik), np.nan, estimates.shares[:, SHARES.index(name)])
-    longest, median, _ = contaminants_of(fitted, estimates.shares)
+    longest, usual, _ = contaminants_of(fitted, estimates.shares)
     if study.objective == "quantile":
         groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
     elif study.objective == "simulation":
@@ -534,7 +534,7 @@ def assemble(
         _history=specification.learning
         and histories.of(specification.learning, kept, study.origin.index),
         _covariance=estimates.covariance,
-        _median=median if study.shares else None,
+        _usual=usual if study.shares else None,
     )
 
 

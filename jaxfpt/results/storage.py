@@ -136,9 +136,9 @@ def encode(parts: Mapping[str, Any]) -> str:
         ],
         "conditions": _encode_table(parts["_conditions"]),
     }
-    if parts["_median"] is not None:
-        for solution, median in zip(document["solutions"], parts["_median"], strict=True):
-            solution["median"] = float(median)
+    if parts["_usual"] is not None:
+        for solution, usual in zip(document["solutions"], parts["_usual"], strict=True):
+            solution["usual_times"] = usual.tolist()
     if (covariance := parts["_covariance"]) is not None:
         document["covariance"] = [[list(map(_plain, row)) for row in own] for own in covariance]
     if (recorded := parts["_history"]) is not None:
@@ -204,10 +204,10 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
     _checks.checked("the longest time", longest, _checks.NOT_NEGATIVE)
-    median = None
+    usual = None
     if shares := [name for name in SHARES if name in groups]:
-        median = np.array([row["median"] for row in document["solutions"]], float)
-        _checks.checked("the median time", median, _checks.NOT_NEGATIVE)
+        usual = np.array([row["usual_times"] for row in document["solutions"]], float)
+        _checks.checked("the usual times", usual.reshape(len(longest), 2), _checks.NOT_NEGATIVE)
         _checks.checked("a share", groups[shares].fillna(0).to_numpy(), lapses.DECLARED.allowed)
     count = int(groups["n"].sum())
     whole = all(len(column) == count for column in stored.values())
@@ -237,7 +237,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
         "_history": _history(document, count),
         "_covariance": covariance,
-        "_median": median,
+        "_usual": usual,
     }
 
 
