@@ -59,20 +59,11 @@ def simulated(seed, given):
 def fitter(given):
     """The steps of `bayes.fit`, as a function of trials that compiles only once."""
     harness.peer("jaxfpt.bayes")
-    from jaxfpt.bayes import building, chains, covariance, mode, wall
-
-    class Following(wall.Wall):
-        """Takes the caps on `t0` from the trials at hand, where a single fit has constants."""
-
-        def caps(self, blocks, theta):
-            return wall.Wall(*self._replace(time=blocks.rows.rt, is_shifted=True)).caps(
-                blocks, theta
-            )
+    from jaxfpt.bayes import building, chains, covariance, mode
 
     options = Censoring(), None, None, None, None, (), given, "correlation" in given
-    request, typical = building.Request(None, fpt.DDM, "person", 0.0, *options), [1.0, 1.5, 0.3]
+    request, typical = building.Request(None, fpt.DDM, "person", "auto", *options), [1.0, 1.5, 0.3]
     model = building.build(simulated(0, given)[1], request).model.with_priors(typical, given)
-    model = model._replace(wall=Following(*model.wall))
     climber = mode.Climber(model)
     sampler = chains.Sampler(model, chains.Sampling(2, WARMUP, DRAWS, 0.9, False))
 

@@ -20,7 +20,7 @@ def _trials(path):
 
 
 def _fit(trials):
-    return fpt.fit(trials, {"amplitude": "0 + congruence"}, fpt.models.dmc, by="ID")
+    return fpt.fit(trials, {"amplitude": "0 + congruence"}, fpt.models.dmc, by="ID", lapse=0)
 
 
 def _one_person(path):

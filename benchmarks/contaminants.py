@@ -19,6 +19,10 @@ KINDS = {
     "5% guesses at 0.1 to 0.3 s": (25, 0.1, 0.3),
     "3% uniform up to 4 s": (15, 0, 4),
 }
+SKEWED = [
+    (fpt.Wald, {"v": 1.0, "a": 1.0, "t0": 0.2}, None),
+    (fpt.DDM, {"v": 1.0, "a": 2.0, "t0": 0.3, "sv": 1.5}, {"sv": "1"}),
+]
 # For each experiment, the arguments of `read_trials`, the formulas and the people.
 EXPERIMENTS = {
     "roitman_rts": ({"choice": "correct"}, {"v": "0 + coh"}, "monkey"),
@@ -39,12 +43,30 @@ def simulated(count, low, high):
     return pd.DataFrame({"person": person, "rt": rt.ravel(), "choice": choice.ravel()})
 
 
-def accuracy(trials, lapse):
+def in_percent(table, column="bias"):
+    return (100 * table[column]).round(1).to_dict()
+
+
+def accuracy(trials, lapse, truth=TRUTH, **options):
     """The relative bias of each parameter, and the coverage of its intervals."""
-    table = fpt.fit(trials, by="person", lapse=lapse).table
-    true = table["parameter"].map(TRUTH)
+    table = fpt.fit(trials, by="person", lapse=lapse, **options).table
+    true = table["parameter"].map(truth)
     each = {"bias": table["estimate"] / true - 1, "cover": true.between(table.lower, table.upper)}
     return pd.DataFrame(each).groupby(table["parameter"], sort=False).mean()
+
+
+def skewed():
+    """Processes with long tails, which slow lapses could take over."""
+    person = np.arange(PEOPLE).repeat(TRIALS)
+    for model, truth, params in SKEWED:
+        rt, choice = model(**truth).sample(jax.random.key(0), len(person))
+        trials = pd.DataFrame({"person": person, "rt": rt, "choice": choice})
+        default, plain = (
+            accuracy(trials, x, truth, model=model, params=params) for x in ("auto", 0)
+        )
+        print(f"{truth}: bias {in_percent(default)}, and with lapse=0 {in_percent(plain)}")
+        print(f"    coverage {in_percent(default, 'cover')}, and {in_percent(plain, 'cover')}")
+        harness.at_most("    bias", default["bias"].abs().max(), 0.015)
 
 
 def time_beside_plain(name, fit):
@@ -57,13 +79,7 @@ def run():
         for kind, contaminants in KINDS.items():
             trials = simulated(*contaminants)
             default, plain = (accuracy(trials, lapse) for lapse in ("auto", 0))
-            print(
-                kind,
-                *(
-                    f"{x} {(100 * y['bias']).round(1).tolist()}"
-                    for x, y in [("auto", default), ("0", plain)]
-                ),
-            )
+            print(f"{kind}: bias {in_percent(default)}, and with lapse=0 {in_percent(plain)}")
             harness.at_most(
                 "    bias", default["bias"].abs().max(), 0.015 if kind == "clean" else 0.06
             )
@@ -71,6 +87,7 @@ def run():
                 harness.verdict(
                     f"    {name} covered", f"{share:.1%}", "92-97%", 0.92 <= share <= 0.97
                 )
+        skewed()
         time_beside_plain("1,000 clean people", partial(fpt.fit, simulated(0, 0, 0), by="person"))
         for name, (reading, params, by) in EXPERIMENTS.items():
             trials = fpt.read_trials(harness.data_file(f"{name}.csv"), **reading)

@@ -29,13 +29,15 @@ def _trials(path):
 
 def ready_made(path):
     params = {"v": "0 + coh", "leak": "1"}
-    return fpt.fit(_trials(path), params, fpt.models.exponential_collapse, lapse=0.02)
+    return fpt.fit(
+        _trials(path), params, fpt.models.exponential_collapse, lapse=0.02, window=(None, None)
+    )
 
 
 def written_out(path):
     """With no bounds and no starting values."""
     params = dict.fromkeys(("k", "leak", "B", "rate", "t0"), "1")
-    return fpt.fit(_trials(path), params, model, lapse=0.02)
+    return fpt.fit(_trials(path), params, model, lapse=0.02, window=(None, None))
 
 
 def _score(trials, values):

@@ -13,14 +13,14 @@ def run():
 
     def ours():
         trials = fpt.read_trials(path, choice="correct", where=pyddm.WHERE)
-        return fpt.fit(trials, {"v": "0 + coh"}, lapse=0.02)
+        return fpt.fit(trials, {"v": "0 + coh"}, lapse=0.02, window=(None, None))
 
     timings = harness.in_turn(ours, partial(pyddm.plain, path), rounds=5, units=[1, 1])
     harness.speed_up("second call", *timings, "PyDDM", 50)
     harness.at_most("log-likelihood against the reference fit", abs(ours().loglik + 196.5709), 0.01)
 
     command = ["-m", "jaxfpt", "fit", path, "--choice", "correct", "--where", pyddm.WHERE]
-    command += ["-p", "v ~ 0 + coh", "--lapse", "0.02"]
+    command += ["-p", "v ~ 0 + coh", "--lapse", "0.02", "--window", "none", "none"]
     with tempfile.TemporaryDirectory() as cache:
         cold, warm, theirs = harness.in_turn(
             partial(harness.python, *command, JAX_ENABLE_COMPILATION_CACHE="false"),

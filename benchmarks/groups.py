@@ -27,7 +27,7 @@ def loop(wfpt, method, trials):
 
 def run():
     wfpt, trials = harness.peer("hddm_wfpt").wfpt, study.simulated(PEOPLE, TRIALS)
-    ours = partial(fpt.fit, trials, by="person")
+    ours = partial(fpt.fit, trials, by="person", lapse=0)
     theirs = [partial(loop, wfpt, method, trials) for method in ("Nelder-Mead", "L-BFGS-B")]
     timings = harness.in_turn(ours, *theirs, rounds=3, units=[PEOPLE] * 3)
     best = ours().groups["loglik"].to_numpy()

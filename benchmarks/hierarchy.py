@@ -13,7 +13,7 @@ def run():
     peer, tables = harness.peer("benchmarks.hierarchy_hssm"), harness.peer("jaxfpt.bayes.tables")
     trials = study.simulated(20, 200)
     settings = {"chains": peer.CHAINS, "warmup": peer.WARMUP, "draws": peer.DRAWS}
-    fit = partial(fpt.bayes.fit, trials, by="person", **settings)
+    fit = partial(fpt.bayes.fit, trials, by="person", lapse=0, **settings)
     posterior, timing = harness.once(fit)
     harness.profile(fit)
     table = fpt.bayes.summary(posterior)

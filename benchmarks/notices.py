@@ -19,7 +19,7 @@ PEOPLE_IN_A_DESIGN, SIZES = 125, (20, 40, 100, 300, 1000)
 def check(trials, params=None, model=fpt.DDM, by=None, **options):
     """All that a fit does with its trials before it searches. This returns the notices."""
     with jax.enable_x64(True):
-        study = prepare(trials, params, model, by, 0.0, Censoring(), **options)
+        study = prepare(trials, params, model, by, "auto", Censoring(), **options)
         return before_fitting(study, study.groups())
 
 

@@ -4,7 +4,6 @@ There are 20 people with 200 trials each. Each fit is timed once, with nothing c
 Its effective samples are those of the worst of the population's means, spreads and correlations.
 """
 
-import warnings
 from functools import partial
 
 import jax
@@ -36,7 +35,7 @@ def timed(name, trials, params=None, **more):
     tables = harness.peer("jaxfpt.bayes.tables")
     settings = {"chains": peer.CHAINS, "warmup": peer.WARMUP, "draws": peer.DRAWS}
     jax.clear_caches()
-    fit = partial(fpt.bayes.fit, trials, params, by="person", **settings, **more)
+    fit = partial(fpt.bayes.fit, trials, params, by="person", lapse=0, **settings, **more)
     posterior, timing = harness.once(fit)
     rate = fpt.bayes.summary(posterior)["ess"].min() / timing.wall
     print(f"{name}: {timing.wall:.1f} s (CPU {timing.cpu:.1f} s), {tables.diagnose(posterior)}")
@@ -59,9 +58,10 @@ def run():
     harness.verdict(
         "correlated, effective samples a second", f"{share:.2f}x independent", "0.5x", share >= 0.5
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the evidence rests on default priors")
-        posterior, longer, _ = timed("with the evidence", trials, evidence=True)
+    dist = harness.peer("numpyro.distributions")
+    means = {"v_mu": 1.0, "a_mu": 0.4, "t0_mu": -1.2}
+    priors = {name: dist.Normal(x, 1.0) for name, x in means.items()} | {"v_tau": dist.HalfNormal()}
+    posterior, longer, _ = timed("with the evidence", trials, evidence=True, priors=priors)
     attrs = posterior["posterior"].attrs
     print(f"    log evidence {attrs['log_evidence']:.3f}, se {attrs['log_evidence_se']:.3f}")
     harness.at_most("the time with the evidence, over that without", longer / seconds, 2)

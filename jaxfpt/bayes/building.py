@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
+from jaxfpt import _checks
 from jaxfpt._notices import collected, notice, typed
 from jaxfpt.bayes import formulas, groupings, likelihood, output, stating
 from jaxfpt.bayes.formulas import Chosen
@@ -19,7 +20,7 @@ from jaxfpt.bayes.wall import wall_of
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.sources import Params, Setting
-from jaxfpt.design.study import GroupTrials, Study, prepare
+from jaxfpt.design.study import GroupTrials, Study, prepare, refuse_pooling
 from jaxfpt.diagnostics.estimates import errors_taken_over
 from jaxfpt.diagnostics.notices import announced, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
@@ -78,7 +79,7 @@ def _study(trials: pd.DataFrame, request: Request, split: formulas.Split) -> Stu
         request.stimulus,
         request.per_option,
         request.learning,
-        request.pooled,
+        pooled=True,  # `build` checks that, since brackets tell people apart too.
     )
     refuse_reserved(study.by)
     return in_standard_order(study)
@@ -95,6 +96,12 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
                 + typed("by=", "--by")
             )
         study, personal, crossed = groupings.resolve(_study(trials, request, split), split.chosen)
+        if not _checks.flag("pooled", request.pooled):
+            grouped = [
+                name for x in split.chosen.values() for y in x.brackets for name in y.grouping
+            ]
+            reads = [*study.specification.reads, *grouped]
+            refuse_pooling(study.table, study.by if has_by else [], reads)
         shared = [request.shared] if isinstance(request.shared, str) else list(request.shared)
         unchosen = [p.name for p in study.specification.estimated if p.name not in personal]
         people = population(study, shared if has_by else [*shared, *unchosen], personal)

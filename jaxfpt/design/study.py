@@ -224,7 +224,7 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None:
+def refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None:
     """Stop if a group holds several people, and the model does not tell them apart."""
     named = [x for x in table if is_of_people(x) and not series.holds_lists(table[x])]
     if {*named} & {*by, *reads}:
@@ -435,7 +435,7 @@ def prepare(
         angular.refuse_options(*discrete)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
     if not _checks.flag("pooled", pooled):
-        _refuse_pooling(table, names, specification.reads)
+        refuse_pooling(table, names, specification.reads)
     if len(specification.choices) != 1 and not asked.ignores_cuts:
         recording.refuse_cut_by_accuracy(table)
     table = with_choices(table, specification, censored)

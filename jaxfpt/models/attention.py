@@ -40,7 +40,7 @@ def attentional(
 
     The drift is `v (left - discount * right)` while the person looks left, `v (discount * left -
     right)` while they look right, and 0 while they look at neither. The last fixation goes on until
-    the response, so a simulated trial that outlasts the recorded ones keeps looking at that item.
+    the response. A fit's simulations add fixations, drawn from that person's, where they need more.
 
     Args:
         v: The drift for each unit of value.

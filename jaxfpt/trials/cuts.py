@@ -1,8 +1,9 @@
 """What `where` does to the responses, which a fit must allow for.
 
 Each test that is joined to the rest by `and` is judged by itself. Constant bounds on the time
-become a window. Any other test that drops trials for their own time or accuracy biases a fit in a
-way that no likelihood can follow, so it is recorded for the fit to refuse.
+become a window, as does a column of outliers that marks only the fastest and the slowest trials.
+Any other test that drops trials for their own time or accuracy biases a fit in a way that no
+likelihood can follow, so it is recorded for the fit to refuse.
 """
 
 import ast
@@ -93,7 +94,8 @@ def made_by(
         reads = _read_of_the_trial(test) & {*table.columns}
         outcomes = [x for x in reads if x == choice or suggestions.is_accuracy(x)]
         reads_time = not reads.isdisjoint(time_columns)
-        if not (reads_time or outcomes):
+        is_flag = any("outlier" in str(name).lower() for name in reads)
+        if not (reads_time or outcomes or is_flag):
             continue
         is_of_time_alone = {x.id for x in ast.walk(test) if isinstance(x, ast.Name)}.isdisjoint(
             {*table.columns} - {*time_columns}
@@ -108,7 +110,10 @@ def made_by(
         # A test such as `rt.notna()` or `response != "timeout"` drops what came after all the rest.
         if dropped.min() > rt[kept].max() and (bounds or not reads_time or dropped.min() == np.inf):
             high = float(rt[kept].max())
-        elif reads_time:
+        elif is_flag and not np.any((rt[kept].min() < dropped) & (dropped < rt[kept].max())):
+            low = float(rt[kept].min()) if dropped.min() <= rt[kept].min() else low
+            high = float(rt[kept].max()) if dropped.max() >= rt[kept].max() else high
+        elif reads_time or is_flag:
             cuts[BY_TIME] = quoting.text_of(test)
         elif (choice in reads and len(reads) > 1) or any(
             cells.hashable(table[x][kept]).nunique() == 1 for x in outcomes

@@ -37,7 +37,10 @@ def test_every_correlation_that_is_drawn_has_the_beta_distribution_of_the_lkj_pr
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"by": None}, "needs at least two random effects .* has none. Name the people with by="),
+        (
+            {"by": None, "pooled": True},
+            "needs at least two random effects .* has none. Name the people with by=",
+        ),
         ({"shared": ["a", "t0"]}, "has only one"),
         ({"priors": {"correlation": LKJ(2)}}, r"must be LKJ\(3, concentration\)"),
         ({"priors": {"correlation": Normal()}}, "must be LKJ"),

@@ -86,4 +86,6 @@ def test_the_check_puts_the_data_beside_the_simulated_experiments(prior, design)
 def test_a_prior_that_is_all_but_excluded_is_refused(design, monkeypatch):
     monkeypatch.setattr(bayes.prior_draws, "_MOST_DRAWS", 4096)
     with pytest.raises(ValueError, match=r"only 0 of 4,096 draws .* Give a link"):
-        bayes.prior_predictive(design, {"a": "0 + size"}, priors={"a_mu": Normal(-9.0, 1.0)})
+        bayes.prior_predictive(
+            design, {"a": "0 + size"}, pooled=True, priors={"a_mu": Normal(-9.0, 1.0)}
+        )

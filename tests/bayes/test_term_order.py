@@ -30,7 +30,9 @@ def table(trials):
 
 
 def hierarchy(table, params, shared=(), **more):
-    study = prepare(table, params, fpt.DDM, "who", more.pop("lapse", 0.0), Censoring(), **more)
+    study = prepare(
+        table, params, fpt.DDM, "who", more.pop("lapse", 0.0), Censoring(), pooled=True, **more
+    )
     study = in_standard_order(study)
     return study, population(study, shared)
 
@@ -94,6 +96,6 @@ def test_the_cap_on_t0_is_where_a_trial_becomes_impossible(table, params, more):
     assert np.isfinite(caps[:, t0.place]).all(0).tolist() == t0.levels.tolist()
     for margin in (-1e-3, 1e-3):
         at = jnp.asarray(np.where(np.isfinite(caps), caps + margin, theta))
-        scores = likelihood.scores(study, people, blocks, at).sum(1)
+        scores = likelihood.scores(study, people, blocks, at).rows.sum(1)
         totals = pd.Series(scores).groupby(blocks.person).sum()
         assert np.isfinite(totals).tolist() == [margin < 0] * 6

@@ -37,7 +37,7 @@ def table(raw):
 
 @pytest.fixture(scope="module")
 def result(table):
-    return fpt.fit(table, TARGET, fpt.Circular)
+    return fpt.fit(table, TARGET, fpt.Circular, lapse=0)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_what_needs_choices_or_radians_says_so(raw, table, trials):
     unconverted = fpt.read_trials(raw, choice="report", angles="degrees")
     for arguments, options, cause in [
         ((table,), {}, "makes discrete choices"),
-        ((trials, None, fpt.Circular), {}, "is an angle in radians, but the choices are"),
+        ((trials, None, fpt.Circular, "person"), {}, "is an angle in radians, but the choices are"),
         ((unconverted, TARGET, fpt.Circular), {}, "must be in radians.*angle_columns"),
         ((table, {"angle": 45.0}, fpt.Circular), {}, "must be in radians, but reaches 45"),
         ((table, TARGET, fpt.Circular), {"objective": "quantile"}, "these responses are angles"),

@@ -77,6 +77,7 @@ def test_simulate_depends_on_the_seed_and_repeats_no_chunk(monkeypatch):
 @pytest.mark.parametrize("lapse", published.ROITMAN_FITS)
 def test_roitman_reference_fits_are_reached(real_data, lapse):
     options = flags({**published.ROITMAN, "by": "monkey", "lapse": lapse}, published.ROITMAN_PARAMS)
+    options += ["--window", "none", "none"]
     document = json.loads(run("fit", real_data / "roitman_rts.csv", *options, "--json").stdout)
     _, loglik, _, errors = zip(*published.ROITMAN_FITS[lapse], strict=True)
     assert_allclose([row["loglik"] for row in document["groups"]], loglik, rtol=0, atol=0.01)
@@ -85,7 +86,8 @@ def test_roitman_reference_fits_are_reached(real_data, lapse):
 
 @pytest.mark.slow
 def test_ratcliff_rouder_reference_fits_are_reached(real_data):
-    options = flags({**published.RR98, "by": "id"}, published.RR98_PARAMS)
+    options = flags({**published.RR98, "by": "id", "lapse": 0}, published.RR98_PARAMS)
+    options += ["--window", "none", "none"]
     document = json.loads(run("fit", real_data / "rr98.csv", *options, "--json").stdout)
     expected = [row[1] for row in published.RR98_FITS]
     assert_allclose([row["loglik"] for row in document["groups"]], expected, rtol=0, atol=0.01)

@@ -16,7 +16,7 @@ def work(cluster):
     time, choice = cluster.sample(fpt.Wald(drifts[:, None], 1.0), key, (11, 30), chunk=2)
     scores = cluster.map(lambda v: fpt.Wald(v, 1.0).logpdf(time[0]).sum(), drifts, chunk=2)
     trials = pd.DataFrame({"person": np.repeat(np.arange(11), 30), "rt": time.ravel()})
-    result = fpt.fit(trials, {"t0": 0}, fpt.Wald, by="person", cluster=cluster)
+    result = fpt.fit(trials, {"t0": 0}, fpt.Wald, by="person", lapse=0, cluster=cluster)
     estimates = result.table[["estimate", "se"]].to_numpy()
     return {"time": time, "choice": choice, "scores": scores, "estimates": estimates}
 

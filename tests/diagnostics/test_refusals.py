@@ -110,7 +110,7 @@ def test_a_code_in_an_argument_of_a_function_is_refused(clean):
 def test_one_person_in_another_unit_is_refused(clean, factor, name, by, words):
     table = clean.assign(rt=clean["rt"] * np.where(WHO == 2, factor, 1), **{name: WHO})
     with pytest.raises(ValueError, match=f"not all in one unit.*{words}"):
-        check(table, by=by)
+        check(table, by=by, pooled=True)
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,7 @@ from scipy.stats import norm
 
 import jaxfpt as fpt
 from jaxfpt.design.binding import signature_of
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.specification import specify
-from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics import predictors, responses
 from jaxfpt.models import dmc, shrinking_spotlight
 from tests.diffusions import upper_chance_in_stages
 
@@ -149,23 +146,6 @@ def test_that_solver_does_not_step_over_a_pulse():
 
     plain = fpt.Delayed(fpt.DDM(2.0, 1.0), fpt.delays.TruncatedNormal(0.3, 0.04)).logpdf(0.7, 1)
     assert_allclose(jax.jit(jax.vmap(score))(np.array([0.0, 5.0])), [plain, np.nan], atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("formula", "columns", "words"),
-    [
-        ("0 + congruence", {}, None),
-        ("0 + C(congruence)", {}, None),
-        ("1", {}, "amplitude has one sign in every trial"),
-        ("0 + congruence", {"congruence": [1, 0, 0]}, "-1 in incongruent ones"),
-        ("0 + congruence", {"choice": [0, 1, 0]}, "only 33% of the choices are there"),
-    ],
-)
-def test_a_mistake_in_the_coding_of_a_conflict_task_gets_one_notice(formula, columns, words):
-    trials, uncensored = TRIALS.assign(**columns), Censoring(None, None, False)
-    study = prepare(trials, {"amplitude": formula}, dmc, None, 0.0, uncensored)
-    found = [*responses.notices(study, study.groups()), *predictors.notices(study)]
-    assert [words in notice for notice in found] == [True] * bool(words)
 
 
 @pytest.mark.slow

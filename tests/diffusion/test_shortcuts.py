@@ -197,7 +197,8 @@ def test_variability_counts_towards_that_notice_and_the_steps_move_a_bar(caplog,
     bars = []
 
     def cheap_loss(*arguments):
-        return jnp.sum((arguments[-1] - 1) ** 2), jnp.zeros(arguments[1].rows.rt.shape)
+        scores = loss.Scores(jnp.zeros(arguments[1].rows.rt.shape), jnp.zeros(3))
+        return jnp.sum((arguments[-1] - 1) ** 2), scores
 
     def stop(*_):
         bars.append(_progress._counters[-1].n)

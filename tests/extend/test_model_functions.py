@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from benchmarks.notices import check
 from jaxfpt import extend
 
 FREE = dict.fromkeys(["k", "a", "t0"], "1")
+# The two people of `trials` are alike.
+fit = partial(fpt.fit, pooled=True)
 
 
 def scaled_by(table):
@@ -23,14 +26,14 @@ def scaled_by(table):
 
 @pytest.mark.slow
 def test_a_table_within_a_jitted_helper_tells_two_models_apart(trials):
-    first, second = (fpt.fit(trials, FREE, scaled_by(np.array([0, x]))) for x in (1.0, 2.0))
+    first, second = (fit(trials, FREE, scaled_by(np.array([0, x]))) for x in (1.0, 2.0))
     assert second.table["estimate"][0] == pytest.approx(first.table["estimate"][0] / 2)
 
 
 def test_a_result_keeps_its_meaning_and_can_be_pickled(trials, tmp_path):
     settings = {"power": 1.0}
     model = lambda k, a, t0, coh: fpt.DDM(k * coh ** settings["power"], a, t0=t0)  # noqa: E731
-    result = fpt.fit(trials, FREE, model)
+    result = fit(trials, FREE, model)
     settings["power"] = 3.0
     k, a, _ = result.table["estimate"]
     for same in (result, copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
@@ -58,7 +61,7 @@ def test_a_result_keeps_its_meaning_and_can_be_pickled(trials, tmp_path):
 )
 def test_a_function_that_mixes_rows_is_refused(trials, mixed):
     with pytest.raises(ValueError, match=r"mixes the rows.*trials\.assign"):
-        fpt.fit(trials, FREE, lambda k, a, t0, coh: fpt.DDM(k * mixed(coh), a, t0=t0))
+        fit(trials, FREE, lambda k, a, t0, coh: fpt.DDM(k * mixed(coh), a, t0=t0))
 
 
 @pytest.mark.parametrize("length", [1, 6, 7])
@@ -69,7 +72,9 @@ def test_mixed_rows_are_found_whatever_the_length_of_a_series(trials, length):
     def sound(k, a, t0, coh, pulses):
         return fpt.DDM(k * (coh * pulses).sum(), a, t0=t0)
 
-    table = trials.assign(pulses=list(np.random.default_rng(0).random((len(trials), length))))
+    table = trials.drop(columns="person").assign(
+        pulses=list(np.random.default_rng(0).random((len(trials), length)))
+    )
     with pytest.raises(ValueError, match="mixes the rows"):
         check(table, FREE, mixing)
     assert check(table, FREE, sound) == []
@@ -77,7 +82,7 @@ def test_mixed_rows_are_found_whatever_the_length_of_a_series(trials, length):
 
 def test_a_whole_column_that_is_closed_over_is_refused(trials):
     with pytest.raises(ValueError, match="make its name an argument"):
-        fpt.fit(trials, FREE, lambda k, a, t0: fpt.DDM(k * trials["coh"].to_numpy(), a, t0=t0))
+        fit(trials, FREE, lambda k, a, t0: fpt.DDM(k * trials["coh"].to_numpy(), a, t0=t0))
 
 
 @pytest.mark.slow
@@ -91,10 +96,8 @@ def test_a_whole_column_that_is_closed_over_is_refused(trials):
     ids=["within a trial", "for columns", "for scalars"],
 )
 def test_other_ways_to_write_a_function_give_the_fit_of_the_formula(trials, same):
-    found = fpt.fit(trials, FREE, lambda k, a, t0, coh: fpt.DDM(k * same(coh), a, t0=t0))
-    assert_allclose(
-        found.table["estimate"], fpt.fit(trials, {"v": "0 + coh"}).table["estimate"], 1e-5
-    )
+    found = fit(trials, FREE, lambda k, a, t0, coh: fpt.DDM(k * same(coh), a, t0=t0))
+    assert_allclose(found.table["estimate"], fit(trials, {"v": "0 + coh"}).table["estimate"], 1e-5)
 
 
 SURVIVAL = {"factor": 1.0}
@@ -119,7 +122,7 @@ def test_a_change_in_any_method_makes_a_new_fit_and_stops_an_old_result(trials, 
     times, results = trials[["rt"]], []
     for factor in (1.0, 3.0):
         monkeypatch.setitem(SURVIVAL, "factor", factor)
-        results.append(fpt.fit(times, {"rate": "1"}, Waiting, deadline=0.8))
+        results.append(fit(times, {"rate": "1"}, Waiting, deadline=0.8))
         early = times["rt"][times["rt"] <= 0.8]
         rate = len(early) / (early.sum() + factor * 0.8 * (len(times) - len(early)))
         assert results[-1].table["estimate"][0] == pytest.approx(rate)

@@ -44,12 +44,12 @@ def counter(file):
 def counted():
     rng = np.random.default_rng(0)
     rt, choice = 0.25 + rng.gamma(4, 1 / 8, 1000), 1 * (rng.random(1000) < 0.7)
-    return pd.DataFrame({"rt": rt, "choice": choice, "person": np.arange(1000) % 4})
+    return pd.DataFrame({"rt": rt, "choice": choice, "who": np.arange(1000) % 4})
 
 
 @pytest.fixture(scope="module")
 def result(counter, counted):
-    return fpt.fit(counted, model=counter)
+    return fpt.fit(counted, model=counter, lapse=0)
 
 
 def law_of(result):
@@ -81,7 +81,7 @@ def test_it_is_saved_pickled_and_predicts(result, tmp_path):
 
 @pytest.mark.slow
 def test_a_deadline_is_scored_by_its_survival(counter, counted):
-    found = fpt.fit(counted, model=counter, deadline=1.2)
+    found = fpt.fit(counted, model=counter, deadline=1.2, lapse=0)
     (law, p), early = law_of(found), counted[counted["rt"] <= 1.2]
     timed = law.logpdf(early["rt"]).sum() + stats.bernoulli(p).logpmf(early["choice"]).sum()
     assert found.loglik == pytest.approx(timed + (1000 - len(early)) * law.logsf(1.2), abs=1e-6)
@@ -96,7 +96,7 @@ def test_it_is_judged_drawn_and_pooled(counter, counted, result, tmp_path):
     assert fpt.bootstrap(result, KEY, 60)["se"][2] == pytest.approx(expected["se"], 0.3)
     plots.report(result, counted, tmp_path / "report.html")
     assert "Not drawn" not in (tmp_path / "report.html").read_text()
-    settings = {"by": "person", "chains": 2, "warmup": 300, "draws": 300, "predictive": 1}
+    settings = {"by": "who", "chains": 2, "warmup": 300, "draws": 300, "predictive": 1}
     table = bayes.summary(bayes.fit(counted, {"count": 4}, counter, **settings))
     assert_allclose(table.query("quantity == 'mean'")["estimate"], [8, 0.7, 0.25], 0.15)
     score = bayes.Counter(*TRUTH).log_prob(np.array([1.0, 0]))
@@ -105,7 +105,7 @@ def test_it_is_judged_drawn_and_pooled(counter, counted, result, tmp_path):
 
 def test_the_command_line_fits_it_from_its_file(file, counted, result, tmp_path):
     counted.to_csv(tmp_path / "trials.csv", index=False)
-    command = ["fit", str(tmp_path / "trials.csv"), "--json", "--model"]
+    command = ["fit", str(tmp_path / "trials.csv"), "--lapse", "0", "--json", "--model"]
     done = CliRunner().invoke(cli, [*command, f"{file}:Counter"])
     assert json.loads(done.stdout)["loglik"] == pytest.approx(result.loglik)
     assert "It defines Counter" in CliRunner().invoke(cli, [*command, f"{file}:counter"]).output
@@ -131,7 +131,7 @@ class Exponential(NamedTuple):
 def test_three_methods_are_enough_for_a_deadline_and_predictions():
     rt = np.random.default_rng(0).exponential(0.5, 200)
     params = {"rate": fpt.Free(low=0.01, init=1)}
-    found = fpt.fit(pd.DataFrame({"rt": rt}), params, Exponential, deadline=1.0)
+    found = fpt.fit(pd.DataFrame({"rt": rt}), params, Exponential, deadline=1.0, lapse=0)
     rate, table = (rt <= 1).sum() / np.minimum(rt, 1).sum(), found.predict(quantiles=[0.5])
     assert found.table["estimate"][0] == pytest.approx(rate)
     assert_allclose(table[["probability", "mean", "q0.5"]], [[1, 1 / rate, np.log(2) / rate]], 1e-5)

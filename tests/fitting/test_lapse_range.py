@@ -68,7 +68,7 @@ def test_the_other_objectives_use_the_range(objective):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"lapse_range": (0, 3)}, "there are none. Add lapse='1'"),
+        ({"lapse_range": (0, 3)}, "but none is. Add lapse='1'"),
         ({"lapse": 0.1, "lapse_range": 3}, "must be a pair"),
         ({"lapse": 0.1, "lapse_range": (3, 0)}, "in that order"),
         ({"lapse": 0.1, "lapse_range": (0, np.inf)}, "lapse_range must be in"),

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ pytestmark = pytest.mark.optimised
 
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 TRUTH = [4, 1.8, 1.2, 0.3]
+# The two people of `trials` are alike.
+fit = partial(fpt.fit, pooled=True)
 
 
 def assert_recovers(result, truth):
@@ -21,7 +25,7 @@ def assert_recovers(result, truth):
 
 @pytest.mark.slow
 def test_quantile_fit_recovers_the_truth_and_reports_g2(trials, tmp_path):
-    result = fpt.fit(trials, PARAMS, objective="quantile", lapse=0.001)
+    result = fit(trials, PARAMS, objective="quantile", lapse=0.001)
     assert_recovers(result, TRUTH)
     assert (result.table["se"] < 0.1 * np.array(TRUTH)).all()
     k, care, speed, t0 = result.table["estimate"]
@@ -43,15 +47,15 @@ def test_quantile_fit_recovers_the_truth_and_reports_g2(trials, tmp_path):
 
 def test_quantiles_need_repeated_conditions(trials):
     with pytest.warns(RuntimeWarning, match="enough trials for quantiles"):
-        fpt.fit(trials.assign(coh=np.arange(1000)), PARAMS, objective="quantile")
+        fit(trials.assign(coh=np.arange(1000)), PARAMS, objective="quantile")
 
 
 @pytest.mark.slow
 def test_simulation_fit_recovers_the_truth(trials):
-    result = fpt.fit(trials, PARAMS, objective="simulation", starts=1)
+    result = fit(trials, PARAMS, objective="simulation", starts=1)
     assert_recovers(result, TRUTH)
     # It cannot be more precise than the likelihood, and is least so for t0.
-    ratio = result.table["se"] / fpt.fit(trials, PARAMS).table["se"]
+    ratio = result.table["se"] / fit(trials, PARAMS).table["se"]
     assert ratio.between(1, 6).all()
     assert np.isnan(result.aic)
     assert "mean energy score" in str(result)
@@ -69,7 +73,7 @@ def seven_parameter_trials(truth):
 @pytest.mark.slow
 def test_seven_parameters_are_recovered():
     truth = [5.0, 1.2, 0.5, 0.3, 1.2, 0.5, 0.15]
-    assert_recovers(fpt.fit(seven_parameter_trials(truth), SEVEN, starts=1), truth)
+    assert_recovers(fit(seven_parameter_trials(truth), SEVEN, starts=1), truth)
 
 
 @pytest.mark.slow
@@ -79,7 +83,7 @@ def test_a_start_range_can_end_on_the_limit_that_the_start_sets():
     trials.loc[:200, ["rt", "choice"]] = np.column_stack(
         [np.full(201, 0.3 + 1e-13), np.zeros(201, int)]
     )
-    result = fpt.fit(trials, {"v": "0 + coh", "w": "1", "sw": "1", "t0": 0.3})
+    result = fit(trials, {"v": "0 + coh", "w": "1", "sw": "1", "t0": 0.3})
     estimates = result.table.set_index("parameter")["estimate"]
     assert result.converged
     assert result.groups["message"][0] == "on a bound: sw"
@@ -90,6 +94,13 @@ def test_a_start_range_can_end_on_the_limit_that_the_start_sets():
 @pytest.mark.slow
 def test_seven_parameters_fit_ratcliff_and_rouder_better_than_five(real_data):
     trials = fpt.read_trials(real_data / "rr98.csv", **published.RR98)
-    result = fpt.fit(trials, {**published.RR98_PARAMS, "sw": "1", "st0": "1"}, by="id", starts=1)
+    result = fit(
+        trials,
+        {**published.RR98_PARAMS, "sw": "1", "st0": "1"},
+        by="id",
+        lapse=0,
+        window=(None, None),
+        starts=1,
+    )
     assert result.converged
     assert (result.groups["loglik"] >= [row[1] for row in published.RR98_FITS]).all()

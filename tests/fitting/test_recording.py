@@ -37,8 +37,9 @@ def test_a_deadline_recovers_what_dropping_the_misses_biases(whole, caplog):
     trials = whole.mask(whole["rt"] > deadline)
     assert scores(fpt.fit(trials, deadline=deadline)).max() < 4
     assert not caplog.text
-    assert scores(fpt.fit(trials)).max() > 10
-    assert "Left out 3000 of 20000 rows that have no response" in caplog.text
+    assert scores(fpt.fit(trials)).max() < 4
+    assert "3000 trials have no response" in caplog.text
+    assert scores(fpt.fit(trials.dropna())).max() > 10
 
 
 @pytest.mark.slow
@@ -46,7 +47,7 @@ def test_each_missed_trial_is_scored_under_its_own_conditions(trials):
     """One person misses no trial, and the other's last trial is missed."""
     limit = np.where(trials["person"] == "al", 20, np.resize([0.9, 1.1, 1.3], len(trials)))
     table = trials.assign(limit=np.append(limit[:-1], 0.31))
-    result = fpt.fit(table, {"v": "0 + coh"}, by="person", deadline="limit")
+    result = fpt.fit(table, {"v": "0 + coh"}, by="person", lapse=0, deadline="limit")
     estimates = result.table["estimate"].to_numpy().reshape(2, 3)
     v, a, t0 = estimates[(table["person"] == "bo").to_numpy(int)].T
     coh, rt, choice, limit = table[["coh", "rt", "choice", "limit"]].to_numpy().T
@@ -87,13 +88,13 @@ def test_the_likelihood_with_lapses_is_that_of_the_integrated_density(whole, opt
     trials = whole[:300].assign(limit=np.resize([1.2, 1.6], 300))
     if options.get("go_no_go"):
         trials = trials.assign(rt=trials["rt"].mask(trials["choice"] == 0))
-    result = fpt.fit(trials, lapse=0.05, **options)
+    result = fpt.fit(trials, lapse=0.05, lapse_range=(0, 1.4), **options)
     v, a, t0 = result.table["estimate"]
     low, high = options.get("window", (1e-9, None))
     trials = trials[~(trials["rt"] < low) & ~(trials["rt"] > (high or np.inf))]
     limit = {"limit": trials["limit"], 1.2: 1.2, None: np.inf}[options.get("deadline")]
     timed = trials["rt"] <= limit
-    longest, sides = trials["rt"][timed].max(), [1] if options.get("go_no_go") else [0, 1]
+    longest, sides = 1.4, [1] if options.get("go_no_go") else [0, 1]
 
     def mass(start, end, sides):
         own = sum(
@@ -102,7 +103,7 @@ def test_the_likelihood_with_lapses_is_that_of_the_integrated_density(whole, opt
         return 0.95 * own + 0.025 * len(sides) * (min(end, longest) - start) / longest
 
     density = fpt.DDM(v, a, t0=t0).pdf(*trials[timed][["rt", "choice"]].to_numpy().T)
-    expected = np.log(0.95 * density + 0.025 / longest).sum()
+    expected = np.log(0.95 * density + 0.025 / longest * (trials["rt"][timed] <= longest)).sum()
     for end, count in pd.Series(limit, trials.index)[~timed].value_counts().items():
         expected += count * np.log(1 - mass(1e-9, end, sides))
     expected -= len(trials) * np.log(mass(low, high or 100, [0, 1]))
@@ -165,10 +166,10 @@ def test_the_flags_reach_the_fit(tmp_path, text, flags, message):
 
 @pytest.mark.slow
 def test_all_the_people_who_classified_cells_are_fitted_from_the_raw_file(real_data, tmp_path):
-    flags = "--upper blast --by group --by id --lapse 0.02 -p v~0+classification"
+    flags = "--upper blast --by group --by id -p v~0+classification"
     arguments = [str(real_data / "med_dec.csv"), *flags.split(), "-o", str(tmp_path / "a")]
     done = CliRunner().invoke(cli, ["fit", *arguments])
-    assert "Left out 16 of 11000 rows that have no response" in done.stderr
+    assert "16 trials have no response" in done.stderr
     assert fpt.load(tmp_path / "a").groups["converged"].sum() == 55
 
 

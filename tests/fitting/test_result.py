@@ -55,7 +55,9 @@ def test_printing_shows_every_estimate(result):
 )
 def test_a_saved_result_opens_whole(trials, tmp_path, labels):
     which = np.minimum(np.arange(1000) // 499, 2)  # The last group is too small to fit.
-    saved = fpt.fit(trials.assign(label=labels[which].reset_index(drop=True)), PARAMS, by="label")
+    saved = fpt.fit(
+        trials.assign(label=labels[which].reset_index(drop=True)), PARAMS, by="label", pooled=True
+    )
     saved.save(tmp_path / "fit.json")
     document = json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
     assert document["format"] == 1
@@ -80,7 +82,7 @@ def test_a_loaded_model_function_must_be_passed_again(trials, tmp_path):
     def model(k, a, t0, coh):
         return fpt.DDM(k * coh, a, t0=t0)
 
-    saved = fpt.fit(trials, dict.fromkeys(["k", "a", "t0"], "1"), model)
+    saved = fpt.fit(trials, dict.fromkeys(["k", "a", "t0"], "1"), model, pooled=True)
     saved.save(tmp_path / "fit.json")
     with pytest.raises(ValueError, match=r"load\(path, model="):
         fpt.load(tmp_path / "fit.json").simulate(KEY)

@@ -57,7 +57,7 @@ def test_fits_that_cannot_be_compared_are_refused(trials, result, fit):
 @pytest.mark.parametrize(
     ("simpler", "fuller", "options", "cause"),
     [
-        ({"t0": 0.3}, {"v": "0 + is_hard"}, {}, "cannot give every v"),
+        ({"t0": 0.3}, {"v": "0 + I(is_hard)"}, {}, "cannot give every v"),
         ({"t0": 0.3}, {"t0": fpt.Free(high=0.1)}, {}, "cannot give every t0"),
         ({"t0": 0.3}, {"t0": "0 + coh"}, {}, "cannot give every t0"),
         ({}, {"t0": 0.3}, {"by": "person"}, "simpler estimates 't0'"),

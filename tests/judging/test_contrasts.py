@@ -18,7 +18,7 @@ PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 
 @pytest.fixture(scope="module")
 def result(trials):
-    return fpt.fit(trials, PARAMS, by="person")
+    return fpt.fit(trials, PARAMS, by="person", lapse=0)
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_the_covariance_is_the_inverse_of_the_likelihood_s_curvature(trials, res
 
 
 def test_a_difference_of_cells_is_the_effect_in_the_other_coding(trials, result):
-    effects = fpt.fit(trials, {**PARAMS, "a": "instruction"}, by="person")
+    effects = fpt.fit(trials, {**PARAMS, "a": "instruction"}, by="person", lapse=0)
     right = effects.table[effects.table["term"] == "instruction[T.speed]"]
     names = ["estimate", "se", "lower", "upper"]
     for fitted, contrast in [

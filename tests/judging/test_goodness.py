@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,11 +15,13 @@ from jaxfpt.judging import goodness
 pytestmark = pytest.mark.optimised
 
 KEY, PARAMS = jax.random.key(0), {"v": "0 + coh", "a": "0 + instruction"}
+# The two people of `trials` are alike.
+fit = partial(fpt.fit, pooled=True)
 
 
 @pytest.fixture(scope="module")
 def result(trials):
-    return fpt.fit(trials, PARAMS)
+    return fit(trials, PARAMS)
 
 
 def people(count, size):
@@ -31,7 +34,7 @@ def people(count, size):
 @pytest.mark.slow
 def test_the_p_values_of_true_models_are_uniform():
     table = people(400, 120)
-    p = fpt.goodness_of_fit(fpt.fit(table, {"v": "0 + coh"}, by="person"), table).groups["p"]
+    p = fpt.goodness_of_fit(fit(table, {"v": "0 + coh"}, by="person"), table).groups["p"]
     assert stats.kstest(p, "uniform").pvalue > 0.01
     assert 0.02 < (p < 0.05).mean() < 0.08
 
@@ -46,7 +49,7 @@ def test_the_tail_is_that_of_random_signs():
 
 def test_a_factor_that_the_model_leaves_out_is_found_and_named(trials, result):
     assert not fpt.goodness_of_fit(result, trials).is_rejected
-    test = fpt.goodness_of_fit(fpt.fit(trials, {"v": "0 + coh"}), trials, "Instruction")
+    test = fpt.goodness_of_fit(fit(trials, {"v": "0 + coh"}), trials, "Instruction")
     assert test.p < 1e-6
     assert test.p == pytest.approx(test.groups["p"][0])
     said = "(slower .{30}instruction is care|faster .{30}instruction is speed)"
@@ -57,7 +60,7 @@ def test_a_factor_that_the_model_leaves_out_is_found_and_named(trials, result):
 def test_the_plain_ddm_is_rejected_for_roitman_s_first_monkey(real_data):
     where = "monkey == 1 and 0.1 < rt < 1.65"
     table = fpt.read_trials(real_data / "roitman_rts.csv", choice="correct", where=where)
-    assert fpt.goodness_of_fit(fpt.fit(table, {"v": "0 + coh"}), table).p < 1e-6
+    assert fpt.goodness_of_fit(fit(table, {"v": "0 + coh"}), table).p < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -73,7 +76,7 @@ def test_the_plain_ddm_is_rejected_for_roitman_s_first_monkey(real_data):
 def test_residuals_are_those_of_scipy_s_distribution(options):
     rt = 0.2 + stats.invgauss(0.5).rvs(300, random_state=0)
     table = pd.DataFrame({"rt": rt}, np.arange(300) * 7)
-    fitted = fpt.fit(table, model=fpt.Wald, **options)
+    fitted = fit(table, model=fpt.Wald, **{"lapse": 0, **options})
     v, a, t0 = fitted.table["estimate"]
     lapse, (low, high) = options.get("lapse", 0), options.get("window", (0, np.inf))
 
@@ -92,7 +95,7 @@ def test_residuals_are_those_of_scipy_s_distribution(options):
 def test_the_residual_of_a_choice_is_within_its_probability_at_that_time():
     """With a start nearer to one boundary, that probability changes with the time."""
     table = people(1, 300)
-    fitted = fpt.fit(table, {"w": 0.3})
+    fitted = fit(table, {"w": 0.3}, lapse=0)
     v, a, t0 = fitted.table["estimate"]
     k, t = np.arange(1, 400)[:, None], table["rt"].to_numpy() - t0
     decay = k * np.exp(-((k * np.pi / a) ** 2) * t / 2)
@@ -107,7 +110,7 @@ def test_the_residual_of_a_choice_is_within_its_probability_at_that_time():
 
 def test_a_group_that_is_too_small_is_not_tested(trials):
     table = trials.assign(person=np.where(trials.index < 15, "few", trials["person"]))
-    test = fpt.goodness_of_fit(fpt.fit(table, PARAMS, by="person"), table)
+    test = fpt.goodness_of_fit(fit(table, PARAMS, by="person"), table)
     assert test.groups["p"].isna().tolist() == [False, False, True]
     assert "For person = few, nothing was tested, since the trials are fewer" in repr(test)
 
@@ -128,7 +131,7 @@ def test_accuracy_is_no_condition_when_the_choices_are_coded_by_stimulus(trials)
     side = np.resize([-1, 1, 1, -1, 0], len(trials))
     is_right = trials["choice"] == 1
     table = trials.assign(coh=trials["coh"] * side, choice=1 * (is_right == (side > 0)))
-    fitted = fpt.fit(table := table.assign(correct=is_right), {"v": "0 + coh"})
+    fitted = fit(table := table.assign(correct=is_right), {"v": "0 + coh"})
     with pytest.raises(ValueError, match="'correct' and 'coh' together give away the choice"):
         fpt.goodness_of_fit(fitted, table, "correct")
     joined = table.join(fpt.goodness_of_fit(fitted, table, "person").residuals.add_suffix("_z"))

@@ -64,7 +64,7 @@ def estimates(result):
 
 @pytest.fixture(scope="module")
 def result():
-    return fpt.fit(TRIALS, model=learned_ddm, by="subject", learning=RULE)
+    return fpt.fit(TRIALS, model=learned_ddm, by="subject", lapse=0, learning=RULE)
 
 
 def loglik_by_hand(table, found, values):
@@ -88,7 +88,7 @@ def test_the_likelihood_the_values_and_the_errors_are_those_of_a_loop(result):
 
 def test_each_group_learns_in_its_own_order_when_their_rows_alternate(result):
     mixed = TRIALS.sort_values(["block", "trial"], kind="stable")
-    again = fpt.fit(mixed, model=learned_ddm, by="subject", learning=RULE)
+    again = fpt.fit(mixed, model=learned_ddm, by="subject", lapse=0, learning=RULE)
     assert again.loglik == pytest.approx(result.loglik, abs=1e-7)
     pd.testing.assert_frame_equal(again.learned().sort_index(), result.learned(), atol=1e-5)
 
@@ -99,7 +99,7 @@ def test_trials_that_are_not_scored_still_teach_and_rates_may_have_formulas():
     table.loc[50, ["if_low", "if_high"]] = np.nan
     params = {"alpha": "0 + C(late)", "alpha_loss": "1"}
     rule = dataclasses.replace(RULE, feedback="all")
-    result = fpt.fit(table, params, learned_ddm, "subject", window=(0.42, None), learning=rule)
+    result = fpt.fit(table, params, learned_ddm, "subject", 0, window=(0.42, 20), learning=rule)
     found, kept = estimates(result), (table["rt"] >= 0.42).to_numpy()
 
     def rate(row, error):
@@ -123,7 +123,7 @@ def test_a_simulation_learns_from_its_own_choices():
     table = design.assign(rt=np.linspace(0.4, 2, 300), choice=1)
     rule = fpt.DeltaRule(None, ["one", "other"], "block", initial=0)
     params = {"v": 30.0, "alpha": 1.0, "t0": 0.1}
-    fitted = fpt.fit(table, params, learned_ddm, learning=rule)
+    fitted = fpt.fit(table, params, learned_ddm, lapse=0, learning=rule)
     choices = fitted.simulate(KEY)["choice"].to_numpy().reshape(60, 5)
     assert (choices == choices[:, :1]).all()
     assert 15 < choices[:, 0].sum() < 45
@@ -309,7 +309,7 @@ def test_interleaved_levels_of_a_reset_each_keep_their_values(result):
     )
     mixed = TRIALS.loc[moment.sort_values().index].reset_index()
     mixed["trial"] = mixed.groupby("subject").cumcount()
-    again = fpt.fit(mixed, model=learned_ddm, by="subject", learning=RULE)
+    again = fpt.fit(mixed, model=learned_ddm, by="subject", lapse=0, learning=RULE)
     found = estimates(again)
     values = by_hand(mixed, lambda row, _: found[row.subject, "alpha", "Intercept"])
     np.testing.assert_allclose(again.learned()[["value_lower", "value_upper"]], values)

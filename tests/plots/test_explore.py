@@ -30,7 +30,7 @@ def _without_a_display():
 
 @pytest.fixture(scope="module")
 def result(trials):
-    return fpt.fit(trials, PARAMS, by="person")
+    return fpt.fit(trials, PARAMS, by="person", lapse=0)
 
 
 @contextlib.contextmanager

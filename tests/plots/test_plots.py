@@ -24,7 +24,7 @@ LABELS = {"speed": r"_$\nope{$", "care": "<b>x</b>", "al": "=1+1", "bo": "<scrip
 
 @pytest.fixture(scope="module")
 def result(trials):
-    return fpt.fit(trials, PARAMS)
+    return fpt.fit(trials, PARAMS, lapse=0, pooled=True)
 
 
 @pytest.fixture(scope="module")

@@ -44,7 +44,11 @@ def keyed(raw):
 
 def fitted(trials, params=PARAMS, model=models.lognormal_race, **more):
     return fpt.fit(
-        trials, params, model, **{"stimulus": "target", "per_option": PER_OPTION, **more}
+        trials,
+        params,
+        model,
+        **{"stimulus": "target", "per_option": PER_OPTION, "lapse": 0, **more},
+        pooled=True,
     )
 
 
@@ -100,7 +104,7 @@ def test_accumulators_that_cannot_differ_are_refused_unless_the_responses_do_not
     for table, options in [
         (even.assign(choice=1 * (even["choice"] > 0)), {"params": {"v": "half"}}),
         (even.assign(target=keyed["target"]), {}),
-        (keyed, {"stimulus": "target"}),
+        (keyed, {"stimulus": "target", "pooled": True}),
     ]:
         with pytest.raises(ValueError, match=r"accumulators.*'match'.*'0 \+ accumulator'"):
             check(table, model=models.lba, **options)
@@ -211,7 +215,7 @@ def test_four_choices_are_recovered():
 def test_forstmanns_reference_fits_are_reached_and_everyone_is_fitted(real_data, model, expected):
     trials = fpt.read_trials(real_data / "forstmann.csv", choice="R", choices=["left", "right"])
     params = {"v": "match", "a": "0 + E", "sa": "1"}
-    found = fpt.fit(trials, params, model, by="subjects", stimulus="S")
+    found = fpt.fit(trials, params, model, by="subjects", lapse=0, stimulus="S")
     assert_allclose(found.groups["loglik"][:3], expected, atol=1e-3)
     assert found.converged
 

@@ -14,7 +14,6 @@ import jaxfpt as fpt
 from jaxfpt.cli.main import cli
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics import gaze
 from jaxfpt.models import attentional
 from tests.staged import reference
 
@@ -111,19 +110,6 @@ def test_a_fit_names_the_row_and_the_fault_of_a_series(table, words):
 
 def study_of(table, model, params=None):
     return prepare(table, params, model, None, 0.0, Censoring())
-
-
-def test_gaze_that_seems_wrongly_coded_gets_a_notice():
-    table = fixations(200)
-    assert not list(gaze.notices(study_of(table, attentional)))
-    away = table.assign(choice=[int(x[-1] < 0) for x in table["looks"]])
-    assert "chosen in only 0%" in next(gaze.notices(study_of(away, attentional)))
-    exchanged = table.assign(choice=(table["left"] < table["right"]).astype(int))
-    assert "higher value is chosen in only 0%" in next(
-        gaze.notices(study_of(exchanged, attentional))
-    )
-    unsigned = table.assign(looks=[np.maximum(x, 0) for x in table["looks"]])
-    assert "never on the right" in next(gaze.notices(study_of(unsigned, attentional)))
 
 
 def test_a_function_gets_a_padding_that_it_does_not_notice_or_is_refused():
@@ -232,3 +218,20 @@ def test_the_reference_fit_is_reached_from_the_raw_files_and_its_result_is_whole
     params |= {"looks": fpt.Column("fix_item", {1: 1, 2: -1}), "t0": 0.3505}
     again = fpt.fit(fpt.read_trials(tmp_path / "replica.csv"), params, attentional).table
     assert ((again["estimate"] - result.table["estimate"]).abs() < 4 * again["se"]).all()
+
+
+@pytest.mark.slow
+def test_a_simulated_trial_goes_on_with_further_fixations():
+    """The fixations of the table stop at its responses, as real ones do."""
+    count, rng = 4000, np.random.default_rng(0)
+    onsets = np.cumsum(np.c_[np.zeros(count), rng.uniform(0.2, 0.6, (count, 39))], axis=1)
+    looks = rng.choice([-1, 1], (count, 1)) * np.resize([1, -1], 40)
+    truth = {"v": 0.4, "discount": 0.2, "a": 3.0}
+    process = attentional(**truth, left=4.0, right=4.0, looks=looks, onsets=onsets)
+    rt, choice = map(np.asarray, process.sample(jax.random.key(0)))
+    seen = onsets < rt[:, None]
+    table = pd.DataFrame({"rt": rt, "choice": choice, "left": 4.0, "right": 4.0})
+    table["looks"], table["onsets"] = (list(map(np.compress, seen, x)) for x in (looks, onsets))
+    fitted = fpt.fit(table, {**truth, "a": fpt.Free(init=3.0), "t0": 0}, attentional, lapse=0)
+    simulated = fitted.simulate(jax.random.key(1))["rt"]
+    assert simulated.mean() == pytest.approx(rt.mean(), rel=0.04)

@@ -95,7 +95,9 @@ def test_d_has_a_possible_start_when_t0_cannot_give_way(t0):
 
 def test_a_column_named_d_is_not_taken_for_the_parameter(trials):
     params = dict.fromkeys(("a", "v", "t0"), "1")
-    found, expected = (fpt.fit(x, params, fpt.from_rtdists) for x in (trials.assign(d=0.1), trials))
+    found, expected = (
+        fpt.fit(x, params, fpt.from_rtdists, "person") for x in (trials.assign(d=0.1), trials)
+    )
     assert found.loglik == expected.loglik
 
 
