@@ -79,3 +79,4 @@ nav:
       - mathematics.md
       - architecture.md
       - interface.md
+      - CHANGELOG.md

@@ -16,7 +16,7 @@ from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import prepare
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 HOW_TO = sorted(ROOT.glob("docs/how-to/*.md"))
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {

@@ -47,7 +47,10 @@ def on_config(config):
 
 
 def on_files(files, config):
-    pages = {"index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")}
+    pages = {
+        place: (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        for place, name in (("index.md", "README.md"), ("CHANGELOG.md", "CHANGELOG.md"))
+    }
     pages |= {f"reference/{name}.md": reference(name) for name in MODULES}
     for path in NOTEBOOKS:
         text, made = MarkdownExporter().from_filename(path, {"unique_key": path.stem})
