@@ -39,7 +39,7 @@ def _study(result, number):
         for name in ("table", "groups", "_conditions")
         for table in [getattr(result, name)]
     }
-    arrays = ("_coefficients", "_longest", "_usual", "_covariance")
+    arrays = ("_coefficients", "_longest", "_edges", "_covariance")
     parts = {x: getattr(result, x)[chosen] for x in arrays if getattr(result, x) is not None}
     return dataclasses.replace(result, **tables, **parts, _digest=f"{result._digest} {number}")
 

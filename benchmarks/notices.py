@@ -20,7 +20,7 @@ def check(trials, params=None, model=fpt.DDM, by=None, **options):
     """All that a fit does with its trials before it searches. This returns the notices."""
     with jax.enable_x64(True):
         study = prepare(trials, params, model, by, "auto", Censoring(), **options)
-        return before_fitting(study, study.groups())
+        return before_fitting(study)
 
 
 class People:

@@ -128,7 +128,7 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
             )
     correlations = correlations_of(study, people, crossed, request.priors, request.correlated)
     groups = study.groups()
-    notices += before_fitting(study, groups)
+    notices += before_fitting(study)
     blocks = likelihood.blocks_of(study, groups, crossed=crossed)
     wall = wall_of(study, people, blocks)
     model = Hierarchy(study, people, unscaled, wall, crossed, correlations)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.design.contaminants import mixed_in
+from jaxfpt.design.contaminants import with_best_shares
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning import VALUES, Course, of_choices
@@ -198,6 +198,8 @@ def scores(
     model = row_model(make, values, rows, has_lapses, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(model, rows)
     found = with_long_rows(found, make, values, rows, has_lapses, blocks.lapse_times, blocks.long)
-    found, shares = mixed_in(found, rows.contaminants, rows.weight, blocks.person, len(theta))
+    found, shares = with_best_shares(
+        found, rows.contaminants, rows.weight, blocks.person, len(theta)
+    )
     found = jnp.where(within_bounds(population, blocks, theta), found, -jnp.inf)
     return Scores(jnp.where(rows.weight > 0, found, 0), shares)

@@ -81,7 +81,7 @@ def _selection_notice(
         return [f"{kept} as trials"] if left_out else []
     unread = set(trials.columns) - {"rt", "choice", *Fitted(result).conditions}
     if reads_any(trials, where, unread):
-        return [f"{kept}, by a test of columns that the model does not read"]
+        return [f"{kept}, by a test that names a column which the model does not read"]
     return [f"{kept}, where {where}"]
 
 

@@ -1,9 +1,9 @@
 """The contaminants of `lapse="auto"`: fast guesses, slow lapses, and lapses with no response.
 
-A recorded trial is a fast guess, uniform from 0 to a group's usual times; or a slow lapse, uniform
-beyond those; or a lapse that gave no response; or else it comes from the process, but for a small
-fixed background that is uniform up to the longest time. The three shares are estimated. They lie
-where a process has little mass, and so cannot take over its errors or its tail.
+A recorded trial is a fast guess, uniform from 0 to half of a group's median time; or a slow lapse,
+uniform from four times the median; or a lapse that gave no response; or else it comes from the
+process, but for a small fixed background. The three shares are estimated. All of these lie where a
+process has little mass, and so cannot take over its errors or its tail.
 
 Contaminants are shares of the trials that were recorded, and so are mixed in after censoring and
 truncation. Given the process, the likelihood is concave in them, and they are profiled out.
@@ -19,14 +19,18 @@ from jax import Array, lax
 from jaxfpt.numerics.loops import while_loop
 from jaxfpt.numerics.special import log
 
-AUTO = "auto"
+AUTO, EDGES = "auto", 4
 # The names of the estimated shares, which are columns of a result's `groups`.
 SHARES = FAST_GUESSES, SLOW_LAPSES, NO_RESPONSE = "fast_guesses", "slow_lapses", "no_response"
-BACKGROUND = 0.001
-# The usual times run from the first of these multiples of the median to the second.
+# The background has the density of this share, spread evenly up to the longest time.
+_BACKGROUND = 0.001
+# Between these quantiles of the times it is fainter by this factor. Otherwise it could explain the
+# few errors of an accurate person, and leave the process free to make none.
+_BULK, _FAINT = (0.1, 0.95), 1e-6
+# In medians: where fast guesses end, and where slow lapses start.
 _FAST_END, _SLOW_START = 0.5, 4.0
-# Times that are widely spread run further. They begin at the lower quartile's ratio to the median,
-# squared. Their end moves by this power of how far the upper quartile is past its usual ratio.
+# Skewed times get more room. Guesses end by the lower quartile's ratio to the median, squared, and
+# slow lapses start later by this power of how far the upper quartile is past its usual ratio.
 _USUAL_RATIO, _SLOW_POWER = 1.35, 8
 # Slow lapses end at the longest time, or at this multiple of their start if that is later.
 _SLOW_END = 1.5
@@ -40,38 +44,40 @@ def is_auto(lapse: object) -> bool:
     return isinstance(lapse, str) and lapse == AUTO
 
 
-def usual_times(times: np.ndarray) -> np.ndarray:
-    """The two times between which a process that made these responses has nearly all its mass."""
+def edges_of(times: np.ndarray) -> np.ndarray:
+    """Where a group's fast guesses end, its bulk starts and ends, and its slow lapses start."""
     if not times.size:
-        return np.zeros(2)
+        return np.zeros(EDGES)
     lower, median, upper = np.quantile(times, [0.25, 0.5, 0.75])
-    fast = min(_FAST_END, (lower / median) ** 2)
-    slow = _SLOW_START * max(1, upper / median / _USUAL_RATIO) ** _SLOW_POWER
-    return median * np.array([fast, slow])
+    fast = median * min(_FAST_END, (lower / median) ** 2)
+    slow = median * _SLOW_START * max(1, upper / median / _USUAL_RATIO) ** _SLOW_POWER
+    return np.r_[fast, np.quantile(times[(fast < times) & (times < slow)], _BULK), slow]
 
 
 class Contaminants(NamedTuple):
     """The contaminants of each group; or of each trial, once indexed by the trials' groups."""
 
     longest: np.ndarray  # the longest response time, which also bounds a stated lapse
-    usual: np.ndarray  # [group, 2]: where fast guesses end, and where slow lapses start
+    edges: np.ndarray  # [group, edge], as `edges_of` gives them
     shares: np.ndarray  # [group, share], in the order of `SHARES`
 
     @classmethod
     def absent(cls, longest: np.ndarray) -> "Contaminants":
-        return cls(longest, np.zeros((len(longest), 2)), np.zeros((len(longest), len(SHARES))))
+        return cls(longest, np.zeros((len(longest), EDGES)), np.zeros((len(longest), len(SHARES))))
 
     def of(self, groups: np.ndarray) -> "Contaminants":
         return Contaminants._make(part[groups] for part in self)
 
     def ranges(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-        """The starts and the ends `[kind, group]` of fast guesses, slow lapses and the background.
+        """The starts and the ends `[kind, group]` of the contaminants that have a time.
 
-        They are cut to the times from `low` to `high` that can be recorded, and so may be empty.
+        The kinds are fast guesses, slow lapses, and the background before the bulk, after it and
+        throughout. They are cut to the times from `low` to `high`, and so may be empty.
         """
-        (fast_end, slow_start), zero = self.usual.T, np.zeros_like(self.longest)
-        starts = np.array([zero, slow_start, zero])
-        ends = np.array([fast_end, np.maximum(_SLOW_END * slow_start, self.longest), self.longest])
+        (fast_end, bulk_start, bulk_end, slow_start), longest = self.edges.T, self.longest
+        zero, slow_end = np.zeros_like(longest), np.maximum(_SLOW_END * slow_start, longest)
+        starts = np.array([zero, slow_start, zero, bulk_end, zero])
+        ends = np.array([fast_end, slow_end, bulk_start, longest, longest])
         return np.clip(starts, low, high), np.clip(ends, low, high)
 
 
@@ -104,16 +110,19 @@ def densities(
     `estimated` names the shares that the model has, and `guess` is the probability with which a
     guess makes each trial's choice.
     """
-    fast, slow, background = uniform_density(rt, *ranges) * guess
-    each = np.array([fast, slow, np.isnan(rt)]) * np.isin(SHARES, estimated)[:, None]
-    share = background_share(estimated)
+    uniform, shares = uniform_density(rt, *ranges) * guess, background_shares(estimated, ranges)
+    each = np.array([*uniform[:2], np.isnan(rt)]) * np.isin(SHARES, estimated)[:, None]
     kind = np.where(each.any(0), each.argmax(0), -1)
-    return Densities(kind, each.sum(0), share * background, np.full(len(rt), 1 - share))
+    return Densities(kind, each.sum(0), np.sum(shares * uniform[2:], 0), 1 - shares.sum(0))
 
 
-def background_share(estimated: Sequence[str]) -> float:
-    """The background goes with the fast guesses, and not with a stated lapse."""
-    return BACKGROUND if FAST_GUESSES in estimated else 0.0
+def background_shares(
+    estimated: Sequence[str], ranges: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """The shares of the last three ranges. They go with fast guesses, not with a stated lapse."""
+    widths = (ranges[1] - ranges[0])[2:]
+    share = _BACKGROUND if FAST_GUESSES in estimated else 0.0
+    return share * widths * [[1], [1], [_FAINT]] / np.where(widths[2] > 0, widths[2], np.inf)
 
 
 class _Groups(NamedTuple):
@@ -161,7 +170,7 @@ def _best_odds(ratio: Array, members: Array, counts: Array, groups: _Groups) -> 
     return while_loop(going, step, (none, jnp.array(jnp.inf), 0))[0]
 
 
-def mixed_in(
+def with_best_shares(
     scores: Array,
     trials: Densities | None,
     weight: Array | np.ndarray,
@@ -177,14 +186,14 @@ def mixed_in(
         return scores, jnp.zeros((group_count, len(SHARES)))
     groups, blocks = _Groups(group_of_block, group_count), jnp.atleast_2d(scores)
     is_real = jnp.atleast_2d(weight) > 0
-    usual = trials.process * jnp.exp(blocks) + trials.background
+    base = trials.process * jnp.exp(blocks) + trials.background
     members = (trials.kind == np.arange(len(SHARES))[:, None, None]) & is_real
-    ratio = lax.stop_gradient(usual) / jnp.where(trials.kind < 0, 1, trials.density)
+    ratio = lax.stop_gradient(base) / jnp.where(trials.kind < 0, 1, trials.density)
     ratio = jnp.where(members.any(0), jnp.maximum(ratio, _SMALLEST_RATIO), 1)
     odds = _best_odds(ratio, members, groups.total(1.0 * is_real), groups)
     as_contaminant = trials.density * jnp.sum(members * groups.spread(odds), 0)
-    # Where only the process explains a trial, stay on the log scale, since `usual` may underflow.
+    # Where only the process explains a trial, stay on the log scale, since `base` may underflow.
     is_mixed = as_contaminant + trials.background > 0
-    mixed = log(jnp.where(is_mixed, usual + as_contaminant, trials.process))
+    mixed = log(jnp.where(is_mixed, base + as_contaminant, trials.process))
     mixed += jnp.where(is_mixed, 0, blocks) - groups.spread(jnp.log1p(odds.sum(0)))
     return mixed.reshape(scores.shape), (odds / (1 + odds.sum(0))).T

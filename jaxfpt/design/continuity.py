@@ -46,10 +46,8 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
         if not names.is_of_people(name):
             continue
         person = pd.factorize(column.astype(str))[0]
-        # A column such as `id` may number the trials, or the stimuli.
-        is_vague = names.plain(name) in ("id", "file")
         changes = person[before] != person[after]
-        if changes.any() and not (is_vague and changes.mean() > 0.2):
+        if changes.any() and not (names.may_be_of_items(name) and changes.mean() > 0.2):
             first = after[changes].min()
             usual = (
                 f"give each their own with {typed(f'by={name!r}', f'--by {name}')}; or, to fit the "

@@ -177,18 +177,19 @@ def _refuse_copy_of_choice(
         return
     for copy in sets:
         if any(_is_named_as_response(name) and name != declared for name in copy):
-            raise ValueError(notice(copy))
+            raise ValueError(refusal(copy))
     if any(name == declared or _STIMULUS.search(names.plain(name)) for x in sets for name in x):
         return
     # Stimuli are shown about equally often, whereas correct responses outnumber errors.
     is_lopsided = counts.min() >= 4 * _REPEATS and np.ptp(counts) > 5 * np.sqrt(len(choice))
     stimuli = [x for x in sets if all(_feeds_drift(specification, name) for name in x)]
     if is_lopsided or not stimuli:
-        raise ValueError(notice(sets[0]))
+        raise ValueError(refusal(sets[0]))
     if len(choice) >= _MANY:
         _notices.notice(
             "The choice follows %s in every trial, which is taken to mean that no error was made. "
-            "If that is a record of the response, leave it out of the model.",
+            "If the errors were removed, put them back. If that column records the response, leave "
+            "it out of the model.",
             columns.listed(stimuli[0]),
         )
 
@@ -207,7 +208,7 @@ def refuse(
         _refuse_copy_of_choice(answered, specification, predictors, by)
 
 
-def notice(copy: tuple[str, ...]) -> str:
+def refusal(copy: tuple[str, ...]) -> str:
     """The message that says that these columns are a copy of the choice, and what to do."""
     subject = f"column {copy[0]!r} is" if len(copy) == 1 else f"columns {columns.listed(copy)} are"
     return (

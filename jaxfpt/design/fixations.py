@@ -14,6 +14,9 @@ import pandas as pd
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.trials import series
 
+# This keeps the fixations independent of the contaminants, which are drawn with the same key.
+_STREAM = 1
+
 
 def _drawn(
     rng: np.random.Generator, kinds: np.ndarray, weights: np.ndarray, wanted: np.ndarray
@@ -36,7 +39,7 @@ def continued(study: Study, key: jax.Array) -> Study:
     gaze, timing = map(specification.argument_with, ("gaze", "onsets"))
     if recorded is None or gaze not in recorded.flat or timing not in recorded.flat:
         return study
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = np.random.default_rng([_STREAM, *np.asarray(jax.random.key_data(key))])
     onsets, looks = (recorded.flat[name].entries.to_numpy() for name in (timing, gaze))
     firsts, trial = (
         recorded.flat[gaze].firsts,

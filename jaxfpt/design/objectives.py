@@ -42,6 +42,13 @@ class Rows(NamedTuple):
     limits: Limits = Limits()
     contaminants: Densities | None = None  # None if the model estimates no share of them
 
+    @property
+    def may_be_guesses(self) -> bool:
+        """Whether a response that comes before the process can make one has any density."""
+        return self.contaminants is not None and bool(
+            np.asarray(self.contaminants.background).any()
+        )
+
 
 class RowModel(NamedTuple):
     """The model of each row, and what else a score may need."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+from scipy.special import bdtrc, rel_entr
 
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.censoring import Censoring
@@ -12,9 +12,14 @@ from jaxfpt.trials import cuts
 
 # Time-outs are equal, or within this share of the longest time. They are compared with the times
 # in this share before them, and are a pile if chance gives so many less often than this.
-_JITTER, _BAND, _CHANCE = 0.01, 0.1, 1e-4
+_JITTER, _BAND, _CHANCE = 0.03, 0.1, 1e-4
 # A pile this many times as late as any other response is a code, and no time limit.
 _FARTHEST_LIMIT = 3
+# Trials had an earlier deadline if they have this many misses, and end abruptly under this share of
+# the longest time.
+_MANY_MISSES, _EARLIER = 10, 0.85
+# In an exponential tail, the slowest 30 times span 5.6 times as long as the 30 before them.
+_TAIL, _ABRUPT = 30, 2.2
 
 
 def _to_ignore() -> str:
@@ -27,14 +32,19 @@ def _first_time_out(times: np.ndarray) -> float | None:
     if len(distinct) < 5:
         return None
     longest, resolution = distinct[-1], np.median(np.diff(distinct))
-    for jitter in (_JITTER * longest, 0):
-        in_pile, band = times >= longest - jitter, max(_BAND * longest, 4 * resolution)
-        pile, before = in_pile.sum(), np.sum(~in_pile & (times >= longest - jitter - band))
-        # Times thin out towards the longest, so this overstates the pile's share by chance.
-        share = min(max(jitter, resolution) / band, 0.5)
-        is_limit = longest < _FARTHEST_LIMIT * times[~in_pile].max(initial=0)
-        if is_limit and bdtrc(pile - 2, pile - 1 + before, share) < _CHANCE:
-            return float(times[in_pile].min())
+    starts = distinct[distinct >= (1 - _JITTER) * longest]
+    span = longest - starts[0] + max(_BAND * longest, 4 * resolution)
+    late = np.sort(times[times >= longest - span])
+    piles = len(late) - np.searchsorted(late, starts)
+    # Times thin out towards the longest, so these overstate each pile's share by chance.
+    shares = np.minimum(np.maximum(longest - starts, resolution) / span, 0.5)
+    surprise = rel_entr(piles, len(late) * shares) + rel_entr(
+        len(late) - piles, len(late) * (1 - shares)
+    )
+    best = np.argmax(surprise * (piles > len(late) * shares))
+    is_limit = longest < _FARTHEST_LIMIT * times[times < starts[best]].max(initial=0)
+    if is_limit and bdtrc(piles[best] - 2, len(late) - 1, shares[best]) < _CHANCE:
+        return float(starts[best])
     return None
 
 
@@ -43,8 +53,8 @@ def _with_cuts(stated: Censoring, table: pd.DataFrame) -> Censoring:
     if test := table.attrs.get(cuts.BY_TIME):
         window = typed("where='0.2 < rt < 3'", '--where "0.2 < rt < 3"')
         raise ValueError(
-            f"the trials were cut by the test {test!r}, whose bounds on the time are not the same "
-            "for all, and a fit cannot allow for that. Leave the test out, since contaminants are "
+            f"the test {test!r} drops trials by their times, and not at constant bounds, so a fit "
+            "cannot allow for it. Leave the test out, since contaminants are "
             f"allowed for by default; or cut at constant times, as in {window}. For a time limit, "
             f"give {typed('deadline=', '--deadline')}. To ignore the cut: {_to_ignore()}"
         )
@@ -83,11 +93,35 @@ def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Cen
     if high is None and censoring.deadline is None and np.isnan(rt).any():
         censoring = censoring._replace(deadline=math.floor(1000 * times.max() + 1.5) / 1000)
         notice(
-            "%d trials have no response, and the longest time, %g s, is taken for their deadline. "
+            "%d trials have no response, and their deadline is taken to be %g s, just after the "
+            "longest time. "
             "If there was another, or several, give %s",
             *(np.isnan(rt).sum(), censoring.deadline, typed("deadline=", "--deadline")),
         )
     return censoring
+
+
+def _ends_abruptly(times: np.ndarray) -> bool:
+    """Whether the slowest times are as dense as those before them, as they are at a deadline."""
+    if len(times) < 3 * _TAIL:
+        return False
+    before, last, longest = np.sort(times)[[-2 * _TAIL, -_TAIL, -1]]
+    return bool(longest - last < _ABRUPT * (last - before))
+
+
+def refuse_several_deadlines(table: pd.DataFrame, inferred: Censoring, factors: list[str]) -> None:
+    """Stop if some people or conditions clearly had an earlier deadline than the inferred one."""
+    if not isinstance(inferred.deadline, float) or inferred.go_no_go:
+        return
+    for name in factors:
+        has_many = table["rt"].isna().groupby(table[name]).transform("sum") >= _MANY_MISSES
+        for level, rt in table["rt"][has_many].groupby(table[name], observed=True):
+            if rt.max() < _EARLIER * inferred.deadline and _ends_abruptly(rt.dropna().to_numpy()):
+                raise ValueError(
+                    f"the trials seem to have several deadlines: times reach {inferred.deadline:g} "
+                    f"s, but stop at {rt.max():g} s where {name} is {level}. Put each trial's "
+                    f"deadline in a column, and name that with {typed('deadline=', '--deadline')}"
+                )
 
 
 def refuse_cut_by_accuracy(table: pd.DataFrame) -> None:

@@ -53,7 +53,7 @@ def _contaminate(
     which_kind, when, which_choice = rng.random((3, len(rt)))
     kind = np.sum(which_kind[:, None] >= contaminants.shares.cumsum(1), axis=1)
     starts, ends = study.contaminant_ranges(contaminants)
-    fast, slow, _ = ends - when * (ends - starts)
+    fast, slow, *_ = ends - when * (ends - starts)
     guess = guesses(study.censoring.possible(study.specification.choices), offered, which_choice)
     choice[:] = np.choose(kind, [guess, guess, np.nan, choice])
     rt[:] = np.choose(kind, [fast, slow, np.inf, rt])

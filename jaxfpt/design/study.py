@@ -37,7 +37,7 @@ from jaxfpt.models import registry
 from jaxfpt.process import Process
 from jaxfpt.trials import angles, columns, dtypes, labels, series
 from jaxfpt.trials.checks import as_fitted
-from jaxfpt.trials.names import find, is_of_people, plain
+from jaxfpt.trials.names import find, is_of_people, may_be_of_items
 
 RESPONSES = ("rt", "choice")
 
@@ -45,6 +45,8 @@ RESPONSES = ("rt", "choice")
 _NEAR_DEADLINE = 0.8
 # A column names people only if its levels have this many trials on average.
 _FEWEST_OF_A_PERSON = 5
+# With this many files or values of `id` in a group, they are taken for people and not for sessions.
+_MANY_SESSIONS = 5
 
 
 class GroupTrials(NamedTuple):
@@ -53,7 +55,7 @@ class GroupTrials(NamedTuple):
     members: np.ndarray  # the rows of the table whose conditions they have
     rt: np.ndarray
     choice: np.ndarray
-    usual: np.ndarray  # its `contaminants.usual_times`
+    edges: np.ndarray  # its `contaminants.edges_of`
     rows: Rows
     key: jax.Array | None
     past: Past | None = None  # its whole history, if there is learning
@@ -62,7 +64,7 @@ class GroupTrials(NamedTuple):
 def contaminants_of(groups: Sequence[GroupTrials], shares: np.ndarray) -> Contaminants:
     """The contaminants of these groups, which have these `shares[group, share]`."""
     longest = np.array([group.rt.max() for group in groups])
-    return Contaminants(longest, np.array([group.usual for group in groups]), shares)
+    return Contaminants(longest, np.array([group.edges for group in groups]), shares)
 
 
 class Origin(NamedTuple):
@@ -96,7 +98,7 @@ class Study(NamedTuple):
     def refuse_copies(self) -> None:
         """Stop a simulation or a prediction that would be conditional on the real choices."""
         if self.copies_of_choice:
-            raise ValueError(copies.notice(self.copies_of_choice))
+            raise ValueError(copies.refusal(self.copies_of_choice))
 
     def members(self) -> list[np.ndarray]:
         """The rows of each group."""
@@ -176,8 +178,8 @@ class Study(NamedTuple):
         objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
         longest = np.array([times.max(initial=0) for times in answered])
-        usual = np.array([contaminants.usual_times(times) for times in answered])
-        spans = Contaminants.absent(longest)._replace(usual=usual)
+        edges = np.array([contaminants.edges_of(times) for times in answered])
+        spans = Contaminants.absent(longest)._replace(edges=edges)
         by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, spans)
         reads = [*self.specification.reads, *self.specification.series_columns]
         condition = group_numbers(self.table, reads if self.objective == "quantile" else [])[rows]
@@ -197,7 +199,7 @@ class Study(NamedTuple):
             own_rows = own_rows._replace(limits=limits, contaminants=densities)
             own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
             past = pasts[i] if pasts else None
-            groups.append(GroupTrials(own, times, choices, usual[i], own_rows, own_key, past))
+            groups.append(GroupTrials(own, times, choices, edges[i], own_rows, own_key, past))
         return groups
 
 
@@ -227,16 +229,18 @@ def _grouping(table: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
 def refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None:
     """Stop if a group holds several people, and the model does not tell them apart."""
     named = [x for x in table if is_of_people(x) and not series.holds_lists(table[x])]
-    if {*named} & {*by, *reads}:
+    candidates = [x for x in named if not may_be_of_items(x)] or named
+    if {*candidates} & {*by, *reads}:
         return
-    # These names may be those of items or sessions too. A person's trials are then in one run.
-    doubtful = [x for x in named if plain(x) in ("file", "id")]
-    for name in [x for x in named if x not in doubtful] or ([] if by else doubtful):
+    groups = group_numbers(table, by).max() + 1
+    for name in candidates:
         cells = group_numbers(table, [*by, name])[table[name].notna()]
-        count = len(np.unique(cells))
-        if name in doubtful and np.count_nonzero(np.diff(cells)) >= count:
-            continue
-        if group_numbers(table, by).max() + 1 < count <= len(table) / _FEWEST_OF_A_PERSON:
+        count, fewest = len(np.unique(cells)), groups + 1
+        if may_be_of_items(name):
+            # A person's trials are in one run, unlike an item's. A few files may be sessions.
+            is_in_runs = np.count_nonzero(np.diff(group_numbers(table, [name]))) < count
+            fewest = (_MANY_SESSIONS * groups if by else 2) if is_in_runs else len(table)
+        if fewest <= count <= len(table) / _FEWEST_OF_A_PERSON:
             columns_of_by = [*by, name]
             advice = typed(
                 f"by={columns_of_by if by else name!r}",
@@ -438,6 +442,8 @@ def prepare(
         refuse_pooling(table, names, specification.reads)
     if len(specification.choices) != 1 and not asked.ignores_cuts:
         recording.refuse_cut_by_accuracy(table)
+    if asked.deadline is None and not asked.ignores_cuts:
+        recording.refuse_several_deadlines(table, censored, [*names, *specification.reads])
     table = with_choices(table, specification, censored)
     shares = estimated_shares(lapse, lapse_range, censored, asked.deadline is not None)
     copies.refuse(table, specification, names, censored.go_no_go)

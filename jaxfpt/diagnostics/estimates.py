@@ -27,7 +27,7 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
             return "Check that the times are measured from the stimulus, or fix it."
         return (
             "A non-decision time of 0 usually comes from a fast guess or a very slow trial. To "
-            f"allow for those, leave out {typed('lapse=', '--lapse')}."
+            "allow for those, fit with the default lapse and objective."
         )
     if parameter.declared.fitted is not None:
         return f"A fit keeps {name} to that range. If that value is plausible, fix it there."

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from jaxfpt._notices import notice, shown
-from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.design.study import Study
 from jaxfpt.diagnostics import (
     angles,
     codes,
@@ -26,13 +26,13 @@ def announced(sentences: Iterable[str]) -> list[str]:
     return notices
 
 
-def before_fitting(study: Study, groups: list[GroupTrials]) -> list[str]:
+def before_fitting(study: Study) -> list[str]:
     """Refuse what is certainly a mistake, and give the notices about the trials and the model.
 
     Those are logged at once, ahead of the wait.
     """
-    responses.refuse_mixed_units(study)
     codes.refuse_in_times(study)
+    responses.refuse_mixed_units(study)
     codes.refuse_in_covariates(study)
     conflict.refuse_miscoded(study)
     predictors.refuse_conditions_as_numbers(study)

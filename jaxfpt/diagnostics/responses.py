@@ -80,7 +80,7 @@ def _one_response(study: Study, only: np.ndarray) -> Iterator[str]:
         yield (
             f"{opening}: every choice is the {('lower', 'upper')[code]} boundary. The times alone "
             "must then tell the drift from the boundary distance, and they cannot show a starting "
-            f"bias. Check the column of choices "
+            f"bias. Check that no errors were removed, and the column of choices "
             f"({typed('choice= and upper=', '--choice and --upper')}). If it is right, add harder "
             "trials, pool people in a hierarchical fit, or fit the Wald model."
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice, typed
+from jaxfpt._notices import notice
 from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design import angular
@@ -157,8 +157,8 @@ def _screen(
             "some trial is impossible at every starting value. If "
             f"{delay} cannot go below the fastest "
             f"time, {batch.rt[i].min():g} s, or the process must end before the slowest, "
-            f"{batch.rt[i].max():g} s, as when boundaries meet, leave out "
-            f"{typed('lapse=', '--lapse')}; otherwise check the bounds or give an init"
+            f"{batch.rt[i].max():g} s, as when boundaries meet, fit with the default lapse and "
+            "objective; otherwise check the bounds or give an init"
         )
     ranks = np.where(np.isfinite(losses), losses if blind else 0, np.inf)
     order = np.argsort(ranks, axis=1, kind="stable")[:, :count]
@@ -176,8 +176,7 @@ def _is_smooth(specification: Specification, structure: Structure) -> bool:
 
 def _has_peaks(specification: Specification, problem: Problem) -> bool:
     """Whether contaminants may give a closed form several peaks along the non-decision time."""
-    structure, contaminants = problem.structure, problem.batch.groups.rows.contaminants
-    is_mixed = contaminants is not None and bool(np.any(np.asarray(contaminants.background)))
+    structure, is_mixed = problem.structure, problem.batch.groups.rows.may_be_guesses
     is_plain = structure.objective == "likelihood" and not (
         specification.solved or structure.has_cusps
     )

@@ -60,7 +60,7 @@ def fit(
         lapse: By default, each group's shares of fast guesses, slow lapses and lapses with no
             response are estimated. A number, a formula or a `Free` is instead the probability of a
             response that is uniform over the choices and over the times of `lapse_range`. With 0
-            the likelihood is that of the process alone.
+            every response comes from the process.
         deadline: In seconds, or the column that holds it. A trial with no response by then is
             scored by `logsf`. If there are such trials, it is by default the longest time.
         window: The times `(low, high)` to which the data are cut, for a truncated likelihood.
@@ -119,7 +119,7 @@ def fit(
             )
         storage.refuse_reserved(study.by)
         groups = study.groups(key)
-        notices += before_fitting(study, groups)
+        notices += before_fitting(study)
         estimates = estimate(study, groups, effort, announce=True)
         notices += after_fitting(study, estimates)
         fitted = result.assemble(study, groups, estimates, notices)

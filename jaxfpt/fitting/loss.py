@@ -125,7 +125,7 @@ def scores(
     found = with_long_rows(
         found, make, values, group.rows, has_lapses, group.lapse_times, group.long
     )
-    found, shares = contaminants.mixed_in(found, group.rows.contaminants, group.rows.weight)
+    found, shares = contaminants.with_best_shares(found, group.rows.contaminants, group.rows.weight)
     found = jnp.where(inside, found, jnp.nan)
     return Scores(group.rows.weight * jnp.where(group.rows.weight > 0, found, 0), shares[0])
 

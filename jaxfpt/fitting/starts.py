@@ -150,7 +150,7 @@ def candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Anchor values `[group, candidate, anchor]` to start from, and a typical size for each."""
     rng, times = np.random.default_rng(0), _times(batch.rt, batch.real)
-    has_guesses = batch.groups.rows.contaminants is not None
+    has_guesses = batch.groups.rows.may_be_guesses
     if has_guesses:
         # One very slow lapse would otherwise set the mean and the spread.
         times = _times(np.minimum(batch.rt, _SLOWEST * times.median[:, None]), batch.real)

@@ -15,16 +15,14 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice
 from jaxfpt.design import copies
 from jaxfpt.design.study import RESPONSES, Study
-from jaxfpt.diagnostics import wording
 from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.estimation import SOLVER_LEVELS
 from jaxfpt.fitting.search import Problem
 from jaxfpt.judging import departures, residuals
 from jaxfpt.judging.profiles import profilers
-from jaxfpt.results import summary
+from jaxfpt.results import intervals, summary
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 from jaxfpt.trials import columns, names, series
 
@@ -221,14 +219,15 @@ def goodness_of_fit(
         found = residuals.positions(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
         is_evaluated = np.isfinite(found.earlier + found.around) & np.isfinite(found.shares).all(1)
+        settled = intervals.at_optimum(result.table, result.groups).any(1)
         obstacles = [
-            "there is no fit"
-            if np.isnan(coefficients).any()
+            "the fit did not converge"
+            if not is_settled
             else f"the trials are fewer than the {fewest} that the test needs"
             if len(rows) < fewest
             else "the model's distribution function could not be computed"
             * (not is_evaluated[rows].all())
-            for rows, coefficients in zip(members, fit.coefficients, strict=True)
+            for rows, is_settled in zip(members, settled, strict=True)
         ]
         if all(obstacles):
             raise ValueError(f"no group can be tested: {obstacles[0]}")
@@ -237,9 +236,6 @@ def goodness_of_fit(
             rows[i] = _tested(departures.of_group(study, members[i], found, by_condition), scores)
         own = residuals.quantile_residuals(study, found, key)
     outcome = pd.DataFrame(rows, columns=["statistic", "p", "finding"])
-    if (unsettled := (~result.groups["converged"] & outcome["p"].notna()).to_numpy()).any():
-        where = wording.in_groups(study, unsettled)
-        notice("The fit did not converge%s, so a misfit there may be the search's fault", where)
     for name in set(study.by) & {*outcome.columns}:
         raise ValueError(f"the groups are named {name!r}, as a column of this test is: rename it")
     index = trials.index[study.origin.places]

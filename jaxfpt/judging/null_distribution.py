@@ -52,8 +52,8 @@ def _statistics(
 
     With learning, replicas keep the values that the recorded history teaches.
     """
-    specification, (draws, fits) = simpler.specification, jax.random.split(key)
     kept, matching = unit >= 0, matching_rows(simpler, fuller)
+    specification, (draws, fits) = simpler.specification, jax.random.split(key)
     rows, in_simpler = np.tile(matching[kept], count), np.argsort(matching)
     group = group_numbers(simpler.table, simpler.by)[rows]
     arguments_of = specification.arguments if specification.learning else specification.numbers

@@ -17,6 +17,7 @@ import jaxfpt
 from jaxfpt import _checks
 from jaxfpt._notices import notice, unannounced
 from jaxfpt.design.learners import OBSERVED
+from jaxfpt.design.specification import Specification
 from jaxfpt.results import intervals, summary
 from jaxfpt.trials import columns, names
 
@@ -201,6 +202,13 @@ def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
     return {"people": counts.sum(), "estimate": estimate, "se": se, **ends, **test}
 
 
+def _specification(result: "FitResult") -> Specification:
+    from jaxfpt.results.result import Fitted
+
+    with jax.enable_x64(True):
+        return Fitted(result).study().specification
+
+
 def _biases(result: "FitResult") -> np.ndarray:
     """The small-sample bias of each estimate `[group, term]`, by the parametric bootstrap."""
     if result not in _BIASES:
@@ -209,8 +217,9 @@ def _biases(result: "FitResult") -> np.ndarray:
             learner = dataclasses.replace(history.learner, draw=OBSERVED)
             simulable = dataclasses.replace(result, _history=history._replace(learner=learner))
         # The bootstrap refits, so it lies above this layer, and is reached by its public name.
+        key, is_slow = replica_key(result._digest), _specification(result).solved
         with unannounced():
-            table = jaxfpt.bootstrap(simulable, replica_key(result._digest), _REPLICAS)
+            table = jaxfpt.bootstrap(simulable, key, _REPLICAS, progress=is_slow)
         _BIASES[result] = table["bias"].to_numpy().reshape(len(result.groups), -1)
     return _BIASES[result]
 
@@ -225,10 +234,9 @@ def _range_of(result: "FitResult", weights: np.ndarray, constant: float) -> tupl
 
     Nobody doubts that a non-decision time is over 0: that contrast only asks for its mean.
     """
-    from jaxfpt.results.result import Fitted
-
-    with jax.enable_x64(True):
-        specification, used = Fitted(result).study().specification, weights != 0
+    if result._model is None:
+        return np.array([[-np.inf, np.inf]]), False
+    specification, used = _specification(result), weights != 0
     ends = intervals.coefficient_ranges(specification)[used] * weights[used, None]
     low, high = np.sort(ends, axis=1).sum(0) + constant
     parts = zip(specification.estimated, specification.split(used), strict=True)

@@ -49,10 +49,10 @@ class RecordedResponses:
         self._limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
         self._limits = Limits._make(None if x is None else x[rows] for x in self._limits)
         self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
-        background = contaminants.background_share(study.shares) * undisturbed
-        # The shares of the ranges' three kinds, of the lapses with no response, and of the process.
-        self._timed = np.array([*fitted.shares.T[:2], background])
-        self._silent, self._process = fitted.shares[:, 2], undisturbed - background
+        background = contaminants.background_shares(study.shares, self._ranges) * undisturbed
+        # The shares of the ranges' kinds, of the lapses with no response, and of the process.
+        self._timed = np.array([*fitted.shares.T[:2], *background])
+        self._silent, self._process = fitted.shares[:, 2], undisturbed - background.sum(0)
 
     def _guess(self, choice: np.ndarray | None) -> np.ndarray:
         return np.asarray(1.0 if self._go_no_go else self._responses.guess_share(choice))

@@ -16,7 +16,7 @@ from jaxfpt._notices import typed, unannounced
 from jaxfpt.design import column, experiments, fixations
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
-from jaxfpt.design.contaminants import AUTO, FAST_GUESSES, SHARES, Contaminants
+from jaxfpt.design.contaminants import AUTO, EDGES, FAST_GUESSES, SHARES, Contaminants
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.links import Free
@@ -82,7 +82,7 @@ class FitResult:
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
     _history: Recorded | None = None  # every trial that a learner learned from
     _covariance: np.ndarray | None = None  # [group, term, term]; some saved results lack it
-    _usual: np.ndarray | None = None  # each group's usual times, if it has shares of contaminants
+    _edges: np.ndarray | None = None  # of each group's contaminants, if it has shares of them
 
     @property
     def loglik(self) -> float:
@@ -320,8 +320,8 @@ class Fitted:
         self.result, self.conditions, self.digest = result, result._conditions, result._digest
         self.coefficients = result._coefficients
         shares = result.groups.reindex(columns=SHARES).fillna(0).to_numpy(float)
-        usual = np.zeros((len(shares), 2)) if result._usual is None else result._usual
-        self.contaminants = Contaminants(result._longest, usual, shares)
+        edges = np.zeros((len(shares), EDGES)) if result._edges is None else result._edges
+        self.contaminants = Contaminants(result._longest, edges, shares)
 
     def groups(self) -> np.ndarray:
         """The numbers of the groups that could be fitted. There must be some."""
@@ -506,7 +506,7 @@ def assemble(
     )
     for name in study.shares:
         groups[name] = np.where(np.isnan(loglik), np.nan, estimates.shares[:, SHARES.index(name)])
-    longest, usual, _ = contaminants_of(fitted, estimates.shares)
+    longest, edges, _ = contaminants_of(fitted, estimates.shares)
     if study.objective == "quantile":
         groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
     elif study.objective == "simulation":
@@ -530,11 +530,10 @@ def assemble(
         study.digest(),
         study.specification.model,
         notices,
-        study.copies_of_choice,
         _history=specification.learning
         and histories.of(specification.learning, kept, study.origin.index),
         _covariance=estimates.covariance,
-        _usual=usual if study.shares else None,
+        _edges=edges if study.shares else None,
     )
 
 

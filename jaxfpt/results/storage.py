@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt.design import censoring, lapses, options
 from jaxfpt.design.column import restored
-from jaxfpt.design.contaminants import SHARES, is_auto
+from jaxfpt.design.contaminants import EDGES, SHARES, is_auto
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.results import histories
@@ -136,9 +136,9 @@ def encode(parts: Mapping[str, Any]) -> str:
         ],
         "conditions": _encode_table(parts["_conditions"]),
     }
-    if parts["_usual"] is not None:
-        for solution, usual in zip(document["solutions"], parts["_usual"], strict=True):
-            solution["usual_times"] = usual.tolist()
+    if parts["_edges"] is not None:
+        for solution, edges in zip(document["solutions"], parts["_edges"], strict=True):
+            solution["edges"] = edges.tolist()
     if (covariance := parts["_covariance"]) is not None:
         document["covariance"] = [[list(map(_plain, row)) for row in own] for own in covariance]
     if (recorded := parts["_history"]) is not None:
@@ -204,10 +204,10 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
     _checks.checked("the longest time", longest, _checks.NOT_NEGATIVE)
-    usual = None
+    edges = None
     if shares := [name for name in SHARES if name in groups]:
-        usual = np.array([row["usual_times"] for row in document["solutions"]], float)
-        _checks.checked("the usual times", usual.reshape(len(longest), 2), _checks.NOT_NEGATIVE)
+        edges = np.array([row["edges"] for row in document["solutions"]], float)
+        _checks.checked("an edge", edges.reshape(len(longest), EDGES), _checks.NOT_NEGATIVE)
         _checks.checked("a share", groups[shares].fillna(0).to_numpy(), lapses.DECLARED.allowed)
     count = int(groups["n"].sum())
     whole = all(len(column) == count for column in stored.values())
@@ -237,7 +237,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
         "_copies_of_choice": tuple(_texts(document, "copies_of_choice")),
         "_history": _history(document, count),
         "_covariance": covariance,
-        "_usual": usual,
+        "_edges": edges,
     }
 
 

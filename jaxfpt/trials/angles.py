@@ -156,7 +156,9 @@ def _check_wrap(values: pd.Series, radians: np.ndarray, wrap: int | None) -> Non
         f"{argument('wrap', 180)}. If they are directions after all: {argument('wrap', 360)}"
     )
     if wrap is None and (stay_in_half_a_circle(radians) or fill_half_a_circle(radians)):
-        raise Unclear(f"the {span}, all within half of the circle. {advice}", wrap=180)
+        # Precise directions stay within half of the circle too, but do not fill it.
+        likely = {"wrap": 180} if fill_half_a_circle(radians) else {}
+        raise Unclear(f"the {span}, all within half of the circle. {advice}", **likely)
     if wrap == 180 and np.ptp(radians) > 1.5 * math.pi:
         notice(
             f"The {span}, which is more than orientations need. If they are directions, or were "

@@ -1,19 +1,20 @@
 """What `where` does to the responses, which a fit must allow for.
 
 Each test that is joined to the rest by `and` is judged by itself. Constant bounds on the time
-become a window, as does a column of outliers that marks only the fastest and the slowest trials.
+become a window, as does a column that marks only the fastest and the slowest trials.
 Any other test that drops trials for their own time or accuracy biases a fit in a way that no
 likelihood can follow, so it is recorded for the fit to refuse.
 """
 
 import ast
+import re
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt.trials import cells, quoting, selection, suggestions
+from jaxfpt.trials import cells, names, quoting, selection, suggestions
 
 # Keys of a table's `attrs`: the times `[low, high]` to which it was cut; and a test that dropped
 # trials by their times in another way, or by their accuracy.
@@ -21,12 +22,16 @@ WINDOW, BY_TIME, BY_ACCURACY = "jaxfpt_window", "jaxfpt_cut_by_time", "jaxfpt_cu
 
 # What these methods give comes from other trials, such as the last one or all of a person's.
 _OF_OTHER_TRIALS = frozenset(
-    """agg aggregate count ewm expanding groupby max mean median min quantile rolling sem shift std
+    """agg aggregate count ewm expanding max mean median min quantile rolling sem shift std
     sum transform var""".split()  # noqa: SIM905
 )
 _OF_ONE_TRIAL = frozenset(
     "between eq ge gt isna isnull le lt ne notna notnull log log10 abs sqrt".split()  # noqa: SIM905
 )
+_OF_AN_EARLIER_TRIAL = re.compile("prev|last|lag|prior|post|preced|before|after", re.IGNORECASE)
+# A column follows the times if it drops at least this many trials, and at most this share of them;
+# and if at most this share of those are outside the tails, as four fifths would be by chance.
+_FEWEST_EXTREMES, _TAILS, _MOST_ORDINARY = 8, 0.15, 0.2
 _TIMES_TRIED = np.geomspace(1e-4, 1e6, 2001)
 
 
@@ -49,6 +54,23 @@ def _read_of_the_trial(node: ast.AST) -> set[Hashable]:
     if isinstance(node, ast.Name):
         return {node.id}
     return set().union(*map(_read_of_the_trial, ast.iter_child_nodes(node)))
+
+
+def _is_own_accuracy(name: Hashable) -> bool:
+    return suggestions.is_accuracy(name) and not _OF_AN_EARLIER_TRIAL.search(str(name))
+
+
+def _is_of_whole_people(people: np.ndarray, keeps: np.ndarray) -> bool:
+    """Whether a test drops some people, and keeps every trial of the others."""
+    return not np.isin(people[keeps], people[~keeps]).any()
+
+
+def _are_extremes(rt: np.ndarray, dropped: np.ndarray, people: np.ndarray) -> bool:
+    """Whether a few trials are dropped, nearly all among a person's fastest or slowest."""
+    if not _FEWEST_EXTREMES <= dropped.sum() <= _TAILS * len(rt):
+        return False
+    rank = pd.Series(rt).groupby(people).rank(pct=True)[dropped]
+    return bool(rank.between(_TAILS / 3, 1 - _TAILS).mean() <= _MOST_ORDINARY)
 
 
 def _edge(keeps: Callable[[np.ndarray], np.ndarray], dropped: float, kept: float) -> float:
@@ -90,30 +112,40 @@ def made_by(
     keeps = [_is_true(table, test) for test in tests]
     kept, (low, high) = np.all(keeps, axis=0), table.attrs.get(WINDOW, (0.0, np.inf))
     is_trial = (rt == np.inf) | ((rt > 0) & (choice is None or table[choice].notna().to_numpy()))
+    who = [table[x].astype(str) for x in table if names.is_of_people(x)]
+    people = next((pd.factorize(x)[0] for x in who if x.duplicated().any()), np.zeros(len(rt), int))
     for i, test in enumerate(tests):
         reads = _read_of_the_trial(test) & {*table.columns}
-        outcomes = [x for x in reads if x == choice or suggestions.is_accuracy(x)]
+        outcomes = [x for x in reads if x == choice or _is_own_accuracy(x)]
         reads_time = not reads.isdisjoint(time_columns)
-        is_flag = any("outlier" in str(name).lower() for name in reads)
-        if not (reads_time or outcomes or is_flag):
-            continue
         is_of_time_alone = {x.id for x in ast.walk(test) if isinstance(x, ast.Name)}.isdisjoint(
             {*table.columns} - {*time_columns}
         )
-        bounds = _constant_bounds(test, time_columns) if is_of_time_alone else None
-        if bounds is not None:
-            low, high = max(low, bounds[0]), min(high, bounds[1])
+        bounds = _constant_bounds(test, time_columns) if reads_time and is_of_time_alone else None
         candidates = is_trial & np.all([*keeps[:i], *keeps[i + 1 :], (low < rt)], axis=0)
         candidates &= (rt < high) | (high == np.inf)
-        if not (dropped := rt[candidates & ~keeps[i]]).size:
+        if not (dropped := rt[candidates & ~keeps[i]]).size or not kept.any():
             continue
+        fastest, slowest = float(rt[kept].min()), float(rt[kept].max())
+        if bounds is None and _is_of_whole_people(people, keeps[i]):
+            continue
+        is_by_time = reads_time or _are_extremes(
+            rt[candidates], ~keeps[i][candidates], people[candidates]
+        )
+        is_beyond = not np.any((fastest < dropped) & (dropped < slowest))
         # A test such as `rt.notna()` or `response != "timeout"` drops what came after all the rest.
-        if dropped.min() > rt[kept].max() and (bounds or not reads_time or dropped.min() == np.inf):
-            high = float(rt[kept].max())
-        elif is_flag and not np.any((rt[kept].min() < dropped) & (dropped < rt[kept].max())):
-            low = float(rt[kept].min()) if dropped.min() <= rt[kept].min() else low
-            high = float(rt[kept].max()) if dropped.max() >= rt[kept].max() else high
-        elif reads_time or is_flag:
+        drops_misses = dropped.min() > slowest and (dropped.min() == np.inf or not reads_time)
+        if (
+            bounds
+            or (is_by_time and is_beyond and not reads_time)
+            or (drops_misses and (reads_time or outcomes))
+        ):
+            start, end = bounds or (0.0, np.inf)
+            low = max(low, start or fastest) if dropped.min() <= fastest else low
+            high = (
+                min(high, slowest if end == np.inf else end) if dropped.max() >= slowest else high
+            )
+        elif is_by_time:
             cuts[BY_TIME] = quoting.text_of(test)
         elif (choice in reads and len(reads) > 1) or any(
             cells.hashable(table[x][kept]).nunique() == 1 for x in outcomes

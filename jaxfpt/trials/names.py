@@ -16,7 +16,7 @@ _Name = TypeVar("_Name", bound=Hashable)
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
 _PERSON = re.compile(
     r"(participant|subject|subj|sub|sbj|person|people|observer|ppt?|par|worker|prolific|monkey"
-    r"|animal|rat|mouse)"
+    r"|animal|rat|mouse)s?"
     r"[ _.]?(id|idx|nr|no|num|number|name|code|pid|private[ _.]?id)?|[ps]?id|file"
 )
 
@@ -35,6 +35,11 @@ def plain(name: object) -> str:
 def is_of_people(name: object) -> bool:
     """Whether a column of this name usually says whose trial each is."""
     return bool(_PERSON.fullmatch(plain(name)))
+
+
+def may_be_of_items(name: object) -> bool:
+    """Whether such a name is just as usual for items, trials or sessions."""
+    return plain(name) in ("id", "file")
 
 
 def find(name: _Name, known: Iterable[_Name]) -> _Name | None:

@@ -45,9 +45,11 @@ def mixture(table, v, a, t0, fast, slow):
     last = 4 * median * max(1, upper / median / 1.35) ** 8
     guesses = fast * stats.uniform(0, first).pdf(rt)
     guesses += slow * stats.uniform(last, max(1.5 * last, rt.max()) - last + 1e-12).pdf(rt)
-    rest = 1 - fast - slow
-    process = 0.999 * rest * np.asarray(fpt.DDM(v, a, t0=t0).pdf(rt, choice))
-    return process, (guesses + 0.001 * rest / rt.max()) / 2
+    early, late = np.quantile(rt[(first < rt) & (rt < last)], [0.1, 0.95])
+    background, rest = 0.001 / rt.max(), 1 - fast - slow
+    guesses += rest * background * ((rt <= early) | (rt >= late))
+    share = rest * (1 - background * (early + rt.max() - late))
+    return share * np.asarray(fpt.DDM(v, a, t0=t0).pdf(rt, choice)), guesses / 2
 
 
 def test_the_estimates_and_the_shares_maximise_the_mixture(dirty, result):
@@ -107,6 +109,13 @@ def test_a_stated_lapse_that_takes_over_the_errors_is_told_and_the_default_does_
     assert "The lapse alone would make most of the errors" in stated.notices[0]
 
 
+def test_the_errors_of_real_accurate_people_stay_with_the_process(real_data):
+    read = {"choice": "Error", "upper": 0, "where": "Cond == 'comp' and ID in [1, 2, 8]"}
+    table = fpt.read_trials(real_data / "flanker.csv", **read)
+    default, plain = (fpt.fit(table, by="ID", lapse=x).table for x in ("auto", 0))
+    assert_allclose(*(x.query("parameter == 'a'")["estimate"] for x in (default, plain)), rtol=0.25)
+
+
 def test_a_large_share_is_told():
     table = drawn()
     table.loc[:79, "rt"] = np.linspace(0.05, 0.25, 80)
@@ -121,22 +130,25 @@ def test_cuts_of_the_times_become_the_window():
     assert_allclose(found.loglik, fpt.fit(table, window=(0.5, 1.2)).loglik)
     assert errors(found).max() < 3
     assert errors(ignored).max() > 10
-    flagged = table.assign(outlier=~table["rt"].between(0.5, 1.2))
+    assert "window" not in fpt.fit(fpt.read_trials(table, where="0.1 < rt < 30")).specification
+    flagged = table.assign(outlier=~table["rt"].between(0.45, 1.6))
     marked = fpt.fit(fpt.read_trials(flagged, where="not outlier"))
-    assert_allclose(marked.table["estimate"], found.table["estimate"], rtol=0.01)
+    assert_allclose(marked.specification["window"], [0.45, 1.6], rtol=0.01)
 
 
 @pytest.mark.parametrize(
     ("where", "cause"),
     [
-        ("rt < rt.mean() + 2 * rt.std()", "bounds on the time are not the same for all"),
-        ("rt < 2 or side == 1", "bounds on the time are not the same for all"),
-        ("not outlier", "bounds on the time are not the same for all"),
+        ("rt < rt.mean() + 2 * rt.std()", "by their times"),
+        ("rt < 2 or side == 1", "by their times"),
+        ("abs(z) < 2.5", "by their times"),
+        ("not outlier", "by their times"),
         ("correct == 1", "selects trials by their response"),
     ],
 )
 def test_a_cut_that_is_no_window_is_refused_unless_it_is_to_be_ignored(where, cause):
     table = drawn().assign(side=np.resize([0, 1], COUNT))
+    table["z"] = table.groupby("side")["rt"].transform(stats.zscore) + table["side"] / 2
     table["outlier"] = table["rt"] > 1.5 + table["side"]
     cut = fpt.read_trials(table.assign(correct=table.pop("choice")), where=where)
     with pytest.raises(ValueError, match=rf"{cause}.*window=\(None, None\)"):
@@ -150,7 +162,26 @@ def test_time_outs_that_were_saved_as_responses_are_missed_trials():
     saved = fpt.fit(table.assign(rt=table["rt"].clip(upper=1.3), choice=table["choice"] * ~late))
     assert_allclose(saved.loglik, fpt.fit(table.mask(late), deadline=1.3).loglik)
     assert errors(saved).max() < 3
-    assert "taken for time-outs" in saved.notices[0]
+    assert f"{late.sum()} times pile up at 1.3 s" in saved.notices[0]
+    jittered = table["rt"].mask(late, 1.3 + table["rt"] % 0.017).round(3)
+    assert fpt.fit(table.assign(rt=jittered)).specification["deadline"] == pytest.approx(
+        1.3, abs=0.002
+    )
+
+
+def test_deadlines_that_differ_between_conditions_are_not_taken_for_one():
+    table = drawn(1000).assign(limit=np.resize([1.0, 2.0], 1000), cue=np.resize(["a", "b"], 1000))
+    table.loc[table["rt"] > table["limit"], ["rt", "choice"]] = np.nan
+    with pytest.raises(ValueError, match=r"several deadlines.* where cue is a"):
+        fpt.fit(table, {"v": "0 + cue"})
+
+
+@pytest.mark.parametrize("where", ["prev_correct == 1", "not outlier_subject"])
+def test_a_selection_by_other_trials_or_of_whole_people_is_no_cut(where):
+    table = drawn().assign(subject=np.arange(COUNT) // 250)
+    table = table.assign(prev_correct=table["choice"].shift(), outlier_subject=table["subject"] > 0)
+    found = fpt.fit(fpt.read_trials(table, where=where), by="subject")
+    assert "window" not in found.specification
 
 
 def test_lapses_with_no_response_do_not_slow_the_process():
@@ -167,6 +198,10 @@ def test_several_people_are_fitted_as_one_only_on_request(trials):
         fpt.fit(trials)
     with pytest.raises(ValueError, match=r"by=\['instruction', 'person'\]"):
         fpt.fit(trials, by="instruction")
+    with pytest.raises(ValueError, match=r"by=\['group', 'ID'\]"):
+        fpt.fit(
+            drawn().assign(ID=np.arange(COUNT) // 50, group=np.arange(COUNT) // 250), by="group"
+        )
     assert fpt.fit(trials, pooled=True).loglik == fpt.fit(trials.drop(columns="person")).loglik
     assert fpt.fit(trials, {"v": "0 + person"}).converged
 

@@ -76,7 +76,7 @@ def _scores(
     make, has_lapses = partial(_process, structure), "lapse" not in structure.zeros
     model = row_model(make, values, rows, has_lapses, lapse_times, places)
     scores = OBJECTIVES["likelihood"].scores(model, rows)
-    return contaminants.mixed_in(scores, rows.contaminants, rows.weight)[0]
+    return contaminants.with_best_shares(scores, rows.contaminants, rows.weight)[0]
 
 
 class Evaluator:
