@@ -12,7 +12,7 @@ from numpyro.infer.hmc import HMCState, hmc
 
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
-from jaxfpt.bayes import geometry
+from jaxfpt.bayes import geometry, tables
 from jaxfpt.bayes.geometry import Guide
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
@@ -25,6 +25,8 @@ _STRIDE = 50
 _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
 # Up to this share of divergent draws suggests a steep edge, which shorter steps can follow.
 _RARE = 0.005
+# Chains that mix slowly run this many times as long, unless fewer draws than these were asked for.
+_LONGER, _ENOUGH_DRAWS = 3, 1000
 
 
 class Sampling(NamedTuple):
@@ -155,3 +157,15 @@ class Sampler:
             diverging.sum(),
         )
         return self.advance([_slowed(state) for state in states], target, draws, progress)
+
+    def lengthened(self, states: list[HMCState], record: Record, target: Target) -> Record:
+        """The record of chains that have mixed, or else of chains that ran longer and are thinned.
+
+        A person's `t0` may lie on either side of a doubtful response, and cross it only seldom.
+        """
+        _, _, draws, _, progress, _ = self.sampling
+        if draws < _ENOUGH_DRAWS or not tables.mix_slowly(record.draws["theta"]):
+            return record
+        notice("The chains mix slowly, so they run %d times as long, and are thinned.", _LONGER)
+        more = self.advance(states, target, (_LONGER - 1) * draws, progress)[1]
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, ::_LONGER], record, more)

@@ -51,7 +51,8 @@ def _in_closed_form(
     target = Target(blocks, climber.guide(blocks, fitted, typical))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
-        _, record = Sampler(model, sampling).run(target, key)
+        sampler = Sampler(model, sampling)
+        record = sampler.lengthened(*sampler.run(target, key), target)
         if allowed is not None:
             attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
     pointwise = output.pointwise(model, blocks, record.draws) if by_trial else None

@@ -12,12 +12,14 @@ from typing import Any, Literal, NamedTuple, Protocol
 import arviz
 import numpy as np
 import pandas as pd
+import xarray
 
 from jaxfpt import _files
 from jaxfpt.results import summary as text
 
 # Vehtari and others (2021) advise against using chains that disagree by more.
 _MOST_R_HAT = 1.01
+_HOPELESS_R_HAT = 1.1
 
 
 class Posterior(Protocol):
@@ -185,6 +187,12 @@ class Diagnosis(NamedTuple):
             f"largest R-hat {self.r_hat:.3f} (of {self.worst}), smallest effective sample size "
             f"{self.ess:.0f}, {self.divergences} divergences"
         )
+
+
+def mix_slowly(draws: np.ndarray) -> bool:
+    """Whether some draws `[chain, draw, ...]` nearly agree, as longer chains then will."""
+    flat = xarray.DataArray(draws.reshape(*draws.shape[:2], -1), dims=["chain", "draw", "place"])
+    return bool(_MOST_R_HAT <= _measured(arviz.rhat, flat).max() < _HOPELESS_R_HAT)
 
 
 def diagnose(posterior: Posterior) -> Diagnosis:

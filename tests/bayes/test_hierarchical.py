@@ -67,7 +67,8 @@ def test_each_trial_has_its_log_likelihood_and_its_replicas(study, posterior):
     trials, draw = study[0], {"chain": 1, "draw": 7}
     own = {name: posterior["posterior"][name][draw].values[trials["person"]] for name in MEANS}
     expected = fpt.DDM(**own).logpdf(trials["rt"].to_numpy(), trials["choice"].to_numpy())
-    assert_allclose(posterior["log_likelihood"]["rt"][draw], expected)
+    # The trials are clean, so only the few at either end have any chance of being contaminants.
+    assert np.quantile(np.abs(posterior["log_likelihood"]["rt"][draw] - expected), 0.8) < 0.002
     loo = arviz.loo(posterior)
     assert 40 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 70
     again = posterior["posterior_predictive"]["rt"].values.mean((0, 1))
@@ -131,7 +132,17 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
 def test_one_persons_posterior_is_that_of_quadrature_and_the_command_prints_it(trials, tmp_path):
     trials = trials[:12]
     trials.to_csv(tmp_path / "trials.csv", index=False)
-    flags = ["-p", "a=1.5", "--bayes", "--json", "--table", str(tmp_path / "table.csv")]
+    flags = [
+        "-p",
+        "a=1.5",
+        "--lapse",
+        "0",
+        "--pooled",
+        "--bayes",
+        "--json",
+        "--table",
+        str(tmp_path / "table.csv"),
+    ]
     done = CliRunner().invoke(
         cli, ["fit", str(tmp_path / "trials.csv"), *flags], catch_exceptions=False
     )
@@ -157,12 +168,17 @@ def test_one_persons_posterior_is_that_of_quadrature_and_the_command_prints_it(t
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(R-hat|diverge)")
-def test_a_posterior_keeps_the_notices_of_its_trials(trials, tmp_path, caplog):
+def test_a_posterior_allows_for_fast_guesses_and_keeps_its_notices(trials, tmp_path, caplog):
     spoilt = trials[:300].copy()
-    spoilt.loc[41, "rt"] = 0.004
-    posterior = bayes.fit(spoilt, by="person", chains=2, warmup=50, draws=50, predictive=0)
+    spoilt.loc[:60:5, "rt"] = np.linspace(0.05, 0.2, 13)
+    posterior = bayes.fit(spoilt, by="person", chains=2, warmup=50, draws=50)
+    assert_allclose(posterior["posterior"]["t0"].mean(["chain", "draw"]), 0.3, atol=0.04)
+    assert_allclose(posterior["constant_data"]["fast_guesses"], [13 / 60, 0], atol=0.005)
+    assert np.mean(posterior["posterior_predictive"]["rt"].values < 0.25) == pytest.approx(
+        13 / 300, rel=0.2
+    )
     notice = bayes.notices(posterior)[-1]
-    assert "person = bo: row 42 (index 41, 0.004 s)" in notice
+    assert "22% of the trials are taken for fast guesses for person = al" in notice
     assert notice in caplog.messages
     bayes.save(posterior, tmp_path / "posterior.nc")
     assert bayes.notices(arviz.from_netcdf(tmp_path / "posterior.nc")) == bayes.notices(posterior)
@@ -172,7 +188,7 @@ def test_a_posterior_keeps_the_notices_of_its_trials(trials, tmp_path, caplog):
 def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
     study = prepare(trials[:99], {"v": "0 + coh"}, fpt.DDM, "person", 0.0, Censoring(0.9))
     blocks, theta = likelihood.blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])
-    found = jax.jit(partial(likelihood.scores, study, population(study, ())))(blocks, theta)
+    found = jax.jit(partial(likelihood.scores, study, population(study, ())))(blocks, theta).rows
     v, log_a, log_t0 = theta[(trials["person"][:99] == "bo").to_numpy(int)].T
     rt, choice, coh = trials[["rt", "choice", "coh"]][:99].to_numpy().T
     model, real = fpt.DDM(v * coh, np.exp(log_a), t0=np.exp(log_t0)), blocks.rows.weight > 0

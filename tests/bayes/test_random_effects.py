@@ -238,7 +238,7 @@ def test_a_crossed_and_correlated_posterior_and_its_evidence_are_those_of_algebr
     priors = {"v_mu": Normal(0.0, 2.0), "v_tau": HalfNormal(1.0), "v_item_tau": HalfNormal(1.0)}
     settings = {"chains": 2, "warmup": 200, "draws": 1000, "predictive": 2}
     posterior = bayes.fit(
-        crossed, params, priors=priors, correlated=True, evidence=True, **settings
+        crossed, params, lapse=0, priors=priors, correlated=True, evidence=True, **settings
     )
     (evidence, means), table = by_algebra(crossed), bayes.summary(posterior)
     draws, attrs = posterior["posterior"], posterior["posterior"].attrs

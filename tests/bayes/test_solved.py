@@ -29,7 +29,7 @@ def few():
 
 def fitted(trials, **more):
     params = {"v": fpt.Free("0 + x", init=1.0), "t0": "1"}
-    return bayes.fit(trials, params, solved_ddm, **SETTINGS, **more)
+    return bayes.fit(trials, params, solved_ddm, lapse=0, **SETTINGS, **more)
 
 
 def closed_scores(trials, v, t0):

@@ -200,7 +200,9 @@ def test_the_picture_and_the_report_have_the_density_per_degree(result, table, t
 @pytest.mark.slow
 def test_the_command_gives_the_fit_of_python(raw, result, tmp_path):
     raw.to_csv(tmp_path / "colours.csv", index=False)
-    flags = "--model circular --choice report --angles degrees --angle-columns target --json"
+    flags = (
+        "--model circular --choice report --angles degrees --angle-columns target --lapse 0 --json"
+    )
     command = ["fit", str(tmp_path / "colours.csv"), *flags.split(), "--column", "angle=target"]
     found = json.loads(CliRunner().invoke(cli, command, catch_exceptions=False).stdout)
     assert_allclose([x["estimate"] for x in found["table"]], result.table["estimate"], rtol=1e-6)

@@ -129,7 +129,7 @@ def test_when_one_process_dies_the_other_ends_and_says_why(start, address, tmp_p
 
 @pytest.mark.slow
 def test_bad_input_in_one_process_stops_both_with_its_cause(start, address, tmp_path, trials):
-    trials.to_csv(tmp_path / "0.csv", index=False)
+    trials.drop(columns="person").to_csv(tmp_path / "0.csv", index=False)
     processes = [
         start("-m", "jaxfpt", "fit", f"{i}.csv", "--cluster", f"{address},2,{i}") for i in "01"
     ]
@@ -140,7 +140,8 @@ def test_bad_input_in_one_process_stops_both_with_its_cause(start, address, tmp_
 
 @pytest.mark.slow
 def test_a_fit_that_was_stopped_resumes_from_the_groups_it_finished(trials, tmp_path, monkeypatch):
-    trials, path, fitted = trials.assign(block=trials.index // 50), tmp_path / "checkpoint", []
+    trials = trials.drop(columns="person").assign(block=trials.index // 50)
+    path, fitted = tmp_path / "checkpoint", []
     monkeypatch.setattr(batches, "_MOST_GROUPS", 1)
     monkeypatch.setattr("jaxfpt.numerics.threads.cores", lambda: 1)
     whole, original = fpt.fit(trials, by="block"), estimation._fit

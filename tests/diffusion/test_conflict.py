@@ -144,8 +144,9 @@ def test_that_solver_does_not_step_over_a_pulse():
         model = fpt.Diffusion(drift, upper=0.5, lower=-0.5, delay=delay)
         return model.with_effort(0, 1.0).logpdf(np.array([0.7]), 1)[0]
 
-    plain = fpt.Delayed(fpt.DDM(2.0, 1.0), fpt.delays.TruncatedNormal(0.3, 0.04)).logpdf(0.7, 1)
-    assert_allclose(jax.jit(jax.vmap(score))(np.array([0.0, 5.0])), [plain, np.nan], atol=1e-4)
+    stages = fpt.Staged(np.array([[2.0, 2, 2], [2, 7, 2]]), np.array([0, 0.2, 0.201]), 1.0)
+    exact = fpt.Delayed(stages, fpt.delays.TruncatedNormal(0.3, 0.04)).logpdf(0.7, 1)
+    assert_allclose(jax.jit(jax.vmap(score))(np.array([0.0, 5.0])), exact, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -153,7 +154,7 @@ def test_a_start_that_is_fixed_in_the_middle_is_fitted_and_saved(flanker, tmp_pa
     _, a, _, tau, t0, sd_t0, _ = DMC_REFERENCE[1][0]
     rows = flanker[flanker["ID"] == 1].query("congruence == -1")
     fixed = {"a": a, "tau": tau, "t0": t0, "sd_t0": sd_t0, "start_shape": np.inf}
-    result = fpt.fit(rows, fixed, dmc)
+    result = fpt.fit(rows, fixed, dmc, lapse=0)
     v, amplitude = result.table["estimate"]
     scores = dmc(v, a, amplitude, tau, t0, sd_t0).logpdf(rows["rt"].values, rows["choice"].values)
     assert_allclose(result.groups["loglik"], scores.sum(), atol=0.01)

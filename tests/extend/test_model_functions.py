@@ -122,7 +122,7 @@ def test_a_change_in_any_method_makes_a_new_fit_and_stops_an_old_result(trials, 
     times, results = trials[["rt"]], []
     for factor in (1.0, 3.0):
         monkeypatch.setitem(SURVIVAL, "factor", factor)
-        results.append(fit(times, {"rate": "1"}, Waiting, deadline=0.8))
+        results.append(fit(times, {"rate": "1"}, Waiting, lapse=0, deadline=0.8))
         early = times["rt"][times["rt"] <= 0.8]
         rate = len(early) / (early.sum() + factor * 0.8 * (len(times) - len(early)))
         assert results[-1].table["estimate"][0] == pytest.approx(rate)

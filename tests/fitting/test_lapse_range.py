@@ -45,7 +45,7 @@ def test_the_likelihood_is_that_of_the_mixture(trials, recording):
 
 @pytest.mark.slow
 def test_a_saved_fit_simulates_lapses_over_its_range(trials, tmp_path):
-    fpt.fit(trials, lapse=0.4, lapse_range=(10, 20)).save(tmp_path / "fit.json")
+    fpt.fit(trials, lapse=0.4, lapse_range=(10, 20), pooled=True).save(tmp_path / "fit.json")
     result = fpt.load(tmp_path / "fit.json")
     assert "lapse_range = [10.0, 20.0]" in str(result)
     late = result.simulate(KEY).query("rt > 9")["rt"]

@@ -83,7 +83,7 @@ def test_a_start_range_can_end_on_the_limit_that_the_start_sets():
     trials.loc[:200, ["rt", "choice"]] = np.column_stack(
         [np.full(201, 0.3 + 1e-13), np.zeros(201, int)]
     )
-    result = fit(trials, {"v": "0 + coh", "w": "1", "sw": "1", "t0": 0.3})
+    result = fit(trials, {"v": "0 + coh", "w": "1", "sw": "1", "t0": 0.3}, lapse=0)
     estimates = result.table.set_index("parameter")["estimate"]
     assert result.converged
     assert result.groups["message"][0] == "on a bound: sw"

@@ -106,7 +106,7 @@ def test_a_special_case_is_recognised_however_it_is_written(trials, fit, result,
 @pytest.mark.slow
 def test_on_a_bound_one_person_with_many_trials_has_about_half_the_chi_squared_tail():
     trials = people_with(2000, 1, sv=0.6)
-    test = fpt.likelihood_ratio(fpt.fit(trials), fpt.fit(trials, {"sv": "1"}))
+    test = fpt.likelihood_ratio(*(fpt.fit(trials, x, lapse=0) for x in ({}, {"sv": "1"})))
     assert test.statistic > 1
     assert test.p == pytest.approx(stats.norm.sf(np.sqrt(test.statistic)), rel=0.6)
 

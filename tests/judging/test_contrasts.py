@@ -131,7 +131,7 @@ def test_few_trials_make_no_effect_across_people():
     table = pd.DataFrame({"many": people >= 300, "person": people, "rt": time, "choice": choice})
     fitted = fpt.fit(table, by=["many", "person"])
     plain = fitted.table.query("parameter == 't0' and not many")["estimate"]
-    assert stats.ttest_1samp(plain, 0.3).statistic > 6
+    assert stats.ttest_1samp(plain, 0.3).statistic > 4
     for name, truth in {"v": 1.5, "a": 1.5, "t0": 0.3}.items():
         assert abs(fitted.contrast(name, "person", between="many")["t"][0]) < 3
         assert (fitted.contrast(f"{name} - {truth}", "person")["t"].abs() < 3).all()

@@ -194,7 +194,7 @@ def test_a_learner_and_a_model_of_ones_own(tmp_path):
 
     rule = Forgetful(*dataclasses.astuple(RULE))
     params = {**dict.fromkeys(["v", "a", "t0"], "1"), "decay": 0.1}
-    result = fpt.fit(TRIALS, params, model, "subject", learning=rule)
+    result = fpt.fit(TRIALS, params, model, "subject", 0, learning=rule)
     found = estimates(result)
     values = by_hand(TRIALS, lambda row, _: found[row.subject, "alpha", "Intercept"], decay=0.1)
     assert result.loglik == pytest.approx(loglik_by_hand(TRIALS, found, values).sum(), abs=1e-8)
@@ -365,6 +365,7 @@ def test_the_posterior_scores_each_trial_by_its_history():
         None,
         learned_ddm,
         "subject",
+        lapse=0,
         learning=RULE,
         chains=2,
         warmup=60,
@@ -389,7 +390,7 @@ def test_the_reference_fits_are_reached(real_data):
     rule = fpt.DeltaRule(
         ["inc_option", "cor_option"], ["f_inc", "f_cor"], "block_label", 27.5, "all"
     )
-    result = fpt.fit(trials, model=learned_ddm, by="participant", learning=rule)
+    result = fpt.fit(trials, model=learned_ddm, by="participant", lapse=0, learning=rule)
     np.testing.assert_allclose(
         result.groups["loglik"], [-110.3433, -184.0519, -138.1446], atol=1e-3
     )
@@ -405,7 +406,7 @@ def test_a_learned_race_leaves_out_the_options_that_are_not_offered(real_data):
         real_data / "three_options.csv", unit="ms", choices=sides, where="participant == 4"
     )
     result = fpt.fit(
-        trials, model=learned_race, learning=fpt.DeltaRule(sides, "reward", initial=50)
+        trials, model=learned_race, lapse=0, learning=fpt.DeltaRule(sides, "reward", initial=50)
     )
     (v, base, a, t0, alpha), values, total = result.table["estimate"], {}, 0.0
     for row in trials.itertuples():

@@ -153,7 +153,7 @@ def race(sided):
 
 @pytest.mark.slow
 def test_conflict_pictures_follow_groups_a_stimulus_lapses_a_deadline_and_ties(sided, race):
-    seen = sided.query("rt <= 1.2 and coh != 0.3")
+    seen = sided.query("rt < 1.2 and coh != 0.3")
     seen = seen.assign(choice=1.0 * (seen["choice"] == seen["side"]))
     # The model's densities `[person, coh, time]`, from SciPy on a fine grid.
     base, match, slope, s, t0 = race.table["estimate"].to_numpy().reshape(2, 5).T[..., None, None]
@@ -213,7 +213,7 @@ def test_conflict_pictures_name_the_cause_of_a_refusal(trials, result, ax, draw,
 @pytest.mark.slow
 def test_conflict_pictures_need_two_boundaries(trials):
     times = trials.drop(columns="choice")
-    result = fpt.fit(times, {"v": "0 + instruction"}, fpt.Wald)
+    result = fpt.fit(times, {"v": "0 + instruction"}, fpt.Wald, "person")
     with pytest.raises(ValueError, match="the model has one boundary"):
         plots.delta(result, times, "instruction")
     with pytest.raises(ValueError, match="the model has one boundary"):

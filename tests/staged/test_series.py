@@ -189,6 +189,7 @@ def test_the_reference_fit_is_reached_from_the_raw_files_and_its_result_is_whole
 ):
     files = [str(real_data / f"krajbich_{x}.csv") for x in ("trials", "fixations")]
     flags = f"--events {files[1]} --duration fix_time --upper -1 --unit ms --model attentional"
+    flags += " --pooled --lapse 0"
     columns = ["left=item_left", "right=item_right", "looks=fix_item; 1=1; 2=-1"]
     command = ["fit", files[0], *flags.split(), "-p", "t0=0.3505", "-o", str(tmp_path / "fit.json")]
     done = CliRunner().invoke(cli, command + [x for own in columns for x in ("--column", own)])

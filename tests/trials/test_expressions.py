@@ -292,7 +292,9 @@ def test_a_missing_label_is_unequal_to_every_label_and_starts_with_none():
 def test_an_unused_category_changes_no_estimate(trials):
     labels = sorted(trials["instruction"].unique())
     padded = trials.assign(instruction=pd.Categorical(trials["instruction"], ["warm-up", *labels]))
-    found, expected = (fpt.fit(table, {"a": "instruction"}) for table in (padded, trials))
+    found, expected = (
+        fpt.fit(table, {"a": "instruction"}, by="person") for table in (padded, trials)
+    )
     pd.testing.assert_frame_equal(found.table, expected.table)
     asked = {"instruction": labels[1:]}
     np.testing.assert_allclose(found.predict(asked)["mean"], expected.predict(asked)["mean"])
