@@ -168,6 +168,8 @@ def fit(
         if study.shares:
             further["constant_data"] = {x: sampled.shares[:, SHARES.index(x)] for x in study.shares}
         if sampled.pointwise is not None:
+            if study.shares:
+                output.break_ties(sampled.pointwise)
             further["log_likelihood"] = {"rt": sampled.pointwise}
         bound = study.specification.learning
         if predictive and bound is not None and (obstacle := rewards.obstacle(bound)):

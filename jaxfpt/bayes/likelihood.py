@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.design.contaminants import with_best_shares
+from jaxfpt.design.contaminants import Suspects, with_best_shares
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning import VALUES, Course, of_choices
@@ -50,6 +50,7 @@ class Blocks(NamedTuple):
     crossed: tuple[CrossedBlocks, ...] = ()
     # What their effects add to a parameter in each trial, on the scale of pooling: see `shifted`.
     shifts: Mapping[str, Array] | None = None
+    suspects: Suspects | None = None  # needed only for the blocks of several people
 
 
 def _in_blocks(design: Design, trial: np.ndarray) -> np.ndarray:
@@ -97,8 +98,11 @@ def blocks_of(
         )
         for x in crossed
     )
-    return Blocks(
+    blocks = Blocks(
         person, rows, lapse_times, designs, covariates, missed, long, course, places, others
+    )
+    return blocks._replace(
+        suspects=rows.contaminants and Suspects.of(rows.contaminants, real, person)
     )
 
 
@@ -198,8 +202,7 @@ def scores(
     model = row_model(make, values, rows, has_lapses, blocks.lapse_times, blocks.missed)
     found = OBJECTIVES["likelihood"].scores(model, rows)
     found = with_long_rows(found, make, values, rows, has_lapses, blocks.lapse_times, blocks.long)
-    found, shares = with_best_shares(
-        found, rows.contaminants, rows.weight, blocks.person, len(theta)
-    )
+    found, shares = with_best_shares(found, rows.contaminants, rows.weight, blocks.suspects)
+    shares = jnp.broadcast_to(shares, (len(theta), shares.shape[1]))
     found = jnp.where(within_bounds(population, blocks, theta), found, -jnp.inf)
     return Scores(jnp.where(rows.weight > 0, found, 0), shares)

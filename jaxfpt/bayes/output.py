@@ -46,6 +46,14 @@ def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray])
     return found.reshape(*draws["theta"].shape[:2], -1)
 
 
+def break_ties(scores: np.ndarray) -> None:
+    """Add under 1e-9 to each draw's log-likelihoods `[chain, draw, trial]`, in place.
+
+    A contaminant scores the same in many draws, and ArviZ's LOO fails on a tail of equal values.
+    """
+    scores += 1e-9 * np.random.default_rng(0).random((*scores.shape[:2], 1))
+
+
 def _name_taken(name: str) -> ValueError:
     return ValueError(
         f"the posterior would have two uses for the name {name!r}. Rename the grouping or the "

@@ -125,37 +125,39 @@ def background_shares(
     return share * widths * [[1], [1], [_FAINT]] / np.where(widths[2] > 0, widths[2], np.inf)
 
 
-class _Groups(NamedTuple):
-    """Whose each block of an array `[..., block, trial]` is. None stands for one group."""
+class Suspects(NamedTuple):
+    """In arrays `[block, trial]` of several groups, the few trials that a share can explain."""
 
-    of_block: Array | np.ndarray | None
-    count: int
+    places: tuple[Array | np.ndarray, ...]
+    group_of_block: Array | np.ndarray
+    counts: Array | np.ndarray  # of all each group's trials
 
-    def total(self, values: Array) -> Array:
-        """Sum `[..., block, trial]` to `[..., group]`."""
-        sums = values.sum(-1)
-        if self.of_block is None:
-            return sums
-        return jnp.zeros((*sums.shape[:-1], self.count)).at[..., self.of_block].add(sums)
-
-    def spread(self, values: Array) -> Array:
-        """Lay out `[..., group]` so that it broadcasts against the trials."""
-        return (values if self.of_block is None else values[..., self.of_block])[..., None]
+    @classmethod
+    def of(cls, trials: Densities, is_real: np.ndarray, group_of_block: np.ndarray) -> "Suspects":
+        counts = np.bincount(group_of_block, is_real.sum(1))
+        return cls(np.nonzero(is_real & (trials.kind >= 0)), group_of_block, counts)
 
 
-def _best_odds(ratio: Array, members: Array, counts: Array, groups: _Groups) -> Array:
+def _best_odds(
+    ratio: Array, members: Array, counts: Array | np.ndarray, group: Array | np.ndarray | None
+) -> Array:
     """The odds `[share, group]` of each share against the process that maximise the likelihood.
 
-    `ratio` is each trial's density under the process over that as a contaminant. At the optimum,
-    1 / sum(1 / (ratio + odds)) over a share's `members` equals (1 + all the odds) / `counts`,
-    unless its odds are 0. The left side is concave and nearly linear in the odds, so Newton's
-    method climbs to the root from 0 in a few steps, and in one if there are no contaminants.
+    `ratio` is each trial's density under the process over that as a contaminant, and `group` is
+    whose it is, if there are several. At the optimum, 1 / sum(1 / (ratio + odds)) over a share's
+    `members` equals (1 + all the odds) / `counts`, unless its odds are 0. The left side is concave
+    and nearly linear in the odds, so Newton's method climbs to the root from 0 in a few steps, and
+    in one if there are no contaminants.
     """
+    none = jnp.zeros((len(SHARES), len(counts)))
+
+    def total(values: Array) -> Array:
+        return values.sum(1, keepdims=True) if group is None else none.at[:, group].add(values)
 
     def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         odds, _, steps = state
-        inverse = members / (ratio + groups.spread(odds))
-        first, second = groups.total(inverse), groups.total(inverse**2)
+        inverse = members / (ratio + (odds if group is None else odds[:, group]))
+        first, second = total(inverse), total(inverse**2)
         is_active = (odds > 0) | (first * (1 + odds.sum(0)) > counts)
         first, second = jnp.where(is_active, first, 0), jnp.where(is_active, second, 1)
         intercept, slope = odds - first / second, first**2 / second
@@ -166,7 +168,6 @@ def _best_odds(ratio: Array, members: Array, counts: Array, groups: _Groups) -> 
     def going(state: tuple[Array, Array, int]) -> Array:
         return (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS)
 
-    none = jnp.zeros((len(SHARES), groups.count))
     return while_loop(going, step, (none, jnp.array(jnp.inf), 0))[0]
 
 
@@ -174,26 +175,31 @@ def with_best_shares(
     scores: Array,
     trials: Densities | None,
     weight: Array | np.ndarray,
-    group_of_block: Array | np.ndarray | None = None,
-    group_count: int = 1,
+    suspects: Suspects | None = None,
 ) -> tuple[Array, Array]:
     """Each trial's log-likelihood at its group's best shares, and those shares `[group, share]`.
 
-    `scores` are the log-likelihoods under the process: a vector for one group, or `[block, trial]`.
+    `scores` are the log-likelihoods under the process: of one group, or with `suspects` of several.
     The shares are at a maximum, so the gradient of a group's total is exact with them held fixed.
     """
     if trials is None:
-        return scores, jnp.zeros((group_count, len(SHARES)))
-    groups, blocks = _Groups(group_of_block, group_count), jnp.atleast_2d(scores)
-    is_real = jnp.atleast_2d(weight) > 0
-    base = trials.process * jnp.exp(blocks) + trials.background
-    members = (trials.kind == np.arange(len(SHARES))[:, None, None]) & is_real
-    ratio = lax.stop_gradient(base) / jnp.where(trials.kind < 0, 1, trials.density)
-    ratio = jnp.where(members.any(0), jnp.maximum(ratio, _SMALLEST_RATIO), 1)
-    odds = _best_odds(ratio, members, groups.total(1.0 * is_real), groups)
-    as_contaminant = trials.density * jnp.sum(members * groups.spread(odds), 0)
+        return scores, jnp.zeros((1, len(SHARES)))
+    base = trials.process * jnp.exp(scores) + trials.background
+    kind = jnp.where(weight > 0, trials.kind, -1)
+    ratio = lax.stop_gradient(base) / jnp.where(kind < 0, 1, trials.density)
+    ratio = jnp.where(kind < 0, 1, jnp.maximum(ratio, _SMALLEST_RATIO))
+    kinds = np.arange(len(SHARES))[:, None]
+    if suspects is None:
+        counts = jnp.sum(weight > 0)[None]
+        own = odds = _best_odds(ratio.ravel(), kind.ravel() == kinds, counts, None)
+    else:
+        places, group_of_block, counts = suspects
+        group = jnp.asarray(group_of_block)[places[0]]
+        odds = _best_odds(ratio[places], kind[places] == kinds, counts, group)
+        own = odds[:, group_of_block, None]
+    as_contaminant = trials.density * sum(jnp.where(kind == i, x, 0) for i, x in enumerate(own))
     # Where only the process explains a trial, stay on the log scale, since `base` may underflow.
     is_mixed = as_contaminant + trials.background > 0
     mixed = log(jnp.where(is_mixed, base + as_contaminant, trials.process))
-    mixed += jnp.where(is_mixed, 0, blocks) - groups.spread(jnp.log1p(odds.sum(0)))
-    return mixed.reshape(scores.shape), (odds / (1 + odds.sum(0))).T
+    mixed += jnp.where(is_mixed, 0, scores) - jnp.log1p(own.sum(0))
+    return mixed, (odds / (1 + odds.sum(0))).T

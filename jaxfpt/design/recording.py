@@ -37,7 +37,7 @@ def _first_time_out(times: np.ndarray) -> float | None:
     late = np.sort(times[times >= longest - span])
     piles = len(late) - np.searchsorted(late, starts)
     # Times thin out towards the longest, so these overstate each pile's share by chance.
-    shares = np.minimum(np.maximum(longest - starts, resolution) / span, 0.5)
+    shares = np.minimum((longest - starts + resolution) / span, 0.5)
     surprise = rel_entr(piles, len(late) * shares) + rel_entr(
         len(late) - piles, len(late) * (1 - shares)
     )

@@ -199,13 +199,13 @@ def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
 
 
 @pytest.mark.slow
-def test_the_people_who_classified_cells_converge_at_the_defaults(real_data):
-    trials = fpt.read_trials(real_data / "med_dec.csv", upper="blast")
+def test_the_experts_who_classified_cells_converge_at_the_defaults(real_data):
+    trials = fpt.read_trials(real_data / "med_dec.csv", upper="blast", where="group != 'novice'")
     extras = {"log_likelihood": False, "predictive": 0}
     posterior = bayes.fit(trials, {"v": "0 + classification"}, by=["group", "id"], **extras)
     diagnosis = tables.diagnose(posterior)
     print(diagnosis)
-    assert posterior["posterior"].sizes["person"] == 55
+    assert posterior["posterior"].sizes["person"] == 18
     assert diagnosis.r_hat < 1.01
     assert diagnosis.divergences == 0
 

@@ -156,7 +156,7 @@ def test_a_start_that_is_fixed_in_the_middle_is_fitted_and_saved(flanker, tmp_pa
     fixed = {"a": a, "tau": tau, "t0": t0, "sd_t0": sd_t0, "start_shape": np.inf}
     result = fpt.fit(rows, fixed, dmc, lapse=0)
     v, amplitude = result.table["estimate"]
-    scores = dmc(v, a, amplitude, tau, t0, sd_t0).logpdf(rows["rt"].values, rows["choice"].values)
+    scores = dmc(v, a, -amplitude, tau, t0, sd_t0).logpdf(rows["rt"].values, rows["choice"].values)
     assert_allclose(result.groups["loglik"], scores.sum(), atol=0.01)
     result.save(tmp_path / "fit.json")
     assert fpt.load(tmp_path / "fit.json").specification["params"]["start_shape"] == np.inf

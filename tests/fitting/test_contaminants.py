@@ -47,7 +47,7 @@ def mixture(table, v, a, t0, fast, slow):
     guesses += slow * stats.uniform(last, max(1.5 * last, rt.max()) - last + 1e-12).pdf(rt)
     early, late = np.quantile(rt[(first < rt) & (rt < last)], [0.1, 0.95])
     background, rest = 0.001 / rt.max(), 1 - fast - slow
-    guesses += rest * background * ((rt <= early) | (rt >= late))
+    guesses += rest * background * ((rt <= early) + (rt >= late) + 1e-6)
     share = rest * (1 - background * (early + rt.max() - late))
     return share * np.asarray(fpt.DDM(v, a, t0=t0).pdf(rt, choice)), guesses / 2
 

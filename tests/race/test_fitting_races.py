@@ -94,7 +94,7 @@ def test_a_stimulus_that_is_coded_otherwise_is_refused(keyed, codes):
 
 def test_accuracy_at_chance_gets_a_notice(keyed, result):
     unrelated = keyed.assign(target=np.roll(keyed["target"], 1))
-    (notice,) = check(unrelated, {"v": "match"}, models.lba, stimulus="target")
+    (notice,) = check(unrelated, {"v": "match"}, models.lba, stimulus="target", pooled=True)
     assert "where guessing gives 33%" in notice
     assert not result.notices
 
