@@ -45,11 +45,9 @@ def _study(result, number):
 
 
 def _report(name, p, studies):
-    """The target is 3% to 7%, widened by two standard errors of this many studies."""
-    rate, noise = np.mean(np.array(p) < 0.05), 2 * np.sqrt(0.05 * 0.95 / len(p))
-    low, high = max(0.03 - noise, 0), 0.07 + noise
+    rate = np.mean(np.array(p) < 0.05)
     figure = f"{rate:.1%} of {len(p)} studies, with {studies - len(p)} refused"
-    harness.verdict(name, figure, f"{low:.1%} to {high:.1%}", low <= rate <= high)
+    harness.verdict(name, figure, "3% to 7%", 0.03 <= rate <= 0.07)
 
 
 def likelihood_ratio(studies, people, count, params, pooled=False, **options):
