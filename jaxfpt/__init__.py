@@ -19,6 +19,8 @@ if _TYPE_CHECKING:
     from jaxfpt.gaussian.fractional import FractionalBrownian, fractional_noise
     from jaxfpt.gaussian.general import GaussianProcess
     from jaxfpt.gaussian.questions import Maximum, Refinement
+    from jaxfpt.io.reading import read_trials
+    from jaxfpt.io.writing import write_csv
     from jaxfpt.judging.comparison import LikelihoodRatio, compare, likelihood_ratio
     from jaxfpt.judging.goodness import GoodnessOfFit, goodness_of_fit
     from jaxfpt.judging.profiles import profile
@@ -31,8 +33,6 @@ if _TYPE_CHECKING:
     from jaxfpt.race.race import Race
     from jaxfpt.results.result import FitResult, load
     from jaxfpt.staged.process import Staged
-    from jaxfpt.trials.reading import read_trials
-    from jaxfpt.trials.writing import write_csv
     from jaxfpt.wiener.converters import (
         from_hddm,
         from_hssm,
@@ -132,8 +132,8 @@ _LAZY = {
     "judging.profiles": ("profile",),
     "judging.recovery": ("Recovery", "recover"),
     "judging.resampling": ("bootstrap",),
-    "trials.reading": ("read_trials",),
-    "trials.writing": ("write_csv",),
+    "io.reading": ("read_trials",),
+    "io.writing": ("write_csv",),
 }
 _PACKAGES = ("bayes", "delays", "extend", "models", "plots")
 

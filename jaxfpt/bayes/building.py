@@ -24,9 +24,9 @@ from jaxfpt.design.study import GroupTrials, Study, prepare, refuse_pooling
 from jaxfpt.diagnostics.estimates import errors_taken_over
 from jaxfpt.diagnostics.notices import announced, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.io import columns
 from jaxfpt.process import Process
 from jaxfpt.results.storage import refuse_reserved
-from jaxfpt.trials import columns
 
 
 class Request(NamedTuple):

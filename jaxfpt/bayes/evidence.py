@@ -19,8 +19,8 @@ from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.prior_draws import Share
 from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design.censoring import Censoring
+from jaxfpt.io import columns
 from jaxfpt.numerics import compiling
-from jaxfpt.trials import columns
 
 # Points are evaluated this many at a time.
 _STRIDE = 250

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design.links import Free
 from jaxfpt.design.sources import Params, Setting
-from jaxfpt.trials import columns, quoting
-from jaxfpt.trials.names import find, is_of_people
+from jaxfpt.io import columns, quoting
+from jaxfpt.io.names import find, is_of_people
 
 
 class Bracket(NamedTuple):

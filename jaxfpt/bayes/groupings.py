@@ -11,8 +11,8 @@ from jaxfpt.design import formulas
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
+from jaxfpt.io import columns, series
 from jaxfpt.results.storage import plain_rows
-from jaxfpt.trials import columns, series
 
 # Names that the posterior uses for dimensions of its own, or as the suffixes of its variables.
 _TAKEN = ("person", "chain", "draw", "trial", "coefficient", "mu", "tau", "mean", "sd", "term")

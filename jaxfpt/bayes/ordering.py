@@ -18,7 +18,7 @@ from jaxfpt.design import formulas, terms
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study, group_numbers
-from jaxfpt.trials import columns, expressions
+from jaxfpt.io import columns, expressions
 
 
 class _Standard(NamedTuple):

@@ -14,7 +14,7 @@ from jaxfpt.bayes.ordering import precedence
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
 

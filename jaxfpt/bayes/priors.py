@@ -17,7 +17,7 @@ from jaxfpt.bayes.population import Pooled, levels_of
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting import starts
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 # The standard deviations of the priors of mu and tau, in units of a typical size or of the scale.
 _WIDTHS = {"identity": (5.0, 1.0), "log": (1.0, 0.5), "logit": (1.5, 0.5)}

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import CORRELATION, Prior, scale_of
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 _STATED = re.compile(r"(?P<distribution>.*?), scale (?P<scale>\w+)")
 

@@ -102,8 +102,8 @@ def explore(source: tuple[Path, ...], **flags: Any) -> None:
       jaxfpt explore trials.csv --from fit.json
     """
     from jaxfpt import plots
+    from jaxfpt.io.request import Request
     from jaxfpt.plots.exploring import window
-    from jaxfpt.trials.request import Request
 
     labels_a_race = ["choices"] * (flags["saved"] is None)
     for_reading = [x for x in Request._fields if x in flags and x not in labels_a_race]

@@ -50,8 +50,8 @@ def _read(
     source: tuple[Path, ...], model: Callable[..., object], flags: dict[str, Any]
 ) -> "pd.DataFrame":
     """Read the trials, with a column of choices only if the model and the flags need one."""
+    from jaxfpt.io.column_names import IF_ANY
     from jaxfpt.models.registry import declaration
-    from jaxfpt.trials.wanted import IF_ANY
 
     ready = declaration(model)
     usual = None if ready.one_boundary else "choice"
@@ -73,8 +73,8 @@ def _selection_notice(
     A report is passed on to others, and the reader's own notices name folders and files, and quote
     any column. So does `where`, which is shown only if it tests what the model reads.
     """
+    from jaxfpt.io.selection import reads_any
     from jaxfpt.results.result import Fitted
-    from jaxfpt.trials.selection import reads_any
 
     kept = f"Kept {len(trials)} of {len(trials) + left_out} rows"
     if where is None:
@@ -240,7 +240,7 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
       jaxfpt fit keys.csv --model lba --choices d,f,j,k --stimulus target -p "v ~ match"
       jaxfpt fit colours.csv --model circular --choice "response - target" --angles degrees
     """
-    from jaxfpt.trials import ledger
+    from jaxfpt.io import read_log
 
     params, from_columns = parse_params(flags["params"]), parse_columns(flags["column"])
     for name in params.keys() & from_columns.keys():
@@ -262,7 +262,7 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
             _check_outputs(source, flags)
         with nullcontext() if first else unannounced():
             arguments |= {"key": jax.random.key(flags["seed"]), "progress": first}
-            with ledger.kept() as entries:
+            with read_log.kept() as entries:
                 trials, posterior = _read(source, arguments["model"], flags), None
             search: dict[str, Any] = {"cluster": cluster, **{name: flags[name] for name in _SEARCH}}
             if flags["bayes"]:

@@ -10,13 +10,13 @@ from jaxfpt._notices import collected, unannounced
 from jaxfpt.cli import reading
 
 if TYPE_CHECKING:
-    from jaxfpt.trials.request import Request
+    from jaxfpt.io.request import Request
 
 
 def _show(source: tuple[Path, ...], request: "Request", by: tuple[str, ...]) -> None:
-    from jaxfpt.trials import inspection, ledger
+    from jaxfpt.io import inspection, read_log
 
-    with unannounced(), collected() as notices, ledger.kept() as entries:
+    with unannounced(), collected() as notices, read_log.kept() as entries:
         trials = reading.read(source, request)
     click.echo(inspection.report(trials, entries, notices, by, is_brief=sys.stdout.isatty()))
 
@@ -40,7 +40,7 @@ def inspect(source: tuple[Path, ...], by: tuple[str, ...], no_choices: bool, **f
     Example:
       jaxfpt inspect data/ --choice correct --by participant
     """
-    from jaxfpt.trials.retrying import Advised
+    from jaxfpt.io.retrying import Advised
 
     request = reading.request(flags, None if no_choices else "choice")
     try:

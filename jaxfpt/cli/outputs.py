@@ -48,7 +48,7 @@ def _is_same(one: Path, other: Path) -> bool:
 def _files_read(given: Path) -> list[Path]:
     if not given.is_dir():
         return [given]
-    from jaxfpt.trials.sources import tables_in
+    from jaxfpt.io.sources import tables_in
 
     return tables_in(given)
 

@@ -11,7 +11,7 @@ import click
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxfpt.trials.request import Request
+    from jaxfpt.io.request import Request
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -127,7 +127,7 @@ class Command(click.Command):
 
 def _respelled(ctx: click.Context, changes: Mapping[str, object]) -> str:
     """The command as it was typed, with the flags in `changes` replaced. None removes a flag."""
-    from jaxfpt.trials import advice
+    from jaxfpt.io import advice
 
     flags = {
         x: own for own in ctx.command.params if isinstance(own, click.Option) for x in own.opts
@@ -146,7 +146,7 @@ def _respelled(ctx: click.Context, changes: Mapping[str, object]) -> str:
 
 def request(flags: Mapping[str, Any], usual_choice: str | None) -> "Request":
     """What the flags ask for. `usual_choice` serves if they say nothing about the responses."""
-    from jaxfpt.trials.request import Request
+    from jaxfpt.io.request import Request
 
     is_described = any(flags[name] is not None for name in ("upper", "choices", "angles"))
     given = {name: flags[name] for name in Request._fields if name in flags}
@@ -156,7 +156,7 @@ def request(flags: Mapping[str, Any], usual_choice: str | None) -> "Request":
 
 def read(source: tuple[Path, ...], request: "Request") -> "pd.DataFrame":
     """The trials, indexed by their rows in the files. An error ends with the command to try."""
-    from jaxfpt.trials.reading import read_in_place
+    from jaxfpt.io.reading import read_in_place
 
     spelled = partial(_respelled, click.get_current_context())
     return read_in_place(source if len(source) > 1 else source[0], request, spelled)

@@ -27,7 +27,7 @@ from jaxfpt.models.registry import declaration
 def _process(model: Callable[..., object], settings: Mapping[str, object]) -> BaseProcess:
     """Call the model with the values of `-p`, which must describe a single process."""
     from jaxfpt.design.angular import refuse_degrees
-    from jaxfpt.trials.columns import unknown
+    from jaxfpt.io.columns import unknown
 
     names = inspect.signature(model).parameters
     for name, value in settings.items():
@@ -53,7 +53,7 @@ def _process(model: Callable[..., object], settings: Mapping[str, object]) -> Ba
 
 def _labels(process: BaseProcess, choices: list[int] | list[str] | None) -> dict[int, object]:
     """What the file calls each choice. Angles have no labels, and are written as radians."""
-    from jaxfpt.trials import labels
+    from jaxfpt.io import labels
 
     if choices is not None and process.is_angular:
         raise ValueError("--choices labels discrete responses, but this model's are angles")
@@ -153,7 +153,7 @@ def simulate(
             process = _process(parse_model(model), parse_params(params))
             chunks = _csv(process, _labels(process, choices), key, trials or 1000, team)
         else:
-            from jaxfpt.trials.writing import as_csv
+            from jaxfpt.io.writing import as_csv
 
             own_model = parse_model(model) if model else None
             replica = jaxfpt.load(saved, own_model).simulate(key)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design.links import Free
 from jaxfpt.extend import Parameter
-from jaxfpt.trials import angles, columns, labels
+from jaxfpt.io import angles, columns, labels
 
 if TYPE_CHECKING:
     from jaxfpt.design.specification import Specification

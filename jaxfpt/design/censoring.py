@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt.design.lapses import WithLapses
+from jaxfpt.io import columns, names
 from jaxfpt.numerics.special import log
-from jaxfpt.trials import columns, names
 
 # A deadline this many times the longest time was given in milliseconds.
 _FARTHEST_DEADLINE = 100

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.trials import columns, labels, names, series
-from jaxfpt.trials.labels import Label
+from jaxfpt.io import columns, labels, names, series
+from jaxfpt.io.labels import Label
 
 
 @dataclasses.dataclass(frozen=True)

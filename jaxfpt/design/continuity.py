@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfpt._notices import typed
 from jaxfpt.design.history import History
-from jaxfpt.trials import columns, names, selection
+from jaxfpt.io import columns, names, selection
 
 _COUNTER = re.compile(
     r"(n|(block|exp|run|session)_?)?trials?_?"

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfpt import _notices
 from jaxfpt.design.specification import Specification
-from jaxfpt.trials import columns, names
+from jaxfpt.io import columns, names
 
 # A copy is sought in this many trials. What may be a stimulus is judged only from many.
 _FEWEST, _MANY = 40, 100

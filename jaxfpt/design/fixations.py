@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt.design.study import Study, group_numbers
-from jaxfpt.trials import series
+from jaxfpt.io import series
 
 # This keeps the fixations independent of the contaminants, which are drawn with the same key.
 _STREAM = 1

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt.design import terms
-from jaxfpt.trials import columns, dtypes, expressions, quoting
-from jaxfpt.trials.names import spelled
+from jaxfpt.io import columns, dtypes, expressions, quoting
+from jaxfpt.io.names import spelled
 
 # Where at most this share of a column is not numbers, those cells look like mistakes.
 _FEW_WORDS = 0.1

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.learners import Feedback, Learner
 from jaxfpt.design.options import Options, refuse_other_order
-from jaxfpt.trials import columns, names
+from jaxfpt.io import columns, names
 
 # Interleaved levels change in over this share of the trials, and each has over this many runs.
 _CHANGING, _RUNS = 0.2, 3

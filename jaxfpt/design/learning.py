@@ -16,9 +16,9 @@ from jaxfpt.design import column
 from jaxfpt.design.column import Column
 from jaxfpt.design.history import History, Past, columns_of
 from jaxfpt.design.learners import DeltaRule, Feedback, Learner
+from jaxfpt.io import columns
 from jaxfpt.numerics import loops, programs
 from jaxfpt.numerics.programs import Kind, Program
-from jaxfpt.trials import columns
 
 # The argument of a model that gets the learned values.
 VALUES = "values"

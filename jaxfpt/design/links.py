@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxfpt import _checks
 from jaxfpt._checks import Range
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 
 class Link(NamedTuple):

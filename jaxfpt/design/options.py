@@ -14,8 +14,8 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design import formulas
 from jaxfpt.design.formulas import Design
-from jaxfpt.trials import columns, dtypes, labels, names
-from jaxfpt.trials.labels import Label
+from jaxfpt.io import columns, dtypes, labels, names
+from jaxfpt.io.labels import Label
 
 _BOUNDARIES = ("lower", "upper")
 

@@ -8,7 +8,7 @@ from scipy.special import bdtrc, rel_entr
 
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.censoring import Censoring
-from jaxfpt.trials import cuts
+from jaxfpt.io import cuts
 
 # Time-outs are equal, or within this share of the longest time. They are compared with the times
 # in this share before them, and are a pile if chance gives so many less often than this.

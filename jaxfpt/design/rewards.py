@@ -8,7 +8,7 @@ from jaxfpt._notices import typed
 from jaxfpt.design.history import History
 from jaxfpt.design.learners import OBSERVED
 from jaxfpt.design.learning import Learning
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 
 def _unknown(history: History, rows: np.ndarray) -> np.ndarray:

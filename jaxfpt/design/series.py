@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxfpt._notices import typed
 from jaxfpt.extend import Parameter
-from jaxfpt.trials import columns
-from jaxfpt.trials.series import Flat
+from jaxfpt.io import columns
+from jaxfpt.io.series import Flat
 
 # A second width costs a compilation. It must save this factor, on series longer than this.
 _SAVING, _LONG = 4, 64

@@ -14,7 +14,7 @@ from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.links import Free
 from jaxfpt.design.options import Options
-from jaxfpt.trials import columns, names, quoting
+from jaxfpt.io import columns, names, quoting
 
 # The column that a conflict follows by default.
 CONGRUENCE = "congruence"

@@ -23,8 +23,8 @@ from jaxfpt.design.options import Options
 from jaxfpt.design.series import Series
 from jaxfpt.design.sources import Params, Setting, Sources
 from jaxfpt.extend import Parameter
-from jaxfpt.trials import columns
-from jaxfpt.trials.series import Flat
+from jaxfpt.io import columns
+from jaxfpt.io.series import Flat
 
 
 class Estimated(NamedTuple):

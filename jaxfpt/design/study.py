@@ -33,11 +33,11 @@ from jaxfpt.design.objectives import OBJECTIVES, Rows
 from jaxfpt.design.options import Options
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.design.specification import Specification, specify
+from jaxfpt.io import angles, columns, dtypes, labels, series
+from jaxfpt.io.checks import as_fitted
+from jaxfpt.io.names import find, is_of_people, may_be_of_items
 from jaxfpt.models import registry
 from jaxfpt.process import Process
-from jaxfpt.trials import angles, columns, dtypes, labels, series
-from jaxfpt.trials.checks import as_fitted
-from jaxfpt.trials.names import find, is_of_people, may_be_of_items
 
 RESPONSES = ("rt", "choice")
 

@@ -18,7 +18,7 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 
 from jaxfpt._notices import typed
-from jaxfpt.trials import expressions, operators, quoting
+from jaxfpt.io import expressions, operators, quoting
 
 MOST_TERMS = 10_000
 _LARGEST_BASIS = 1000

@@ -7,7 +7,7 @@ import numpy as np
 from jaxfpt._notices import typed
 from jaxfpt.design.study import RESPONSES, Study
 from jaxfpt.diagnostics import wording
-from jaxfpt.trials import angles, labels
+from jaxfpt.io import angles, labels
 
 # The directions of the responses are judged only from this many of them.
 _FEWEST = 60

@@ -8,8 +8,8 @@ from jaxfpt._notices import typed
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
 from jaxfpt.diagnostics import wording
-from jaxfpt.trials import quoting
-from jaxfpt.trials.advice import argument
+from jaxfpt.io import quoting
+from jaxfpt.io.advice import argument
 
 _NINES = np.array([*(10.0 ** np.arange(2, 9) - 1), 99.9, 99.99, 999.9])
 # Times in seconds that are all nines as they were typed, in seconds or in milliseconds.

@@ -8,7 +8,7 @@ from jaxfpt.design.sources import CONGRUENCE
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import direction
-from jaxfpt.trials import names
+from jaxfpt.io import names
 
 _CODING = "A congruence is 1 in congruent trials, -1 in incongruent ones and 0 in neutral ones"
 

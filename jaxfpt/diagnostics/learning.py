@@ -12,7 +12,7 @@ from jaxfpt.design.learners import OBSERVED, UnstatedValue
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import direction
-from jaxfpt.trials import columns, names
+from jaxfpt.io import columns, names
 
 # The default initial value suits rewards around it whose standard deviation is at most this.
 _WIDEST_REWARDS = 2.0

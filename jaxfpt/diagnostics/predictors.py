@@ -8,7 +8,7 @@ import numpy as np
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import direction
-from jaxfpt.trials import quoting
+from jaxfpt.io import quoting
 
 # Whole numbers in a row, from 0 or 1, look like the codes of conditions if they are this few.
 _MOST_CODES = 4

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from jaxfpt._notices import typed
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.diagnostics import direction
-from jaxfpt.trials import columns, series
+from jaxfpt.io import columns, series
 
 # With this many trials, an accuracy that is no better than chance is worth reporting.
 _FEWEST_FOR_ACCURACY = 100

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import wording
-from jaxfpt.trials import columns, names
+from jaxfpt.io import columns, names
 
 # The median time of a choice task is within these seconds.
 _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfpt.design.study import Study
-from jaxfpt.trials import columns
+from jaxfpt.io import columns
 
 _MOST_GROUPS = 5
 

@@ -14,10 +14,10 @@ from jaxfpt._notices import notice
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.io import columns
 from jaxfpt.judging import null_distribution
 from jaxfpt.judging.nesting import is_regular_case, matching_rows
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
-from jaxfpt.trials import columns
 
 # Rounding may leave the fuller model's log-likelihood this far below the simpler's, per group.
 _ROUNDING = 1e-3

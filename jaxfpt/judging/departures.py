@@ -13,8 +13,8 @@ import pandas as pd
 from numpy.polynomial import legendre
 
 from jaxfpt.design.study import Study
+from jaxfpt.io import labels
 from jaxfpt.judging.residuals import Positions
-from jaxfpt.trials import labels
 
 # The words for a sum of terms that is too high and for one that is too low, by degree from 1.
 _OF_TIMES = (

@@ -20,11 +20,11 @@ from jaxfpt.design.study import RESPONSES, Study
 from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.estimation import SOLVER_LEVELS
 from jaxfpt.fitting.search import Problem
+from jaxfpt.io import columns, names, series
 from jaxfpt.judging import departures, residuals
 from jaxfpt.judging.profiles import profilers
 from jaxfpt.results import intervals, summary
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
-from jaxfpt.trials import columns, names, series
 
 _LEVEL = 0.05
 # A group needs this many trials, and this many more for each coefficient.

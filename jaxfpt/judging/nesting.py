@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxfpt.design.specification import Estimated, Specification
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.io import columns
 from jaxfpt.results.result import Fitted
-from jaxfpt.trials import columns
 
 # At most this many ways of setting the parameters that the simpler model lacks are tried.
 _MOST_TRIED = 256

@@ -24,9 +24,9 @@ from jaxfpt.fitting.estimation import SLACK, Effort
 from jaxfpt.fitting.loss import Penalty
 from jaxfpt.fitting.search import Problem
 from jaxfpt.fitting.structure import structure_of
+from jaxfpt.io import columns
 from jaxfpt.results import intervals
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
-from jaxfpt.trials import columns
 
 # The penalty is half the square of: this times the distance from the target in standard errors.
 _STIFFNESS = 5.0

@@ -17,13 +17,13 @@ from jaxfpt.design.links import Free
 from jaxfpt.design.specification import Specification, specify
 from jaxfpt.design.study import Study, estimated_shares, learning_from, options_of, with_labels
 from jaxfpt.fitting.estimation import Effort
+from jaxfpt.io import columns, dtypes, labels
+from jaxfpt.io.formats import frames
 from jaxfpt.judging import replicas
 from jaxfpt.models.registry import DEFAULT
 from jaxfpt.process import Process
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.intervals import table_of
-from jaxfpt.trials import columns, dtypes, labels
-from jaxfpt.trials.formats import frames
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

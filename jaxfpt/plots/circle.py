@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxfpt.design.study import group_numbers
+from jaxfpt.io.angles import were_doubled, wrapped
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import FEWEST, KINDS, time_grid
 from jaxfpt.plots.view import By, Cell, View
 from jaxfpt.results.intervals import Z95
 from jaxfpt.results.result import FitResult, Fitted
-from jaxfpt.trials.angles import were_doubled, wrapped
 
 # The model's density is taken at these angles, which are closest around its mean.
 _EVEN = np.linspace(-1, 1, 129)

@@ -11,13 +11,13 @@ from scipy.special import chdtri
 
 from jaxfpt import _checks
 from jaxfpt.design.study import group_numbers
+from jaxfpt.io import columns
 from jaxfpt.judging.profiles import profilers
 from jaxfpt.judging.recovery import Recovery
 from jaxfpt.plots import style
 from jaxfpt.plots.view import View
 from jaxfpt.results import summary
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
-from jaxfpt.trials import columns
 
 Term = str | tuple[str, str]
 

@@ -15,12 +15,12 @@ from scipy.integrate import cumulative_trapezoid
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.study import RESPONSES, group_numbers
+from jaxfpt.io import columns, labels, names
+from jaxfpt.io.labels import Label
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import FEWEST, KINDS, LEVELS, time_grid
 from jaxfpt.plots.view import MOST_VALUES, By, Cell, View
 from jaxfpt.results.result import FitResult
-from jaxfpt.trials import columns, labels, names
-from jaxfpt.trials.labels import Label
 
 BINS = 5
 

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
+from jaxfpt.io import columns
 from jaxfpt.judging.goodness import GoodnessOfFit
 from jaxfpt.plots import style
-from jaxfpt.trials import columns
 
 # Of many residuals, this many are drawn, evenly spread along the horizontal axis.
 _MOST_POINTS = 300

@@ -11,10 +11,10 @@ from matplotlib.typing import ColorType
 from jaxfpt._notices import notice
 from jaxfpt.design import fixations
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.io import columns, names, series
+from jaxfpt.io.selection import select
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
-from jaxfpt.trials import columns, names, series
-from jaxfpt.trials.selection import select
 
 By = str | Sequence[str] | None
 

@@ -18,8 +18,8 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice, unannounced
 from jaxfpt.design.learners import OBSERVED
 from jaxfpt.design.specification import Specification
+from jaxfpt.io import columns, names
 from jaxfpt.results import intervals, summary
-from jaxfpt.trials import columns, names
 
 if TYPE_CHECKING:
     from jaxfpt.results.result import FitResult

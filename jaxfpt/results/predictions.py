@@ -12,8 +12,8 @@ from jaxfpt.design.learning import VALUES
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.extend import BaseProcess
+from jaxfpt.io import columns
 from jaxfpt.results import learned
-from jaxfpt.trials import columns
 
 Conditions: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 

@@ -33,17 +33,17 @@ from jaxfpt.design.study import (
     scored,
     with_choices,
 )
+from jaxfpt.io import series
+from jaxfpt.io.angles import were_doubled
+from jaxfpt.io.checks import UNIT
+from jaxfpt.io.cuts import WINDOW
+from jaxfpt.io.labels import ANGLES, LISTED
 from jaxfpt.models import registry
 from jaxfpt.process import Process
 from jaxfpt.results import contrasts, histories, learned, predictions, recorded, storage, summary
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.histories import Recorded
 from jaxfpt.results.intervals import table_of
-from jaxfpt.trials import series
-from jaxfpt.trials.angles import were_doubled
-from jaxfpt.trials.checks import UNIT
-from jaxfpt.trials.cuts import WINDOW
-from jaxfpt.trials.labels import ANGLES, LISTED
 
 _SCORED_TRIALS = 11
 

@@ -15,10 +15,10 @@ from jaxfpt.design.column import restored
 from jaxfpt.design.contaminants import EDGES, SHARES, is_auto
 from jaxfpt.design.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
+from jaxfpt.io import labels as choice_labels
+from jaxfpt.io import series
 from jaxfpt.results import histories
 from jaxfpt.results.intervals import marked
-from jaxfpt.trials import labels as choice_labels
-from jaxfpt.trials import series
 
 FORMAT = 1
 # This stands for the type of a column of lists.

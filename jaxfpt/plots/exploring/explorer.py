@@ -14,13 +14,13 @@ from jaxfpt._notices import notice
 from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.io import columns
+from jaxfpt.io.labels import Label
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import notebook, setup, window
 from jaxfpt.plots.exploring.state import State
 from jaxfpt.process import Process
 from jaxfpt.results.result import FitResult
-from jaxfpt.trials import columns
-from jaxfpt.trials.labels import Label
 
 
 class Explorer:

@@ -13,8 +13,8 @@ from jaxfpt._notices import notice
 from jaxfpt.extend import parameters_of
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.processes import is_declared
+from jaxfpt.io import columns
 from jaxfpt.process import Process
-from jaxfpt.trials import columns
 
 # The names of the fields that lead to a parameter, through any processes within the process.
 _Path = tuple[str, ...]

@@ -23,10 +23,10 @@ from jaxfpt.design.specification import Estimated, specify
 from jaxfpt.design.study import Study, estimated_shares, options_of, prepare
 from jaxfpt.extend import Parameter, parameters_of
 from jaxfpt.extend.processes import declared_classes
+from jaxfpt.io import columns, labels
 from jaxfpt.plots.exploring import processes
 from jaxfpt.process import Process
 from jaxfpt.results.result import FitResult, Fitted
-from jaxfpt.trials import columns, labels
 
 Params = Mapping[str, Setting | Column | Sequence[float]]
 

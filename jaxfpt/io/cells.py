@@ -1,0 +1,218 @@
+"""Cleaning of cells: spaces and case in labels, numbers written as text, and missing values."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_hashable
+
+from jaxfpt._cores import cores
+from jaxfpt._notices import notice
+from jaxfpt.io import columns, names
+from jaxfpt.io.advice import Unclear, argument
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
+# These could be real labels, so they count as missing only in a column of numbers. `with_gaps` also
+# takes some of them for a missing response.
+_MISSING_NUMBER = {*map(str.casefold, MISSING), "none", ".", "-", "--", "?", "[]", "undefined"}
+# These stand for a missing number if every other value in the column is above a tenth of the code.
+_CODES = (-9999, -999)
+
+_GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ".,"}
+_PLAIN = {mark: rf"[-+]?(?:\d++[{mark}]?\d*+|[{mark}]\d++)(?:[eE][-+]?\d+)?" for mark in ".,"}
+
+
+class Decimal(NamedTuple):
+    """The decimal mark, and whether the data or the user confirmed it."""
+
+    mark: str = "."
+    certain: bool = False
+
+
+def given(mark: str | None) -> Decimal | None:
+    """The decimal mark that the user gave, if any."""
+    return None if mark is None else Decimal(mark, certain=True)
+
+
+def decimal_in(*samples: Iterable[str]) -> Decimal:
+    """Infer the decimal mark from samples of cells.
+
+    The first sample decides in which exactly one mark is used in a way that cannot group thousands.
+    If there is no such sample, the result is an uncertain point.
+    """
+    for sample in samples:
+        texts = {names.trimmed(x) for x in sample}
+        marks = [
+            mark
+            for mark in ".,"
+            if any(
+                mark in x and re.fullmatch(_PLAIN[mark], x) and not re.fullmatch(_GROUPED[mark], x)
+                for x in texts
+            )
+        ]
+        if len(marks) == 1:
+            return Decimal(marks[0], certain=True)
+    return Decimal()
+
+
+def _all(pattern: str, texts: Iterable[str]) -> bool:
+    return all(map(re.compile(pattern, re.ASCII).fullmatch, texts))
+
+
+def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray | None:
+    """Parse the labels as numbers, with NaN for missing ones; None if any is not a number."""
+    if not _all(
+        r"[-+\u2212]?[.,]?\d.*", (x for x in labels if x.casefold() not in _MISSING_NUMBER)
+    ):
+        return None
+    real = [x.casefold() not in _MISSING_NUMBER for x in labels]
+    texts = [x.replace("\u2212", "-") for x, kept in zip(labels, real, strict=True) if kept]
+    mark, other = decimal.mark, "," if decimal.mark == "." else "."
+    if not _all(_PLAIN[mark], texts):
+        if _all(rf"{_PLAIN[mark]}|{_GROUPED[other]}(?:[{mark}]\d+)?", texts):
+            example = next(x for x in texts if other in x)
+            if not decimal.certain:
+                # Whole numbers beside it suggest thousands.
+                guess = mark if any(other not in x and len(x) > 2 for x in texts) else other
+                raise Unclear(
+                    f"column {name!r} holds {example!r}, whose comma may mark decimals or "
+                    f"thousands. Say which the decimal mark is: {argument('decimal', ',')} or "
+                    f"{argument('decimal', '.')} (a point)",
+                    decimal=guess,
+                )
+            notice("Reading the %r of %r in column %r as a mark of thousands", other, example, name)
+            texts = [x.replace(other, "") for x in texts]
+        elif not (mark == "," and _all(_PLAIN["."], texts)):
+            return None
+    values = np.full(len(labels), np.nan)
+    values[real] = [float(x.replace(",", ".")) for x in texts]
+    # Longer whole numbers are identifiers, which a float would merge.
+    return values if texts and np.nanmax(np.abs(values)) < 2**53 else None
+
+
+def _one_spelling(name: Hashable, labels: list[str], counts: np.ndarray) -> list[str]:
+    """Give labels that differ only in case their most frequent spelling."""
+    folded = [x.casefold() for x in labels]
+    if len(set(folded)) == len(set(labels)):
+        return labels
+    usual = {folded[i]: labels[i] for i in np.argsort(counts, kind="stable")}
+    merged = [usual[x] for x in folded]
+    old, new = next(pair for pair in zip(labels, merged, strict=True) if pair[0] != pair[1])
+    notice(
+        "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: %s",
+        *(name, old, new, argument("match_case", True)),
+    )
+    return merged
+
+
+def _has_lists(column: pd.Series) -> bool:
+    mixed = column.dtype == object and infer_dtype(column).startswith(("mixed", "unknown"))
+    return mixed and not all(map(is_hashable, column))
+
+
+def hashable(column: pd.Series) -> pd.Series:
+    """A column with text in place of any list or dict, such as the answers to a survey."""
+    return column.map(lambda x: x if is_hashable(x) else str(x)) if _has_lists(column) else column
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Whether a column can hold text. Categorical columns and those with lists are excluded."""
+    plain = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
+    return plain and not _has_lists(column)
+
+
+def _text(
+    column: pd.Series,
+    codes: np.ndarray,
+    distinct: pd.Index,
+    decimal: Decimal | None,
+    match_case: bool,
+) -> pd.Series:
+    """Clean a column of text, given the `codes` and `distinct` values from `pd.factorize`."""
+    found = distinct.tolist()
+    if not any(isinstance(x, str) for x in found):
+        return column.infer_objects()
+    labels = [names.trimmed(str(x)) for x in found]
+    numbers = None if decimal is None else _numbers(column.name, labels, decimal)
+    if numbers is not None:
+        return _whole(pd.Series(np.append(numbers, np.nan)[codes], column.index, name=column.name))
+    values: list[bool | str | None]
+    if decimal is not None and _all("(?i)true|false|", labels):
+        values = [{"true": True, "false": False}.get(x.lower()) for x in labels]
+    else:
+        if not match_case:
+            labels = _one_spelling(column.name, labels, np.bincount(codes[codes >= 0]))
+        values = [None if x in MISSING else x for x in labels]
+    if values == found:
+        return column.infer_objects()
+    cleaned = np.array([*values, None], object)[codes]
+    return pd.Series(cleaned, column.index, name=column.name).infer_objects()
+
+
+def _whole(column: pd.Series) -> pd.Series:
+    """Convert a column of floats to int64 if all its values are whole numbers."""
+    if column.dtype != np.float64:
+        return column
+    values = column.to_numpy()
+    is_whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
+    return column.astype(np.int64) if is_whole else column
+
+
+def retyped(table: pd.DataFrame) -> pd.DataFrame:
+    """Infer the column types again, after rows have been dropped from a table."""
+    table = table.infer_objects() if len(table) else table
+    return columns.replaced(table, {name: _whole(x) for name, x in table.items() if len(x)})
+
+
+def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
+    """Trim the labels in every column of text, and merge their cases unless `match_case`.
+
+    With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
+    DataFrame that the user gave, text stays text.
+    """
+    texts = [column for _, column in table.items() if _is_text(column)]
+    with ThreadPoolExecutor(cores()) as pool:
+        both = zip(texts, pool.map(pd.factorize, texts), strict=True)
+        cleaned = {x.name: _text(x, codes, own, decimal, match_case) for x, (codes, own) in both}
+    return columns.replaced(table, cleaned)
+
+
+def _coded(column: pd.Series) -> list[int]:
+    """The conventional missing-value codes that lie far below the rest of a numeric column."""
+    if column.dtype.kind not in "if" or column.isna().all() or column.min() > max(_CODES):
+        return []
+    rest = column[~column.isin(_CODES)].dropna()
+    return [code for code in _CODES if (rest > code / 10).all()]
+
+
+def with_gaps(
+    table: pd.DataFrame,
+    anywhere: Sequence[object],
+    by_column: Mapping[Hashable, Sequence[object]],
+    responses: Sequence[Hashable],
+) -> pd.DataFrame:
+    """Replace missing-value codes by NaN: those that the user gave, and the conventional ones."""
+    changed = {}
+    for name, column in table.items():
+        if _has_lists(column):
+            if name not in responses:
+                continue
+            changed[name] = column = hashable(column)
+        codes = [*anywhere, *by_column.get(name, ()), *_coded(column)]
+        if name in responses and column.dtype.kind == "O":
+            codes += ["none", "[]", "undefined"]
+        if not codes:
+            continue
+        known = column.dropna().unique()
+        if found := [x for code in codes for x in columns.matching(known, code)]:
+            gaps = column.isin(found)
+            notice("In column %r, %s: %d missing", name, columns.listed(found), gaps.sum())
+            changed[name] = column.mask(gaps)
+    return columns.replaced(table, changed)
+
+
+def is_number(text: str) -> bool:
+    return any(re.fullmatch(pattern, text) for pattern in _PLAIN.values())

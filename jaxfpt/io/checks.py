@@ -1,0 +1,101 @@
+"""A table as `fit` needs it: times in seconds, and choices as codes."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt._notices import notice, typed
+from jaxfpt.io import angles, columns, labels, misses, responses
+from jaxfpt.io.advice import Unclear
+from jaxfpt.io.labels import Label
+
+# The codes of the responses, or their angles, and the entries of `attrs` that describe them.
+Coding = tuple[np.ndarray, dict[str, list[Label]]]
+
+# This key of a table's `attrs` marks its times as seconds, even if they look like milliseconds.
+UNIT = "jaxfpt_unit"
+
+
+def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
+    """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
+    codes = responses.as_upper(column, upper)
+    sides = [column.iloc[rows.argmax()] for rows in (codes == 0, codes == 1) if rows.any()]
+    is_telling = len(sides) == 2 and sides != [0, 1]
+    return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
+
+
+def as_listed(column: pd.Series, choices: list[Label]) -> Coding:
+    """Code each response by its position in `choices`."""
+    return labels.of_listed_choices(column, choices), {labels.LISTED: choices}
+
+
+def _as_they_stand(column: pd.Series, attrs: Mapping[str, list[Label]]) -> Coding:
+    """Keep the codes that `read_trials` gave the responses, or else code the labels found."""
+    for key in (labels.LISTED, labels.SIDES):
+        # A boolean column has replaced the original codes, so the stored labels no longer apply.
+        if key in attrs and column.dtype.kind != "b" and labels.are_codes(column, len(attrs[key])):
+            return column.to_numpy(np.int64), {key: attrs[key]}
+    if angles.stand_in(column, were_read=labels.ANGLES in attrs):
+        return column.to_numpy(float), {labels.ANGLES: attrs.get(labels.ANGLES, [])}
+    if (found := labels.found_in(column)) is None:
+        return as_boundaries(column, None)
+    return labels.codes(column, found, "Some labels differ only in case"), {labels.FOUND: found}
+
+
+def coded(
+    table: pd.DataFrame,
+    rt: Hashable,
+    choice: Hashable | None,
+    code: Callable[[pd.Series], Coding],
+    unit: str | None,
+    silent: pd.Series,
+) -> pd.DataFrame:
+    """Code the times and choices, name them `rt` and `choice`, and set both to NaN if `silent`.
+
+    `code` gives the codes of the responses, and what the table's `attrs` are to keep of them.
+    """
+    if silent.all():
+        raise ValueError("no trial has a response" if len(table) else "there are no trials")
+    answered = table[~silent] if silent.any() else table
+    checked = {"rt": columns.seconds(answered[rt], unit)}
+    kept: dict[str, list[Label]] = {}
+    if choice is not None:
+        checked["choice"], kept = code(answered[choice])
+    checked = {name: pd.Series(x, answered.index) for name, x in checked.items()}
+    renamed = {rt: "rt", choice: "choice"}
+    for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
+        renamed[taken] = f"{taken}_original"
+        notice("The other column named %r is now %r", taken, renamed[taken])
+    table = table.rename(columns=renamed)
+    columns.refuse_repeats(table.columns)
+    table = table.assign(**checked)
+    table.attrs = {x: y for x, y in table.attrs.items() if x not in labels.KEYS} | kept
+    if unit is not None:
+        table.attrs[UNIT] = "s"
+    return table
+
+
+def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
+    """Check a table that is passed to `fit`, and number its rows from 0. It may lack choices."""
+    if not isinstance(trials, pd.DataFrame):
+        raise ValueError(f"trials must be a table from read_trials, not {type(trials).__name__}")
+    columns.refuse_repeats(trials.columns)
+    choice = "choice" if "choice" in trials.columns else None
+    if "rt" not in trials.columns:
+        raise ValueError(f"{columns.unknown('column', 'rt', trials.columns)}. Use read_trials")
+    table = trials.reset_index(drop=True)
+    silent = misses.unanswered(table, "rt", choice, missed)
+    try:
+        misses.refuse_incomplete(table[~silent], "rt", choice, have_keys=False)
+    except Unclear as error:
+        raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
+    return coded(
+        table,
+        "rt",
+        choice,
+        partial(_as_they_stand, attrs=trials.attrs),
+        trials.attrs.get(UNIT),
+        silent,
+    )

@@ -1,0 +1,125 @@
+"""The questions that a program's conventions answer, with the answers for a plain table."""
+
+from collections.abc import Hashable
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt._notices import notice
+from jaxfpt.io import cells, columns, read_log, suggestions
+from jaxfpt.io.advice import argument
+
+
+def named(table: pd.DataFrame, *wanted: str) -> list[Hashable]:
+    """The columns with these names, in this order, also as R or a spreadsheet respells them."""
+    known = {suggestions.words(x): x for x in reversed(table.columns)}
+    return [known[x] for x in wanted if x in known]
+
+
+def texts(table: pd.DataFrame, *wanted: str) -> pd.Series:
+    """The first of these columns that there is, as lower-case text that is empty where missing."""
+    if not (found := named(table, *wanted)):
+        return pd.Series("", table.index, dtype=object)
+    codes, values = pd.factorize(cells.hashable(table[found[0]]))
+    lowered = np.array([*(str(x).lower() for x in values), ""], object)
+    return pd.Series(lowered[codes], table.index, dtype=object)
+
+
+def is_timed(table: pd.DataFrame, rt: Hashable) -> pd.Series:
+    column = cells.hashable(table[rt])
+    return column.notna() if column.dtype.kind in "bmMc" else columns.as_numbers(column) > 0
+
+
+def siblings(table: pd.DataFrame, rt: Hashable) -> dict[str, Hashable]:
+    """The columns `X.a`, `X.b` of the component `X` that timed the response, by their suffixes."""
+    owner = str(rt).casefold().rpartition(".")[0]
+    own = [x for x in table.columns if owner and str(x).casefold().startswith(f"{owner}.")]
+    return {str(x).casefold()[len(owner) + 1 :]: x for x in own}
+
+
+def _emptied_files(timed: pd.Series, dropped: np.ndarray) -> list[str]:
+    """The files that have rows with times, all of which are dropped."""
+    kept = (timed & ~dropped)[timed].groupby(level=0).any()
+    return kept.index[~kept].tolist()
+
+
+class Program:
+    name: ClassVar[str | None] = None
+    in_milliseconds: ClassVar[bool] = False
+    # A table is this program's if it has all the columns of one of these sets, in `named`'s words.
+    signatures: ClassVar[tuple[set[str], ...]] = ()
+    # The columns that say what kind of screen or trial a row is.
+    labels: ClassVar[tuple[str, ...]] = ()
+
+    def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
+        """`rt` is the column of times, if that is known yet."""
+        found = set(map(suggestions.words, table.columns)) if self.signatures else set()
+        return any(own <= found for own in self.signatures)
+
+    def times(self, table: pd.DataFrame) -> list[Hashable]:
+        """The columns that may hold the times, where the usual names do not settle it."""
+        return []
+
+    def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
+        """The columns that may hold the choices, given those `found` by the usual names."""
+        return found
+
+    def upper(self, choice: Hashable) -> Hashable | None:
+        """The response that is the upper boundary, if the program has a code for correct."""
+        return None
+
+    def cleaned(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
+        """The table with plain values in place of the program's own notation."""
+        return table
+
+    def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
+        """The rows that are not trials, by what they are. A missed trial is never among them."""
+        return {}
+
+    def doubtful(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
+        """Mark those of the `others` that may as well be missed trials."""
+        return pd.Series(False, table.index)
+
+    def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series | None:
+        """The key of each trial, for a program in which a miss has neither a key nor a time."""
+        return None
+
+    def timed_out(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
+        """Mark the trials that the program says had no response, whatever their times."""
+        return pd.Series(False, table.index)
+
+    def kinds(self, table: pd.DataFrame) -> list[Hashable]:
+        return named(table, *self.labels) if self.labels else []
+
+    def check_one_row_a_trial(self, table: pd.DataFrame, is_selected: bool) -> None:
+        """Stop if the rows may mix different questions, unless the user has selected among them."""
+
+    def trials_only(self, table: pd.DataFrame, rt: Hashable, expects_misses: bool) -> pd.DataFrame:
+        """Leave out the rows that are not trials, and say so."""
+        dropped, reasons = np.zeros(len(table), bool), []
+        doubtful = self.doubtful(table, rt).to_numpy(bool)
+        for reason, rows in self.others(table, rt).items():
+            if (new := rows.to_numpy(bool) & ~dropped & ~(doubtful & expects_misses)).any():
+                read_log.left_out(table.index[new], f"that are not trials, but {reason}")
+                reasons.append(f"{reason} ({new.sum()})")
+                dropped |= new
+        if not reasons:
+            return table
+        notice(
+            "Left out %d of %d rows of this %s table that are not trials: %s",
+            *(dropped.sum(), len(table), self.name, "; ".join(reasons)),
+        )
+        if (doubtful & dropped).any():
+            notice(
+                "%d of those rows are in the same loops as the trials. If they are trials that had "
+                "no response, as in a go/no-go task, say so: %s",
+                *((doubtful & dropped).sum(), argument("missed", True)),
+            )
+        if table.index.nlevels > 1 and (lost := _emptied_files(is_timed(table, rt), dropped)):
+            notice(
+                "No response is left of %s, since every one was taken for a screen. If that is "
+                "from another version of the experiment, read it by itself",
+                columns.listed(lost, most=5),
+            )
+        return cells.retyped(cells.tidy(table[~dropped], cells.Decimal(), match_case=True))

@@ -1,0 +1,118 @@
+"""BIDS: a tree with a table of events for each run, whose `response_time` is in seconds."""
+
+import io
+import re
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from pathlib import PurePath
+from typing import ClassVar
+
+import pandas as pd
+
+from jaxfpt._notices import notice
+from jaxfpt.io import cells, columns, suggestions
+from jaxfpt.io.advice import argument
+from jaxfpt.io.experiment_software import screens
+from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
+
+_EVENTS = re.compile(r"sub-[^_]++_(.*_)?(events|beh)\.tsv(\.gz)?")
+_ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
+_PEOPLE = "participants.tsv"
+
+
+def is_root(entries: Iterable[PurePath]) -> bool:
+    """Whether a folder with these entries is the top of a tree, or one subject's part of it."""
+    names = [x.name for x in entries]
+    has_subjects = any(re.fullmatch(r"(sub|ses)-[^._]+|func|beh", x) for x in names)
+    are_own = [
+        re.match(r"participants\.|dataset_description|sub-.*_(scans|sessions)", x) for x in names
+    ]
+    return has_subjects and any(are_own)
+
+
+def holds_events(path: PurePath) -> bool:
+    is_raw = not {"derivatives", "sourcedata", "code"} & set(path.parts)
+    return is_raw and bool(_EVENTS.fullmatch(path.name))
+
+
+def _people(root: PurePath, reader: Callable[[PurePath], Callable[[], bytes]]) -> dict[str, dict]:
+    """What the table of participants says of each, if there is one that can be read."""
+    with suppress(OSError, ValueError, KeyError):
+        table = pd.read_csv(
+            io.BytesIO(reader(root / _PEOPLE)()), sep="\t", encoding_errors="replace"
+        )
+        return table.set_index("participant_id").to_dict("index")
+    return {}
+
+
+def facts(
+    paths: list[PurePath], reader: Callable[[PurePath], Callable[[], bytes]]
+) -> dict[PurePath, dict[str, object]]:
+    """The subject, session, task and run in each file's name, and that participant's own data."""
+    above = next((i for i, x in enumerate(paths[0].parts) if x.startswith("sub-")), 0)
+    people, found = _people(PurePath(*paths[0].parts[:above]), reader), {}
+    for path in paths:
+        pairs = dict(x.partition("-")[::2] for x in path.name.split("_"))
+        own: dict[str, object] = {name: pairs[x] for x, name in _ENTITIES.items() if x in pairs}
+        if re.fullmatch("[0-9]{1,9}", pairs.get("run", "")):
+            own["run"] = int(pairs["run"])
+        found[path] = people.get(f"sub-{pairs['sub']}", {}) | own
+    return found
+
+
+def with_facts(table: pd.DataFrame, own: dict[str, object]) -> pd.DataFrame:
+    """Add a column for each fact. A column of the file that has such a name gets `_original`."""
+    table = table.rename(columns={x: f"{x}_original" for x in own if x in table.columns})
+    return pd.concat([pd.DataFrame(own, table.index), table], axis=1)
+
+
+class Bids(Program):
+    name = "BIDS"
+    signatures: ClassVar = tuple({"onset", "duration", x} for x in ("response time", "trial type"))
+    labels = ("trial type", "event type", "stim type")
+
+    def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
+        return super().wrote(table, rt) or {"onset", "subject", "task", "file"} <= {*table.columns}
+
+    def times(self, table: pd.DataFrame) -> list[Hashable]:
+        return named(table, "response time")
+
+    def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
+        answered = is_timed(table, rt)
+        found = {
+            f"other events, as {name!r} says": screens.by_label(table[name], answered)
+            & screens.never_answered(table[name], answered)
+            for name in self.kinds(table)
+        }
+        for name in self.kinds(table):
+            # A type that describes the response is missing from the misses too.
+            is_blank = table[name].isna()
+            if not (is_blank & answered).any() and (~is_blank & ~answered).any():
+                found[f"events with no {name!r}, such as blank intervals"] = is_blank
+        return found
+
+    def trials_only(self, table: pd.DataFrame, rt: Hashable, expects_misses: bool) -> pd.DataFrame:
+        """A label such as 01 stays text, as it does where no row is left out."""
+        trials = super().trials_only(table, rt, expects_misses)
+        kept = [x for x in _ENTITIES.values() if x in table.columns and "file" in table.columns]
+        return columns.replaced(trials, {x: table[x][trials.index] for x in kept})
+
+    def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
+        """The standard says that a missing time is a missed response."""
+        found = named(table, "response", "key", "button", "key press", "choice")
+        if not found:
+            return pd.Series(None, table.index, dtype=object)
+        keys = cells.hashable(table[found[0]])
+        return keys.mask(
+            keys.isin([x for x in keys.dropna().unique() if suggestions.means_an_error(x)])
+        )
+
+    def check_one_row_a_trial(self, table: pd.DataFrame, is_selected: bool) -> None:
+        if "file" in table.columns and texts(table, "task").nunique() > 1:
+            notice(
+                "The trials are of the tasks %s. Select one with %s, or fit each as a group",
+                *(
+                    columns.listed(table[named(table, "task")[0]].dropna().unique()),
+                    argument("where"),
+                ),
+            )

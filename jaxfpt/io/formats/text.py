@@ -1,0 +1,148 @@
+"""A table from delimited text, whatever its separator and decimal mark."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxfpt._notices import notice
+from jaxfpt.io import cells, columns, read_log
+from jaxfpt.io.cells import Decimal
+from jaxfpt.io.formats import frames, limits
+from jaxfpt.io.formats.faults import Empty
+from jaxfpt.io.formats.header import Header, fields, find
+from jaxfpt.io.formats.parsing import parse
+from jaxfpt.io.request import Request
+
+# The header and the dialect are found from this much of the beginning.
+_HEAD_LINES, _HEAD_BYTES = 300, 2**20
+_RULE = re.compile(rb'[-=_+*:|,; \t"]++')
+
+
+def _blank(table: pd.DataFrame, body: bytes, separator: str) -> np.ndarray:
+    """Mark the blank rows.
+
+    A row that says NA is not blank but a trial with no response. So is a row with a separator and
+    no values, in a table of just two columns.
+    """
+    blank = table[0].isna().to_numpy(copy=True)
+    if blank.any():
+        blank &= table.isna().all(axis=1).to_numpy()
+        lines = body.split(b"\n")
+        if len(lines) != len(table):  # Some cells span lines.
+            lines = re.sub(rb'"[^"]*"', lambda x: x[0].replace(b"\n", b" "), body).split(b"\n")
+        filling = b" \t" + (b'"' + separator.encode()) * (table.shape[1] > 2)
+        for i in np.flatnonzero(blank[: len(lines)]):
+            blank[i] = not lines[i].strip(filling)
+    return blank
+
+
+def _is_rule(line: bytes) -> bool:
+    return bool(_RULE.fullmatch(line) and re.search(rb"--|==|__|-.-.-", line))
+
+
+def _begins_with_rule(body: bytes) -> bool:
+    """Whether a line of dashes underlines the header. One that recurs is a missed trial."""
+    line = body[: max(body.find(b"\n"), 0)]
+    return _is_rule(line) and body.find(b"\n" + line + b"\n", len(line)) < 0
+
+
+def _is_footer(line: bytes, header: Header, is_ruled: bool) -> bool:
+    """Whether the last line is a rule, or a remark such as END OF FILE."""
+    if _is_rule(line):
+        return is_ruled
+    text = line.decode(errors="replace").strip()
+    is_alone = header.separator not in text and '"' not in text and len(header.names) > 1
+    is_remark = re.search(r"[^\W\d]{2}", text) and (" " in text or len(header.names) > 2)
+    return bool(is_alone and is_remark and not text.startswith("#"))
+
+
+def _alone(table: pd.DataFrame, pattern: str) -> np.ndarray:
+    """Mark the rows that have only a first cell, which matches a pattern."""
+    lone = table[0][table[table.shape[1] - 1].isna()] if table.shape[1] > 1 else table[0]
+    texts = [x for x in lone.unique().tolist() if isinstance(x, str) and re.match(pattern, x)]
+    if not texts:
+        return np.zeros(len(table), bool)
+    marked = table[table[0].isin(texts)]
+    return table.index.isin(marked.index[marked.iloc[:, 1:].isna().all(axis=1)])
+
+
+def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
+    """The table, without blank rows, rules, comments, repeats of the header and any footer."""
+    separator, names = header.separator, header.names
+    if is_ruled := _begins_with_rule(body):
+        body = body[body.find(b"\n") :]
+    end = body.rfind(b"\n")
+    footer = body[end + 1 :] if end != 0 and _is_footer(body[end + 1 :], header, is_ruled) else None
+    if footer == body:
+        raise Empty("there are no trials")
+    body = body if footer is None else body[:end]
+    limits.check_shape(body.count(b"\n") if len(names) > 10 else 0, len(names), len(body))
+    table = parse(body, separator, len(names), decimal)
+    first, last, count = table[0], table[len(names) - 1], len(table)
+    if footer is not None:
+        notice("Left out the last line, which is not a row: %.60r", footer.decode(errors="replace"))
+        read_log.left_out(pd.Index([count]), "that are a footer")
+    is_spaced = separator == " " and last.dtype.kind == "O"
+    short = last.eq("") if is_spaced else pd.Series(False, table.index)
+    if short.any():
+        table = table.mask(table.eq(""))
+    blank, rules = _blank(table, body, separator), (table.index == 0) & is_ruled
+    if first.dtype.kind == "O" and len(names) > 1:
+        rules |= _alone(table, r"[-=_*]{3,}$")
+    table = columns.without(table, rules, "that are a rule of dashes")
+    table = columns.without(table, blank[~rules], "that are blank")
+    if first.dtype.kind == "O" and len(table) and b"#" in body:
+        table = columns.without(table, _alone(table, "#"), "that are comments")
+    if all(table[i].dtype.kind == "O" for i, name in enumerate(names) if name):
+        same = [table[i].astype(str).str.strip('\ufeff" ') == x for i, x in enumerate(names) if x]
+        table = columns.without(
+            table, pd.concat(same, axis=1).all(axis=1), "that repeat the header"
+        )
+    if (short := short[table.index]).any():
+        raise ValueError(
+            f"there are fewer fields than names {columns.describe_rows(short, short)}. Between "
+            "spaces an empty cell cannot be told from the next: write NA there"
+        )
+    return table if len(table) == count else cells.retyped(table)
+
+
+def _has_row_names(header: Header, lines: list[str], rows: list[list[str]]) -> bool:
+    """R leaves no place in the header for its row names. Between commas it quotes them."""
+    are_longer = all(len(row) == len(header.names) + 1 and row[-1].strip() for row in rows)
+    are_quoted = header.separator != "," or all(x.startswith('"') for x in lines)
+    return bool(rows) and are_longer and are_quoted and len({row[0] for row in rows}) == len(rows)
+
+
+def read(data: bytes, request: Request) -> pd.DataFrame:
+    """The tidied table in UTF-8 text, indexed by row from 0 below its header."""
+    head = data[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)[:_HEAD_LINES]
+    if len(head) == 1 and len(data) > _HEAD_BYTES:
+        raise ValueError("the first line is over a megabyte long, so this is not a table of trials")
+    lines = [line.decode(errors="replace") for line in head]
+    header = find(lines, request)
+    if not any(header.names):
+        raise ValueError("there is no header that names the columns")
+    limits.check_shape(0, len(header.names), len(data))
+    if above := sum(bool(x.strip()) for x in lines[: header.above]):
+        place = "the header" if header.body > header.above else "the first row"
+        notice("Skipped %d %s above %s", above, "line" if above == 1 else "lines", place)
+    below = [x for x in lines[header.body :] if x.strip()]
+    rows = [fields(x, header.separator) for x in below]
+    if request.columns is None and _has_row_names(header, below, rows):
+        header = header._replace(names=["", *header.names])
+    timed = set(request.wanted.times(header.names))
+    own = [x for row in rows for x, name in zip(row, header.names, strict=False) if name in timed]
+    decimal = cells.given(request.decimal) or cells.decimal_in(own, (x for r in rows for x in r))
+    end = len(data)
+    while data.endswith((b"\n", b"\x1a"), 0, end):
+        end -= 1
+    body = data[sum(map(len, head[: header.body])) + header.body : end]
+    if not body or body.isspace():
+        raise Empty("there are no trials")
+    if not len(table := _rows_only(body, header, decimal)):
+        raise Empty("there are no trials")
+    table = table[[i for i, name in enumerate(header.names) if name or table[i].notna().any()]]
+    table = table.set_axis([header.names[i] or f"Unnamed: {i}" for i in table.columns], axis=1)
+    table = frames.named(table, request._replace(columns=None))
+    return cells.tidy(table, decimal, request.match_case)
