@@ -12,7 +12,8 @@ from jaxfpt._notices import typed
 from jaxfpt.design.links import Free
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.io import columns, quoting
-from jaxfpt.io.names import find, is_of_people
+from jaxfpt.io.column_names import is_of_people
+from jaxfpt.io.names import find
 
 
 class Bracket(NamedTuple):

@@ -82,7 +82,11 @@ _OPTIONS = (
     click.option(
         "--sheet", metavar="NAME", help="The sheet of a workbook, or a variable of R or MATLAB."
     ),
-    click.option("--match-case", is_flag=True, help="Keep labels apart that differ only in case."),
+    click.option(
+        "--match-case/--no-match-case",
+        default=None,
+        help="Keep labels apart that differ only in case, or merge them.",
+    ),
     click.option("--events", type=PATH, help="A table with a row for each fixation or pulse."),
     click.option(
         "--on",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfpt._notices import typed
 from jaxfpt.design.history import History
-from jaxfpt.io import columns, names, selection
+from jaxfpt.io import column_names, columns, names, selection
 
 _COUNTER = re.compile(
     r"(n|(block|exp|run|session)_?)?trials?_?"
@@ -43,11 +43,11 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
     """Stop if a column that names the person changes within an episode."""
     before, after = _steps(history)
     for name, column in history.table.items():
-        if not names.is_of_people(name):
+        if not column_names.is_of_people(name):
             continue
         person = pd.factorize(column.astype(str))[0]
         changes = person[before] != person[after]
-        if changes.any() and not (names.may_be_of_items(name) and changes.mean() > 0.2):
+        if changes.any() and not (column_names.may_be_of_items(name) and changes.mean() > 0.2):
             first = after[changes].min()
             usual = (
                 f"give each their own with {typed(f'by={name!r}', f'--by {name}')}; or, to fit the "

@@ -4,14 +4,13 @@ A model that reads one is given each trial's outcome, so its likelihood is not t
 """
 
 import itertools
-import re
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt import _notices
 from jaxfpt.design.specification import Specification
-from jaxfpt.io import columns, names
+from jaxfpt.io import column_names, columns
 
 # A copy is sought in this many trials. What may be a stimulus is judged only from many.
 _FEWEST, _MANY = 40, 100
@@ -23,9 +22,6 @@ _GLANCE = 256
 _MANY_BINS = 8
 # A column is compared with at most this many times.
 _ENOUGH_TIMES = 5000
-# A stimulus also settles the choice, in someone who makes no error. Names help to tell them apart.
-_STIMULUS = re.compile(r"stim|target|source|expected|(corr|true).*(ans|key|resp|side|button)")
-_RESPONSE = re.compile(r"key|resp|button|press|choice|chose|corr|(?<![a-z])(acc|err|hit)")
 
 
 def _cells(codes: list[np.ndarray], rows: slice) -> np.ndarray:
@@ -122,7 +118,7 @@ def _refuse_copy_of_time(table: pd.DataFrame, predictors: list[str], groups: lis
     table = table.loc[table["rt"].notna(), list(dict.fromkeys(["rt", *predictors, *groups]))]
     codes = {x: pd.factorize(table[x], sort=True)[0] + 1 for x in (*predictors, *groups)}
     time, everyone = table["rt"].to_numpy(float), np.zeros(len(table), np.int64)
-    for name in (x for x in predictors if not names.is_of_people(x)):
+    for name in (x for x in predictors if not column_names.is_of_people(x)):
         # Times may have been standardised or binned over all trials, by person, or by condition.
         for within in {(), tuple(groups), tuple(codes)}:
             cells = _cells([everyone, *(codes[x] for x in within if x != name)], slice(None))
@@ -141,10 +137,6 @@ def _feeds_drift(specification: Specification, name: str) -> bool:
     is_argument = any(column.name == name for column in specification.columns.values())
     drifts = [p for p in readers if p.role == "drift" or p.declared.name in ("", "v", "m", "p")]
     return is_argument or bool(drifts) or not readers
-
-
-def _is_named_as_response(name: str) -> bool:
-    return bool(_RESPONSE.search(names.plain(name)) and not _STIMULUS.search(names.plain(name)))
 
 
 def _settling(
@@ -175,10 +167,11 @@ def _refuse_copy_of_choice(
     predictors = list(dict.fromkeys([*predictors, *filter(None, [declared])]))
     if not (sets := _settling(table, predictors, by, choice)):
         return
+    # A stimulus also settles the choice, in someone who makes no error. Names tell them apart.
     for copy in sets:
-        if any(_is_named_as_response(name) and name != declared for name in copy):
+        if any(column_names.is_like_choices(name) and name != declared for name in copy):
             raise ValueError(refusal(copy))
-    if any(name == declared or _STIMULUS.search(names.plain(name)) for x in sets for name in x):
+    if any(name == declared or column_names.is_of_the_stimulus(name) for x in sets for name in x):
         return
     # Stimuli are shown about equally often, whereas correct responses outnumber errors.
     is_lopsided = counts.min() >= 4 * _REPEATS and np.ptp(counts) > 5 * np.sqrt(len(choice))
@@ -202,7 +195,9 @@ def refuse(
     reads = [x for x in specification.reads if x not in specification.options.reads]
     if not (predictors := list(dict.fromkeys([*reads, *by]))):
         return
-    _refuse_copy_of_time(table, predictors, [*by, *(x for x in table if names.is_of_people(x))])
+    _refuse_copy_of_time(
+        table, predictors, [*by, *(x for x in table if column_names.is_of_people(x))]
+    )
     if not specification.is_angular:
         answered = table if go_no_go else table[table["choice"].notna()]
         _refuse_copy_of_choice(answered, specification, predictors, by)

@@ -35,7 +35,8 @@ from jaxfpt.design.sources import Params, Setting
 from jaxfpt.design.specification import Specification, specify
 from jaxfpt.io import angles, columns, dtypes, labels, series
 from jaxfpt.io.checks import as_fitted
-from jaxfpt.io.names import find, is_of_people, may_be_of_items
+from jaxfpt.io.column_names import is_of_people, may_be_of_items
+from jaxfpt.io.names import find
 from jaxfpt.models import registry
 from jaxfpt.process import Process
 

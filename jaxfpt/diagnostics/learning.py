@@ -12,7 +12,7 @@ from jaxfpt.design.learners import OBSERVED, UnstatedValue
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import direction
-from jaxfpt.io import columns, names
+from jaxfpt.io import column_names, columns
 
 # The default initial value suits rewards around it whose standard deviation is at most this.
 _WIDEST_REWARDS = 2.0
@@ -67,7 +67,7 @@ def _refuse_split_history(learning: Learning, by: list[str]) -> None:
     """Stop if `by` deals one person's trials out to groups that would each learn alone."""
     history = learning.history
     table, reset = history.table, columns_of(learning.learner, history.table, "reset")
-    people = [name for name in table if names.is_of_people(name)]
+    people = [name for name in table if column_names.is_of_people(name)]
     for name in (x for x in by if x not in (*people, *reset)):
         person, level = group_numbers(table, people), group_numbers(table, [name])
         if not is_interleaved(level, person) or continuity.has_a_whole_count(history):

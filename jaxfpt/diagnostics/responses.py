@@ -8,7 +8,7 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import wording
-from jaxfpt.io import columns, names
+from jaxfpt.io import column_names, columns
 
 # The median time of a choice task is within these seconds.
 _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
@@ -26,7 +26,7 @@ def _medians(study: Study, group: np.ndarray) -> pd.Series:
 def refuse_mixed_units(study: Study) -> None:
     """Stop if some people's times are in milliseconds, and others' in seconds."""
     table = study.table
-    people = [[name] for name in table if names.is_of_people(name) and name not in study.by]
+    people = [[name] for name in table if column_names.is_of_people(name) and name not in study.by]
     for by in (*filter(None, [study.by]), *people, []):
         group = group_numbers(table, by) if by else np.arange(len(table)) // _RUN
         medians = _medians(study, group)

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,21 @@ _BETWEEN_COMMAS = ("choices", "columns")
 
 
 class Unclear(ValueError):
-    """A doubt about the trials, with the arguments of `read_trials` that most likely settle it."""
+    """A doubt about the trials, with the arguments of `read_trials` that would settle it.
 
-    def __init__(self, message: str, **settings: Any) -> None:
+    There may be several `ways` to settle it, or none that loses no trial.
+    """
+
+    def __init__(self, message: str, *ways: Mapping[str, Any], **only_way: Any) -> None:
         super().__init__(message)
-        self.settings = {name: _plain(value) for name, value in settings.items()}
+        self.ways: list[dict[str, Any]] = [_plain(way) for way in (*ways, only_way) if way]
+
+
+def one_of(cause: str, name: str, values: Iterable[object]) -> Unclear:
+    """A doubt that is settled by giving an argument one of these values."""
+    ways = [{name: value} for value in values]
+    which = f": {argument(name, ways[0][name])}" if len(ways) == 1 else f" with {argument(name)}"
+    return Unclear(f"{cause}. Say {'so' if len(ways) == 1 else 'which'}{which}", *ways)
 
 
 def _plain(value: Any) -> Any:
@@ -37,8 +47,8 @@ def flag(name: str) -> str:
 
 def words(name: str, value: object) -> list[str]:
     """The words of a command that give an argument this value."""
-    if value is True and name in ("missed", "match_case"):
-        return [flag(name)]
+    if isinstance(value, bool) and name in ("missed", "match_case"):
+        return [flag(name if value else f"no_{name}")]
     if isinstance(value, Mapping):
         value = [f"{column}={code}" for column, code in value.items()]
     values = list(map(str, value if isinstance(value, list) else [value]))

@@ -11,7 +11,7 @@ from pandas.api.types import infer_dtype, is_hashable
 
 from jaxfpt._cores import cores
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, names
+from jaxfpt.io import column_names, columns, names
 from jaxfpt.io.advice import Unclear, argument
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
@@ -20,6 +20,10 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL")
 _MISSING_NUMBER = {*map(str.casefold, MISSING), "none", ".", "-", "--", "?", "[]", "undefined"}
 # These stand for a missing number if every other value in the column is above a tenth of the code.
 _CODES = (-9999, -999)
+# Another spelling of a label is a slip if a person has fewer than this many, or than this share.
+_SLIPS, _SLIP_SHARE, _MOST_CHECKED = 5, 0.1, 20
+# This key of a table's `attrs` says that it came from a text, and so has its people as text.
+FROM_TEXT = "jaxfpt_from_text"
 
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ".,"}
 _PLAIN = {mark: rf"[-+]?(?:\d++[{mark}]?\d*+|[{mark}]\d++)(?:[eE][-+]?\d+)?" for mark in ".,"}
@@ -75,13 +79,11 @@ def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray 
         if _all(rf"{_PLAIN[mark]}|{_GROUPED[other]}(?:[{mark}]\d+)?", texts):
             example = next(x for x in texts if other in x)
             if not decimal.certain:
-                # Whole numbers beside it suggest thousands.
-                guess = mark if any(other not in x and len(x) > 2 for x in texts) else other
                 raise Unclear(
                     f"column {name!r} holds {example!r}, whose comma may mark decimals or "
                     f"thousands. Say which the decimal mark is: {argument('decimal', ',')} or "
                     f"{argument('decimal', '.')} (a point)",
-                    decimal=guess,
+                    *({"decimal": x} for x in ",."),
                 )
             notice("Reading the %r of %r in column %r as a mark of thousands", other, example, name)
             texts = [x.replace(other, "") for x in texts]
@@ -93,17 +95,44 @@ def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray 
     return values if texts and np.nanmax(np.abs(values)) < 2**53 else None
 
 
-def _one_spelling(name: Hashable, labels: list[str], counts: np.ndarray) -> list[str]:
-    """Give labels that differ only in case their most frequent spelling."""
+def _may_be_conditions(spellings: np.ndarray, people: np.ndarray) -> bool:
+    """Whether some person has several spellings of one label, and neither is rare for them."""
+    counts = np.sort(pd.crosstab(people, spellings).to_numpy(), axis=1)
+    second = counts[:, -2]
+    return bool(np.mean((second >= _SLIPS) & (second >= _SLIP_SHARE * counts.sum(1))) > 1 / 3)
+
+
+def _one_spelling(
+    name: Hashable, labels: list[str], codes: np.ndarray, people: pd.DataFrame | None
+) -> list[str]:
+    """Give labels that differ only in case their most frequent spelling.
+
+    With the columns of `people`, that is refused if the spellings may be conditions.
+    """
     folded = [x.casefold() for x in labels]
     if len(set(folded)) == len(set(labels)):
         return labels
+    counts = np.bincount(codes[codes >= 0])
     usual = {folded[i]: labels[i] for i in np.argsort(counts, kind="stable")}
     merged = [usual[x] for x in folded]
     old, new = next(pair for pair in zip(labels, merged, strict=True) if pair[0] != pair[1])
+    apart = argument("match_case", True)
+    if people is not None and not column_names.is_like_choices(name):
+        keys = [hashable(x).to_numpy() for _, x in people.items()] or [np.zeros(len(codes))]
+        person = pd.Series(codes).groupby(keys, dropna=False).ngroup().to_numpy()
+        spelled = np.array([*labels, ""], object)[codes]
+        for label in [*{y for x, y in zip(labels, merged, strict=True) if x != y}][:_MOST_CHECKED]:
+            rows = np.array([*merged, None], object)[codes] == label
+            if _may_be_conditions(spelled[rows], person[rows]):
+                raise Unclear(
+                    f"column {name!r} holds {columns.listed(np.unique(spelled[rows]))}, which "
+                    f"differ only in case. If they are distinct: {apart}. If they are one: "
+                    + argument("match_case", False),
+                    *({"match_case": x} for x in (True, False)),
+                )
     notice(
         "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: %s",
-        *(name, old, new, argument("match_case", True)),
+        *(name, old, new, apart),
     )
     return merged
 
@@ -129,7 +158,8 @@ def _text(
     codes: np.ndarray,
     distinct: pd.Index,
     decimal: Decimal | None,
-    match_case: bool,
+    match_case: bool | None,
+    people: pd.DataFrame,
 ) -> pd.Series:
     """Clean a column of text, given the `codes` and `distinct` values from `pd.factorize`."""
     found = distinct.tolist()
@@ -144,7 +174,8 @@ def _text(
         values = [{"true": True, "false": False}.get(x.lower()) for x in labels]
     else:
         if not match_case:
-            labels = _one_spelling(column.name, labels, np.bincount(codes[codes >= 0]))
+            doubted = people if match_case is None else None
+            labels = _one_spelling(column.name, labels, codes, doubted)
         values = [None if x in MISSING else x for x in labels]
     if values == found:
         return column.infer_objects()
@@ -167,17 +198,44 @@ def retyped(table: pd.DataFrame) -> pd.DataFrame:
     return columns.replaced(table, {name: _whole(x) for name, x in table.items() if len(x)})
 
 
-def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool) -> pd.DataFrame:
+def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool | None) -> pd.DataFrame:
     """Trim the labels in every column of text, and merge their cases unless `match_case`.
 
     With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
-    DataFrame that the user gave, text stays text.
+    DataFrame that the user gave, text stays text. So do the codes of people: see `with_people`.
     """
     texts = [column for _, column in table.items() if _is_text(column)]
+    people = table[[x for x in table if column_names.is_of_people(x)]]
     with ThreadPoolExecutor(cores()) as pool:
         both = zip(texts, pool.map(pd.factorize, texts), strict=True)
-        cleaned = {x.name: _text(x, codes, own, decimal, match_case) for x, (codes, own) in both}
+        cleaned = {
+            x.name: _text(x, *own, None if x.name in people else decimal, match_case, people)
+            for x, own in both
+        }
     return columns.replaced(table, cleaned)
+
+
+def with_people(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn the codes of people in a text into numbers, unless some would merge, as 1.1 and 1.10 do.
+
+    This is done once all the files have been joined.
+    """
+    changed = {}
+    for name in (x for x in table if column_names.is_of_people(x) and x != "file"):
+        if (column := table[name]).dtype.kind != "O" or _has_lists(column):
+            continue
+        codes, distinct = pd.factorize(column)
+        labels = [names.trimmed(str(x)) for x in distinct]
+        values = np.array([*(None if x in MISSING else x for x in labels), None], object)
+        numbers = None if any("," in x for x in labels) else _numbers(name, labels, Decimal())
+        if numbers is not None:
+            is_known = ~np.isnan(numbers)
+            kept = {re.sub(r"\.0$", "", x) for x in np.array(labels)[is_known]}
+            values = (
+                np.append(numbers, np.nan) if len(kept) == len({*numbers[is_known]}) else values
+            )
+        changed[name] = _whole(pd.Series(values[codes], column.index, name=name).infer_objects())
+    return columns.replaced(table, changed)
 
 
 def _coded(column: pd.Series) -> list[int]:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxfpt._notices import notice, typed
 from jaxfpt.io import angles, columns, labels, misses, responses
 from jaxfpt.io.advice import Unclear
+from jaxfpt.io.experiment_software.bids import NAMED_AS_BIDS
 from jaxfpt.io.labels import Label
 
 # The codes of the responses, or their angles, and the entries of `attrs` that describe them.
@@ -71,7 +72,9 @@ def coded(
     table = table.rename(columns=renamed)
     columns.refuse_repeats(table.columns)
     table = table.assign(**checked)
-    table.attrs = {x: y for x, y in table.attrs.items() if x not in labels.KEYS} | kept
+    table.attrs = {
+        x: y for x, y in table.attrs.items() if x not in (*labels.KEYS, NAMED_AS_BIDS)
+    } | kept
     if unit is not None:
         table.attrs[UNIT] = "s"
     return table

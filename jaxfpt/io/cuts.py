@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfpt.io import cells, names, quoting, selection, suggestions
+from jaxfpt.io import cells, column_names, quoting, selection
 
 # Keys of a table's `attrs`: the times `[low, high]` to which it was cut; and a test that dropped
 # trials by their times in another way, or by their accuracy.
@@ -57,7 +57,7 @@ def _read_of_the_trial(node: ast.AST) -> set[Hashable]:
 
 
 def _is_own_accuracy(name: Hashable) -> bool:
-    return suggestions.is_accuracy(name) and not _OF_AN_EARLIER_TRIAL.search(str(name))
+    return column_names.is_accuracy(name) and not _OF_AN_EARLIER_TRIAL.search(str(name))
 
 
 def _is_of_whole_people(people: np.ndarray, keeps: np.ndarray) -> bool:
@@ -112,7 +112,7 @@ def made_by(
     keeps = [_is_true(table, test) for test in tests]
     kept, (low, high) = np.all(keeps, axis=0), table.attrs.get(WINDOW, (0.0, np.inf))
     is_trial = (rt == np.inf) | ((rt > 0) & (choice is None or table[choice].notna().to_numpy()))
-    who = [table[x].astype(str) for x in table if names.is_of_people(x)]
+    who = [table[x].astype(str) for x in table if column_names.is_of_people(x)]
     people = next((pd.factorize(x)[0] for x in who if x.duplicated().any()), np.zeros(len(rt), int))
     for i, test in enumerate(tests):
         reads = _read_of_the_trial(test) & {*table.columns}

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfpt.io import angles, cells, columns, labels, names, suspects
+from jaxfpt.io import angles, cells, column_names, columns, labels, names, suspects
 from jaxfpt.io.read_log import ReadLog
 
 _WIDTH = 100
@@ -54,7 +54,9 @@ def _grouping(trials: pd.DataFrame, by: Sequence[str]) -> list[Hashable]:
     found = [names.find(x, trials.columns) for x in by]
     if None in found:
         raise ValueError(f"in --by, {columns.unknown('column', by[found.index(None)], trials)}")
-    counts = {x: cells.hashable(trials[x]).nunique() for x in trials if names.is_of_people(x)}
+    counts = {
+        x: cells.hashable(trials[x]).nunique() for x in trials if column_names.is_of_people(x)
+    }
     # A column such as `id` may number the trials.
     people = [x for x, count in counts.items() if 0 < count <= max(len(trials) / 2, 1)]
     people.sort(key=lambda x: (counts[x] == 1, x == "file"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, columns, suggestions
+from jaxfpt.io import cells, column_names, columns, names
 from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.experiment_software.base import Program
 from jaxfpt.io.request import Request, codes_by_column
@@ -102,16 +102,14 @@ def _lacking_time(
     rows = columns.describe_rows(column, bad)
     cause = f"column {rt!r} has {fault.format(rows, columns.listed([first]))}"
     leave_out = f"To leave such trials out: {argument('where', 'rt > 0')}"
-    if suggestions.means_a_miss(first):
+    if column_names.means_a_miss(first):
         code = {"rt": first}
         raise Unclear(
             f"{cause}. If that marks missed trials: {argument('no_response', code)}",
             no_response=code,
         )
     if not may_be_missed:
-        raise Unclear(
-            f"{cause}. They have a key, so they were answered. {leave_out}", where="rt > 0"
-        )
+        raise Unclear(f"{cause}. They have a key, so they were answered. {leave_out}")
     if _never_ran(table, bad):
         raise Unclear(
             f"{cause}. They are the last rows and hold only zeros, so they look like trials that "
@@ -127,11 +125,9 @@ def _lacking_time(
             f"them as such: {argument(*setting)}",
             **dict([setting]),
         )
-    raise Unclear(
-        f"{cause}. {leave_out}"
-        + f". If they had no response: {argument('missed', True)}" * bool(untimed[bad].all()),
-        where="rt > 0",
-    )
+    if untimed[bad].all():
+        leave_out += f". If they had no response: {argument('missed', True)}"
+    raise Unclear(f"{cause}. {leave_out}")
 
 
 def _never_ran(table: pd.DataFrame, rows: pd.Series) -> bool:
@@ -151,7 +147,7 @@ def _look_missed(
     if choice is None or (times[rows] < 0).all():
         return True
     own, seen = table[choice][rows].dropna().unique(), set(table[choice][times > 0])
-    return all(x not in seen or suggestions.means_an_error(x) for x in own)
+    return all(x not in seen or column_names.means_an_error(x) for x in own)
 
 
 def _lacking_choice(
@@ -169,12 +165,9 @@ def _lacking_choice(
             f"as such: {keep}",
             missed=True,
         )
-    where = suggestions.test(choice, ".notna() or rt == inf")
-    raise Unclear(
-        f"{cause}. To leave such trials out: {argument('where', where)}"
-        + f". If they had no response: {keep}" * may_be_missed,
-        where=where,
-    )
+    where = names.in_a_test(choice) + ".notna() or rt == inf"
+    cause += f". To leave such trials out: {argument('where', where)}"
+    raise Unclear(f"{cause}. If they had no response: {keep}" if may_be_missed else cause)
 
 
 def refuse_incomplete(
@@ -203,6 +196,6 @@ def announce(table: pd.DataFrame, silent: pd.Series, program: Program) -> None:
         notice(
             "No row with %s in column %r has a response, and all count as missed trials. If "
             "they ask for none, leave them out: %s",
-            *(which, name, argument("where", suggestions.test(name, test))),
+            *(which, name, argument("where", names.in_a_test(name) + test)),
         )
         return

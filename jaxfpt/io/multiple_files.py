@@ -5,14 +5,14 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxfpt._notices import notice
 from jaxfpt.io import columns, experiment_software
 from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.column_names import Wanted
 
-# Two files do not have this many times in a row in common by chance.
-_RUN = 16
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+# Two sets of trials do not have this many times in a row in common by chance.
+_RUN, _FEW_TRIALS = 16, 20_000
+# If each response has two rows, half of the times repeat the one before.
+_MOSTLY_TIED = 0.45
 
 
 def refuse_different_programs(tables: Mapping[str | None, pd.DataFrame]) -> None:
@@ -59,22 +59,41 @@ def refuse_different_codes(choices: pd.Series) -> None:
         )
 
 
-def notice_copies(times: pd.Series) -> None:
-    """Say so if two files have the same trials, as a merged file has beside its parts."""
-    if times.index.nlevels == 1 or len(times := times.dropna()) < 2 * _RUN:
+def _repeated_run(values: np.ndarray) -> tuple[int, int] | None:
+    """The places of two runs of the same times, if there are any."""
+    runs = np.lib.stride_tricks.sliding_window_view(values, _RUN)
+    starts = np.arange(len(runs))
+    if len(runs) > _FEW_TRIALS:
+        # It is enough to try the runs that begin by falling, as one in 24 does.
+        starts = np.flatnonzero((runs[:, 0] > runs[:, 1]) & (runs[:, 1] > runs[:, 2]))
+        starts = starts[runs[starts, 2] > runs[starts, 3]]
+    # Runs of time-outs are alike everywhere.
+    starts = starts[np.count_nonzero(np.diff(np.sort(runs[starts])), axis=1) > _RUN / 2]
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(runs[starts]), index=False)
+    if not (is_copy := hashes.duplicated()).any():
+        return None
+    first, second = starts[hashes == hashes[is_copy].iloc[0]][:2]
+    return int(first), int(second)
+
+
+def refuse_copies(times: pd.Series) -> None:
+    """Stop at trials that would count twice, as those of a merged file do beside its parts."""
+    if len(times := times.dropna()) < 2 * _RUN:
         return
-    values, count = times.to_numpy().round(7), len(times) - _RUN + 1
-    bits, runs, changes = pd.util.hash_array(values), np.zeros(count, np.uint64), np.zeros(count)
-    for i in range(_RUN):
-        runs = runs * _ODD + bits[i : i + count]
-        changes += values[i : i + count] != values[max(i - 1, 0) :][:count]
-    # Runs of time-outs are alike in every file.
-    found = pd.DataFrame({"run": runs, "file": times.index.codes[0][:count]})
-    found = found[changes > 0.7 * _RUN].drop_duplicates()
-    if (repeated := found["run"][found["run"].duplicated()]).size:
-        both = times.index.levels[0][found["file"][found["run"] == repeated.iloc[0]][:2]]
-        notice(
-            "The files %s have the same times in the same order, so those trials count twice. "
-            "If one is a copy, or merges others, leave it out",
-            columns.listed(both),
+    values = times.to_numpy().round(7)
+    if places := _repeated_run(values):
+        first, second = (columns.row_number(times.index[place]) for place in places)
+        raise ValueError(
+            f"the same times come in the same order from row {first} and from row {second}, so "
+            "those trials would count twice. Remove the copy, or leave it out with "
+            + argument("where")
+        )
+    steps = np.diff(values)
+    # Times that were sorted have many ties too, but never turn.
+    turns = min(np.sum(steps > 0), np.sum(steps < 0))
+    if np.mean(steps == 0) > _MOSTLY_TIED and min(turns, len(np.unique(values))) > _RUN:
+        raise ValueError(
+            f"{np.mean(steps == 0):.0%} of the times repeat the one in the row before, so each "
+            "response seems to have several rows, and would count several times. Keep one row for "
+            f"each, with {argument('where')} or pandas' drop_duplicates"
         )

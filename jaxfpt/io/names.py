@@ -14,11 +14,6 @@ _Name = TypeVar("_Name", bound=Hashable)
 
 # A word that names a function, a keyword argument or a namespace of a formula is no column.
 _WORD = r"(?<![\w.])(?!(?:np|contr)\.)[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))"
-_PERSON = re.compile(
-    r"(participant|subject|subj|sub|sbj|person|people|observer|ppt?|par|worker|prolific|monkey"
-    r"|animal|rat|mouse)s?"
-    r"[ _.]?(id|idx|nr|no|num|number|name|code|pid|private[ _.]?id)?|[ps]?id|file"
-)
 
 
 def trimmed(text: str) -> str:
@@ -32,14 +27,17 @@ def plain(name: object) -> str:
     return " ".join(trimmed(str(name)).casefold().split())
 
 
-def is_of_people(name: object) -> bool:
-    """Whether a column of this name usually says whose trial each is."""
-    return bool(_PERSON.fullmatch(plain(name)))
+def words(name: object) -> str:
+    """A name as words in lower case: `stimOn_times` is "stim on times"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
-def may_be_of_items(name: object) -> bool:
-    """Whether such a name is just as usual for items, trials or sessions."""
-    return plain(name) in ("id", "file")
+def in_a_test(name: Hashable) -> str:
+    """A column's name as it is typed in `where`."""
+    text = trimmed(str(name))
+    # Words with spaces or dots between them need no backticks, which shells make hard to quote.
+    return text if re.fullmatch(r"[A-Za-z]\w*([. ]\w+)+", text, re.ASCII) else quoting.written(text)
 
 
 def find(name: _Name, known: Iterable[_Name]) -> _Name | None:

@@ -117,10 +117,10 @@ def _checked(
         code = partial(angles.as_radians, request=request)
     elif choice is not None and request.choices is None:
         with angles.suggested_for(answered[choice]):
-            responses.refuse_more_than_two(answered, rt, choice, program, bool(silent.any()))
+            responses.refuse_more_than_two(answered, rt, choice, program, request.upper)
     checked = checks.coded(table, rt, choice, code, unit, silent)
     misses.announce(table, silent, program)
-    multiple_files.notice_copies(checked["rt"])
+    multiple_files.refuse_copies(checked["rt"])
     times.record(rt, unit)
     read_log.recognised("Choices", "none" if choice is None else repr(choice))
     return checked if own_events is None else own_events.added_to(checked, unit)

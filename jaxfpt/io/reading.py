@@ -28,7 +28,7 @@ def read_trials(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-    match_case: bool = False,
+    match_case: bool | None = None,
     choices: Sequence[Label] | None = None,
     events: Location | pd.DataFrame | None = None,
     on: str | Sequence[str] | None = None,
@@ -52,7 +52,8 @@ def read_trials(
             difference of two columns is written as `"response_at - stimulus_at"`.
         choice: The column of responses, whose default also stands for the usual names; or None for
             times alone, such as those between spikes.
-        upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans.
+        upper: The response that is the upper boundary. Not needed for 1/0, 1/-1 or booleans. If
+            there are several kinds of error, they are all the lower boundary.
         unit: `"s"` or `"ms"`. By default seconds, refusing times that look like milliseconds.
         where: Which rows to keep, as for `DataFrame.query`, but with only those methods that
             compute. In it `rt` is the time in seconds, and every other column is as the source has
@@ -64,11 +65,12 @@ def read_trials(
         no_response: The response that means a miss, such as 0 beside 1 and -1, or a list of them;
             or a dict such as `{"rt": 1500}`, which finds the misses by other columns.
         columns: A name for each column, in order, for a file with no header.
-        encoding: The encoding of a text file that has no byte order mark and is not UTF-8.
+        encoding: The encoding of a text file that is not in Unicode or Windows-1252.
         decimal: `"."` or `","`, where the numbers do not show it.
         sheet: The sheet of a workbook, or the variable of an R or MATLAB file, where several hold
             times.
-        match_case: Whether labels that differ only in case are distinct.
+        match_case: Whether labels that differ only in case are distinct. By default they are one if
+            that is a slip of typing, and are refused if they may be conditions.
         choices: The responses of a race, two or more, in the order of their codes from 0. The table
             keeps these labels in its `attrs`, and results and pictures show them.
         events: A file or a frame with a row for each fixation or pulse, in order within each trial.
@@ -90,7 +92,7 @@ def read_trials(
         With `angles`, it is in radians from -pi to pi.
 
     Raises:
-        ValueError: With everything that is unclear, and where possible the whole call to try.
+        ValueError: With everything that is unclear, and the call to try or the arguments to choose.
 
     Example:
         >>> raw = pd.DataFrame({"RT": [512, 640], "key": ["j", "f"]})

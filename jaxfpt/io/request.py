@@ -39,7 +39,7 @@ class Request(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    match_case: bool = False
+    match_case: bool | None = None
     choices: Sequence[Label] | None = None
     events: Location | pd.DataFrame | None = None
     on: str | Sequence[str] | None = None

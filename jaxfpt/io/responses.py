@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, labels, multiple_files, names, suggestions
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io import cells, column_names, columns, labels, multiple_files, names
+from jaxfpt.io.advice import Unclear, argument, one_of
 from jaxfpt.io.column_names import IF_ANY
 from jaxfpt.io.experiment_software.base import Program
 from jaxfpt.io.request import Request
@@ -31,32 +31,37 @@ def candidates(
     return program.choices(table, rt, [x for x in found if table[x].notna().any()]) or found
 
 
-def _other_column(table: pd.DataFrame, rt: Hashable, cause: str) -> ValueError:
-    timed = table[table[rt].notna()].drop(columns=[rt])
-    if (guess := suggestions.choices(timed, timed.columns)) is not None:
-        return Unclear(
-            f"{cause}. The choices may be in {guess!r}: {argument('choice', guess)}", choice=guess
-        )
-    likely = suggestions.with_two_values(timed)
-    return ValueError(
-        f"{cause}. Name the column of choices with {argument('choice')}"
-        + f". There are two values in {columns.listed(likely, most=10)}" * bool(likely)
-    )
+def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
+    shown = []
+    for name in found[:_MOST_OPTIONS]:
+        counts = cells.hashable(table[name]).value_counts()
+        each = [
+            f"{n} of {x!r}" for x, n in zip(labels.plain(counts.index[:3]), counts, strict=False)
+        ]
+        shown.append(f"{name!r} ({', '.join(each)}{', and others' if len(counts) > 3 else ''})")
+    return one_of(f"{cause} could be in {' or '.join(shown)}", "choice", found[:_MOST_OPTIONS])
 
 
 def _column(table: pd.DataFrame, request: Request, rt: Hashable, found: list[Hashable]) -> Hashable:
     if len(found) > 1 and request.upper is not None:
         holding = [x for x in found if columns.matching(table[x].dropna().unique(), request.upper)]
         found = holding or found
-    if not found:
-        raise _other_column(table, rt, columns.unknown("column", request.choice, table.columns))
-    if len(found) > 1:
-        guess = suggestions.choices(table[columns.as_numbers(table[rt]) > 0], found) or found[0]
-        raise Unclear(
-            f"the choices could be in any of {columns.listed(found)}. Say which: "
-            + argument("choice", guess),
-            choice=guess,
-        )
+    if len(found) != 1:
+        timed = table[columns.as_numbers(table[rt]).abs() > 0].drop(columns=[rt])
+        counts = {x: cells.hashable(timed[x]).nunique() for x in found or timed}
+        if not found:
+            cause = columns.unknown("column", request.choice, table.columns)
+            varied = [x for x in timed if 1 < counts[x] <= _MOST_OPTIONS]
+            if likely := list(filter(column_names.is_like_choices, varied)):
+                raise _one_of(timed, likely, f"{cause}. The choices")
+            two = columns.listed([x for x in varied if counts[x] == 2], most=10)
+            raise ValueError(
+                f"{cause}. Name the column of choices with {argument('choice')}. Those with two "
+                f"values are: {two}"
+            )
+        # A copy of the first column is no rival to it.
+        if any(not timed[x].eq(timed[found[0]]).all() for x in found[1:]):
+            raise _one_of(timed, found, "the choices")
     if request.choice == "choice" and names.plain(found[0]) != "choice":
         notice("Taking the choices from column %r", found[0])
     return found[0]
@@ -101,38 +106,37 @@ def located(
 
 def _code_of_a_miss(values: list[object], column: pd.Series, times: pd.Series) -> object:
     """The response that stands for a miss, by its name or by its times; or else None."""
-    if named := [x for x in values if suggestions.means_a_miss(x)]:
+    if named := [x for x in values if column_names.means_a_miss(x)]:
         # Signal detection has hits and misses, which are both responses.
-        return None if "hit" in map(suggestions.words, values) else named[0]
+        return None if "hit" in map(names.words, values) else named[0]
     if set(values) == {-1, 0, 1} and not (column == -1).sum() < 0.05 * len(column):
         return 0
     if len(values) > _MOST_OPTIONS:
         return None
     for value in values:
+        # A key may be logged just past the deadline, so a few other times can be as long.
         own, others = times[column == value], times[column != value]
-        if len(own) > 1 and own.min() >= others.max() and own.max() < 1.05 * own.min():
+        is_late = (others > 0.99 * own.min()).sum() <= len(own) // 4
+        if len(own) > 1 and is_late and own.max() < 1.05 * own.min():
             return value
     return None
 
 
-def _one_kind(table: pd.DataFrame, choice: Hashable, program: Program) -> str | None:
-    """A test for the kinds of rows that have just the two commonest responses, if some have not."""
-    for name in program.kinds(table):
-        seen = table[choice].groupby(table[name].astype(str)).agg(frozenset)
-        sizes = table[name].astype(str).value_counts()
-        pairs = [x for x in sizes.index if x in seen.index and len(seen[x]) == 2]
-        if pairs and table[name].notna().all():
-            alike = [x for x in seen.index if seen[x] <= seen[pairs[0]]]
-            kinds = labels.plain(table[name][table[name].astype(str).isin(alike)].unique())
-            if len(kinds) <= _MOST_OPTIONS:
-                return suggestions.test(name, f" in {kinds!r}")
-    return None
+def _tasks(table: pd.DataFrame, choice: Hashable, program: Program) -> list[dict[str, str]]:
+    """A test for each set of the kinds of rows that share their responses, if there are several."""
+    for name in (x for x in program.kinds(table) if table[x].notna().all()):
+        seen = table[choice].groupby(cells.hashable(table[name]), observed=True).agg(frozenset)
+        widest = [x for x in seen.unique() if len(seen) <= _MOST_OPTIONS and not any(seen > x)]
+        if len(widest) > 1:
+            kinds = (labels.plain(seen.index[seen <= x]) for x in widest)
+            return [{"where": f"{names.in_a_test(name)} in {x!r}"} for x in kinds]
+    return []
 
 
 def refuse_more_than_two(
-    table: pd.DataFrame, rt: Hashable, choice: Hashable, program: Program, has_misses: bool
+    table: pd.DataFrame, rt: Hashable, choice: Hashable, program: Program, upper: Hashable | None
 ) -> None:
-    """Stop if the answered trials have over two responses, and say what the others may be."""
+    """Stop if the answered trials have over two responses, unless `upper` is against the rest."""
     column = table[choice]
     if len(values := column.unique()) <= 2:
         return
@@ -141,51 +145,43 @@ def refuse_more_than_two(
         f"column {choice!r} holds {columns.listed(values, most=6)}: {len(values)} values, where a "
         "choice has two"
     )
+    multiple_files.refuse_different_codes(column)
     race = f"For a race between them all, list them with {argument('choices')}"
     if (code := _code_of_a_miss(values, column, columns.as_numbers(table[rt]))) is not None:
-        multiple_files.refuse_different_codes(column)
         raise Unclear(
             f"{cause}. If {columns.listed([code])} means that there was no response: "
             f"{argument('no_response', code)}. {race}",
             no_response=code,
         )
-    usual = sorted(labels.plain(counts.index[:2]), key=str)
-    are_strays = counts.iloc[2:].sum() <= max(_STRAY * len(column), 1) < counts.iloc[1] * 10
-    no_strays = suggestions.test(choice, f" in {usual!r}") + " or rt == inf" * has_misses
-    scores = [x for x in table if x != choice and suggestions.is_accuracy(x)]
-    guess = suggestions.choices(table, scores)
-    guess = guess if guess is not None and table[guess].nunique() == 2 else None
-    # If every trial is scored, they are all of one kind.
-    is_scored = guess is not None and table[guess].notna().all()
-    where = no_strays if are_strays else None if is_scored else _one_kind(table, choice, program)
-    if where:
-        raise Unclear(
-            f"{cause}. To keep the trials with two of them: {argument('where', where)}. {race}",
-            where=where,
-        )
-    if guess is not None:
-        raise Unclear(
-            f"{cause}. To fit correct responses against errors: {argument('choice', guess)}. "
-            + race,
-            choice=guess,
-            upper=None,
-        )
-    cause += f". Name another column with {argument('choice')}, or select with {argument('where')}"
+    scores = [x for x in table if x != choice and column_names.is_accuracy(x)]
+    scores = [x for x in scores if cells.hashable(table[x]).nunique(dropna=False) == 2]
+    ways: list[dict[str, object]] = [{"choice": x, "upper": None} for x in scores]
+    correct = [x for x in values if isinstance(x, str) and names.words(x).startswith("correct")]
+    are_scores = column_names.is_accuracy(choice) or bool(correct)
     if len(values) > _MOST_OPTIONS:
-        raise ValueError(f"{cause}. {race}")
-    options = labels.plain(values)
-    raise Unclear(
-        f"{cause}. For a race between them all, list them: {argument('choices', options)}",
-        choices=options,
-        upper=None,
-    )
+        cause += f". Name another column with {argument('choice')}. {race}"
+        raise Unclear(cause, *ways) if ways else ValueError(cause)
+    if tasks := _tasks(table, choice, program):
+        cause += f". They answer different questions, so select one with {argument('where')}"
+        raise Unclear(cause, *tasks, *ways)
+    if not are_scores and counts.iloc[2:].sum() <= max(_STRAY * len(column), 1):
+        usual = sorted(labels.plain(counts.index[:2]), key=str)
+        test = f"{names.in_a_test(choice)} in {usual!r} or rt == inf"
+        cause += f". If the others are stray keys, leave them out with {argument('where', test)}"
+        raise Unclear(f"{cause}. {race}", *ways)
+    if upper is None:
+        ways += [{"upper": x} for x in correct] or [{"choices": labels.plain(values)}]
+        raise Unclear(f"{cause}. For one against the rest, give {argument('upper')}. {race}", *ways)
+    if matches := columns.matching(values, upper):
+        others = [x for x in values if x != matches[0]]
+        notice("The lower boundary stands for %s", columns.listed(others))
 
 
 def as_upper(column: pd.Series, upper: Hashable | None) -> np.ndarray:
-    """Check that there are at most two responses, and code the upper as 1 and the lower as 0."""
+    """Code the upper response as 1, and any other as 0."""
     values = sorted(column.unique(), key=str)
     holds = f"column {column.name!r} holds {columns.listed(values, most=6)}"
-    if len(values) > 2:
+    if len(values) > 2 and upper is None:
         raise ValueError(
             f"{holds}: {len(values)} values, where a choice has two. Select two of them, or for a "
             f"race list them all with {argument('choices')} in read_trials"
@@ -201,11 +197,12 @@ def as_upper(column: pd.Series, upper: Hashable | None) -> np.ndarray:
         return (column == matches[0]).to_numpy().astype(np.int64)
     if upper is not None:
         holds += f", but the upper boundary was given as {upper!r}"
-    guess = labels.plain([suggestions.upper(values)])[0]
-    if suggestions.is_accuracy(column.name) and column.dtype.kind in "iuf" and 0 not in values:
+    ranks = [(not column_names.means_an_error(x), column_names.means_correct(x)) for x in values]
+    guess = labels.plain(values)[max(range(len(values)), key=lambda i: (ranks[i], i))]
+    if column_names.is_accuracy(column.name) and column.dtype.kind in "iuf" and 0 not in values:
         # Of codes such as 1 and 2, the commoner is the one for a correct response.
         guess = labels.plain(column.mode())[0]
-    if len(values) == 1 and (upper is not None or suggestions.means_an_error(guess)):
+    if len(values) == 1 and (upper is not None or column_names.means_an_error(guess)):
         raise ValueError(
             f"{holds}. To read trials that all have one response, list both with "
             + argument("choices")

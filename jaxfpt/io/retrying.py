@@ -1,24 +1,26 @@
 """One message for everything that is unclear, found by following our own advice to its end."""
 
+import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from jaxfpt._notices import unannounced
+from jaxfpt._notices import typed, unannounced
 from jaxfpt.io import read_log
-from jaxfpt.io.advice import Unclear
+from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.request import Request, Source, listed
 
-_MOST_TRIES = 10
+# At most this many calls are listed, and this many readings are tried.
+_MOST_LISTED, _MOST_TRIES = 8, 40
 
 # Gives the whole call or command, from the arguments that the advice changes.
 Spelling = Callable[[dict[str, Any]], str]
 
 
 class Advised(ValueError):
-    """Everything that was unclear. `request` is the one that then read the trials, if any did."""
+    """Everything that was unclear. `request` is the only one that then read the trials, if any."""
 
     def __init__(self, message: str, request: Request | None = None) -> None:
         super().__init__(message)
@@ -60,37 +62,62 @@ def _combined(name: str, old: Any, new: Any) -> Any:
 def _outcome(table: pd.DataFrame) -> str:
     times = table["rt"]
     return (
-        f"Check that this is what you mean. It reads {times.count()} responses, whose median time "
-        f"is {times.median():.3g} s, and {times.isna().sum()} missed trials:"
+        f"{times.count()} responses, whose median time is {times.median():.3g} s, and "
+        f"{times.isna().sum()} missed trials"
     )
+
+
+def _followed(
+    read: Callable[[Request], pd.DataFrame], request: Request, doubt: Unclear, causes: list[str]
+) -> Iterator[tuple[dict[str, Any], str | None]]:
+    """Each set of arguments to which the advice leads, with what it reads; or None if it fails.
+
+    Further doubts on the way are added to the `causes`.
+    """
+    waiting: list[tuple[dict[str, Any], dict[str, Any]]] = [
+        (way, {}) for way in reversed(doubt.ways)
+    ]
+    for _ in range(_MOST_TRIES):
+        if not waiting:
+            return
+        way, before = waiting.pop()
+        now = request._replace(**before)
+        changes = before | {x: _combined(x, getattr(now, x), new) for x, new in way.items()}
+        try:
+            with unannounced(), read_log.kept():
+                outcome = _outcome(read(request._replace(**changes)))
+        except ValueError as error:
+            outcome, ways = None, getattr(error, "ways", [])
+            if str(error) not in causes:
+                causes.append(str(error))
+            if ways and way not in ways:
+                waiting += [(further, changes) for further in reversed(ways)]
+                continue
+        yield changes, outcome
 
 
 def read_or_advise(
     read: Callable[[Request], pd.DataFrame], request: Request, spelled: Spelling
 ) -> pd.DataFrame:
-    """The trials; or an error that gives every cause, and ends with the call or command to try."""
+    """The trials; or an error with every cause, and the call to try or the arguments to choose."""
     try:
         return read(request)
     except Unclear as error:
-        causes, settings = [str(error)], error.settings
-    changes: dict[str, Any] = {}
-    outcome, working = "Begin with this:", None
-    for _ in range(_MOST_TRIES):
-        changes |= {x: _combined(x, getattr(request, x), new) for x, new in settings.items()}
-        request = request._replace(**changes)
-        try:
-            with unannounced(), read_log.kept():
-                outcome, working = _outcome(read(request)), request
-            break
-        except ValueError as error:
-            if str(error) in causes:
-                break
-            causes.append(str(error))
-            if not isinstance(error, Unclear):
-                break
-            settings = error.settings
+        doubt, causes = error, [str(error)]
+    ends = list(itertools.islice(_followed(read, request, doubt, causes), _MOST_LISTED))
+    working, lines = None, []
+    if len(ends) == 1:
+        changes, outcome = ends[0]
+        working = request._replace(**changes) if outcome else None
+        check = f"Check that this is what you mean. It reads {outcome}:"
+        lines = [check if outcome else "Begin with this:", f"    {spelled(changes)}"]
+    elif ends:
+        lines = ["Only you know which is meant. Add one of these:"]
+        for changes, outcome in ends:
+            given = (argument(name, value) for name, value in changes.items() if value is not None)
+            lines += [f"    {typed(', ', ' ').join(given)}"]
+            lines += [f"        reads {outcome}" if outcome else "        leaves a doubt above"]
     # Each cause begins with the path, if the source is one.
     path = causes[0].partition(": ")[0] + ": "
-    further = [f"Also, {cause.removeprefix(path)}." for cause in causes[1:]]
-    lines = [f"{causes[0]}.", *further, outcome, f"    {spelled(changes)}"]
-    raise Advised("\n".join(lines), working)
+    further = [f"Also, {cause.removeprefix(path)}." for cause in causes[1:_MOST_LISTED]]
+    raise Advised("\n".join([f"{causes[0]}.", *further, *lines]), working)

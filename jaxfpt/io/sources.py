@@ -13,8 +13,8 @@ from jaxfpt._notices import notice
 from jaxfpt.io import cells, columns, folders, multiple_files, names, read_log, times
 from jaxfpt.io.advice import Unclear
 from jaxfpt.io.experiment_software import bids, fastdm
-from jaxfpt.io.formats import archives, limits, recognition
-from jaxfpt.io.formats.faults import Empty, NoTrials
+from jaxfpt.io.formats import limits, recognition, unpacking
+from jaxfpt.io.formats.faults import Empty, NoHeader, NoTrials
 from jaxfpt.io.request import Location, Request, Source
 
 _Read = Callable[[], bytes]
@@ -79,17 +79,18 @@ def _on_disk(source: Source) -> list[_File]:
     return files
 
 
-def _unpacked(file: _File, wrappings: int = 0) -> Iterator[tuple[_File, bytes]]:
+def _unpacked(file: _File, is_inner: bool = False) -> Iterator[tuple[_File, bytes]]:
     """The file with its content; or, of an archive, each of its tables."""
     with naming(file.path):
-        data = file.read()
-        while kind := archives.compression(data):
-            limits.check_wrappings(wrappings := wrappings + 1)
+        data, inner = file.read(), []
+        if kind := unpacking.compression(data):
             read_log.recognised("Packing", kind)
-            data = archives.decompressed(data, kind)
-        inner = []
-        if archives.is_zip(data) and not recognition.is_workbook(members := archives.members(data)):
-            limits.check_wrappings(wrappings + 1)
+            data, is_inner = unpacking.decompressed(data, kind), True
+        members = unpacking.members(data) if unpacking.is_zip(data) else None
+        is_archive = members is not None and not recognition.is_workbook(members)
+        if is_inner and (is_archive or unpacking.compression(data)):
+            raise ValueError("this is an archive within an archive. Unpack the outer one first")
+        if members is not None and is_archive:
             read_log.recognised("Packing", "zip")
             # A lone file is read whatever its name.
             found = (
@@ -99,14 +100,14 @@ def _unpacked(file: _File, wrappings: int = 0) -> Iterator[tuple[_File, bytes]]:
     if not inner:
         yield file, data
     for own in inner:
-        yield from _unpacked(own, wrappings + 1)
+        yield from _unpacked(own, is_inner=True)
 
 
 def _table(file: _File, data: bytes, request: Request) -> pd.DataFrame:
     try:
         return recognition.table_in(data, request)
-    except Unclear as error:
-        if "columns" not in error.settings or not (known := fastdm.names_beside(file.path)):
+    except NoHeader:
+        if not (known := fastdm.names_beside(file.path)):
             raise
     try:
         return recognition.table_in(data, request._replace(columns=known))
@@ -120,7 +121,7 @@ def one_file(path: Location, request: Request) -> pd.DataFrame:
     with naming(path):
         if others:
             raise ValueError("there are several tables here, where one is needed")
-        return _table(*first, request)
+        return cells.with_people(_table(*first, request))
 
 
 def _contents(source: Source) -> dict[str | None, tuple[_File, bytes]]:
@@ -153,13 +154,13 @@ def _with_times(
                     times.column(table, request.wanted)
             tables[name] = table if file.facts is None else bids.with_facts(table, file.facts)
         except ValueError as error:
-            is_unnamed = isinstance(error, Unclear) and "columns" in error.settings
-            if known is None and not (isinstance(error, NoTrials) or is_unnamed):
+            if known is None and not isinstance(error, NoTrials):
                 raise
             others[name] = file, known, error
     read_log.begin_file(None)
     if not tables:
-        raise max((x for _, _, x in others.values()), key=lambda x: len(getattr(x, "settings", ())))
+        errors = (error for _, _, error in others.values())
+        raise max(errors, key=lambda x: isinstance(x, Unclear | NoHeader))
     multiple_files.refuse_different_programs(tables)
     shared = {name for table in tables.values() for name in table.columns}
     for file, known, fault in others.values():
@@ -198,10 +199,19 @@ def _joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
 def table_of(source: Source, request: Request) -> pd.DataFrame:
     """The tidied table of all the files of a source."""
     contents = _contents(source)
+    files = [file for file, _ in contents.values()]
     if None in contents:
         with naming(source):
-            return _table(*contents[None], request)
-    # Labels are merged over all the files at once.
-    tables = _with_times(contents, request._replace(match_case=True))
-    read_log.recognised("Files", str(len(tables)))
-    return cells.tidy(_joined(tables), None, request.match_case)
+            table = _table(*contents[None], request)
+        from_text = table.attrs.pop(cells.FROM_TEXT, False)
+    else:
+        # Labels are merged over all the files at once.
+        tables = _with_times(contents, request._replace(match_case=True))
+        read_log.recognised("Files", str(len(tables)))
+        from_text = any([x.attrs.pop(cells.FROM_TEXT, False) for x in tables.values()])  # noqa: C419
+        table = cells.tidy(_joined(tables), None, request.match_case)
+    if from_text and not any(file.facts for file in files):
+        table = cells.with_people(table)
+    if all(bids.holds_events(PurePath(file.path.name)) for file in files):
+        table.attrs[bids.NAMED_AS_BIDS] = True
+    return table

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, experiment_software, names, read_log, suggestions
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io import cells, column_names, columns, experiment_software, names, read_log
+from jaxfpt.io.advice import Unclear, argument, one_of
 from jaxfpt.io.column_names import Wanted
 from jaxfpt.io.experiment_software.base import Program
 
 _IN_MILLISECONDS = re.compile(r".*(?<![a-z])(ms|msec)[)\]]?")
 # A time column this much emptier than the fullest is that of an instruction screen.
 _SPARSE = 10
+_MOST_OFFERED = 8
 # Fewer response times than this often increase by chance.
 _FEWEST_RISING = 6
 
@@ -22,16 +23,41 @@ _FEWEST_RISING = 6
 def candidates(table: pd.DataFrame, wanted: Wanted) -> list[Hashable]:
     """The columns that could hold the times, by the usual names or by those of the program."""
     found = wanted.times(table.columns)
-    if wanted.rt == "rt" and len(found) != 1:
-        return experiment_software.recognised(table, None).times(table) or found
-    return found
+    if wanted.rt != "rt":
+        return found
+    program = experiment_software.recognised(table, None)
+    return (found if len(found) == 1 else program.times(table) or found) + program.more_times(table)
+
+
+def _positive(column: pd.Series) -> pd.Series:
+    """The values of a column that could be response times. None could if it is constant."""
+    if column.dtype.kind in "bmMc" or cells.hashable(column).nunique() < 2:
+        return pd.Series([], dtype=float)
+    texts = column.astype(str).str.strip("[]") if column.dtype.kind == "O" else column
+    return (values := columns.as_numbers(texts))[values > 0]
+
+
+def plausible(table: pd.DataFrame) -> list[Hashable]:
+    """The columns whose names and values suit response times."""
+    for pattern in column_names.LIKE_TIMES:
+        named = (x for x in table if column_names.is_like_times(x, pattern))
+        if found := [x for x in named if len(_positive(table[x]))]:
+            return found
+    return []
+
+
+def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
+    each = {name: _positive(table[name]) for name in found[:_MOST_OFFERED]}
+    shown = [f"{name!r} ({len(x)} times, median {x.median():.4g})" for name, x in each.items()]
+    more = f" or {len(found) - len(each)} more" if len(found) > len(each) else ""
+    offered = [name for name, x in each.items() if len(x)] or list(each)
+    return one_of(f"{cause} could be in {' or '.join(shown)}{more}", "rt", offered)
 
 
 def _other_column(table: pd.DataFrame, cause: str) -> ValueError:
-    if (guess := suggestions.times(table)) is None:
-        return ValueError(f"{cause}. Name the column of times with {argument('rt')}")
-    cause += f". The times may be in {guess!r}: {argument('rt', guess)}"
-    return Unclear(cause, rt=guess)
+    if found := plausible(table):
+        return _one_of(table, found, f"{cause}. The times")
+    return ValueError(f"{cause}. Name the column of times with {argument('rt')}")
 
 
 def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
@@ -46,13 +72,11 @@ def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
         asked = wanted.differences()[0][0] if is_difference else wanted.rt
         cause = columns.unknown("column", asked, table.columns)
         raise ValueError(cause) if is_difference else _other_column(table, cause)
+    if wanted.rt == "rt" and names.plain(found[0]).endswith(("_rt", " rt")):
+        # Beside `confidence_rt`, the decision's time may have a less usual name.
+        found += [x for x in plausible(table) if x not in counts.index]
     if len(found) > 1:
-        guess = suggestions.fullest_times(table, found)
-        raise Unclear(
-            f"the times could be in any of {columns.listed(found)}. Say which: "
-            + argument("rt", guess),
-            rt=guess,
-        )
+        raise _one_of(table, found, "the times")
     if wanted.rt == "rt" and names.plain(found[0]) != "rt":
         notice("Taking the times from column %r", found[0])
     return found[0]
@@ -97,6 +121,16 @@ def subtracted(
     return table.assign(**{wanted.rt: ends - starts}), wanted.rt
 
 
+def _onsets(table: pd.DataFrame, moments: pd.Series) -> list[Hashable]:
+    """The columns of moments that each fall between one of these and the one before it."""
+    later, found = moments.to_numpy(), []
+    for name, column in table.select_dtypes("number").items():
+        own = column.to_numpy(float, na_value=np.nan)
+        if np.mean((later[:-1] <= own[1:]) & (own[1:] < later[1:])) > 0.8:
+            found.append(name)
+    return found[:_MOST_OFFERED]
+
+
 def refuse_clock(table: pd.DataFrame, times: pd.Series, unit: str | None) -> None:
     """Stop if the times are moments on a clock. Response times that were sorted also increase."""
     is_timed = times.to_numpy() > 0
@@ -105,13 +139,10 @@ def refuse_clock(table: pd.DataFrame, times: pd.Series, unit: str | None) -> Non
     if rises.size + 1 < _FEWEST_RISING or rises.mean() < 0.85:
         return
     cause = f"the times in column {times.name!r} increase from trial to trial, as a clock's do"
-    if (onset := suggestions.onsets(table[is_timed], times[is_timed])) is not None:
-        difference = f"{times.name} - {onset}"
-        raise Unclear(
-            f"{cause}. Subtract the onset of the stimulus: {argument('rt', difference)}",
-            rt=difference,
-            unit=None,
-        )
+    if onsets := _onsets(table[is_timed], times[is_timed]):
+        ways = [{"rt": f"{times.name} - {onset}", "unit": None} for onset in onsets]
+        which = " or ".join(argument("rt", way["rt"]) for way in ways)
+        raise Unclear(f"{cause}. Subtract the onset of the stimulus: {which}", *ways)
     if columns.looks_like_milliseconds(times) and (rises.all() or rises.size > 30):
         remedy = f"subtract the column of onsets, as in {argument('rt', f'{times.name} - ONSET')}"
         if unit is None:

@@ -1,7 +1,6 @@
 """Following an error's last line, once, leads to the right trials."""
 
 import ast
-import re
 import shlex
 import shutil
 import subprocess
@@ -68,11 +67,6 @@ UNCLEAR = {
         "key",
         SESSION,
     ),
-    "a stray key goes, and the misses stay": (
-        plain([*SESSION, SESSION[0]._replace(key="k")], rt=seconds, choice=lambda x: x.key),
-        "key",
-        SESSION,
-    ),
     "1 for correct and 2 for wrong": (
         plain(ANSWERED, rt=seconds, correct=lambda x: 2 - x.correct),
         "correct",
@@ -82,21 +76,6 @@ UNCLEAR = {
         plain(rt=lambda x: x.ms, response=lambda x: x.key) + ',"{""age"": 30}"\n',
         "key",
         SESSION,
-    ),
-    "many answers, all scored": (
-        re.sub(r"(\d),([fj]),", lambda x: f"{x[1]},{x[2]}{x[1]},", exports.gorilla()),
-        "correct",
-        SESSION,
-    ),
-    "no header": (
-        "".join(f"{x.coh} {x.correct} {seconds(x)}\n" for x in ANSWERED),
-        "correct",
-        ANSWERED,
-    ),
-    "no header, and the subject beside the times": (
-        "".join(f"{1 + i // 6} {seconds(x)} {x.coh} {x.correct}\n" for i, x in enumerate(ANSWERED)),
-        "correct",
-        ANSWERED,
     ),
     "zeros at the end never ran": (
         plain(ANSWERED, rt=seconds, choice=lambda x: x.correct, coh=lambda x: x.coh)
@@ -109,11 +88,19 @@ UNCLEAR = {
         "key",
         ANSWERED,
     ),
-    "ratings between the choices": (exports.gorilla(with_ratings=True), "key", SESSION),
-    **{name: (EXPORTS[name][0], "key", SESSION) for name in ("IBL", "jsPsych 6", "Gorilla 2")},
-    **{name: (EXPORTS[name][0], "key", SESSION) for name in ("Inquisit", "OpenSesame", "lab.js")},
-    **{name: (EXPORTS[name][0], "correct", SESSION) for name in ("PsychoPy", "E-Prime, log")},
-    "PsyToolkit": (exports.psytoolkit(), "correct", SESSION),
+    "moments on a clock": (EXPORTS["IBL"][0], "key", SESSION),
+    "several kinds of error": (
+        plain(
+            ANSWERED, rt=seconds, accuracy=lambda x: "Correct" if x.correct else f"Wrong {x.key}"
+        ),
+        "correct",
+        ANSWERED,
+    ),
+    "a correct response by any name": (
+        plain(ANSWERED, rt=seconds, choice=lambda x: ["Incorrect", "Correct"][x.correct] + "Key"),
+        "correct",
+        ANSWERED,
+    ),
 }
 
 
@@ -163,10 +150,63 @@ def test_one_message_gives_every_doubt(read):
 
 
 def test_advice_keeps_what_was_asked_and_replaces_what_was_wrong(tmp_path):
-    (path := tmp_path / "a.csv").write_text(UNCLEAR["a stray key goes, and the misses stay"][0])
+    (path := tmp_path / "a.csv").write_text(UNCLEAR["a third response at the deadline"][0])
     found = advice(path, where="rt > 0.5", upper="left")
     right = [x[:2] for x in expected("key") if not x[0] <= 0.5]
     assert_allclose(fpt.read_trials(path, **found)[["rt", "choice"]], right)
+
+
+def offered(read, content, **options):
+    """The sets of arguments between which an error leaves the choice, each with what it reads."""
+    with pytest.raises(ValueError, match="Only you know which is meant") as caught:
+        read(content, **options)
+    assert "read_trials(" not in str(caught.value)
+    lines = str(caught.value).partition("Add one of these:\n")[2].splitlines()
+    calls = (ast.parse(f"f({x})", mode="eval").body.keywords for x in lines[::2])
+    return [{x.arg: ast.literal_eval(x.value) for x in call} for call in calls], lines[1::2]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["jsPsych 6", "Gorilla 2", "Inquisit", "OpenSesame", "lab.js", "PsychoPy", "E-Prime, log"],
+)
+def test_keys_and_accuracy_are_both_offered_and_neither_is_picked(read, name):
+    ways, outcomes = offered(read, EXPORTS[name][0])
+    by_key, by_accuracy = sorted(ways, key=lambda way: "upper" not in way)
+    for way, choice in ((by_key, "key"), (by_accuracy, "correct")):
+        found = read(EXPORTS[name][0], **way)[["rt", "choice"]]
+        assert_allclose(found, np.array(expected(choice))[:, :2])
+    assert all("10 responses, whose median time is 0.611 s, and 2 missed" in x for x in outcomes)
+
+
+@pytest.mark.parametrize("pair", [("RT_dec", "RT_conf"), ("latency", "confidence_rt")])
+def test_the_times_of_a_decision_and_of_its_rating_are_both_offered(read, pair):
+    times = dict(zip(pair, (seconds, lambda x: 2 + x.coh), strict=True))
+    ways, outcomes = offered(read, plain(ANSWERED, **times, choice=lambda x: x.correct))
+    assert {way["rt"] for way in ways} == {*pair}
+    assert sum("median time is 0.611 s" in x for x in outcomes) == 1
+
+
+def test_each_question_of_a_trial_is_offered_and_the_task_keeps_its_misses(read):
+    content = exports.gorilla(with_ratings=True)
+    ways, _ = offered(read, content, choice="Response")
+    assert len({way["where"] for way in ways}) == 2
+    assert_allclose(read(content, **ways[0])[["rt", "choice"]], np.array(expected("key"))[:, :2])
+
+
+@pytest.mark.parametrize(
+    "last", ["0.6,k", "0.6,", ",f"], ids=["a stray key", "no key", "a key with no time"]
+)
+def test_no_call_is_suggested_that_would_drop_a_response(read, last):
+    with pytest.raises(ValueError, match="where=") as caught:
+        read(plain(rt=seconds, choice=lambda x: x.key) + last, upper="j")
+    assert "read_trials(" not in str(caught.value)
+
+
+def test_time_outs_are_known_though_a_key_came_just_after_the_deadline(tmp_path):
+    rows = [f"{0.4 + i / 100},{'fj'[i % 2]}" for i in range(40)] + ["1.5,x"] * 6 + ["1.501,j"]
+    (path := tmp_path / "a.csv").write_text("\n".join(["rt,choice", *rows]))
+    assert advice(path, upper="j") == {"upper": "j", "no_response": "x"}
 
 
 def test_the_advised_fit_keeps_its_other_flags(tmp_path):

@@ -2,7 +2,6 @@
 
 import csv
 import io
-from unittest import mock
 
 import pandas as pd
 from hypothesis import given, settings
@@ -10,8 +9,6 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import jaxfpt as fpt
-from jaxfpt.io.cells import Decimal
-from jaxfpt.io.formats import parsing
 
 ROWS = st.lists(
     st.tuples(
@@ -77,17 +74,3 @@ def test_any_dialect_reads_back(
     assert table["kind"].nunique() == expected["kind"].nunique()
     found, expected = (x.assign(kind=x["kind"].str.lower()) for x in (table, expected))
     assert_frame_equal(found[expected.columns], expected)
-
-
-@settings(max_examples=100)
-@given(
-    st.lists(
-        st.sampled_from(["1", "2.5", "", "NA", "x", " y", '"a\nb"', "True", '5" x']), min_size=9
-    ),
-    st.integers(4, 40),
-)
-def test_a_file_read_in_pieces_is_the_file_read_whole(cells, size):
-    body = "\n".join(f"0.{i + 1},{cell}" for i, cell in enumerate(sorted(cells))).encode()
-    whole = parsing.parse(body, ",", 2, Decimal())
-    with mock.patch.object(parsing, "_PIECE_BYTES", size):
-        assert_frame_equal(parsing.parse(body, ",", 2, Decimal()), whole)

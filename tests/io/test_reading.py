@@ -32,6 +32,9 @@ from jaxfpt.design.formulas import design
         ("# rt choice x\n0.5 1 a\n0.7 0 b\n", {}),
         ("rt and choice\nrt choice x\n0.5 1 a\n0.7 0 b\n", {}),
         ("rt,choice,x,\n0.5,1,a,\n# rest\nrt,choice,x,\n,,,\n0.7,0,b,\n", {}),
+        ("rt,choice,x\n(s),,\n0.5,1,a\n0.7,0,b\n", {}),
+        ("x,rt,choice\na,0.5,1\nb,0.7,0\n\nTotal,,\nMean,0.6,0.5\n", {}),
+        ("```\nrt,choice,x\n0.5,1,a\n0.7,0,b\n```\n", {}),
         ("sep=;\nRT (ms);Resp;x\n500;1;a\n700;0;b\n", {}),
     ],
 )
@@ -75,9 +78,9 @@ def test_codings_give_the_same_table(read, text, options):
         ("rt,choice\n0.5,1\n-999,0\n", {}, "'rt' has a missing value in row 2"),
         ("rt,choice\n-0.5,1\n-0.6,0\n0.4,1\n", {}, "not positive in 2 rows"),
         ("rt,side\n0.5,l\n-1,l\n-2,r\n", {}, "no column 'choice'"),
-        ("a.rt,b.rt,choice\n1,2,1\n", {}, "any of 'a.rt' and 'b.rt'. Say which: rt="),
+        ("a.rt,b.rt,choice\n1,2,1\n", {}, r"in 'a.rt' .* or 'b.rt' .* with rt="),
         (b"rt,choice,x\n1,1,\x81\n", {}, "not text in cp1252.*encoding="),
-        (b"rt,choice,x\n1,1,\x81\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
+        (b"rt,choice,x\n1,1,\x81\n", {"encoding": "klingon"}, "not text in klingon"),
         (b"PK\x03\x04 and no more", {}, "not a readable zip"),
         (b"PAR1 and no more", {}, "Parquet"),
         (b"\xd0\xcf\x11\xe0", {}, "old Excel"),
@@ -132,6 +135,14 @@ def test_case_can_be_kept_and_is_never_merged_in_silence(read, caplog):
     assert not caplog.text
     assert read(text)["letter"].tolist() == ["a"] * 3
     assert "'A' is 'a'" in caplog.text
+
+
+def test_spellings_that_may_be_conditions_are_refused_unless_they_go_with_the_person(read):
+    table = pd.DataFrame({"rt": np.linspace(0.9, 0.4, 60), "choice": 1, "pair": ["AA", "Aa"] * 30})
+    with pytest.raises(ValueError, match=r"'AA' and 'Aa', which differ only in case"):
+        fpt.read_trials(table)
+    assert [fpt.read_trials(table, match_case=x)["pair"].nunique() for x in (True, False)] == [2, 1]
+    assert fpt.read_trials(table.assign(subject=[1, 2] * 30))["pair"].nunique() == 1
 
 
 def test_each_row_that_is_left_out_is_counted(read, caplog):

@@ -68,7 +68,7 @@ def test_the_file_at_fault_is_named(folder, text, message):
         fpt.read_trials(folder)
 
 
-def test_trials_that_two_files_both_hold_get_a_notice(tmp_path, caplog):
+def test_trials_that_two_files_both_hold_are_refused(tmp_path, caplog):
     times = np.random.default_rng(0).integers(20, 40, 4000) / 60
     times[1000:1100] = times[3000:3100] = 2.0
     for name, own in (("a", times[:2000]), ("b", times[2000:])):
@@ -76,8 +76,30 @@ def test_trials_that_two_files_both_hold_get_a_notice(tmp_path, caplog):
     fpt.read_trials(tmp_path, choice=None)
     assert not caplog.text
     pd.DataFrame({"rt": times[2500:2540]}).to_excel(tmp_path / "c.xlsx", index=False)
-    fpt.read_trials(tmp_path, choice=None)
-    assert "'b.csv' and 'c.xlsx' have the same times" in caplog.text
+    with pytest.raises(ValueError, match=r"row 501 of b\.csv and from row 1 of c\.xlsx"):
+        fpt.read_trials(tmp_path, choice=None)
+
+
+@pytest.mark.parametrize("count", [50, 30_000])
+def test_rows_that_would_count_twice_are_refused_and_sorted_ties_are_not(count):
+    table = pd.DataFrame({"rt": np.random.default_rng(0).uniform(0.3, 1, count).round(3)})
+    for twice in (pd.concat([table, table]), table.loc[table.index.repeat(2)]):
+        with pytest.raises(ValueError, match=r"would count (twice|several times)"):
+            fpt.read_trials(twice, choice=None)
+    assert len(fpt.read_trials(table.sort_values("rt"), choice=None)) == count
+
+
+@pytest.mark.parametrize(
+    ("codes", "expected"),
+    [(["1.1", "1.10"],) * 2, (["01", "001"],) * 2, (["01", "02"], [1, 2]), (["1", "1.0"], [1, 1])],
+)
+def test_people_stay_apart_in_one_file_or_in_several(tmp_path, read, codes, expected):
+    (folder := tmp_path / "study").mkdir()
+    rows = [f"{code},0.5,1\n" for code in codes]
+    for i, row in enumerate(rows):
+        (folder / f"{i}.csv").write_text("subject,rt,choice\n" + row)
+    for table in (fpt.read_trials(folder), read("subject,rt,choice\n" + "".join(rows))):
+        assert table["subject"].tolist() == expected
 
 
 def test_files_that_code_errors_differently_get_no_advice_to_call_them_misses(tmp_path):
@@ -110,3 +132,5 @@ def test_a_code_page_is_assumed_aloud_and_can_be_named(read, caplog):
     assert not caplog.text
     read(text)
     assert "Windows-1252" in caplog.text
+    with pytest.raises(ValueError, match="partly in UTF-8"):
+        read(text + "0.6,0,très dur\n".encode())

@@ -18,7 +18,7 @@ from tests.released import record
 HERE = Path(__file__).parent
 INTERFACES, RESULTS = sorted(HERE.glob("*/interface.json")), sorted(HERE.glob("*/*.result.json"))
 # The defaults that have changed, each with its step in CHANGELOG.md.
-UPGRADES = {("lapse", "0.0", "'auto'")}
+UPGRADES = {("lapse", "0.0", "'auto'"), ("match_case", "False", "None")}
 
 
 def short(path):

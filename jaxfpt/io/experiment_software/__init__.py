@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
-from jaxfpt.io import suggestions
+from jaxfpt.io import names
 from jaxfpt.io.experiment_software.base import Program
 from jaxfpt.io.experiment_software.bids import Bids
 from jaxfpt.io.experiment_software.eprime import EPrime
@@ -31,7 +31,7 @@ def recognised(table: pd.DataFrame, rt: Hashable | None) -> Program:
 
 
 def _signed(row: Iterable[object]) -> Program | None:
-    found = set(map(suggestions.words, row))
+    found = set(map(names.words, row))
     return next((x for x in _PROGRAMS if any(own <= found for own in x.signatures)), None)
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, columns, read_log, suggestions
+from jaxfpt.io import cells, columns, names, read_log
 from jaxfpt.io.advice import argument
 
 
 def named(table: pd.DataFrame, *wanted: str) -> list[Hashable]:
     """The columns with these names, in this order, also as R or a spreadsheet respells them."""
-    known = {suggestions.words(x): x for x in reversed(table.columns)}
+    known = {names.words(x): x for x in reversed(table.columns)}
     return [known[x] for x in wanted if x in known]
 
 
@@ -54,11 +54,15 @@ class Program:
 
     def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
         """`rt` is the column of times, if that is known yet."""
-        found = set(map(suggestions.words, table.columns)) if self.signatures else set()
+        found = set(map(names.words, table.columns)) if self.signatures else set()
         return any(own <= found for own in self.signatures)
 
     def times(self, table: pd.DataFrame) -> list[Hashable]:
         """The columns that may hold the times, where the usual names do not settle it."""
+        return []
+
+    def more_times(self, table: pd.DataFrame) -> list[Hashable]:
+        """Further columns that may hold the times, even beside one with a usual name."""
         return []
 
     def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, columns, suggestions
+from jaxfpt.io import cells, column_names, columns
 from jaxfpt.io.advice import argument
 from jaxfpt.io.experiment_software import screens
 from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
@@ -18,6 +18,8 @@ from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
 _EVENTS = re.compile(r"sub-[^_]++_(.*_)?(events|beh)\.tsv(\.gz)?")
 _ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
 _PEOPLE = "participants.tsv"
+# This key of a table's `attrs` says that its files have the names of the standard.
+NAMED_AS_BIDS = "jaxfpt_named_as_bids"
 
 
 def is_root(entries: Iterable[PurePath]) -> bool:
@@ -72,7 +74,7 @@ class Bids(Program):
     labels = ("trial type", "event type", "stim type")
 
     def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
-        return super().wrote(table, rt) or {"onset", "subject", "task", "file"} <= {*table.columns}
+        return super().wrote(table, rt) or NAMED_AS_BIDS in table.attrs
 
     def times(self, table: pd.DataFrame) -> list[Hashable]:
         return named(table, "response time")
@@ -84,6 +86,10 @@ class Bids(Program):
             & screens.never_answered(table[name], answered)
             for name in self.kinds(table)
         }
+        times = pd.to_numeric(table[rt], errors="coerce")
+        # One whole number, such as -1, is a code for a miss.
+        if (early := times[times < 0]).nunique() > 1 or (early % 1).any():
+            found["anticipations, whose response came before the event"] = times < 0
         for name in self.kinds(table):
             # A type that describes the response is missing from the misses too.
             is_blank = table[name].isna()
@@ -104,7 +110,7 @@ class Bids(Program):
             return pd.Series(None, table.index, dtype=object)
         keys = cells.hashable(table[found[0]])
         return keys.mask(
-            keys.isin([x for x in keys.dropna().unique() if suggestions.means_an_error(x)])
+            keys.isin([x for x in keys.dropna().unique() if column_names.means_an_error(x)])
         )
 
     def check_one_row_a_trial(self, table: pd.DataFrame, is_selected: bool) -> None:

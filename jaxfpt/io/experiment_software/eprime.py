@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io.experiment_software.base import Program, is_timed, siblings
+from jaxfpt.io.experiment_software.base import Program, is_timed, named, siblings
 from jaxfpt.io.formats import limits
 from jaxfpt.io.formats.faults import Empty
 
@@ -84,7 +84,14 @@ class EPrime(Program):
             # An object that is skipped is logged with its last values, or at first with zeros.
             is_stale = (onsets == onsets.ffill().shift()) & (table[rt] == table[rt].ffill().shift())
             silent |= (is_stale | (onsets == 0) & ~is_timed(table, rt)) & (onsets.nunique() > 1)
-        return {f"rows in which {str(rt).rpartition('.')[0]!r} did not run": silent}
+        found = {f"rows in which {str(rt).rpartition('.')[0]!r} did not run": silent}
+        for name in named(table, "sub trial"):
+            # E-DataAid repeats the attributes of a trial on the row of each of its sub-trials.
+            is_later = pd.to_numeric(table[name], errors="coerce") > 1
+            is_repeat = table[rt] == table[rt].shift()
+            if is_repeat[is_later & ~silent].all():
+                found["further sub-trials, which repeat their trial's response"] = is_later
+        return found
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         name = siblings(table, rt).get("resp")

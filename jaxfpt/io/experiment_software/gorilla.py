@@ -9,7 +9,7 @@ from typing import ClassVar
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, labels, suggestions
+from jaxfpt.io import columns, labels, names
 from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.experiment_software import screens
 from jaxfpt.io.experiment_software.base import Program, named, texts
@@ -81,11 +81,11 @@ class Gorilla(Program):
             notice("%d responses follow another of the same trial number", repeated.sum())
             return
         name = differing[0]
-        counts = answered[name].value_counts(sort=False)
-        kept = labels.plain([counts.index[counts >= 0.8 * counts.max()][0]])[0]
-        where = suggestions.test(name, f" == {kept!r}") + " or rt == inf" * bool(is_limit.any())
+        screens_seen = labels.plain(answered[name].dropna().unique())
+        # A time-out is in a zone of its own, but on the screen of the response that it stands for.
+        misses = " or rt == inf" if is_limit.any() and "zone" in names.words(name) else ""
         raise Unclear(
             f"the responses answer different questions: column {name!r} holds "
-            f"{columns.listed(counts.index, most=6)}. Select one: {argument('where', where)}",
-            where=where,
+            f"{columns.listed(screens_seen, most=6)}. Select one with {argument('where')}",
+            *({"where": f"{names.in_a_test(name)} == {x!r}{misses}"} for x in screens_seen),
         )

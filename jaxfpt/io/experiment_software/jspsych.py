@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxfpt.io import cells, columns, suggestions
+from jaxfpt.io import cells, column_names, columns, names
 from jaxfpt.io.experiment_software import screens
 from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
 
@@ -30,7 +30,6 @@ _OWN = frozenset(
     )
 )
 _LABEL = re.compile(r"\b(task|part|phase|stage|screen|event|type|tag|label|name)$|^trial id$")
-_OF_THE_RESPONSE = re.compile(r"\b(rt|time|correct|corr|acc|accuracy|resp|response|key|choice)\b")
 _ADDRESSES_THE_PERSON = re.compile(
     r"\b(press|click|hit)\b.{0,60}\bto (continue|begin|start|proceed|finish|exit|end|complete)\b"
     r"|\bpress any key\b|\bthanks?( you)? for\b|\bwelcome to (the|this|our)\b"
@@ -72,7 +71,7 @@ def _matches(column: pd.Series, test: object) -> pd.Series:
 
 def _attached(table: pd.DataFrame, rt: Hashable, answered: pd.Series) -> list[Hashable]:
     """The experimenter's own columns that most answered rows have, and some other row lacks."""
-    own = table[[x for x in table.columns if suggestions.words(x) not in _OWN and x != rt]].notna()
+    own = table[[x for x in table.columns if names.words(x) not in _OWN and x != rt]].notna()
     return list(own.columns[(2 * own[answered].sum() > answered.sum()) & ~own.all()])
 
 
@@ -90,9 +89,17 @@ class JsPsych(Program):
     signatures: ClassVar = ({"trial type", "trial index", "time elapsed"},)
     labels = ("task", "test part", "trial part", "phase", "trial id", "trial type")
 
+    def more_times(self, table: pd.DataFrame) -> list[Hashable]:
+        """Some plugins time their trials under a name of their own, and leave `rt` to screens."""
+        if "rt" not in table.columns:
+            return []
+        others = [x for x in table.columns if x != "rt" and column_names.is_like_times(x)]
+        is_untimed = table["rt"].isna()
+        return [x for x in others if 2 * (is_timed(table, x) & is_untimed).sum() > table[x].count()]
+
     def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
-        filled = [x for x in named(table, *_KEYS, "correct") if table[x].notna().any()]
-        return found or filled[:1]
+        keys = [x for x in named(table, *_KEYS) if table[x][is_timed(table, rt)].notna().any()]
+        return list(dict.fromkeys([*found, *keys[:1]]))
 
     def cleaned(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
         """cognition.run writes a lone quotation mark in each empty cell."""
@@ -123,7 +130,9 @@ class JsPsych(Program):
             return found  # Some trials lack these data too.
         found |= ends & answered & is_new
         # Data that describe the response are absent from a missed trial as well.
-        if not all(_OF_THE_RESPONSE.search(suggestions.words(x)) for x in attached):
+        if not all(
+            column_names.is_like_choices(x) or column_names.is_like_times(x) for x in attached
+        ):
             found |= ~marked & ~answered & is_new
         return found
 
@@ -139,10 +148,8 @@ class JsPsych(Program):
         found["screens of a plugin that is never answered"] = screens.never_answered(
             plugins, answered
         )
-        labels = [x for x in table.columns if _LABEL.search(suggestions.words(x))]
-        labels = [
-            x for x in labels if table[x].dtype.kind == "O" and suggestions.words(x) not in _OWN
-        ]
+        labels = [x for x in table.columns if _LABEL.search(names.words(x))]
+        labels = [x for x in labels if table[x].dtype.kind == "O" and names.words(x) not in _OWN]
         is_withheld = pd.Series(False, table.index)
         for name in labels[:20]:
             found[f"screens, as {name!r} says"] = rows = screens.by_label(table[name], answered)

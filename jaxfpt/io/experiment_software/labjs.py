@@ -30,11 +30,14 @@ class LabJs(Program):
         return columns.replaced(table, {rt: table[rt].mask(stayed)})
 
     def timed_out(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
-        return (texts(table, "ended on") == "timeout") & (texts(table, "response") == "")
+        """A sequence that takes the responses ends by completion if there is none."""
+        ran_out = texts(table, "ended on").isin(["timeout", "completion"])
+        return ran_out & (texts(table, "response") == "")
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
         senders, endings, responses = (texts(table, x) for x in ("sender", "ended on", "response"))
         is_flow = texts(table, "sender type").str.match(r"flow\.|(html|canvas)\.frame|core\.dummy")
+        is_flow &= screens.never_answered(senders, endings == "response")
         answered = ((endings == "response") | (responses != "")) & ~is_flow
         counts = senders[answered].value_counts()
         common = senders.isin(counts.index[counts * _SPARSE > counts.max()])

@@ -40,7 +40,7 @@ class OpenSesame(Program):
         return last if all(own[x].equals(table[last[0]]) for x in items) else items
 
     def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
-        return _beside(table, rt, "response") or found
+        return _beside(table, rt, "response") + _beside(table, rt, "correct") or found
 
     def timed_out(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         own = table[_beside(table, rt, "response")]

@@ -30,6 +30,20 @@ def _firsts(column: pd.Series) -> tuple[pd.Series, pd.Series]:
     return items, column.isin([x for x, (_, has_more) in found.items() if has_more])
 
 
+def _rescored(table: pd.DataFrame, keys: Hashable, corr: Hashable, several: pd.Series) -> pd.Series:
+    """The accuracy of each first key. PsychoPy scores a whole list, and so calls several wrong.
+
+    The right answer is in whichever column explains the other scores. Failing that, it is unknown.
+    """
+    pressed, is_single = table[keys].astype(str), table[keys].notna() & ~several
+    is_right = table[corr][is_single] == 1
+    for name in table.columns.drop(keys) if is_right.any() else ():
+        matches = cells.hashable(table[name]).astype(str) == pressed
+        if (matches[is_single] == is_right).all():
+            return table[corr].mask(several, 1 * matches)
+    return table[corr].mask(several & (table[corr] == 0))
+
+
 def _is_empty(table: pd.DataFrame, rt: Hashable) -> pd.Series:
     return table[list(siblings(table, rt).values())].isna().all(axis=1)
 
@@ -100,7 +114,11 @@ class PsychoPy(Program):
         lists = [own[x] for x in ("keys", "clicked_name", "duration") if x in own]
         first = pd.DataFrame({x: _firsts(table[x])[0] for x in lists} | {rt: times})
         first = cells.tidy(first, cells.Decimal(), match_case=True)
-        return columns.replaced(table, dict(first.items()))
+        table = columns.replaced(table, dict(first.items()))
+        if several.any() and {"keys", "corr"} <= own.keys():
+            scores = _rescored(table, own["keys"], own["corr"], several)
+            table = columns.replaced(table, {own["corr"]: scores})
+        return table
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
         absent = _is_empty(table, rt) & ~_missed_online(table, rt) | self.doubtful(table, rt)

@@ -10,13 +10,15 @@ STATUS = "status"
 _CORRECT, _WRONG, _TIMED_OUT = 1, 2, 3
 
 
-def is_status(column: pd.Series, times: pd.Series) -> bool:
-    """Whether a column has PsyToolkit's codes, with the longest times where it says time-out."""
+def _is_status(column: pd.Series, times: pd.Series) -> bool:
+    """Whether a column has PsyToolkit's codes, with a deadline as the time of a time-out."""
     if column.dtype.kind not in "iuf" or times.dtype.kind not in "iuf":
         return False
     late = column == _TIMED_OUT
-    are_longest = not late.any() or times[late].median() >= times[~late].quantile(0.9)
-    return bool(column.isin([_CORRECT, _WRONG, _TIMED_OUT]).all() and are_longest)
+    # Blocks may differ in their deadlines, so a time-out need not be among the longest times.
+    are_limits = (times[late] % 10 == 0).all() or 4 * times[late].nunique() <= late.sum()
+    are_limits = are_limits or times[late].median() >= times[~late].quantile(0.9)
+    return bool(column.isin([_CORRECT, _WRONG, _TIMED_OUT]).all() and are_limits)
 
 
 class PsyToolkit(Program):
@@ -25,7 +27,7 @@ class PsyToolkit(Program):
 
     def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
         found = [] if rt is None else named(table, STATUS)
-        return bool(found) and is_status(table[found[0]], table[rt])
+        return bool(found) and _is_status(table[found[0]], table[rt])
 
     def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
         return found or named(table, STATUS)

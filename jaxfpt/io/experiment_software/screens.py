@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from jaxfpt.io import cells, suggestions
+from jaxfpt.io import cells, names
 
 # A person may end these with a key. A condition can have such a label too, but then it is common.
 _BETWEEN_BLOCKS = re.compile(
@@ -22,7 +22,7 @@ _UNANSWERED_TRIALS = re.compile(r"\b(no ?go|stop|catch|miss(ed)?|time ?out|omiss
 
 def withholds(label: object) -> bool:
     """Whether a label names trials that go unanswered, such as no-go trials."""
-    return isinstance(label, str) and bool(_UNANSWERED_TRIALS.search(suggestions.words(label)))
+    return isinstance(label, str) and bool(_UNANSWERED_TRIALS.search(names.words(label)))
 
 
 def by_label(labels: pd.Series, answered: pd.Series) -> pd.Series:
@@ -32,7 +32,7 @@ def by_label(labels: pd.Series, answered: pd.Series) -> pd.Series:
     most = _RARE * answers.sum()
 
     def is_screen(label: object, count: int) -> bool:
-        words = suggestions.words(label)
+        words = names.words(label)
         is_named = _BETWEEN_BLOCKS.search(words) or (not count and _WITHIN_TRIALS.search(words))
         return bool(is_named) and count <= max(most, 1) and not withholds(label)
 

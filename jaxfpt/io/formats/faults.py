@@ -2,13 +2,26 @@
 
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
+
+from jaxfpt.io import columns
+from jaxfpt.io.advice import argument
 
 
 class NoTrials(ValueError):
     """A file that is sound but holds no trials. Among others, it may be passed over."""
+
+
+class NoHeader(NoTrials):
+    """A table whose columns have no names."""
+
+    def __init__(self, first_row: Sequence[object]) -> None:
+        super().__init__(
+            f"there is no header that names the {len(first_row)} columns. The first row holds "
+            f"{columns.listed(first_row, most=20)}. Name them in order with {argument('columns')}"
+        )
 
 
 class Empty(NoTrials):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import columns, names
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io.advice import argument, one_of
 from jaxfpt.io.formats.faults import NoTrials
 from jaxfpt.io.request import Request
 
@@ -40,16 +40,15 @@ def wrong_count(found: int, request: Request) -> NoTrials:
     return NoTrials(f"there are {found} columns, but {argument('columns')} names {given}")
 
 
-def _refuse_if_needed(name: Hashable, first: str, known: list[Hashable], request: Request) -> None:
+def _refuse_if_needed(
+    name: Hashable, numbered: list[Hashable], known: list[Hashable], request: Request
+) -> None:
     times = request.wanted.times(known)
     choices = request.wanted.choices(known, times[0]) if times and request.choice else []
     for role, found in (("rt", times), ("choice", choices)):
         if name in found:
-            raise Unclear(
-                f"more than one column is named {name!r}. They are numbered from the left, so the "
-                f"first is {argument(role, first)}",
-                **{role: first},
-            )
+            cause = f"more than one column is named {name!r}, so they are numbered from the left"
+            raise one_of(cause, role, numbered)
 
 
 def _without_repeats(table: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -70,7 +69,7 @@ def _without_repeats(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         known = list(places)
         needed = {*request.wanted.times(known), *request.wanted.choices(known, request.rt)}
         for name in needed & numbers.keys():
-            _refuse_if_needed(name, str(new[places[name][0]]), known, request)
+            _refuse_if_needed(name, [new[i] for i in places[name]], known, request)
         notice(
             "More than one column is named %s, so they are numbered, as %r",
             *(columns.listed(numbers, most=5), new[places[next(iter(numbers))][0]]),
@@ -90,6 +89,9 @@ def named(table: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
+        # Formulas would sort the labels, so a factor whose levels have another order stays one.
+        if (levels := column.cat.categories.tolist()) != sorted(levels):
+            return column
         column = column.astype(object).infer_objects()
     if column.dtype == np.float32:
         # The shortest decimal that gives this number, so that a test such as `coh == 0.1` holds.

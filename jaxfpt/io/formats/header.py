@@ -5,14 +5,12 @@ from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
-import pandas as pd
-
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, experiment_software, names
 from jaxfpt.io.column_names import Wanted
 from jaxfpt.io.experiment_software import fastdm
-from jaxfpt.io.formats import frames, limits, unnamed
-from jaxfpt.io.formats.faults import Empty
+from jaxfpt.io.formats import frames, limits
+from jaxfpt.io.formats.faults import Empty, NoHeader
 from jaxfpt.io.request import Request
 
 # A space stands for any run of white space.
@@ -84,9 +82,7 @@ def _refuse_unnamed(header: Header, rows: list[list[str]]) -> None:
     rows = [x for x in rows[header.above :] if len(x) == len(header.names)]
     numeric = [list(map(cells.is_number, row)) for row in rows[:2]]
     if any(numeric[0]) and (numeric[0] == numeric[-1] or 2 * sum(numeric[0]) > sum(numeric[-1])):
-        table = pd.DataFrame(rows).replace(",", ".", regex=True)
-        table = table.loc[:, (table != "").any()]
-        raise unnamed.error(cells.tidy(table, cells.Decimal(certain=True), match_case=True))
+        raise NoHeader(rows[0])
 
 
 def _given(lines: list[str], request: Request, given: list[str]) -> Header:

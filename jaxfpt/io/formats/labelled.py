@@ -12,23 +12,30 @@ from jaxfpt.io.request import Request
 
 
 def _with_labels(codes: pd.DataFrame, labels: dict[str, pd.Series]) -> pd.DataFrame:
-    whole = {
-        name: own.astype(object)
-        for name, own in labels.items()
-        if all(isinstance(x, str) for x in own[codes[name].notna()].unique())
-        and own.nunique() == codes[name].nunique()
-    }
+    whole = {}
+    for name, own in labels.items():
+        # The labels are in the order of their codes.
+        levels = own.astype(object).groupby(codes[name]).first()
+        if all(isinstance(x, str) for x in levels) and levels.is_unique:
+            whole[name] = own.astype(object).astype(pd.CategoricalDtype(levels.tolist()))
     return frames.in_plain_types(columns.replaced(codes, whole))  # type: ignore[arg-type]
+
+
+def _stata_labels(data: bytes, names: list[str]) -> dict[str, pd.Series]:
+    """The labels of these columns, but for any in which two codes share one, as pandas needs."""
+    try:
+        return dict(
+            pd.read_stata(io.BytesIO(data), columns=names).select_dtypes("category").items()
+        )
+    except ValueError:
+        halves = (names[::2], names[1::2]) if len(names) > 1 else ()
+        return {x: y for half in halves for x, y in _stata_labels(data, half).items()}
 
 
 def stata(data: bytes, request: Request) -> pd.DataFrame:
     with faults.opening("Stata"):
         codes = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-        try:
-            labelled = pd.read_stata(io.BytesIO(data)).select_dtypes("category")
-        except ValueError:  # Two codes have the same label.
-            labelled = pd.DataFrame()
-    return _with_labels(codes, dict(labelled.items()))
+        return _with_labels(codes, _stata_labels(data, list(codes.columns)))
 
 
 def spss(data: bytes, request: Request) -> pd.DataFrame:

@@ -2,8 +2,9 @@
 
 # The size of all files together, after decompression: about 10^8 rows of 80 bytes.
 MOST_BYTES = 8 * 10**9
-# Archives within archives, and JSON within the strings of JSON.
+# Lists within lists in R or MATLAB, and JSON within the strings of JSON.
 MOST_WRAPPINGS = 3
+_FREE_BYTES, _MOST_EXPANSION = 25 * 10**7, 100
 MOST_JSON_DEPTH = 100
 MOST_COLUMNS = 20_000
 # A table may have this many cells, and this many more for each byte of its file.
@@ -16,6 +17,11 @@ def check_size(size: float) -> None:
             f"{size / 1e9:.1f} GB of trials, when not compressed, are over the limit of "
             f"{MOST_BYTES / 1e9:g} GB: read a part at a time"
         )
+
+
+def most_unpacked(size: int) -> int:
+    """The bytes that a compressed file of this size may hold. Trials shrink 3 to 30 times."""
+    return min(max(_FREE_BYTES, _MOST_EXPANSION * size), MOST_BYTES)
 
 
 def check_wrappings(count: int) -> None:

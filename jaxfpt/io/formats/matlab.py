@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,12 +45,19 @@ def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
     length = lengths.most_common(1)[0][0]
     limits.check_size(8 * length * len(fields))
     kept = {
-        name: pd.Series(list(map(_cell, x)) if x.dtype.kind == "O" else x.tolist())
+        name: pd.Series(
+            list(map(_cell, x))
+            if x.dtype.kind == "O"
+            else x.astype(x.dtype.name if x.dtype.kind != "U" else object)
+        )
         for name, x in vectors.items()
         if len(x) == length
     }
     single = {name: x for name, x in fields.items() if isinstance(x, str | int | float)}
-    return pd.DataFrame(kept | single)
+    letters = {
+        name: list(x) for name, x in single.items() if isinstance(x, str) and len(x) == length
+    }
+    return pd.DataFrame(kept | single | letters)
 
 
 def _is_matrix(value: Any) -> bool:
@@ -78,6 +85,12 @@ def _leaves(fields: dict[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
+def _are_blocks(value: Any, request: Request) -> bool:
+    """Whether a value is an array of structs, each with the trials of a person or a block."""
+    structs = [x for x in value if isinstance(x, dict)] if isinstance(value, list) else []
+    return any(np.size(x[key]) > 1 for x in structs for key in request.wanted.times(x))
+
+
 def _as_one_table(fields: dict[str, Any], request: Request) -> dict[str, Any] | None:
     """The vectors of a struct, if its times are in one inner struct, or are a matrix of blocks."""
     leaves = dict(_leaves(fields, 0))
@@ -85,15 +98,18 @@ def _as_one_table(fields: dict[str, Any], request: Request) -> dict[str, Any] | 
     short = {name: own for name in leaves if counts[own := name.rpartition(".")[2]] == 1}
     leaves = {short.get(name, name): x for name, x in leaves.items()}
     timed = [x for x in request.wanted.times(leaves) if isinstance(leaves[str(x)], np.ndarray)]
-    if len(timed) != 1:
+    if len(timed) != 1 or any(_are_blocks(x, request) for x in leaves.values()):
         return None
-    if not _is_matrix(times := leaves[str(timed[0])]):
+    if (times := leaves[str(timed[0])]).ndim < 2:
         return leaves if _is_vector(times) and timed[0] not in fields else None
-    # Trials run along the longer side, and blocks or people along the other.
-    order: Literal["C", "F"] = "C" if times.shape[0] < times.shape[1] else "F"
-    index = np.repeat(np.arange(1, min(times.shape) + 1), max(times.shape))
-    alike = {name: x for name, x in leaves.items() if _is_matrix(x) and x.shape == times.shape}
-    return {"block_index": index} | leaves | {name: x.ravel(order) for name, x in alike.items()}
+    # Trials run along the longest side, and blocks or people along the others.
+    along, count = int(np.argmax(times.shape)), max(times.shape)
+    alike = {
+        name: np.moveaxis(x, along, -1).ravel()
+        for name, x in leaves.items()
+        if isinstance(x, np.ndarray) and x.shape == times.shape
+    }
+    return {"block_index": np.arange(times.size) // count + 1} | leaves | alike
 
 
 def _tables(name: str, value: Any, request: Request, depth: int) -> Iterator[tuple[str, Any]]:
@@ -118,9 +134,9 @@ def _tables(name: str, value: Any, request: Request, depth: int) -> Iterator[tup
         for key, own in value.items():
             yield from _tables(f"{name}.{key}" if name else key, own, request, depth + 1)
     elif isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
-        if any(_is_vector(x[key]) for x in value for key in request.wanted.times(x)):
-            # Each struct holds the trials of a person or a block.
-            parts = [_of_vectors(x, request) for x in value if any(map(_is_vector, x.values()))]
+        if _are_blocks(value, request):
+            blocks = (_as_one_table(x, request) or x for x in value)
+            parts = [_of_vectors(x, request) for x in blocks if any(map(_is_vector, x.values()))]
             whole = pd.concat(parts, keys=range(1, len(parts) + 1), names=["struct_index", None])
             yield name, whole.reset_index(0)
         else:

@@ -9,9 +9,7 @@ import pandas as pd
 from jaxfpt.io import cells, read_log, times
 from jaxfpt.io.experiment_software import eprime, fastdm, jspsych
 from jaxfpt.io.formats import (
-    archives,
     arrow,
-    encodings,
     frames,
     json_trials,
     labelled,
@@ -20,6 +18,7 @@ from jaxfpt.io.formats import (
     r_data,
     records,
     text,
+    unpacking,
     workbook,
 )
 from jaxfpt.io.request import Request
@@ -34,6 +33,7 @@ _READ: dict[str, tuple[bytes, Callable[[bytes, Request], pd.DataFrame]]] = {
     "MATLAB": (rb"MATLAB 5\.0 MAT-file", matlab.read),
 }
 _AS_CSV = "Export the trials as CSV"
+# The files that researchers are apt to have in place of their trials, and what to do then.
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": (
         "an old Excel workbook (.xls) or an E-Prime data file (.edat). Save it as xlsx, or export "
@@ -45,39 +45,22 @@ _NOT_READ = {
         "the CSV file that is saved beside it, or export one"
     ),
     rb"\x89HDF\r\n": f"an HDF5 file, such as NWB or netCDF. {_AS_CSV}",
-    rb"CDF[\x01\x02\x05]": f"a netCDF file. {_AS_CSV}",
     rb"\x93NUMPY": "a NumPy array. Load it with numpy.load, and pass a DataFrame",
-    rb"SQLite format 3\0": "an SQLite database. Query it with pandas.read_sql, and pass the result",
-    rb"\0{12}\xc2\xea\x81\x60": "a SAS data set. Load it with pandas.read_sas, and pass the result",
-    rb"SR_RESEARCH": f"an EyeLink recording (.edf). {_AS_CSV}",
     rb"%PDF-": f"a PDF document. {_AS_CSV}",
-    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*": "a picture, not a table",
-    rb"RIFF.{4}(WAVE|AVI )|OggS\0|\0\0\0.ftyp": "a recording of sound or video, not a table",
-    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\0 ]": (
-        "a 7z, RAR, Zstandard or tar archive. Unpack it first"
-    ),
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Fetch them with git lfs pull",
     rb"(\.\./|/)*+(\.git/)?annex/objects/": (
         "a git-annex pointer, not the data. Fetch them with datalad get"
     ),
     rb"(?i:\s*+<(!doctype html|html))": "a web page, not a table. Download the raw file",
 }
-_OTHER_ZIPS = {
-    "word/document.xml": f"a Word document. {_AS_CSV}",
-    "META-INF/manifest.xml": f"an OpenDocument file, such as .ods. {_AS_CSV}",
-    "xl/workbook.bin": "a binary Excel workbook (.xlsb). Save it as xlsx",
-    "Index/Document.iwa": f"a Numbers document. {_AS_CSV}",
-}
 
 
 def is_workbook(members: Collection[PurePath]) -> bool:
-    """Whether a zip archive is an xlsx file. Other documents that are archives are refused."""
-    for name, what in _OTHER_ZIPS.items():
-        if PurePath(name) in members:
-            raise ValueError(f"this is {what}")
-    if members and all(x.suffix == ".npy" for x in members):
-        raise ValueError("this is a NumPy archive. Load it with numpy.load, and pass a DataFrame")
-    return PurePath("[Content_Types].xml") in members or PurePath("xl/workbook.xml") in members
+    """Whether a zip archive is an office document, of which only an xlsx file can be read."""
+    is_document = {PurePath("[Content_Types].xml"), PurePath("META-INF/manifest.xml")} & {*members}
+    if is_document and PurePath("xl/workbook.xml") not in members:
+        raise ValueError(f"this is an office document, but no xlsx workbook. {_AS_CSV}")
+    return PurePath("xl/workbook.xml") in members
 
 
 def _has_times(table: pd.DataFrame, request: Request) -> bool:
@@ -126,10 +109,12 @@ def _recognised(data: bytes, request: Request) -> tuple[str, pd.DataFrame]:
     for mark, what in _NOT_READ.items():
         if re.match(mark, data, re.DOTALL):
             raise ValueError(f"this is {what}")
-    if archives.is_zip(data):
-        sheet = encodings.as_utf8(workbook.as_text(data, request), "utf-8")
-        return "xlsx", text.read(sheet, request)
-    return _from_text(encodings.as_utf8(data, request.encoding), request)
+    if unpacking.is_zip(data):
+        kind, table = "xlsx", workbook.read(data, request)
+    else:
+        kind, table = _from_text(unpacking.as_utf8(data, request.encoding), request)
+    table.attrs[cells.FROM_TEXT] = True
+    return kind, table
 
 
 def table_in(data: bytes, request: Request) -> pd.DataFrame:

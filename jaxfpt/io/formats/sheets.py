@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, names, suggestions, times
-from jaxfpt.io.advice import Unclear, argument
-from jaxfpt.io.formats import frames, unnamed
-from jaxfpt.io.formats.faults import NoTrials
+from jaxfpt.io import columns, names, times
+from jaxfpt.io.advice import one_of
+from jaxfpt.io.formats import frames
+from jaxfpt.io.formats.faults import NoHeader, NoTrials
 from jaxfpt.io.request import Request
 
 
@@ -21,11 +21,7 @@ def chosen(kind: str, known: Collection[str], timed: list[str], request: Request
             raise ValueError(columns.unknown(kind, request.sheet, known))
         return name
     if len(timed) > 1:
-        raise Unclear(
-            f"the {kind}s {columns.listed(timed)} all hold times. Say which: "
-            + argument("sheet", timed[0]),
-            sheet=timed[0],
-        )
+        raise one_of(f"the {kind}s {columns.listed(timed)} all hold times", "sheet", timed)
     return (timed or list(known))[0]
 
 
@@ -41,10 +37,10 @@ def variable(tables: Mapping[str, pd.DataFrame], request: Request) -> pd.DataFra
         timed = [name for name, x in tables.items() if x.shape[1] == len(request.columns)]
     else:
         timed = [name for name, x in named.items() if times.candidates(x, request.wanted)]
-        timed = timed or [name for name, x in named.items() if suggestions.times(x)][:1]
+        timed = timed or [name for name, x in named.items() if times.plausible(x)]
     table = tables[name := chosen("variable", tables, timed, request)]
     if len(tables) > 1 and request.sheet is None:
         notice("Taking the trials from the variable %r, of %s", name, columns.listed(tables, 10))
     if _is_unnamed(table) and request.columns is None:
-        raise unnamed.error(table.head(300))
+        raise NoHeader(table.head(1).to_numpy().ravel().tolist())
     return frames.in_plain_types(table)

@@ -1,22 +1,69 @@
 """A table from delimited text, whatever its separator and decimal mark."""
 
+import io
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, columns, read_log
+from jaxfpt.io import cells, column_names, columns, read_log
 from jaxfpt.io.cells import Decimal
 from jaxfpt.io.formats import frames, limits
 from jaxfpt.io.formats.faults import Empty
 from jaxfpt.io.formats.header import Header, fields, find
-from jaxfpt.io.formats.parsing import parse
 from jaxfpt.io.request import Request
 
 # The header and the dialect are found from this much of the beginning.
 _HEAD_LINES, _HEAD_BYTES = 300, 2**20
 _RULE = re.compile(rb'[-=_+*:|,; \t"]++')
+_UNIT = re.compile(r"(?i)[(\[]?(in )?(ms|msec|s|secs?|(milli)?seconds)[)\]]?")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|std|stdev|count)( \w+)?:?")
+
+
+def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
+    """Parse the text below a header into numbered columns, keeping blank lines as rows."""
+    separator, width = header.separator, len(header.names)
+    # Between spaces, an empty cell can only be the end of a row that is too short.
+    missing = {i: cells.MISSING[separator == " " and i == width - 1 :] for i in range(width)}
+    people = [i for i, name in enumerate(header.names) if column_names.is_of_people(name)]
+    # Skipping spaces nearly doubles the time, so it is asked for only where it may matter.
+    is_spaced = b" " in body and (separator.encode() + b" " in body or b"\n " in b"\n" + body)
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=r"\s+" if separator == " " else separator,
+                names=range(width),
+                index_col=False,
+                dtype=dict.fromkeys(people, object),
+                # Between commas, a decimal comma is in quotes, and is read later.
+                decimal="." if separator == "," else decimal.mark,
+                keep_default_na=False,
+                na_values=missing,
+                skipinitialspace=is_spaced,
+                skip_blank_lines=False,
+                low_memory=False,
+            )
+    except pd.errors.ParserWarning:
+        raise ValueError("some rows have more fields than the header has names") from None
+    except pd.errors.ParserError as error:
+        cause = str(error).strip().rpartition("C error: ")[2]
+        if long := re.match(r"Expected \d+ fields in line (\d+)", cause):
+            cause = f"row {long[1]} has more fields than the header has names"
+        raise ValueError(f"this is not a well-formed table: {cause}") from None
+
+
+def _are_labelled(some: pd.DataFrame, pattern: re.Pattern[str], table: pd.DataFrame) -> np.ndarray:
+    """Mark those of `some` rows of a table that have such a label, which no other row has."""
+    marked = np.zeros(len(table), bool)
+    for (row, name), cell in np.ndenumerate(some.to_numpy(object)):
+        if isinstance(cell, str) and pattern.fullmatch(cell.strip()):
+            is_same = table.iloc[:, name].eq(cell).to_numpy(bool, na_value=False)
+            if is_same.sum() == 1 < len(table):
+                marked[table.index.get_loc(some.index[row])] = True
+    return marked
 
 
 def _blank(table: pd.DataFrame, body: bytes, separator: str) -> np.ndarray:
@@ -78,7 +125,7 @@ def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
         raise Empty("there are no trials")
     body = body if footer is None else body[:end]
     limits.check_shape(body.count(b"\n") if len(names) > 10 else 0, len(names), len(body))
-    table = parse(body, separator, len(names), decimal)
+    table = _parsed(body, header, decimal)
     first, last, count = table[0], table[len(names) - 1], len(table)
     if footer is not None:
         notice("Left out the last line, which is not a row: %.60r", footer.decode(errors="replace"))
@@ -89,7 +136,7 @@ def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
         table = table.mask(table.eq(""))
     blank, rules = _blank(table, body, separator), (table.index == 0) & is_ruled
     if first.dtype.kind == "O" and len(names) > 1:
-        rules |= _alone(table, r"[-=_*]{3,}$")
+        rules |= _alone(table, r"[-=_*`~]{3,}$")
     table = columns.without(table, rules, "that are a rule of dashes")
     table = columns.without(table, blank[~rules], "that are blank")
     if first.dtype.kind == "O" and len(table) and b"#" in body:
@@ -99,6 +146,10 @@ def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
         table = columns.without(
             table, pd.concat(same, axis=1).all(axis=1), "that repeat the header"
         )
+    is_worded = len(table) and not any(map(cells.is_number, map(str, table.iloc[0])))
+    units = _are_labelled(table[: int(is_worded)], _UNIT, table)
+    table = columns.without(table, units, "that give the units")
+    table = columns.without(table, _are_labelled(table[-6:], _TOTAL, table), "that are totals")
     if (short := short[table.index]).any():
         raise ValueError(
             f"there are fewer fields than names {columns.describe_rows(short, short)}. Between "

@@ -3,13 +3,15 @@
 import csv
 import io
 
+import pandas as pd
+
 from jaxfpt.io import experiment_software
-from jaxfpt.io.formats import faults, limits, sheets
+from jaxfpt.io.formats import faults, limits, sheets, text
 from jaxfpt.io.request import Request
 
 
-def as_text(data: bytes, request: Request) -> bytes:
-    """Convert the sheet that holds the trials to tab-separated UTF-8."""
+def _rows(data: bytes, request: Request) -> list[tuple[object, ...]]:
+    """The cells of the sheet that holds the trials."""
     import openpyxl
 
     with faults.opening("xlsx"):
@@ -27,12 +29,28 @@ def as_text(data: bytes, request: Request) -> bytes:
         if any(request.wanted.times(row) or experiment_software.is_header(row) for row in rows)
     ]
     rows = known[sheets.chosen("sheet", known, timed, request)].iter_rows(values_only=True)
-    writer, count, widest = csv.writer(written := io.StringIO(), delimiter="\t"), 0, 0
+    found: list[tuple[object, ...]] = []
+    widest = 0
     while True:
         with faults.opening("xlsx"):
             if (row := next(rows, None)) is None:
-                return written.getvalue().encode()
-            writer.writerow(row)
+                # Empty cells at the end of a row are not stored. A short title stays short.
+                return [
+                    x + (None,) * (widest - len(x)) if 2 * len(x) > widest else x for x in found
+                ]
+        found.append(tuple(row))
         # A cell far to the right costs a few bytes in the file, and a long row here.
-        count, widest = count + 1, max(widest, len(row))
-        limits.check_shape(count, widest, 10 * len(data))
+        limits.check_shape(len(found), widest := max(widest, len(row)), 10 * len(data))
+
+
+def read(data: bytes, request: Request) -> pd.DataFrame:
+    """Read a sheet as text is read, so that titles, units and totals are treated alike."""
+    rows = _rows(data, request)
+    # The decimal mark is a matter only for numbers that were typed as text.
+    if any(isinstance(cell, float) and cell % 1 for row in rows for cell in row):
+        request = request._replace(decimal=request.decimal or ".")
+    csv.writer(written := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(
+        [repr(x).replace(".", request.decimal or ".") if isinstance(x, float) else x for x in row]
+        for row in rows
+    )
+    return text.read(written.getvalue().replace("\r", "").encode(), request)

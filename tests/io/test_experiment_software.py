@@ -42,15 +42,67 @@ def test_what_is_inferred_is_said(read, caplog, name, said):
     assert said in caplog.text
 
 
-def test_keys_or_accuracy_is_the_user_s_to_say(read):
-    with pytest.raises(ValueError, match=r"'resp.keys' and 'resp.corr'.*choice="):
-        read(exports.psychopy())
+def test_a_response_beside_an_accuracy_is_read_only_if_they_agree_or_upper_tells(read):
+    assert read("rt,response,correct\n0.5,1,1\n0.7,0,0\n")["choice"].tolist() == [1, 0]
+    assert read("rt,response,correct\n0.5,2,0\n0.7,1,1\n", upper=2)["choice"].tolist() == [1, 0]
+    with pytest.raises(ValueError, match=r"'response' \(1 of 1, 1 of 0\) or 'correct'"):
+        read("rt,response,correct\n0.5,1,0\n0.7,0,1\n")
 
 
-@pytest.mark.parametrize("lower", ["0.0", "-1"], ids=["HDDM", "HSSM"])
-def test_the_response_column_is_the_choice(read, lower):
-    table = read(f"subj_idx,rt,response,correct\n0,0.5,1,0\n0,0.7,{lower},1\n")
-    assert table["choice"].tolist() == [1, 0]
+def test_psytoolkit_s_time_outs_are_missed_at_each_block_s_own_deadline(read):
+    text = "fast 1 400\nfast 3 550\nfast 3 550\nslow 1 900\nslow 2 1203\nslow 3 2000\n"
+    found = read(text, columns=["block", "status", "rt"])
+    assert_allclose(found["rt"], [0.4, np.nan, np.nan, 0.9, 1.203, np.nan])
+
+
+def test_a_response_counts_once_however_many_sub_trials_repeat_it(read):
+    rows = [
+        {"SubTrial": i, "Stim.RT": x.ms or 0, "Stim.ACC": x.correct, "coh": x.coh}
+        for x in SESSION
+        for i in (1, 2, 3)
+    ]
+    assert_allclose(read(exports.delimited(rows))[COLUMNS], expected("correct"))
+
+
+def test_the_first_of_several_keys_is_scored_again_or_is_unknown(read):
+    keys, names = ["['f', 'f']", "['j', 'f']", "['f']", "['j']"], ("k.keys", "k.rt", "k.corr")
+    cells = zip(keys, ["[0.5, 0.9]"] * 2 + ["[0.6]"] * 2, [0, 0, 1, 0], strict=True)
+    rows = [dict(zip(names, x, strict=True)) for x in cells]
+    found = read(exports.delimited({**x, "answer": "f"} for x in rows), choice="k.corr")
+    assert found["choice"].tolist() == [1, 0, 1, 0]
+    with pytest.raises(ValueError, match=r"'k.corr' has a missing value in 2 rows"):
+        read(exports.delimited(rows), choice="k.corr")
+
+
+def test_a_sequence_of_lab_js_that_takes_the_responses_is_the_trial(read):
+    rows = []
+    for x in SESSION:
+        rows += [
+            {"sender": "Dots", "sender_type": "canvas.Screen", "ended_on": "timeout"},
+            {"sender": "Trial", "sender_type": "flow.Sequence", "response": x.key, "coh": x.coh}
+            | {"ended_on": "response" if x.ms else "completion", "duration": x.ms or 1500},
+        ]
+    assert_allclose(read(exports.delimited(rows), upper="j")[COLUMNS], expected("key"))
+
+
+def test_a_plugin_s_own_column_of_times_is_offered_beside_that_of_the_screens(read):
+    rows = [{"trial_type": "html-keyboard-response", "rt": 4000 + i} for i in range(3)]
+    rows += [
+        {"trial_type": "n-back", "response_time": x.ms, "response": x.key, "coh": x.coh}
+        for x in SESSION
+    ]
+    text = exports.delimited({**x, "trial_index": i, "time_elapsed": i} for i, x in enumerate(rows))
+    with pytest.raises(ValueError, match=r"'rt' \(3 times.* or 'response_time' \(10 times"):
+        read(text, upper="j")
+    assert_allclose(read(text, rt="response_time", upper="j")[COLUMNS], expected("key"))
+
+
+def test_a_bids_file_with_no_onsets_has_misses_and_anticipations(tmp_path, caplog):
+    path = tmp_path / "sub-01_task-dots_beh.tsv"
+    path.write_text("response_time\taccuracy\n0.5\t1\nn/a\t0\n-0.12\t0\n0.7\t0\n-0.3\t0\n")
+    for source in (path, tmp_path):
+        assert_allclose(fpt.read_trials(source)["rt"], [0.5, np.nan, 0.7])
+    assert "anticipations, whose response came before the event (2)" in caplog.text
 
 
 def test_999_is_an_ordinary_time_in_milliseconds(read):
