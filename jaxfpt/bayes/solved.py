@@ -14,13 +14,14 @@ from numpyro.distributions import Distribution
 
 from jaxfpt._notices import notice, typed
 from jaxfpt._progress import counting_steps
-from jaxfpt.bayes import correction, mode, output, starting, training
+from jaxfpt.bayes import correction, mode, output, starting, training, wall
 from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
 from jaxfpt.bayes.chart import chart_of
 from jaxfpt.bayes.exact import Exact
 from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.training import Check, Trainer
+from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.study import GroupTrials
 
 # The stand-in is used as it is if it changes no posterior probability by this much. Training aims
@@ -121,7 +122,14 @@ def sample(
     """
     exact, place = Exact(model.study, model.population, groups), mode.quick_place(model, blocks)
     model, guide = starting.find(model, blocks, groups, exact, priors, place)
-    shares = exact.shares(np.asarray(guide.theta))
+    shares = exact.shares(centre := np.asarray(guide.theta))
+    if FAST_GUESSES in model.study.shares:
+        # A stand-in cannot follow the likelihood past the fastest response that is no contaminant.
+        limiting = wall.of_the_process(
+            blocks, exact.by_trial(exact.scores(centre[None]))[0], shares
+        )
+        model = model._replace(wall=wall.wall_of(model.study, model.population, blocks, limiting))
+        place = mode.quick_place(model, blocks)
     options = sampling, key, by_trial, always_correct
     return _by_best_route(model, exact, place, Target(blocks, guide), *options)._replace(
         shares=shares

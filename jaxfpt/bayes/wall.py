@@ -13,6 +13,8 @@ from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.study import Study
 
 _DIFFERENCE = "non_decision_difference"
+# A response is the process's if its probability of being a contaminant is under this.
+_DOUBT = 0.05
 
 
 def _room(pooled: Pooled, limiting: np.ndarray, time: Array | np.ndarray) -> Array | np.ndarray:
@@ -99,14 +101,32 @@ def _cannot_lapse(study: Study, blocks: Blocks) -> np.ndarray:
     return answered & ((rt < low) | (rt > high))
 
 
-def wall_of(study: Study, population: list[Pooled], blocks: Blocks) -> Wall | None:
-    """The wall; or None if there is none, or if the sampler's coordinates cannot follow it."""
+def of_the_process(blocks: Blocks, scores: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Which trials `[block, trial]` are responses that are very unlikely to be contaminants.
+
+    `scores` are the log-likelihoods of the table's trials, and `shares` are each person's.
+    """
+    rows = blocks.rows
+    assert rows.contaminants is not None
+    kind, density, background, _ = map(np.asarray, rows.contaminants)
+    otherwise = background + density * shares[np.asarray(blocks.person)[:, None], kind]
+    answered = True if rows.limits.missed is None else ~rows.limits.missed
+    return answered & (otherwise < _DOUBT * np.exp(scores[rows.trial]))
+
+
+def wall_of(
+    study: Study, population: list[Pooled], blocks: Blocks, limiting: np.ndarray | None = None
+) -> Wall | None:
+    """The wall under the `limiting` trials, which by default are those that cannot be lapses.
+
+    It is None if there is none, or if the sampler's coordinates cannot follow it.
+    """
     specification, rows = study.specification, blocks.rows
     pooled = next(
         (p for p in population if p.parameter.role == "non_decision" and p.levels.any()), None
     )
     difference = next((p for p in population if p.parameter.role == _DIFFERENCE), None)
-    limiting = _cannot_lapse(study, blocks)
+    limiting = _cannot_lapse(study, blocks) if limiting is None else limiting
     if (
         pooled is None
         or not limiting.any()

@@ -193,9 +193,9 @@ def with_best_shares(
         counts = jnp.sum(weight > 0)[None]
         own = odds = _best_odds(ratio.ravel(), kind.ravel() == kinds, counts, None)
     else:
-        places, group_of_block, counts = suspects
+        places, group_of_block = suspects.places, suspects.group_of_block
         group = jnp.asarray(group_of_block)[places[0]]
-        odds = _best_odds(ratio[places], kind[places] == kinds, counts, group)
+        odds = _best_odds(ratio[places], kind[places] == kinds, suspects.counts, group)
         own = odds[:, group_of_block, None]
     as_contaminant = trials.density * sum(jnp.where(kind == i, x, 0) for i, x in enumerate(own))
     # Where only the process explains a trial, stay on the log scale, since `base` may underflow.

@@ -209,8 +209,8 @@ def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool | None) 
     with ThreadPoolExecutor(cores()) as pool:
         both = zip(texts, pool.map(pd.factorize, texts), strict=True)
         cleaned = {
-            x.name: _text(x, *own, None if x.name in people else decimal, match_case, people)
-            for x, own in both
+            x.name: _text(x, codes, own, None if x.name in people else decimal, match_case, people)
+            for x, (codes, own) in both
         }
     return columns.replaced(table, cleaned)
 

@@ -117,8 +117,7 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
         notice("In a file, %r is a missing value. Test for it with .isna() or .notna()", word[2])
     if isinstance(keep, np.ndarray) and keep.shape == (len(table),):
         keep = pd.Series(keep, table.index)
-    is_truth = isinstance(keep, pd.Series) and pd.api.types.is_bool_dtype(keep)
-    if not is_truth or len(keep) != len(table):
+    if not (isinstance(keep, pd.Series) and keep.dtype.kind == "b" and len(keep) == len(table)):
         raise ValueError(f"where={where!r} must be true or false for each row, such as 'rt < 2'")
     if not keep.any():
         hint = ". In it, rt is in seconds" if reads_any(table, where, ["rt"]) else ""
