@@ -1,7 +1,7 @@
 """Cleaning of cells: spaces and case in labels, numbers written as text, and missing values."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -97,7 +97,9 @@ def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray 
 
 def _may_be_conditions(spellings: np.ndarray, people: np.ndarray) -> bool:
     """Whether some person has several spellings of one label, and neither is rare for them."""
-    counts = np.sort(pd.crosstab(people, spellings).to_numpy(), axis=1)
+    # A pair of letters, such as a genotype, may be a condition that differs between people.
+    is_code = len(spellings[0]) == 2
+    counts = np.sort(pd.crosstab(0 * people if is_code else people, spellings).to_numpy(), axis=1)
     second = counts[:, -2]
     return bool(np.mean((second >= _SLIPS) & (second >= _SLIP_SHARE * counts.sum(1))) > 1 / 3)
 
@@ -118,7 +120,8 @@ def _one_spelling(
     old, new = next(pair for pair in zip(labels, merged, strict=True) if pair[0] != pair[1])
     apart = argument("match_case", True)
     if people is not None and not column_names.is_like_choices(name):
-        keys = [hashable(x).to_numpy() for _, x in people.items()] or [np.zeros(len(codes))]
+        others = [hashable(x) for key, x in people.items() if key != name]
+        keys = [x.to_numpy() for x in others if x.nunique() < len(x) / 2] or [0 * codes]
         person = pd.Series(codes).groupby(keys, dropna=False).ngroup().to_numpy()
         spelled = np.array([*labels, ""], object)[codes]
         for label in [*{y for x, y in zip(labels, merged, strict=True) if x != y}][:_MOST_CHECKED]:
@@ -198,30 +201,41 @@ def retyped(table: pd.DataFrame) -> pd.DataFrame:
     return columns.replaced(table, {name: _whole(x) for name, x in table.items() if len(x)})
 
 
+def holds_codes_of_people(name: Hashable) -> bool:
+    return column_names.is_of_people(name) and name != "file"
+
+
 def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool | None) -> pd.DataFrame:
     """Trim the labels in every column of text, and merge their cases unless `match_case`.
 
     With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
-    DataFrame that the user gave, text stays text. So do the codes of people: see `with_people`.
+    DataFrame that the user gave, text stays text. So do the codes of people: see below.
     """
     texts = [column for _, column in table.items() if _is_text(column)]
     people = table[[x for x in table if column_names.is_of_people(x)]]
     with ThreadPoolExecutor(cores()) as pool:
         both = zip(texts, pool.map(pd.factorize, texts), strict=True)
         cleaned = {
-            x.name: _text(x, codes, own, None if x.name in people else decimal, match_case, people)
+            x.name: _text(
+                x,
+                codes,
+                own,
+                None if holds_codes_of_people(x.name) else decimal,
+                match_case,
+                people,
+            )
             for x, (codes, own) in both
         }
     return columns.replaced(table, cleaned)
 
 
-def with_people(table: pd.DataFrame) -> pd.DataFrame:
+def with_numeric_people(table: pd.DataFrame, as_text: Collection[str] = ()) -> pd.DataFrame:
     """Turn the codes of people in a text into numbers, unless some would merge, as 1.1 and 1.10 do.
 
     This is done once all the files have been joined.
     """
     changed = {}
-    for name in (x for x in table if column_names.is_of_people(x) and x != "file"):
+    for name in (x for x in table if holds_codes_of_people(x) and x not in as_text):
         if (column := table[name]).dtype.kind != "O" or _has_lists(column):
             continue
         codes, distinct = pd.factorize(column)

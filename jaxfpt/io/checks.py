@@ -23,6 +23,8 @@ def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
     """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
     codes = responses.as_upper(column, upper)
     sides = [column.iloc[rows.argmax()] for rows in (codes == 0, codes == 1) if rows.any()]
+    if upper is not None and column.nunique() > 2:
+        sides[0] = "any other"
     is_telling = len(sides) == 2 and sides != [0, 1]
     return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
 

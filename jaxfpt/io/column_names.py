@@ -17,7 +17,7 @@ _SUFFIXES = ("keys", "resp", "corr", "acc")
 
 # Names with these `words` are only offered, in an error. The vaguer ones come if nothing else does.
 LIKE_TIMES = (
-    r"\brts?\b|(reaction|resp|response|decision) ?time|latency",
+    r"\brts?\b|(reaction|resp|response|decision|choice) ?time|latency",
     r"\b(time|duration)\b|\b(resp(onse)?|choice|key|press)\b.*\b(times|onsets?|at|timestamp)$",
 )
 _SUMMARY = r"elapsed|total|av(era)?g|\b(mean|std|sd)\b"
@@ -27,9 +27,9 @@ _STIMULUS = (
     r"stim|target|source|expected|(corr?|correct|right|true) ?(resp|key|ans|button|choice|side)"
 )
 _PERSON = re.compile(
-    r"(participant|subject|subj|sub|sbj|person|people|observer|ppt?|par|worker|prolific|monkey"
-    r"|animal|rat|mouse)s?"
-    r"[ _.]?(id|idx|nr|no|num|number|name|code|pid|private[ _.]?id)?|[ps]?id|file"
+    r"(participant|subject|subj|sub|sbj|person|people|observer|pp[tn]?|par|vp|worker|prolific"
+    r"|monkey|animal|rat|mouse)s?"
+    r"[ _.]?(id|idx|nr|no|num|number|name|code|pid|(private|public)[ _.]?id)?|[ps]?id|file"
 )
 
 # What the labels of responses mean.
@@ -68,6 +68,11 @@ def is_accuracy(name: object) -> bool:
     """Whether a name says that its column scores the response. `Stim.ACC` does."""
     own = str(name).rpartition(".")[2]
     return bool(re.search(_ACCURACY, words(own))) and not is_of_the_stimulus(own)
+
+
+def marks_errors(name: object) -> bool:
+    """Whether a name says that its column is 1 for an error."""
+    return bool(re.search(r"\b(errors?|err)\b", words(name)))
 
 
 def is_like_choices(name: object) -> bool:

@@ -36,6 +36,7 @@ def without_questionnaires(
     table: pd.DataFrame, rt: Hashable, found: list[Hashable]
 ) -> pd.DataFrame:
     """Leave out the rows that have no time, and a JSON object in a column of responses."""
+    found = [x for x in table if x in found or names.plain(x) in ("response", "responses")]
     if not found or not table[rt].hasnans:
         return table
     answers = table.loc[table[rt].isna(), found].astype(str)

@@ -1,18 +1,23 @@
 """Checks that the files which are read together belong together."""
 
+import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxfpt.io import columns, experiment_software
+from jaxfpt._notices import notice
+from jaxfpt.io import columns, experiment_software, names
 from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.column_names import Wanted
 
 # Two sets of trials do not have this many times in a row in common by chance.
-_RUN, _FEW_TRIALS = 16, 20_000
+_RUN = 16
+# Past these numbers of trials and of suspect rows, only a part is examined.
+_FEW_TRIALS, _MOST_JUDGED = 50_000, 5000
 # If each response has two rows, half of the times repeat the one before.
 _MOSTLY_TIED = 0.45
+_COUNTER = re.compile(r"trial( ?(n|nr|no|num|number|index))?")
 
 
 def refuse_different_programs(tables: Mapping[str | None, pd.DataFrame]) -> None:
@@ -59,8 +64,8 @@ def refuse_different_codes(choices: pd.Series) -> None:
         )
 
 
-def _repeated_run(values: np.ndarray) -> tuple[int, int] | None:
-    """The places of two runs of the same times, if there are any."""
+def _repeated_runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of runs of times that occur again, and of those later copies."""
     runs = np.lib.stride_tricks.sliding_window_view(values, _RUN)
     starts = np.arange(len(runs))
     if len(runs) > _FEW_TRIALS:
@@ -70,28 +75,51 @@ def _repeated_run(values: np.ndarray) -> tuple[int, int] | None:
     # Runs of time-outs are alike everywhere.
     starts = starts[np.count_nonzero(np.diff(np.sort(runs[starts])), axis=1) > _RUN / 2]
     hashes = pd.util.hash_pandas_object(pd.DataFrame(runs[starts]), index=False)
-    if not (is_copy := hashes.duplicated()).any():
-        return None
-    first, second = starts[hashes == hashes[is_copy].iloc[0]][:2]
-    return int(first), int(second)
+    firsts = pd.Series(starts).groupby(hashes).transform("first").to_numpy()
+    return firsts[firsts < starts], starts[firsts < starts]
 
 
-def refuse_copies(times: pd.Series) -> None:
-    """Stop at trials that would count twice, as those of a merged file do beside its parts."""
-    if len(times := times.dropna()) < 2 * _RUN:
+def _are_alike(trials: pd.DataFrame, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Whether pairs of rows are the same in every column."""
+    first, second = (trials.iloc[x].astype(object).map(str).to_numpy() for x in (one, other))
+    return (first == second).all(1)
+
+
+def _refuse_repeated_runs(trials: pd.DataFrame) -> None:
+    firsts, copies = _repeated_runs(trials["rt"].to_numpy().round(7))
+    if not firsts.size:
         return
-    values = times.to_numpy().round(7)
-    if places := _repeated_run(values):
-        first, second = (columns.row_number(times.index[place]) for place in places)
-        raise ValueError(
-            f"the same times come in the same order from row {first} and from row {second}, so "
-            "those trials would count twice. Remove the copy, or leave it out with "
-            + argument("where")
-        )
+    # Each stretch of copies is judged by its beginning.
+    begins = np.flatnonzero(np.diff(copies - firsts, prepend=0))[:_MOST_JUDGED]
+    firsts, copies, index = firsts[begins], copies[begins], trials.index
+    is_certain = _are_alike(trials, firsts, copies)
+    if index.nlevels > 1:
+        is_certain |= index.codes[0][firsts] != index.codes[0][copies]
+    first, copy = (columns.row_number(index[x[is_certain.argmax()]]) for x in (firsts, copies))
+    cause = f"same times come in the same order from row {first} and from row {copy}"
+    remedy = f"leave it out with {argument('where')}"
+    if is_certain.any():
+        raise ValueError(f"the {cause}, so they would count twice. Remove the copy, or {remedy}")
+    notice("The %s, though other columns differ. If one is a copy, %s", cause, remedy)
+
+
+def refuse_copies(trials: pd.DataFrame) -> None:
+    """Stop at trials that would count twice, as those of a merged file do beside its parts."""
+    counters = [x for x in trials if _COUNTER.fullmatch(names.words(x))]
+    if counters and len(ties := np.flatnonzero(np.diff(trials["rt"]) == 0)):
+        is_copy = _are_alike(trials, ties := ties[:_MOST_JUDGED], ties + 1)
+        if is_copy.any() and trials[counters[0]].nunique() > _RUN:
+            row = columns.row_number(trials.index[ties[is_copy][0] + 1])
+            raise ValueError(f"row {row} is a copy of the one before, and would count twice")
+    answered = trials[trials["rt"].notna()] if trials["rt"].hasnans else trials
+    if len(values := answered["rt"].to_numpy()) < 2 * _RUN:
+        return
+    _refuse_repeated_runs(answered)
     steps = np.diff(values)
-    # Times that were sorted have many ties too, but never turn.
-    turns = min(np.sum(steps > 0), np.sum(steps < 0))
-    if np.mean(steps == 0) > _MOSTLY_TIED and min(turns, len(np.unique(values))) > _RUN:
+    # Times that were sorted have many ties too, but seldom turn.
+    rises, falls = np.sum(steps > 0), np.sum(steps < 0)
+    is_tied = np.mean(steps == 0) > _MOSTLY_TIED and min(rises, falls) > max(rises, falls) / 2
+    if is_tied and len(np.unique(values)) > _RUN:
         raise ValueError(
             f"{np.mean(steps == 0):.0%} of the times repeat the one in the row before, so each "
             "response seems to have several rows, and would count several times. Keep one row for "

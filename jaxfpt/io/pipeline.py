@@ -120,7 +120,7 @@ def _checked(
             responses.refuse_more_than_two(answered, rt, choice, program, request.upper)
     checked = checks.coded(table, rt, choice, code, unit, silent)
     misses.announce(table, silent, program)
-    multiple_files.refuse_copies(checked["rt"])
+    multiple_files.refuse_copies(checked)
     times.record(rt, unit)
     read_log.recognised("Choices", "none" if choice is None else repr(choice))
     return checked if own_events is None else own_events.added_to(checked, unit)

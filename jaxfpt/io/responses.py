@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, column_names, columns, labels, multiple_files, names
-from jaxfpt.io.advice import Unclear, argument, one_of
+from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.column_names import IF_ANY
 from jaxfpt.io.experiment_software.base import Program
 from jaxfpt.io.request import Request
@@ -15,7 +15,7 @@ from jaxfpt.io.request import Request
 # Negative times are codes for missing ones if they are all equal, or this few whole numbers.
 _MOST_CODES = 3
 # Responses beyond the two commonest are stray keys if they are in no more than this share.
-_STRAY = 0.15
+_STRAY, _MOSTLY = 0.15, 0.7
 _MOST_OPTIONS = 10
 
 
@@ -31,6 +31,11 @@ def candidates(
     return program.choices(table, rt, [x for x in found if table[x].notna().any()]) or found
 
 
+def _as_the_choice(name: Hashable) -> dict[str, object]:
+    """The arguments that read a column as the choice, with any correct response as the upper."""
+    return {"choice": name, "upper": 0} if column_names.marks_errors(name) else {"choice": name}
+
+
 def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
     shown = []
     for name in found[:_MOST_OPTIONS]:
@@ -39,13 +44,16 @@ def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
             f"{n} of {x!r}" for x, n in zip(labels.plain(counts.index[:3]), counts, strict=False)
         ]
         shown.append(f"{name!r} ({', '.join(each)}{', and others' if len(counts) > 3 else ''})")
-    return one_of(f"{cause} could be in {' or '.join(shown)}", "choice", found[:_MOST_OPTIONS])
+    ways = [_as_the_choice(name) for name in found[:_MOST_OPTIONS]]
+    cause += f" could be in {' or '.join(shown)}. Say which with {argument('choice')}"
+    return Unclear(cause, *ways)
 
 
 def _column(table: pd.DataFrame, request: Request, rt: Hashable, found: list[Hashable]) -> Hashable:
     if len(found) > 1 and request.upper is not None:
         holding = [x for x in found if columns.matching(table[x].dropna().unique(), request.upper)]
         found = holding or found
+    found = [x for x in found if len(found) == 1 or table[x].notna().any()] or found
     if len(found) != 1:
         timed = table[columns.as_numbers(table[rt]).abs() > 0].drop(columns=[rt])
         counts = {x: cells.hashable(timed[x]).nunique() for x in found or timed}
@@ -60,7 +68,8 @@ def _column(table: pd.DataFrame, request: Request, rt: Hashable, found: list[Has
                 f"values are: {two}"
             )
         # A copy of the first column is no rival to it.
-        if any(not timed[x].eq(timed[found[0]]).all() for x in found[1:]):
+        first = cells.hashable(timed[found[0]]).astype(object)
+        if not all(first.equals(cells.hashable(timed[x]).astype(object)) for x in found[1:]):
             raise _one_of(timed, found, "the choices")
     if request.choice == "choice" and names.plain(found[0]) != "choice":
         notice("Taking the choices from column %r", found[0])
@@ -104,22 +113,18 @@ def located(
     return table, choice
 
 
-def _code_of_a_miss(values: list[object], column: pd.Series, times: pd.Series) -> object:
-    """The response that stands for a miss, by its name or by its times; or else None."""
+def _codes_of_a_miss(values: list[object], column: pd.Series, times: pd.Series) -> list[object]:
+    """The responses that may stand for a miss, by their names, their times or their signs."""
     if named := [x for x in values if column_names.means_a_miss(x)]:
         # Signal detection has hits and misses, which are both responses.
-        return None if "hit" in map(names.words, values) else named[0]
-    if set(values) == {-1, 0, 1} and not (column == -1).sum() < 0.05 * len(column):
-        return 0
-    if len(values) > _MOST_OPTIONS:
-        return None
-    for value in values:
+        return [] if "hit" in map(names.words, values) else named[:1]
+    for value in values if len(values) <= _MOST_OPTIONS else ():
         # A key may be logged just past the deadline, so a few other times can be as long.
         own, others = times[column == value], times[column != value]
         is_late = (others > 0.99 * own.min()).sum() <= len(own) // 4
         if len(own) > 1 and is_late and own.max() < 1.05 * own.min():
-            return value
-    return None
+            return [value]
+    return [0, -1] if set(values) == {-1, 0, 1} else []
 
 
 def _tasks(table: pd.DataFrame, choice: Hashable, program: Program) -> list[dict[str, str]]:
@@ -147,17 +152,19 @@ def refuse_more_than_two(
     )
     multiple_files.refuse_different_codes(column)
     race = f"For a race between them all, list them with {argument('choices')}"
-    if (code := _code_of_a_miss(values, column, columns.as_numbers(table[rt]))) is not None:
+    if codes := _codes_of_a_miss(values, column, columns.as_numbers(table[rt])):
+        which = " or ".join(argument("no_response", code) for code in codes)
         raise Unclear(
-            f"{cause}. If {columns.listed([code])} means that there was no response: "
-            f"{argument('no_response', code)}. {race}",
-            no_response=code,
+            f"{cause}. If one means that there was no response: {which}. {race}",
+            *({"no_response": code} for code in codes),
         )
     scores = [x for x in table if x != choice and column_names.is_accuracy(x)]
     scores = [x for x in scores if cells.hashable(table[x]).nunique(dropna=False) == 2]
-    ways: list[dict[str, object]] = [{"choice": x, "upper": None} for x in scores]
+    ways: list[dict[str, object]] = [{"upper": None, **_as_the_choice(x)} for x in scores]
     correct = [x for x in values if isinstance(x, str) and names.words(x).startswith("correct")]
-    are_scores = column_names.is_accuracy(choice) or bool(correct)
+    # Keys are pressed about equally often, whereas correct responses outnumber all the errors.
+    is_usual = counts.iloc[0] > _MOSTLY * len(column) and columns.matching(counts.index[:1], upper)
+    are_scores = column_names.is_accuracy(choice) or bool(correct or is_usual)
     if len(values) > _MOST_OPTIONS:
         cause += f". Name another column with {argument('choice')}. {race}"
         raise Unclear(cause, *ways) if ways else ValueError(cause)

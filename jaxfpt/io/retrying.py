@@ -12,8 +12,8 @@ from jaxfpt.io import read_log
 from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.request import Request, Source, listed
 
-# At most this many calls are listed, and this many readings are tried.
-_MOST_LISTED, _MOST_TRIES = 8, 40
+# About this many calls are listed at most, and each way is followed for this many readings.
+_MOST_LISTED, _MOST_TRIES = 8, 12
 
 # Gives the whole call or command, from the arguments that the advice changes.
 Spelling = Callable[[dict[str, Any]], str]
@@ -68,15 +68,16 @@ def _outcome(table: pd.DataFrame) -> str:
 
 
 def _followed(
-    read: Callable[[Request], pd.DataFrame], request: Request, doubt: Unclear, causes: list[str]
+    read: Callable[[Request], pd.DataFrame],
+    request: Request,
+    first: dict[str, Any],
+    causes: list[str],
 ) -> Iterator[tuple[dict[str, Any], str | None]]:
     """Each set of arguments to which the advice leads, with what it reads; or None if it fails.
 
     Further doubts on the way are added to the `causes`.
     """
-    waiting: list[tuple[dict[str, Any], dict[str, Any]]] = [
-        (way, {}) for way in reversed(doubt.ways)
-    ]
+    waiting: list[tuple[dict[str, Any], dict[str, Any]]] = [(first, {})]
     for _ in range(_MOST_TRIES):
         if not waiting:
             return
@@ -104,7 +105,9 @@ def read_or_advise(
         return read(request)
     except Unclear as error:
         doubt, causes = error, [str(error)]
-    ends = list(itertools.islice(_followed(read, request, doubt, causes), _MOST_LISTED))
+    each = max(_MOST_LISTED // max(len(doubt.ways), 1), 2)
+    followed = (_followed(read, request, way, causes) for way in doubt.ways[:_MOST_LISTED])
+    ends = [end for own in followed for end in itertools.islice(own, each)]
     working, lines = None, []
     if len(ends) == 1:
         changes, outcome = ends[0]
@@ -112,7 +115,7 @@ def read_or_advise(
         check = f"Check that this is what you mean. It reads {outcome}:"
         lines = [check if outcome else "Begin with this:", f"    {spelled(changes)}"]
     elif ends:
-        lines = ["Only you know which is meant. Add one of these:"]
+        lines = ["Only you know which is meant. Add one of these, or another that is named above:"]
         for changes, outcome in ends:
             given = (argument(name, value) for name, value in changes.items() if value is not None)
             lines += [f"    {typed(', ', ' ').join(given)}"]

@@ -1,5 +1,6 @@
 """One table from files, folders and archives."""
 
+import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -18,6 +19,8 @@ from jaxfpt.io.formats.faults import Empty, NoHeader, NoTrials
 from jaxfpt.io.request import Location, Request, Source
 
 _Read = Callable[[], bytes]
+# Files with no more cells than this may be the same by chance.
+_FEW_CELLS = 20
 
 
 class _File(NamedTuple):
@@ -121,7 +124,8 @@ def one_file(path: Location, request: Request) -> pd.DataFrame:
     with naming(path):
         if others:
             raise ValueError("there are several tables here, where one is needed")
-        return cells.with_people(_table(*first, request))
+        table = _table(*first, request)
+    return cells.with_numeric_people(table) if table.attrs.pop(cells.FROM_TEXT, False) else table
 
 
 def _contents(source: Source) -> dict[str | None, tuple[_File, bytes]]:
@@ -142,9 +146,10 @@ def _with_times(
     contents: dict[str | None, tuple[_File, bytes]], request: Request
 ) -> dict[str | None, pd.DataFrame]:
     """The tables of the files that hold trials. Any other file must clearly be something else."""
-    tables, others = {}, {}
+    tables, others, originals = {}, {}, dict[bytes, str | None]()
     for name in list(contents):
         file, data = contents.pop(name)
+        first = originals.setdefault(hashlib.sha256(data).digest(), name)
         read_log.begin_file(name)
         known: set[Hashable] | None = None
         try:
@@ -157,6 +162,8 @@ def _with_times(
             if known is None and not isinstance(error, NoTrials):
                 raise
             others[name] = file, known, error
+        if first != name and name in tables and tables[name].count().sum() > _FEW_CELLS:
+            raise ValueError(f"{name} is a copy of {first}, whose trials would count twice")
     read_log.begin_file(None)
     if not tables:
         errors = (error for _, _, error in others.values())
@@ -193,7 +200,8 @@ def _joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
     if "file" in whole.columns:
         notice("The column named 'file' is now 'file_original'")
     whole = whole.rename(columns={"file": "file_original"})
-    return whole.assign(file=whole.index.get_level_values(0))
+    files = pd.Series(whole.index.get_level_values(0), whole.index, name="file")
+    return pd.concat([whole, files], axis=1)
 
 
 def table_of(source: Source, request: Request) -> pd.DataFrame:
@@ -208,10 +216,10 @@ def table_of(source: Source, request: Request) -> pd.DataFrame:
         # Labels are merged over all the files at once.
         tables = _with_times(contents, request._replace(match_case=True))
         read_log.recognised("Files", str(len(tables)))
-        from_text = any([x.attrs.pop(cells.FROM_TEXT, False) for x in tables.values()])  # noqa: C419
+        from_text = sum(x.attrs.pop(cells.FROM_TEXT, False) for x in tables.values())
         table = cells.tidy(_joined(tables), None, request.match_case)
-    if from_text and not any(file.facts for file in files):
-        table = cells.with_people(table)
+    if from_text:
+        table = cells.with_numeric_people(table, ["subject"] if files[0].facts else [])
     if all(bids.holds_events(PurePath(file.path.name)) for file in files):
         table.attrs[bids.NAMED_AS_BIDS] = True
     return table

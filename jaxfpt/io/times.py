@@ -1,7 +1,7 @@
 """The response times of a table: their column, their unit, and whether they are times at all."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -37,9 +37,11 @@ def _positive(column: pd.Series) -> pd.Series:
     return (values := columns.as_numbers(texts))[values > 0]
 
 
-def plausible(table: pd.DataFrame) -> list[Hashable]:
+def plausible(
+    table: pd.DataFrame, patterns: Sequence[str] = column_names.LIKE_TIMES
+) -> list[Hashable]:
     """The columns whose names and values suit response times."""
-    for pattern in column_names.LIKE_TIMES:
+    for pattern in patterns:
         named = (x for x in table if column_names.is_like_times(x, pattern))
         if found := [x for x in named if len(_positive(table[x]))]:
             return found
@@ -50,8 +52,7 @@ def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
     each = {name: _positive(table[name]) for name in found[:_MOST_OFFERED]}
     shown = [f"{name!r} ({len(x)} times, median {x.median():.4g})" for name, x in each.items()]
     more = f" or {len(found) - len(each)} more" if len(found) > len(each) else ""
-    offered = [name for name, x in each.items() if len(x)] or list(each)
-    return one_of(f"{cause} could be in {' or '.join(shown)}{more}", "rt", offered)
+    return one_of(f"{cause} could be in {' or '.join(shown)}{more}", "rt", each)
 
 
 def _other_column(table: pd.DataFrame, cause: str) -> ValueError:
@@ -62,7 +63,11 @@ def _other_column(table: pd.DataFrame, cause: str) -> ValueError:
 
 def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
     """The column of the times; or, of a difference, the column of the later moments."""
-    counts = table[candidates(table, wanted)].count()
+    found = candidates(table, wanted)
+    if len(found) > 1:
+        # A column of zeros, or one that repeats the time of a single screen, is no rival.
+        found = [name for name in found if _positive(table[name]).nunique() > 1] or found
+    counts = table[found].count()
     found = list(counts.index[(counts * _SPARSE > counts.max()) | (counts == counts.max())])
     # The choices of a component, such as `key.corr`, go with that component's times.
     owner = names.plain(wanted.choice).rpartition(".")[0]
@@ -72,9 +77,9 @@ def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
         asked = wanted.differences()[0][0] if is_difference else wanted.rt
         cause = columns.unknown("column", asked, table.columns)
         raise ValueError(cause) if is_difference else _other_column(table, cause)
-    if wanted.rt == "rt" and names.plain(found[0]).endswith(("_rt", " rt")):
+    if wanted.rt == "rt" and not owner and names.words(found[0]).endswith(" rt"):
         # Beside `confidence_rt`, the decision's time may have a less usual name.
-        found += [x for x in plausible(table) if x not in counts.index]
+        found += plausible(table.drop(columns=counts.index), column_names.LIKE_TIMES[:1])
     if len(found) > 1:
         raise _one_of(table, found, "the times")
     if wanted.rt == "rt" and names.plain(found[0]) != "rt":

@@ -37,11 +37,6 @@ UNCLEAR = {
         "correct",
         ANSWERED,
     ),
-    "a column of zeros holds no times": (
-        plain(ANSWERED, **{"a.rt": lambda x: 0, "b.rt": seconds}, choice=lambda x: x.correct),
-        "correct",
-        ANSWERED,
-    ),
     "the right answer is no choice": (
         plain(ANSWERED, rt=seconds, correct_key=lambda x: x.target, pressed_key=lambda x: x.key),
         "key",
@@ -144,7 +139,7 @@ def test_one_message_gives_every_doubt(read):
     with pytest.raises(ValueError, match="no column 'rt'") as caught:
         read(UNCLEAR["four doubts at once"][0])
     *causes, outcome, _ = str(caught.value).splitlines()
-    doubts = ["rt='Latency'", "choice='Key'", "unit='ms'", "upper='j'"]
+    doubts = ["rt='Latency'", "'Key' (", "unit='ms'", "upper='j'"]
     assert all(doubt in cause for doubt, cause in zip(doubts, causes, strict=True))
     assert "10 responses, whose median time is 0.611 s, and 2 missed trials" in outcome
 
@@ -161,7 +156,7 @@ def offered(read, content, **options):
     with pytest.raises(ValueError, match="Only you know which is meant") as caught:
         read(content, **options)
     assert "read_trials(" not in str(caught.value)
-    lines = str(caught.value).partition("Add one of these:\n")[2].splitlines()
+    lines = str(caught.value).partition("named above:\n")[2].splitlines()
     calls = (ast.parse(f"f({x})", mode="eval").body.keywords for x in lines[::2])
     return [{x.arg: ast.literal_eval(x.value) for x in call} for call in calls], lines[1::2]
 
@@ -179,7 +174,7 @@ def test_keys_and_accuracy_are_both_offered_and_neither_is_picked(read, name):
     assert all("10 responses, whose median time is 0.611 s, and 2 missed" in x for x in outcomes)
 
 
-@pytest.mark.parametrize("pair", [("RT_dec", "RT_conf"), ("latency", "confidence_rt")])
+@pytest.mark.parametrize("pair", [("RT_dec", "RT_conf"), ("choice_time", "confidence_rt")])
 def test_the_times_of_a_decision_and_of_its_rating_are_both_offered(read, pair):
     times = dict(zip(pair, (seconds, lambda x: 2 + x.coh), strict=True))
     ways, outcomes = offered(read, plain(ANSWERED, **times, choice=lambda x: x.correct))
@@ -201,6 +196,18 @@ def test_no_call_is_suggested_that_would_drop_a_response(read, last):
     with pytest.raises(ValueError, match="where=") as caught:
         read(plain(rt=seconds, choice=lambda x: x.key) + last, upper="j")
     assert "read_trials(" not in str(caught.value)
+
+
+def test_a_column_of_errors_is_offered_with_correct_responses_as_the_upper(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        plain(ANSWERED, rt=seconds, error=lambda x: 1 - x.correct)
+    )
+    assert advice(path) == {"choice": "error", "upper": 0}
+
+
+def test_either_of_0_and_minus_1_may_be_the_code_of_a_miss(read):
+    ways, _ = offered(read, "rt,correct\n0.5,1\n0.9,0\n0.7,-1\n0.6,1\n", upper=1)
+    assert ways == [{"no_response": 0}, {"no_response": -1}]
 
 
 def test_time_outs_are_known_though_a_key_came_just_after_the_deadline(tmp_path):

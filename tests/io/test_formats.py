@@ -198,6 +198,8 @@ def test_a_workbook_s_numbers_stay_numbers_beside_text_with_commas(tmp_path, dec
     )
     table.to_excel(path := tmp_path / "a.xlsx", index=False)
     assert fpt.read_trials(path, unit="ms", decimal=decimal)["coh"].equals(table["coh"])
+    table.assign(rt=["0,5", "1,25", "0,75"]).to_excel(path, index=False)
+    assert_frame_equal(fpt.read_trials(path)[["rt", "coh"]], table[["rt", "coh"]] / [1000, 1])
 
 
 class Trap:

@@ -33,7 +33,7 @@ from jaxfpt.design.formulas import design
         ("rt and choice\nrt choice x\n0.5 1 a\n0.7 0 b\n", {}),
         ("rt,choice,x,\n0.5,1,a,\n# rest\nrt,choice,x,\n,,,\n0.7,0,b,\n", {}),
         ("rt,choice,x\n(s),,\n0.5,1,a\n0.7,0,b\n", {}),
-        ("x,rt,choice\na,0.5,1\nb,0.7,0\n\nTotal,,\nMean,0.6,0.5\n", {}),
+        ("x,rt,choice\na,0.5,1\nb,0.7,0\n\n,Total,\n", {}),
         ("```\nrt,choice,x\n0.5,1,a\n0.7,0,b\n```\n", {}),
         ("sep=;\nRT (ms);Resp;x\n500;1;a\n700;0;b\n", {}),
     ],
@@ -138,11 +138,29 @@ def test_case_can_be_kept_and_is_never_merged_in_silence(read, caplog):
 
 
 def test_spellings_that_may_be_conditions_are_refused_unless_they_go_with_the_person(read):
-    table = pd.DataFrame({"rt": np.linspace(0.9, 0.4, 60), "choice": 1, "pair": ["AA", "Aa"] * 30})
-    with pytest.raises(ValueError, match=r"'AA' and 'Aa', which differ only in case"):
+    table = pd.DataFrame(
+        {"rt": np.linspace(0.9, 0.4, 60), "choice": 1, "pair": ["OLD", "old"] * 30}
+    )
+    with pytest.raises(ValueError, match=r"'OLD' and 'old', which differ only in case"):
         fpt.read_trials(table)
     assert [fpt.read_trials(table, match_case=x)["pair"].nunique() for x in (True, False)] == [2, 1]
     assert fpt.read_trials(table.assign(subject=[1, 2] * 30))["pair"].nunique() == 1
+    with pytest.raises(ValueError, match="'AA' and 'Aa'"):
+        fpt.read_trials(table.assign(subject=[1, 2] * 30, pair=["AA", "Aa"] * 30))
+
+
+def test_a_row_of_means_is_no_trial_but_the_word_mean_can_be_a_stimulus(read):
+    assert len(read("x,rt,choice\na,0.5,1\na,0.7,0\nMean,0.6,0.5\nTotal,,\n")) == 2
+    assert len(read("x,rt,choice\nkind,0.5,1\nlamp,0.7,0\nmean,0.6,1\ntotal,,\n")) == 4
+
+
+def test_a_column_that_repeats_one_time_is_no_rival_to_that_of_the_trials(read):
+    assert read("intro.rt,key.rt,choice\n9,0.5,1\n9,0.7,0\n")["rt"].tolist() == [0.5, 0.7]
+
+
+def test_a_usual_upper_response_stands_against_several_codes_of_error():
+    table = pd.DataFrame({"rt": np.linspace(0.9, 0.4, 20), "choice": [1] * 16 + [2, 2, 3, 2]})
+    assert fpt.read_trials(table, upper=1)["choice"].tolist() == [1] * 16 + [0] * 4
 
 
 def test_each_row_that_is_left_out_is_counted(read, caplog):

@@ -80,12 +80,17 @@ def test_trials_that_two_files_both_hold_are_refused(tmp_path, caplog):
         fpt.read_trials(tmp_path, choice=None)
 
 
-@pytest.mark.parametrize("count", [50, 30_000])
-def test_rows_that_would_count_twice_are_refused_and_sorted_ties_are_not(count):
+@pytest.mark.parametrize("count", [50, 60_000])
+def test_rows_that_would_count_twice_are_refused_and_sorted_ties_are_not(count, caplog):
     table = pd.DataFrame({"rt": np.random.default_rng(0).uniform(0.3, 1, count).round(3)})
     for twice in (pd.concat([table, table]), table.loc[table.index.repeat(2)]):
         with pytest.raises(ValueError, match=r"would count (twice|several times)"):
             fpt.read_trials(twice, choice=None)
+    with pytest.raises(ValueError, match="row 9 is a copy of the one before"):
+        fpt.read_trials(table.assign(trial=range(count)).loc[np.r_[:8, 7:count]], choice=None)
+    blocks = pd.concat([table.assign(block=1), table.assign(block=2)])
+    assert len(fpt.read_trials(blocks, choice=None)) == 2 * count
+    assert "though other columns differ" in caplog.text
     assert len(fpt.read_trials(table.sort_values("rt"), choice=None)) == count
 
 

@@ -87,9 +87,11 @@ class Bids(Program):
             for name in self.kinds(table)
         }
         times = pd.to_numeric(table[rt], errors="coerce")
-        # One whole number, such as -1, is a code for a miss.
-        if (early := times[times < 0]).nunique() > 1 or (early % 1).any():
-            found["anticipations, whose response came before the event"] = times < 0
+        # A whole number such as -1 is a code for a miss, as is one that most negative times share.
+        counts = times[times < 0].value_counts()
+        codes = counts.index[(counts.index % 1 == 0) | (counts > max(counts.sum() / 2, 1))]
+        early = (times < 0) & ~times.isin(codes)
+        found["anticipations, whose response came before the event"] = early
         for name in self.kinds(table):
             # A type that describes the response is missing from the misses too.
             is_blank = table[name].isna()

@@ -8,6 +8,8 @@ from jaxfpt.io.experiment_software.base import Program, named
 
 STATUS = "status"
 _CORRECT, _WRONG, _TIMED_OUT = 1, 2, 3
+# Under this share of the responses come at the very time of a deadline.
+_RARE = 0.03
 
 
 def _is_status(column: pd.Series, times: pd.Series) -> bool:
@@ -17,8 +19,9 @@ def _is_status(column: pd.Series, times: pd.Series) -> bool:
     late = column == _TIMED_OUT
     # Blocks may differ in their deadlines, so a time-out need not be among the longest times.
     are_limits = (times[late] % 10 == 0).all() or 4 * times[late].nunique() <= late.sum()
-    are_limits = are_limits or times[late].median() >= times[~late].quantile(0.9)
-    return bool(column.isin([_CORRECT, _WRONG, _TIMED_OUT]).all() and are_limits)
+    are_limits = are_limits and times[~late].isin(times[late].unique()).mean() < _RARE
+    are_longest = not late.any() or times[late].median() >= times[~late].quantile(0.9)
+    return bool(column.isin([_CORRECT, _WRONG, _TIMED_OUT]).all() and (are_limits or are_longest))
 
 
 class PsyToolkit(Program):

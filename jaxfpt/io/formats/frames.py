@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import columns, names
+from jaxfpt.io import cells, columns, names
 from jaxfpt.io.advice import argument, one_of
 from jaxfpt.io.formats.faults import NoTrials
 from jaxfpt.io.request import Request
@@ -90,8 +90,11 @@ def named(table: pd.DataFrame, request: Request) -> pd.DataFrame:
 def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         # Formulas would sort the labels, so a factor whose levels have another order stays one.
-        if (levels := column.cat.categories.tolist()) != sorted(levels):
-            return column
+        trimmed = {x: names.trimmed(str(x)) for x in column.cat.categories}
+        levels = [x for x in dict.fromkeys(trimmed.values()) if x not in cells.MISSING]
+        if levels != sorted(levels):
+            labels = column.astype(object).map(trimmed)
+            return labels.where(labels.isin(levels)).astype(pd.CategoricalDtype(levels))
         column = column.astype(object).infer_objects()
     if column.dtype == np.float32:
         # The shortest decimal that gives this number, so that a test such as `coh == 0.1` holds.

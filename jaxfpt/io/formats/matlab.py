@@ -38,6 +38,12 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 1 and value.size > 1
 
 
+def _are_letters(value: Any, count: int) -> bool:
+    """Whether a text is a few letters that recur, one for each of so many trials."""
+    is_text = isinstance(value, str) and len(value) == count and value.isalnum()
+    return is_text and len(set(value)) <= max(2, count // 4)
+
+
 def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
     """The vectors that are as long as that of the times, beside every single value."""
     vectors = {name: x for name, x in fields.items() if _is_vector(x)}
@@ -54,9 +60,7 @@ def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
         if len(x) == length
     }
     single = {name: x for name, x in fields.items() if isinstance(x, str | int | float)}
-    letters = {
-        name: list(x) for name, x in single.items() if isinstance(x, str) and len(x) == length
-    }
+    letters = {name: list(x) for name, x in single.items() if _are_letters(x, length)}
     return pd.DataFrame(kept | single | letters)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, column_names, columns, read_log
+from jaxfpt.io import cells, columns, read_log
 from jaxfpt.io.cells import Decimal
 from jaxfpt.io.formats import frames, limits
 from jaxfpt.io.formats.faults import Empty
@@ -26,8 +26,10 @@ def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
     """Parse the text below a header into numbered columns, keeping blank lines as rows."""
     separator, width = header.separator, len(header.names)
     # Between spaces, an empty cell can only be the end of a row that is too short.
-    missing = {i: cells.MISSING[separator == " " and i == width - 1 :] for i in range(width)}
-    people = [i for i, name in enumerate(header.names) if column_names.is_of_people(name)]
+    missing: dict[int, tuple[str, ...]] = dict.fromkeys(range(width), cells.MISSING)
+    if separator == " ":
+        missing[width - 1] = cells.MISSING[1:]
+    people = [i for i, name in enumerate(header.names) if cells.holds_codes_of_people(name)]
     # Skipping spaces nearly doubles the time, so it is asked for only where it may matter.
     is_spaced = b" " in body and (separator.encode() + b" " in body or b"\n " in b"\n" + body)
     try:
@@ -55,14 +57,19 @@ def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
         raise ValueError(f"this is not a well-formed table: {cause}") from None
 
 
-def _are_labelled(some: pd.DataFrame, pattern: re.Pattern[str], table: pd.DataFrame) -> np.ndarray:
-    """Mark those of `some` rows of a table that have such a label, which no other row has."""
+def _rows_labelled(table: pd.DataFrame, places: range, pattern: re.Pattern[str]) -> np.ndarray:
+    """Mark the rows at these places that have such a label, in a column where that is odd.
+
+    It is odd if no other row has it, and the other cells are numbers or labels that recur. So a
+    word in a column of stimuli is not.
+    """
     marked = np.zeros(len(table), bool)
-    for (row, name), cell in np.ndenumerate(some.to_numpy(object)):
+    for (row, place), cell in np.ndenumerate(table.iloc[list(places)].to_numpy(object)):
         if isinstance(cell, str) and pattern.fullmatch(cell.strip()):
-            is_same = table.iloc[:, name].eq(cell).to_numpy(bool, na_value=False)
-            if is_same.sum() == 1 < len(table):
-                marked[table.index.get_loc(some.index[row])] = True
+            counts = table.iloc[:, place].astype(object).value_counts()
+            lone = [str(x).strip() for x in counts.index[counts == 1]]
+            if counts[cell] == 1 and all(cells.is_number(x) or pattern.fullmatch(x) for x in lone):
+                marked[places[row]] = len(table) > 1
     return marked
 
 
@@ -147,9 +154,10 @@ def _rows_only(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
             table, pd.concat(same, axis=1).all(axis=1), "that repeat the header"
         )
     is_worded = len(table) and not any(map(cells.is_number, map(str, table.iloc[0])))
-    units = _are_labelled(table[: int(is_worded)], _UNIT, table)
+    units = _rows_labelled(table, range(1 if is_worded else 0), _UNIT)
     table = columns.without(table, units, "that give the units")
-    table = columns.without(table, _are_labelled(table[-6:], _TOTAL, table), "that are totals")
+    totals = _rows_labelled(table, range(len(table))[-6:], _TOTAL)
+    table = columns.without(table, totals, "that are totals")
     if (short := short[table.index]).any():
         raise ValueError(
             f"there are fewer fields than names {columns.describe_rows(short, short)}. Between "

@@ -71,12 +71,14 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     """Text in UTF-8, with plain line ends."""
     is_wide, code_page = b"\0" in data[:4096], encoding or "cp1252"
     # A table is mostly digits and symbols, so it is not to be rejected for being unlike prose.
-    match = charset_normalizer.from_bytes(
+    matches = charset_normalizer.from_bytes(
         data,
         threshold=10.0,
         cp_isolation=_WIDE if is_wide else ["utf_8", code_page],
         preemptive_behaviour=False,
-    ).best()
+    )
+    # They come best first, but bytes that are valid in UTF-8 are in UTF-8.
+    match = min(matches, key=lambda x: "utf_8" not in x.could_be_from_charset, default=None)
     text = b"\0" if match is None else str(match).encode()
     if b"\0" in text or (is_wide and not re.search(rb"[\n\r,]", text[:4096])):
         if is_wide or filetype.guess(data):
