@@ -79,7 +79,7 @@ def refusal(path):
     try:
         fpt.read_trials(path)
     except ValueError as error:
-        return "over the limit" in str(error)
+        return "over the limit" in str(error) or "within an archive" in str(error)
     return False
 
 

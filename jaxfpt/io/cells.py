@@ -151,9 +151,9 @@ def hashable(column: pd.Series) -> pd.Series:
 
 
 def _is_text(column: pd.Series) -> bool:
-    """Whether a column can hold text. Categorical columns and those with lists are excluded."""
-    plain = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
-    return plain and not _has_lists(column)
+    """Whether a column can hold text. Factors, but for that of people, and lists are excluded."""
+    is_factor = column.dtype == "category" and not holds_codes_of_people(column.name)
+    return column.dtype.kind == "O" and not is_factor and not _has_lists(column)
 
 
 def _text(
@@ -248,7 +248,8 @@ def with_numeric_people(table: pd.DataFrame, as_text: Collection[str] = ()) -> p
             values = (
                 np.append(numbers, np.nan) if len(kept) == len({*numbers[is_known]}) else values
             )
-        changed[name] = _whole(pd.Series(values[codes], column.index, name=name).infer_objects())
+        taken = pd.Series(values, name=name).infer_objects().take(codes)
+        changed[name] = _whole(taken.set_axis(column.index))
     return columns.replaced(table, changed)
 
 

@@ -64,6 +64,7 @@ def facts(
 
 def with_facts(table: pd.DataFrame, own: dict[str, object]) -> pd.DataFrame:
     """Add a column for each fact. A column of the file that has such a name gets `_original`."""
+    table = cells.with_numeric_people(table)
     table = table.rename(columns={x: f"{x}_original" for x in own if x in table.columns})
     return pd.concat([pd.DataFrame(own, table.index), table], axis=1)
 

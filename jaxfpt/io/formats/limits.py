@@ -4,7 +4,7 @@
 MOST_BYTES = 8 * 10**9
 # Lists within lists in R or MATLAB, and JSON within the strings of JSON.
 MOST_WRAPPINGS = 3
-_FREE_BYTES, _MOST_EXPANSION = 25 * 10**7, 100
+_FREE_BYTES, _MOST_EXPANSION = 25 * 10**7, 50
 MOST_JSON_DEPTH = 100
 MOST_COLUMNS = 20_000
 # A table may have this many cells, and this many more for each byte of its file.
