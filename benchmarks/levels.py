@@ -94,15 +94,14 @@ def intervals(people, count, params=None, **truth):
         table = table.dropna(subset="lower")
         holds = table["parameter"].map(TRUTH | truth).between(table["lower"], table["upper"])
         shares[kind] = holds.groupby(table["parameter"], sort=False).agg(["mean", "size"])
-    noise = 2 * np.sqrt(0.05 * 0.95 / people)
     for kind in ("parametric", "resampled"):
         for name, (share, size) in shares[kind].iterrows():
             wald = shares["Wald"]["mean"][name]
             harness.verdict(
                 f"coverage of {name} with {count} trials, {kind} bootstrap",
                 f"{share:.1%} of {size:.0f} people",
-                f"Wald's {wald:.1%}, less {noise:.1%}",
-                share >= min(wald, 0.95) - noise,
+                f"Wald's {wald:.1%}",
+                share >= wald,
             )
 
 

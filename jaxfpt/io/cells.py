@@ -151,9 +151,8 @@ def hashable(column: pd.Series) -> pd.Series:
 
 
 def _is_text(column: pd.Series) -> bool:
-    """Whether a column can hold text. Factors, but for that of people, and lists are excluded."""
-    is_factor = column.dtype == "category" and not holds_codes_of_people(column.name)
-    return column.dtype.kind == "O" and not is_factor and not _has_lists(column)
+    """Whether a column can hold text. Categorical columns and those with lists are excluded."""
+    return column.dtype.kind == "O" and column.dtype != "category" and not _has_lists(column)
 
 
 def _text(

@@ -34,12 +34,12 @@ def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
     is_spaced = b" " in body and (separator.encode() + b" " in body or b"\n " in b"\n" + body)
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            table = pd.read_csv(
+            return pd.read_csv(
                 io.BytesIO(body),
                 sep=r"\s+" if separator == " " else separator,
                 names=range(width),
                 index_col=False,
-                dtype=dict.fromkeys(people, object),
+                dtype=dict.fromkeys(people, str),
                 # Between commas, a decimal comma is in quotes, and is read later.
                 decimal="." if separator == "," else decimal.mark,
                 keep_default_na=False,
@@ -55,8 +55,6 @@ def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
         if long := re.match(r"Expected \d+ fields in line (\d+)", cause):
             cause = f"row {long[1]} has more fields than the header has names"
         raise ValueError(f"this is not a well-formed table: {cause}") from None
-    # Codes of people stay as they were typed, and as categories are quick to work on.
-    return table.astype(dict.fromkeys(people, "category"))
 
 
 def _rows_labelled(table: pd.DataFrame, places: range, pattern: re.Pattern[str]) -> np.ndarray:
