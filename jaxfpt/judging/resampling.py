@@ -53,7 +53,7 @@ def _reach(distances: np.ndarray, errors: np.ndarray, se: np.ndarray, level: flo
         np.where(is_studentised, pivots, distances), level, 0, method="weibull"
     )
     z = NormalDist().inv_cdf((1 + level) / 2)
-    return np.where(is_studentised, se * np.maximum(quantile, z), quantile)
+    return np.where(is_studentised, se * np.maximum(quantile, z), np.fmax(quantile, z * se))
 
 
 def _trimmed_mean(draws: pd.DataFrame) -> pd.Series:
@@ -125,6 +125,13 @@ def bootstrap(
     enough, reach = draws.count().to_numpy() >= _ENOUGH_REPLICAS * n, np.full(len(se), np.nan)
     distances = np.abs(draws.to_numpy() - estimates)
     reach[enough] = _reach(distances[:, enough], errors[:, enough], se[enough], level)
+    if trials is not None and (on_bound := enough & np.isnan(se)).any():
+        reach[on_bound] = np.nan
+        notice(
+            "%d estimates are on a bound, where resampled trials give no interval. Use profile, or "
+            "leave out trials=.",
+            on_bound.sum(),
+        )
     if lacking := np.sum(usable.ravel() & ~enough):
         notice(
             "%d estimates have no bootstrap interval, since over a tenth of their replicas did not "

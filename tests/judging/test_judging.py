@@ -157,3 +157,9 @@ def test_recover_reads_the_conditions_of_a_lazy_polars_frame():
     design = pl.LazyFrame({"coh": [0.1, 0.5]})
     with pytest.raises(ValueError, match=r"give the truth for v \(coh\)"):
         fpt.recover(design, {}, KEY, {"v": "0 + coh"})
+
+
+def test_resampled_trials_give_no_interval_on_a_bound(trials):
+    bounded = fpt.fit(trials, PARAMS | {"t0": fpt.Free(high=0.2)}, pooled=True)
+    table = fpt.bootstrap(bounded, KEY, 20, trials=trials)
+    assert table["lower"].isna().tolist() == [False, False, False, True]
