@@ -102,7 +102,7 @@ class Densities(NamedTuple):
 def densities(
     estimated: Sequence[str],
     rt: np.ndarray,
-    guess: np.ndarray,
+    guess: np.ndarray | float,
     ranges: tuple[np.ndarray, np.ndarray],
 ) -> Densities:
     """The densities of some trials, whose `rt` is NaN where they had no response.

@@ -188,7 +188,7 @@ def is_interleaved(level: np.ndarray, group: np.ndarray) -> bool:
     """Whether a column's levels take turns from trial to trial in each group, and not in blocks."""
     ordered = (group * (level.max() + 1) + level)[np.argsort(group, kind="stable")]
     runs = np.count_nonzero(np.diff(ordered, prepend=-1))
-    return runs > max(_CHANGING * len(level), _RUNS * len(np.unique(ordered)))
+    return bool(runs > max(_CHANGING * len(level), _RUNS * len(np.unique(ordered))))
 
 
 def _episodes(learner: Learner, table: pd.DataFrame, group: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def _with_cuts(stated: Censoring, table: pd.DataFrame) -> Censoring:
     if high == np.inf:
         return stated._replace(window=(low or None, None))
     # The cut took the missed trials with it, so a deadline is only another end to the window.
-    return Censoring(None, (low or None, min(high, stated.deadline or np.inf)))
+    return Censoring(None, (low or None, min(high, float(stated.deadline or np.inf))))
 
 
 def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Censoring:

@@ -104,12 +104,14 @@ def _refuse_reversed(history: History) -> None:
     """Stop if the choices follow the rewards far better under another reading of the columns."""
     past, as_given = history.recorded, _takes_the_best(history)
     readings = {
-        "the rewards are negated": {"recorded": past._replace(rewards=-past.rewards)},
-        "the rewards change places": {"recorded": past._replace(rewards=past.rewards[:, ::-1])},
-        "the options change places": {"shown": history.shown[:, ::-1]},
+        "the rewards are negated": history._replace(recorded=past._replace(rewards=-past.rewards)),
+        "the rewards change places": history._replace(
+            recorded=past._replace(rewards=past.rewards[:, ::-1])
+        ),
+        "the options change places": history._replace(shown=history.shown[:, ::-1]),
     }
-    for change, fields in readings.items():
-        otherwise = _takes_the_best(history._replace(**fields))
+    for change, reading in readings.items():
+        otherwise = _takes_the_best(reading)
         margin = _CLEARLY * ((as_given != 0) | (otherwise != 0))
         if direction.is_negative(as_given - otherwise + margin):
             raise ValueError(

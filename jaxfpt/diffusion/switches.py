@@ -105,7 +105,7 @@ def _moves_undeclared(model: Model, which: int, leaves: tuple[int, ...], declare
         value = at(function, middle := (before + after) / 2)
         first, second = (before, middle, value_before, value), (middle, after, value, value_after)
         is_first = abs(value - value_before) > abs(value_after - value)
-        return _Brackets(*map(partial(jnp.where, is_first), first, second))
+        return _Brackets._make(jnp.where(is_first, *x) for x in zip(first, second, strict=True))
 
     values = at(function, places := jnp.linspace(0, 1, _PROBES, dtype=model.dtype))
     widest = _Brackets(places[:-1], places[1:], values[:-1], values[1:])

@@ -41,7 +41,7 @@ def higher(
         falls = np.sum(tried.gradient * np.diff(path, axis=2), axis=3) < 0
     falls |= losses[..., 1:] < losses[..., :-1]
     falls &= np.isfinite(tried.loss) & steps.any(3)
-    ends = Found._make(x.reshape(len(groups), -1, *x.shape[3:]) for x in tried)
+    ends: Found[np.ndarray] = Found._make(x.reshape(len(groups), -1, *x.shape[3:]) for x in tried)
     if (falls := falls.reshape(len(groups), -1)).any():
         climbed = problem.search(groups[falls.nonzero()[0]], ends.x[falls], max_steps)
         for whole, part in zip(ends, climbed, strict=True):

@@ -40,7 +40,7 @@ def _scale(setup: Setup, t: Array) -> Array:
         return of_passage(jnp.minimum(observable.upper - mean, mean - observable.lower))
     if isinstance(observable, observables.Span):
         # Both ends of the span fall short.
-        return of_passage(observable.span - (lax.cummax(mean) - lax.cummin(mean))) / 2
+        return of_passage(jnp.asarray(observable.span) - (lax.cummax(mean) - lax.cummin(mean))) / 2
     if isinstance(observable, observables.Highest):
         return (mean + deviation).max(0) - mean.max(0)
     if isinstance(observable, observables.LastZero):

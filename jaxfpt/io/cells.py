@@ -237,6 +237,8 @@ def with_numeric_people(table: pd.DataFrame, as_text: Collection[str] = ()) -> p
     for name in (x for x in table if holds_codes_of_people(x) and x not in as_text):
         if (column := table[name]).dtype.kind != "O" or _has_lists(column):
             continue
+        if len(column) and isinstance(first := column.iloc[0], str) and first[:1].isalpha():
+            continue  # These codes are no numbers.
         codes, distinct = pd.factorize(column)
         labels = [names.trimmed(str(x)) for x in distinct]
         values = np.array([*(None if x in MISSING else x for x in labels), None], object)

@@ -70,13 +70,15 @@ def _repeated_runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.arange(len(runs))
     if len(runs) > _FEW_TRIALS:
         # It is enough to try the runs that begin by falling, as one in 24 does.
-        starts = np.flatnonzero((runs[:, 0] > runs[:, 1]) & (runs[:, 1] > runs[:, 2]))
-        starts = starts[runs[starts, 2] > runs[starts, 3]]
+        falls = np.diff(values)[: len(runs) + 2] < 0
+        starts = np.flatnonzero(falls[:-2] & falls[1:-1] & falls[2:])
+    weights = np.random.default_rng(0).integers(2**62, size=_RUN)
+    hashes = (1e7 * runs[starts]).round().astype(np.int64) @ weights
+    _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
+    firsts, copies = (x[starts[first[kind]] < starts] for x in (starts[first[kind]], starts))
     # Runs of time-outs are alike everywhere.
-    starts = starts[np.count_nonzero(np.diff(np.sort(runs[starts])), axis=1) > _RUN / 2]
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(runs[starts]), index=False)
-    firsts = pd.Series(starts).groupby(hashes).transform("first").to_numpy()
-    return firsts[firsts < starts], starts[firsts < starts]
+    varies = np.count_nonzero(np.diff(np.sort(runs[copies])), axis=1) > _RUN / 2
+    return firsts[varies], copies[varies]
 
 
 def _are_alike(trials: pd.DataFrame, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -86,7 +88,7 @@ def _are_alike(trials: pd.DataFrame, one: np.ndarray, other: np.ndarray) -> np.n
 
 
 def _refuse_repeated_runs(trials: pd.DataFrame) -> None:
-    firsts, copies = _repeated_runs(trials["rt"].to_numpy().round(7))
+    firsts, copies = _repeated_runs(trials["rt"].to_numpy())
     if not firsts.size:
         return
     # Each stretch of copies is judged by its beginning.

@@ -104,9 +104,10 @@ class _Pair:
 
     def restricted(self, parameter: Estimated, source: str | float) -> _Restriction | None:
         """Set a parameter to a number, or to an argument of the simpler model; None if it can't."""
-        is_named = isinstance(source, str)
-        values = self.values[source] if is_named else _by_response(source, len(self.rows))
-        estimated = self.free.get(source) if is_named else None
+        if isinstance(source, str):
+            values, estimated = self.values[source], self.free.get(source)
+        else:
+            values, estimated = _by_response(source, len(self.rows)), None
         bounds = parameter.allowed.low, parameter.allowed.high
         if not np.allclose(values, inside := np.clip(values, *bounds)):
             return None

@@ -47,7 +47,9 @@ class RecordedResponses:
         self._go_no_go, self.rt = censoring.go_no_go, study.table["rt"].to_numpy(float)[rows]
         self.choice = study.table["choice"].to_numpy(float)[rows]
         self._limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
-        self._limits = Limits._make(None if x is None else x[rows] for x in self._limits)
+        self._limits = Limits._make(
+            None if x is None else np.asarray(x)[rows] for x in self._limits
+        )
         self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
         background = contaminants.background_shares(study.shares, self._ranges) * undisturbed
         # The shares of the ranges' kinds, of the lapses with no response, and of the process.

@@ -162,7 +162,7 @@ class _Walk:
         kept = (k == span.last) | (k < span.last) & (end > start)
         self.count = kept.sum(dtype=jnp.int32)
         self.places = jnp.nonzero(kept, size=len(k), fill_value=span.last)[0]
-        self.arguments = tuple(x[self.places] for x in (v, start, end))
+        self.arguments = v[self.places], start[self.places], end[self.places]
         self.stages = Stage.of(*self.arguments, lane)
         self.grids, self.is_fine = _grids(
             question, *lax.stop_gradient((self.stages, highest[self.places], self.count, lane.w))
@@ -261,7 +261,7 @@ class _Walk:
         chances = chances.at[0, 0].set(jnp.asarray(_rules()[1][0], self.dtype))
         count = jnp.where(jnp.isfinite(value), self.count, 0)
         slopes, chances = loops.fori_loop(0 * count, count, one_stage, (blank, chances))
-        return Slopes(*self.to_given_stages(slopes.stages), slopes.lane), chances
+        return Slopes(self.to_given_stages(slopes.stages)[0], slopes.lane), chances
 
 
 def evaluate(

@@ -3,6 +3,7 @@
 import csv
 import io
 
+import numpy as np
 import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -74,3 +75,10 @@ def test_any_dialect_reads_back(
     assert table["kind"].nunique() == expected["kind"].nunique()
     found, expected = (x.assign(kind=x["kind"].str.lower()) for x in (table, expected))
     assert_frame_equal(found[expected.columns], expected)
+
+
+def test_a_long_file_whose_column_turns_to_text_keeps_every_label(read):
+    times = np.random.default_rng(0).uniform(0.3, 2, 400_000).round(3)
+    table = pd.DataFrame({"rt": times, "choice": 1, "code": "01", "subject": "1"})
+    table.loc[len(table) - 1, ["code", "subject"]] = "two\nlines", "01"
+    assert_frame_equal(read(table.to_csv(index=False)), table)

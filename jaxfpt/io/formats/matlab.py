@@ -60,7 +60,7 @@ def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
         if len(x) == length
     }
     single = {name: x for name, x in fields.items() if isinstance(x, str | int | float)}
-    letters = {name: list(x) for name, x in single.items() if _are_letters(x, length)}
+    letters = {name: list(str(x)) for name, x in single.items() if _are_letters(x, length)}
     return pd.DataFrame(kept | single | letters)
 
 

@@ -1,8 +1,10 @@
 """A table from delimited text, whatever its separator and decimal mark."""
 
-import io
 import re
+import tempfile
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,37 +19,57 @@ from jaxfpt.io.request import Request
 
 # The header and the dialect are found from this much of the beginning.
 _HEAD_LINES, _HEAD_BYTES = 300, 2**20
+_BLOCK_BYTES = 2**18
 _RULE = re.compile(rb'[-=_+*:|,; \t"]++')
 _UNIT = re.compile(r"(?i)[(\[]?(in )?(ms|msec|s|secs?|(milli)?seconds)[)\]]?")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|std|stdev|count)( \w+)?:?")
 
 
+def _has_leading_zero(body: bytes) -> bool:
+    """Whether any number is written as 01 is."""
+    for first in range(0, len(body), _BLOCK_BYTES):
+        codes = np.frombuffer(body[max(first - 2, 0) : first + _BLOCK_BYTES], np.uint8)
+        is_digit = codes - ord("0") < 10
+        begins = ~is_digit[:-2] & (codes[:-2] != ord("."))
+        if (begins & (codes[1:-1] == ord("0")) & is_digit[2:]).any():
+            return True
+    return body[:1] == b"0" and body[1:2].isdigit()
+
+
 def _parsed(body: bytes, header: Header, decimal: Decimal) -> pd.DataFrame:
     """Parse the text below a header into numbered columns, keeping blank lines as rows."""
     separator, width = header.separator, len(header.names)
-    # Between spaces, an empty cell can only be the end of a row that is too short.
     missing: dict[int, tuple[str, ...]] = dict.fromkeys(range(width), cells.MISSING)
     if separator == " ":
+        # Between spaces, an empty cell can only be the end of a row that is too short.
         missing[width - 1] = cells.MISSING[1:]
-    people = [i for i, name in enumerate(header.names) if cells.holds_codes_of_people(name)]
     # Skipping spaces nearly doubles the time, so it is asked for only where it may matter.
     is_spaced = b" " in body and (separator.encode() + b" " in body or b"\n " in b"\n" + body)
+    parse = partial(
+        pd.read_csv,
+        sep=r"\s+" if separator == " " else separator,
+        names=range(width),
+        index_col=False,
+        # Between commas, a decimal comma is in quotes, and is read later.
+        decimal="." if separator == "," else decimal.mark,
+        keep_default_na=False,
+        na_values=missing,
+        skipinitialspace=is_spaced,
+        skip_blank_lines=False,
+    )
     try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            return pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if separator == " " else separator,
-                names=range(width),
-                index_col=False,
-                dtype=dict.fromkeys(people, str),
-                # Between commas, a decimal comma is in quotes, and is read later.
-                decimal="." if separator == "," else decimal.mark,
-                keep_default_na=False,
-                na_values=missing,
-                skipinitialspace=is_spaced,
-                skip_blank_lines=False,
-                low_memory=False,
-            )
+        # Pandas parses a file on disk in parallel pieces, which it does not do for bytes.
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", pd.errors.DtypeWarning)
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            (path := Path(folder, "body")).write_bytes(body)
+            table = parse(path)
+            people = [i for i, x in enumerate(header.names) if cells.holds_codes_of_people(x)]
+            kinds = {table[i].dtype.kind for i in people}
+            # Pieces may disagree on a type, and numbers may merge codes such as 1.1 and 1.10.
+            if said or "f" in kinds or ("i" in kinds and _has_leading_zero(body)):
+                table = parse(path, dtype=dict.fromkeys(people, str), low_memory=False)
+            return table
     except pd.errors.ParserWarning:
         raise ValueError("some rows have more fields than the header has names") from None
     except pd.errors.ParserError as error:
