@@ -129,18 +129,22 @@ def test_bad_input_gets_one_line_and_no_traceback(tmp_path, arguments, message):
     assert message in done.stderr
 
 
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [(["--rt", "time"], "The columns are 'rt', 'choice' and 'x'"), (["--choice", "x"], "3 values")],
-)
-def test_advice_begins_with_the_cause_and_ends_with_a_command(tmp_path, flags, message):
+def test_advice_begins_with_the_cause_and_ends_with_a_command(tmp_path):
     (tmp_path / "t.csv").write_text("rt,choice,x\n0.5,1,1\n0.6,0,2\n0.7,1,3\n")
-    done = run("fit", "t.csv", *flags)
+    done = run("fit", "t.csv", "--rt", "time")
     assert (done.exit_code, done.stdout) == (1, "")
     cause, *_, command = done.stderr.splitlines()
     assert cause.startswith("Error: ")
-    assert message in cause
+    assert "The columns are 'rt', 'choice' and 'x'" in cause
     assert command.split()[:3] == ["jaxfpt", "fit", "t.csv"]
+
+
+def test_no_command_is_suggested_that_would_drop_responses(tmp_path):
+    (tmp_path / "t.csv").write_text("rt,choice,x\n0.5,1,1\n0.6,0,2\n0.7,1,3\n")
+    done = run("fit", "t.csv", "--choice", "x")
+    assert (done.exit_code, done.stdout) == (1, "")
+    assert "3 values, where a choice has two" in done.stderr
+    assert "jaxfpt fit" not in done.stderr
 
 
 @pytest.fixture

@@ -147,7 +147,7 @@ def test_a_field_with_no_default_is_read_from_the_column_of_its_name(counted):
         def log_density(self, t, choice):
             return jnp.log(self.rate * self.gain) - self.rate * self.gain * t
 
-    table = counted[["rt"]].assign(gain=1.0 + counted["person"])
+    table = counted[["rt"]].assign(gain=1.0 + counted["who"])
     with mock.patch.dict(REGISTRY):
         fitted = fpt.fit(table, model=extend.model(free=("rate",))(Exponential), lapse=0)
     assert_allclose(fitted.table["estimate"], 1 / np.mean(table["gain"] * table["rt"]), 1e-5)

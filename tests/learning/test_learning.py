@@ -142,7 +142,7 @@ def test_simulated_learners_are_recovered():
 def test_unrecorded_rewards_stop_a_simulation_unless_they_can_be_drawn(result, tmp_path):
     table = TRIALS.assign(got=np.where(TRIALS["choice"], TRIALS["if_high"], TRIALS["if_low"]))
     rule = dataclasses.replace(RULE, rewards="got")
-    partial = fpt.fit(table, model=learned_ddm, by="subject", learning=rule)
+    partial = fpt.fit(table, model=learned_ddm, by="subject", lapse=0, learning=rule)
     assert partial.loglik == pytest.approx(result.loglik, abs=1e-8)
     with pytest.raises(ValueError, match=r"needs the rewards of unchosen options.*draw='observed'"):
         partial.simulate(KEY)
@@ -318,7 +318,7 @@ def test_interleaved_levels_of_a_reset_each_keep_their_values(result):
 
 def test_a_level_that_returns_after_a_whole_block_starts_afresh(result):
     table = TRIALS.assign(block=TRIALS["block"] % 2)
-    again = fpt.fit(table, model=learned_ddm, by="subject", learning=RULE)
+    again = fpt.fit(table, model=learned_ddm, by="subject", lapse=0, learning=RULE)
     assert again.loglik == pytest.approx(result.loglik, abs=1e-7)
 
 

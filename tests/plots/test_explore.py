@@ -173,7 +173,8 @@ def test_a_fit_can_start_from_the_setting(result, trials):
     explorer.set({"v: coh": 3.0, "t0": 0.25})
     mean = trials.query("person == 'al'")["coh"].mean()
     assert explorer.params["v"].init == pytest.approx(3 * mean)
-    assert fpt.fit(trials, explorer.params, by="person").loglik == pytest.approx(result.loglik)
+    again = fpt.fit(trials, explorer.params, by="person", lapse=0)
+    assert again.loglik == pytest.approx(result.loglik)
 
 
 def test_a_model_function_reads_columns_and_has_sliders_for_the_rest(trials):
