@@ -12,7 +12,7 @@ from scipy import stats
 import jaxfpt as fpt
 from benchmarks import harness
 from jaxfpt._notices import unannounced
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 
 STUDIES, PEOPLE, TRIALS, BINS = 200, 8, 32, 10
 # Two chains, of which every fifth draw is kept, give 99 draws and so 100 ranks.
@@ -61,14 +61,16 @@ def fitter(given):
     harness.peer("jaxfpt.bayes")
     from jaxfpt.bayes import building, chains, covariance, mode
 
-    options = Censoring(), None, None, None, None, (), given, "correlation" in given
-    request, typical = building.Request(None, fpt.DDM, "person", "auto", *options), [1.0, 1.5, 0.3]
-    model = building.build(simulated(0, given)[1], request).model.with_priors(typical, given)
+    pooling = building.Pooling(priors=given, correlated="correlation" in given)
+    options, typical = ModelOptions(by="person"), [1.0, 1.5, 0.3]
+    model = building.build(simulated(0, given)[1], options, pooling).model.with_priors(
+        typical, given
+    )
     climber = mode.Climber(model)
     sampler = chains.Sampler(model, chains.Sampling(2, WARMUP, DRAWS, 0.9, False))
 
     def fit(trials, seed):
-        own, blocks, groups, *_ = building.build(trials, request)
+        own, blocks, groups, *_ = building.build(trials, options, pooling)
         fitted = building.separate_fits(own.study, groups, False).fitted
         target = chains.Target(blocks, climber.guide(blocks, fitted, typical))
         record = sampler.run(target, jax.random.key(STUDIES + seed))[1]

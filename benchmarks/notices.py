@@ -9,7 +9,7 @@ import pandas as pd
 import jaxfpt as fpt
 from benchmarks import harness
 from jaxfpt._notices import unannounced
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics.notices import before_fitting
 
@@ -19,7 +19,9 @@ PEOPLE_IN_A_DESIGN, SIZES = 125, (20, 40, 100, 300, 1000)
 def check(trials, params=None, model=fpt.DDM, by=None, **options):
     """All that a fit does with its trials before it searches. This returns the notices."""
     with jax.enable_x64(True):
-        study = prepare(trials, params, model, by, "auto", Censoring(), **options)
+        study = prepare(
+            trials, ModelOptions(params=params, model=model, by=by, lapse="auto", **options)
+        )
         return before_fitting(study)
 
 

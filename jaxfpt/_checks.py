@@ -196,6 +196,15 @@ def checked_choice(choice: object, name: str = "choice") -> Real:
     return choice
 
 
+def is_symbolic(shape: tuple[int, ...]) -> bool:
+    """Whether some length is a symbol, as it may be within `jax.export`."""
+    return not all(isinstance(length, int) for length in shape)
+
+
+def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    return (jnp if any(map(is_symbolic, shapes)) else np).broadcast_shapes(*shapes)
+
+
 def common_shape(**arrays: Any) -> tuple[int, ...]:
     """The shape that these broadcast to. Names that begin with an underscore are ignored."""
     shapes = {
@@ -204,21 +213,10 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
         if not isinstance(x, float | str | None) and name[0] != "_"
     }
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these shapes do not broadcast: {listed}") from None
-
-
-def arguments(
-    process: object, time: object = ABSENT, p: object = ABSENT, choice: object = ABSENT
-) -> tuple[Real | None, Real | None]:
-    """The checked `time` or `p` and `choice` of a method; None for those that it does not take."""
-    times = None if time is ABSENT else checked("time", time, ANY)
-    levels = None if p is ABSENT else checked("p", p, PROBABILITY)
-    choices = None if choice is ABSENT else checked_choice(choice)
-    common_shape(**vars(process), time=times, p=levels, choice=choices)
-    return levels if times is None else times, choices
 
 
 def one_of(name: str, value: object, known: tuple[str, ...]) -> str:

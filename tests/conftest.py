@@ -1,4 +1,3 @@
-import dataclasses
 import gc
 import os
 from pathlib import Path
@@ -10,8 +9,6 @@ import pytest
 from hypothesis import settings
 
 import jaxfpt as fpt
-from jaxfpt import _checks
-from jaxfpt.diffusion import refining
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and records where each operation was written. Both cost time.
@@ -59,20 +56,6 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", wanted and "optimised" not in marks)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
-
-
-@pytest.fixture(autouse=True)
-def _compile_one_resolution(request, monkeypatch):
-    """Under `jit`, a `Diffusion` compiles all its refinements, which few tests need."""
-    run = refining.run
-
-    def without_refinements(kernel, task, arguments, *rest):
-        if not _checks.has_values(task, arguments):
-            task = dataclasses.replace(task, levels=task.levels[:1])
-        return run(kernel, task, arguments, *rest)
-
-    if not {"refines", "examples"} & {mark.name for mark in request.node.iter_markers()}:
-        monkeypatch.setattr(refining, "run", without_refinements)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxfpt as fpt
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 
 ROOT = Path(__file__).parents[1]
@@ -118,7 +118,12 @@ def test_each_call_of_the_gallery_suits_a_table_with_its_columns(experiment, mon
     trials = trials.assign(error=rng.normal(0, 40, size), **series)
 
     def prepared(table, params=None, model=fpt.DDM, stimulus=None, learning=None):
-        prepare(table, params, model, None, 0.0, Censoring(), stimulus=stimulus, learner=learning)
+        prepare(
+            table,
+            ModelOptions(
+                params=params, model=model, lapse=0.0, stimulus=stimulus, learning=learning
+            ),
+        )
         fitted.add(model.__name__)
 
     monkeypatch.setattr(fpt, "fit", prepared)

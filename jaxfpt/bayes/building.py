@@ -1,6 +1,7 @@
 """From the arguments of `bayes.fit` to a model, and to its priors at their default scales."""
 
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,40 +12,27 @@ from jaxfpt import _checks
 from jaxfpt._notices import collected, notice, typed
 from jaxfpt.bayes import formulas, groupings, likelihood, output, stating
 from jaxfpt.bayes.formulas import Chosen
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import correlations_of, priors_of, typical_values
 from jaxfpt.bayes.wall import wall_of
-from jaxfpt.design.censoring import Censoring
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.sources import Params, Setting
+from jaxfpt.design.layout import Blocks
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import GroupTrials, Study, prepare, refuse_pooling
 from jaxfpt.diagnostics.estimates import errors_taken_over
 from jaxfpt.diagnostics.notices import announced, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.io import columns
-from jaxfpt.process import Process
 from jaxfpt.results.storage import refuse_reserved
 
 
-class Request(NamedTuple):
-    """The arguments of `bayes.fit` that state the model."""
+class Pooling(NamedTuple):
+    """The arguments of `bayes.fit` that say how people's coefficients are related."""
 
-    params: Params
-    model: Callable[..., Process]
-    by: str | Sequence[str] | None
-    lapse: Setting
-    censoring: Censoring
-    lapse_range: tuple[float, float] | None
-    stimulus: str | None
-    per_option: Mapping[str, Sequence[str]] | None
-    learning: Learner | None
-    shared: str | Sequence[str]
-    priors: Mapping[str, Distribution] | None
-    correlated: bool
-    pooled: bool = False
+    shared: str | Sequence[str] = ()
+    priors: Mapping[str, Distribution] | None = None
+    correlated: bool = False
 
 
 class Built(NamedTuple):
@@ -65,44 +53,35 @@ class Separate(NamedTuple):
     notices: list[str]
 
 
-def _study(trials: pd.DataFrame, request: Request, split: formulas.Split) -> Study:
+def _study(trials: pd.DataFrame, options: ModelOptions, split: formulas.Split) -> Study:
     """The study of the formulas' fixed parts."""
-    study = prepare(
-        trials,
-        split.params,
-        request.model,
-        split.by,
-        split.lapse,
-        request.censoring,
-        "likelihood",
-        request.lapse_range,
-        request.stimulus,
-        request.per_option,
-        request.learning,
-        pooled=True,  # `build` checks that, since brackets tell people apart too.
+    # `build` checks for pooled people, since brackets tell them apart too.
+    fixed = dataclasses.replace(
+        options, params=split.params, by=split.by, lapse=split.lapse, pooled=True
     )
+    study = prepare(trials, fixed)
     refuse_reserved(study.by)
     return in_standard_order(study)
 
 
-def build(trials: pd.DataFrame, request: Request) -> Built:
-    """Check a request against the trials, and give the notices that need no fit."""
+def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Built:
+    """Check a model against the trials, and give the notices that need no fit."""
     with collected() as notices:
-        split = formulas.split(trials, request.params, request.lapse, request.by)
-        has_by = split.by is request.by
-        if request.learning is not None and not has_by:
+        split = formulas.split(trials, options.params, options.lapse, options.by)
+        has_by = split.by is options.by
+        if options.learning is not None and not has_by:
             raise ValueError(
                 "with learning, each person has a history, so the people must be named with "
                 + typed("by=", "--by")
             )
-        study, personal, crossed = groupings.resolve(_study(trials, request, split), split.chosen)
-        if not _checks.flag("pooled", request.pooled):
+        study, personal, crossed = groupings.resolve(_study(trials, options, split), split.chosen)
+        if not _checks.flag("pooled", options.pooled):
             grouped = [
                 name for x in split.chosen.values() for y in x.brackets for name in y.grouping
             ]
             reads = [*study.specification.reads, *grouped]
             refuse_pooling(study.table, study.by if has_by else [], reads)
-        shared = [request.shared] if isinstance(request.shared, str) else list(request.shared)
+        shared = [pooling.shared] if isinstance(pooling.shared, str) else list(pooling.shared)
         unchosen = [p.name for p in study.specification.estimated if p.name not in personal]
         people = population(study, shared if has_by else [*shared, *unchosen], personal)
         for pooled in people:
@@ -115,8 +94,8 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
         if not has_by:
             _notice_people(study.by, unchosen)
         # Making the priors now, at any scale, refuses a wrong one at once.
-        unscaled = priors_of(people, [1.0] * len(people), request.priors, crossed)
-        for text in stating.off_centre(people, unscaled, request.priors):
+        unscaled = priors_of(people, [1.0] * len(people), pooling.priors, crossed)
+        for text in stating.off_centre(people, unscaled, pooling.priors):
             notice(text)
         for grouping in (x for x in crossed if 2 * len(x.labels) > len(x.level)):
             notice(
@@ -126,7 +105,7 @@ def build(trials: pd.DataFrame, request: Request) -> Built:
                 len(grouping.labels),
                 len(grouping.level),
             )
-    correlations = correlations_of(study, people, crossed, request.priors, request.correlated)
+    correlations = correlations_of(study, people, crossed, pooling.priors, pooling.correlated)
     groups = study.groups()
     notices += before_fitting(study)
     blocks = likelihood.blocks_of(study, groups, crossed=crossed)

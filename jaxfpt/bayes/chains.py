@@ -14,9 +14,9 @@ from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.bayes import geometry, tables
 from jaxfpt.bayes.geometry import Guide
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.stand_in import StandIn
+from jaxfpt.design.layout import Blocks
 from jaxfpt.numerics import compiling, threads
 
 # Transitions in each compiled call, between which progress is shown and an interrupt is heard.

@@ -12,19 +12,20 @@ from numpyro.distributions import Distribution
 from jaxfpt import _checks
 from jaxfpt._notices import collected
 from jaxfpt.bayes import building, mode, output, prior_draws, starting
-from jaxfpt.bayes.building import Built, Request
+from jaxfpt.bayes.building import Built, Pooling
 from jaxfpt.bayes.exact import Exact
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.priors import typical_without_fitting
 from jaxfpt.bayes.tables import Posterior
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import contaminants_of
 from jaxfpt.models.registry import DEFAULT
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.process import Process
 
 _QUANTILES = (0.1, 0.5, 0.9)
@@ -80,14 +81,11 @@ def prior_predictive(
         >>> from jaxfpt import bayes
         >>> prior = bayes.prior_predictive(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
     """
-    draws, censoring = _checks.count("draws", draws), Censoring(deadline, window, go_no_go)
-    options = lapse_range, stimulus, per_option, learning
-    pooling = shared, priors, _checks.flag("correlated", correlated), pooled
-    with jax.enable_x64(True):
+    options, draws = ModelOptions.among(locals()), _checks.count("draws", draws)
+    pooling = Pooling(shared, priors, _checks.flag("correlated", correlated))
+    with double_precision():
         keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
-        built = building.build(
-            trials, Request(params, model, by, lapse, censoring, *options, *pooling)
-        )
+        built = building.build(trials, options, pooling)
         hierarchy = _with_priors(built, priors)
         found = prior_draws.draw(hierarchy, built.blocks, draws, keys[0])
         found = {name: values[None] for name, values in found.items()}

@@ -17,6 +17,7 @@ from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.processes import check_again
+from jaxfpt.extend.responses import Boundaries
 from jaxfpt.models import registry
 
 
@@ -90,7 +91,7 @@ class FirstPassage(Distribution):
             process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
         )
         pair = (2,) if len(own.choices) != 1 else ()
-        self._labelled = len(own.choices) if own.is_labelled or own.is_angular else None
+        self._labelled = None if isinstance(own.response_kind, Boundaries) else len(own.choices)
         self._built_ranks, self._built_shape = tuple(map(np.ndim, self._leaves)), shape
         super().__init__(shape, pair, validate_args=validate_args)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +10,14 @@ from jax import Array
 
 from jaxfpt._progress import count_step
 from jaxfpt.bayes import likelihood
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import Pooled
+from jaxfpt.design.layout import Blocks
+from jaxfpt.design.likelihood import SLACK, Scores
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting.estimation import SLACK
-from jaxfpt.fitting.loss import Scores
 from jaxfpt.numerics import compiling, threads
 
-# The solver's levels of refinement. Each is compiled only once some evaluation needs it.
-LEVELS = 4
 # A person's gradients move up a level if this share of a set of evaluations is too coarse.
 _TOO_COARSE = 0.25
-
-
-def _of_person(blocks: Blocks, person: int) -> Blocks:
-    """One person's block. Every person's has the same shapes, so all share a compilation."""
-    own = slice(person, person + 1)
-    rows, lapse_times, covariates, course, places = jax.tree.map(
-        itemgetter(own),
-        (blocks.rows, blocks.lapse_times, blocks.covariates, blocks.course, blocks.places),
-    )
-    designs = {name: design[:, own] for name, design in blocks.designs.items()}
-    missed = None
-    if blocks.missed is not None:
-        # An index beyond the end is padding.
-        width = rows.rt.shape[1]
-        missed = np.zeros(width, int), np.sort(np.arange(width) + width * ~rows.limits.missed[0])
-    return Blocks(
-        np.zeros(1, int), rows, lapse_times, designs, covariates, missed, None, course, places
-    )
 
 
 class Exact:
@@ -51,15 +29,16 @@ class Exact:
 
     def __init__(self, study: Study, population: list[Pooled], groups: list[GroupTrials]) -> None:
         self._study, self._population = study, population
-        self.blocks = likelihood.blocks_of(study, groups, one_each=True)
-        self._people = [jax.device_put(_of_person(self.blocks, i)) for i in range(len(groups))]
+        self.blocks = likelihood.blocks_of(study, groups, apart=True)
+        self._people = [jax.device_put(self.blocks.one(i)) for i in range(len(groups))]
+        # Each level is compiled only once some evaluation needs it.
+        self.ladder = study.specification.solver_levels
         self._levels = np.zeros(len(groups), int)
         jit = partial(jax.jit, static_argnums=0, compiler_options=compiling.quick())
         self._compiled, self._with_slopes = jit(self._scores), jit(self._expansion)
 
     def _scores(self, level: int, slack: Array, own: Blocks, theta: Array) -> Scores:
-        found = likelihood.scores(self._study, self._population, own, theta[None], (level, slack))
-        return Scores(found.rows[0], found.shares[0])
+        return likelihood.scores(self._study, self._population, own, theta, level, slack)
 
     def _alone(self, level: int, slack: float, own: Blocks, theta: np.ndarray) -> Array:
         return self._compiled(level, slack, own, theta).rows
@@ -93,7 +72,7 @@ class Exact:
     def scores(self, theta: np.ndarray) -> np.ndarray:
         """The log-likelihood of each trial, refined as `logpdf` is. NaN if no level gives one."""
         found = self._blank(theta)
-        for level in range(LEVELS):
+        for level in self.ladder:
             coarse = np.isnan(found).any(2)
             if level:
                 often = coarse.sum(0) > max(_TOO_COARSE * len(theta), 4)
@@ -118,21 +97,21 @@ class Exact:
         """
         found = self._blank(theta, 1 + theta.shape[2])
         coarse = wanted = np.broadcast_to(wanted, theta.shape[:2])
-        for level in range(LEVELS):
+        for level in self.ladder:
             here = self._levels == level
             self._fill(found, partial(self._with_slopes, level, SLACK), theta, here & coarse)
             coarse = wanted & np.isnan(found[..., 0]).any(2)
-            if refine and level < LEVELS - 1:
+            if refine and level < self.ladder[-1]:
                 self._levels += here & (coarse.sum(0) > _TOO_COARSE * wanted.sum(0))
         return found
 
     def shares(self, theta: np.ndarray) -> np.ndarray:
         """Each person's shares of contaminants at `theta[person, coefficient]`."""
         people = zip(self._levels.tolist(), self._people, theta, strict=True)
-        return np.nan_to_num([self._compiled(level, SLACK, *own).shares for level, *own in people])
+        return np.nan_to_num(
+            [self._compiled(level, SLACK, *own).shares[0] for level, *own in people]
+        )
 
     def by_trial(self, scores: np.ndarray) -> np.ndarray:
         """Rearrange the last axes `[person, trial]` into one, in the order of the study's table."""
-        real = np.flatnonzero(self.blocks.rows.weight)
-        order = real[np.argsort(self.blocks.rows.trial.ravel()[real])]
-        return scores.reshape(*scores.shape[:-2], -1)[..., order]
+        return scores.reshape(*scores.shape[:-2], -1)[..., self.blocks.table_order()]

@@ -13,22 +13,22 @@ from jaxfpt import _checks
 from jaxfpt._notices import collected, notice
 from jaxfpt.bayes import building, output, prior_draws, solved, tables
 from jaxfpt.bayes import evidence as evidences
-from jaxfpt.bayes.building import Built, Request
+from jaxfpt.bayes.building import Built, Pooling
 from jaxfpt.bayes.chains import Sampler, Sampling, Target
 from jaxfpt.bayes.mode import Climber
 from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.solved import Sampled
 from jaxfpt.design import rewards
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import contaminants_of
 from jaxfpt.diagnostics.estimates import many_contaminants
 from jaxfpt.diagnostics.notices import announced
 from jaxfpt.models.registry import DEFAULT
-from jaxfpt.numerics import compiling
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.process import Process
 
 
@@ -131,6 +131,7 @@ def fit(
         >>> from jaxfpt import bayes
         >>> posterior = bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
     """
+    options = ModelOptions.among(locals())
     sampling = Sampling(
         _checks.count("chains", chains, 2),
         _checks.count("warmup", warmup),
@@ -141,16 +142,10 @@ def fit(
     )
     predictive = _checks.count("predictive", predictive, 0)
     exact = _checks.flag("exact", exact)
-    censoring, options = (
-        Censoring(deadline, window, go_no_go),
-        (lapse_range, stimulus, per_option, learning),
-    )
-    pooling = shared, priors, _checks.flag("correlated", correlated), pooled
-    with jax.enable_x64(True), compiling.uncollected():
+    pooling = Pooling(shared, priors, _checks.flag("correlated", correlated))
+    with double_precision():
         keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
-        built = building.build(
-            trials, Request(params, model, by, lapse, censoring, *options, *pooling)
-        )
+        built = building.build(trials, options, pooling)
         hierarchy, blocks, groups, chosen, notices = built
         study = hierarchy.study
         if sampling.evidence:

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxfpt.bayes import geometry, likelihood, marginal
 from jaxfpt.bayes.geometry import Guide, Place
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.marginal import Curvature, positive_part
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.priors import inside
+from jaxfpt.design.layout import Blocks
 from jaxfpt.fitting import uncertainty
 from jaxfpt.numerics import compiling
 

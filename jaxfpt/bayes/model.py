@@ -14,14 +14,14 @@ from jaxfpt.bayes import geometry, likelihood
 from jaxfpt.bayes.covariance import Correlations
 from jaxfpt.bayes.geometry import Ceiling, Guide, Layout, Place
 from jaxfpt.bayes.groupings import Grouping
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.population import ArrayT, Pooled
 from jaxfpt.bayes.priors import Prior, SpreadPrior, priors_of
 from jaxfpt.bayes.stand_in import StandIn
 from jaxfpt.bayes.tables import Effect
 from jaxfpt.bayes.wall import Wall
+from jaxfpt.design.layout import Blocks
+from jaxfpt.design.likelihood import Scores
 from jaxfpt.design.study import Study
-from jaxfpt.fitting.loss import Scores
 
 
 class Family(NamedTuple):
@@ -155,7 +155,7 @@ class Hierarchy(NamedTuple):
         if stand_in is None:
             total = self.scores(blocks, at.theta, [own.effects for own in at.crossed]).rows.sum()
         else:
-            allowed = jnp.all(likelihood.within_bounds(self.population, blocks, at.theta))
+            allowed = jnp.all(likelihood.is_allowed(self.population, blocks, at.theta))
             total = jnp.where(allowed, stand_in.log_likelihood(at.theta).sum(), -jnp.inf)
         people, *others = self.families
         total += at.log_jacobian + people.log_prior(at.tau, at.partials, at.residuals)

@@ -14,12 +14,12 @@ import jaxfpt
 from jaxfpt.bayes import stating
 from jaxfpt.bayes.formulas import Chosen
 from jaxfpt.bayes.groupings import level_labels
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import CORRELATION
 from jaxfpt.bayes.tables import Effect, Posterior
 from jaxfpt.design.contaminants import SHARES
+from jaxfpt.design.layout import Blocks
 from jaxfpt.design.study import RESPONSES
 from jaxfpt.results import storage
 from jaxfpt.results.result import described
@@ -32,8 +32,7 @@ _NOT_IN_NETCDF = re.compile(r"[/\0\ud800-\udfff]|^\.$")
 
 def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """The log-likelihood `[chain, draw, trial]`."""
-    real = np.flatnonzero(blocks.rows.weight)
-    order = real[np.argsort(blocks.rows.trial.ravel()[real])]
+    order = blocks.table_order()
     flat = [np.concatenate(x) for x in (draws["theta"], *model.effects_in(draws))]
     score = jax.jit(
         lambda blocks, some: lax.map(lambda x: model.scores(blocks, x[0], x[1:]).rows, some)

@@ -15,6 +15,7 @@ from jaxfpt.design import experiments, fixations
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.formulas import Design
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
+from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.process import Passage
 
 # Trials are simulated from this many draws at a time; from fewer, if each needs designs of its own.
@@ -32,8 +33,8 @@ class _Stepping(NamedTuple):
     dt: float
 
     @property
-    def choices(self) -> tuple[int, ...]:
-        return self.process.choices
+    def response_kind(self) -> ResponseKind:
+        return self.process.response_kind
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
         return self.process.sample(key, shape, "euler", dt=self.dt)
@@ -42,17 +43,17 @@ class _Stepping(NamedTuple):
 def _stepping(study: Study, dt: float) -> Study:
     """The study with a model that serves only to simulate trials, by steps of `dt`."""
 
-    def model(values: Mapping[str, ArrayLike]) -> _Stepping:
+    def make(values: Mapping[str, ArrayLike]) -> Any:
         return _Stepping(study.specification.model(values), dt)
 
-    specification = dataclasses.replace(study.specification, model=model)  # type: ignore[arg-type]
-    return study._replace(specification=specification)
+    model = dataclasses.replace(study.specification.model, make=make)
+    return study._replace(specification=dataclasses.replace(study.specification, model=model))
 
 
 def _step_of(study: Study, coefficients: np.ndarray) -> float | None:
     """The step for `coefficients[draw, person, term]`; or None to use the model's own sampler."""
     specification, person = study.specification, group_numbers(study.table, study.by)
-    if not specification.solved or specification.model.traits.is_labelled:
+    if not specification.solved or specification.model.traits.is_race:
         return None
     values = specification.arguments(coefficients[0], person, np.arange(len(person)))
     sets = np.unique(np.column_stack([x for x in values.values() if np.ndim(x)]), axis=0)

@@ -16,8 +16,8 @@ from jax import Array, lax
 from numpyro.distributions import Distribution, MaskedDistribution
 
 from jaxfpt.bayes import likelihood
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Family, Hierarchy
+from jaxfpt.design.layout import Blocks
 from jaxfpt.numerics import compiling
 
 Draws = dict[str, np.ndarray]
@@ -93,7 +93,7 @@ def _is_allowed(model: Hierarchy, blocks: Blocks, draw: dict[str, Array]) -> Arr
     """Whether every trial's parameters are within their bounds, and make a valid process."""
     study, population, theta = model.study, model.population, draw["theta"]
     blocks = likelihood.shifted(model.crossed, blocks, model.effects_in(draw))
-    within = jnp.all(likelihood.within_bounds(population, blocks, theta))
+    within = jnp.all(likelihood.is_allowed(population, blocks, theta))
     if study.specification.solved:
         return within
 
@@ -112,7 +112,7 @@ def _allowed_batches(model: Hierarchy, blocks: Blocks, key: Array) -> Iterator[D
         compiler_options=compiling.quick(),
     )
     for number in range(_MOST_DRAWS // _BATCH):
-        batch = _batch(model, int(blocks.person.max()) + 1, jax.random.fold_in(key, number))
+        batch = _batch(model, int(blocks.group.max()) + 1, jax.random.fold_in(key, number))
         allowed = np.asarray(test(blocks, batch))
         yield {name: values[allowed] for name, values in batch.items()}
 

@@ -18,10 +18,10 @@ from jaxfpt.bayes import correction, mode, output, starting, training, wall
 from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
 from jaxfpt.bayes.chart import chart_of
 from jaxfpt.bayes.exact import Exact
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.training import Check, Trainer
 from jaxfpt.design.contaminants import FAST_GUESSES
+from jaxfpt.design.layout import Blocks
 from jaxfpt.design.study import GroupTrials
 
 # The stand-in is used as it is if it changes no posterior probability by this much. Training aims

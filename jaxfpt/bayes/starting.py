@@ -12,13 +12,13 @@ from numpyro.distributions import Distribution
 
 from jaxfpt._notices import typed
 from jaxfpt.bayes import mode
-from jaxfpt.bayes.exact import LEVELS, Exact
+from jaxfpt.bayes.exact import Exact
 from jaxfpt.bayes.geometry import Guide
-from jaxfpt.bayes.likelihood import Blocks
 from jaxfpt.bayes.marginal import Curvature
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import typical_values
+from jaxfpt.design.layout import Blocks
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import batches, starts
 
@@ -53,7 +53,7 @@ def _candidates(study: Study, population: list[Pooled], groups: list[GroupTrials
 def _best(exact: Exact, candidates: np.ndarray) -> np.ndarray:
     """The candidate that suits most people, or for a person whom it cannot explain, their best."""
     totals = np.full(candidates.shape[:2], np.nan)
-    for level in range(LEVELS):
+    for level in exact.ladder:
         totals = np.where(np.isnan(totals), exact.rough_scores(candidates, level).sum(2), totals)
         if (np.isfinite(totals).any(0) | ~np.isnan(totals).any(0)).all():
             break

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfpt.bayes.likelihood import Blocks, linear_values
+from jaxfpt.bayes.likelihood import predictor
 from jaxfpt.bayes.population import Pooled, Scale
 from jaxfpt.design.contaminants import FAST_GUESSES
+from jaxfpt.design.layout import Blocks
 from jaxfpt.design.study import Study
 
 _DIFFERENCE = "non_decision_difference"
@@ -68,18 +69,18 @@ class Wall(NamedTuple):
             return self.fixed
         if self.difference is not None:
             d = self.difference.parameter.link.inverse(
-                linear_values(self.difference, blocks, jnp.asarray(theta))
+                predictor(self.difference, blocks, jnp.asarray(theta))
             )
             time = time + d * (blocks.rows.choice - 0.5)
         room, places = _room(pooled, self.limiting, time), np.r_[pooled.place]
         if not pooled.levels.all():
-            others = theta[:, places[~pooled.levels]][blocks.person]
+            others = theta[:, places[~pooled.levels]][blocks.group]
             room = room - jnp.einsum("bk,kbt->bt", others, self.others)
-        if (shift := (blocks.shifts or {}).get(pooled.name)) is not None:
+        if (shift := blocks.shifts.get(pooled.name)) is not None:
             if shift.ndim > 2:
                 shift = jnp.take_along_axis(shift, blocks.rows.choice[..., None], 2)[..., 0]
             room = room - shift
-        lowest = jax.ops.segment_min(room.min(2).T, blocks.person, len(theta))
+        lowest = jax.ops.segment_min(room.min(2).T, blocks.group, len(theta))
         return jnp.asarray(self.fixed).at[:, places[pooled.levels]].set(lowest)
 
 
@@ -109,7 +110,7 @@ def of_the_process(blocks: Blocks, scores: np.ndarray, shares: np.ndarray) -> np
     rows = blocks.rows
     assert rows.contaminants is not None
     kind, density, background, _ = map(np.asarray, rows.contaminants)
-    otherwise = background + density * shares[np.asarray(blocks.person)[:, None], kind]
+    otherwise = background + density * shares[np.asarray(blocks.group)[:, None], kind]
     answered = True if rows.limits.missed is None else ~rows.limits.missed
     return answered & (otherwise < _DOUBT * np.exp(scores[rows.trial]))
 
@@ -140,8 +141,8 @@ def wall_of(
     time = rows.rt + d * (rows.choice - 0.5)
     design = _of_the_winner(pooled, blocks)
     limiting = limiting & (design[pooled.levels] == 1)
-    lowest = np.full((blocks.person.max() + 1, pooled.levels.sum()), np.inf)
-    np.minimum.at(lowest, blocks.person, _room(pooled, limiting, time).min(2).T)
+    lowest = np.full((blocks.group.max() + 1, pooled.levels.sum()), np.inf)
+    np.minimum.at(lowest, blocks.group, _room(pooled, limiting, time).min(2).T)
     fixed = np.full((len(lowest), len(specification.terms)), np.inf)
     fixed[:, np.r_[pooled.place][pooled.levels]] = lowest
     shifted = {name for own in blocks.crossed for name in own.designs}

@@ -26,7 +26,7 @@ from jaxfpt.models.registry import declaration
 
 def _process(model: Callable[..., object], settings: Mapping[str, object]) -> BaseProcess:
     """Call the model with the values of `-p`, which must describe a single process."""
-    from jaxfpt.design.angular import refuse_degrees
+    from jaxfpt.design.specification import refuse_degrees
     from jaxfpt.io.columns import unknown
 
     names = inspect.signature(model).parameters

@@ -1,20 +1,27 @@
-"""Averages over a delay, in logarithms. Times count from the earliest delay.
+"""Averages over a delay in logarithms, and their law. Times count from the earliest delay.
 
 The times have the whole shape of the lanes. A function of the decision time gets positive ones,
 with two more axes in front.
 """
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt.delays.distributions import Delay
+from jaxfpt.extend.laws import Law
 from jaxfpt.numerics.adaptive import log_integral
+from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.special import epsilon, log, log1p, log_total, once
 
 # A decision time is at least this many rounding errors of the response time.
 _ROUNDINGS = 8
+# The search for a quantile begins at this decision time, after the mean delay.
+_USUAL_DECISION = 0.3
 
 
 def _between(
@@ -79,3 +86,44 @@ def log_pending(
     low = jnp.maximum(_place(delay, t), jnp.maximum(limits.lowest, -limits.reach))
     outlasts = jnp.where(t > 0, _between(delay._log_density, low, limits.highest + 0 * low, 0), 0)
     return log_total(jnp.stack([log_mean(log_function, delay, t, tolerance), before + outlasts]))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DelayedLaw(Law):
+    """A law whose onset is 0, with a delay added to its times."""
+
+    law: Law
+    delay: Delay
+    longest: Array  # the decision time after which its density breaks off
+    tolerance: float = dataclasses.field(metadata={"static": True})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.law.batch_shape, lane_shape(self.delay, self.longest))
+
+    def _in_every_lane(self, time: Array, *others: Array) -> Array:
+        return jnp.broadcast_to(time, self._lanes(time, *others))
+
+    def log_density(self, t: Array, choice: Array) -> Array:
+        density, t = partial(self.law.log_density_at, choice=choice), self._in_every_lane(t, choice)
+        return log_mean(density, self.delay, t, self.tolerance, self.longest)
+
+    def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
+        chance = self.law.log_tail_at(jnp.full_like(t, jnp.inf), choice, jnp.array(False))
+        tail = partial(self.law.log_tail_at, choice=choice, later=later)
+        before, t = jnp.where(later, chance, -jnp.inf), self._in_every_lane(t, choice, later)
+        return log_pending(tail, before, self.delay, t, self.tolerance)
+
+    def cdf_at(self, time: Array, choice: Array) -> Array:
+        below = partial(self.law.log_tail_at, choice=choice, later=jnp.array(False))
+        return jnp.exp(
+            log_mean(below, self.delay, self._in_every_lane(time, choice), self.tolerance)
+        )
+
+    def log_survival_at(self, time: Array) -> Array:
+        time = self._in_every_lane(time)
+        return log_pending(self.law.log_survival_at, 0.0, self.delay, time, self.tolerance)
+
+    def _usual_log_time(self) -> Array:
+        return log(self.delay._moments()[0] + _USUAL_DECISION)

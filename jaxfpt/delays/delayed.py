@@ -13,10 +13,12 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, extend
 from jaxfpt.delays import convolution
 from jaxfpt.delays.distributions import Delay
-from jaxfpt.extend import BaseProcess, derived
-from jaxfpt.extend.processes import is_declared
+from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.base import Wrapper
+from jaxfpt.extend.laws import Question
+from jaxfpt.extend.processes import is_declared, sanitised
+from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.numerics import plain
-from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.special import log_of_positive
 from jaxfpt.numerics.streams import open_streams, wrapper_keys
 from jaxfpt.process import Drawing, Passage, Shape
@@ -34,25 +36,13 @@ def checked_delay(delay: object) -> Delay:
 @partial(jax.jit, static_argnames="shape")
 def _later(time: Array, delay: Delay, key: Array, shape: tuple[int, ...]) -> Array:
     """Times with a draw of the delay added."""
-    delay, valid = delay._sanitised(time.dtype)
+    delay, valid = sanitised(delay, time.dtype)
     drawn = delay._draw(open_streams(key, shape), time.dtype)
     return jnp.where(valid, time + delay.earliest + drawn, jnp.nan)
 
 
-def _logsf(delayed: "Delayed", time: Array) -> Array:
-    delayed, valid, (time,) = derived.prepared(delayed, time)
-    process, delay = delayed.process, delayed._lane_delay
-    lanes = jnp.broadcast_shapes(delayed.batch_shape, time.shape)
-    codes = jnp.array(process.choices).reshape(-1, *(1,) * len(lanes))
-    first = jnp.broadcast_to(process.onset(codes), (len(codes), *lanes)).min(0)
-    t = time - first - delay.earliest
-    value = convolution.log_pending(lambda t: process.logsf(first + t), 0.0, delay, t)
-    return jnp.where(valid & ~jnp.isnan(process.logsf(time)), jnp.minimum(value, 0), jnp.nan)
-
-
-@on_any_mesh
 @extend.process
-class Delayed(BaseProcess):
+class Delayed(Wrapper):
     """A process with an independent, random non-decision time added to each response.
 
     It has the evaluating methods of `DDM`, `sample` and `expect`. Draws are as exact as those of
@@ -75,11 +65,7 @@ class Delayed(BaseProcess):
     delay: Delay
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.process, BaseProcess) and is_declared(self.process)):
-            raise ValueError(
-                "process must be one with a density, such as a DDM, or of a class under "
-                f"extend.process, but is {self.process!r:.80}"
-            )
+        super().__post_init__()
         shape = checked_delay(self.delay).shape
         if self.accumulators is not None and shape[-1:] not in ((), (1,)):
             raise ValueError(
@@ -104,7 +90,7 @@ class Delayed(BaseProcess):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters of the process and of the delay broadcast to."""
-        own = np.broadcast_to(0, self.process.batch_shape)
+        own = jax.ShapeDtypeStruct(self.process.batch_shape, bool)
         return _checks.common_shape(process=own, delay=self._lane_delay)
 
     @property
@@ -113,25 +99,9 @@ class Delayed(BaseProcess):
         return self.process.accumulators
 
     @property
-    def is_solved(self) -> bool:
-        """See `BaseProcess.is_solved`."""
-        return self.process.is_solved
-
-    @property
-    def has_horizon(self) -> bool:
-        """See `BaseProcess.has_horizon`."""
-        return self.process.has_horizon
-
-    def with_effort(self, level: int, slack: ArrayLike) -> Self:
-        """See `BaseProcess.with_effort`."""
-        return self._with(process=self.process.with_effort(level, slack))
-
-    def count_solves(self) -> int:
-        """See `BaseProcess.count_solves`."""
-        return self.process.count_solves()
-
-    def _gradient_guard(self) -> Array | None:
-        return self.process._gradient_guard()
+    def response_kind(self) -> ResponseKind:
+        """See `BaseProcess.response_kind`."""
+        return self.process.response_kind
 
     def offering(self, offered: ArrayLike) -> Self:
         """See `BaseProcess.offering`."""
@@ -142,22 +112,25 @@ class Delayed(BaseProcess):
         return self.process.circular_moments()
 
     @property
-    def _over_all_angles(self) -> Self:
-        return self._with(process=self.process._over_all_angles)
+    def _without_choice(self) -> Self:
+        return self._with(process=self.process._without_choice)
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
         # The process's own methods give NaN where it is invalid.
-        valid = self._lane_delay._sanitised(dtype)[1]
-        return self._with(delay=self.delay._sanitised(dtype)[0]), valid
+        valid = sanitised(self._lane_delay, dtype)[1]
+        return self._with(delay=sanitised(self.delay, dtype)[0]), valid
 
-    @property
-    def _tail_blocks(self) -> plain.Blocks:
-        return plain.HEAVIEST
+    def _blocks(self, question: Question) -> plain.Blocks | None:
+        blocks = super()._blocks(question)
+        return plain.HEAVIEST if blocks is plain.HEAVY else blocks
 
-    @property
-    def _merged(self) -> BaseProcess | None:
-        """The process with the delay built in. It then solves once for a whole quadrature."""
-        return self.process._with_delay(self.delay)
+    def _ask(self, question: Question, x: Any, choice: Any) -> Array:
+        # With the delay built in, a process solves once for a whole quadrature.
+        if (merged := self.process._with_delay(self.delay)) is not None:
+            return merged._ask(question, x, choice)
+        if question in (Question.MEAN, Question.VARIANCE):
+            return self._answer(question, x, choice)
+        return super()._ask(question, x, choice)
 
     def onset(self, choice: Array) -> ArrayLike:
         """The shortest non-decision time of a choice."""
@@ -182,40 +155,29 @@ class Delayed(BaseProcess):
         """See `BaseProcess.log_never`."""
         return self.process.logsf(jnp.inf)
 
-    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint log density of a response time and a choice. See `BaseProcess.logpdf`."""
-        merged = self._merged
-        return super().logpdf(time, choice) if merged is None else merged.logpdf(time, choice)
-
-    def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The probability of making this choice by this time. See `BaseProcess.cdf`."""
-        merged = self._merged
-        return super().cdf(time, choice) if merged is None else merged.cdf(time, choice)
-
-    def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The time by which a fraction `p` of a choice's trials end. See `BaseProcess.quantile`."""
-        merged = self._merged
-        return super().quantile(p, choice) if merged is None else merged.quantile(p, choice)
-
-    def logsf(self, time: ArrayLike) -> Array:
-        """The log probability of no response by this time. See `BaseProcess.logsf`."""
-        if self.is_angular:
-            return self._over_all_angles.logsf(time)
-        if (merged := self._merged) is not None:
-            return merged.logsf(time)
-        return self._by_lane(_logsf, plain.HEAVIEST, *self._checked(time=time))
+    def log_survival_at(self, time: Array) -> Array:
+        """See `Law.log_survival_at`."""
+        process, codes = self.process, self._every_choice(time)
+        first = jnp.broadcast_to(process.onset(codes), (len(codes), *self._lanes(time))).min(0)
+        t = time - first - self._lane_delay.earliest
+        value = convolution.log_pending(
+            lambda t: process.logsf(first + t), 0.0, self._lane_delay, t
+        )
+        return jnp.where(jnp.isnan(process.logsf(time)), jnp.nan, jnp.minimum(value, 0))
 
     def probability(self, choice: ArrayLike | None = None) -> Array:
         """The probability of ever making this choice, which the delay does not change."""
         chance = self.process.probability(choice)
         return jnp.where(self._sanitised(chance.dtype)[1], chance, jnp.nan)
 
-    def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
-        mean, variance = self.process.mean(choice), self.process.variance(choice)
-        delay, valid = self._lane_delay._sanitised(mean.dtype)
-        more, spread = delay._moments()
-        found = mean + delay.earliest + more, variance + spread
-        return jnp.where(valid, found[0], jnp.nan), jnp.where(valid, found[1], jnp.nan)
+    def mean_given(self, choice: Array | None = None) -> Array:
+        """See `Law.mean_given`."""
+        delay = self._lane_delay
+        return self.process.mean(choice) + delay.earliest + delay._moments()[0]
+
+    def variance_given(self, choice: Array | None = None) -> Array:
+        """See `Law.variance_given`."""
+        return self.process.variance(choice) + self._lane_delay._moments()[1]
 
     def sample(self, key: Array, shape: Shape = None, *arguments: Any, **options: Any) -> Passage:
         """Draw from the process, with any method and options that it takes, and add the delay."""
@@ -234,5 +196,5 @@ class Delayed(BaseProcess):
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:
         """For `plots.paths`, if the process has paths: those, after the mean delay."""
         draw = self.process.trajectories  # type: ignore[attr-defined]
-        delay, _ = self._lane_delay._sanitised(_checks.float_type(self))
+        delay, _ = sanitised(self._lane_delay, _checks.float_type(self))
         return lambda *x: draw(*x).shifted(np.asarray(delay.earliest + delay._moments()[0]).item())

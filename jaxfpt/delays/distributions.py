@@ -4,10 +4,9 @@ Each is written as a function of a standardised number `z`, whose own distributi
 a width near 1. An average over the delay is then as easy when it is narrow as when it is wide.
 """
 
-import copy
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,15 +55,6 @@ class Delay:
     def earliest(self) -> ArrayLike:
         """The shortest delay."""
         return 0.0
-
-    def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
-        """The delay with harmless numbers in its invalid lanes, and which lanes are valid."""
-        other, valid = copy.copy(self), jnp.array(True)
-        for name, declared in extend.parameters_of(self).items():
-            holds = declared.allowed.holds(value := jnp.asarray(getattr(self, name), dtype))
-            vars(other)[name] = jnp.where(holds, value, declared.allowed.interior)
-            valid = valid & holds
-        return other, valid
 
     def _limits(self) -> Limits:
         raise NotImplementedError

@@ -19,6 +19,7 @@ from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.behaviour import behaviour, is_users
 from jaxfpt.extend.parameters import recording_passed_values
 from jaxfpt.extend.processes import is_declared
+from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.models import registry
 from jaxfpt.numerics import programs
 from jaxfpt.numerics.programs import Kind, Program
@@ -50,12 +51,10 @@ def signature_of(model: Callable[..., object]) -> Signature:
     ready, found = registry.declaration(model), inspect.signature(model).parameters.values()
     named = [x for x in found if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
     is_built_in = registry.named(ready.name) is model and ready.is_built_in
-    # A column named `d` is seldom the optional argument that the converters have by that name.
-    unmeant = {x.name for x in named if x.name == "d" and x.default is _checks.ABSENT}
     # The undeclared fields of a built-in class are settings, which no column should supply.
     is_built_in_class = is_built_in and isinstance(model, type)
     declared = {name for name, own in ready.parameters.items() if not own.series}
-    own = {x.name for x in named} if is_built_in_class else declared | unmeant
+    own = {x.name for x in named} if is_built_in_class else declared
     return Signature(
         ready.name,
         tuple(x.name for x in named),
@@ -75,9 +74,8 @@ class Traits(NamedTuple):
     """What a model's process has declared, and what its arguments inherit from that."""
 
     declared: dict[str, Parameter]  # of each argument that goes unchanged to a declared parameter
-    choices: tuple[int, ...]
-    is_labelled: bool
-    is_solved: bool
+    response: ResponseKind
+    solver_levels: int
     is_race: bool
     scaled: tuple[str, ...]  # the arguments in units of evidence; none if the model sets that unit
     hidden_roles: frozenset[str]  # those of parameters that are computed, and are no argument
@@ -191,12 +189,14 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
                     for own, value in reversed(passed)
                     if id(value) in sources
                 },
-                tuple(process.choices),
-                process.is_labelled,
-                process.is_solved,
+                process.response_kind,
+                process.solver_levels,
                 process.accumulators is not None,
                 _scaled(outermost, sources),
-                frozenset(x.role for x in computed if x.role),
+                # A plain process declares nothing, and so may hide a non-decision time.
+                frozenset(
+                    [x.role for x in computed if x.role] if is_declared(raw) else ["non_decision"]
+                ),
                 is_declared(raw),
                 is_users(raw),
             )
@@ -326,6 +326,6 @@ def bind(
     if traits.is_declared and not traits.is_users:
         return Model(signature, traits, make, make, kinds, None, listed, zeros)
     methods = _methods(make, kinds)
-    key = make if traits.is_declared else tuple(kinds), traits.choices, methods
+    key = make if traits.is_declared else tuple(kinds), traits.response, methods
     fingerprint = jax.__version__, programs.digest(methods)
     return Model(signature, traits, make, key, kinds, fingerprint, listed, zeros)

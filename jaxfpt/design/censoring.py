@@ -54,14 +54,6 @@ class Censoring(NamedTuple):
     def scores_misses(self) -> bool:
         return self.deadline is not None or self.go_no_go
 
-    def possible(self, choices: tuple[int, ...]) -> tuple[int, ...]:
-        """Which of a model's choices can be recorded."""
-        if self.go_no_go and len(choices) < 2:
-            raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
-        if self.go_no_go and len(choices) > 2:
-            raise ValueError(f"go_no_go needs two responses, but the model has {len(choices)}")
-        return (1,) if self.go_no_go else choices
-
     def deadlines(self, table: pd.DataFrame) -> np.ndarray:
         """The deadline of each trial, which is infinite if there is none."""
         if not isinstance(self.deadline, str):

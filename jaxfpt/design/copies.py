@@ -198,7 +198,7 @@ def refuse(
     _refuse_copy_of_time(
         table, predictors, [*by, *(x for x in table if column_names.is_of_people(x))]
     )
-    if not specification.is_angular:
+    if specification.responses.are_counted:
         answered = table if go_no_go else table[table["choice"].notna()]
         _refuse_copy_of_choice(answered, specification, predictors, by)
 

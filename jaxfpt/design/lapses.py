@@ -1,6 +1,6 @@
 """Stated lapses: responses that are uniform over the choices or angles, and over some times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design.binding import OFFERED
 from jaxfpt.extend import BaseProcess, Parameter, Range
 from jaxfpt.numerics.special import log
 
@@ -70,14 +69,11 @@ class WithLapses(NamedTuple):
 
     def guess_share(self, choice: ArrayLike | None) -> Array | float:
         """The share of lapses that make this choice: per radian for an angle, and all for None."""
-        if choice is None:
-            return 1.0
-        if self.process.is_angular:
-            return 1 / (2 * np.pi)
-        if self.offered is None:
-            return 1 / len(self.process.choices)
-        is_chosen = jnp.asarray(choice)[..., None] == np.array(self.process.choices)
-        return (is_chosen * self.offered).sum(-1) / jnp.sum(self.offered, -1)
+        return (
+            1.0
+            if choice is None
+            else self.process.response_kind.guess_density(choice, self.offered)
+        )
 
     def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike | None) -> Array:
         """The joint log density of a response. A `choice` of None stands for all angles."""
@@ -122,14 +118,11 @@ class WithLapses(NamedTuple):
         own = self.process.expect(function, main, n)
         if self.lapse is None:
             return own
-        if self.process.is_angular:
-            when, which = jax.random.uniform(other, (2, *shape))
-            lapsed = function(jnp.asarray(self.times.quantile(1 - when)), np.pi * (2 * which - 1))
-        else:
-            choices = jnp.array(self.process.choices)
-            times = self.times.quantile(1 - jax.random.uniform(other, (len(choices), *shape)))
-            each = jax.vmap(lambda *one: self.guess_share(one[1]) * function(*one))(times, choices)
-            lapsed = each.sum(0)
+
+        def of_lapse(uniform: Array, guess: Array) -> Array:
+            return function(jnp.asarray(self.times.quantile(1 - uniform)), guess)
+
+        lapsed = self.process.response_kind.mean_over_guesses(of_lapse, other, shape, self.offered)
         return (1 - self.lapse) * own + self.lapse * lapsed
 
     def sample(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -140,23 +133,8 @@ class WithLapses(NamedTuple):
         slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
         lapsed = slip < (0 if self.lapse is None else self.lapse)
         lapse_time = self.times.quantile(1 - when)
-        guess = guesses(self.process.choices, self.offered, which)
+        guess = self.process.response_kind.guesses(which, self.offered)
         return np.where(lapsed, lapse_time, time), np.where(lapsed, guess, choice)
-
-
-def guesses(choices: tuple[int, ...], offered: ArrayLike | None, uniform: np.ndarray) -> np.ndarray:
-    """A guess among the choices that each trial offers, from a uniform number for each."""
-    if not choices:
-        return np.pi * (2 * uniform - 1)  # An angle has no codes.
-    cumulative = np.cumsum(np.ones((1, len(choices))) if offered is None else offered, axis=1)
-    return np.array(choices)[(cumulative > uniform[:, None] * cumulative[:, -1:]).argmax(1)]
-
-
-def mixed_in(
-    process: BaseProcess, values: Mapping[str, ArrayLike], times: LapseTimes, has_lapses: bool
-) -> WithLapses:
-    """Mix a process with lapses. `values` holds its arguments, and the probability `lapse`."""
-    return WithLapses(process, values["lapse"] if has_lapses else None, times, values.get(OFFERED))
 
 
 def checked_range(lapse_range: object, has_lapses: bool) -> tuple[float, float] | None:

@@ -18,6 +18,7 @@ from jaxfpt.io import columns, dtypes, labels, names
 from jaxfpt.io.labels import Label
 
 _BOUNDARIES = ("lower", "upper")
+_RESERVED_NAMES = {"accumulator", "match", "offered", "rt", "choice"}
 
 
 class Options(NamedTuple):
@@ -192,8 +193,8 @@ def _checked_per_option(
             f"{name} must be a dict such as {{'value': ['left', 'right']}}, with a column for each "
             f"response, but is {per_option!r:.80}"
         )
-    for taken in sorted(per_option.keys() & {"accumulator", "match", "offered", "rt", "choice"}):
-        raise ValueError(f"{name} cannot define {taken!r}, which has a meaning already")
+    if taken := sorted(per_option.keys() & _RESERVED_NAMES):
+        raise ValueError(f"{name} cannot define {taken[0]!r}, which has a meaning already")
     found = {key: [names.find(x, table) or x for x in own] for key, own in per_option.items()}
     if any(x in ("rt", "choice") for own in found.values() for x in own):
         raise ValueError(f"{name} cannot name rt or choice, which are what the model explains")

@@ -37,9 +37,7 @@ def _outline(part: object, times: np.ndarray) -> Iterator[np.ndarray]:
             elif not isinstance(value, str | tuple):  # A tuple lists the times of jumps.
                 yield from _outline(value, times)
     elif isinstance(part, BaseProcess):
-        yield np.asarray(
-            part.logpdf(times[::100, None], 0.0 if part.is_angular else part.choices[-1])
-        )
+        yield np.asarray(part.logpdf(times[::100, None], max(part.choices, default=0)))
     else:
         yield from map(np.asarray, jax.tree.leaves(part))
 

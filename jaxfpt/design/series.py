@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxfpt._notices import typed
 from jaxfpt.extend import Parameter
@@ -19,14 +18,6 @@ from jaxfpt.io.series import Flat
 _SAVING, _LONG = 4, 64
 # Onsets this many times later than the responses, or earlier, are in another unit.
 _TOO_LATE, _TOO_EARLY = 30, 150
-
-
-class LongRows(NamedTuple):
-    """The rows whose series are longer than the usual width."""
-
-    # Their indices: an array for each axis of the rows. One beyond the end is padding.
-    places: tuple[Array | np.ndarray, ...]
-    series: Mapping[str, Array | np.ndarray]
 
 
 class Series(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.lapses import LapseTimes, guesses, mixed_in
+from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.series import Series
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import Study
@@ -26,7 +26,8 @@ def _block(
     """Draw one uncensored trial for each lane of `values`, lapses included."""
     specification = study.specification
     times = LapseTimes.of(specification.lapse_range, longest)
-    return mixed_in(specification.model(values), values, times, True).sample(key, len(longest))
+    responses = WithLapses(specification.model(values), values["lapse"], times, values.get(OFFERED))
+    return responses.sample(key, len(longest))
 
 
 def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -54,7 +55,7 @@ def _contaminate(
     kind = np.sum(which_kind[:, None] >= contaminants.shares.cumsum(1), axis=1)
     starts, ends = study.contaminant_ranges(contaminants)
     fast, slow, *_ = ends - when * (ends - starts)
-    guess = guesses(study.censoring.possible(study.specification.choices), offered, which_choice)
+    guess = study.timed_responses.guesses(which_choice, offered)
     choice[:] = np.choose(kind, [guess, guess, np.nan, choice])
     rt[:] = np.choose(kind, [fast, slow, np.inf, rt])
 

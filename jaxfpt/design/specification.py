@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,17 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt._checks import Range
 from jaxfpt._notices import typed
-from jaxfpt.design import angular, binding, column, formulas, lapses, links, mixing, series, sources
+from jaxfpt.design import (
+    binding,
+    column,
+    formulas,
+    lapses,
+    links,
+    mixing,
+    response_columns,
+    series,
+    sources,
+)
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import is_auto
@@ -19,11 +29,13 @@ from jaxfpt.design.formulas import Design
 from jaxfpt.design.history import Past
 from jaxfpt.design.learning import VALUES, Learning, of_choices
 from jaxfpt.design.links import LINKS, Free, Link
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.options import Options
+from jaxfpt.design.response_columns import ResponseColumns
 from jaxfpt.design.series import Series
-from jaxfpt.design.sources import Params, Setting, Sources
+from jaxfpt.design.sources import Sources
 from jaxfpt.extend import Parameter
-from jaxfpt.io import columns
+from jaxfpt.io import angles, columns
 from jaxfpt.io.series import Flat
 
 
@@ -74,22 +86,22 @@ class Specification:
     @property
     def choices(self) -> tuple[int, ...]:
         """The codes of the choices that the process can make. An angle has none."""
-        return self.model.traits.choices
+        return self.model.traits.response.codes
 
     @property
-    def is_angular(self) -> bool:
-        """Whether the response is an angle."""
-        return not self.choices
-
-    @property
-    def shown_order(self) -> tuple[int, ...]:
-        """The same codes as tables and pictures order them, with an upper boundary first."""
-        return self.choices if self.model.traits.is_labelled else self.choices[::-1]
+    def responses(self) -> ResponseColumns:
+        """How the trials hold this model's kind of response."""
+        return response_columns.of(self.model)
 
     @property
     def solved(self) -> bool:
         """Whether the density comes from a solver."""
-        return self.model.traits.is_solved
+        return bool(self.solver_levels)
+
+    @property
+    def solver_levels(self) -> range:
+        """The ladder of the solver's refinements, which is empty for a closed form."""
+        return range(self.model.traits.solver_levels)
 
     @property
     def has_lapses(self) -> bool:
@@ -137,6 +149,28 @@ class Specification:
         ends = np.cumsum([0, *(len(parameter.design.terms) for parameter in self.estimated)])
         return [coefficients[..., start:end] for start, end in itertools.pairwise(ends)]
 
+    def nearest_turn(
+        self, coefficients: np.ndarray, reference: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Coefficients `[group, term]` of the same model, with directions nearest to a `reference`.
+
+        A whole turn can be added to the coefficient of a direction if its term is always a whole
+        number. By default the reference is the groups' circular mean, so that people who are alike
+        never end up a turn apart.
+        """
+        turns = np.concatenate(
+            [
+                (p.design.matrix % 1 == 0).all(0)
+                if p.role == "angle" and np.isinf([p.allowed.low, p.allowed.high]).all()
+                else np.zeros(len(p.design.terms), bool)
+                for p in self.estimated
+            ]
+        )
+        if reference is None:
+            reference = np.angle(np.nansum(np.exp(1j * coefficients), axis=0))
+        whole = 2 * np.pi * np.round((coefficients - reference) / (2 * np.pi))
+        return np.where(turns, coefficients - whole, coefficients)
+
     def redesigned(self, estimated: list[Estimated]) -> "Specification":
         """This specification with other designs, which a learner gets over its whole history."""
         if (learning := self.learning) is not None:
@@ -161,7 +195,7 @@ class Specification:
         values = _given_values(table, len(self.choices)) if self.learning else None
         offered = None if values is None else ~np.isnan(values)
         covariates, own = _read(Sources({}, self.columns, factors), self.options, table, offered)
-        angular.refuse_degrees(self.model.traits.declared, covariates)
+        refuse_degrees(self.model.traits.declared, covariates)
         if values is not None:
             covariates[VALUES] = np.where(
                 np.isnan(values), np.nanmean(values, 1, keepdims=True), values
@@ -238,6 +272,25 @@ def take(
     }
 
 
+def refuse_degrees(
+    declared: Mapping[str, Parameter], given: Mapping[str, Free | float | np.ndarray]
+) -> None:
+    """Stop at a direction whose value, column, start or bound is not in plain radians."""
+    for name, value in given.items():
+        if name not in declared or declared[name].role != "angle":
+            continue
+        remedy = "Multiply degrees by pi / 180, or those of an orientation by pi / 90"
+        if isinstance(value, np.ndarray):
+            listing = typed("read_trials(angle_columns=)", "--angle-columns")
+            remedy = f"To have its column converted as the responses are, name it in {listing}"
+        elif isinstance(value, Free):
+            if value.link not in (None, "identity"):
+                raise ValueError(f"{name} is a direction on a circle, and so cannot have a link")
+            value = np.array([x or 0.0 for x in (value.init, value.low, value.high)])
+        if (largest := np.abs(value).max()) > angles.LARGEST:
+            raise ValueError(f"{name} must be in radians, but reaches {largest:g}. {remedy}")
+
+
 def _given_values(table: pd.DataFrame, count: int) -> np.ndarray:
     """`[trial, choice]` from a column of lists, with NaN for a choice that is not offered."""
     cells = table[VALUES].tolist() if VALUES in table else []
@@ -288,16 +341,16 @@ def _as_fitted(new: Series | None, fitted: Series, model: Model) -> Series:
 def _refuse_other_kinds(signature: binding.Signature, found: Sources, own: Series | None) -> None:
     """Stop at a series where a ready-made model takes a number, or the reverse."""
     listed = own.flat.keys() if own else set()
-    for name in sorted((signature.series & {*found.settings, *found.columns}) - listed):
+    if single := sorted((signature.series & {*found.settings, *found.columns}) - listed):
         raise ValueError(
-            f"{name} is a series, so it must be a column with a list for each trial. "
+            f"{single[0]} is a series, so it must be a column with a list for each trial. "
             + typed("read_trials(events=)", "--events")
             + " makes such columns from a long table"
         )
-    for name in sorted(listed - signature.series - {VALUES} if signature.is_built_in else ()):
+    if signature.is_built_in and (lists := sorted(listed - signature.series - {VALUES})):
         raise ValueError(
-            f"{name} is one number for each trial, but column {found.columns[name].name!r} holds "
-            "lists"
+            f"{lists[0]} is one number for each trial, but column "
+            f"{found.columns[lists[0]].name!r} holds lists"
         )
 
 
@@ -344,11 +397,8 @@ def _refuse_free_scale(model: Model, estimated: list[Estimated]) -> None:
 
 
 def specify(
-    model: Callable[..., object] | Model,
-    params: Params,
-    lapse: Setting,
+    asked: ModelOptions,
     table: pd.DataFrame,
-    lapse_range: tuple[float, float] | None = None,
     options: Options = Options(),  # noqa: B008
     learning: Learning | None = None,
     places: np.ndarray | None = None,
@@ -358,6 +408,7 @@ def specify(
     A `learning` needs only its learner and its history. `places` says where each row of the table
     was in the user's, for errors to name.
     """
+    model, params, lapse = asked.model, asked.params, asked.lapse
     signature = model.signature if isinstance(model, Model) else binding.signature_of(model)
     is_plain = signature.is_built_in and not signature.is_race
     if is_plain and options.reads:
@@ -410,10 +461,19 @@ def specify(
     for name in sorted(covariates.keys() & declared.keys()):
         source = found.columns[name].name if name in found.columns else name
         _checks.checked(f"column {source!r}", covariates[name], _natural_range(declared[name]))
-    angular.refuse_degrees(declared, {**settings, **covariates})
+    refuse_degrees(declared, {**settings, **covariates})
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
     _refuse_free_scale(model, estimated)
-    lapse_range = lapses.checked_range(lapse_range, fixed.get("lapse") != 0)
-    parts = fixed, covariates, options, lapse_range, found.columns, own_series, learning
-    return Specification(model, estimated, *parts).redesigned(estimated)
+    lapse_range = lapses.checked_range(asked.lapse_range, fixed.get("lapse") != 0)
+    return Specification(
+        model=model,
+        estimated=estimated,
+        fixed=fixed,
+        covariates=covariates,
+        options=options,
+        lapse_range=lapse_range,
+        columns=found.columns,
+        series=own_series,
+        learning=learning,
+    ).redesigned(estimated)

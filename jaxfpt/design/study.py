@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -13,32 +13,31 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt._notices import typed
 from jaxfpt.design import (
-    angular,
     censoring,
     contaminants,
     continuity,
     copies,
     history,
     lapses,
-    options,
     recording,
 )
+from jaxfpt.design import options as response_options
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.censoring import Censoring, Limits
 from jaxfpt.design.contaminants import NO_RESPONSE, SHARES, Contaminants
 from jaxfpt.design.history import Past
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import Learning
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import OBJECTIVES, Rows
 from jaxfpt.design.options import Options
-from jaxfpt.design.sources import Params, Setting
+from jaxfpt.design.response_columns import AngleColumns
 from jaxfpt.design.specification import Specification, specify
+from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.io import angles, columns, dtypes, labels, series
 from jaxfpt.io.checks import as_fitted
 from jaxfpt.io.column_names import is_of_people, may_be_of_items
 from jaxfpt.io.names import find
-from jaxfpt.models import registry
-from jaxfpt.process import Process
 
 RESPONSES = ("rt", "choice")
 
@@ -96,6 +95,20 @@ class Study(NamedTuple):
         """Whether trials with long series may be scored by themselves, at a width of their own."""
         return self.objective == "likelihood" and not self.specification.solved
 
+    @property
+    def timed_responses(self) -> ResponseKind:
+        """The model's kind of response, without one that is never timed."""
+        responses = self.specification.responses
+        return dataclasses.replace(
+            responses.kind, codes=responses.recorded(self.censoring.go_no_go)
+        )
+
+    def with_trials(self, table: pd.DataFrame) -> "Study":
+        """The study of these trials, with their responses coded as its model makes them."""
+        return self._replace(
+            table=self.specification.responses.coded(table, self.censoring.go_no_go)
+        )
+
     def refuse_copies(self) -> None:
         """Stop a simulation or a prediction that would be conditional on the real choices."""
         if self.copies_of_choice:
@@ -140,19 +153,18 @@ class Study(NamedTuple):
         return of.ranges(low or 0, min(high or np.inf, self.censoring.deadlines(self.table).max()))
 
     def _contaminant_densities(
-        self, members: list[np.ndarray], rt: np.ndarray, times: Contaminants
+        self, members: list[np.ndarray], rt: np.ndarray, choice: np.ndarray, times: Contaminants
     ) -> contaminants.Densities | None:
         if not self.shares:
             return None
         specification, rows = self.specification, np.concatenate(members)
-        count = len(self.censoring.possible(specification.choices)) or 2 * np.pi
-        if OFFERED in specification.covariates:
-            count = specification.covariates[OFFERED][rows].sum(1)
+        offered = specification.covariates.get(OFFERED)
+        guess = self.timed_responses.guess_density(
+            choice, None if offered is None else offered[rows]
+        )
         group = np.repeat(np.arange(len(members)), list(map(len, members)))
         starts, ends = self.contaminant_ranges(times)
-        return contaminants.densities(
-            self.shares, rt, 1 / count, (starts[:, group], ends[:, group])
-        )
+        return contaminants.densities(self.shares, rt, guess, (starts[:, group], ends[:, group]))
 
     def groups(self, key: jax.Array | None = None) -> list[GroupTrials]:
         """Split the table's trials into the groups that are fitted separately."""
@@ -176,12 +188,12 @@ class Study(NamedTuple):
         """
         if pasts is None and (learning := self.specification.learning) is not None:
             pasts = [learning.history.past(own[0]) for own in members]
-        objective, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
+        rows_of, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
         longest = np.array([times.max(initial=0) for times in answered])
         edges = np.array([contaminants.edges_of(times) for times in answered])
         spans = Contaminants.absent(longest)._replace(edges=edges)
-        by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, spans)
+        by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, choice, spans)
         reads = [*self.specification.reads, *self.specification.series_columns]
         condition = group_numbers(self.table, reads if self.objective == "quantile" else [])[rows]
         key = jax.random.key(0) if key is None else _checks.checked_key(key)
@@ -194,11 +206,11 @@ class Study(NamedTuple):
                 others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
                 times = np.where(absent, longest[i], times)
                 choices = np.where(absent, others, choices)
-            choices = choices.astype(float if self.specification.is_angular else np.int32)
-            own_rows = objective.rows(times, choices, condition[part], self.specification.choices)
+            choices = choices.astype(self.timed_responses.dtype)
+            own_rows = rows_of(times, choices, condition[part], self.specification.choices)
             limits, densities = jax.tree.map(itemgetter(part), by_trial)
             own_rows = own_rows._replace(limits=limits, contaminants=densities)
-            own_key = None if objective.is_likelihood else jax.random.fold_in(key, i)
+            own_key = jax.random.fold_in(key, i) if self.objective == "simulation" else None
             past = pasts[i] if pasts else None
             groups.append(GroupTrials(own, times, choices, edges[i], own_rows, own_key, past))
         return groups
@@ -255,31 +267,6 @@ def refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None
             )
 
 
-def with_choices(
-    table: pd.DataFrame, specification: Specification, censored: Censoring
-) -> pd.DataFrame:
-    """The table with a column of choices that can be recorded."""
-    if specification.is_angular:
-        return angular.with_angles(table, specification.model.signature.name)
-    possible, go_no_go = censored.possible(specification.choices), censored.go_no_go
-    if "choice" not in table.columns:
-        if len(possible) > 1:
-            raise ValueError(
-                f"{columns.unknown('column', 'choice', table.columns)}. Name one with "
-                f"{typed('read_trials(choice=)', '--choice')}, or fit a model that has one boundary"
-            )
-        return table.assign(choice=possible[0])
-    if specification.model.traits.is_labelled and not go_no_go:
-        return table
-    if others := (~table["choice"].dropna().isin(possible)).sum():
-        cause = "only the upper boundary is timed" if go_no_go else "the model has one boundary"
-        raise ValueError(
-            f"{cause}, so every choice must be {possible[0]}, but {others} are not. Leave out "
-            f"{'their times' if go_no_go else 'those trials'}, or the column"
-        )
-    return table
-
-
 def scored(
     trials: pd.DataFrame, asked: Censoring, completes: bool = False
 ) -> tuple[Censoring, pd.DataFrame]:
@@ -296,56 +283,11 @@ def scored(
     return censored, seen
 
 
-def _refuse_other_responses(table: pd.DataFrame, name: str, count: int) -> None:
-    """Stop at choices that a model with one boundary or two cannot make."""
-    found = table.attrs.get(labels.FOUND)
-    known = found or table.attrs.get(labels.LISTED) or []
-    if len(known) > 2 and "choice" in table and (found or table["choice"].max() > 1):
-        raise ValueError(
-            f"the choice has {len(known)} values, {columns.listed(known, most=6)}, but the model "
-            f"{name} has {'one response' if count == 1 else 'two'}. Fit a race, which takes any "
-            f"number: {registry.races_as_typed()}. Or select two of the values with "
-            f"{typed('where=', '--where')}, and list only those in {typed('choices=', '--choices')}"
-        )
-    if found:
-        raise ValueError(
-            f"column 'choice' holds {columns.listed(found)}. Say which is the upper boundary: "
-            + typed(f"read_trials(..., upper={found[-1]!r})", f"--upper {found[-1]}")
-        )
-
-
-def with_labels(specification: Specification, table: pd.DataFrame) -> Specification:
-    """The specification with a label for each choice of its model, if those are to be shown."""
-    model, own, count = specification.model, specification.options, len(specification.choices)
-    if specification.is_angular:
-        return dataclasses.replace(specification, options=own._replace(choices=None))
-    angular.refuse_for_choices(table, model.signature.name)
-    shapes = (kind.shape for name, kind in model.kinds.items() if name not in model.series)
-    uses_options = own.reads or any(shape > (1,) for shape in shapes)
-    if not model.traits.is_labelled:
-        _refuse_other_responses(table, model.signature.name, count)
-        if not (own.number == count and (uses_options or labels.LISTED in table.attrs)):
-            own = own._replace(choices=None)
-    elif own.choices in (None, list(range(own.number))) and (
-        own.number == count or not uses_options
-    ):
-        own = own._replace(choices=list(range(max(count, own.number))))
-    if model.traits.is_labelled and own.number != count:
-        raise ValueError(
-            f"the model {model.signature.name} has {count} responses, but the choices are "
-            f"{columns.listed(own.choices or [0, 1])}. List them all with "
-            + typed("read_trials(choices=)", "--choices")
-        )
-    return dataclasses.replace(specification, options=own)
-
-
-def options_of(
-    table: pd.DataFrame, stimulus: str | None, per_option: Mapping[str, Sequence[str]] | None
-) -> Options:
+def options_of(table: pd.DataFrame, asked: ModelOptions) -> Options:
     """Build the options from the arguments of `fit` and the labels in the table's `attrs`."""
     keys = labels.FOUND, labels.LISTED, labels.SIDES
     known = next((table.attrs[key] for key in keys if key in table.attrs), None)
-    return options.checked(known, stimulus, per_option, table)
+    return response_options.checked(known, asked.stimulus, asked.per_option, table)
 
 
 def learning_from(
@@ -373,36 +315,52 @@ def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd
     return table.assign(choice=given.astype(float)) if is_coded else table
 
 
-def estimated_shares(
-    lapse: Setting, lapse_range: object, censored: Censoring, has_stated_deadline: bool
-) -> tuple[str, ...]:
-    """The contaminants whose shares a likelihood estimates.
+def estimated_shares(options: ModelOptions, censored: Censoring) -> tuple[str, ...]:
+    """The contaminants whose shares a likelihood estimates, given the censoring that was found.
 
     Lapses can give no response, unless the user has given a deadline and said when lapses fall, or
     that there are none. With go/no-go they could not be told from the lower boundary.
     """
+    if options.objective != "likelihood":
+        return ()
+    lapse, lapse_range, has_stated_deadline = (
+        options.lapse,
+        options.lapse_range,
+        options.deadline is not None,
+    )
     is_auto = contaminants.is_auto(lapse)
     is_settled = has_stated_deadline and not is_auto and (lapse == 0 or lapse_range is not None)
     has_silent = censored.deadline is not None and not (censored.go_no_go or is_settled)
     return (*(SHARES[:2] if is_auto else ()), *([NO_RESPONSE] if has_silent else []))
 
 
-def prepare(
-    trials: pd.DataFrame,
-    params: Params,
-    model: Callable[..., Process],
-    by: str | Sequence[str] | None,
-    lapse: Setting,
-    asked: Censoring,
-    objective: str = "likelihood",
-    lapse_range: tuple[float, float] | None = None,
-    stimulus: str | None = None,
-    per_option: Mapping[str, Sequence[str]] | None = None,
-    learner: Learner | None = None,
-    pooled: bool = False,
-) -> Study:
+def _labelled(
+    specification: Specification, table: pd.DataFrame, options: ModelOptions
+) -> Specification:
+    """The specification with the labels of its responses, if the options suit those."""
+    labelled = specification.responses.labelled(specification.options, table)
+    specification.responses.refuse_options(options)
+    return dataclasses.replace(specification, options=labelled)
+
+
+def of_design(table: pd.DataFrame, options: ModelOptions) -> Study:
+    """The study of one person's conditions, whose responses are yet to be simulated."""
+    censored, learning = censoring.checked(*options.censoring, table), None
+    offered = options_of(table, options)
+    if options.learning is not None:
+        learning = learning_from(options.learning, table, np.arange(len(table)), [], offered)
+        continuity.refuse_pooled(learning.history, "design must be the trials of one person")
+    specification = _labelled(specify(options, table, offered, learning), table, options)
+    specification.responses.recorded(censored.go_no_go)
+    return Study(
+        specification, "likelihood", censored, table, [], shares=estimated_shares(options, censored)
+    )
+
+
+def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     """The study that the arguments of `fit` describe."""
-    _checks.one_of("objective", objective, tuple(OBJECTIVES))
+    objective = _checks.one_of("objective", options.objective, tuple(OBJECTIVES))
+    asked, learner = options.censoring, options.learning
     censored, table = scored(trials, asked, completes=True)
     if censored.stored() and objective != "likelihood":
         raise ValueError(
@@ -413,13 +371,12 @@ def prepare(
                 '--where "rt.notna()" --window none none',
             )
         )
-    discrete = censored.go_no_go, objective, stimulus, per_option, learner
-    if angles.are_in(table):
-        angular.refuse_options(*discrete)
-    offered = options_of(table, stimulus, per_option)
+    if angles.are_in(table):  # A few distinct angles look like choices until the model is known.
+        AngleColumns.refuse_options(options)
+    offered = options_of(table, options)
     offered.refuse_unoffered(table)
     origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
-    names = _grouping(table, by)
+    names = _grouping(table, options.by)
     learning = None
     if learner is not None:
         if objective == "quantile":
@@ -432,21 +389,17 @@ def prepare(
         learning = learning_from(learner, whole, origin.places, names, offered)
         continuity.check(learning.history, trials)
         history.notice_oddities(learning.history)
-    specification = with_labels(
-        specify(model, params, lapse, table, lapse_range, offered, learning, origin.places), table
-    )
-    # A few distinct angles look like choices until the model is known.
-    if specification.is_angular:
-        angular.refuse_options(*discrete)
+    specification = specify(options, table, offered, learning, origin.places)
+    specification = _labelled(specification, table, options)
     lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
-    if not _checks.flag("pooled", pooled):
+    if not _checks.flag("pooled", options.pooled):
         refuse_pooling(table, names, specification.reads)
     if len(specification.choices) != 1 and not asked.ignores_cuts:
         recording.refuse_cut_by_accuracy(table)
     if asked.deadline is None and not asked.ignores_cuts:
         recording.refuse_several_deadlines(table, censored, [*names, *specification.reads])
-    table = with_choices(table, specification, censored)
-    shares = estimated_shares(lapse, lapse_range, censored, asked.deadline is not None)
-    copies.refuse(table, specification, names, censored.go_no_go)
-    shares = shares if objective == "likelihood" else ()
-    return Study(specification, objective, censored, table, names, origin=origin, shares=shares)
+    shares = estimated_shares(options, censored)
+    study = Study(specification, objective, censored, table, names, origin=origin, shares=shares)
+    study = study.with_trials(table)
+    copies.refuse(study.table, specification, names, censored.go_no_go)
+    return study

@@ -93,7 +93,7 @@ def _reading_orientations() -> str:
 def refuse_mismeasured(study: Study) -> None:
     """Stop at absolute errors, undoubled orientations, and a target that is misread or unused."""
     specification = study.specification
-    if not specification.is_angular or len(given := _responses(study)) < _FEWEST:
+    if specification.responses.are_counted or len(given := _responses(study)) < _FEWEST:
         return
     name = specification.argument_with("angle")
     has_signs = np.any((given < 0) & (given > 0.02 - np.pi))
@@ -118,7 +118,7 @@ def refuse_mismeasured(study: Study) -> None:
 
 def notices(study: Study) -> Iterator[str]:
     """Yield the notices about angles, which do not depend on the estimates."""
-    if not study.specification.is_angular:
+    if study.specification.responses.are_counted:
         return
     if not study.table.attrs.get(labels.ANGLES) and angles.stay_in_half_a_circle(_responses(study)):
         yield (

@@ -86,7 +86,7 @@ def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     An error is taken to be any choice but the commonest of its condition.
     """
     specification, table = study.specification, study.table
-    count = len(study.censoring.possible(specification.choices))
+    count = len(study.timed_responses.codes)
     rows = np.flatnonzero(estimates.converged[group := group_numbers(table, study.by)])
     if not (specification.has_lapses and count > 1 and rows.size):
         return

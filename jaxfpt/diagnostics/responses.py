@@ -8,6 +8,7 @@ import pandas as pd
 from jaxfpt._notices import typed
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.diagnostics import wording
+from jaxfpt.extend.responses import Alternatives
 from jaxfpt.io import column_names, columns
 
 # The median time of a choice task is within these seconds.
@@ -69,7 +70,7 @@ def _one_response(study: Study, only: np.ndarray) -> Iterator[str]:
     specification = study.specification
     for code in (x for x in specification.choices[::-1] if (only == x).any()):
         opening = f"Only one response was ever given{wording.in_groups(study, only == code)}"
-        if specification.model.traits.is_labelled:
+        if isinstance(specification.responses.kind, Alternatives):
             yield (
                 f"{opening}: every choice is {specification.options.label(code)!r}. The trials "
                 "then say only that the other responses are slower, and not by how much. Check the "

@@ -9,19 +9,21 @@ everything known of a `DDM` with `sv` carries over, and the process's own `sv` a
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfpt.diffusion.draws import Draws, by_horizon
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.model import Model
+from jaxfpt.extend.laws import FactoredLaw, Law
 from jaxfpt.numerics import forms
 from jaxfpt.numerics.capture import Function, of_time
-from jaxfpt.numerics.roots import log_time_at
-from jaxfpt.numerics.special import log, magnitude
+from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt.numerics.roots import implicit, log_time_at
+from jaxfpt.numerics.special import log, log1mexp, magnitude
 from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, normal_pair, uniforms
 from jaxfpt.process import Cost, direct_cost
 from jaxfpt.wiener import inverse_gaussian as rejection
@@ -60,12 +62,18 @@ def are_straight(boundaries: list[object]) -> bool:
     return (is_line and not others) or all(map(_is_closing, boundaries))
 
 
-class _TwoLines(NamedTuple):
-    """The process between two lines. Methods take finite, positive decision times."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _TwoLines(FactoredLaw):
+    """The process between two lines. As in every law of a diffusion, the far one is choice 1."""
 
     unit: Unit
     scale: Array  # of the unit problem's time
     rate: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return lane_shape(self)
 
     def _unit_time(self, t: Array) -> tuple[Array, Array, Array]:
         """The unit time, its slope, and whether the lines are still apart."""
@@ -79,22 +87,18 @@ class _TwoLines(NamedTuple):
 
     def log_density(self, t: Array, at_far: Array) -> Array:
         u, slope, is_open = self._unit_time(t)
-        return jnp.where(is_open, law.log_density(u, self.unit, at_far) + log(slope), -jnp.inf)
+        return jnp.where(is_open, law.log_density(u, self.unit, at_far == 1) + log(slope), -jnp.inf)
 
     def log_probability(self, at_far: Array) -> Array:
-        return law.log_probability(self.unit, at_far)
+        return law.log_probability(self.unit, at_far == 1)
 
-    def tails(self, t: Array, at_far: Array) -> tuple[Array, Array]:
-        """The log probabilities of ending before `t` and after it, given the boundary."""
+    def tails_and_probability(self, t: Array, at_far: Array) -> tuple[Array, Array, Array]:
         u, _, is_open = self._unit_time(t)
-        below, above = law.tails(u, self.unit, at_far)
-        return jnp.where(is_open, below, 0), jnp.where(is_open, above, -jnp.inf)
+        (below, above), chance = law.tails_and_probability(u, self.unit, at_far == 1)
+        return jnp.where(is_open, below, 0), jnp.where(is_open, above, -jnp.inf), chance
 
-    def log_never(self) -> Array:
-        return jnp.full_like(self.rate, -jnp.inf)
-
-    def quantile(self, logit: Array, at_far: Array) -> Array:
-        return self._time(quantile(logit, self.unit, at_far))
+    def time_at_logit(self, logit: Array, at_far: Array) -> Array:
+        return self._time(quantile(logit, self.unit, at_far == 1))
 
     def draw(self, streams: Streams) -> tuple[Array, Array, Cost]:
         """Times, whether each is at the far boundary, and their cost."""
@@ -105,11 +109,17 @@ class _TwoLines(NamedTuple):
         return self._time(jnp.abs(signed)), ~jnp.signbit(signed), cost
 
 
-class _OneLine(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _OneLine(FactoredLaw):
     """The process above one line, with the methods of `_TwoLines`."""
 
     pull: Array  # the drift towards the line, times the distance, over the noise's square
     scale: Array  # the square of the distance over the noise
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return lane_shape(self)
 
     def _standardised(self, t: Array) -> tuple[Array, Array]:
         """The distance, and the mean distance covered, over the spread at `t`."""
@@ -124,18 +134,18 @@ class _OneLine(NamedTuple):
     def log_probability(self, at_far: Array) -> Array:
         return jnp.where(at_far, -jnp.inf, jnp.where(self.pull < 0, 2 * self.pull, 0))
 
-    def tails(self, t: Array, at_far: Array) -> tuple[Array, Array]:
+    def tails_and_probability(self, t: Array, at_far: Array) -> tuple[Array, Array, Array]:
         distance, covered = self._standardised(t)
         below, above = (
             one_boundary.log_tail_given_arrival(distance, magnitude(covered), jnp.array(later))
             for later in (False, True)
         )
-        return below, above
+        return below, above, self.log_probability(at_far)
 
     def log_never(self) -> Array:
         return one_boundary.log_never(jnp.ones_like(self.pull), None, self.pull)
 
-    def quantile(self, logit: Array, at_far: Array) -> Array:
+    def time_at_logit(self, logit: Array, at_far: Array) -> Array:
         def of_log_time(log_time: Array, speed: Array) -> tuple[Array, Array]:
             value, slope = logit_given_arrival(jnp.exp(log_time), speed)
             return value, slope * jnp.exp(log_time)
@@ -152,6 +162,43 @@ class _OneLine(NamedTuple):
 
 
 Lines = _OneLine | _TwoLines
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LinearBoundaryLaw(Law):
+    """The law between straight boundaries, of which nothing is recorded after the horizon."""
+
+    lines: Lines
+    horizon: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return lane_shape(self)
+
+    def _until_horizon(self, time: Array) -> Array:
+        return jnp.where(time < self.horizon, time, self.horizon)
+
+    def log_density(self, t: Array, at_far: Array) -> Array:
+        return jnp.where(t <= self.horizon, self.lines.log_density(t, at_far), -jnp.inf)
+
+    def log_tail_at(self, time: Array, at_far: Array, later: Array) -> Array:
+        below, above, chance = self.lines.tails_at(self._until_horizon(time), at_far)
+        beyond = self.lines.tails_at(self.horizon, at_far)[1]
+        is_left = beyond < above
+        share = log1mexp(jnp.where(is_left, beyond - jnp.where(is_left, above, 0), -1))
+        return chance + jnp.where(later, jnp.where(is_left, above + share, -jnp.inf), below)
+
+    def cdf_at(self, time: Array, at_far: Array) -> Array:
+        return self.lines.cdf_at(self._until_horizon(time), at_far)
+
+    def log_survival_at(self, time: Array) -> Array:
+        return self.lines.log_survival_at(self._until_horizon(time))
+
+    def decision_quantile(self, p: Array, at_far: Array) -> Array:
+        below, above, _ = self.lines.tails_at(self.horizon, at_far)
+        logit = log(p) + below - log((1 - p) * jnp.exp(below) + jnp.exp(above))
+        return self.lines.time_at_logit(logit, at_far)
 
 
 def of(model: Model) -> tuple[Lines, Array]:
@@ -183,3 +230,18 @@ def of(model: Model) -> tuple[Lines, Array]:
     variance = rate if model.sv is None else rate + (jnp.where(fault > 0, 0, model.sv) / noise) ** 2
     unit = Unit((drift + rate * start) * scale / width, start / width, variance * scale)
     return _TwoLines(unit, scale, rate), fault
+
+
+def draw(model: Model, streams: Streams) -> Draws:
+    """Exact draws, which move with the parameters so as to keep their probability."""
+
+    def place(t: Array, model: Model, ended: Array) -> tuple[Array, Array]:
+        logit, slope = of(model)[0].logit_at(jnp.where(ended, t, 1e-3))
+        return jnp.where(ended, logit, 0), jnp.where(ended, slope, 1)
+
+    lines, fault = of(lax.stop_gradient(model))
+    time, at_far, cost = lines.draw(streams)
+    time = jnp.where(fault > 0, jnp.nan, by_horizon(lax.stop_gradient(model), time))
+    ended = jnp.isfinite(time)
+    moving = implicit(place, jnp.where(ended, time, 0), model, ended)
+    return Draws(jnp.where(ended, moving, time), at_far, cost, fault)

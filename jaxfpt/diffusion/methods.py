@@ -45,7 +45,7 @@ _METHODS = {
 def _obstacle(task: Task, name: str) -> str | None:
     """What a method needs that the process does not have."""
     model = task.model
-    if name == "lines" and not task.is_closed:
+    if name == "lines" and not task.route.is_closed:
         return (
             "shortcuts=True, a constant drift and noise, and one straight boundary that moves or "
             "the two of models.linear_collapse with no leak given. Use 'inversion' or 'euler'"
@@ -72,7 +72,7 @@ def parse(task: Task, name: str, options: dict[str, Any]) -> tuple[Method, dict[
         if "before" in arrays:
             name = "girsanov"
             arrays.pop("given", None)  # There is one boundary, and these draws all reach it.
-        elif task.is_closed and not (arrays or method.options):
+        elif task.route.is_closed and not (arrays or method.options):
             name = "lines"
         elif "given" in arrays or _obstacle(task, "clock"):
             name = "inversion"

@@ -133,7 +133,9 @@ class Mixer:
             inside, start = law.clipped(own, t), model.mirror(starts)[:, None, None]
             tilt = tilting.log_factor(model, own, inside, sides, start, 0.0, model.sv)
         if self.starts is None:
-            value = (law.log_density(model, own, t, sides) + tilt).reshape(len(sides), -1)
+            value = (law.SolvedDensity(model, own).log_density_at(t, sides) + tilt).reshape(
+                len(sides), -1
+            )
             return jnp.maximum(value, NOTHING), jnp.zeros_like(value)
 
         def read(found: Solution) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The general diffusion."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
@@ -9,7 +8,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,15 +21,16 @@ from jaxfpt.diffusion import (
     fields,
     methods,
     refining,
+    routes,
     sampling,
     smoothed,
     solver,
     switches,
 )
 from jaxfpt.diffusion.model import START_SHAPES
-from jaxfpt.diffusion.task import Task
+from jaxfpt.diffusion.task import Needs, Route, Task
 from jaxfpt.extend import parameter, setting
-from jaxfpt.numerics.meshes import on_any_mesh
+from jaxfpt.extend.laws import Question
 from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
@@ -49,6 +48,8 @@ START_SHAPE = extend.Parameter(START_SHAPES, guess=4.0, fitted=_FITTED_SHAPES)
 
 _OfTime = ArrayLike | Callable[[Array], ArrayLike]
 _OfState = ArrayLike | Callable[[Array, Array], ArrayLike]
+# A fit may refine the solver through this many levels.
+_LEVELS = 4
 _ANSWERING = (
     "sample",
     "logpdf",
@@ -62,7 +63,6 @@ _ANSWERING = (
 )
 
 
-@on_any_mesh
 @extend.process
 class Diffusion(extend.BaseProcess):
     """The process dX = drift dt + noise dW, in Ito's sense, until it reaches a boundary.
@@ -142,9 +142,9 @@ class Diffusion(extend.BaseProcess):
         return _checks.common_shape(**vars(self))
 
     @property
-    def is_solved(self) -> bool:
-        """Whether the density comes from the Fokker-Planck solver, and has no closed form."""
-        return not (self.shortcuts and fields.has_straight_lines(vars(self)))
+    def solver_levels(self) -> int:
+        """The levels of the Fokker-Planck solver, or 0 if the density has a closed form."""
+        return 0 if self.shortcuts and fields.has_straight_lines(vars(self)) else _LEVELS
 
     @property
     def has_horizon(self) -> bool:
@@ -160,50 +160,50 @@ class Diffusion(extend.BaseProcess):
 
     def count_solves(self) -> int:
         """See `BaseProcess.count_solves`."""
-        return self._for_density(self._task()).count_solves()
+        task = self._task(for_density=True)
+        return task.route.count_solves(task)
 
     def _gradient_guard(self) -> Array | None:
         if not _checks.is_traced(self):
             return None
         return switches.guard(fields.model(vars(self), jnp.result_type(float))[0])
 
-    def _task(self, *arguments: ArrayLike) -> Task:
-        """Gather what a kernel needs, with every level of refinement unless a fit has set one."""
+    def _task(self, *arguments: object, for_density: bool = False) -> Task:
+        """Choose the route to the law, with every level of refinement unless a fit has set one."""
         model, t0, delay = fields.model(vars(self), _checks.float_type(self, *arguments))
-        model = switches.with_switches(model)
-        levels = range(self.refinements + 1) if self._effort is None else self._effort[:1]
-        slack = 1.0 if self._effort is None else self._effort[1]
-        resolution = partial(solver.resolution, model, self.accuracy, self.nodes)
-        resolutions, is_fitted = tuple(map(resolution, levels)), self._effort is not None
-        is_closed, shortcuts = not self.is_solved, self.shortcuts
-        return Task(
-            model, t0, slack, resolutions, shortcuts, is_closed, is_fitted, shortcuts, delay
+        model, is_fitted = switches.with_switches(model), self._effort is not None
+        levels = [*range(self.refinements + 1)] if self._effort is None else [self._effort[0]]
+        route: Route = routes.Solver() if self.is_solved else routes.ClosedForm()
+        may_cut_short = for_density and self.shortcuts and self.is_solved
+        # A fit goes on to finer levels where Galerkin's method is not accurate, so it tries that.
+        if may_cut_short and is_fitted and not self.has_horizon and smoothed.applies(model, delay):
+            if levels[0] < smoothed.LEVELS:
+                route = routes.Galerkin(levels[0])
+            else:  # It gives way for other reasons than a hard process, so begin coarser.
+                levels = [levels[0] - 1]
+        task = Task(
+            model=model,
+            t0=t0,
+            slack=1.0 if self._effort is None else self._effort[1],
+            levels=tuple(solver.resolution(model, self.accuracy, self.nodes, x) for x in levels),
+            shortcuts=self.shortcuts,
+            route=route,
+            is_provisional=is_fitted,
+            interpolates=self.shortcuts,
+            delay=delay,
         )
-
-    def _for_density(self, task: Task) -> Task:
-        """The task with whichever shortcut serves `logpdf` alone."""
-        # A fit goes on to finer levels where `smoothed` is not accurate, and so can try it first.
-        may_smooth = task.shortcuts and smoothed.applies(task.model, task.delay)
-        if self._effort is None or self.has_horizon or not may_smooth:
-            return task.tilted()
-        if (level := self._effort[0]) < smoothed.LEVELS:
-            return dataclasses.replace(task, smoothing=level)
-        # That solver gives way for other reasons than a hard process, so this one begins coarser.
-        coarser = solver.resolution(task.model, self.accuracy, self.nodes, level - 1)
-        return dataclasses.replace(task, levels=(coarser,)).tilted()
+        return task.tilted() if may_cut_short and route.is_refined else task
 
     def _run(
         self,
         kernel: Callable[..., tuple[Any, Array]],
+        task: Task,
+        needs: Needs | None,
         *arguments: object,
-        solve: tuple[ArrayLike, bool] | None = (0.0, True),
-        adapt: Callable[[Task], Task] = lambda task: task,
-        **static: object,
     ) -> Any:
         """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
-        task = adapt(self._task(*(x for x in jax.tree.leaves(arguments) if not _checks.is_key(x))))
-        solve, zero = solve if task.smoothing is None else None, self._gradient_guard()
-        result, fault = refining.run(partial(kernel, **static), task, arguments, solve)
+        zero = self._gradient_guard()
+        result, fault = refining.run(kernel, task, arguments, needs)
         if self._faults is not None:
             self._faults.append(fault)
         elif _checks.can_refuse() and (codes := refining.codes_of(fault)) is not None:
@@ -214,16 +214,25 @@ class Diffusion(extend.BaseProcess):
             lambda x: x + zero.astype(x.dtype) if x.dtype.kind == "f" else x, result
         )
 
-    def _read(
-        self,
-        kernel: Callable[..., tuple[Array, Array]],
-        *queries: object,
-        solve: tuple[ArrayLike, bool] = (0.0, True),
-    ) -> Array:
-        """`_run` a kernel that reads the solution lane by lane."""
-        adapt = self._for_density if kernel is evaluation.logpdf else lambda task: task
-        needs = solve if self.is_solved else None
-        return self._run(partial(evaluation.by_lane, kernel), *queries, solve=needs, adapt=adapt)
+    def _ask(self, question: Question, x: Any, choice: Any) -> Array:
+        is_density = question is Question.DENSITY
+        task = self._task(x, choice, for_density=is_density)
+        if question in (Question.MEAN, Question.VARIANCE):
+            return self._run(evaluation.moments, task, Needs(), choice)[
+                question is Question.VARIANCE
+            ]
+        until = x if is_density or question is Question.SURVIVAL else 0.0
+        needs = Needs(until, whole=not is_density) if task.route.is_refined else None
+        kernel = partial(task.route.call, evaluation.ELEMENTWISE[question], is_density)
+        return self._run(kernel, task, needs, x, choice)
+
+    def log_density(self, t: Array, choice: Array) -> Array:
+        """See `BaseProcess.log_density`. The time includes any delay beyond `t0`."""
+        return self._with(t0=0.0).logpdf(t, choice)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """See `BaseProcess.draw`."""
+        return self._with(t0=0.0).sample(key, shape)
 
     def fault(self, method: str, /, *arguments: object, **options: object) -> Array:
         """Say why a method gives NaN under `jit` or `vmap`, where it cannot raise an error.
@@ -250,26 +259,11 @@ class Diffusion(extend.BaseProcess):
         values = jax.tree.leaves(call(*arguments, **options))[0]
         return faults.first_of(*seen, (jnp.isnan(values), faults.Fault.ARGUMENT))
 
-    def _arguments(self, **arguments: ArrayLike | None) -> tuple[Real | None, Real | None]:
-        if arguments.get("choice", ABSENT) is None:
-            if len(self.choices) > 1:
-                raise ValueError("this process has two boundaries, so say which: give a choice")
-            arguments["choice"] = self.choices[0]
-        return _checks.arguments(self, **arguments)
-
-    def _possible(self, choice: ArrayLike | None, name: str = "choice") -> ArrayLike | None:
-        """Return a choice to condition on, after checking that its boundary absorbs."""
-        if len(self.choices) == 1 and choice is not None and _checks.can_refuse(choice):
-            (only,), upper = self.choices, np.asarray(_checks.checked_choice(choice, name)) == 1
-            if np.any(upper != only):
-                raise ValueError(f"{name} must be {only}: only that boundary absorbs")
-        return choice
-
     def _prepare(
         self, shape: Shape, method: str, options: dict[str, Any]
     ) -> tuple[tuple[int, ...], _methods.Method, dict[str, Real]]:
         """Check the arguments of a draw, and return its shape, method and array-valued options."""
-        self._possible(options.get("given"), "given")
+        self.response_kind.check_possible(options.get("given"), "given")
         parsed, arrays = methods.parse(self._task(), method, options)
         return (
             _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays)),
@@ -281,10 +275,9 @@ class Diffusion(extend.BaseProcess):
         self, key: Array, shape: Shape, method: str, options: dict[str, Any], with_cost: bool
     ) -> tuple[Passage, Cost]:
         whole, parsed, arrays = self._prepare(shape, method, options)
-        static: dict[str, Any] = {"shape": whole, "method": parsed, "with_cost": with_cost}
-        if parsed.name != "inversion":
-            static["solve"] = None
-        return self._run(sampling.sample, _checks.checked_key(key), arrays, **static)
+        kernel = partial(sampling.sample, shape=whole, method=parsed, with_cost=with_cost)
+        needs = Needs() if parsed.name == "inversion" else None
+        return self._run(kernel, self._task(arrays), needs, _checks.checked_key(key), arrays)
 
     def sample(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
@@ -362,8 +355,8 @@ class Diffusion(extend.BaseProcess):
         whole, parsed, arrays = self._prepare(shape, method, options)
         until = self.horizon if horizon is None else horizon
         count = _methods.recorded_steps(parsed, until, arrays["dt"], whole)
-        static: dict[str, Any] = {"shape": whole, "method": parsed, "count": count, "solve": None}
-        return self._run(sampling.paths, _checks.checked_key(key), arrays["dt"], **static)
+        kernel, dt = partial(sampling.paths, shape=whole, method=parsed, count=count), arrays["dt"]
+        return self._run(kernel, self._task(dt), None, _checks.checked_key(key), dt)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """Give `plots.paths` the `n` paths that it draws, over `horizon` of decision time."""
@@ -374,71 +367,5 @@ class Diffusion(extend.BaseProcess):
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """Give `expect` a passage at each boundary and none at all, and the probability of each."""
-        solve = (0.0, True) if self.is_solved else None
-        return self._run(sampling.outcomes, key, shape=shape, solve=solve)
-
-    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint log density of a response time and a choice.
-
-        Args:
-            time: Response times, `t0` included.
-            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
-
-        Returns:
-            Log densities in the broadcast shape of the arguments and the parameters; `-inf` up to
-            `t0` and past the horizon.
-
-        Example:
-            >>> score = Diffusion(1.0, upper=1.0, lower=-1.0).logpdf(0.6, 1)
-        """
-        arguments = self._arguments(time=time, choice=choice)
-        return self._read(evaluation.logpdf, *arguments, solve=(time, False))
-
-    def cdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The probability of making this choice by this time.
-
-        Args:
-            time: Response times, `t0` included.
-            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
-
-        Returns:
-            The defective distribution function, which rises to `probability(choice)`.
-
-        Example:
-            >>> fast_errors = Diffusion(1.0, upper=1.0, lower=-1.0).cdf(0.6, 0)
-        """
-        return self._read(evaluation.cdf, *self._arguments(time=time, choice=choice))
-
-    def logsf(self, time: ArrayLike) -> Array:
-        """The log survival function: the log probability of no passage by this time.
-
-        Args:
-            time: Response times, `t0` included.
-
-        Returns:
-            Log probabilities, which are the log-likelihoods of trials censored at these times.
-
-        Example:
-            >>> missed = jnp.exp(Diffusion(1.0, upper=1.0, lower=-1.0).logsf(2.0))
-        """
-        times, _ = self._arguments(time=time)
-        return self._read(evaluation.logsf, times, solve=(time, True))
-
-    def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The time by which a fraction `p` of the trials with this choice have ended.
-
-        Args:
-            p: Fractions from 0 to 1 of the trials that end in this choice.
-            choice: 1 for the upper boundary, 0 for the lower. Optional if only one absorbs.
-
-        Returns:
-            Response times, `t0` included. The arguments and parameters broadcast.
-
-        Example:
-            >>> median = Diffusion(1.0, upper=1.0, lower=-1.0).quantile(0.5, 1)
-        """
-        return self._read(evaluation.quantile, *self._arguments(p=p, choice=self._possible(choice)))
-
-    def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
-        given = ABSENT if choice is None else self._possible(choice)
-        return self._run(evaluation.moments, self._arguments(choice=given)[1])
+        needs = Needs() if self.is_solved else None
+        return self._run(partial(sampling.outcomes, shape=shape), self._task(), needs, key)

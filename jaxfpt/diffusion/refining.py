@@ -7,11 +7,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt.diffusion import faults
-from jaxfpt.diffusion.task import Task
+from jaxfpt.diffusion.task import Needs, Task
 from jaxfpt.numerics import plain
 
 T = TypeVar("T")
@@ -45,15 +44,14 @@ def run(
     kernel: Callable[..., tuple[T, Array]],
     task: Task,
     arguments: tuple[object, ...],
-    solve: tuple[ArrayLike, bool] | None,
+    needs: Needs | None,
 ) -> tuple[T, Array]:
     """`kernel(task, *arguments)`, compiled for as few of the task's levels as will do.
 
-    `solve` is the time up to which the kernel needs the solution, and whether it needs the
-    remainder of the distribution too. It is None for a kernel that does not use the solver.
+    What it `needs` counts from the stimulus, and is None if it does not use the solver.
     """
     levels, is_plain, is_one_set = task.levels, plain.is_plain(task, arguments), not task.sets
-    if is_plain and solve and not is_one_set:
+    if is_plain and needs and not is_one_set:
         task = task.as_plain_call()
     has_values = is_plain or _checks.has_values(task, arguments)
     if not has_values:
@@ -65,12 +63,12 @@ def run(
     is_alone = is_one_set and (is_plain or (has_values and not _checks.is_traced(task, arguments)))
     for attempt in attempts:
         own = dataclasses.replace(task, levels=attempt)
-        if solve and is_alone:
-            own = own.solved(*solve)
+        if needs and is_alone:
+            own = own.solved(needs.until, needs.whole)
             assert own.solution is not None
             if attempt is not attempts[-1] and _needs_refining(own.solution.fault):
                 continue
-        if solve and task.interpolates and not is_one_set and attempt is not attempts[-1]:
+        if needs and task.interpolates and not is_one_set and attempt is not attempts[-1]:
             result, fault = _provisionally(kernel, own, arguments)
         else:
             result, fault = kernel(own, *arguments)

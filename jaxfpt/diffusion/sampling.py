@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfpt._checks import NOT_NEGATIVE, POSITIVE, valid_choice
 from jaxfpt._methods import STEPPING, Method
-from jaxfpt.diffusion import clock, closed, evaluation, girsanov, piecewise, stepped
+from jaxfpt.diffusion import clock, evaluation, girsanov, inversion, lines, piecewise, stepped
 from jaxfpt.diffusion.draws import Draws, Sets, draw
 from jaxfpt.diffusion.faults import is_coarse
 from jaxfpt.diffusion.model import Model
@@ -39,7 +39,7 @@ _DELAY, _TRIAL, *_BETA = range(2**30 - 4, 2**30)
 
 def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
     p, pick = uniforms(streams, 0, 2, task.model.dtype)
-    time, at_far, fault = evaluation.invert(task, p, pick, at_far)
+    time, at_far, fault = inversion.invert(task, p, pick, at_far)
     return Draws(time, at_far, direct_cost(time.shape), fault)
 
 
@@ -117,7 +117,7 @@ def _draw(
             at_far &= model.two_ends
         draws = _by_inversion(task, streams, at_far)
     elif method.name == "lines":
-        draws = closed.draw(model, streams)
+        draws = lines.draw(model, streams)
     elif method.name == "clock":
         draws = _refined(task, partial(clock.sample, **exact), model, None, streams)
     elif method.name == "girsanov":
@@ -143,7 +143,7 @@ def _draw(
     elif method.name == "lines":
         t = draws.time
     else:
-        t = evaluation.differentiable(task, draws.time, at_far)
+        t = inversion.differentiable(task, draws.time, at_far)
     passage = _passage(task, t + _delay(task, streams), draws.at_far, valid)
     return (passage, draws.cost if with_cost else None), draws.fault
 

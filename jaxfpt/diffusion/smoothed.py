@@ -8,11 +8,11 @@ second and coarser solve estimates that error. The drift may depend on time, and
 Positions here run from -1 at the near boundary to 1 at the far one.
 """
 
+import dataclasses
 import math
 from functools import cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +23,9 @@ from jaxfpt.diffusion import start_average, tilting
 from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.marching import RADAU_MATRIX, RADAU_NODES
 from jaxfpt.diffusion.model import Model
+from jaxfpt.extend.laws import Law
 from jaxfpt.numerics import loops, normal
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, tiny
 
 
@@ -183,7 +185,7 @@ def _kernel(times: Array, centre: Array, sd: Array) -> tuple[Array, Array]:
     return z, jnp.exp((jnp.minimum(centre / sd, 0)[:, None] ** 2 - z * z) / 2)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _smooth(times: Array, masses: Array, centre: Array, sd: Array) -> Array:
     """`[lane, boundary]`: the sum of the masses under each lane's kernel."""
     return _kernel(times, centre, sd)[1] @ masses
@@ -199,20 +201,27 @@ def _smooth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     return kernel @ masses, kernel @ of_masses + moved
 
 
-def log_density(known: Smoothed, t: Array, at_far: Array, delay: TruncatedNormal) -> Array:
-    """The joint log density, for a vector of lanes. It is NaN where it may not be accurate."""
-    is_inside = (t > 0) & (t < jnp.inf)
-    centre, sd = jnp.where(is_inside, t - delay.mean, 0), delay.sd
+@dataclasses.dataclass(frozen=True)
+class SmoothedDensity(Law):
+    """The density of the decision time plus a normal delay."""
 
-    def own(both: Array) -> Array:
-        return jnp.where(at_far, both[:, 1], both[:, 0])
+    solution: Smoothed
+    delay: TruncatedNormal
 
-    found = jnp.maximum(own(_smooth(*known.fine, centre, sd)), tiny(t))
-    value = log(found / sd) - jnp.minimum(centre / sd, 0) ** 2 / 2 - LOG_SQRT_2PI
-    value -= normal.log_below(delay.mean / sd)
-    # The kernel is not truncated, so whatever it gives to a negative delay is an error too.
-    (times, masses), (_, kernel) = known.coarse, _kernel(known.coarse.times, centre, sd)
-    check, beyond = kernel @ masses, jnp.where(times > t[:, None], kernel, 0) @ jnp.abs(masses)
-    error = (jnp.abs(own(check) - found) / _CAUTION + 2 * own(beyond)) / found
-    is_accurate = error <= jnp.minimum(known.allowed * jnp.maximum(-value / 3, 1), 0.3)
-    return jnp.where(is_inside, value * jnp.where(is_accurate, 1, jnp.nan), -jnp.inf)
+    def log_density_at(self, t: Array, at_far: Array) -> Array:
+        """The joint log density, for a vector of lanes. It is NaN where it may not be accurate."""
+        known, delay, is_inside = self.solution, self.delay, (t > 0) & (t < jnp.inf)
+        centre, sd = jnp.where(is_inside, t - delay.mean, 0), delay.sd
+
+        def own(both: Array) -> Array:
+            return jnp.where(at_far, both[:, 1], both[:, 0])
+
+        found = jnp.maximum(own(_smooth(*known.fine, centre, sd)), tiny(t))
+        value = log(found / sd) - jnp.minimum(centre / sd, 0) ** 2 / 2 - LOG_SQRT_2PI
+        value -= normal.log_below(delay.mean / sd)
+        # The kernel is not truncated, so whatever it gives to a negative delay is an error too.
+        (times, masses), (_, kernel) = known.coarse, _kernel(known.coarse.times, centre, sd)
+        check, beyond = kernel @ masses, jnp.where(times > t[:, None], kernel, 0) @ jnp.abs(masses)
+        error = (jnp.abs(own(check) - found) / _CAUTION + 2 * own(beyond)) / found
+        is_accurate = error <= jnp.minimum(known.allowed * jnp.maximum(-value / 3, 1), 0.3)
+        return jnp.where(is_inside, value * jnp.where(is_accurate, 1, jnp.nan), -jnp.inf)

@@ -22,6 +22,7 @@ from jaxfpt.diffusion.model import Model
 from jaxfpt.numerics import forms, loops
 from jaxfpt.numerics.capture import Function, attach, detach
 from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import epsilon
 
 _UNDECLARED = (
@@ -153,7 +154,7 @@ def _is_missed(model: Model, which: int, leaves: tuple[int, ...], declared: list
     return jax.vmap(in_lane)(*lanes).any()
 
 
-@jax.custom_jvp
+@custom_jvp
 def _watched(model: Model) -> Array:
     return jnp.zeros((), model.dtype)
 

@@ -9,16 +9,21 @@ of that factor over a normal `v` is closed too, so `sv` needs no further solves.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt._checks import NOT_NEGATIVE
 from jaxfpt.diffusion import law
 from jaxfpt.diffusion import solution as steps
+from jaxfpt.diffusion.faults import Fault, first_of
 from jaxfpt.diffusion.model import OUTSET, Model
-from jaxfpt.diffusion.solution import Solution
+from jaxfpt.diffusion.table import Solved
+from jaxfpt.extend.laws import Law
 from jaxfpt.numerics import forms
+from jaxfpt.numerics.lanes import lane_shape
 from jaxfpt.numerics.quadrature import gauss_legendre
 from jaxfpt.numerics.special import log
 
@@ -31,6 +36,10 @@ class Tilt(NamedTuple):
 
     terms: tuple[ArrayLike, ...]
     sv: ArrayLike | None
+
+    def fault(self) -> Array:
+        is_invalid = self.sv is not None and ~NOT_NEGATIVE.holds(jnp.asarray(self.sv))
+        return first_of((~jnp.isfinite(sum(self.terms)), Fault.DRIFT), (is_invalid, Fault.ARGUMENT))
 
 
 def is_even(model: Model) -> bool:
@@ -49,7 +58,7 @@ def split(model: Model) -> tuple[Tilt | None, Model]:
     )
 
 
-def _carried(model: Model, solution: Solution, t: Array) -> Array:
+def _carried(model: Model, solution: Solved, t: Array) -> Array:
     """The integral of the drift up to the times `t`, which are within the solution."""
     if not model.user_drift.uses[1]:
         return model.drift(model.start) * t
@@ -67,7 +76,7 @@ def _carried(model: Model, solution: Solution, t: Array) -> Array:
 
 def log_factor(
     model: Model,
-    solution: Solution,
+    solution: Solved,
     t: Array,
     at_far: Array,
     start: Array,
@@ -84,10 +93,21 @@ def log_factor(
     return (steady + (sv * distance / variance) ** 2 / 2) / widening - log(widening) / 2
 
 
-def log_density(
-    model: Model, solution: Solution, t: Array, at_far: Array, v: Array, sv: Array | None
-) -> Array:
-    """The joint log density with a normal number added to the drift of the solved model."""
-    tilt = log_factor(model, solution, law.clipped(solution, t), at_far, model.start, v, sv)
-    value = law.log_density(model, solution, t, at_far)
-    return value + jnp.where(value == -jnp.inf, 0, tilt)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TiltedDensity(Law):
+    """The density of a solved model, with a normal number added to its drift."""
+
+    solved: law.SolvedDensity
+    v: Array
+    sv: Array | None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return lane_shape(self.v, self.sv)
+
+    def log_density_at(self, t: Array, at_far: Array) -> Array:
+        model, solution = self.solved.model, self.solved.solution
+        inside, value = law.clipped(solution, t), self.solved.log_density_at(t, at_far)
+        tilt = log_factor(model, solution, inside, at_far, model.start, self.v, self.sv)
+        return value + jnp.where(value == -jnp.inf, 0, tilt)

@@ -4,14 +4,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.extend import derived
-from jaxfpt.extend.base import BaseProcess
+from jaxfpt.extend.base import BaseProcess, with_no_response
 from jaxfpt.extend.behaviour import is_users
-from jaxfpt.numerics import plain
-from jaxfpt.numerics.lanes import elementwise
+from jaxfpt.extend.laws import Question
 from jaxfpt.numerics.special import expm1, log_total
 from jaxfpt.numerics.streams import open_streams, uniforms, wrapper_keys
 from jaxfpt.process import Passage, Shape
@@ -19,7 +16,7 @@ from jaxfpt.process import Passage, Shape
 
 def score(accumulator: "Accumulator", time: Array, wins: Array) -> Array:
     """`log_score` at any response time, and NaN in the invalid lanes."""
-    accumulator, valid, (time,) = derived.prepared(accumulator, time)
+    accumulator, valid, (time,) = accumulator._prepared(time)
     t = time - accumulator.onset(jnp.array(1))
     inside = (t > 0) & (t < jnp.inf)
     value = accumulator.log_score(jnp.where(inside, t, 1), wins)
@@ -27,34 +24,11 @@ def score(accumulator: "Accumulator", time: Array, wins: Array) -> Array:
     return jnp.where(valid, jnp.where(inside, value, jnp.where(wins, -jnp.inf, 0)), jnp.nan)
 
 
-def _logpdf(accumulator: "Accumulator", time: Array, choice: Array) -> Array:
-    return elementwise(derived.logpdf, accumulator, time, choice)
-
-
-def _sample(accumulator: "Accumulator", key: Array, shape: tuple[int, ...], ends: bool) -> Passage:
-    accumulator, valid, (zero,) = derived.prepared(accumulator, 0.0)
-    # Ours leave a stream's fourth number unused. A user's may hand its key to any other process.
-    for_time, for_luck = wrapper_keys(key) if is_users(accumulator) else (key, key)
-    time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(for_time, shape) + zero
-    if not ends:
-        luck = uniforms(open_streams(for_luck, shape), 0, 4, zero.dtype)[3]
-        time = jnp.where(luck < -expm1(accumulator.log_never()), time, jnp.inf)
-    return Passage(jnp.where(valid, time, jnp.nan), jnp.ones(shape, jnp.int32))
-
-
-def _outcomes(
-    accumulator: "Accumulator", key: Array, shape: tuple[int, ...]
-) -> tuple[Passage, Array]:
-    time, choice = _sample(accumulator, key, shape, ends=True)
-    never = jnp.exp(derived.prepared(accumulator)[0].log_never())
-    return derived.with_no_response(Passage(time[None], choice[None]), 1 - never, never)
-
-
 class Accumulator(BaseProcess):
     """A process with one boundary and a closed form for its tails, which makes a fast `Race`.
 
     A subclass writes `log_density`, `log_tail` and `draw_time`; and `log_never`, if it may never
-    arrive. Its only choice is 1, which every method assumes unless it is told otherwise.
+    arrive. Its only choice is 1, so no method needs to be given one.
     """
 
     choices: ClassVar[tuple[int, ...]] = (1,)
@@ -75,9 +49,24 @@ class Accumulator(BaseProcess):
         both = jnp.broadcast_arrays(self.log_tail(t, one, later), self.log_never())
         return jnp.where(wins, self.log_density(t, one), log_total(jnp.stack(both)))
 
-    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-        """For `expect`: an arrival and no response, and the chance of each."""
-        return self._evaluate(_outcomes, key, static=(shape,))
+    def _is_elementwise(self, question: Question) -> bool:
+        return question is Question.DENSITY
+
+    def _sample(self, key: Array, shape: tuple[int, ...], ends: bool = False) -> Passage:
+        accumulator, valid, (zero,) = self._prepared(0.0)
+        # Ours leave a stream's fourth number unused. A user's may hand its key to any process.
+        for_time, for_luck = wrapper_keys(key) if is_users(self) else (key, key)
+        time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(for_time, shape) + zero
+        if not ends:
+            luck = uniforms(open_streams(for_luck, shape), 0, 4, zero.dtype)[3]
+            time = jnp.where(luck < -expm1(accumulator.log_never()), time, jnp.inf)
+        return Passage(jnp.where(valid, time, jnp.nan), jnp.ones(shape, jnp.int32))
+
+    def _outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """An arrival and no response, and the chance of each."""
+        time, choice = self._sample(key, shape, ends=True)
+        never = jnp.exp(self._prepared()[0].log_never())
+        return with_no_response(Passage(time[None], choice[None]), 1 - never, never)
 
     def sample(
         self, key: Array, shape: Shape = None, method: str = "auto", *, given: int | None = None
@@ -100,25 +89,6 @@ class Accumulator(BaseProcess):
         """
         _checks.one_of("method", method, ("auto",))
         whole = _checks.sample_shape(shape, self.batch_shape)
-        ends = self._conditioned_on(given, "given") is not None
-        return self._evaluate(_sample, _checks.checked_key(key), static=(whole, ends))
-
-    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
-        """The log density of arriving at this time. See `BaseProcess.logpdf`."""
-        return self._by_lane(_logpdf, plain.MEDIUM, *self._checked(time=time, choice=choice))
-
-    def pdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
-        """The density of arriving at this time."""
-        return super().pdf(time, choice)
-
-    def cdf(self, time: ArrayLike, choice: ArrayLike | None = 1) -> Array:
-        """The probability of having arrived by this time. See `BaseProcess.cdf`."""
-        return super().cdf(time, choice)
-
-    def quantile(self, p: ArrayLike, choice: ArrayLike | None = 1) -> Array:
-        """The time by which a fraction `p` of the trials that ever arrive have done so."""
-        return super().quantile(p, choice)
-
-    def probability(self, choice: ArrayLike | None = 1) -> Array:
-        """The probability of ever arriving."""
-        return super().probability(choice)
+        self.response_kind.check_possible(given, "given")
+        static = whole, given is not None
+        return self._evaluate(type(self)._sample, _checks.checked_key(key), static=static)

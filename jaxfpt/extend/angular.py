@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.extend import derived
-from jaxfpt.extend.base import BaseProcess
+from jaxfpt.extend.base import BaseProcess, Wrapper, with_no_response
+from jaxfpt.extend.laws import Question
 from jaxfpt.extend.processes import process
+from jaxfpt.extend.responses import Angles
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.adaptive import log_integral
 from jaxfpt.numerics.quadrature import leading
@@ -36,20 +37,11 @@ def _log_around(logs: Array) -> Array:
 
 
 def _circular_moments(angular: "Angular", zero: Array) -> tuple[Array, Array]:
-    angular, valid, _ = derived.prepared(angular, zero)
+    angular, valid, _ = angular._prepared(zero)
     x, y = angular.mean_vector()
     length = jnp.hypot(x, y)
     has_direction = valid & (length > 100 * epsilon(length))
     return jnp.where(has_direction, jnp.arctan2(y, x), jnp.nan), jnp.where(valid, length, jnp.nan)
-
-
-def _outcomes(angular: "Angular", key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-    p, turn = uniforms(open_streams(key, shape), 0, 2, _checks.float_type(angular))
-    arc = 2 * math.pi / _OUTCOMES
-    angle = arc * (leading(np.arange(_OUTCOMES), turn) + turn) - math.pi
-    passage = Passage(angular.quantile(p, angle), angle)
-    never = jnp.exp(derived.prepared(angular)[0].log_never())
-    return derived.with_no_response(passage, arc * angular.probability(angle), never)
 
 
 class Angular(BaseProcess):
@@ -71,6 +63,11 @@ class Angular(BaseProcess):
     """
 
     choices: ClassVar[tuple[int, ...]] = ()
+
+    @property
+    def response_kind(self) -> Angles:
+        """See `BaseProcess.response_kind`."""
+        return Angles()
 
     def log_time_density(self, t: Array) -> Array:
         """The log density of a decision time `t > 0`, over all angles.
@@ -95,14 +92,18 @@ class Angular(BaseProcess):
         """The mean cosine and the mean sine of the response. Override it if they are known."""
         ever = jnp.full(self.batch_shape, jnp.inf, _checks.float_type(self))
         angles = leading(_GRID, ever)
-        logs = derived.tail(self, ever, angles, jnp.array(False))
+        logs = self.log_tail_at(ever, angles, jnp.array(False))
         logs = jnp.broadcast_to(logs, (len(_GRID), *ever.shape))
         shares = jnp.exp(logs - _log_around(logs)) * (2 * math.pi / len(_GRID))
         return (shares * jnp.cos(angles)).sum(0), (shares * jnp.sin(angles)).sum(0)
 
-    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-        """For `expect`: passages at a few angles, with weights whose mean is their chance."""
-        return self._evaluate(_outcomes, key, static=(shape,))
+    def _outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """Passages at a few angles, with weights whose mean is their chance."""
+        p, turn = uniforms(open_streams(key, shape), 0, 2, _checks.float_type(self))
+        arc = 2 * math.pi / _OUTCOMES
+        angle = arc * (leading(np.arange(_OUTCOMES), turn) + turn) - math.pi
+        passage, never = Passage(self.quantile(p, angle), angle), self._prepared()[0].log_never()
+        return with_no_response(passage, arc * self.probability(angle), jnp.exp(never))
 
     def circular_moments(self) -> tuple[Array, Array]:
         """The circular mean of the response, and its mean resultant length.
@@ -120,43 +121,44 @@ class Angular(BaseProcess):
         return self._evaluate(_circular_moments, 0.0)
 
     @property
-    def _over_all_angles(self) -> BaseProcess:
+    def _without_choice(self) -> BaseProcess:
         return _Times(self)
 
 
 @process
-class _Times(BaseProcess):
+class _Times(Wrapper):
     """The response times of an angular process, as a process with one response."""
 
-    angular: Angular
+    process: Angular
 
     choices = (1,)
 
+    def __post_init__(self) -> None:
+        """The process has been checked, and may be of a subclass that was never declared."""
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.angular.batch_shape
+        return self.process.batch_shape
 
-    @property
-    def is_solved(self) -> bool:
-        return self.angular.is_solved
-
-    @property
-    def _tail_blocks(self) -> plain.Blocks:
-        is_adaptive = type(self.angular).log_time_tail is Angular.log_time_tail
-        return plain.HEAVIEST if is_adaptive else plain.HEAVY
+    def _blocks(self, question: Question) -> plain.Blocks | None:
+        blocks, is_adaptive = (
+            super()._blocks(question),
+            type(self.process).log_time_tail is Angular.log_time_tail,
+        )
+        return plain.HEAVIEST if blocks is plain.HEAVY and is_adaptive else blocks
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
-        angular, valid = self.angular._sanitised(dtype)
-        return self._with(angular=angular), valid
+        angular, valid = self.process._sanitised(dtype)
+        return self._with(process=angular), valid
 
     def onset(self, choice: Array) -> ArrayLike:
-        return self.angular.onset(jnp.zeros(()))
+        return self.process.onset(jnp.zeros(()))
 
     def log_density(self, t: Array, choice: Array) -> Array:
-        return self.angular.log_time_density(t)
+        return self.process.log_time_density(t)
 
     def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
-        return self.angular.log_time_tail(t, later)
+        return self.process.log_time_tail(t, later)
 
     def log_never(self) -> Array:
-        return self.angular.log_never()
+        return self.process.log_never()

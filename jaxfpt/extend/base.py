@@ -13,12 +13,21 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._checks import ABSENT, Real
-from jaxfpt.extend import derived
 from jaxfpt.extend.behaviour import behaviour, is_users
-from jaxfpt.extend.processes import check_fields, is_declared, parameters_of, series_leaves
+from jaxfpt.extend.laws import Law, Question
+from jaxfpt.extend.processes import (
+    check_fields,
+    is_declared,
+    parameters_of,
+    sanitised,
+    series_leaves,
+)
+from jaxfpt.extend.responses import Alternatives, Angles, Boundaries, ResponseKind
 from jaxfpt.numerics import plain
-from jaxfpt.numerics.meshes import on_any_mesh
+from jaxfpt.numerics.lanes import elementwise
+from jaxfpt.numerics.meshes import under_any_settings
 from jaxfpt.numerics.programs import Kind
+from jaxfpt.numerics.streams import open_streams, uniforms
 from jaxfpt.process import Passage, Shape, weighted_mean
 
 T = TypeVar("T")
@@ -31,8 +40,29 @@ def _compiled(
     return function(*args, *static)
 
 
-@on_any_mesh
-class BaseProcess:
+def _answer(question: Question, process: "BaseProcess", x: Any, choice: Any) -> Array:
+    return process._answer(question, x, choice)
+
+
+def _answer_in_blocks(process: "BaseProcess", x: Any, choice: Any, question: Question) -> Array:
+    """`_answer` for a call of any size, which keeps to the cache if the process is elementwise."""
+    if not process._is_elementwise(question):
+        return _answer(question, process, x, choice)
+    light = process._blocks(question) is plain.LIGHT
+    return elementwise(partial(_answer, question), process, x, choice, light=light)
+
+
+def with_no_response(passage: Passage, chance: Array, never: Array) -> tuple[Passage, Array]:
+    """Outcomes with one more, which has no response. Those of no chance get a finite time."""
+    time, choice, chance = jnp.broadcast_arrays(*passage, chance)
+    never = jnp.broadcast_to(never, time.shape[1:]).astype(time.dtype)[None]
+    chance = jnp.concatenate([chance, never])
+    time = jnp.concatenate([time, jnp.full_like(never, jnp.inf)])
+    return Passage(jnp.where(chance == 0, 1, time), jnp.concatenate([choice, choice[:1]])), chance
+
+
+@under_any_settings
+class BaseProcess(Law):
     """A process whose methods are derived from what a subclass declares.
 
     A subclass goes under `extend.process`, declares its parameters and its `choices`, and writes
@@ -48,29 +78,17 @@ class BaseProcess:
 
     choices: ClassVar[tuple[int, ...]] = (0, 1)
 
+    def __init_subclass__(cls) -> None:
+        under_any_settings(cls)
+
     def __post_init__(self) -> None:
         check_fields(self)
 
-    # What a subclass declares
-
-    def log_density(self, t: Array, choice: Array) -> Array:
-        """The joint log density of a decision time `t > 0` and a choice."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method log_density(t, choice)")
+    # What a subclass declares, besides the methods of a `Law`
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Decision times and choices, each of this shape. A time is infinite for no response."""
         raise NotImplementedError(f"{type(self).__name__} needs a method draw(key, shape)")
-
-    def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
-        """The log probability of this choice by the decision time `t`, or where `later` after it.
-
-        Override it if there is a closed form, which is far faster than quadrature.
-        """
-        return derived.integrated_tail(self, t, choice, later)
-
-    def log_never(self) -> Array:
-        """The log probability that there is never a response. Override it if that may happen."""
-        return jnp.array(-jnp.inf)
 
     def is_valid(self) -> ArrayLike:
         """Where the parameters meet any conditions that go beyond their ranges."""
@@ -83,7 +101,7 @@ class BaseProcess:
 
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """For `expect`: differentiable passages `[outcome, *shape]`, and the chance of each."""
-        return self._evaluate(derived.outcomes, key, static=(shape,))
+        return self._evaluate(type(self)._outcomes, key, static=(shape,))
 
     # What a fit asks of any process
 
@@ -99,19 +117,34 @@ class BaseProcess:
         return None
 
     @property
+    def response_kind(self) -> ResponseKind:
+        """The kind of its responses, which owns their coding, checks and contaminants."""
+        if not self.choices:
+            raise ValueError(
+                f"{type(self).__name__} has no choices, so it must be an extend.Angular"
+            )
+        is_labelled = self.accumulators is not None or len(self.choices) > 2
+        return (Alternatives if is_labelled else Boundaries)(tuple(self.choices))
+
+    @property
     def is_labelled(self) -> bool:
         """Whether the responses are labelled options, and not a lower and an upper boundary."""
-        return self.accumulators is not None or len(self.choices) > 2
+        return isinstance(self.response_kind, Alternatives)
 
     @property
     def is_angular(self) -> bool:
         """Whether the response is an angle, and not one of some `choices`."""
-        return not self.choices
+        return isinstance(self.response_kind, Angles)
+
+    @property
+    def solver_levels(self) -> int:
+        """How many levels of refinement `with_effort` takes; 0 if there is no solver."""
+        return 0
 
     @property
     def is_solved(self) -> bool:
         """Whether the density comes from a solver, whose effort `with_effort` sets."""
-        return False
+        return self.solver_levels > 0
 
     @property
     def has_horizon(self) -> bool:
@@ -135,9 +168,9 @@ class BaseProcess:
         raise ValueError(f"the response of a {type(self).__name__} is not an angle")
 
     @property
-    def _over_all_angles(self) -> "BaseProcess":
-        """For a response that is an angle: a process of its times alone."""
-        raise ValueError(f"{type(self).__name__} has no choices, so it must be an extend.Angular")
+    def _without_choice(self) -> "BaseProcess":
+        """The process that answers when no choice is given. For angles, that of the times alone."""
+        return self
 
     def _with(self, **fields: object) -> Self:
         """A copy with other values of some fields, which are not checked."""
@@ -149,21 +182,65 @@ class BaseProcess:
         """For `Delayed`: the process with this delay added, if it can add one better itself."""
         return None
 
-    def _gradient_guard(self) -> Array | None:
-        """A zero that raises an error when it is differentiated, if a gradient would be wrong."""
-        return None
+    # The kernels, which may be traced
 
-    # Checks, and the route to compiled code
+    @property
+    def _law(self) -> Law:
+        """What answers for a sanitised process: itself, unless it chooses another law."""
+        return self
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
         """The process with harmless numbers in its invalid lanes, and which lanes are valid."""
-        other, valid = copy.copy(self), jnp.array(True)
-        for name, declared in parameters_of(self).items():
-            if not isinstance(value := getattr(self, name), _checks.Absent):
-                holds = declared.allowed.holds(value := jnp.asarray(value, dtype))
-                vars(other)[name] = jnp.where(holds, value, declared.allowed.interior)
-                valid = valid & (holds.all(-1) if declared.series else holds)
+        other, valid = sanitised(self, dtype)
         return other, valid & other.is_valid()
+
+    def _prepared(self, *numbers: ArrayLike) -> tuple[Self, Array, list[Array]]:
+        """The sanitised process, which lanes are valid, and the numbers: all in one precision."""
+        dtype = _checks.float_type(self, numbers)
+        process, valid = self._sanitised(dtype)
+        arrays = [jnp.asarray(x, dtype) for x in numbers]
+        for x in arrays:
+            valid = valid & ~jnp.isnan(x)
+        return process, valid, arrays
+
+    def _answer(self, question: Question, x: Array | None, choice: Array | None) -> Array:
+        """Put a question to the law, at a time or a probability `x`. Invalid lanes get NaN."""
+        process, valid, arguments = self._prepared(*([] if x is None else [x]))
+        kind, occurs = self.response_kind, jnp.array(True)
+        if choice is not None:
+            code, is_known, occurs = kind.coded(choice, _checks.float_type(process))
+            valid, arguments = valid & is_known, [*arguments, code]
+        value = getattr(process._law, question.value)(*arguments)
+        if question is Question.CDF:
+            value = jnp.where(value > kind.highest_cdf, kind.highest_cdf, value)
+        return jnp.where(valid, jnp.where(occurs, value, question.if_impossible), jnp.nan)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
+        process, valid, _ = self._prepared()
+        t, choice = (jnp.broadcast_to(x, shape) for x in process.draw(key, shape))
+        choice = self.response_kind.of_draws(choice, valid)
+        return Passage(jnp.where(valid, process.onset(choice) + t, jnp.nan), choice)
+
+    def _outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """A passage with each choice, at a quantile that is drawn evenly."""
+        (p,) = uniforms(open_streams(key, shape), 0, 1, _checks.float_type(self))
+        choice, never = self._every_choice(p), jnp.exp(self._prepared()[0].log_never())
+        passage = Passage(self.quantile(p, choice), choice)
+        return with_no_response(passage, self.probability(choice), never)
+
+    # The route to compiled code
+
+    def _blocks(self, question: Question) -> plain.Blocks | None:
+        """The blocks of a plain call; None if each shape is to have a program of its own."""
+        if question in (Question.MEAN, Question.VARIANCE):
+            return None
+        if question is Question.DENSITY:
+            return plain.MEDIUM
+        return plain.HEAVIEST if type(self).log_tail is Law.log_tail else plain.HEAVY
+
+    def _is_elementwise(self, question: Question) -> bool:
+        """Whether each leaf is a number for each lane, so that large calls can be cut in blocks."""
+        return False
 
     def _evaluate(
         self, function: Callable[..., T], *arrays: ArrayLike | None, static: tuple[object, ...] = ()
@@ -175,71 +252,44 @@ class BaseProcess:
             return function(self, *arrays, *static)
         leaves, tree = jax.tree.flatten(self)
         kinds = [Kind(np.shape(x), jnp.result_type(x)) for x in leaves]
-        key = behaviour(lambda *leaves: jax.tree.unflatten(tree, leaves), kinds)
+        draws = any(map(_checks.is_key, arrays))
+        key = behaviour(lambda *leaves: jax.tree.unflatten(tree, leaves), kinds, draws)
         return _compiled(function, key, static, self, *arrays)
 
-    def _by_lane(
-        self, function: Callable[..., Array], blocks: plain.Blocks, *arrays: ArrayLike
-    ) -> Array:
-        """`_evaluate` an elementwise function, by a program that serves every shape if one can."""
-        if self.is_solved or is_users(self) or any(series_leaves(self)):
-            return self._evaluate(function, *arrays)
+    def _ask(self, question: Question, x: Real | None, choice: Real | None) -> Array:
+        """Answer for checked arguments, by a program that serves every shape if one can."""
+        whole = partial(self._evaluate, _answer_in_blocks, x, choice, static=(question,))
+        blocks = self._blocks(question)
+        if blocks is None or self.is_solved or is_users(self) or any(series_leaves(self)):
+            return whole()
         return plain.in_fixed_blocks(
-            function,
+            _answer,
             self,
-            *arrays,
-            otherwise=lambda: self._evaluate(function, *arrays),
-            dtype=_checks.float_type(self, arrays[0]),
+            x,
+            choice,
+            otherwise=whole,
+            dtype=_checks.float_type(self, x),
             blocks=blocks,
+            static=(question,),
             own_axis=self.accumulators is not None,
         )
 
-    @property
-    def _tail_blocks(self) -> plain.Blocks:
-        """The blocks that suit `log_tail`, which by default is an adaptive quadrature."""
-        return plain.HEAVIEST if type(self).log_tail is BaseProcess.log_tail else plain.HEAVY
-
-    def _checked_choice(self, choice: object) -> Real:
-        if self.is_angular:
-            return _checks.checked("choice, an angle in radians,", choice, _checks.REAL)
-        if choice is None:
-            if len(self.choices) > 1:
-                raise ValueError("this process has several responses, so say which: give a choice")
-            return self.choices[0]
-        if not self.is_labelled:
-            return _checks.checked_choice(choice)
-        choice = _checks.as_numbers("choice", choice)
-        if _checks.can_refuse(choice):
-            array = np.asarray(choice)
-            is_whole = array.dtype.kind in "biu" and array.size
-            if is_whole and array.min() >= 0 and array.max() < len(self.choices):
-                return choice
-            if (unknown := ~np.isin(array, self.choices)).any():
-                raise ValueError(
-                    f"choice must be a whole number from 0 to {len(self.choices) - 1}, but is "
-                    f"{_checks.first_offender(array, unknown)}"
-                )
-        return choice
-
-    def _checked(
-        self, time: object = ABSENT, p: object = ABSENT, choice: object = ABSENT
-    ) -> list[Real]:
-        """Check the arguments of a method, and return those that were given, in this order."""
+    def _check_and_ask(
+        self, question: Question, time: Any = None, p: Any = None, choice: Any = ABSENT
+    ) -> Array:
+        """Check the arguments that a public method takes, and `_ask`."""
+        process = self._without_choice if choice is None or choice is ABSENT else self
         given = {}
-        if time is not ABSENT:
+        if question in (Question.DENSITY, Question.CDF, Question.SURVIVAL):
             given["time"] = _checks.checked("time", time, _checks.ANY)
-        if p is not ABSENT:
+        elif question is Question.QUANTILE:
             given["p"] = _checks.checked("p", p, _checks.PROBABILITY)
+        if np.isnan(question.if_impossible) and choice is not ABSENT:
+            process.response_kind.check_possible(choice)
         if choice is not ABSENT:
-            given["choice"] = self._checked_choice(choice)
-        _checks.common_shape(parameters=np.broadcast_to(0, self.batch_shape), **given)
-        return list(given.values())
-
-    def _conditioned_on(self, choice: ArrayLike | None, name: str = "choice") -> ArrayLike | None:
-        if len(self.choices) == 1 and choice is not None and _checks.can_refuse(choice):
-            only = _checks.Range(self.choices[0], self.choices[0], True, True)
-            _checks.checked(f"{name}, with one boundary,", choice, only)
-        return choice
+            given["choice"] = process.response_kind.checked(choice)
+        _checks.common_shape(parameters=jax.ShapeDtypeStruct(self.batch_shape, bool), **given)
+        return process._ask(question, given.get("time", given.get("p")), given.get("choice"))
 
     # The methods of every process
 
@@ -258,7 +308,7 @@ class BaseProcess:
             >>> time, choice = lba([3.0, 2.0], a=1.0, sa=0.5).sample(jax.random.key(0), 1000)
         """
         whole = _checks.sample_shape(shape, self.batch_shape)
-        return self._evaluate(derived.sample, _checks.checked_key(key), static=(whole,))
+        return self._evaluate(type(self)._sample, _checks.checked_key(key), static=(whole,))
 
     def expect(self, fn: Callable[[Array, Array], T], key: Array, n: int) -> T:
         """Estimate the mean of a function of the time and the choice, with an unbiased gradient.
@@ -288,7 +338,8 @@ class BaseProcess:
 
         Args:
             time: Response times, the non-decision time included.
-            choice: Codes from `choices`. It may be left out if there is only one.
+            choice: Codes from `choices`: 1 for an upper boundary and 0 for a lower, or the number
+                of an accumulator. It may be left out if there is only one.
 
         Returns:
             Log densities in the broadcast shape of the arguments and the parameters; `-inf` up to
@@ -298,9 +349,7 @@ class BaseProcess:
             >>> from jaxfpt.models import lba
             >>> scores = lba([3.0, 2.0], a=1.0, t0=0.2).logpdf(jnp.array([0.5, 0.7]), 0)
         """
-        if self.is_angular and choice is None:
-            return self._over_all_angles.logpdf(time)
-        return self._by_lane(derived.logpdf, plain.MEDIUM, *self._checked(time=time, choice=choice))
+        return self._check_and_ask(Question.DENSITY, time=time, choice=choice)
 
     def pdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The joint density of a response time and a choice: the exponential of `logpdf`."""
@@ -320,11 +369,7 @@ class BaseProcess:
             >>> from jaxfpt.models import lognormal_race
             >>> early = lognormal_race([-1.0, -0.5], s=0.6).cdf(0.4, 0)
         """
-        if self.is_angular and choice is None:
-            return self._over_all_angles.cdf(time)
-        return self._by_lane(
-            derived.cdf, self._tail_blocks, *self._checked(time=time, choice=choice)
-        )
+        return self._check_and_ask(Question.CDF, time=time, choice=choice)
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log survival function: the log probability of no response by this time.
@@ -340,9 +385,7 @@ class BaseProcess:
             >>> from jaxfpt import Wald
             >>> missed = Wald(v=1.0, a=2.0, t0=0.3).logsf(1.5)
         """
-        if self.is_angular:
-            return self._over_all_angles.logsf(time)
-        return self._by_lane(derived.logsf, self._tail_blocks, *self._checked(time=time))
+        return self._check_and_ask(Question.SURVIVAL, time=time)
 
     def quantile(self, p: ArrayLike, choice: ArrayLike | None = None) -> Array:
         """The response time by which a fraction `p` of the trials with this choice have ended.
@@ -359,24 +402,11 @@ class BaseProcess:
             >>> print(f"{Lognormal(m=0.0, s=1.0, t0=0.3).quantile(0.5):.3f}")
             1.300
         """
-        if self.is_angular and choice is None:
-            return self._over_all_angles.quantile(p)
-        arguments = self._checked(p=p, choice=self._conditioned_on(choice))
-        return self._by_lane(derived.quantile, self._tail_blocks, *arguments)
+        return self._check_and_ask(Question.QUANTILE, p=p, choice=choice)
 
     def probability(self, choice: ArrayLike | None = None) -> Array:
         """The probability of ever making this choice: `cdf` at an infinite time."""
         return self.cdf(np.inf, choice)
-
-    def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
-        """The kernel of `mean` and `variance`."""
-        return derived.moments(self, choice)
-
-    def _moments(self, choice: ArrayLike | None) -> tuple[Array, Array]:
-        if self.is_angular and choice is None:
-            return self._over_all_angles._moments(None)
-        given = None if choice is None else self._checked(choice=self._conditioned_on(choice))[0]
-        return self._evaluate(type(self)._moments_given, given)
 
     def mean(self, choice: ArrayLike | None = None) -> Array:
         """The mean response time.
@@ -393,8 +423,39 @@ class BaseProcess:
             >>> print(f"{Wald(v=2.0, a=1.0, t0=0.3).mean():.3f}")
             0.800
         """
-        return self._moments(choice)[0]
+        return self._check_and_ask(Question.MEAN, choice=ABSENT if choice is None else choice)
 
     def variance(self, choice: ArrayLike | None = None) -> Array:
         """The variance of the response time, given a choice or over all trials, as for `mean`."""
-        return self._moments(choice)[1]
+        return self._check_and_ask(Question.VARIANCE, choice=ABSENT if choice is None else choice)
+
+
+class Wrapper(BaseProcess):
+    """A process that is built on another, and so shares its solver."""
+
+    process: BaseProcess
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.process, BaseProcess) and is_declared(self.process)):
+            raise ValueError(
+                "process must be one with a density, such as a Wald, or of a class under "
+                f"extend.process, but is {self.process!r:.80}"
+            )
+
+    @property
+    def solver_levels(self) -> int:
+        """See `BaseProcess.solver_levels`."""
+        return self.process.solver_levels
+
+    @property
+    def has_horizon(self) -> bool:
+        """See `BaseProcess.has_horizon`."""
+        return self.process.has_horizon
+
+    def with_effort(self, level: int, slack: ArrayLike) -> Self:
+        """See `BaseProcess.with_effort`."""
+        return self._with(process=self.process.with_effort(level, slack))
+
+    def count_solves(self) -> int:
+        """See `BaseProcess.count_solves`."""
+        return self.process.count_solves()

@@ -15,6 +15,8 @@ from jaxfpt.numerics import programs
 from jaxfpt.numerics.programs import Kind, Program
 from jaxfpt.process import Process
 
+_DRAWING = ("sample", "draw", "draw_time", "outcomes", "expect")
+
 
 def _calls(
     x: Array, choice: Array, key: Array, shape: tuple[int, ...]
@@ -47,14 +49,18 @@ def is_users(process: object) -> bool:
     return any(True for _ in _users_methods(process))
 
 
-def behaviour(build: Callable[..., object], kinds: Sequence[Kind]) -> Program:
-    """Every method that a user wrote, of the process that `build` makes from such arrays."""
+def behaviour(build: Callable[..., object], kinds: Sequence[Kind], draws: bool = True) -> Program:
+    """The methods that a user wrote, of the process that `build` makes from such arrays.
+
+    Those that draw are slow to trace, and are left out unless the call `draws`.
+    """
 
     def every_method(x: Array, choice: Array, seed: Array, *arrays: Array) -> list[Array | float]:
         found = []
         for part, names in _users_methods(build(*arrays)):
             shape = getattr(part, "batch_shape", None) or (1,)
-            response = choice * x if getattr(part, "is_angular", False) else choice
+            response = choice if getattr(part, "choices", True) else choice * x
+            names -= set() if draws else {*_DRAWING}
             for name, arguments in _calls(x, response, jax.random.key(seed), shape).items():
                 # A method that JAX cannot trace is never compiled either.
                 with contextlib.suppress(Exception):

@@ -17,6 +17,7 @@ from jaxfpt import _checks
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.base import BaseProcess
 from jaxfpt.extend.processes import is_declared, parameters_of
+from jaxfpt.numerics.settings import double_precision
 
 # A right sampler passes this Kolmogorov distance, times the root of the count, once in 100,000.
 _KOLMOGOROV = 2.47
@@ -34,6 +35,10 @@ def _differing(what: str, found: ArrayLike, expected: ArrayLike, tolerance: floa
         yield f"{what}: {found[wrong][0]:.8g} where {expected[wrong][0]:.8g} is expected"
 
 
+def _is_finite_float(x: ArrayLike) -> bool:
+    return np.asarray(x).dtype.kind == "f" and bool(np.isfinite(x).all())
+
+
 class _Checks:
     """Each method that `check` lists yields a sentence for each fault that it finds."""
 
@@ -44,7 +49,7 @@ class _Checks:
         self.whole, self.choice = self.process, self.response
         if self.whole.is_angular:
             # The tests that go through the choices are then of the times over all angles.
-            self.process, self.choice = self.whole._over_all_angles, np.ones(draws, int)
+            self.process, self.choice = self.whole._without_choice, np.ones(draws, int)
         self.choices = np.array(self.process.choices)[:, None]
         if np.isnan(self.time).any() or not (self.time < np.inf).any():
             raise ValueError("the draws must be times, but they hold NaN, or are all infinite")
@@ -166,7 +171,7 @@ class _Checks:
     def gradients_against_differences(self) -> Iterator[str]:
         paths, tree = jax.tree_util.tree_flatten_with_path(self.given)
         leaves = [np.asarray(leaf) for _, leaf in paths]
-        moving = [i for i, x in enumerate(leaves) if x.dtype.kind == "f" and np.isfinite(x).all()]
+        moving = [i for i, x in enumerate(leaves) if _is_finite_float(x)]
 
         def score(shifts: Array) -> Array:
             moved = {i: leaves[i] * (1 + shifts[k]) for k, i in enumerate(moving)}
@@ -180,6 +185,32 @@ class _Checks:
             difference = (both(shift)[0] - both(-shift)[0]) / (2 * step)
             name = f"the relative gradient in {jax.tree_util.keystr(paths[i][0])[1:]}"
             yield from _differing(name, slope, difference, 30 * self.tolerance)
+
+    def second_derivatives(self) -> Iterator[str]:
+        """The curvature along one direction, in forward and in reverse mode."""
+
+        def score(shift: Array) -> Array:
+            scaled = jax.tree.map(
+                lambda x: x * (1 + shift) if _is_finite_float(x) else x, self.given
+            )
+            return self._score(adapted(scaled))
+
+        slope, step = jax.jit(jax.grad(score)), 1e-2 if self.process.is_solved else _STEP
+        difference = (slope(step) - slope(-step)) / (2 * step)
+        for name, second in (("hessian", jax.hessian(score)), ("grad of grad", jax.grad(slope))):
+            yield from _differing(name, jax.jit(second)(0.0), difference, 100 * self.tolerance)
+
+    def strict_settings(self) -> Iterator[str]:
+        """Tracing with no implicit promotion of types or of ranks."""
+        time, response = self.time[:3], self.response[:3]
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            logpdf = jax.jit(lambda time: self.whole.logpdf(time, response).sum())
+            shapes = (
+                jax.eval_shape(jax.grad(logpdf), time),
+                jax.eval_shape(lambda: self.whole.sample(self.key, 3).time),
+            )
+        if any(x.shape != time.shape for x in shapes):
+            yield "under JAX's strict settings, three trials do not give three results"
 
     def jit_and_vmap(self) -> Iterator[str]:
         """Two lanes under `vmap`, of which the second has a parameter out of its range."""
@@ -205,7 +236,12 @@ class _Checks:
             yield from _differing("logpdf of a copy", found, self._score(self.whole), 1e-12)
 
     def listed(self) -> list[Callable[[], Iterator[str]]]:
-        of_pytrees = [self.gradients_against_differences, self.jit_and_vmap]
+        of_pytrees = [
+            self.gradients_against_differences,
+            self.second_derivatives,
+            self.strict_settings,
+            self.jit_and_vmap,
+        ]
         of_angles = [
             self.the_circle,
             self.times_against_the_joint_density,
@@ -241,10 +277,11 @@ def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) 
     """Test a process against itself, in float64.
 
     It compares the draws with `cdf`, the density and the quantiles with `cdf`, `cdf` with `logsf`,
-    and the gradient of `logpdf` with finite differences. It also tests the spread and independence
-    of the draws, which a reused key spoils; the total probability; `jit` and `vmap`; a lane with an
-    invalid parameter; and pickling and copying. Where the response is an angle, it compares the
-    angles of the draws with the density too, and that with the density of the times alone.
+    and the first and second derivatives of `logpdf` with finite differences. It also tests the
+    spread and independence of the draws, which a reused key spoils; the total probability; `jit`,
+    `vmap` and JAX's strict settings; a lane with an invalid parameter; and pickling and copying.
+    Where the response is an angle, it compares the angles of the draws with the density too, and
+    that with the density of the times alone.
 
     Args:
         process: A process with one value for each parameter. Try several, some of them extreme.
@@ -258,7 +295,7 @@ def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) 
         >>> from jaxfpt import Lognormal
         >>> check(Lognormal(m=-1.0, s=0.5, t0=0.2))
     """
-    with jax.enable_x64(True):
+    with double_precision():
         if not hasattr(process, "logpdf") and hasattr(process, "sample"):
             faults = _check_draws_alone(process)
         else:

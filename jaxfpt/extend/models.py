@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxfpt import _checks
 from jaxfpt.extend.parameters import Parameter, record
 from jaxfpt.extend.processes import parameters_of
+from jaxfpt.numerics.settings import usual_settings
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -39,6 +40,7 @@ def _checking(function: F, declared: dict[str, Parameter]) -> F:
     signature = inspect.signature(function)
 
     @functools.wraps(function)
+    @usual_settings()
     def checked(*args: object, **keywords: object) -> object:
         call, values = signature.bind(*args, **keywords), {}
         for name, value in call.arguments.items():

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -117,7 +118,7 @@ class Parameter:
 
     def without_series(self, value: Any) -> Any:
         """The value; or for a series, a stand-in whose shape lacks the last axis."""
-        return np.broadcast_to(0, np.shape(value)[:-1]) if self.series else value
+        return jax.ShapeDtypeStruct(np.shape(value)[:-1], bool) if self.series else value
 
     def __getstate__(self) -> dict[str, object]:
         # A result holds its declarations, and should not fail to pickle over a mere guess.

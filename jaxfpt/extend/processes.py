@@ -1,14 +1,19 @@
 """The decorator that makes a class a process: a frozen dataclass and a pytree."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxfpt import _checks
 from jaxfpt.extend.parameters import Parameter, record
+from jaxfpt.numerics.settings import usual_settings
 
 T = TypeVar("T")
 # The names and values of the fields that are part of a pytree's structure, and not its leaves.
@@ -140,6 +145,7 @@ def process(cls: type[T]) -> type[T]:
     initialise = cls.__init__
 
     @functools.wraps(initialise)
+    @usual_settings()
     def initialise_and_record(self: T, *args: object, **fields: object) -> None:
         initialise(self, *args, **fields)
         for name, own in declared.items():
@@ -148,3 +154,14 @@ def process(cls: type[T]) -> type[T]:
     cls.__init__ = initialise_and_record  # type: ignore[method-assign,assignment]
     _register_pytree(cls)
     return cls
+
+
+def sanitised(process: T, dtype: np.dtype) -> tuple[T, Array]:
+    """A copy with harmless numbers in the lanes that are out of range, and which are in range."""
+    other, valid = copy.copy(process), jnp.array(True)
+    for name, declared in parameters_of(process).items():
+        if not isinstance(value := getattr(process, name), _checks.Absent):
+            holds = declared.allowed.holds(value := jnp.asarray(value, dtype))
+            vars(other)[name] = jnp.where(holds, value, declared.allowed.interior)
+            valid = valid & (holds.all(-1) if declared.series else holds)
+    return other, valid

@@ -14,7 +14,7 @@ from jaxfpt import _files
 from jaxfpt.cluster.team import Arrays
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting.structure import Structure
+from jaxfpt.fitting.loss import Structure
 from jaxfpt.numerics import programs
 
 
@@ -39,7 +39,7 @@ def fingerprint(
     text = repr(
         [
             jaxfpt.__version__,
-            structure.identity,
+            structure.likelihood.identity,
             study.objective,
             study.censoring,
             settings,

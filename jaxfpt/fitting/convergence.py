@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxfpt.design.contaminants import SHARES
-from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.design.specification import Specification
 from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.cusps import Profiles
@@ -68,7 +67,9 @@ def _curvature(
     problem: Problem, groups: np.ndarray, best: Found, free: np.ndarray, profiles: Profiles | None
 ) -> tuple[Curvature, np.ndarray]:
     """The curvature at each optimum, and the anchors' slopes `[group, anchor, coordinate]`."""
-    step = uncertainty.STEP if problem.structure.level is None else uncertainty.SOLVER_STEP
+    step = (
+        uncertainty.STEP if problem.structure.likelihood.level is None else uncertainty.SOLVER_STEP
+    )
     stencil, counts = Stencil.around(best.x, step), problem.batch.counts[groups][:, None]
     around = problem.search(groups[:, None, None], stencil.points, 1)
     gradients = np.where(np.isfinite(around.loss)[..., None], around.gradient, np.nan)
@@ -78,7 +79,7 @@ def _curvature(
         hessian = profiles.hessian(hessian, np.diagonal(slopes, 0, 1, 2))
         gradient = np.where(profiles.held, 0, gradient)
     curvature = uncertainty.examine(hessian, gradient, free)
-    if not OBJECTIVES[problem.structure.objective].is_likelihood:
+    if problem.structure.likelihood.objective == "simulation":
         # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
         for i, group in enumerate(groups):
             own = Stencil.around(best.x[i], step)
@@ -155,7 +156,7 @@ def judge(
     identified = ~collinear & ~flat
     known = identified & ~bounded & settled[:, None]
     shares = np.zeros((len(groups), len(SHARES)))
-    if batch.groups.rows.contaminants is not None:
+    if batch.blocks.rows.contaminants is not None:
         shares = np.array(problem.scores_at(groups, best.x).shares)
     return Estimates(
         coefficients=np.sum(to_terms * best.values[:, None], axis=2),

@@ -19,13 +19,16 @@ _arguments = jax.jit(loss.arguments, static_argnums=0)
 
 
 def _solves(problem: Problem, start: np.ndarray, level: int) -> int:
-    structure, group, transform = problem.of_group(0)
-    structure = dataclasses.replace(structure, level=0, counts_steps=False)
+    structure, group, transform = problem.refined(0).of_group(0)
     # At a start many slopes are 0, and so hide how the trials will come to differ.
     nearby = start + 0.01 * np.random.default_rng(0).uniform(size=start.shape)
     arguments, _ = jax.device_get(_arguments(structure, group, transform, nearby))
     with _checks.validating(False):
-        return structure.model(arguments).with_effort(level, problem.slack).count_solves()
+        return (
+            structure.likelihood.model({**arguments, **dict(structure.likelihood.constants)})
+            .with_effort(level, problem.slack)
+            .count_solves()
+        )
 
 
 def _cause(solves: int, level: int) -> str:

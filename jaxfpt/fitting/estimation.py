@@ -12,7 +12,7 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
-from jaxfpt.design import angular
+from jaxfpt.design.likelihood import SLACK
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import (
@@ -28,17 +28,15 @@ from jaxfpt.fitting import (
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
+from jaxfpt.fitting.loss import Structure
 from jaxfpt.fitting.search import Found, Problem
-from jaxfpt.fitting.structure import Structure, structure_of
-from jaxfpt.numerics import compiling
 from jaxfpt.results.estimates import Estimates
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
 _BLIND_CANDIDATES, _CANDIDATES = 48, 2
 _BLIND_SOLVES = 8
-# A solver may make this many times its usual error on the way to the optimum, but not there.
-SLACK, _ROUGH_SLACK = 100.0, 1000.0
-SOLVER_LEVELS = 3
+# While the best start is picked, a solver may make this many times its usual error.
+_ROUGH_SLACK = 1000.0
 
 _USUAL_STARTS = 4
 # Where a second peak is rare, this many starts are enough if they end together.
@@ -69,7 +67,7 @@ def _store(whole: object, which: np.ndarray, parts: object) -> None:
 
 def _obstacles(batch: Batch) -> list[str]:
     """What keeps each group from being fitted, if anything."""
-    rows, causes = batch.groups.rows, []
+    rows, causes = batch.blocks.rows, []
     binless = np.asarray(np.all(np.asarray(rows.rt) == np.inf, axis=1))
     missed = np.broadcast_to(np.asarray(rows.limits.missed, bool), rows.rt.shape)
     for i, (count, free) in enumerate(zip(batch.counts, batch.active.sum(1), strict=True)):
@@ -94,15 +92,15 @@ def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarr
 
 
 def _polish(
-    problem: Problem, best: Found, max_steps: int, announce: bool
+    specification: Specification, problem: Problem, best: Found, max_steps: int, announce: bool
 ) -> tuple[Problem, Found, bool]:
     """Search again with ever finer solvers, until one meets its accuracy at the optimum.
 
     Returns the last problem, its optimum, and whether the accuracy was met.
     """
     only, finer = np.zeros(1, int), problem._replace(slack=SLACK)
-    for level in range(problem.structure.level or 0, SOLVER_LEVELS):
-        if level != finer.structure.level:
+    for level in specification.solver_levels[problem.structure.likelihood.level :]:
+        if level != finer.structure.likelihood.level:
             finer = cost.at_level(finer, level, best.x[0], announce)
         found = finer.search(only, best.x, max_steps)
         if np.isfinite(found.loss[0]):
@@ -146,7 +144,7 @@ def _screen(
     evaluate(problem, groups)
     undefined = groups[np.isnan(losses[groups]).all(1)]
     refusals = {i: _refusal(specification, problem, i, points[i, 0]) for i in undefined}
-    for level in range(1, SOLVER_LEVELS if specification.solved else 0):
+    for level in specification.solver_levels[1:]:
         # A plain call, which refines by itself, has a density. So a finer solver will.
         if None in refusals.values() and np.isnan(losses[undefined]).all():
             problem = cost.at_level(problem, level, points[0, 0], announce)
@@ -169,15 +167,15 @@ def _screen(
 
 def _is_smooth(specification: Specification, structure: Structure) -> bool:
     """Whether the likelihood seldom has a second peak, so that fewer starts are enough."""
-    plain = structure.objective == "likelihood" and "lapse" in structure.zeros
+    plain = structure.likelihood.objective == "likelihood" and not specification.has_lapses
     simple = not (specification.solved or specification.model.traits.is_race)
     return plain and simple and all(p.declared.single_peak for p in specification.estimated)
 
 
 def _has_peaks(specification: Specification, problem: Problem) -> bool:
     """Whether contaminants may give a closed form several peaks along the non-decision time."""
-    structure, is_mixed = problem.structure, problem.batch.groups.rows.may_be_guesses
-    is_plain = structure.objective == "likelihood" and not (
+    structure, is_mixed = problem.structure, problem.batch.blocks.rows.may_be_guesses
+    is_plain = structure.likelihood.objective == "likelihood" and not (
         specification.solved or structure.has_cusps
     )
     has_delay = any(p.role == "non_decision" for p in specification.estimated)
@@ -219,14 +217,17 @@ def _fit(
     if not groups.size:
         return estimates
     first = _ENOUGH if effort.starts is None and _is_smooth(specification, structure) else count
-    has_cusps, profiles = structure.has_cusps and structure.objective == "likelihood", None
+    has_cusps, profiles = (
+        structure.has_cusps and structure.likelihood.objective == "likelihood",
+        None,
+    )
     steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
     best, resolved = _best(problem, points, usable, first, steps).rows(groups), True
     if has_cusps:
         anchors = cusps.anchors_of(specification)
         best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)
     if specification.solved:
-        problem, best, resolved = _polish(problem, best, effort.max_steps, announce)
+        problem, best, resolved = _polish(specification, problem, best, effort.max_steps, announce)
     fitted = judge(specification, problem, groups, best, profiles)
     if specification.solved and resolved and not fitted.settled[0]:
         # Along a ridge, a gradient within the solver's tolerance may still be short of the top.
@@ -267,7 +268,7 @@ def estimate(
 ) -> Estimates:
     """Fit each group. With `announce`, a fit that will be slow says so."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
-    structure = structure_of(specification, study.objective)
+    structure = Structure.of(study)
     plan = batches.plan(study, groups)
     outcome, done = Estimates.blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
@@ -283,7 +284,7 @@ def estimate(
 
     waiting = [i for i in range(len(plan)) if i not in done]
     bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
-    with compiling.uncollected(), bar, counting_steps():
+    with bar, counting_steps():
         # With a solver, the threads go to the starts of one group, so batches run in turn.
         for results in team.rounds(work, waiting, threaded=not specification.solved):
             if path is not None:
@@ -292,5 +293,5 @@ def estimate(
             bar.update(sum(len(plan[i][1]) for i in results))
     for number, parts in done.items():
         _store(outcome, plan[number][1], parts)
-    outcome.coefficients[:] = angular.nearest_turn(specification, outcome.coefficients)
+    outcome.coefficients[:] = specification.nearest_turn(outcome.coefficients)
     return outcome

@@ -9,14 +9,15 @@ import pandas as pd
 
 from jaxfpt._notices import collected
 from jaxfpt.cluster.spreading import Cluster, team_of
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics.notices import after_fitting, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.models.registry import DEFAULT
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.process import Process
 from jaxfpt.results import result, storage
 from jaxfpt.results.result import FitResult
@@ -98,25 +99,12 @@ def fit(
         >>> fit(trials, {"v": "0 + coh"}, by="subject").converged
         True
     """
+    options = ModelOptions.among(locals())
     effort = Effort.checked(starts, max_steps, progress)
     effort = effort._replace(team=team_of(cluster), checkpoint=checkpoint)
-    with jax.enable_x64(True):
-        asked = Censoring(deadline, window, go_no_go)
+    with double_precision():
         with collected() as notices:
-            study = prepare(
-                trials,
-                params,
-                model,
-                by,
-                lapse,
-                asked,
-                objective,
-                lapse_range,
-                stimulus,
-                per_option,
-                learning,
-                pooled,
-            )
+            study = prepare(trials, options)
         storage.refuse_reserved(study.by)
         groups = study.groups(key)
         notices += before_fitting(study)

@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from jaxfpt._progress import count_step
 from jaxfpt.design.contaminants import SHARES
+from jaxfpt.design.layout import Blocks
+from jaxfpt.design.likelihood import Scores
 from jaxfpt.fitting import loss
-from jaxfpt.fitting.batches import Batch, Group
+from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import BoundsTransform
-from jaxfpt.fitting.loss import Penalty, Scores
+from jaxfpt.fitting.loss import Penalty, Structure
 from jaxfpt.fitting.optimiser import minimize_with_extra
-from jaxfpt.fitting.structure import Structure
 from jaxfpt.numerics import compiling, threads
 
 # JAX arrays within the compiled search, and NumPy arrays outside it.
@@ -73,7 +74,7 @@ class Found(NamedTuple, Generic[_Values]):
 
 def _run_jobs(
     structure: Structure,
-    groups: Group,
+    groups: Blocks,
     bounds: tuple[np.ndarray, np.ndarray],
     slack: Array,
     stop: _Stop,
@@ -89,7 +90,7 @@ def _run_jobs(
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
         problem = (
             structure,
-            jax.tree.map(itemgetter(job.group), groups),
+            groups.one(job.group),
             BoundsTransform(*bounds, job.size),
         )
 
@@ -131,11 +132,14 @@ class Problem(NamedTuple):
     slack: float = 1.0  # how many times its usual error a solver may make
 
     def refined(self, level: int) -> "Problem":
-        return self._replace(structure=dataclasses.replace(self.structure, level=level))
+        return self._replace(
+            structure=dataclasses.replace(
+                self.structure, likelihood=self.structure.likelihood.at_level(level)
+            )
+        )
 
-    def of_group(self, i: int) -> tuple[Structure, Group, BoundsTransform]:
-        group = jax.tree.map(itemgetter(i), self.batch.groups)
-        return self.structure, group, self.transform.rows(i)
+    def of_group(self, i: int) -> tuple[Structure, Blocks, BoundsTransform]:
+        return self.structure, self.batch.blocks.one(i), self.transform.rows(i)
 
     def scores(self, i: int, points: np.ndarray) -> np.ndarray:
         """Evaluate the score of each row of group `i` at each of the points, as `[point, row]`."""
@@ -156,14 +160,14 @@ class Problem(NamedTuple):
 
     @property
     def _jobs_per_call(self) -> int:
-        solved = self.structure.level is not None
-        return 1 if solved else _SEARCHES * max(len(self.batch.groups.rows.rt), 4)
+        solved = self.structure.likelihood.level is not None
+        return 1 if solved else _SEARCHES * max(len(self.batch.blocks.rows.rt), 4)
 
     def _call(
         self, stop: _Stop, jobs: _Jobs[Array | np.ndarray], first: int, count: int
     ) -> tuple[Found[Array], Scores]:
         """Call the compiled search once, for the `count` jobs that begin at index `first`."""
-        groups, solved = self.batch.groups, self.structure.level is not None
+        groups, solved = self.batch.blocks, self.structure.likelihood.level is not None
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
         taken = np.minimum(first + np.arange(self._jobs_per_call), len(jobs.group) - 1)
         jobs = jax.tree.map(itemgetter(taken), jobs)
@@ -187,7 +191,11 @@ class Problem(NamedTuple):
         `strict` search keeps to that of a closed form, even with a solver. In a model with cusps,
         the coordinates that are `held` do not move.
         """
-        solved, stop, shape = self.structure.level is not None, _Stop(max_steps), starts.shape[:-1]
+        solved, stop, shape = (
+            self.structure.likelihood.level is not None,
+            _Stop(max_steps),
+            starts.shape[:-1],
+        )
         if solved:
             usual = _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE
             stop = _Stop(max_steps, stop.tolerance if strict else usual, _SOLVER_NOISE)

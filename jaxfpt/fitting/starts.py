@@ -13,8 +13,6 @@ from jaxfpt.fitting.batches import Batch
 _JITTER = 0.3
 # A parameter that nothing is known of is tried over this range of sizes.
 _BLIND_SIZES = (0.03, 30.0)
-# In a race, a drift starts at these multiples of its guess in the winner and in the losers.
-_WINNER, _LOSER = 1.4, 0.6
 # Where there may be contaminants, guesses take no time for longer than this many medians.
 _SLOWEST = 10
 # The roles that start a little under the fastest response.
@@ -59,7 +57,7 @@ def _summary(
     fixed = {traits.declared[x].name: specification.fixed[x] for x in known}
     if name in specification.fixed:
         delay = np.full_like(delay, specification.fixed[name])
-    elif name is None and traits.is_declared and traits.hidden_roles.isdisjoint(_DELAYS):
+    elif name is None and traits.hidden_roles.isdisjoint(_DELAYS):
         delay = np.zeros_like(delay)
     for parameter in specification.estimated:
         delay = _inside(delay, parameter, delay) if parameter.name == name else delay
@@ -117,18 +115,6 @@ def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> 
     return np.where(has_room, usual, np.clip(usual, low + margin, high - margin))
 
 
-def _favour(specification: Specification, batch: Batch, width: int) -> np.ndarray:
-    """`[group, row]`: a factor for a drift in each row of its design, by the choice made."""
-    if specification.is_angular:
-        return np.ones((len(batch.choice), batch.choice.shape[1] * width))
-    if not specification.model.traits.is_labelled:
-        return np.repeat(2.0 * batch.choice - 1, width, axis=1)
-    if width == 1:
-        return np.ones(batch.choice.shape)
-    won = batch.choice[..., None] == np.arange(width)
-    return np.where(won, _WINNER, _LOSER).reshape(len(won), -1)
-
-
 def _anchor_values(
     parameter: Estimated,
     guess: np.ndarray,
@@ -150,7 +136,7 @@ def candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Anchor values `[group, candidate, anchor]` to start from, and a typical size for each."""
     rng, times = np.random.default_rng(0), _times(batch.rt, batch.real)
-    has_guesses = batch.groups.rows.may_be_guesses
+    has_guesses = batch.blocks.rows.may_be_guesses
     if has_guesses:
         # One very slow lapse would otherwise set the mean and the spread.
         times = _times(np.minimum(batch.rt, _SLOWEST * times.median[:, None]), batch.real)
@@ -160,7 +146,9 @@ def candidates(
         delays[1:1] = 0.9 * times.first_decile, 0.9 * times.second_percentile
     projections, headings = [], {}
     for parameter, own in zip(specification.estimated, batch.anchors, strict=True):
-        favour = _favour(specification, batch, width := parameter.design.width)
+        favour = specification.responses.kind.drift_pattern(
+            batch.choice, width := parameter.design.width
+        )
         level, favoured = own.nearest(np.stack([np.ones_like(favour), favour], -1))
         mean = favour.mean(1, keepdims=True, where=np.repeat(batch.real, width, axis=1))
         projections.append((level, favoured, mean))

@@ -16,7 +16,7 @@ from jaxfpt.gaussian.covariance import Covariance
 from jaxfpt.gaussian.observables import Observable
 from jaxfpt.gaussian.setup import Outcome, Setup
 from jaxfpt.numerics.capture import capture
-from jaxfpt.numerics.meshes import on_any_mesh
+from jaxfpt.numerics.meshes import under_any_settings
 from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams
 from jaxfpt.process import Cost, Passage, Shape
@@ -73,7 +73,7 @@ def _time(found: Outcome, with_cost: bool) -> Array | tuple[Array, Cost]:
     return (found.time, _cost(found)) if with_cost else found.time
 
 
-@on_any_mesh
+@under_any_settings
 class Questions:
     """The methods of `FractionalBrownian` and `GaussianProcess`.
 

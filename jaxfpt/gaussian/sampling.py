@@ -17,6 +17,7 @@ from jaxfpt.gaussian.observables import on_lattice
 from jaxfpt.gaussian.setup import Outcome, Setup, blank
 from jaxfpt.numerics.capture import attach, detach
 from jaxfpt.numerics.sets import across_vmap
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.streams import Streams
 from jaxfpt.process import Passage, Paths
 
@@ -162,7 +163,7 @@ def draw(method: str, plan: Plan, setup: Setup, streams: Streams, valid: _Mask) 
     return found
 
 
-@jax.custom_jvp
+@custom_jvp
 def _without_slope(x: Array) -> Array:
     """`x` with a derivative of NaN. Raising would also stop the derivatives of the positions."""
     return x

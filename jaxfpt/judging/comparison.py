@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
@@ -17,6 +16,7 @@ from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import columns
 from jaxfpt.judging import null_distribution
 from jaxfpt.judging.nesting import is_regular_case, matching_rows
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 
 # Rounding may leave the fuller model's log-likelihood this far below the simpler's, per group.
@@ -176,7 +176,7 @@ def likelihood_ratio(
         >>> statistic, df, p = likelihood_ratio(result, biased)
     """
     _check_comparable(results := {"simpler": simpler, "fuller": fuller})
-    with jax.enable_x64(True):
+    with double_precision():
         studies = Fitted(simpler).study(), Fitted(fuller).study()
         units = _units(*studies)
         kept = _converged_units(results, units)

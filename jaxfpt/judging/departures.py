@@ -109,9 +109,9 @@ def of_group(
             parts.append(
                 (i, surprise * polynomials[i], variances, (high.format(kind), low.format(kind)))
             )
-    if study.specification.is_angular:
+    for fractions in found.fractions[rows].T:
         answered = ~np.isnan(rt)
-        of_angle = _polynomials(found.around[rows], np.zeros(len(rows), bool)) * answered
+        of_angle = _polynomials(fractions, np.zeros(len(rows), bool)) * answered
         for (i, j), words in _OF_ANGLES.items():
             variances = answered * polynomials[j] ** 2
             parts.append((i + j - 1, of_angle[i] * polynomials[j], variances, words))

@@ -18,11 +18,11 @@ from jaxfpt import _checks
 from jaxfpt.design import copies
 from jaxfpt.design.study import RESPONSES, Study
 from jaxfpt.fitting import uncertainty
-from jaxfpt.fitting.estimation import SOLVER_LEVELS
 from jaxfpt.fitting.search import Problem
 from jaxfpt.io import columns, names, series
 from jaxfpt.judging import departures, residuals
 from jaxfpt.judging.profiles import profilers
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.results import intervals, summary
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 
@@ -103,7 +103,7 @@ def _differences(problem: Problem, points: np.ndarray) -> np.ndarray:
     above, below = ([problem.scores_at(groups, points + x).rows for x in y] for y in (step, -step))
     with np.errstate(invalid="ignore"):
         slopes = list(np.array(above) - np.array(below))
-    if (trials := problem.batch.groups.rows.contaminants) is not None:
+    if (trials := problem.batch.blocks.rows.contaminants) is not None:
         scores, shares = problem.scores_at(groups, points)
         kind, density = np.asarray(trials.kind)[groups], np.asarray(trials.density)[groups]
         for k, share in enumerate(shares.T):
@@ -118,7 +118,7 @@ def _scores(result: FitResult, study: Study, which: np.ndarray) -> Iterator[tupl
     for profiler in profilers(result, study, which):
         problem = profiler.problem
         found = _differences(problem, profiler.start)
-        for level in range(1, SOLVER_LEVELS if study.specification.solved else 0):
+        for level in study.specification.solver_levels[1:]:
             if np.isnan(found).any():
                 found = _differences(problem.refined(level), profiler.start)
         for group, own, count in zip(profiler.groups, found, problem.batch.counts, strict=True):
@@ -167,7 +167,7 @@ def _conditions(study: Study, given: str | Sequence[str] | None) -> pd.DataFrame
             what = "is what the model explains" if name in RESPONSES else "holds lists"
             raise ValueError(f"column {name!r} {what}, so it makes no conditions")
     for name in found:
-        is_new = name not in specification.reads and not specification.is_angular
+        is_new = name not in specification.reads and specification.responses.are_counted
         if is_new and copies.gives_away(table[name], table["choice"]):
             raise ValueError(f"column {name!r} is a copy of the choice, so it makes no conditions")
         for other in [*specification.reads, *found] if is_new else ():
@@ -213,12 +213,12 @@ def goodness_of_fit(
     """
     fit = Fitted(likelihood_fit(result))
     key = jax.random.key(0) if key is None else _checks.checked_key(key)
-    with jax.enable_x64(True):
+    with double_precision():
         study = fit.study_of(trials)
         by_condition, members = _conditions(study, conditions), study.members()
         found = residuals.positions(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
-        is_evaluated = np.isfinite(found.earlier + found.around) & np.isfinite(found.shares).all(1)
+        is_evaluated = np.isfinite(np.column_stack(found)).all(1)
         settled = intervals.at_optimum(result.table, result.groups).any(1)
         obstacles = [
             "the fit did not converge"

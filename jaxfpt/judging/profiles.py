@@ -10,21 +10,21 @@ from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.optimize.elementwise import find_root
 
 from jaxfpt import _checks
 from jaxfpt._progress import progress_bar
+from jaxfpt.design.likelihood import SLACK
 from jaxfpt.design.study import Study
 from jaxfpt.fitting import batches, coordinates, starts
 from jaxfpt.fitting.coordinates import BoundsTransform
-from jaxfpt.fitting.estimation import SLACK, Effort
-from jaxfpt.fitting.loss import Penalty
+from jaxfpt.fitting.estimation import Effort
+from jaxfpt.fitting.loss import Penalty, Structure
 from jaxfpt.fitting.search import Problem
-from jaxfpt.fitting.structure import structure_of
 from jaxfpt.io import columns
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.results import intervals
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
 
@@ -70,7 +70,7 @@ class Profiler(NamedTuple):
 def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Profiler]:
     """Yield a `Profiler` for each batch of the groups whose numbers are in `which`."""
     specification, every = study.specification, study.groups()
-    structure = structure_of(specification, study.objective)
+    structure = Structure.of(study)
     errors = result.table["se"].to_numpy().reshape(Fitted(result).coefficients.shape)
     for bucket, part in batches.plan(study, [every[i] for i in which]):
         groups = which[part]
@@ -176,7 +176,7 @@ def profile(
     shown, shape = table["parameter"].isin(names), Fitted(result).coefficients.shape
     wanted = shown.to_numpy().reshape(shape) & intervals.at_optimum(table, result.groups)
     ends, groups = np.full((*shape, 2), np.nan), np.flatnonzero(wanted.any(1))
-    with jax.enable_x64(True), progress_bar(progress, total=len(groups), unit="group") as bar:
+    with double_precision(), progress_bar(progress, total=len(groups), unit="group") as bar:
         study = Fitted(result).study_of(trials)
         for profiler in profilers(result, study, groups):
             ends[profiler.groups] = _ends(profiler, wanted[profiler.groups], z)

@@ -10,17 +10,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.design import angular, censoring, continuity
 from jaxfpt.design.column import Column
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
-from jaxfpt.design.specification import Specification, specify
-from jaxfpt.design.study import Study, estimated_shares, learning_from, options_of, with_labels
+from jaxfpt.design.model_options import ModelOptions
+from jaxfpt.design.specification import Specification, refuse_degrees
+from jaxfpt.design.study import Study, of_design
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.io import columns, dtypes, labels
 from jaxfpt.io.formats import frames
 from jaxfpt.judging import replicas
 from jaxfpt.models.registry import DEFAULT
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.process import Process
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.intervals import table_of
@@ -69,7 +70,7 @@ class Recovery:
 
 def recovery_of(study: Study, truth: np.ndarray, estimates: Estimates) -> Recovery:
     """Build a `Recovery` from the true coefficients and the estimates of each replica."""
-    nearest = angular.nearest_turn(study.specification, estimates.coefficients, truth)
+    nearest = study.specification.nearest_turn(estimates.coefficients, truth)
     estimates = estimates._replace(coefficients=nearest)
     table = table_of(pd.DataFrame({"replica": np.arange(len(truth))}), study, estimates)
     table.insert(len(table.columns) - 1, "true", truth.ravel())
@@ -156,31 +157,20 @@ def recover(
         >>> truth = {"v": (0.5, 2.0), "a": 1.5, "t0": 0.3}
         >>> summary = recover(200, truth, jax.random.key(0), n=20).summary
     """
+    options = ModelOptions.among(locals())
     table, n = _conditions(design), _checks.count("n", n)
     effort = Effort.checked(starts, max_steps, progress)
-    with jax.enable_x64(True):
-        censored = censoring.checked(deadline, window, go_no_go, table)
+    with double_precision():
         if choices is not None:
             table.attrs = {labels.LISTED: labels.checked(choices)}
-        offered = options_of(table, stimulus, per_option)
-        taught = None
-        if learning is not None:
-            taught = learning_from(learning, table, np.arange(len(table)), [], offered)
-            continuity.refuse_pooled(taught.history, "design must be the trials of one person")
-        specification = with_labels(
-            specify(model, params, lapse, table, lapse_range, offered, taught), table
-        )
-        if specification.is_angular:
-            angular.refuse_options(censored.go_no_go, "likelihood", stimulus, per_option, learning)
-        study = Study(specification, "likelihood", censored, table, [])
-        study = study._replace(shares=estimated_shares(lapse, lapse_range, censored, True))
-        censored.possible(study.specification.choices)
+        study = of_design(table, options)
+        specification = study.specification
         low, high = _ranges(study.specification, truth)
         for parameter, ends in zip(
             specification.estimated, specification.split(np.stack([low, high])), strict=True
         ):
             largest = float(np.abs(ends).max())
-            angular.refuse_degrees({parameter.name: parameter.declared}, {parameter.name: largest})
+            refuse_degrees({parameter.name: parameter.declared}, {parameter.name: largest})
         values, experiments = jax.random.split(_checks.checked_key(key))
         true = low + (high - low) * np.asarray(jax.random.uniform(values, (n, len(low))))
         fits = replicas.refit(study, study.members() * n, true, None, experiments, effort)

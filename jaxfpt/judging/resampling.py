@@ -9,10 +9,10 @@ import pandas as pd
 from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
-from jaxfpt.design import angular
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.judging import replicas
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.results import intervals
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.result import FitResult, Fitted, checked_result
@@ -96,7 +96,7 @@ def bootstrap(
     """
     n, key = _checks.count("n", n, 2), _checks.checked_key(key)
     level = _checks.plain_number("level", level, _checks.FRACTION)
-    with jax.enable_x64(True):
+    with double_precision():
         if "learning" in checked_result(result).specification and trials is not None:
             raise ValueError(
                 "resampling treats the trials as independent, but with learning each depends on "
@@ -116,7 +116,7 @@ def bootstrap(
                 else:
                     fits = _resampled(study, [members[g] for g in now], round_key)
                 centre, place = Fitted(result).coefficients[now], (replica[rounds == i], now)
-                nearest = angular.nearest_turn(study.specification, fits.values, centre)
+                nearest = study.specification.nearest_turn(fits.values, centre)
                 values[place] = np.where(fits.settled[:, None] & usable[now], nearest, np.nan)
                 errors[place] = fits.se
                 bar.update(len(now))

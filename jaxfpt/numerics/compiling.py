@@ -1,8 +1,6 @@
 """Options for XLA, for the computations that jaxfpt alone calls, and so may compile as it likes."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import TypeVar
 
@@ -48,15 +46,3 @@ def quick() -> Options:
 def quickly(function: Callable[..., T], *static: str) -> Callable[..., T]:
     """`jax.jit` with the `quick` options and these static arguments. It cannot be transformed."""
     return jax.jit(function, static_argnames=static, compiler_options=quick())
-
-
-@contextmanager
-def uncollected() -> Iterator[None]:
-    """Pause the garbage collector, which would take a quarter of the time of tracing."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()

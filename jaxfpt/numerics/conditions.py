@@ -15,6 +15,7 @@ from jaxfpt.numerics import condition_loop
 from jaxfpt.numerics.condition_loop import Answer, Prepare
 from jaxfpt.numerics.interpolation import Smoothness, is_float
 from jaxfpt.numerics.sets import across_vmap
+from jaxfpt.numerics.settings import custom_jvp
 
 T = TypeVar("T")
 Result = TypeVar("Result")
@@ -138,7 +139,7 @@ def by_condition(
     With `smoothness`, many conditions along a line are interpolated between a few, wherever that
     is accurate. So are the derivatives.
     """
-    call = jax.custom_jvp(across_vmap(partial(condition_loop.run, attempts, answer, smoothness)))
+    call = custom_jvp(across_vmap(partial(condition_loop.run, attempts, answer, smoothness)))
     call.defjvp(partial(_jvp, attempts, answer, smoothness), symbolic_zeros=True)
     return call(
         *jax.tree.map(jnp.asarray, (shared, conditions, lax.stop_gradient(extent), queries))

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfpt._checks import is_symbolic
 from jaxfpt.numerics import loops
+from jaxfpt.numerics.settings import custom_jvp, custom_vmap
 from jaxfpt.numerics.special import once
 
 T = TypeVar("T")
@@ -73,7 +74,7 @@ def lanewise(kernel: Callable[..., T]) -> Callable[..., T]:
 def in_blocks(kernel: Callable[..., T], *args: Any, block: int = SMALL_BLOCK) -> T:
     """`kernel(*args)`, at most `block` lanes at a time. Arguments are never broadcast in memory."""
     shape = lane_shape(args)
-    if math.prod(shape) <= block:
+    if is_symbolic(shape) or math.prod(shape) <= block:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), kernel(*args))
     axis = next(i for i, length in enumerate(shape) if length > 1)
     length, rest = shape[axis], shape[axis + 1 :]
@@ -167,11 +168,12 @@ def elementwise(kernel: Callable[..., T], *args: Any, light: bool = False) -> T:
     """
 
     def blocked(*args: Any) -> T:
-        many = math.prod(lane_shape(args)) >= _FEWEST_LARGE_BLOCKS * LARGE_BLOCK
+        shape = lane_shape(args)
+        many = not is_symbolic(shape) and math.prod(shape) >= _FEWEST_LARGE_BLOCKS * LARGE_BLOCK
         return in_blocks(kernel, *args, block=LARGE_BLOCK if light and many else SMALL_BLOCK)
 
     # `custom_vmap` has no reverse mode, so derivatives go round it.
-    call = jax.custom_jvp(lanewise(blocked))
+    call = custom_jvp(lanewise(blocked))
     call.defjvp(partial(jvp_of_perturbed, blocked), symbolic_zeros=True)
     return call(*args)
 

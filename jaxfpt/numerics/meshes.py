@@ -12,11 +12,13 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from jaxfpt.numerics.settings import usual_settings
+
 T = TypeVar("T")
 
 # The methods of a process that compute, as opposed to describing it.
 _COMPUTING = frozenset(
-    {"sample", "sample_with_cost", "paths", "expect", "refinement"}
+    {"sample", "sample_with_cost", "paths", "expect", "refinement", "circular_moments"}
     | {"logpdf", "pdf", "cdf", "logsf", "quantile", "probability", "mean", "variance", "fault"}
     | {"maximum", "last_zero", "time_above_zero", "span_time"}
 )
@@ -48,6 +50,7 @@ def _names(axes: list[Any]) -> set[str]:
 
 def _with_automatic_axes(method: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(method)
+    @usual_settings()
     def call(*arguments: object, **options: object) -> T:
         leaves, tree = jax.tree.flatten((arguments, options))
         arrays = [x for x in leaves if isinstance(x, jax.Array)]
@@ -70,8 +73,8 @@ def _with_automatic_axes(method: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def on_any_mesh(cls: type[T]) -> type[T]:
-    """Let the computing methods that this class of process defines take sharded arrays."""
+def under_any_settings(cls: type[T]) -> type[T]:
+    """Let the computing methods that a class defines take sharded arrays, and ignore strictness."""
     for name in _COMPUTING & vars(cls).keys():
         setattr(cls, name, _with_automatic_axes(vars(cls)[name]))
     return cls

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfpt.numerics import loops
 from jaxfpt.numerics.lanes import chain_rule, largest, threaded_one
 from jaxfpt.numerics.quadrature import add_up, gauss_legendre
+from jaxfpt.numerics.settings import custom_jvp
 
 MAX_PANELS = 32
 
@@ -40,7 +41,7 @@ def _accumulate(
     return loops.scan(if_needed, zeros, jnp.arange(MAX_PANELS, dtype=panels.dtype))[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(custom_jvp, nondiff_argnums=(0, 1))
 def integrate(integrand: Callable[..., Array], order: int, panels: Array, *args: object) -> Array:
     """The integral of the elementwise `integrand(x, *args)`. `panels` has the lanes' whole shape.
 

@@ -175,8 +175,7 @@ def in_fixed_blocks(
         The kernel's results, in the shape of the lanes.
     """
     if not is_plain(shared, arguments):
-        with compiling.uncollected():
-            return otherwise()
+        return otherwise()
     leaves, tree = jax.tree.flatten(arguments)
     with_own = len(jax.tree.leaves(arguments[0])) if own_axis else 0
     columns = [_Column(x, dtype, i < with_own) for i, x in enumerate(leaves)]
@@ -203,8 +202,7 @@ def in_fixed_blocks(
         return run(program, shared, cuts, np.array([first, used], np.uint32))
 
     # JAX returns from this call once it has compiled, and computes it in the background.
-    with compiling.uncollected():
-        earliest, result_tree = jax.tree.flatten(launch(0))
+    earliest, result_tree = jax.tree.flatten(launch(0))
     results = [_aligned((total,), x.dtype) for x in earliest]
 
     def work(turns: Iterator[int]) -> None:

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfpt.numerics import loops
+from jaxfpt.numerics.settings import custom_jvp
 
 # A function's own derivative rule is kept for this many orders.
 ORDERS = 4
@@ -94,7 +95,7 @@ class WithRule:
     moving: tuple[int, ...]  # the inputs that have tangents
 
     def __call__(self, *inputs: Array) -> Sequence[Array]:
-        call = jax.custom_jvp(lambda *inputs: self.function(*inputs))
+        call = custom_jvp(lambda *inputs: self.function(*inputs))
         call.defjvp(self._differentiate)
         return call(*inputs)
 

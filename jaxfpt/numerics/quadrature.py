@@ -4,12 +4,12 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfpt.numerics import loops
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import log, once
 
 # An integrand this many nats below its peak adds nothing in float64.
@@ -23,7 +23,7 @@ def leading(values: Array | np.ndarray | Sequence[float], like: Array) -> Array:
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 
 
-@jax.custom_jvp
+@custom_jvp
 def add_up(terms: Array) -> Array:
     """The sum over a short leading axis, as plain additions: XLA's reduction is far slower."""
     return functools.reduce(operator.add, once(terms))

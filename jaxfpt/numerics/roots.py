@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfpt.numerics import loops
 from jaxfpt.numerics.adaptive import longest_log_time
 from jaxfpt.numerics.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.
@@ -91,7 +91,7 @@ def invert_logit(
     return find_root(residual, start, low, high, tolerance)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def implicit(function: Callable[..., tuple[Array, Array]], root: Array, *args: object) -> Array:
     """`root`, with the derivatives that keep `function(root, *args)` constant.
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxfpt.numerics.lanes import as_leading_lanes, lane_shape, with_rank
+from jaxfpt.numerics.settings import custom_vmap
 
 T = TypeVar("T")
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt.numerics.settings import custom_jvp
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 # (z + 5) * mills(z) in powers of (z - 5) / (z + 5), interpolated at Chebyshev points with
@@ -48,7 +50,7 @@ def polynomial(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Arr
     return terms[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def series(coefficients: tuple[float, ...], x: Array) -> Array:
     """A long polynomial with fixed coefficients, whose derivatives are quick to compile."""
     return polynomial(coefficients, x)
@@ -67,7 +69,7 @@ def magnitude(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def once(x: Array) -> Array:
     """`x`, in a form that XLA computes once and does not rewrite.
 
@@ -82,7 +84,7 @@ def once(x: Array) -> Array:
 once.defjvps(lambda tangent, _, __: tangent)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     """Natural logarithm, within two units in the last place."""
@@ -101,7 +103,7 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log1p(x: Array) -> Array:
     """log(1 + x), accurate for small x."""
     s = x / (2 + x)
@@ -111,7 +113,7 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-@jax.custom_jvp
+@custom_jvp
 def expm1(x: Array) -> Array:
     """exp(x) - 1 for x <= 0."""
     return jnp.where(x > -_EXPREL_LIMIT, x * polynomial(_EXPREL, -x), jnp.exp(x) - 1)
@@ -125,7 +127,7 @@ def sinpi(x: Array) -> Array:
     return x * polynomial(_SIN_PI, x * x)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def mills(z: Array) -> Array:
     """Mills' ratio P(Z > z) / density(z) of a standard normal Z, for z >= 0."""

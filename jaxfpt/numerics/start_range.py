@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.lanes import patch, stored
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import log_of_positive, magnitude, mills, once
 
 Slopes = tuple[Array, Array, Array]
@@ -112,7 +113,7 @@ def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
     lane needs it.
     """
 
-    @jax.custom_jvp
+    @custom_jvp
     def call(near: Array, width: Array, covered: Array, wins: Array) -> Array:
         value, _, trusted = quick(near, width, covered, wins, lambda x: x)
         value = once(jnp.where(trusted, value, jnp.inf))

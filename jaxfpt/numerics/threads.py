@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax
 
 from jaxfpt._cores import cores
+from jaxfpt.numerics.settings import usual_settings
 
 __all__ = ["cores", "share_out"]
 
@@ -35,7 +36,7 @@ def share_out(
                 ready.set()
 
     def help_out() -> None:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), usual_settings():
             work(turns(leader=False))
 
     with ThreadPoolExecutor(count) as pool:

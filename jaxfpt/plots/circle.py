@@ -6,7 +6,6 @@ targets share one picture, and a bias that the model lacks shows as a shift of t
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -15,6 +14,7 @@ from matplotlib.patches import Patch
 
 from jaxfpt.design.study import group_numbers
 from jaxfpt.io.angles import were_doubled, wrapped
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import FEWEST, KINDS, time_grid
 from jaxfpt.plots.view import By, Cell, View
@@ -45,7 +45,7 @@ def _mean_angles(view: View) -> np.ndarray:
     study, rows = view.study, view.rows
     _, first, kind = np.unique(view.kinds()[rows], return_index=True, return_inverse=True)
     group, specification = group_numbers(study.table, study.by), study.specification
-    with jax.enable_x64(True):
+    with double_precision():
         coefficients = Fitted(view.result).coefficients
         values = specification.arguments(coefficients, group[rows[first]], rows[first])
         means = np.broadcast_to(specification.model(values).circular_moments()[0], first.shape)
@@ -56,7 +56,7 @@ def _mean_angles(view: View) -> np.ndarray:
 
 def _compared(view: View, by: list[str]) -> tuple[list[_Compared], np.ndarray]:
     """Each condition of `by`, and the times at which its density is taken."""
-    if not view.study.specification.is_angular:
+    if view.study.specification.responses.are_counted:
         raise ValueError("this picture needs responses that are angles, as from the model Circular")
     view = view.answered()
     cells, times, means = view.cells(by), time_grid(view)[::2], _mean_angles(view)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,6 +13,7 @@ from jaxfpt.design.study import group_numbers
 from jaxfpt.io import columns
 from jaxfpt.judging.profiles import profilers
 from jaxfpt.judging.recovery import Recovery
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.view import View
 from jaxfpt.results import summary
@@ -195,7 +195,7 @@ def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> 
     if terms[0] == terms[1] or own["estimate"][terms].isna().any():
         raise ValueError("x and y must be two coefficients that the trials determine")
     offsets = np.stack(np.meshgrid(*[np.linspace(-_REACH, _REACH, points)] * 2), -1).reshape(-1, 2)
-    with jax.enable_x64(True):
+    with double_precision():
         profiler = next(profilers(result, view.study, groups))
         jobs = np.zeros(len(offsets), int), np.tile(terms, (len(offsets), 1))
         reached, lost = profiler.held(*jobs, offsets, _STIFFNESS)

@@ -19,6 +19,7 @@ from jaxfpt.fitting.estimation import Effort
 from jaxfpt.judging import replicas
 from jaxfpt.judging.goodness import GoodnessOfFit
 from jaxfpt.judging.recovery import recovery_of
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import (
     circle,
     coefficients,
@@ -93,7 +94,7 @@ def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
             own += change * np.minimum(own - low, high - own)
         elif high == np.inf and low in (0, -np.inf):
             own *= 1 + change
-    with jax.enable_x64(True):
+    with double_precision():
         fits = replicas.refit(study, [members[i] for i in group], truth, None, key, Effort())
     return _panels(
         [partial(coefficients.recovery, recovery_of(study, truth, fits), x) for x in terms]
@@ -103,7 +104,7 @@ def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
 def _process_of(view: View, row: int) -> BaseProcess:
     """The fitted process of one trial."""
     specification, group = view.study.specification, group_numbers(view.study.table, view.study.by)
-    with jax.enable_x64(True):
+    with double_precision():
         values = specification.arguments(
             Fitted(view.result).coefficients, group[[row]], np.array([row])
         )
@@ -111,7 +112,7 @@ def _process_of(view: View, row: int) -> BaseProcess:
 
 
 def _paths(view: View, process: BaseProcess) -> Figure:
-    with jax.enable_x64(True):
+    with double_precision():
         onset = float(np.asarray(process.onset(jnp.array(min(process.choices, default=0)))))
         horizon = max(view.study.table["rt"].quantile(0.98) - onset, 1e-3)
         return _panels([partial(trajectories.paths, process, jax.random.key(0), horizon)])
@@ -219,6 +220,9 @@ def _of_angles(
     )
 
 
+_OF_RESPONSES = {"choices": _of_choices, "angles": _of_angles}
+
+
 def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
     view = View.of(result, trials, None)
@@ -231,7 +235,7 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     reads = sorted(reads, key=lambda name: -table[name].nunique())
     main, second = reads[:1], [x for x in reads[1:2] if table[x].nunique() <= 4]
     pooled = " Groups are pooled, in the data and in the model alike." * (len(result.groups) > 1)
-    of_responses = _of_angles if study.specification.is_angular else _of_choices
+    of_responses = _OF_RESPONSES[study.specification.responses.pictures]
     yield from of_responses(view, trials, main, second, pooled)
     if study.specification.series and study.specification.argument_with("gaze"):
         caption = "The model's line is given each trial's fixations and response time." + pooled

@@ -1,6 +1,5 @@
 """Choice against the advantage in looking time."""
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -8,6 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxfpt import _checks
 from jaxfpt.design.study import group_numbers
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import KINDS, draw_proportions
 from jaxfpt.plots.view import By, View
@@ -18,7 +18,7 @@ def _advantages(view: View, rows: np.ndarray) -> np.ndarray:
     """How much longer each trial looked at the upper item than at the lower, while deciding."""
     study, specification = view.study, view.study.specification
     group, roles = group_numbers(study.table, study.by)[rows], ("gaze", "onsets", "non_decision")
-    with jax.enable_x64(True):
+    with double_precision():
         values = specification.numbers(Fitted(view.result).coefficients, group, rows)
     looks, onsets, delay = map(specification.argument_with, roles)
     if specification.series is None or looks is None or onsets is None:

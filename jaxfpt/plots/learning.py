@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from jaxfpt import _checks
 from jaxfpt.design import experiments, rewards
 from jaxfpt.design.study import group_numbers
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import KINDS, draw_proportions
 from jaxfpt.plots.view import By, View
@@ -27,7 +28,7 @@ def _simulated_choices(view: View) -> np.ndarray:
     replica = (np.arange(_REPLICAS)[:, None] * len(fitted.coefficients) + group[rows]).ravel()
     groups = np.tile(np.arange(len(fitted.coefficients)), _REPLICAS)
     truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
-    with jax.enable_x64(True):
+    with double_precision():
         found = experiments.simulate(
             study, np.tile(rows, _REPLICAS), replica, *truth, jax.random.key(0)
         )

@@ -11,8 +11,11 @@ from matplotlib.typing import ColorType
 from jaxfpt._notices import notice
 from jaxfpt.design import fixations
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.extend.responses import Alternatives
 from jaxfpt.io import columns, names, series
+from jaxfpt.io.labels import Label
 from jaxfpt.io.selection import select
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
 
@@ -49,7 +52,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, result: FitResult, trials: pd.DataFrame, where: str | None) -> "View":
-        with jax.enable_x64(True):
+        with double_precision():
             study = Fitted(checked_result(result)).study_of(trials)
         study = fixations.continued(study, jax.random.key(0))
         chosen = np.ones(len(study.table), bool)
@@ -65,34 +68,29 @@ class View(NamedTuple):
         return cls(result, study, np.flatnonzero(chosen & fitted))
 
     @property
-    def choices(self) -> tuple[int, ...]:
-        """The codes of the responses that are recorded, in the order in which they are shown.
-
-        In a picture of times, all angles count as one response.
-        """
+    def _curves(self) -> dict[int | None, Label]:
         specification = self.study.specification
-        if specification.is_angular:
-            return (1,)
-        recorded = self.study.censoring.possible(specification.choices)
-        return tuple(code for code in specification.shown_order if code in recorded)
+        return specification.responses.curves(self.study.censoring.go_no_go, specification.options)
+
+    @property
+    def choices(self) -> tuple[int, ...]:
+        """A code for each curve in a picture of times, in order. That of all responses is 1."""
+        return tuple(1 if code is None else code for code in self._curves)
 
     def label(self, code: int) -> str:
-        specification = self.study.specification
-        own = "all angles" if specification.is_angular else specification.options.label(code)
-        return style.text(own)
+        return style.text(self._curves.get(None) or self.study.specification.options.label(code))
 
     def refuse_angles(self, picture: str) -> None:
         """Stop a picture that counts choices, if the responses are angles."""
-        if self.study.specification.is_angular:
+        if not self.study.specification.responses.are_counted:
             raise ValueError(
                 f"{picture} needs discrete choices, but these responses are angles. Use "
                 "plots.angles for them, and plots.time_distributions for their times"
             )
 
     def colour(self, code: int) -> ColorType:
-        specification = self.study.specification
-        labelled = specification.choices if specification.model.traits.is_labelled else None
-        return style.choice_colours(labelled)[code]
+        kind = self.study.specification.responses.kind
+        return style.choice_colours(kind.codes if isinstance(kind, Alternatives) else None)[code]
 
     @property
     def conditions(self) -> list[str]:
@@ -109,7 +107,7 @@ class View(NamedTuple):
     def times(self, cell: Cell, choices: Sequence[int]) -> np.ndarray:
         """The response times of a cell's trials that ended in one of these choices."""
         own = self.study.table[["rt", "choice"]].iloc[cell.rows]
-        is_chosen = own["choice"].isin(choices) | self.study.specification.is_angular
+        is_chosen = own["choice"].isin(choices) | (None in self._curves)
         return own["rt"][is_chosen].dropna().to_numpy()
 
     def named(self, by: By) -> list[str]:
@@ -203,7 +201,7 @@ class View(NamedTuple):
     def _each(self, rows: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The density `[choice, time, row]` of each recorded response."""
         specification, choices = self.study.specification, np.array(self.choices)[:, None, None]
-        density = self.recorded(rows, time, None if specification.is_angular else choices)
+        density = self.recorded(rows, time, None if None in self._curves else choices)
         if self.only_correct:
             correct = specification.options.correct(self.study.table.iloc[rows])
             density = np.where(choices == correct, density, 0)
@@ -214,7 +212,7 @@ class View(NamedTuple):
     ) -> np.ndarray:
         """The density `[..., row]` of responses, with the contaminants, deadline and window."""
         censoring = self.study.censoring
-        with jax.enable_x64(True):
+        with double_precision():
             density = np.exp(Fitted(self.result).recorded(self.study, rows).logpdf(time, choices))
         unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
         return np.where(unseen, 0, density)

@@ -12,15 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
-from jaxfpt.extend import Accumulator, BaseProcess, derived
+from jaxfpt.extend import Accumulator, BaseProcess
 from jaxfpt.extend.accumulator import score
-from jaxfpt.extend.processes import is_declared
+from jaxfpt.extend.base import Wrapper, with_no_response
+from jaxfpt.extend.laws import Question
 from jaxfpt.numerics import plain
 from jaxfpt.numerics.capture import shared_leaves
 from jaxfpt.numerics.lanes import LARGE_BLOCK, elementwise, lane_shape, with_rank
-from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.quadrature import add_up
-from jaxfpt.process import Drawing, Passage, Shape, Trajectory
+from jaxfpt.process import Drawing, Passage, Trajectory
 
 T = TypeVar("T")
 
@@ -55,7 +55,12 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
     def kernel(parts: list[list[Array]], time: Array, choice: Array) -> Array:
         args = parts, time, choice
         shape = lane_shape(args)
-        if len(shape) != 1 or shape[0] < LARGE_BLOCK // 2 or shape[0] % 2:
+        if (
+            len(shape) != 1
+            or _checks.is_symbolic(shape)
+            or shape[0] < LARGE_BLOCK // 2
+            or shape[0] % 2
+        ):
             return total(*args)
         # XLA divides the first axis among threads, and three accumulators would divide unevenly.
         halves = jax.tree.map(lambda x: x.reshape(2, -1) if x.size > 1 else x, args)
@@ -66,7 +71,7 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
 
 
 def _logpdf(race: "Race", time: ArrayLike, choice: ArrayLike) -> Array:
-    choice, known, _ = derived.coded(race, choice)
+    choice, known, _ = race.response_kind.coded(choice, _checks.float_type(race))
     if isinstance(race.process, Accumulator):
         dtype = _checks.float_type(race.process, time)
         value = _closed_form_logpdf(race, jnp.asarray(time, dtype), choice)
@@ -81,34 +86,7 @@ def _with_last_axis(x: ArrayLike) -> Array | np.ndarray:
     return (jnp if isinstance(x, jax.Array) else np).expand_dims(x, -1)
 
 
-def _logsf(race: "Race", time: ArrayLike) -> Array:
-    return race._if_offered(race.process.logsf(_with_last_axis(time)), 0).sum(-1)
-
-
-def _sample(race: "Race", key: Array, shape: tuple[int, ...]) -> Passage:
-    times = race._if_offered(race.process.sample(key, (*shape, race.accumulators)).time, jnp.inf)
-    time, choice = times[..., 0], jnp.zeros(shape, jnp.int32)
-    for i in range(1, race.accumulators):
-        time, choice = jnp.minimum(time, times[..., i]), jnp.where(times[..., i] < time, i, choice)
-    return Passage(time, choice)
-
-
-def _outcomes(race: "Race", key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-    """Each accumulator's own arrival, with the chance that all the others are later."""
-    count, process = race.accumulators, race.process
-    (times, _), chances = process.outcomes(key, (*shape, count))
-    time, chance = (jnp.moveaxis(x, -1, 0) for x in (times[0], race._if_offered(chances[0], 0)))
-    choice = jnp.arange(count, dtype=jnp.int32).reshape(-1, *(1,) * len(shape))
-    if isinstance(process, Accumulator):
-        survivals = score(process, time[..., None], jnp.array(False))
-    else:
-        survivals = process.logsf(time[..., None])
-    others = jnp.where(_is_winner(choice, count), 0, race._if_offered(survivals, 0)).sum(-1)
-    never = jnp.exp(race.log_never())
-    return derived.with_no_response(Passage(time, choice), chance * jnp.exp(others), never)
-
-
-_WITHOUT_QUADRATURE: tuple[Callable[..., Any], ...] = (_logpdf, _logsf, _sample, _outcomes)
+_WITHOUT_QUADRATURE = Question.DENSITY, Question.SURVIVAL
 
 
 @cache
@@ -117,9 +95,8 @@ def _unrefined(function: Callable[..., T]) -> Callable[..., T]:
     return lambda race, *arguments: function(race.with_effort(0, 1.0), *arguments)
 
 
-@on_any_mesh
 @extend.process
-class Race(BaseProcess):
+class Race(Wrapper):
     """A race between independent accumulators: the first to reach its boundary is the choice.
 
     It has the evaluating methods of `DDM`, `sample` and `expect`. A choice is 0 to N - 1. Densities
@@ -143,12 +120,8 @@ class Race(BaseProcess):
     offered: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         process = self.process
-        if not (isinstance(process, BaseProcess) and is_declared(process)):
-            raise ValueError(
-                f"process must be one such as a Wald, or of a class under extend.process, but is "
-                f"{process!r:.80}"
-            )
         if len(process.choices) != 1:
             raise ValueError(
                 "the accumulators of a race have one boundary each, as a Wald has, but this "
@@ -163,7 +136,7 @@ class Race(BaseProcess):
         if self.offered is not None:
             offered = vars(self)["offered"] = _checks.as_numbers("offered", self.offered) != 0
             _checks.common_shape(
-                parameters=np.broadcast_to(0, process.batch_shape), offered=offered
+                parameters=jax.ShapeDtypeStruct(process.batch_shape, bool), offered=offered
             )
 
     @property
@@ -179,23 +152,7 @@ class Race(BaseProcess):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters broadcast to, without the axis of accumulators."""
-        return np.broadcast_shapes(self.process.batch_shape, np.shape(self.offered))[:-1]  # type: ignore[arg-type]
-
-    @property
-    def is_solved(self) -> bool:
-        """Whether the accumulators' densities come from a solver."""
-        return self.process.is_solved
-
-    def with_effort(self, level: int, slack: ArrayLike) -> Self:
-        """See `BaseProcess.with_effort`."""
-        return self._with(process=self.process.with_effort(level, slack))
-
-    def count_solves(self) -> int:
-        """See `BaseProcess.count_solves`."""
-        return self.process.count_solves()
-
-    def _gradient_guard(self) -> Array | None:
-        return self.process._gradient_guard()
+        return _checks.broadcast_shapes(self.process.batch_shape, np.shape(self.offered))[:-1]  # type: ignore[arg-type]
 
     def offering(self, offered: ArrayLike) -> Self:
         """The race without the accumulators that are false along the last axis of `offered`."""
@@ -217,7 +174,7 @@ class Race(BaseProcess):
         if not self.is_solved:
             return super()._evaluate(function, *arrays, static=static)
         # With concrete values a solver refines only if it must, and can say what went wrong.
-        if function in _WITHOUT_QUADRATURE:
+        if not isinstance(static[0], Question) or static[0] in _WITHOUT_QUADRATURE:
             return function(self, *arrays, *static)
         # A quadrature is compiled whole, so try it first without compiling the refinements.
         if _checks.can_refuse(self, arrays) and _checks.has_values():
@@ -238,29 +195,50 @@ class Race(BaseProcess):
     def log_never(self) -> Array:
         """The log probability that no accumulator ever arrives."""
         if isinstance(self.process, Accumulator):
-            each = derived.prepared(self.process)[0].log_never()
+            each = self.process._prepared()[0].log_never()
         else:
             each = self.process.logsf(jnp.inf)
             if self.is_solved:
                 each = jnp.where(each < math.log(_LEFT_BY_A_SOLVER), -jnp.inf, each)
         return self._if_offered(jnp.broadcast_to(each, self.process.batch_shape), 0).sum(-1)
 
-    def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
-        """For `expect`: a win by each accumulator and no response, and the chance of each."""
-        return self._evaluate(_outcomes, key, static=(shape,))
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
+        times = self._if_offered(
+            self.process.sample(key, (*shape, self.accumulators)).time, jnp.inf
+        )
+        time, choice = times[..., 0], jnp.zeros(shape, jnp.int32)
+        for i in range(1, self.accumulators):
+            time, choice = (
+                jnp.minimum(time, times[..., i]),
+                jnp.where(times[..., i] < time, i, choice),
+            )
+        return Passage(time, choice)
 
-    def sample(self, key: Array, shape: Shape = None) -> Passage:
-        """Draw times and choices, as exactly as each accumulator does. See `BaseProcess.sample`."""
-        whole = _checks.sample_shape(shape, self.batch_shape)
-        return self._evaluate(_sample, _checks.checked_key(key), static=(whole,))
+    def _outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
+        """Each accumulator's own arrival, with the chance that all the others are later."""
+        count, process = self.accumulators, self.process
+        (times, _), chances = process.outcomes(key, (*shape, count))
+        time, chance = (jnp.moveaxis(x, -1, 0) for x in (times[0], self._if_offered(chances[0], 0)))
+        choice = jnp.arange(count, dtype=jnp.int32).reshape(-1, *(1,) * len(shape))
+        if isinstance(process, Accumulator):
+            survivals = score(process, time[..., None], jnp.array(False))
+        else:
+            survivals = process.logsf(time[..., None])
+        others = jnp.where(_is_winner(choice, count), 0, self._if_offered(survivals, 0)).sum(-1)
+        never = jnp.exp(self.log_never())
+        return with_no_response(Passage(time, choice), chance * jnp.exp(others), never)
 
-    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The winner's log density plus the others' log survivals. See `BaseProcess.logpdf`."""
-        return self._by_lane(_logpdf, plain.LIGHT, *self._checked(time=time, choice=choice))
+    def _answer(self, question: Question, x: Any, choice: Any) -> Array:
+        # The accumulators have onsets of their own, so these two work in response times.
+        if question is Question.DENSITY:
+            return _logpdf(self, x, choice)
+        if question is Question.SURVIVAL:
+            return self._if_offered(self.process.logsf(_with_last_axis(x)), 0).sum(-1)
+        return super()._answer(question, x, choice)
 
-    def logsf(self, time: ArrayLike) -> Array:
-        """The log probability that no accumulator has arrived. See `BaseProcess.logsf`."""
-        return self._by_lane(_logsf, plain.HEAVY, *self._checked(time=time))
+    def _blocks(self, question: Question) -> plain.Blocks | None:
+        own = {Question.DENSITY: plain.LIGHT, Question.SURVIVAL: plain.HEAVY}
+        return own.get(question) or super()._blocks(question)
 
     @property
     def trajectories(self) -> Callable[[Array, int, float], Drawing]:

@@ -19,6 +19,7 @@ from jaxfpt._notices import notice, unannounced
 from jaxfpt.design.learners import OBSERVED
 from jaxfpt.design.specification import Specification
 from jaxfpt.io import columns, names
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.results import intervals, summary
 
 if TYPE_CHECKING:
@@ -205,7 +206,7 @@ def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
 def _specification(result: "FitResult") -> Specification:
     from jaxfpt.results.result import Fitted
 
-    with jax.enable_x64(True):
+    with double_precision():
         return Fitted(result).study().specification
 
 

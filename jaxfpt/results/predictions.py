@@ -11,7 +11,6 @@ from jaxfpt import _checks
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study, group_numbers
-from jaxfpt.extend import BaseProcess
 from jaxfpt.io import columns
 from jaxfpt.results import learned
 
@@ -70,28 +69,6 @@ def _fitted_conditions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
     return distinct.sort_values(list(distinct))
 
 
-def _refuse_taken(names: list[str], table: pd.DataFrame) -> None:
-    if taken := set(names) & set(table):
-        raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
-
-
-def _of_angles(
-    table: pd.DataFrame, rows: np.ndarray, process: BaseProcess | None, levels: np.ndarray
-) -> pd.DataFrame:
-    """The table with summaries of the angles and the times, for the `rows` that have a process."""
-    names = ["mean_angle", "resultant", "circular_sd", "mean", *(f"q{p:g}" for p in levels)]
-    _refuse_taken(names, table)
-    found = np.full((len(names), len(table)), np.nan)
-    if process is not None:
-        found[0, rows], found[1, rows] = process.circular_moments()
-        with np.errstate(divide="ignore"):
-            found[2] = np.sqrt(-2 * np.log(found[1]))
-        found[3, rows] = process.mean()
-        if levels.size:
-            found[4:, rows] = process.quantile(levels[:, None])
-    return table.assign(**dict(zip(names, found, strict=True)))
-
-
 def predict(
     study: Study,
     groups: pd.DataFrame,
@@ -111,19 +88,14 @@ def predict(
     rows, process = np.flatnonzero(known), None
     if rows.size:
         process = specification.model(specification.arguments(coefficients, group[rows], rows))
-    if specification.is_angular:
-        return _of_angles(table, rows, process, levels).assign(converged=converged)
-    choices = np.array(specification.shown_order)
-    names = ["probability", "mean", *(f"q{p:g}" for p in levels)]
-    _refuse_taken(["boundary", *names], table)
-    found = np.full((len(names), len(choices), len(table)), np.nan)
-    if process is not None:
-        found[0][:, rows] = process.probability(choices[:, None])
-        found[1][:, rows] = process.mean(choices[:, None])
-        if levels.size:
-            found[2:, :, rows] = process.quantile(levels[:, None, None], choices[:, None])
-    table = table.loc[table.index.repeat(len(choices))].reset_index(drop=True)
-    boundary = [specification.options.label(code) for code in choices] * len(group)
-    return table.assign(
-        boundary=boundary, **{name: x.T.ravel() for name, x in zip(names, found, strict=True)}
-    ).assign(converged=converged.repeat(len(choices)))
+    labels, numbers = specification.responses.predicted(process, levels, specification.options)
+    if taken := {*labels, *numbers} & {*table}:
+        raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
+    count = max(map(len, labels.values()), default=1)
+    table = table.loc[table.index.repeat(count)].reset_index(drop=True)
+    table = table.assign(**{name: each * len(group) for name, each in labels.items()})
+    for name, values in numbers.items():
+        column = np.full((count, len(group)), np.nan)
+        column[:, rows] = values
+        table[name] = column.T.ravel()
+    return table.assign(converged=converged.repeat(count))

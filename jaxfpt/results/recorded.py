@@ -7,16 +7,12 @@ import numpy as np
 from jaxfpt.design import contaminants
 from jaxfpt.design.censoring import Limits, log_kept, log_missed
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.lapses import LapseTimes, mixed_in
+from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.study import Study, group_numbers
 
-# Trials are evaluated in blocks of at most this many, unless another size is asked for.
-BLOCK = 2**15
 
-
-def blocks(
-    study: Study, groups: np.ndarray, size: int = BLOCK
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def blocks(study: Study, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows of some groups in blocks; and each padded to one size, to share compiled code.
 
     A solver shares its work only among the trials of a group, so there a block is a group.
@@ -25,7 +21,7 @@ def blocks(
     parts = [every[i] for i in groups]
     if not study.specification.solved:
         rows = np.concatenate(parts)
-        parts = np.array_split(rows, -(-len(rows) // size))
+        parts = np.array_split(rows, -(-len(rows) // study.specification.responses.block))
     for rows in parts:
         yield rows, np.resize(rows, max(map(len, parts)))
 
@@ -41,9 +37,7 @@ class RecordedResponses:
         values, fitted = specification.arguments(coefficients, group, rows), fitted.of(group)
         # Times may be asked for that are past the longest, so the range must be spelled out.
         times = LapseTimes(*specification.lapse_range or (0, fitted.longest))
-        self._responses = mixed_in(
-            specification.model(values), values, times, specification.has_lapses
-        )
+        self._responses = Likelihood.of(specification).responses(values, times)
         self._go_no_go, self.rt = censoring.go_no_go, study.table["rt"].to_numpy(float)[rows]
         self.choice = study.table["choice"].to_numpy(float)[rows]
         self._limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
@@ -88,7 +82,7 @@ class RecordedResponses:
         """The probability that each trial is a contaminant or a lapse, given its outcome."""
         responses, limits, missed = self._responses, self._limits, np.isnan(self.rt)
         time, choice = np.where(missed, 1.0, self.rt), np.where(missed, 1, self.choice)
-        choice = choice if responses.process.is_angular else choice.astype(int)
+        choice = choice.astype(responses.process.response_kind.dtype)
         alone = responses._replace(lapse=None)
         with_lapses, without = (np.asarray(x.logpdf(time, choice)) for x in (responses, alone))
         others = np.where(missed, self._silent, self._of_contaminants(time, choice))

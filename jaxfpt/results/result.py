@@ -20,7 +20,8 @@ from jaxfpt.design.contaminants import AUTO, EDGES, FAST_GUESSES, SHARES, Contam
 from jaxfpt.design.learners import Learner
 from jaxfpt.design.learning import Learning
 from jaxfpt.design.links import Free
-from jaxfpt.design.objectives import OBJECTIVES, saturated_loglik
+from jaxfpt.design.model_options import ModelOptions
+from jaxfpt.design.objectives import saturated_loglik
 from jaxfpt.design.options import Options
 from jaxfpt.design.specification import specify
 from jaxfpt.design.study import (
@@ -31,14 +32,14 @@ from jaxfpt.design.study import (
     group_numbers,
     learning_from,
     scored,
-    with_choices,
 )
 from jaxfpt.io import series
 from jaxfpt.io.angles import were_doubled
 from jaxfpt.io.checks import UNIT
 from jaxfpt.io.cuts import WINDOW
-from jaxfpt.io.labels import ANGLES, LISTED
+from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.process import Process
 from jaxfpt.results import contrasts, histories, learned, predictions, recorded, storage, summary
 from jaxfpt.results.estimates import Estimates
@@ -189,7 +190,7 @@ class FitResult:
             >>> replica = result.simulate(jax.random.key(1))
         """
         key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
-        with jax.enable_x64(True):
+        with double_precision():
             study = fixations.continued(Fitted(self).study(), key)
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
@@ -200,13 +201,10 @@ class FitResult:
             table = study.table.assign(rt=rt, choice=choice)
         else:
             table = learned.simulated_history(study, rows, simulated)
-        if not (table["choice"].hasnans or study.specification.is_angular):
-            table["choice"] = table["choice"].astype(np.int64)
         table.attrs = {UNIT: "s"}
+        table = study.specification.responses.as_read(table)
         if (window := study.censoring.window) is not None:
             table.attrs[WINDOW] = [window[0] or 0.0, window[1] or np.inf]
-        if study.specification.is_angular:
-            table.attrs[ANGLES] = ["radians", 360]
         if "choices" in self.specification:
             table.attrs[LISTED] = self.specification["choices"]
         return table
@@ -238,7 +236,7 @@ class FitResult:
         Example:
             >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])
         """
-        with jax.enable_x64(True):
+        with double_precision():
             study = fixations.continued(Fitted(self).study(), jax.random.key(0))
             return predictions.predict(
                 study, self.groups, self._coefficients, conditions, quantiles
@@ -258,7 +256,7 @@ class FitResult:
             >>> suspects = trials[result.contaminants(trials) > 0.5]
         """
         fitted = Fitted(likelihood_fit(self))
-        with jax.enable_x64(True):
+        with double_precision():
             study, probability = fitted.study_of(trials), np.full(len(trials), np.nan)
             for rows, padded in recorded.blocks(study, fitted.groups()):
                 each = fitted.recorded(study, padded).contaminant_probability()
@@ -277,7 +275,7 @@ class FitResult:
         Example:
             >>> regressors = trials.join(result.learned())  # doctest: +SKIP
         """
-        with jax.enable_x64(True):
+        with double_precision():
             table = learned.values_and_errors(Fitted(self).study(), self._coefficients)
         assert self._history is not None
         return table.set_axis(self._history.index)
@@ -288,7 +286,7 @@ class FitResult:
         is_users |= self._history is not None and self._history.is_users
         if is_users and self._saved_scores is None:
             # The scores are optional, so a failure to compute them must not prevent saving.
-            with jax.enable_x64(True), contextlib.suppress(ValueError):
+            with double_precision(), contextlib.suppress(ValueError):
                 fitted = Fitted(self)
                 vars(self)["_saved_scores"] = fitted.some_scores(fitted.study())
         return storage.encode(vars(self))
@@ -346,7 +344,8 @@ class Fitted:
         lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
         params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
         options, learning = Options.of(stored), self._learning()
-        specification = specify(model, params, lapse, table, lapse_range, options, learning)
+        asked = ModelOptions(model=model, params=params, lapse=lapse, lapse_range=lapse_range)
+        specification = specify(asked, table, options, learning)
         fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
         if specification.terms != list(fitted.itertuples(index=False, name=None)):
             raise ValueError("the model's parameters and terms are not those that were fitted")
@@ -411,8 +410,7 @@ class Fitted:
         with unannounced():
             table = scored(trials, study.censoring)[1]
         origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
-        table = with_choices(table, study.specification, study.censoring)
-        study = study._replace(table=table, origin=origin)
+        study = study.with_trials(table)._replace(origin=origin)
         if len(table) != len(self.conditions):
             raise ValueError(
                 f"trials must be the {len(self.conditions)} that were fitted, but there are "
@@ -495,7 +493,7 @@ def assemble(
 ) -> FitResult:
     """Build a `FitResult` from each group's trials and estimates."""
     labels, n = study.labels(), np.array([len(group.members) for group in fitted])
-    loglik = np.where(OBJECTIVES[study.objective].is_likelihood, estimates.score, np.nan)
+    loglik = np.where(study.objective == "simulation", np.nan, estimates.score)
     groups = labels.assign(
         n=n,
         loglik=loglik,

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
 from jaxfpt._checks import Range
-from jaxfpt.extend import Parameter, derived, parameter
+from jaxfpt.extend import Parameter, parameter
+from jaxfpt.extend.laws import Question
 from jaxfpt.numerics import plain
-from jaxfpt.numerics.meshes import on_any_mesh
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log_total
 from jaxfpt.numerics.streams import Streams, open_streams
@@ -56,12 +56,12 @@ def check_stages(name: str, values: ArrayLike, onsets: ArrayLike) -> None:
 
 def _score(question: str, staged: "Staged", time: Array, choice: Array, wanted: Array) -> Array:
     """`logpdf` or `logsf`. Lanes that are not `wanted` cost nothing."""
-    staged, valid, (time,) = derived.prepared(staged, time)
-    choice, known, _ = derived.coded(staged, choice)
+    staged, valid, (time,) = staged._prepared(time)
+    choice, known, _ = staged.response_kind.coded(choice, time.dtype)
     t = time - staged.t0
     inside = (t > 0) & (t < jnp.inf) & (staged.rate * t < 1)
     t = jnp.where(inside, t, 1 / (1 + lax.stop_gradient(staged.rate)) / 2)
-    value = staged._answer(question, choice, t, wanted=wanted & inside & valid)
+    value = staged._solve(question, choice, t, wanted=wanted & inside & valid)
     if question == "survival":
         value = jnp.where(time <= staged.t0, 0, jnp.where(inside, jnp.minimum(value, 0), -jnp.inf))
         return jnp.where(valid, value, jnp.nan)
@@ -85,7 +85,7 @@ def _log_survival_and_slope(time: Array, staged: "Staged") -> tuple[Array, Array
 
 
 def _draws(staged: "Staged", streams: Streams) -> Passage:
-    harmless, valid, _ = derived.prepared(lax.stop_gradient(staged))
+    harmless, valid, _ = lax.stop_gradient(staged)._prepared()
     t, choice = sampling.draw(
         *harmless._seen_from(jnp.array(0), jnp.zeros_like(harmless.a)), streams
     )
@@ -94,15 +94,10 @@ def _draws(staged: "Staged", streams: Streams) -> Passage:
     return Passage(jnp.where(valid, time, jnp.nan), choice)
 
 
-def _sample(staged: "Staged", key: Array, shape: tuple[int, ...]) -> Passage:
-    return _draws(staged, open_streams(key, shape))
-
-
 def _block_sample(key: Array, stages: Stages, staged: "Staged", lane: Array) -> Passage:
     return _draws(staged._with(**stages._asdict()), open_streams(key, ())._replace(lane=lane))
 
 
-@on_any_mesh
 @extend.process
 class Staged(extend.BaseProcess):
     """A Wiener process whose drift is constant in stages, between straight boundaries.
@@ -163,7 +158,7 @@ class Staged(extend.BaseProcess):
         lane = Lane(time, since, self.a / self.sigma, w, self.rate, gain)  # type: ignore[arg-type]
         return jax.tree.map(lambda x: jnp.asarray(x, dtype), (stages, lane))
 
-    def _answer(
+    def _solve(
         self,
         question: str,
         choice: Array,
@@ -189,15 +184,18 @@ class Staged(extend.BaseProcess):
             kernel, stages, rest, *arrays, dtype=dtype, blocks=_BLOCKS, own_axis=True, **options
         )
 
-    def _scored(self, question: str, time: ArrayLike, choice: ArrayLike) -> Array:
-        shape = np.broadcast_shapes(self.batch_shape, np.shape(time), np.shape(choice))
+    def _ask(self, question: Question, x: Any, choice: Any) -> Array:
+        if question not in (Question.DENSITY, Question.SURVIVAL):
+            return super()._ask(question, x, choice)
+        choice, name = 0 if choice is None else choice, question.name.lower()
+        shape = _checks.broadcast_shapes(self.batch_shape, np.shape(x), np.shape(choice))
         return self._in_blocks(
             _block_score,
-            time,
+            x,
             choice,
-            otherwise=partial(self._evaluate, _whole_score, time, choice, static=(question,)),
-            static=(question,),
-            shared=(np.uint32(np.prod(shape)),),
+            otherwise=partial(self._evaluate, _whole_score, x, choice, static=(name,)),
+            static=(name,),
+            shared=(0 if _checks.is_symbolic(shape) else np.uint32(np.prod(shape)),),
             shape=shape,
         )
 
@@ -207,30 +205,25 @@ class Staged(extend.BaseProcess):
 
     def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
         """See `BaseProcess.log_tail`."""
-        return self._answer("moment", choice, jnp.where(later, jnp.inf, t), jnp.where(later, t, 0))
+        return self._solve("moment", choice, jnp.where(later, jnp.inf, t), jnp.where(later, t, 0))
 
-    def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
-        staged, valid, (forever,) = derived.prepared(self, jnp.inf)
-        if choice is None:
-            codes = jnp.arange(2).reshape(2, *(1,) * len(self.batch_shape))
-        else:
-            codes, known, _ = derived.coded(self, choice)
-            valid = valid & known
-            codes = jnp.broadcast_to(codes, (1, *valid.shape))
-        powers = jnp.arange(3).reshape(3, *(1,) * codes.ndim)
-        logs = staged._answer("moment", codes, forever, power=powers, wanted=valid)
-        mean, square = jnp.exp(logs[1:] - log_total(logs[0])).sum(1)
-        return jnp.where(valid, staged.t0 + mean, jnp.nan), jnp.where(
-            valid, square - mean**2, jnp.nan
+    def moments_given(self, choice: Array | None) -> tuple[Array, Array]:
+        """See `Law.moments_given`."""
+        codes = (
+            self._every_choice()
+            if choice is None
+            else jnp.broadcast_to(choice, (1, *self._lanes(choice)))
         )
+        forever, powers = (
+            jnp.full_like(self.a, jnp.inf),
+            jnp.arange(3).reshape(3, *(1,) * codes.ndim),
+        )
+        logs = self._solve("moment", codes, forever, power=powers)
+        mean, square = jnp.exp(logs[1:] - log_total(logs[0])).sum(1)
+        return mean + self.t0, square - mean**2
 
-    def logpdf(self, time: ArrayLike, choice: ArrayLike | None = None) -> Array:
-        """The joint log density of a response time and a choice. See `BaseProcess.logpdf`."""
-        return self._scored("density", *self._checked(time=time, choice=choice))
-
-    def logsf(self, time: ArrayLike) -> Array:
-        """The log probability of no response by this time. See `BaseProcess.logsf`."""
-        return self._scored("survival", self._checked(time=time)[0], 0)
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
+        return _draws(self, open_streams(key, shape))
 
     def sample(self, key: Array, shape: Shape = None) -> Passage:
         """Draw exact times and choices. See `BaseProcess.sample`.
@@ -238,7 +231,7 @@ class Staged(extend.BaseProcess):
         As for a `DDM`, the gradient of the mean of a smooth function of the time is unbiased.
         """
         whole, key = _checks.sample_shape(shape, self.batch_shape), _checks.checked_key(key)
-        otherwise = partial(self._evaluate, _sample, key, static=(whole,))
+        otherwise = partial(self._evaluate, Staged._sample, key, static=(whole,))
         return self._in_blocks(_block_sample, otherwise=otherwise, shared=(key,), shape=whole)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxfpt.numerics.lanes import as_leading_lanes, lane_shape
+from jaxfpt.numerics.settings import custom_vmap
 
 T = TypeVar("T")
 

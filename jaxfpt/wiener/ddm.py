@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks, _methods, extend
 from jaxfpt._checks import ABSENT, Real
-from jaxfpt.extend import parameter
-from jaxfpt.numerics.meshes import on_any_mesh
+from jaxfpt.extend import BaseProcess, parameter
+from jaxfpt.extend.laws import Question
+from jaxfpt.numerics import plain
 from jaxfpt.process import (
     DRAWN_STEPS,
     Cost,
@@ -20,8 +21,16 @@ from jaxfpt.process import (
     Shape,
     drawing_between,
 )
-from jaxfpt.wiener import evaluation, methods, parameters, sampling
-from jaxfpt.wiener.scaling import Parameters, difference_fits, start_fits
+from jaxfpt.wiener import methods, parameters, sampling
+from jaxfpt.wiener.scaling import (
+    Parameters,
+    WienerLaw,
+    are_compatible,
+    as_floats,
+    difference_fits,
+    law_of,
+    start_fits,
+)
 
 
 def _unless_zero(value: ArrayLike) -> ArrayLike | None:
@@ -42,9 +51,8 @@ def check_start_range(w: ArrayLike, sw: ArrayLike) -> None:
 
 
 @extend.model(free=("v", "a", "t0"))
-@on_any_mesh
 @extend.process
-class DDM(extend.BaseProcess):
+class DDM(BaseProcess):
     """A Wiener process with drift between two constant boundaries.
 
     The parameters broadcast against each other and against the arguments of each method.
@@ -99,10 +107,39 @@ class DDM(extend.BaseProcess):
         sv, sw, st0, d = map(_unless_zero, (self.sv, self.sw, self.st0, self.d))
         return Parameters(self.v, self.a, self.w, self.t0, sv, sw, st0, self.sigma, d)
 
-    def _arguments(
-        self, **arguments: ArrayLike
-    ) -> tuple[Parameters[ArrayLike], Real | None, Real | None]:
-        return self._parameters(), *_checks.arguments(self, **arguments)
+    def is_valid(self) -> ArrayLike:
+        """Where `sw` and `d` fit the other parameters."""
+        return are_compatible(*as_floats(self._parameters()))
+
+    @property
+    def _law(self) -> WienerLaw:
+        return law_of(*as_floats(self._parameters()))
+
+    def log_density(self, t: Array, choice: Array) -> Array:
+        """See `BaseProcess.log_density`."""
+        return self._law.log_density(jnp.asarray(t, _checks.float_type(self, t)), choice)
+
+    def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
+        """See `BaseProcess.log_tail`."""
+        return self._law.log_tail(jnp.asarray(t, _checks.float_type(self, t)), choice, later)
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """See `BaseProcess.draw`."""
+        return self._with(t0=0.0, d=ABSENT).sample(key, shape)
+
+    def _ask(self, question: Question, x: Real | None, choice: Real | None) -> Array:
+        # Once it is traced, a variability of 0 would still cost its quadrature.
+        zeros = (name for name, value in self._parameters()._asdict().items() if value is None)
+        return BaseProcess._ask(self._with(**dict.fromkeys(zeros, ABSENT)), question, x, choice)
+
+    def _blocks(self, question: Question) -> plain.Blocks:
+        has_range = self.sw is not ABSENT or self.st0 is not ABSENT
+        if question is Question.DENSITY and not has_range:
+            return plain.LIGHT
+        return plain.HEAVY if has_range or self.sv is not ABSENT else plain.MEDIUM
+
+    def _is_elementwise(self, question: Question) -> bool:
+        return True
 
     def _prepare(
         self, shape: Shape, method: str, options: dict[str, Any]
@@ -215,112 +252,6 @@ class DDM(extend.BaseProcess):
         """Give `expect` a passage at each boundary, and the probability of each."""
         return sampling.both_outcomes(key, self._parameters(), shape)
 
-    def logpdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The joint log density of a response time and a choice.
-
-        Args:
-            time: Response times, the non-decision time included.
-            choice: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            Log densities in the broadcast shape of the arguments and the parameters; `-inf` up to
-            the non-decision time.
-
-        Example:
-            >>> ddm = DDM(v=1.0, a=2.0, t0=0.3)
-            >>> loglik = ddm.logpdf(jnp.array([0.6, 1.1]), jnp.array([1, 0])).sum()
-        """
-        return evaluation.logpdf(*self._arguments(time=time, choice=choice))
-
-    def pdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The joint density of a response time and a choice: the exponential of `logpdf`."""
-        return jnp.exp(self.logpdf(time, choice))
-
-    def cdf(self, time: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The probability of making this choice by this time.
-
-        Args:
-            time: Response times, the non-decision time included.
-            choice: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            The defective distribution function, which rises to `probability(choice)`, not to 1.
-
-        Example:
-            >>> fast_errors = DDM(v=1.0, a=2.0, t0=0.3).cdf(0.6, 0)
-        """
-        return evaluation.cdf(*self._arguments(time=time, choice=choice))
-
-    def logsf(self, time: ArrayLike) -> Array:
-        """The log survival function: the log probability of no response by this time.
-
-        Args:
-            time: Response times, the non-decision time included.
-
-        Returns:
-            Log probabilities, which are the log-likelihoods of trials censored at these times.
-
-        Example:
-            >>> missed = jnp.exp(DDM(v=1.0, a=2.0, t0=0.3).logsf(2.0))
-        """
-        return evaluation.logsf(*self._arguments(time=time))
-
-    def quantile(self, p: ArrayLike, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The time by which a fraction `p` of the trials with this choice have ended.
-
-        Args:
-            p: Fractions from 0 to 1 of the trials that end in this choice.
-            choice: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            Response times, with the non-decision time. The arguments and parameters broadcast.
-
-        Example:
-            >>> median = DDM(v=1.0, a=2.0, t0=0.3).quantile(0.5, 1)
-        """
-        return evaluation.quantile(*self._arguments(p=p, choice=choice))
-
-    def probability(self, choice: ArrayLike) -> Array:  # type: ignore[override]
-        """The probability of making this choice, at any time.
-
-        Args:
-            choice: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            Probabilities in the broadcast shape of `choice` and the parameters.
-
-        Example:
-            >>> print(f"{DDM(v=1.0, a=2.0, t0=0.3).probability(0):.3f}")
-            0.119
-        """
-        return evaluation.probability(*self._arguments(choice=choice))
-
-    def mean(self, choice: ArrayLike | None = None) -> Array:
-        """The mean response time, over both choices or given one.
-
-        Args:
-            choice: The choice to condition on: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            Means, the non-decision time included.
-
-        Example:
-            >>> print(f"{DDM(v=0.0, a=2.0, t0=0.3).mean():.2f}")
-            1.30
-        """
-        return evaluation.mean(*self._arguments(choice=ABSENT if choice is None else choice))
-
-    def variance(self, choice: ArrayLike | None = None) -> Array:
-        """The variance of the response time, over both choices or given one.
-
-        Args:
-            choice: The choice to condition on: 1 for the upper boundary, 0 for the lower.
-
-        Returns:
-            Variances in the broadcast shape of `choice` and the parameters.
-
-        Example:
-            >>> print(f"{DDM(v=0.0, a=2.0, t0=0.3).variance():.2f}")
-            0.67
-        """
-        return evaluation.variance(*self._arguments(choice=ABSENT if choice is None else choice))
+    def probability(self, choice: ArrayLike | None = None) -> Array:
+        """The probability of ever making this choice: 1 for the upper boundary, 0 for the lower."""
+        return self._check_and_ask(Question.PROBABILITY, choice=choice)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt.numerics.lanes import chain_rule
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import expm1, log, once, sinpi
 from jaxfpt.wiener.unit import Side, Unit, side
 
@@ -143,7 +144,7 @@ def log_density_and_slopes(u: Array, unit: Unit, upper: Array) -> tuple[Array, A
     return log(factor) + exponent, by_time, slopes
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_density(u: Array, unit: Unit, upper: Array) -> Array:
     """The log density of reaching the boundary that `upper` names first, at time `u > 0`."""
     return log_density_and_slopes(u, unit, upper)[0]

@@ -8,17 +8,16 @@ choices: the one given the choice would leave out the change in the choice's pro
 import math
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfpt.numerics.lanes import chain_rule, elementwise
 from jaxfpt.numerics.roots import implicit
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, magnitude, mills, once
 from jaxfpt.wiener.density import SERIES_SWITCH, SLOWEST_DECAY, sines
-from jaxfpt.wiener.evaluation import logit_over_both_choices
 from jaxfpt.wiener.quantile import logit_of_cdf
-from jaxfpt.wiener.scaling import Scaled
+from jaxfpt.wiener.scaling import WienerLaw
 from jaxfpt.wiener.unit import Unit
 
 # With three images for each boundary, this leaves an error of 1e-11 at the series switch.
@@ -79,7 +78,7 @@ def _velocities(u: Array, drift: Array, w: Array) -> tuple[Array, Array]:
     return by_drift * slowness, by_start * slowness
 
 
-@jax.custom_jvp
+@custom_jvp
 def _either_choice(u: Array, drift: Array, w: Array) -> Array:
     return u
 
@@ -108,7 +107,7 @@ def differentiable(u: Array, unit: Unit, given: Array | None) -> Array:
     return jnp.where(failed, jnp.nan, u)
 
 
-def differentiable_times(time: Array, scaled: Scaled) -> Array:
+def differentiable_times(time: Array, scaled: WienerLaw) -> Array:
     """Exact response times with their derivatives, where `d` ties the delay to the choice.
 
     A change in the choice's probability then moves the times too, so it is the response time that
@@ -116,5 +115,5 @@ def differentiable_times(time: Array, scaled: Scaled) -> Array:
     """
     failed = jnp.isnan(time)
     time = lax.stop_gradient(jnp.where(failed, scaled.t0 + scaled.scale, time))
-    time = implicit(partial(elementwise, logit_over_both_choices), time, scaled)
+    time = implicit(partial(elementwise, lambda time, law: law.logit_at(time)), time, scaled)
     return jnp.where(failed, jnp.nan, time)

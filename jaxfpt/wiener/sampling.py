@@ -28,7 +28,7 @@ from jaxfpt.wiener import (
     rejection,
     stepped,
 )
-from jaxfpt.wiener.scaling import Parameters, Scaled, as_floats, scale
+from jaxfpt.wiener.scaling import Parameters, WienerLaw, as_floats, checked_law
 from jaxfpt.wiener.unit import Unit, both_choices
 
 # The samplers count up from position 0 of each stream; what varies across trials starts here.
@@ -46,7 +46,7 @@ _STEPS = plain.Blocks(256, 256, math.inf, 2**12)
 DEFAULT_MAX_STEPS = 10_000_000
 
 
-def _for_each_trial(streams: Streams, parameters: Parameters) -> Scaled:
+def _for_each_trial(streams: Streams, parameters: Parameters) -> WienerLaw:
     """Each trial's own problem, with no variability left in it."""
     radius, angle, start, delay = uniforms(streams, _ACROSS_TRIALS, 4, parameters.v.dtype)
     v, a, w, t0, sv, sw, st0, sigma, d = parameters
@@ -56,7 +56,7 @@ def _for_each_trial(streams: Streams, parameters: Parameters) -> Scaled:
         w = w + sw * (start - 0.5)
     if st0 is not None:
         t0 = t0 + st0 * delay
-    return scale(Parameters(v, a, w, t0, None, None, None, sigma, d))
+    return checked_law(Parameters(v, a, w, t0, None, None, None, sigma, d))[0]
 
 
 def _direct(signed: Array) -> tuple[Array, Cost]:
@@ -105,14 +105,14 @@ def _stepper(method: Method) -> tuple[stepped.Stepper, int]:
     return (euler.stepper if method.name == "euler" else random_walk.stepper)(**options), max_steps
 
 
-def _unit_step(dt: Array, scaled: Scaled) -> tuple[Array, Array]:
+def _unit_step(dt: Array, scaled: WienerLaw) -> tuple[Array, Array]:
     valid = POSITIVE.holds(dt)
     return jnp.where(valid, dt / scaled.scale, 1), valid
 
 
-def _passage(signed: Array, u: Array, own: Scaled, valid: Array) -> Passage:
+def _passage(signed: Array, u: Array, own: WienerLaw, valid: Array) -> Passage:
     upper = ~jnp.signbit(signed)
-    time = jnp.where(valid & own.valid, own.for_choice(upper).t0 + own.scale * u, jnp.nan)
+    time = jnp.where(valid, own.onset(upper) + own.scale * u, jnp.nan)
     return Passage(time, upper.astype(jnp.int32))
 
 
@@ -134,8 +134,8 @@ def _draw(
 ) -> tuple[Passage, Cost | None]:
     """A passage from each stream. `tables` are those of the only set, if they are built already."""
     method, (parameters, dt) = route.method, as_floats(parameters, dt)
-    own, whole = _for_each_trial(streams, parameters), scale(parameters)
-    valid, options = whole.valid, dict(method.options)
+    own, (whole, valid) = _for_each_trial(streams, parameters), checked_law(parameters)
+    options = dict(method.options)
     unit, marginal = own.unit, whole.unit._replace(delay_range=None)
     if given is not None:
         valid, given = valid & valid_choice(given), given == 1
@@ -198,7 +198,7 @@ def _sample_block(
 
 @jax.jit
 def _tables(v: Array, a: Array, w: Array, sigma: Array) -> Array:
-    unit = scale(Parameters(v, a, w, jnp.zeros_like(v), None, None, None, sigma)).unit
+    unit = checked_law(Parameters(v, a, w, jnp.zeros_like(v), None, None, None, sigma))[0].unit
     return inversion.finer_tables(unit)
 
 
@@ -260,7 +260,7 @@ def paths(
     """Record `count` steps of the draws that `sample` makes."""
     parameters, dt = as_floats(parameters, dt)
     streams = open_streams(key, shape)
-    own, valid = _for_each_trial(streams, parameters), scale(parameters).valid
+    own, valid = _for_each_trial(streams, parameters), checked_law(parameters)[1]
     signed, positions = stepped.paths(_stepper(method)[0], streams, own.unit, dt / own.scale, count)
     positions = not_differentiable(positions, own.unit)
     positions = jnp.where(valid[..., None], parameters.a[..., None] * positions, jnp.nan)
@@ -275,7 +275,7 @@ def both_outcomes(
     """For each trial, a passage at each boundary on a leading axis, and their probabilities."""
     (parameters,) = as_floats(parameters)
     streams = open_streams(key, shape)
-    own, valid = _for_each_trial(streams, parameters), scale(parameters).valid
+    own, valid = _for_each_trial(streams, parameters), checked_law(parameters)[1]
     upper = both_choices(len(shape))
     fixed = jax.lax.stop_gradient(own.unit)
     signed = inversion.sample_shared(streams, fixed, _chance(fixed, upper))

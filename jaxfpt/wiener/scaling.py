@@ -1,5 +1,6 @@
-"""From the parameters of a `DDM` to the unit problem."""
+"""The law of a `DDM`: from its parameters to the unit problem, and back."""
 
+import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -9,6 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt.extend.laws import FactoredLaw
+from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt.numerics.special import log
+from jaxfpt.wiener import law
+from jaxfpt.wiener.quantile import quantile
 from jaxfpt.wiener.unit import Unit
 
 T = TypeVar("T")
@@ -44,20 +50,50 @@ class Parameters(NamedTuple, Generic[T]):
     d: T | None = None
 
 
-class Scaled(NamedTuple):
-    """The unit problem, and the way back: time is `t0 + scale * u`."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WienerLaw(FactoredLaw):
+    """The unit problem, and the way back: a response time is its onset plus `scale * u`."""
 
     unit: Unit
     t0: Array
     scale: Array
-    valid: Array
     d: Array | None = None
 
-    def for_choice(self, upper: Array) -> "Scaled":
-        """With the non-decision time of the upper response where `upper`, and else of the lower."""
-        if self.d is None:
-            return self
-        return self._replace(t0=self.t0 + jnp.where(upper, -self.d, self.d) / 2, d=None)
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return lane_shape(self)
+
+    def onset(self, choice: Array) -> Array:
+        return self.t0 if self.d is None else self.t0 + jnp.where(choice == 1, -self.d, self.d) / 2
+
+    def log_density(self, t: Array, choice: Array) -> Array:
+        return law.log_density(t * (1 / self.scale), self.unit, choice == 1) - log(self.scale)
+
+    def log_probability(self, choice: Array) -> Array:
+        return law.log_probability(self.unit, choice == 1)
+
+    def tails_and_probability(self, t: Array, choice: Array) -> tuple[Array, Array, Array]:
+        tails, chance = law.tails_and_probability(t * (1 / self.scale), self.unit, choice == 1)
+        return *tails, chance
+
+    def decision_quantile(self, p: Array, choice: Array) -> Array:
+        return self.scale * quantile(log(p / (1 - p)), self.unit, choice == 1)
+
+    def mean_given(self, choice: Array | None = None) -> Array:
+        if choice is not None:
+            return self.onset(choice) + self.scale * law.mean(self.unit, choice == 1)
+        both, undelayed = self._every_choice(), dataclasses.replace(self, t0=0 * self.t0)
+        return self.t0 + (self.probability_of(both) * undelayed.mean_given(both)).sum(0)
+
+    def variance_given(self, choice: Array | None = None) -> Array:
+        both = self._every_choice() if choice is None else choice
+        means, variances = law.moments(self.unit, both == 1)
+        if choice is not None:
+            return self.scale**2 * variances
+        chance, means = self.probability_of(both), means + (self.onset(both) - self.t0) / self.scale
+        spread = (means - (chance * means).sum(0)) ** 2
+        return self.scale**2 * (chance * (variances + spread)).sum(0)
 
 
 def as_floats(parameters: Parameters, *others: ArrayLike | None) -> tuple[Any, ...]:
@@ -76,29 +112,32 @@ def difference_fits(t0: _ArrayT, d: _ArrayT) -> _ArrayT:
     return abs(d) <= 2 * t0
 
 
-def scale(parameters: Parameters[Array]) -> Scaled:
-    """Rescale to the unit problem, which has unit noise and boundaries at 0 and 1.
+def law_of(parameters: Parameters[Array]) -> WienerLaw:
+    """Rescale parameters that are each in range to unit noise, and boundaries at 0 and 1."""
+    v, a, w, t0, sv, sw, st0, sigma, d = parameters
+    per_drift = a / sigma**2
+    unit = Unit(
+        drift=v * per_drift,
+        start=w,
+        drift_variance=None if sv is None else (sv * per_drift) ** 2,
+        start_range=None if sw is None else jnp.where(start_fits(w, sw), sw, 0),
+        delay_range=None if st0 is None else st0 / (a * per_drift),
+    )
+    return WienerLaw(unit, t0, a * per_drift, d)
 
-    Invalid lanes get harmless numbers, so that they neither hang nor spoil a gradient.
-    """
+
+def are_compatible(parameters: Parameters[Array]) -> Array | bool:
+    """Where the range of starts and the difference of the onsets fit the other parameters."""
+    _, _, w, t0, _, sw, _, _, d = parameters
+    return (sw is None or start_fits(w, sw)) & (d is None or difference_fits(t0, d))
+
+
+def checked_law(parameters: Parameters[Array]) -> tuple[WienerLaw, Array]:
+    """The law, and which lanes are valid. Those that are not get harmless numbers."""
     valid = jnp.array(True)
     for name, value in parameters._asdict().items():
         if value is not None:
             holds = RANGES[name].holds(value)
             parameters = parameters._replace(**{name: jnp.where(holds, value, 0.5)})
             valid = valid & holds
-    v, a, w, t0, sv, sw, st0, sigma, d = parameters
-    if sw is not None:
-        fits = start_fits(w, sw)
-        sw, valid = jnp.where(fits, sw, 0), valid & fits
-    if d is not None:
-        valid = valid & difference_fits(t0, d)
-    per_drift = a / sigma**2
-    unit = Unit(
-        drift=v * per_drift,
-        start=w,
-        drift_variance=None if sv is None else (sv * per_drift) ** 2,
-        start_range=sw,
-        delay_range=None if st0 is None else st0 / (a * per_drift),
-    )
-    return Scaled(unit, t0, a * per_drift, valid, d)
+    return law_of(parameters), valid & are_compatible(parameters)

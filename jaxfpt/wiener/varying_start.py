@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxfpt.numerics.lanes import chain_rule
 from jaxfpt.numerics.quadrature import add_up, gauss_legendre
+from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import epsilon, magnitude, mills, once
 from jaxfpt.wiener.density import SLOWEST_DECAY, sine_series
 from jaxfpt.wiener.unit import Unit, or_zero, side
@@ -95,7 +96,7 @@ def _long_time_and_slopes(
     return mean(waves), mean(waves_u - (lean * lean + variance * shrink) / 2 * waves), slopes
 
 
-@jax.custom_jvp
+@custom_jvp
 def long_time(u: Array, unit: Unit, upper: Array, shift: Array) -> Array:
     """For times from the series switch on. `shift` must be a constant."""
     return _long_time_and_slopes(u, unit, upper, shift)[0]

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt._checks import ABSENT
-from jaxfpt.extend import derived, parameter
+from jaxfpt.extend import parameter
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import expm1, log, log1p, magnitude
@@ -118,20 +118,16 @@ class Wald(extend.Accumulator):
         )
         return (distance / self.sigma) ** 2 * implicit(logit_given_arrival, u, speed)
 
-    def _moments_given(self, choice: Array | None) -> tuple[Array, Array]:
-        wald, valid, _ = derived.prepared(self)
-        v = jnp.asarray(wald.v)
+    def moments_given(self, choice: Array | None) -> tuple[Array, Array]:
+        """See `Law.moments_given`."""
+        v = jnp.asarray(self.v)
         finite = v > 0 if choice is None else v != 0
-        valid = valid if choice is None else valid & (choice == 1)
         speed = jnp.where(finite, magnitude(v), 1)
-        share, spread = _tilted_moments(wald._tilt())
-        distance = wald.a + wald.sa * share
-        mean = wald.t0 + distance / speed
-        variance = distance * wald.sigma**2 / speed**3 + spread * (wald.sa / speed) ** 2
-        otherwise = jnp.where(valid, jnp.inf, jnp.nan)
-        return jnp.where(valid & finite, mean, otherwise), jnp.where(
-            valid & finite, variance, otherwise
-        )
+        share, spread = _tilted_moments(self._tilt())
+        distance = self.a + self.sa * share
+        mean = self.t0 + distance / speed
+        variance = distance * self.sigma**2 / speed**3 + spread * (self.sa / speed) ** 2
+        return jnp.where(finite, mean, jnp.inf), jnp.where(finite, variance, jnp.inf)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """For `plots.paths`: `n` paths over this much decision time."""

@@ -16,7 +16,7 @@ from jaxfpt.bayes import bridge, stating, tables
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of, taken_from_data
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.fitting import starts
 
@@ -118,7 +118,7 @@ def test_a_bayes_factor_is_a_ratio_of_evidences_of_the_same_trials(posterior, fe
 
 
 def test_the_priors_that_follow_the_responses_are_named(trials):
-    study = prepare(trials, {"w": "1"}, fpt.DDM, "person", "1", Censoring())
+    study = prepare(trials, ModelOptions(params={"w": "1"}, by="person", lapse="1"))
     found = taken_from_data(study, population(study, ()), (), {"a_mu": Normal()})
     assert found == ["v_mu", "v_tau", "t0_mu"]
 
@@ -131,7 +131,7 @@ def test_an_evidence_from_priors_that_follow_the_responses_is_refused(few):
 @pytest.mark.parametrize("model", [fpt.DDM, fpt.models.lognormal_race, fpt.models.lba])
 def test_every_default_that_is_not_named_is_the_same_for_other_responses(trials, model):
     def defaults(table):
-        study = prepare(table, {}, model, "person", 0.0, Censoring())
+        study = prepare(table, ModelOptions(params={}, model=model, by="person", lapse=0.0))
         people, guesses = population(study, ()), starts.typical(study.specification, table["rt"])
         priors = priors_of(people, [guesses[x.name] for x in people], None)
         stated = stating.stated(Hierarchy(study, people, priors, None))

@@ -21,7 +21,7 @@ from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of
 from jaxfpt.cli.main import cli
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 
 pytestmark = pytest.mark.optimised
@@ -91,7 +91,7 @@ def test_a_saved_posterior_gives_the_same_tables(posterior, tmp_path):
 )
 def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params, shared):
     trials = trials[:150]
-    study = prepare(trials, params, fpt.DDM, "person", 0.0, Censoring())
+    study = prepare(trials, ModelOptions(params=params, by="person", lapse=0.0))
     people, blocks = population(study, shared), likelihood.blocks_of(study, study.groups())
     stated = {f"{p.name}_mu": Normal(0.1, 2.0) for p in people}
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
@@ -186,7 +186,9 @@ def test_a_posterior_allows_for_fast_guesses_and_keeps_its_notices(trials, tmp_p
 
 @pytest.mark.slow
 def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
-    study = prepare(trials[:99], {"v": "0 + coh"}, fpt.DDM, "person", 0.0, Censoring(0.9))
+    study = prepare(
+        trials[:99], ModelOptions(params={"v": "0 + coh"}, by="person", lapse=0.0, deadline=0.9)
+    )
     blocks, theta = likelihood.blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])
     found = jax.jit(partial(likelihood.scores, study, population(study, ())))(blocks, theta).rows
     v, log_a, log_t0 = theta[(trials["person"][:99] == "bo").to_numpy(int)].T
@@ -213,7 +215,7 @@ def test_the_experts_who_classified_cells_converge_at_the_defaults(real_data):
 def test_terms_that_only_tell_people_apart_have_no_spread(trials):
     table = trials.assign(age=np.where(trials["person"] == "al", 20.0, 60.0))
     study = prepare(
-        table, {"v": "coh * age", "a": "0 + person"}, fpt.DDM, "person", 0.0, Censoring()
+        table, ModelOptions(params={"v": "coh * age", "a": "0 + person"}, by="person", lapse=0.0)
     )
     v, a, t0 = population(study, "t0")
     assert dict(zip(v.terms, v.varies, strict=True)) == {

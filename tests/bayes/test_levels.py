@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 import jaxfpt as fpt
 from jaxfpt import bayes
 from jaxfpt.bayes import building, output, prior_draws, stating
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 
 PEOPLE, LEVELS = 8, 3
 
@@ -30,8 +30,8 @@ def table():
 
 
 def hierarchy(table, params, model=fpt.DDM):
-    options = 0.0, Censoring(), None, None, None, None, (), None, False
-    return building.build(table, building.Request(params, model, "person", *options)).model
+    options = ModelOptions(params=params, model=model, by="person", lapse=0.0)
+    return building.build(table, options, building.Pooling()).model
 
 
 @pytest.mark.parametrize(

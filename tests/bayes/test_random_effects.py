@@ -18,7 +18,7 @@ import jaxfpt as fpt
 from jaxfpt import bayes
 from jaxfpt.bayes import building, formulas, geometry, marginal, output, prior_draws, tables
 from jaxfpt.bayes.mode import Climber
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 
 PEOPLE, ITEMS = 6, 8
 
@@ -37,8 +37,8 @@ def crossed():
 
 
 def built(trials, params, by="person", priors=None, correlated=False):
-    options = Censoring(), None, None, None, None, (), priors, correlated
-    return building.build(trials, building.Request(params, fpt.DDM, by, 0.0, *options))
+    options = ModelOptions(params=params, by=by, lapse=0.0)
+    return building.build(trials, options, building.Pooling(priors=priors, correlated=correlated))
 
 
 @pytest.mark.parametrize(

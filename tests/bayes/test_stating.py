@@ -6,14 +6,14 @@ from numpyro.distributions import Normal
 
 import jaxfpt as fpt
 from jaxfpt.bayes import building, stating
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 
 PLAIN, LINKED = "instruction", fpt.Free("instruction", link="log")
 
 
 def built(trials, setting, prior):
-    options = 0.0, Censoring(), None, None, None, None, (), {"a_mu": prior}, False
-    return building.build(trials, building.Request({"a": setting}, fpt.DDM, "person", *options))
+    options = ModelOptions(params={"a": setting}, by="person", lapse=0.0)
+    return building.build(trials, options, building.Pooling(priors={"a_mu": prior}))
 
 
 @pytest.mark.parametrize(("setting", "scale"), [(PLAIN, "identity"), (LINKED, "log")])

@@ -13,7 +13,7 @@ from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
 from jaxfpt.bayes.wall import wall_of
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 
 
@@ -31,7 +31,8 @@ def table(trials):
 
 def hierarchy(table, params, shared=(), **more):
     study = prepare(
-        table, params, fpt.DDM, "who", more.pop("lapse", 0.0), Censoring(), pooled=True, **more
+        table,
+        ModelOptions(params=params, by="who", lapse=more.pop("lapse", 0.0), pooled=True, **more),
     )
     study = in_standard_order(study)
     return study, population(study, shared)
@@ -97,5 +98,5 @@ def test_the_cap_on_t0_is_where_a_trial_becomes_impossible(table, params, more):
     for margin in (-1e-3, 1e-3):
         at = jnp.asarray(np.where(np.isfinite(caps), caps + margin, theta))
         scores = likelihood.scores(study, people, blocks, at).rows.sum(1)
-        totals = pd.Series(scores).groupby(blocks.person).sum()
+        totals = pd.Series(scores).groupby(blocks.group).sum()
         assert np.isfinite(totals).tolist() == [margin < 0] * 6

@@ -7,7 +7,7 @@ import pytest
 
 import jaxfpt as fpt
 from benchmarks.notices import DESIGNS, check, refusals
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.models import attentional, dmc, shrinking_spotlight
 
@@ -209,7 +209,7 @@ def flanked():
 
 
 def test_the_amplitude_of_a_conflict_follows_the_congruence_by_default(flanked):
-    specification = prepare(flanked, None, dmc, None, 0.0, Censoring()).specification
+    specification = prepare(flanked, ModelOptions(model=dmc, lapse=0.0)).specification
     (amplitude,) = [x for x in specification.estimated if x.name == "amplitude"]
     np.testing.assert_array_equal(amplitude.design.matrix[:, 0], SIDE)
     with pytest.raises(ValueError, match="follows the column 'congruence'"):

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jaxfpt as fpt
 from jaxfpt.design.binding import signature_of
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.specification import specify
 from jaxfpt.models import dmc, shrinking_spotlight
 from tests.diffusions import upper_chance_in_stages
@@ -41,7 +42,7 @@ def test_the_spotlight_starts_at_a_fraction_w_of_the_way_to_the_correct_response
 
 
 def test_a_fit_reads_congruence_from_its_column_and_no_parameter_from_any():
-    specification = specify(shrinking_spotlight, None, 0.0, TRIALS.assign(w=0.9, rate=2.0))
+    specification = specify(ModelOptions(model=shrinking_spotlight), TRIALS.assign(w=0.9, rate=2.0))
     assert list(specification.covariates) == ["congruence"]
     assert_allclose(specification.covariates["congruence"], [1, -1, 0])
     assert not signature_of(fpt.Ballistic).from_columns

@@ -9,8 +9,6 @@ import jaxfpt as fpt
 from jaxfpt.numerics.condition_loop import CHUNK
 from jaxfpt.numerics.conditions import by_condition
 
-pytestmark = pytest.mark.refines
-
 KEY = jax.random.key(0)
 # The second leak is too strong for the first resolution. The last set repeats it.
 LEAKS = np.array([0.5, 6.0, -1.0, 6.0])

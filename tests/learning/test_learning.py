@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import jaxfpt as fpt
 from benchmarks.notices import check
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.rewards import of_each_choice
 from jaxfpt.design.study import prepare
 from jaxfpt.diagnostics import learning
@@ -247,7 +247,7 @@ NUMBERED = LONG.assign(low=LONG["low"].map(ord), high=LONG["high"].map(ord))
 
 
 def checked(table, by="subject", params=None, **changes):
-    return check(table, params, learned_ddm, by, learner=dataclasses.replace(RULE, **changes))
+    return check(table, params, learned_ddm, by, learning=dataclasses.replace(RULE, **changes))
 
 
 @pytest.mark.parametrize(
@@ -338,7 +338,7 @@ def test_rewards_are_drawn_from_any_kind_of_key(kind):
 def test_an_option_that_never_gave_a_reward_draws_from_those_of_the_others():
     table = TRIALS.assign(low="never", choice=1, got=np.resize([0.25, 0.75], len(TRIALS)))
     rule = dataclasses.replace(RULE, rewards="got", draw="observed")
-    study = prepare(table, None, learned_ddm, "subject", 0.0, Censoring(), learner=rule)
+    study = prepare(table, ModelOptions(model=learned_ddm, by="subject", lapse=0.0, learning=rule))
     assert "No reward was ever seen of the option 'never'" in " ".join(learning.notices(study))
     drawn = of_each_choice(study.specification.learning, np.arange(100), KEY)
     assert set(drawn[:, 0]) == {0.25, 0.75}

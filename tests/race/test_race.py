@@ -108,7 +108,7 @@ def test_a_race_of_diffusions_with_no_leak_is_the_racing_diffusion():
     [
         (lambda: fpt.Race(fpt.Wald(1.0, 1.0)), "two accumulators or more"),
         (lambda: fpt.Race(fpt.DDM([1.0, 2.0], 1.0)), "one boundary each"),
-        (lambda: fpt.Race(fpt.Wald), "process must be one such as a Wald"),
+        (lambda: fpt.Race(fpt.Wald), "process must be one with a density"),
         (lambda: models.lba([1, 2], [1, 2, 3]), "do not broadcast"),
         (lambda: models.lba([1, 2], 1, sa=-1), r"sa must be in \[0, inf\)"),
         (lambda: models.lba([1, 2], 1).logpdf(1.0, 2), "from 0 to 1, but is 2"),

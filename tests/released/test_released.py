@@ -19,6 +19,8 @@ HERE = Path(__file__).parent
 INTERFACES, RESULTS = sorted(HERE.glob("*/interface.json")), sorted(HERE.glob("*/*.result.json"))
 # The defaults that have changed, each with its step in CHANGELOG.md.
 UPGRADES = {("lapse", "0.0", "'auto'"), ("match_case", "False", "None")}
+# With one boundary, no choice means the only one.
+SAME = {("choice", "1", "None")}
 
 
 def short(path):
@@ -34,7 +36,10 @@ def breaks(released, now):
         new_kind, new_default = present.pop(name, (None, None))
         if new_kind != kind and (kind, new_kind) != ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"):
             found.append(f"{name} is gone, or is passed in another way")
-        elif default not in (None, new_default) and (name, default, new_default) not in UPGRADES:
+        elif (
+            default not in (None, new_default)
+            and (name, default, new_default) not in UPGRADES | SAME
+        ):
             found.append(f"the default of {name} changed")
     required = [x for x, (kind, default) in present.items() if not (default or "VAR" in kind)]
     return found + [f"{name} is new and required" for name in required]

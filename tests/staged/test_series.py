@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
-from jaxfpt.design.censoring import Censoring
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.models import attentional
 from tests.staged import reference
@@ -109,7 +109,7 @@ def test_a_fit_names_the_row_and_the_fault_of_a_series(table, words):
 
 
 def study_of(table, model, params=None):
-    return prepare(table, params, model, None, 0.0, Censoring())
+    return prepare(table, ModelOptions(params=params, model=model, lapse=0.0))
 
 
 def test_a_function_gets_a_padding_that_it_does_not_notice_or_is_refused():

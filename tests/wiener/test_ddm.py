@@ -27,7 +27,7 @@ KEY = jax.random.key(0)
         (lambda: fpt.DDM([1, 2], [1, 2, 3]), r"do not broadcast: v \(2,\), a \(3,\)"),
         (lambda: MODEL.logpdf(1.0, [1, 2]), "choice must be .* but is 2 at index 1"),
         (lambda: MODEL.logpdf(1.0, [1, -1, 0]), "both -1 and 0"),
-        (lambda: MODEL.logpdf(1.0, None), "choice must be a real number"),
+        (lambda: MODEL.logpdf(1.0, None), "give a choice"),
         (lambda: MODEL.cdf(np.nan, 1), "time must be .* but is nan"),
         (lambda: MODEL.quantile(1.5, 1), r"p must be in \[0, 1\]"),
         (lambda: MODEL.sample(0), "key must be a JAX key"),

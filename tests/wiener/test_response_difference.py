@@ -93,14 +93,6 @@ def test_d_has_a_possible_start_when_t0_cannot_give_way(t0):
     assert result.table.set_index("parameter")["estimate"]["d"] == pytest.approx(-0.2, abs=0.03)
 
 
-def test_a_column_named_d_is_not_taken_for_the_parameter(trials):
-    params = dict.fromkeys(("a", "v", "t0"), "1")
-    found, expected = (
-        fpt.fit(x, params, fpt.from_rtdists, "person") for x in (trials.assign(d=0.1), trials)
-    )
-    assert found.loglik == expected.loglik
-
-
 def test_neither_non_decision_time_may_be_negative():
     with pytest.raises(ValueError, match=r"d must be within 2 \* t0"):
         fpt.DDM(1.0, 1.0, t0=0.1, d=-0.3)

@@ -59,5 +59,5 @@ def test_fit_recovers_a_shifted_wald():
 
 
 def test_there_is_no_lower_boundary_to_condition_on():
-    with pytest.raises(ValueError, match="with one boundary"):
+    with pytest.raises(ValueError, match="only that boundary absorbs"):
         fpt.Wald(1.0, 1.0).quantile(0.5, 0)

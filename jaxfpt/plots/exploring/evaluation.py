@@ -4,9 +4,7 @@ Every value that a slider sets is an argument of those programs, and every array
 """
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,14 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt.design import contaminants
 from jaxfpt.design.censoring import Limits, log_kept
-from jaxfpt.design.lapses import LapseTimes, mixed_in
-from jaxfpt.design.objectives import OBJECTIVES, Rows, row_model
+from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.layout import Blocks
+from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import GroupTrials, Study, group_numbers
-from jaxfpt.extend import BaseProcess
-from jaxfpt.fitting.structure import Structure, structure_of
 from jaxfpt.numerics import compiling
 from jaxfpt.plots.view import TIMES
 
@@ -45,13 +41,8 @@ class Curves(NamedTuple):
     angles: np.ndarray  # the density at each of `ANGLES` within those times; empty for choices
 
 
-def _process(structure: Structure, values: Mapping[str, ArrayLike]) -> BaseProcess:
-    process = structure.model({**values, **dict.fromkeys(structure.zeros, 0.0)})
-    return process if structure.level is None else process.with_effort(structure.level, _SLACK)
-
-
 def _densities(
-    structure: Structure,
+    likelihood: Likelihood,
     values: dict[str, ArrayLike],
     lapse_times: LapseTimes,
     window: Limits,
@@ -59,24 +50,15 @@ def _densities(
     choices: Array,
 ) -> Array:
     """The density `[choice, time]` of one trial's response. That over all angles comes first."""
-    has_lapses = "lapse" not in structure.zeros
-    responses = mixed_in(_process(structure, values), values, lapse_times, has_lapses)
+    responses = likelihood.responses(values, lapse_times, _SLACK)
     logs = responses.logpdf(times, choices[:, None])
-    if responses.process.is_angular:
+    if not responses.process.choices:
         logs = jnp.concatenate([responses.logpdf(times, None)[None], logs])
     return jnp.exp(logs - log_kept(responses, window))
 
 
-def _scores(
-    structure: Structure, values: dict[str, ArrayLike], lapse_times: LapseTimes, rows: Rows
-) -> Array:
-    """The log-likelihood of each trial, as a fit computes it."""
-    missed, count = rows.limits.missed, len(rows.rt)
-    places = None if missed is None else jnp.arange(count) + count * ~missed
-    make, has_lapses = partial(_process, structure), "lapse" not in structure.zeros
-    model = row_model(make, values, rows, has_lapses, lapse_times, places)
-    scores = OBJECTIVES["likelihood"].scores(model, rows)
-    return contaminants.with_best_shares(scores, rows.contaminants, rows.weight)[0]
+def _scores(likelihood: Likelihood, values: dict[str, ArrayLike], block: Blocks) -> Array:
+    return likelihood.scores(block, values, _SLACK).rows
 
 
 class Evaluator:
@@ -84,11 +66,10 @@ class Evaluator:
 
     def __init__(self, study: Study, choices: tuple[int, ...]) -> None:
         self.study, self.members, specification = study, study.members(), study.specification
-        self.choices = ANGLES if specification.is_angular else np.array(choices)
-        self._structure = dataclasses.replace(
-            structure_of(specification, "likelihood"),
-            level=_SOLVER_LEVEL if specification.solved else None,
-        )
+        self._has_angles = not specification.responses.are_counted
+        self.choices = ANGLES if self._has_angles else np.array(choices)
+        level = _SOLVER_LEVEL if specification.solved else None
+        self._likelihood = Likelihood.of(specification).for_any_values().at_level(level)
         self._size = max(map(len, self.members))
         self._deadlines = study.censoring.deadlines(study.table)
         reads = [*specification.reads, *specification.series_columns]
@@ -113,10 +94,9 @@ class Evaluator:
     def compile(self, group: int, coefficients: np.ndarray, trials: GroupTrials | None) -> None:
         """Compile all that any setting of the sliders, or any other group, may need."""
         values = self.arguments(group, coefficients)
-        with compiling.uncollected():
-            self._run(_densities, *self._for_densities(values, 0, np.linspace(0, 1, TIMES), 1.0))
-            if trials is not None:
-                self._run(_scores, *self._for_scores(values, trials))
+        self._run(_densities, *self._for_densities(values, 0, np.linspace(0, 1, TIMES), 1.0))
+        if trials is not None:
+            self._run(_scores, *self._for_scores(values, trials))
         with contextlib.suppress(ValueError):
             self._check(values, 0)
         # Learning is compiled for the length of a history.
@@ -136,10 +116,12 @@ class Evaluator:
         lapse_times = LapseTimes.of(self.study.specification.lapse_range, trials.rt.max())
         rows = jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
         weight = 1.0 * (np.arange(self._size) < len(trials.rt))
-        return values, lapse_times, rows._replace(weight=weight)
+        is_missed = rows.limits.missed
+        missed = None if is_missed is None else np.arange(self._size) + self._size * ~is_missed
+        return values, Blocks(rows._replace(weight=weight), lapse_times, missed)
 
     def _run(self, kernel: Callable[..., Array], *arguments: object) -> np.ndarray:
-        return np.asarray(compiling.quickly(kernel, "structure")(self._structure, *arguments))
+        return np.asarray(compiling.quickly(kernel, "likelihood")(self._likelihood, *arguments))
 
     def _check(self, values: Values, place: int) -> None:
         """Let the model itself refuse the arguments of one trial, since it can say why."""
@@ -166,7 +148,7 @@ class Evaluator:
             steps = ((np.arange(most) + 0.5) / most * len(kinds)).astype(int)
             first = np.argsort(kinds, kind="stable")[steps]
             counts, sampled = np.ones(most, int), most
-        total = np.zeros((len(self.choices) + specification.is_angular, len(times)))
+        total = np.zeros((len(self.choices) + self._has_angles, len(times)))
         for place, weight in zip(shown[first], counts / counts.sum(), strict=True):
             found = self._run(_densities, *self._for_densities(values, place, times, longest))
             if np.isnan(found).any():
@@ -175,7 +157,7 @@ class Evaluator:
                 times > self._deadlines[self.members[group][place]]
             )
             total += weight * np.where(unseen, 0, found)
-        if specification.is_angular:
+        if self._has_angles:
             return Curves(total[:1], sampled, np.trapezoid(total[1:], times))
         return Curves(total, sampled, np.zeros(0))
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -16,6 +15,7 @@ from jaxfpt.design.learners import Learner
 from jaxfpt.design.links import Free
 from jaxfpt.io import columns
 from jaxfpt.io.labels import Label
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import notebook, setup, window
 from jaxfpt.plots.exploring.state import State
@@ -64,7 +64,7 @@ class Explorer:
             if p.name in state.setup.numbers:
                 found[p.name] = own.squeeze().tolist()
                 continue
-            with jax.enable_x64(True):
+            with double_precision():
                 each = p.link.inverse(p.design.matrix[p.design.places(state.members)] @ own)
             mean = float(np.asarray(each)[0] if p.design.is_constant else np.asarray(each).mean())
             found[p.name] = dataclasses.replace(
@@ -220,7 +220,7 @@ def explore(
         until = _checks.plain_number("until", until, _checks.POSITIVE)
     if _checks.flag("show", show) and notebook.is_inline():
         notebook.ipywidgets()  # Its absence is reported before the wait for compiling.
-    with jax.enable_x64(True):
+    with double_precision():
         if isinstance(model, FitResult):
             given = [*options, *["params"] * bool(params), *["choices"] * (choices is not None)]
             if given:

@@ -62,7 +62,9 @@ class Picture:
         self._message = ax.text(
             0.98, 0.03, "", ha="right", va="bottom", color="firebrick", bbox=box, **on_axes
         )
-        self._angles = _Angles(state, ax) if view.study.specification.is_angular else None
+        self._angles = (
+            None if view.study.specification.responses.are_counted else _Angles(state, ax)
+        )
         self._reach = self._tallest_bar = 0.0
         self._selected: list[int] | None = None
         self.update()

@@ -13,11 +13,11 @@ from jaxfpt import _checks
 from jaxfpt._notices import typed, unannounced
 from jaxfpt.design import formulas, lapses
 from jaxfpt.design.binding import Signature, signature_of
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import is_auto
 from jaxfpt.design.learning import VALUES
 from jaxfpt.design.links import Free, bounded
+from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.sources import Setting, setting
 from jaxfpt.design.specification import Estimated, specify
 from jaxfpt.design.study import Study, estimated_shares, options_of, prepare
@@ -197,7 +197,7 @@ def of_model(
             raise _needs_trials(f"{name} reads columns")
     else:
         table = trials
-        offered = options_of(table, options.get("stimulus"), options.get("per_option"))
+        offered = options_of(table, ModelOptions.among(options))
         supplied += ["rt", *table.columns, *offered.factors(table)]
     given = {**_defaults(model, signature, supplied), **given}
     asked = options.get("lapse", 0.0)
@@ -211,30 +211,18 @@ def of_model(
         settings[name] = _EACH_RESPONSE
     _checks.checked("lapse", 0 if isinstance(lapse, Free) else lapse, lapses.DECLARED.allowed)
     lapses.checked_range(options.get("lapse_range"), lapse != 0)
+    stated = ModelOptions.among({**options, "model": model, "params": settings, "lapse": asked})
+    free = dataclasses.replace(
+        stated, lapse=lapse if isinstance(lapse, Free) else Free(init=lapse), pooled=True
+    )
     if trials is None:
         # Every placeholder makes the first choice, so that the drifts start by favouring it.
-        offered = options_of(table, None, None)
-        responses = specify(model, settings, Free(), table, None, offered).shown_order
-        table["choice"] = responses[0] if responses else np.linspace(-0.5, 0.5, len(table))
-        if not responses:
-            table.attrs[labels.ANGLES] = ["radians", 360]
+        bare = ModelOptions(model=model, params=settings, lapse=Free())
+        responses = specify(bare, table, options_of(table, bare)).responses
+        table["choice"] = next(iter(responses.kind.shown_order), np.linspace(-0.5, 0.5, len(table)))
+        table = responses.as_read(table)
     with unannounced() if trials is None else contextlib.nullcontext():
-        study = prepare(
-            table,
-            settings,
-            model,
-            options.get("by"),
-            lapse if isinstance(lapse, Free) else Free(init=lapse),
-            Censoring.of(dict(options)),
-            lapse_range=options.get("lapse_range"),
-            stimulus=options.get("stimulus"),
-            per_option=options.get("per_option"),
-            learner=options.get("learning"),
-            pooled=True,
-        )
-    shares = estimated_shares(
-        asked, options.get("lapse_range"), study.censoring, "deadline" in options
-    )
-    study = study._replace(shares=shares)
+        study = prepare(table, free)
+    study = study._replace(shares=estimated_shares(stated, study.censoring))
     _check_coefficients(study, numbers)
     return Setup(_with_sliders(study, numbers, lapse), trials is not None, numbers)

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 from jaxfpt.fitting import starts
+from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import sliders
 from jaxfpt.plots.exploring.evaluation import Curves, Evaluator
@@ -67,7 +67,7 @@ class State:
         self.shown = self._selected_trials()
         # For each group that has been shown: its starts, its current coefficients, and its spans.
         self._visited: dict[int, tuple[np.ndarray, np.ndarray, list[sliders.Span]]] = {}
-        with jax.enable_x64(True):
+        with double_precision():
             self._visit()
             own = self._trials[self.group] if self._trials and setup.has_trials else None
             self._evaluator.compile(self.group, self.coefficients, own)
@@ -127,7 +127,7 @@ class State:
         self.move(dict(enumerate(self._visited[self.group][0])))
 
     def _update(self) -> None:
-        with jax.enable_x64(True):
+        with double_precision():
             self._visit()
             self.outcome = self._outcome()
         for listener in self.listeners:

@@ -1,0 +1,166 @@
+"""The one layout of trials: rectangular blocks, each of which holds trials of one group."""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfpt.design.censoring import Limits
+from jaxfpt.design.contaminants import Suspects
+from jaxfpt.design.formulas import Design
+from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.learning import Course
+from jaxfpt.design.objectives import Rows
+from jaxfpt.design.study import GroupTrials, Study
+
+_Arrays = Mapping[str, Array | np.ndarray]
+# Room for the trials with no response is this share of a block, or all of it: each size compiles.
+_MISSED_SHARE = 4
+
+
+class LongRows(NamedTuple):
+    """The rows whose series are longer than the usual width."""
+
+    places: Array | np.ndarray
+    series: _Arrays
+
+
+class CrossedBlocks(NamedTuple):
+    """A further grouping of a hierarchical model, such as the items."""
+
+    level: Array | np.ndarray
+    designs: _Arrays  # of its effects, by parameter
+
+
+class Blocks(NamedTuple):
+    """Arrays `[block, row]`, padded with weightless copies; or for one block alone, `[row]`.
+
+    Indices of rows are flat, over all that is scored together. One beyond the end is padding.
+    """
+
+    rows: Rows  # whose `trial` is a row of the table
+    lapse_times: LapseTimes
+    missed: Array | np.ndarray | None = None  # the indices of the rows with no response
+    group: Any = None  # [block]; None for a block alone
+    covariates: _Arrays = {}  # noqa: RUF012
+    # [block, term, row], or with a last axis of responses. A constant parameter has none.
+    designs: _Arrays = {}  # noqa: RUF012
+    long: LongRows | None = None
+    # With learning: each group's history, and where each row's values are in it.
+    course: Course | None = None
+    places: Array | np.ndarray | None = None
+    suspects: Suspects | None = None  # needed only if several groups are scored together
+    key: Array | None = None  # for the objective "simulation"
+    crossed: tuple[CrossedBlocks, ...] = ()
+    shifts: _Arrays = {}  # noqa: RUF012  # what the effects of those add to a parameter in each row
+
+    def one(self, block: Array | int) -> "Blocks":
+        """One of the blocks that were laid out `apart`."""
+        return jax.tree.map(lambda x: x[block], self._replace(group=None))
+
+    def predictor(self, name: str, coefficients: Array) -> Array:
+        """A parameter in each row, from `coefficients[group, term]` or one group's `[term]`."""
+        weights = coefficients if self.group is None else coefficients[self.group]
+        if name not in self.designs:
+            return weights[0] if self.group is None else weights
+        design, axis = self.designs[name], weights.ndim - 1
+        weights = weights.reshape(*weights.shape, *(1,) * (design.ndim - weights.ndim))
+        pairs = zip(jnp.moveaxis(weights, axis, 0), jnp.moveaxis(design, axis, 0), strict=True)
+        return reduce(jnp.add, (weight * column for weight, column in pairs))
+
+    def table_order(self) -> np.ndarray:
+        """The flat index of each trial's row, in the order of the study's table."""
+        real = np.flatnonzero(self.rows.weight)
+        return real[np.argsort(self.rows.trial.ravel()[real])]
+
+
+def padded(parts: list[Any], lengths: list[int], width: int) -> tuple[Any, np.ndarray]:
+    """Concatenate pytrees of vectors, and cut them into rows of these lengths, padded to `width`.
+
+    Also returns a mask of the entries that are not padding.
+    """
+    real = np.arange(width) < np.array(lengths)[:, None]
+    firsts = np.cumsum(lengths) - lengths
+
+    def pad(*vectors: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(vectors) if len(vectors) > 1 else vectors[0]
+        if whole.size == real.size:
+            return whole.reshape(real.shape)
+        rows = np.repeat(whole[firsts, None], width, axis=1)
+        rows[real] = whole
+        return rows
+
+    return jax.tree.map(pad, *parts), real
+
+
+def in_blocks(design: Design, trials: np.ndarray) -> np.ndarray:
+    """A design as `Blocks` hold it, for the rows `trials[block, row]` of the table."""
+    return design.by_trial(design.matrix[design.places(trials)].swapaxes(1, 2))
+
+
+def _indices(marked: np.ndarray, room: int) -> np.ndarray:
+    """Where each row of `marked` is true, padded to `room` with distinct indices beyond its end."""
+    width = max(marked.shape[-1], room)
+    marked = np.pad(marked, [(0, 0)] * (marked.ndim - 1) + [(0, width - marked.shape[-1])])
+    return np.sort(np.arange(width) + width * ~marked)[..., :room]
+
+
+def _shared(limits: Limits) -> Limits:
+    """Reduce a limit that is constant in each block to one column, so it is evaluated once."""
+    return jax.tree.map(
+        lambda x: x[:, :1] if (x == x[:, :1]).all() else x, limits._replace(missed=None)
+    )._replace(missed=limits.missed)
+
+
+def lay_out(
+    study: Study,
+    groups: list[GroupTrials],
+    width: int,
+    apart: bool,
+    steps: Callable[[int], int] = int,
+) -> Blocks:
+    """Cut each group's rows into blocks of this width. The blocks as yet have no designs.
+
+    If they are to be scored `apart`, each must hold a whole group, and other groups of a like size
+    will have the same shapes. `steps` rounds up the length of the longest history.
+    """
+    specification, counts = study.specification, [len(x.rows.rt) for x in groups]
+    lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
+    parts = [x.rows._replace(trial=x.members[x.rows.trial]) for x in groups]
+    rows, real = padded(parts, lengths, width)
+    rows = rows._replace(weight=rows.weight * real, limits=_shared(rows.limits))
+    group = np.repeat(np.arange(len(groups)), -(-np.array(counts) // width))
+    longest = np.array([x.rt.max() for x in groups])[group, None]
+    covariates = {name: x[rows.trial] for name, x in specification.covariates.items()}
+    blocks = Blocks(rows, LapseTimes.of(specification.lapse_range, longest), group=group)
+
+    if rows.limits.missed is not None and apart:
+        is_few = (rows.limits.missed & real).sum(1).max() <= width // _MISSED_SHARE
+        room = width // _MISSED_SHARE if is_few else width
+        blocks = blocks._replace(missed=_indices(rows.limits.missed & real, room))
+    elif np.any(rows.limits.missed):
+        blocks = blocks._replace(missed=np.flatnonzero(rows.limits.missed & real))
+    if (series := specification.series) is not None:
+        if study.scores_long_rows_apart and (is_long := series.is_long(rows.trial) & real).any():
+            is_long, trials = (x if apart else x.ravel() for x in (is_long, rows.trial))
+            # There are two at least, since a single row would be taken for one that all share.
+            places = _indices(is_long, max(2, 1 << int(is_long.sum(-1).max() - 1).bit_length()))
+            trials = np.take_along_axis(trials, places % trials.shape[-1], -1)
+            blocks = blocks._replace(
+                long=LongRows(places, series.padded(trials, series.widths[-1]))
+            )
+        covariates |= series.padded(rows.trial, blocks.long and series.widths[0])
+    if (learning := specification.learning) is not None:
+        pasts = [x.past for x in groups if x.past is not None]
+        course = learning.courses(pasts, steps(max(len(past.rows) for past in pasts)))
+        blocks = blocks._replace(
+            course=course, places=learning.places(learning.history.scored[rows.trial])
+        )
+    if rows.contaminants is not None and not apart:
+        blocks = blocks._replace(suspects=Suspects.of(rows.contaminants, real, group))
+    keys = [x.key for x in groups if x.key is not None]
+    return blocks._replace(covariates=covariates, key=jnp.stack(keys) if keys else None)

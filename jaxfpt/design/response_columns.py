@@ -1,0 +1,291 @@
+"""How a table of trials holds each kind of response, and how a fit of it is reported.
+
+This is the half of a kind of response that needs pandas. The other is in `extend/responses.py`.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+from scipy.special import softmax
+
+from jaxfpt._notices import typed
+from jaxfpt.design.binding import Model
+from jaxfpt.design.model_options import ModelOptions
+from jaxfpt.design.options import Options
+from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.responses import Alternatives, Angles, Boundaries
+from jaxfpt.io import angles, columns, labels
+from jaxfpt.models import registry
+
+# The density of an angle is taken at this many points. It is too narrow for them if its last
+# Fourier coefficient is over this share of its first.
+_ANGLES, _UNRESOLVED = 512, 1e-5
+
+
+class Place(NamedTuple):
+    """Where each trial's response falls in its fitted distribution, given its time."""
+
+    shares: np.ndarray  # [trial, choice]: the probability of each choice, if there are several
+    # [trial, part]: for each continuous part of the response, the probability of a smaller value.
+    fractions: np.ndarray
+
+
+class ResponseColumns:
+    """The responses of one model. The methods here suit those that can be counted."""
+
+    # The report's pictures of these responses, and how many trials `place` can take at a time.
+    pictures: ClassVar[str] = "choices"
+    block: ClassVar[int] = 2**15
+    are_counted: ClassVar[bool] = True
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.name, self.kind = model, model.signature.name, model.traits.response
+
+    def refuse_options(self, options: ModelOptions) -> None:
+        """Stop at the arguments of a fit that do not suit these responses."""
+
+    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+        """The options with a label for each choice, if those are to be shown."""
+        raise NotImplementedError
+
+    def recorded(self, go_no_go: bool) -> tuple[int, ...]:
+        """The codes of the responses that are timed."""
+        if go_no_go and len(self.kind.codes) < 2:
+            raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
+        if go_no_go and (count := len(self.kind.codes)) > 2:
+            raise ValueError(f"go_no_go needs two responses, but the model has {count}")
+        return (1,) if go_no_go else self.kind.codes
+
+    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
+        """The table with a column of choices that can be recorded."""
+        possible = self.recorded(go_no_go)
+        if "choice" not in table.columns:
+            if len(possible) > 1:
+                raise ValueError(
+                    f"{columns.unknown('column', 'choice', table.columns)}. Name one with "
+                    f"{typed('read_trials(choice=)', '--choice')}, or fit a model that has one "
+                    "boundary"
+                )
+            return table.assign(choice=possible[0])
+        if others := (~table["choice"].dropna().isin(possible)).sum():
+            cause = "only the upper boundary is timed" if go_no_go else "the model has one boundary"
+            raise ValueError(
+                f"{cause}, so every choice must be {possible[0]}, but {others} are not. Leave out "
+                f"{'their times' if go_no_go else 'those trials'}, or the column"
+            )
+        return table
+
+    def as_read(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Simulated trials, with their responses as `read_trials` would give them."""
+        return table if table["choice"].hasnans else table.astype({"choice": np.int64})
+
+    def curves(self, go_no_go: bool, options: Options) -> dict[int | None, labels.Label]:
+        """The label of each curve in a picture of times, by the `choice` that gives its density."""
+        return {x: options.label(x) for x in self.kind.shown_order if x in self.recorded(go_no_go)}
+
+    def place(
+        self, logpdf: Callable[[np.ndarray], np.ndarray], choice: np.ndarray, go_no_go: bool
+    ) -> Place:
+        """From the log density of any responses at each trial's time, and those that were made."""
+        codes, nothing = self.recorded(go_no_go), np.zeros((len(choice), 0))
+        if len(codes) == 1:
+            return Place(nothing, nothing)
+        return Place(
+            softmax(np.stack([logpdf(np.full(len(choice), x)) for x in codes], 1), 1), nothing
+        )
+
+    def residual(self, place: Place, choice: np.ndarray, uniform: np.ndarray) -> np.ndarray | None:
+        """A number for each response, which is uniform if the model is right; or None."""
+        if not place.shares.size:
+            return None
+        beyond = choice[:, None] - self.kind.codes
+        below, equal = ((place.shares * which).sum(1) for which in (beyond > 0, beyond == 0))
+        return below + uniform * equal
+
+    def predicted(
+        self, process: BaseProcess | None, levels: np.ndarray, options: Options
+    ) -> tuple[dict[str, list[labels.Label]], dict[str, ArrayLike]]:
+        """The columns of `predict`: those that label its rows, and numbers `[row, condition]`."""
+        codes = np.array(self.kind.shown_order)[:, None]
+        rows = {"boundary": [options.label(code) for code in self.kind.shown_order]}
+        probability = np.nan if process is None else process.probability(codes)
+        return rows, {"probability": probability, **_times(process, levels, codes)}
+
+    def _refuse_angles(self, table: pd.DataFrame) -> None:
+        if not angles.are_in(table):
+            return
+        circular = typed("model=fpt.Circular", "--model circular")
+        if table.attrs[labels.ANGLES]:
+            raise ValueError(
+                f"the responses are angles, but the model {self.name} makes discrete choices. Fit "
+                f"a model of angles: {circular}"
+            )
+        values = np.unique(table["choice"].dropna())
+        raise ValueError(
+            f"column 'choice' holds {columns.listed(values, most=6)}: {len(values)} values, where "
+            f"a choice has two. If they are angles, fit {circular}. Otherwise select two of them, "
+            f"or for a race list them all with {typed('read_trials(choices=)', '--choices')}"
+        )
+
+    def _has_value_for_each(self, options: Options) -> bool:
+        """Whether anything that the model reads differs between the responses."""
+        kinds, series = self.model.kinds, self.model.series
+        return bool(options.reads) or any(kinds[x].shape > (1,) for x in kinds.keys() - series)
+
+
+def _times(
+    process: BaseProcess | None, levels: np.ndarray, choice: np.ndarray | None
+) -> dict[str, ArrayLike]:
+    names = [f"q{p:g}" for p in levels]
+    if process is None:
+        return dict.fromkeys(["mean", *names], np.nan)
+    quantiles = process.quantile(levels[:, None, None], choice) if names else ()
+    return {"mean": process.mean(choice), **dict(zip(names, np.asarray(quantiles), strict=True))}
+
+
+class _BoundaryColumns(ResponseColumns):
+    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+        self._refuse_angles(table)
+        count, name = len(self.kind.codes), self.name
+        found = table.attrs.get(labels.FOUND)
+        known = found or table.attrs.get(labels.LISTED) or []
+        if len(known) > 2 and "choice" in table and (found or table["choice"].max() > 1):
+            raise ValueError(
+                f"the choice has {len(known)} values, {columns.listed(known, most=6)}, but the "
+                f"model {name} has {'one response' if count == 1 else 'two'}. Fit a race, which "
+                f"takes any number: {registry.races_as_typed()}. Or select two of the "
+                "values with "
+                f"{typed('where=', '--where')}, and list only those in "
+                f"{typed('choices=', '--choices')}"
+            )
+        if found:
+            raise ValueError(
+                f"column 'choice' holds {columns.listed(found)}. Say which is the upper boundary: "
+                + typed(f"read_trials(..., upper={found[-1]!r})", f"--upper {found[-1]}")
+            )
+        are_named = self._has_value_for_each(options) or labels.LISTED in table.attrs
+        return options if are_named and options.number == count else options._replace(choices=None)
+
+
+class _AlternativeColumns(ResponseColumns):
+    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+        self._refuse_angles(table)
+        count, are_bare = len(self.kind.codes), options.choices in (None, [*range(options.number)])
+        if are_bare and (options.number == count or not self._has_value_for_each(options)):
+            options = options._replace(choices=list(range(max(count, options.number))))
+        if options.number != count:
+            raise ValueError(
+                f"the model {self.name} has {count} responses, but the choices are "
+                f"{columns.listed(options.choices or [0, 1])}. List them all with "
+                + typed("read_trials(choices=)", "--choices")
+            )
+        return options
+
+    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
+        return table if "choice" in table and not go_no_go else super().coded(table, go_no_go)
+
+
+class AngleColumns(ResponseColumns):
+    """Angles, which a table holds in radians from -pi to pi."""
+
+    pictures, block, are_counted = "angles", 2**12, False
+
+    @staticmethod
+    def refuse_options(options: ModelOptions) -> None:
+        target = typed("params={'angle': Column('target')}", "--column angle=COLUMN")
+        reasons = [
+            (
+                options.go_no_go,
+                f"{typed('go_no_go', '--go-no-go')} needs two responses, of which one is withheld",
+                f"For trials with no response, give a {typed('deadline=', '--deadline')}",
+            ),
+            (
+                options.objective == "quantile",
+                "the quantile objective bins the times of each choice",
+                "Use the objective 'likelihood'",
+            ),
+            (
+                options.stimulus is not None or options.per_option is not None,
+                f"{typed('stimulus and per_option', '--stimulus and --per-option')} are for races",
+                f"For a target that differs between trials: {target}",
+            ),
+            (
+                options.learning is not None,
+                "a learner gives a value to each of a few choices",
+                "Compute the learned quantity as a column, and put it in a formula",
+            ),
+        ]
+        for applies, cause, remedy in reasons:
+            if applies:
+                raise ValueError(f"{cause}, but these responses are angles. {remedy}")
+
+    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+        return options._replace(choices=None)
+
+    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
+        model = self.name
+        reading = typed("read_trials(..., choice=COLUMN, angles='degrees')", "--angles degrees")
+        if "choice" not in table:
+            unknown = columns.unknown("column", "choice", table.columns)
+            raise ValueError(
+                f"{unknown}. Name the column of angles, and their unit, as in {reading}"
+            )
+        values, found = table["choice"], table.attrs.get(labels.FOUND, [])
+        if any(isinstance(x, float) for x in found) and not any(isinstance(x, str) for x in found):
+            # So few distinct angles were taken for the labels of a race.
+            values = values.map(pd.Series(found, dtype=float))
+        elif not angles.are_in(table):
+            known = next((table.attrs[x] for x in labels.KEYS if x in table.attrs), [0, 1])
+            raise ValueError(
+                f"the response of the model {model} is an angle in radians, but the choices are "
+                f"{columns.listed(known, most=6)}. Fit a model of choices, such as the DDM, or "
+                f"read a column of angles, as in {reading}"
+            )
+        if (bad := values.abs() > angles.LARGEST).any():
+            raise ValueError(
+                f"column 'choice' holds {values[bad].iloc[0]:g} "
+                f"{columns.describe_rows(values, bad)}, but the model {model} takes angles in "
+                f"radians. For degrees: {reading}"
+            )
+        return table.assign(choice=angles.wrapped(values.to_numpy(float)))
+
+    def as_read(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs[labels.ANGLES] = ["radians", 360]
+        return table
+
+    def curves(self, go_no_go: bool, options: Options) -> dict[int | None, labels.Label]:
+        return {None: "all angles"}
+
+    def place(
+        self, logpdf: Callable[[np.ndarray], np.ndarray], choice: np.ndarray, go_no_go: bool
+    ) -> Place:
+        """Integrate the density, by its Fourier series, from the point opposite the mean angle."""
+        grid = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False)[:, None]
+        waves = np.fft.rfft(softmax(logpdf(grid), 0), axis=0)[1:]
+        start, k = np.pi - np.angle(waves[0]), np.arange(1, len(waves) + 1)[:, None]
+        change = (np.exp(1j * k * choice) - np.exp(1j * k * start)) / (1j * k)
+        turn = ((choice - start) % (2 * np.pi) + 2 * np.sum(waves * change, 0).real) / (2 * np.pi)
+        turn = np.where(np.abs(waves[-2:]).max(0) < _UNRESOLVED, np.clip(turn, 0, 1), np.nan)
+        return Place(np.zeros((len(choice), 0)), turn[:, None])
+
+    def residual(self, place: Place, choice: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        return place.fractions[:, 0]
+
+    def predicted(
+        self, process: BaseProcess | None, levels: np.ndarray, options: Options
+    ) -> tuple[dict[str, list[labels.Label]], dict[str, ArrayLike]]:
+        mean, length = (np.nan, np.nan) if process is None else process.circular_moments()
+        with np.errstate(divide="ignore"):
+            spread = np.sqrt(-2 * np.log(length))
+        of_angles = {"mean_angle": mean, "resultant": length, "circular_sd": spread}
+        return {}, {**of_angles, **_times(process, levels, None)}
+
+
+_COLUMNS = {Boundaries: _BoundaryColumns, Alternatives: _AlternativeColumns, Angles: AngleColumns}
+
+
+def of(model: Model) -> ResponseColumns:
+    return _COLUMNS[type(model.traits.response)](model)
