@@ -66,7 +66,7 @@ def fitter(given):
     model = building.build(simulated(0, given)[1], options, pooling).model.with_priors(
         typical, given
     )
-    climber = mode.Climber(model)
+    climber = mode.ModeFinder(model)
     sampler = chains.Sampler(model, chains.Sampling(2, WARMUP, DRAWS, 0.9, False))
 
     def fit(trials, seed):

@@ -11,7 +11,7 @@ from benchmarks import harness
 from jaxfpt._notices import unannounced
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics.notices import before_fitting
+from jaxfpt.fitting.notices.checks import before_fitting
 
 PEOPLE_IN_A_DESIGN, SIZES = 125, (20, 40, 100, 300, 1000)
 

@@ -12,7 +12,7 @@ def main() -> None:
     from jaxfpt.cli.main import WITHOUT_JAX, cli
 
     if set(sys.argv[1:2]).isdisjoint(WITHOUT_JAX):
-        from jaxfpt._cache import enable_cache
+        from jaxfpt._xla.cache import enable_cache
 
         enable_cache()
     try:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeGuard, overload
@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfpt.process import Shape
+from jaxfpt._xla.tracing import is_symbolic, is_traced
 
+Shape = int | Sequence[int] | None
 # A checked argument: a plain number, or an array of real numbers that may be traced.
 Real = Array | np.ndarray | float
 # The result of an elementwise test of such an argument.
@@ -85,21 +86,9 @@ ABSENT = Absent(0.0)
 NO_LOWER, NO_UPPER = Absent(-math.inf), Absent(math.inf)
 
 
-def is_traced(*trees: object) -> bool:
-    """Whether any leaf of these pytrees is a JAX tracer."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
-
-
 def is_known(value: Any, number: float) -> bool:
     """Whether a value is a scalar that is not traced, and equals this number."""
     return not is_traced(value) and np.ndim(value) == 0 and float(np.asarray(value)) == number
-
-
-def has_values(*trees: object) -> bool:
-    """Whether results from these can be looked at, as under `grad`, but not `jit` or `vmap`."""
-    # Within `jit`, even a constant is traced.
-    leaves = [*jax.tree.leaves(trees), jax.device_put(0.0)]
-    return all(x.to_concrete_value() is not None for x in leaves if is_traced(x))
 
 
 def can_refuse(*trees: object) -> bool:
@@ -194,11 +183,6 @@ def checked_choice(choice: object, name: str = "choice") -> Real:
                 "marks trials with no response, score those by logsf, or leave them out"
             )
     return choice
-
-
-def is_symbolic(shape: tuple[int, ...]) -> bool:
-    """Whether some length is a symbol, as it may be within `jax.export`."""
-    return not all(isinstance(length, int) for length in shape)
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,10 +8,10 @@ import mpmath
 import numpy as np
 
 import jaxfpt as fpt
-from jaxfpt.gaussian import bisection
-from jaxfpt.gaussian.conditioning import BLOCK, room, take
-from jaxfpt.gaussian.covariance import Fractional
-from jaxfpt.gaussian.observables import FirstPassage
+from jaxfpt.processes.gaussian import bisection
+from jaxfpt.processes.gaussian.conditioning import BLOCK, room, take
+from jaxfpt.processes.gaussian.covariance import Fractional
+from jaxfpt.processes.gaussian.observables import FirstPassage
 
 # From Walter and Wiese's C, with 20,000 draws at H = 0.33, height 0.1, sigma sqrt(2) and L = 16.
 AUTHORS = {1e-4: 0.122, 1e-3: 0.613, 1e-2: 0.893, 0.1: 0.977}

@@ -10,19 +10,19 @@ from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected, notice, typed
-from jaxfpt.bayes import formulas, groupings, likelihood, output, stating
-from jaxfpt.bayes.formulas import Chosen
+from jaxfpt.bayes import likelihood, output, prior_summary, random_effects
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import correlations_of, priors_of, typical_values
-from jaxfpt.bayes.wall import wall_of
+from jaxfpt.bayes.random_effects import Chosen
+from jaxfpt.bayes.t0_bound import wall_of
+from jaxfpt.bayes.term_order import in_standard_order
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import GroupTrials, Study, prepare, refuse_pooling
-from jaxfpt.diagnostics.estimates import errors_taken_over
-from jaxfpt.diagnostics.notices import announced, before_fitting
 from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.fitting.notices.checks import announced, before_fitting
+from jaxfpt.fitting.notices.estimates import errors_taken_over
 from jaxfpt.io import columns
 from jaxfpt.results.storage import refuse_reserved
 
@@ -53,7 +53,7 @@ class Separate(NamedTuple):
     notices: list[str]
 
 
-def _study(trials: pd.DataFrame, options: ModelOptions, split: formulas.Split) -> Study:
+def _study(trials: pd.DataFrame, options: ModelOptions, split: random_effects.Split) -> Study:
     """The study of the formulas' fixed parts."""
     # `build` checks for pooled people, since brackets tell them apart too.
     fixed = dataclasses.replace(
@@ -67,14 +67,16 @@ def _study(trials: pd.DataFrame, options: ModelOptions, split: formulas.Split) -
 def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Built:
     """Check a model against the trials, and give the notices that need no fit."""
     with collected() as notices:
-        split = formulas.split(trials, options.params, options.lapse, options.by)
+        split = random_effects.split_formulas(trials, options.params, options.lapse, options.by)
         has_by = split.by is options.by
         if options.learning is not None and not has_by:
             raise ValueError(
                 "with learning, each person has a history, so the people must be named with "
                 + typed("by=", "--by")
             )
-        study, personal, crossed = groupings.resolve(_study(trials, options, split), split.chosen)
+        study, personal, crossed = random_effects.resolve(
+            _study(trials, options, split), split.chosen
+        )
         if not _checks.flag("pooled", options.pooled):
             grouped = [
                 name for x in split.chosen.values() for y in x.brackets for name in y.grouping
@@ -95,7 +97,7 @@ def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Buil
             _notice_people(study.by, unchosen)
         # Making the priors now, at any scale, refuses a wrong one at once.
         unscaled = priors_of(people, [1.0] * len(people), pooling.priors, crossed)
-        for text in stating.off_centre(people, unscaled, pooling.priors):
+        for text in prior_summary.off_centre(people, unscaled, pooling.priors):
             notice(text)
         for grouping in (x for x in crossed if 2 * len(x.labels) > len(x.level)):
             notice(

@@ -12,12 +12,12 @@ from numpyro.infer.hmc import HMCState, hmc
 
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
-from jaxfpt.bayes import geometry, tables
-from jaxfpt.bayes.geometry import Guide
+from jaxfpt._xla import compiling, threads
+from jaxfpt.bayes import reparameterisation, tables
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.stand_in import StandIn
+from jaxfpt.bayes.reparameterisation import LaplaceApproximation
+from jaxfpt.bayes.surrogate.approximation import Surrogate
 from jaxfpt.design.layout import Blocks
-from jaxfpt.numerics import compiling, threads
 
 # Transitions in each compiled call, between which progress is shown and an interrupt is heard.
 _STRIDE = 50
@@ -44,8 +44,8 @@ class Target(NamedTuple):
     """The arrays that define the density to be sampled, and its coordinates."""
 
     blocks: Blocks
-    guide: Guide
-    stand_in: StandIn | None = None
+    guide: LaplaceApproximation
+    stand_in: Surrogate | None = None
 
 
 class Record(NamedTuple):
@@ -69,7 +69,9 @@ class Sampler:
     """NUTS for one model. It compiles once for all targets whose arrays have the same shapes."""
 
     def __init__(self, model: Hierarchy, sampling: Sampling) -> None:
-        def potential(blocks: Blocks, guide: Guide, stand_in: StandIn | None) -> partial[Array]:
+        def potential(
+            blocks: Blocks, guide: LaplaceApproximation, stand_in: Surrogate | None
+        ) -> partial[Array]:
             return partial(model.potential, blocks, guide, stand_in=stand_in)
 
         self.sampling, self._model, self._is_compiled = sampling, model, False
@@ -79,7 +81,7 @@ class Sampler:
 
     def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:
         jitter, key = jax.random.split(key)
-        z = dispersion * jax.random.normal(jitter, (geometry.dimension(target.guide),))
+        z = dispersion * jax.random.normal(jitter, (reparameterisation.dimension(target.guide),))
         options = {"step_size": 0.2, "target_accept_prob": self.sampling.target_accept}
         return self._start(z, self.sampling.warmup, model_args=target, rng_key=key, **options)
 

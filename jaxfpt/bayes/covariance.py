@@ -1,11 +1,7 @@
-"""The covariance of one grouping's random effects: their spreads, and any correlations.
-
-A correlation matrix is built from partial correlations, which are free of each other and under the
-LKJ prior have independent beta distributions (Lewandowski, Kurowicka and Joe 2009). `partials` are
-their inverse hyperbolic tangents, in the order of `np.tril_indices`.
-"""
+"""The covariance of one grouping's random effects: their spreads, and any correlations."""
 
 import math
+import re
 from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple, cast
@@ -16,9 +12,16 @@ from jax import Array
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 from scipy.linalg import helmert
+from scipy.sparse.csgraph import connected_components
 from scipy.special import betaln
 
-from jaxfpt.bayes.population import ArrayT
+from jaxfpt.bayes.population import ArrayT, levels_of
+from jaxfpt.design.formulas.matrices import Design
+
+# The covariance of one grouping's random effects: their spreads, and any correlations.
+# A correlation matrix is built from partial correlations, which are free of each other and under
+# the LKJ prior have independent beta distributions (Lewandowski, Kurowicka and Joe 2009).
+# `partials` are their inverse hyperbolic tangents, in the order of `np.tril_indices`.
 
 # The coordinates are scaled for an uncertainty of about this: relative in a spread, and absolute
 # in a partial correlation.
@@ -178,3 +181,32 @@ def spread_at(typical: Array | np.ndarray, correlations: Correlations, z: Array)
     log_jacobian = jnp.sum(log_sigmoid(x) + jnp.log(typical)) + len(z) * math.log(_STEP)
     root = correlations.root(partials, len(typical)) if len(partials) else None
     return Spread(typical * softplus(x), partials, root, log_jacobian)
+
+
+# Which random effects of a parameter are one quantity at several levels of a factor.
+# A person whose drift is high in one condition tends to have a high drift in the others. If such
+# effects were independent, the differences between people would count as noise in every contrast.
+
+# The level in `cond[easy]:coh`. That in `cond[T.hard]` names a difference from the first level.
+_LEVEL = re.compile(r"\[(?!T\.).*?\](?=:|$)")
+
+
+def related_levels(design: Design, member: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each set of columns that are cell means, or one slope in each cell.
+
+    Args:
+        design: That of one grouping's random effects on a parameter.
+        member: The number of each trial's person or item. Levels that no member has together,
+            such as patients and controls, are not related.
+    """
+    if len(design.terms) < 2:
+        return
+    is_used = design.matrix != 0
+    quantity = np.where(levels_of(design.matrix), "", [_LEVEL.sub("", x) for x in design.terms])
+    has_level = np.zeros((member.max() + 1, len(quantity)), bool)
+    np.logical_or.at(has_level, np.repeat(member, design.width), is_used)
+    count, labels = connected_components(has_level.T @ has_level & (quantity[:, None] == quantity))
+    for places in (np.flatnonzero(labels == label) for label in range(count)):
+        # The columns of a spline or of sum contrasts also have such names, but they share trials.
+        if len(places) > 1 and is_used[:, places].sum(1).max() == 1:
+            yield places

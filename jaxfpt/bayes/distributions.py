@@ -14,9 +14,10 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxfpt import _checks
+from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.adapter import adapted
-from jaxfpt.extend.processes import check_again
+from jaxfpt.extend.declarations import check_again
 from jaxfpt.extend.responses import Boundaries
 from jaxfpt.models import registry
 
@@ -124,12 +125,12 @@ class FirstPassage(Distribution):
     def has_rsample(self) -> bool:
         """Whether draws are reparameterised. A gradient cannot follow a choice or a miss."""
         ends = np.inf if self.deadline is None else self.deadline
-        uncensored = not _checks.is_traced(ends) and bool(np.all(ends == np.inf))
+        uncensored = not is_traced(ends) and bool(np.all(ends == np.inf))
         return uncensored and not (self.event_shape or self._whole.has_horizon)
 
     def validate_args(self, strict: bool = True) -> None:
         """Raise `ValueError` for an invalid parameter; if `strict`, a traced one is an error."""
-        if strict and _checks.is_traced(self.process, self.deadline):
+        if strict and is_traced(self.process, self.deadline):
             raise RuntimeError("Cannot validate arguments inside jitted code.")
         if self.deadline is not None:
             _checks.checked("deadline", self.deadline, _checks.Range(0, includes_high=True))
@@ -154,15 +155,15 @@ class FirstPassage(Distribution):
             )
         if self.deadline is not None:
             # `read_trials` gives a trial with no response NaN for its time and its choice.
-            xp = jnp if _checks.is_traced(value) else np
+            xp = jnp if is_traced(value) else np
             value = xp.asarray(value)
             silent = xp.isnan(value[..., :1] if self.event_shape else value)
             value = xp.where(silent, np.inf, value)
         if not self._validate_args:
             with _checks.validating(False):
                 return self._scores(value)
-        inside = self._validate_sample(value if _checks.is_traced(value) else np.asarray(value))
-        xp = jnp if _checks.is_traced(value) else np
+        inside = self._validate_sample(value if is_traced(value) else np.asarray(value))
+        xp = jnp if is_traced(value) else np
         usable = xp.where(inside[..., None] if self.event_shape else inside, xp.asarray(value), 1)
         return jnp.where(inside, self._scores(usable), -jnp.inf)
 
@@ -182,7 +183,7 @@ class FirstPassage(Distribution):
         if self._stacked_shape:
             return self._stacked_scores(value)
         # NumPy keeps observed choices concrete even under `jit`, so that their coding is checked.
-        xp = jnp if _checks.is_traced(value, self.deadline) else np
+        xp = jnp if is_traced(value, self.deadline) else np
         if self.event_shape:
             time, choice = xp.moveaxis(xp.asarray(value), -1, 0)
             choice = xp.where(time == np.inf, 1, choice)

@@ -11,25 +11,25 @@ from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected, notice
-from jaxfpt.bayes import building, output, prior_draws, solved, tables
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.bayes import building, output, prior_draws, tables
 from jaxfpt.bayes import evidence as evidences
 from jaxfpt.bayes.building import Built, Pooling
 from jaxfpt.bayes.chains import Sampler, Sampling, Target
-from jaxfpt.bayes.mode import Climber
+from jaxfpt.bayes.mode import ModeFinder
 from jaxfpt.bayes.predictive import replicated
-from jaxfpt.bayes.solved import Sampled
-from jaxfpt.design import rewards
+from jaxfpt.bayes.surrogate.sampling import Sampled, sample
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import SHARES
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.links import Free
+from jaxfpt.design.formulas.links import Free
+from jaxfpt.design.learning import rewards
+from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import contaminants_of
-from jaxfpt.diagnostics.estimates import many_contaminants
-from jaxfpt.diagnostics.notices import announced
+from jaxfpt.extend.protocol import Process
+from jaxfpt.fitting.notices.checks import announced
+from jaxfpt.fitting.notices.estimates import many_contaminants
 from jaxfpt.models.registry import DEFAULT
-from jaxfpt.numerics.settings import double_precision
-from jaxfpt.process import Process
 
 
 def _in_closed_form(
@@ -47,7 +47,7 @@ def _in_closed_form(
     for_prior, for_bridge = jax.random.split(jax.random.fold_in(key, sampling.chains))
     # This comes first, since it may refuse the priors.
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
-    climber = Climber(model)
+    climber = ModeFinder(model)
     target = Target(blocks, climber.guide(blocks, fitted, typical))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
@@ -153,7 +153,7 @@ def fit(
         arguments = priors, sampling, keys[0], bool(log_likelihood)
         if study.specification.solved:
             with collected() as about_route:
-                sampled = solved.sample(hierarchy, blocks, groups, *arguments, always_correct=exact)
+                sampled = sample(hierarchy, blocks, groups, *arguments, always_correct=exact)
             notices += about_route
         else:
             sampled = _in_closed_form(built, *arguments)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import Pooled
-from jaxfpt.design.formulas import Design
+from jaxfpt.bayes.random_effects import Grouping
+from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.layout import Blocks, CrossedBlocks, in_blocks, lay_out
 from jaxfpt.design.likelihood import Likelihood, Scores, Values, within_bounds
 from jaxfpt.design.study import GroupTrials, Study

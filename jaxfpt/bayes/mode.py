@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfpt.bayes import geometry, likelihood, marginal
-from jaxfpt.bayes.geometry import Guide, Place
-from jaxfpt.bayes.marginal import Curvature, positive_part
+from jaxfpt._xla import compiling
+from jaxfpt.bayes import likelihood, reparameterisation
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.priors import inside
+from jaxfpt.bayes.reparameterisation import Curvature, LaplaceApproximation, Place, positive_part
 from jaxfpt.design.layout import Blocks
-from jaxfpt.fitting import uncertainty
-from jaxfpt.numerics import compiling
+from jaxfpt.fitting import convergence
 
 _NEWTON_STEPS, _HALVINGS = 60, 20
 # The mode is near enough when a step gains less than this, and the spreads change by less.
@@ -27,7 +26,7 @@ _ONE_MORE = 0.2
 _CLEARANCE = 0.02
 
 # `Hierarchy.place` for given trials: from a guide, coordinates, and whether to heed the wall.
-Placing = Callable[[Guide, np.ndarray, bool], Place]
+Placing = Callable[[LaplaceApproximation, np.ndarray, bool], Place]
 
 
 class Point(NamedTuple):
@@ -98,7 +97,7 @@ def outset(
 
 def climb(
     model: Hierarchy, surface: Surface, place: Placing, point: Point, settled: float = _SETTLED
-) -> Guide:
+) -> LaplaceApproximation:
     """Find a mode, by alternating Newton steps for the point with EM steps for every `tau`.
 
     It is a mode of the model without correlations, which suits one with them as well.
@@ -124,13 +123,13 @@ def climb(
             for x, more, own in zip(effects(point), variances, families, strict=True)
         ]
 
-    def expanded(point: Point, taus: list[np.ndarray]) -> Guide:
+    def expanded(point: Point, taus: list[np.ndarray]) -> LaplaceApproximation:
         gradient, information, curvatures = surface.derivatives(point)
         rest = gradient, information, centre, width, np.zeros(families[0].correlations.size)
-        guide = Guide(point.mu, taus[0], point.theta, *rest, ())
+        guide = LaplaceApproximation(point.mu, taus[0], point.theta, *rest, ())
         others = zip(curvatures, point.effects, taus[1:], families[1:], strict=True)
         crossed = (
-            marginal.guide_of(layout, guide, own, x, tau, family.correlations.size)
+            reparameterisation.guide_of(layout, guide, own, x, tau, family.correlations.size)
             for own, x, tau, family in others
         )
         return guide._replace(crossed=tuple(crossed))
@@ -145,7 +144,7 @@ def climb(
     for _ in range(_NEWTON_STEPS):
         guide, before = expanded(point, taus), height(point, taus)
         # A step that is bent under the wall can slide along it, but only a straight one must rise.
-        origin = np.zeros(geometry.dimension(guide))
+        origin = np.zeros(reparameterisation.dimension(guide))
         aims = [jax.device_get(place(guide, origin, bent)) for bent in (True, False)]
         for share, aim in itertools.product(0.5 ** np.arange(_HALVINGS), aims):
             moved = point.towards(aim, share)
@@ -171,7 +170,7 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
         levels of a further grouping.
         """
         found = []
-        for size, unit in zip(uncertainty.STEP * widths[i], np.eye(len(widths[i])), strict=True):
+        for size, unit in zip(convergence.STEP * widths[i], np.eye(len(widths[i])), strict=True):
             moved = ([*at[:i], at[i] + s * size * unit, *at[i + 1 :]] for s in (-1, 1))
             sides = zip(*(compiled(x, blocks)[1] for x in moved), strict=True)
             found.append([np.nan_to_num(np.subtract(*own) / (2 * size)) for own in sides])
@@ -192,7 +191,7 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
     return Surface(lambda point: float(compiled(point.by_person(), blocks)[0][0]), derivatives)
 
 
-class Climber:
+class ModeFinder:
     """Finds modes of a model with a closed density. It compiles once for trials of one design."""
 
     def __init__(self, model: Hierarchy) -> None:
@@ -204,12 +203,14 @@ class Climber:
         scores, shares = self._model.scores(blocks, arguments[0], arguments[1:])
         return scores.sum(), shares
 
-    def shares(self, blocks: Blocks, guide: Guide) -> np.ndarray:
+    def shares(self, blocks: Blocks, guide: LaplaceApproximation) -> np.ndarray:
         """Each person's shares of contaminants at a mode."""
         point = Point._make([guide.mu, guide.theta, [own.effects for own in guide.crossed]])
         return np.asarray(self._likelihood(point.by_person(), blocks)[0][1])
 
-    def guide(self, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]) -> Guide:
+    def guide(
+        self, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
+    ) -> LaplaceApproximation:
         """Climb to a mode from the separate fits."""
         model, start = self._model, outset(self._model, blocks, fitted, typical)
         surface = _closed_surface(model, blocks, self._likelihood)
@@ -217,8 +218,12 @@ class Climber:
 
 
 def averaged(
-    guide: Guide, mu: np.ndarray, tau: np.ndarray, theta: np.ndarray, slopes: np.ndarray
-) -> Guide:
+    guide: LaplaceApproximation,
+    mu: np.ndarray,
+    tau: np.ndarray,
+    theta: np.ndarray,
+    slopes: np.ndarray,
+) -> LaplaceApproximation:
     """A guide at the mean of some draws, from a regression on them of each person's gradient.
 
     Where the log-likelihood is far from quadratic, its mean curvature over the posterior suits the

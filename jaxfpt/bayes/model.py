@@ -10,15 +10,15 @@ from jax import Array
 from numpyro.distributions import Distribution
 from scipy.linalg import block_diag
 
-from jaxfpt.bayes import geometry, likelihood
+from jaxfpt.bayes import likelihood, reparameterisation
 from jaxfpt.bayes.covariance import Correlations
-from jaxfpt.bayes.geometry import Ceiling, Guide, Layout, Place
-from jaxfpt.bayes.groupings import Grouping
 from jaxfpt.bayes.population import ArrayT, Pooled
 from jaxfpt.bayes.priors import Prior, SpreadPrior, priors_of
-from jaxfpt.bayes.stand_in import StandIn
+from jaxfpt.bayes.random_effects import Grouping
+from jaxfpt.bayes.reparameterisation import Ceiling, LaplaceApproximation, Layout, Place
+from jaxfpt.bayes.surrogate.approximation import Surrogate
+from jaxfpt.bayes.t0_bound import Wall
 from jaxfpt.bayes.tables import Effect
-from jaxfpt.bayes.wall import Wall
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Scores
 from jaxfpt.design.study import Study
@@ -117,19 +117,19 @@ class Hierarchy(NamedTuple):
         return likelihood.scores(self.study, self.population, blocks, theta)
 
     def place(
-        self, blocks: Blocks, guide: Guide, z: Array, heeds_wall: Array | bool = True
+        self, blocks: Blocks, guide: LaplaceApproximation, z: Array, heeds_wall: Array | bool = True
     ) -> Place:
         """The model's parameters at the sampler's coordinates `z`."""
         layout, correlations = self.layout, [family.correlations for family in self.families]
         if (wall := self.wall) is None:
-            return geometry.place(layout, None, correlations, guide, z)
+            return reparameterisation.place(layout, None, correlations, guide, z)
 
         def caps(theta: Array | np.ndarray, effects: Sequence[Array | np.ndarray]) -> Array:
             own = wall.caps(likelihood.shifted(self.crossed, blocks, effects), theta)
             return jnp.where(heeds_wall, own, jnp.inf)
 
         ceiling = Ceiling(caps, *wall.bent(layout.loading))
-        return geometry.place(layout, ceiling, correlations, guide, z)
+        return reparameterisation.place(layout, ceiling, correlations, guide, z)
 
     def drawn(self, at: Place) -> dict[str, Array]:
         """The parameters at a place, as one draw of a dict of draws."""
@@ -143,7 +143,11 @@ class Hierarchy(NamedTuple):
         return found
 
     def potential(
-        self, blocks: Blocks, guide: Guide, z: Array, stand_in: StandIn | None = None
+        self,
+        blocks: Blocks,
+        guide: LaplaceApproximation,
+        z: Array,
+        stand_in: Surrogate | None = None,
     ) -> Array:
         """Minus the log of the joint density of the trials and the coordinates.
 

@@ -11,12 +11,11 @@ import numpy as np
 from jax import lax
 
 import jaxfpt
-from jaxfpt.bayes import stating
-from jaxfpt.bayes.formulas import Chosen
-from jaxfpt.bayes.groupings import level_labels
+from jaxfpt.bayes import prior_summary
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import CORRELATION
+from jaxfpt.bayes.random_effects import Chosen, level_labels
 from jaxfpt.bayes.tables import Effect, Posterior
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.layout import Blocks
@@ -218,7 +217,7 @@ def inference_data(
     data[group].attrs.update(
         jaxfpt_version=jaxfpt.__version__,
         specification=json.dumps(specification),
-        priors=json.dumps(stating.stated(model)),
+        priors=json.dumps(prior_summary.stated(model)),
         people=json.dumps(storage.plain_rows(study.labels())),
         random_effects=json.dumps(model.effects),
         trials=json.dumps([len(study.table), study.digest()]),

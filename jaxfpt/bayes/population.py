@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from jaxfpt.bayes.groupings import Personal, own_terms
-from jaxfpt.bayes.ordering import precedence
-from jaxfpt.design.formulas import Design
+from jaxfpt.bayes.random_effects import Personal, own_terms
+from jaxfpt.bayes.term_order import precedence
+from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
 from jaxfpt.io import columns

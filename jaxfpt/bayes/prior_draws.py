@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution, MaskedDistribution
 
+from jaxfpt._xla import compiling
 from jaxfpt.bayes import likelihood
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.design.layout import Blocks
-from jaxfpt.numerics import compiling
 
 Draws = dict[str, np.ndarray]
 

@@ -10,11 +10,10 @@ from numpyro.distributions import constraints
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.bayes.covariance import Block, Correlations
-from jaxfpt.bayes.groupings import Grouping
-from jaxfpt.bayes.levels import related
+from jaxfpt.bayes.covariance import Block, Correlations, related_levels
 from jaxfpt.bayes.population import Pooled, levels_of
-from jaxfpt.design.formulas import Design
+from jaxfpt.bayes.random_effects import Grouping
+from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting import starts
 from jaxfpt.io import columns
@@ -225,7 +224,7 @@ def correlations_of(
                     are_levels=True,
                 )
                 for parameter, design in grouping.designs.items()
-                for places in related(design, grouping.level)
+                for places in related_levels(design, grouping.level)
             ]
         correlations[prefix] = Correlations(tuple(blocks))
     return correlations

@@ -11,7 +11,7 @@ import jax
 
 import jaxfpt
 from jaxfpt._notices import unannounced
-from jaxfpt.cli import outputs, publishing, reading
+from jaxfpt.cli import outputs, reading
 from jaxfpt.cli.cluster import cluster_option, joined
 from jaxfpt.cli.settings import (
     model_file,
@@ -108,9 +108,9 @@ def _separately(
     trials: "pd.DataFrame", arguments: dict[str, Any], search: dict[str, Any]
 ) -> "jaxfpt.FitResult":
     """Fit each person by the fixed parts of a hierarchical model's formulas, for its report."""
-    from jaxfpt.bayes import formulas
+    from jaxfpt.bayes import random_effects
 
-    params, lapse, by, _ = formulas.split(
+    params, lapse, by, _ = random_effects.split_formulas(
         trials, arguments["params"], arguments["lapse"], arguments["by"]
     )
     fixed: dict[str, Any] = {**arguments, "params": params, "lapse": lapse, "by": by}
@@ -281,6 +281,6 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
         report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
 
     if posterior is not None:
-        publishing.of_posterior(posterior, flags, write_report)
+        outputs.of_posterior(posterior, flags, write_report)
     else:
-        publishing.of_result(result, flags, write_report)
+        outputs.of_result(result, flags, write_report)

@@ -86,6 +86,6 @@ class _Commands(click.Group):
 def cli(ctx: click.Context) -> None:
     """Fit and simulate diffusion models of choices and response times."""
     if ctx.invoked_subcommand not in WITHOUT_JAX:
-        from jaxfpt.numerics.settings import double_precision
+        from jaxfpt._xla.settings import double_precision
 
         ctx.with_resource(double_precision())

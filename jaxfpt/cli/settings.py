@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxfpt
+from jaxfpt.extend.protocol import Process
 from jaxfpt.models import registry
-from jaxfpt.process import Process
 
 if TYPE_CHECKING:
     # What `-p` can give a parameter: a number, one for each response, or a formula to estimate.

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxfpt import _checks
-from jaxfpt.cluster import jax_internals
+from jaxfpt._xla import distributed
 
 # A process that is silent for this many seconds is taken for dead.
 _HEARTBEAT = 20
@@ -36,7 +36,7 @@ def _is_on_one_machine(launcher: str) -> bool:
 def _by_launcher(launcher: str, timeout: int) -> dict[str, Any]:
     """The arguments for `jax.distributed.initialize` under SLURM or MPI."""
     if not (coordinator := os.environ.get("JAX_COORDINATOR_ADDRESS")):
-        coordinator = jax_internals.coordinator_address(launcher, timeout)
+        coordinator = distributed.coordinator_address(launcher, timeout)
         if _is_on_one_machine(launcher):
             coordinator = f"127.0.0.1:{coordinator.rpartition(':')[2]}"
     return {"coordinator_address": coordinator, "cluster_detection_method": launcher}
@@ -77,7 +77,7 @@ def _connect(options: dict[str, Any], timeout: int) -> None:
     )
     host = coordinator.rpartition(":")[0].strip("[]")
     if host in ("localhost", "::1") or host.startswith("127."):
-        jax_internals.bind_collectives(host)
+        distributed.bind_collectives(host)
 
 
 def join(

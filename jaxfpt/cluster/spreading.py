@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfpt import _checks
-from jaxfpt.cluster import exchange, launch
-from jaxfpt.cluster.team import Team
-from jaxfpt.numerics import threads
-from jaxfpt.numerics.capture import Function
-from jaxfpt.process import Passage, Shape
+from jaxfpt._checks import Shape
+from jaxfpt._xla import threads
+from jaxfpt._xla.capture import Function
+from jaxfpt.cluster import launch
+from jaxfpt.cluster.team import Lost, Team, watching
+from jaxfpt.extend.protocol import Passage
 
 # A sample is cut into this many chunks, or into as many more as keeps each under this size.
 _CHUNKS, MOST_DRAWS = 64, 2**18
@@ -105,7 +106,7 @@ class Cluster:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self._joined or self._closed or error is None:
             self.close()
-        elif isinstance(error, Exception) and not isinstance(error, exchange.Lost):
+        elif isinstance(error, Exception) and not isinstance(error, Lost):
             self._closed = True
             self._own.leave(error)
             jax.distributed.shutdown()
@@ -211,7 +212,7 @@ class Cluster:
         found: list[np.ndarray] = []
         for first in range(0, length, size):
             rows = np.minimum(first + np.arange(size), length - 1)
-            with exchange.watching():
+            with watching():
                 parts, result = jax.tree.flatten(run([sharded(x[rows]) for x in plain]))
                 _store(found, list(map(np.asarray, parts)), first, length)
         return jax.tree.unflatten(result, found)

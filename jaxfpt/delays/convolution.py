@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfpt._xla.lanes import lane_shape, once
 from jaxfpt.delays.distributions import Delay
 from jaxfpt.extend.laws import Law
 from jaxfpt.numerics.adaptive import log_integral
-from jaxfpt.numerics.lanes import lane_shape
-from jaxfpt.numerics.special import epsilon, log, log1p, log_total, once
+from jaxfpt.numerics.special import epsilon, log, log1p, log_total
 
 # A decision time is at least this many rounding errors of the response time.
 _ROUNDINGS = 8

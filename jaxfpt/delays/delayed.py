@@ -11,17 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
+from jaxfpt._checks import Shape
+from jaxfpt._xla import fixed_blocks
 from jaxfpt.delays import convolution
 from jaxfpt.delays.distributions import Delay
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.base import Wrapper
+from jaxfpt.extend.declarations import is_declared, sanitised
 from jaxfpt.extend.laws import Question
-from jaxfpt.extend.processes import is_declared, sanitised
+from jaxfpt.extend.protocol import Drawing, Passage
 from jaxfpt.extend.responses import ResponseKind
-from jaxfpt.numerics import plain
 from jaxfpt.numerics.special import log_of_positive
 from jaxfpt.numerics.streams import open_streams, wrapper_keys
-from jaxfpt.process import Drawing, Passage, Shape
 
 
 def checked_delay(delay: object) -> Delay:
@@ -120,9 +121,9 @@ class Delayed(Wrapper):
         valid = sanitised(self._lane_delay, dtype)[1]
         return self._with(delay=sanitised(self.delay, dtype)[0]), valid
 
-    def _blocks(self, question: Question) -> plain.Blocks | None:
+    def _blocks(self, question: Question) -> fixed_blocks.Blocks | None:
         blocks = super()._blocks(question)
-        return plain.HEAVIEST if blocks is plain.HEAVY else blocks
+        return fixed_blocks.HEAVIEST if blocks is fixed_blocks.HEAVY else blocks
 
     def _ask(self, question: Question, x: Any, choice: Any) -> Array:
         # With the delay built in, a process solves once for a whole quadrature.

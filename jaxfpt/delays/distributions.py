@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, TimeSummary, parameter
-from jaxfpt.extend.processes import check_fields
+from jaxfpt.extend.declarations import check_fields
 from jaxfpt.numerics import normal, streams
 from jaxfpt.numerics.special import LOG_SQRT_2PI, log, log1p
 from jaxfpt.numerics.streams import Streams

@@ -11,18 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfpt import _checks
-from jaxfpt.design import mixing, padding, snapshot
+from jaxfpt._xla import programs
+from jaxfpt._xla.programs import Kind, Program
+from jaxfpt._xla.tracing import is_traced
+from jaxfpt.design import row_independence, snapshot
 from jaxfpt.design.series import Series
 from jaxfpt.extend import BaseProcess, Parameter
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.behaviour import behaviour, is_users
-from jaxfpt.extend.parameters import recording_passed_values
-from jaxfpt.extend.processes import is_declared
+from jaxfpt.extend.declarations import is_declared, recording_passed_values
 from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.models import registry
-from jaxfpt.numerics import programs
-from jaxfpt.numerics.programs import Kind, Program
 
 # Among a model's values, this key holds which responses each trial offers, if some are absent.
 OFFERED = "responses offered"
@@ -163,7 +162,7 @@ def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Pro
 def _scaled(passed: dict[str, tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
     """The arguments in units of evidence; none if the model computes or fixes such a parameter."""
     values = [value for own, value in passed.values() if own.in_evidence_units]
-    values = [x for x in values if _checks.is_traced(x) or callable(x) or np.any(x)]
+    values = [x for x in values if is_traced(x) or callable(x) or np.any(x)]
     return tuple(sources[id(x)] for x in values) if all(id(x) in sources for x in values) else ()
 
 
@@ -214,7 +213,7 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
 
 
 def _is_computed(value: ArrayLike, sources: Mapping[int, str]) -> bool:
-    return id(value) not in sources and (_checks.is_traced(value) or bool(np.any(value)))
+    return id(value) not in sources and (is_traced(value) or bool(np.any(value)))
 
 
 def _as_arrays(kinds: Mapping[str, Kind]) -> dict[str, Kind]:
@@ -248,11 +247,11 @@ def _refuse_mixing(
     steady = {x: np.asarray(samples[x])[0] if x in whole else samples[x] for x in call.names}
     # No other axis may have the length of the trials' axis, or of one trial's.
     steady |= {x: np.repeat(steady[x], 2) for x in call.series if np.size(steady[x]) == 1}
-    count = max(set(range(mixing.TRIALS + 1)) - {np.size(steady[x]) for x in whole})
+    count = max(set(range(row_independence.TRIALS + 1)) - {np.size(steady[x]) for x in whole})
     chosen = [*range(count - 1), -1]
     rows = {x: np.asarray(y)[chosen] for x, y in steady.items() if np.ndim(y) and x not in whole}
     rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
-    if rows and mixing.mixes_rows(call.function, steady, rows):
+    if rows and row_independence.mixes_rows(call.function, steady, rows):
         shapes = {
             x: Kind((np.size(value),) if x in whole else (1,), _REAL) for x, value in steady.items()
         }
@@ -261,8 +260,10 @@ def _refuse_mixing(
             own = call(dict(zip(shapes, arrays, strict=True)))
             return jax.tree.leaves(own)
 
-        if not mixing.sums_within_a_trial(programs.closed(leaves, list(shapes.values()), 0)):
-            raise mixing.refusal(name)
+        if not row_independence.sums_within_a_trial(
+            programs.closed(leaves, list(shapes.values()), 0)
+        ):
+            raise row_independence.refusal(name)
 
 
 def _with_width(kinds: Mapping[str, Kind], series: frozenset[str], width: int) -> dict[str, Kind]:
@@ -317,7 +318,7 @@ def bind(
     if series is not None:
         first = {x: np.asarray(y)[0] if np.ndim(y) else np.asarray(y) for x, y in samples.items()}
         first |= {x: first[x].reshape(kind.shape) for x, kind in kinds.items() if x in first}
-        zeros = padding.zero_padded(
+        zeros = row_independence.zero_padded(
             signature.name, lambda own: call(jax.tree.map(jnp.asarray, {**first, **own})), series
         )
         samples = {**samples, **series.padded(np.zeros(1, int), series.widths[0])}

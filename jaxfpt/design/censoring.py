@@ -1,5 +1,6 @@
-"""Censoring and truncation: a deadline, a window of times, or a response that is never timed."""
+"""Censoring and truncation, as they were stated and as the table shows them."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.special import bdtrc, rel_entr
 
 from jaxfpt import _checks
-from jaxfpt._notices import notice
+from jaxfpt._notices import notice, typed
 from jaxfpt.design.lapses import WithLapses
-from jaxfpt.io import columns, names
+from jaxfpt.io import columns, cuts, names
 from jaxfpt.numerics.special import log
 
 # A deadline this many times the longest time was given in milliseconds.
@@ -147,3 +149,127 @@ def log_kept(responses: WithLapses, limits: Limits) -> Array | int:
     if limits.high is None:
         return after
     return after + log(-jnp.expm1(responses.logsf(limits.high) - after))
+
+
+# Time-outs are equal, or within this share of the longest time. They are compared with the times
+# in this share before them, and are a pile if chance gives so many less often than this.
+_JITTER, _BAND, _CHANCE = 0.03, 0.1, 1e-4
+# A pile this many times as late as any other response is a code, and no time limit.
+_FARTHEST_LIMIT = 3
+# Trials had an earlier deadline if they have this many misses, and end abruptly under this share of
+# the longest time.
+_MANY_MISSES, _EARLIER = 10, 0.85
+# In an exponential tail, the slowest 30 times span 5.6 times as long as the 30 before them.
+_TAIL, _ABRUPT = 30, 2.2
+
+
+def _to_ignore() -> str:
+    return typed("window=(None, None)", "--window none none")
+
+
+def _first_time_out(times: np.ndarray) -> float | None:
+    """The earliest of the longest times, if they pile up as those of trials that timed out do."""
+    distinct = np.unique(times)
+    if len(distinct) < 5:
+        return None
+    longest, resolution = distinct[-1], np.median(np.diff(distinct))
+    starts = distinct[distinct >= (1 - _JITTER) * longest]
+    span = longest - starts[0] + max(_BAND * longest, 4 * resolution)
+    late = np.sort(times[times >= longest - span])
+    piles = len(late) - np.searchsorted(late, starts)
+    # Times thin out towards the longest, so these overstate each pile's share by chance.
+    shares = np.minimum((longest - starts + resolution) / span, 0.5)
+    surprise = rel_entr(piles, len(late) * shares) + rel_entr(
+        len(late) - piles, len(late) * (1 - shares)
+    )
+    best = np.argmax(surprise * (piles > len(late) * shares))
+    is_limit = longest < _FARTHEST_LIMIT * times[times < starts[best]].max(initial=0)
+    if is_limit and bdtrc(piles[best] - 2, len(late) - 1, shares[best]) < _CHANCE:
+        return float(starts[best])
+    return None
+
+
+def _with_cuts(stated: Censoring, table: pd.DataFrame) -> Censoring:
+    """The censoring with the window that `where` made."""
+    if test := table.attrs.get(cuts.BY_TIME):
+        window = typed("where='0.2 < rt < 3'", '--where "0.2 < rt < 3"')
+        raise ValueError(
+            f"the test {test!r} drops trials by their times, and not at constant bounds, so a fit "
+            "cannot allow for it. Leave the test out, since contaminants are "
+            f"allowed for by default; or cut at constant times, as in {window}. For a time limit, "
+            f"give {typed('deadline=', '--deadline')}. To ignore the cut: {_to_ignore()}"
+        )
+    if cuts.WINDOW not in table.attrs:
+        return stated
+    (low, high), (stated_low, stated_high) = table.attrs[cuts.WINDOW], stated.window or (0, 0)
+    low, high = max(low, stated_low or 0), min(high, stated_high or np.inf)
+    if stated.go_no_go or (high < np.inf and isinstance(stated.deadline, str)):
+        other = typed("go_no_go", "--go-no-go") if stated.go_no_go else "a column of deadlines"
+        raise ValueError(
+            f"{typed('where', '--where')} cut the times or left out missed trials, which cannot go "
+            f"with {other}. Leave that test out. To ignore the cut: {_to_ignore()}"
+        )
+    if high == np.inf:
+        return stated._replace(window=(low or None, None))
+    # The cut took the missed trials with it, so a deadline is only another end to the window.
+    return Censoring(None, (low or None, min(high, float(stated.deadline or np.inf))))
+
+
+def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Censoring:
+    """The censoring that was stated, with whatever else the table shows to have happened."""
+    censoring = stated if ignores_cuts else _with_cuts(stated, table)
+    rt, (low, high) = table["rt"].to_numpy(float), censoring.window or (None, None)
+    times = rt[~np.isnan(rt) & ~censoring.outside(rt) & ~censoring.is_late(table)]
+    if not times.size or isinstance(censoring.deadline, str):
+        return censoring
+    limit = None if ignores_cuts else _first_time_out(times)
+    if limit is not None:
+        notice(
+            "%d times pile up at %g s, and are taken for time-outs. If they are responses: %s",
+            *(np.sum(times >= limit), limit, _to_ignore()),
+        )
+        if high is not None:
+            return censoring._replace(window=(low, float(times[times < limit].max())))
+        return censoring._replace(deadline=limit)
+    if high is None and censoring.deadline is None and np.isnan(rt).any():
+        censoring = censoring._replace(deadline=math.floor(1000 * times.max() + 1.5) / 1000)
+        notice(
+            "%d trials have no response, and their deadline is taken to be %g s, just after the "
+            "longest time. "
+            "If there was another, or several, give %s",
+            *(np.isnan(rt).sum(), censoring.deadline, typed("deadline=", "--deadline")),
+        )
+    return censoring
+
+
+def _ends_abruptly(times: np.ndarray) -> bool:
+    """Whether the slowest times are as dense as those before them, as they are at a deadline."""
+    if len(times) < 3 * _TAIL:
+        return False
+    before, last, longest = np.sort(times)[[-2 * _TAIL, -_TAIL, -1]]
+    return bool(longest - last < _ABRUPT * (last - before))
+
+
+def refuse_several_deadlines(table: pd.DataFrame, inferred: Censoring, factors: list[str]) -> None:
+    """Stop if some people or conditions clearly had an earlier deadline than the inferred one."""
+    if not isinstance(inferred.deadline, float) or inferred.go_no_go:
+        return
+    for name in factors:
+        has_many = table["rt"].isna().groupby(table[name]).transform("sum") >= _MANY_MISSES
+        for level, rt in table["rt"][has_many].groupby(table[name], observed=True):
+            if rt.max() < _EARLIER * inferred.deadline and _ends_abruptly(rt.dropna().to_numpy()):
+                raise ValueError(
+                    f"the trials seem to have several deadlines: times reach {inferred.deadline:g} "
+                    f"s, but stop at {rt.max():g} s where {name} is {level}. Put each trial's "
+                    f"deadline in a column, and name that with {typed('deadline=', '--deadline')}"
+                )
+
+
+def refuse_cut_by_accuracy(table: pd.DataFrame) -> None:
+    """Stop at trials that were selected by their accuracy, which a model of choices explains."""
+    if test := table.attrs.get(cuts.BY_ACCURACY):
+        raise ValueError(
+            f"the test {test!r} selects trials by their response, which is what the model "
+            "explains, and so every estimate would be biased. Leave the test out, to fit the "
+            f"errors too. To ignore the cut: {_to_ignore()}"
+        )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfpt.numerics.loops import while_loop
+from jaxfpt._xla.loops import while_loop
 from jaxfpt.numerics.special import log
 
 AUTO, EDGES = "auto", 4

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxfpt.design.censoring import Limits
 from jaxfpt.design.contaminants import Suspects
-from jaxfpt.design.formulas import Design
+from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.lapses import LapseTimes
-from jaxfpt.design.learning import Course
+from jaxfpt.design.learning.rule import Course
 from jaxfpt.design.objectives import Rows
 from jaxfpt.design.study import GroupTrials, Study
 

@@ -17,10 +17,10 @@ from jax.typing import ArrayLike
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.censoring import log_kept, log_missed
 from jaxfpt.design.contaminants import with_best_shares
+from jaxfpt.design.formulas.links import LINKS
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.layout import Blocks
-from jaxfpt.design.learning import VALUES, Rule, of_choices
-from jaxfpt.design.links import LINKS
+from jaxfpt.design.learning.rule import VALUES, Rule, of_choices
 from jaxfpt.design.objectives import Rows, energy_scores, log_bin_probabilities
 from jaxfpt.design.specification import Specification
 

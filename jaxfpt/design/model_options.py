@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO
-from jaxfpt.design.learners import Learner
+from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.models.registry import DEFAULT
 

@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from jaxfpt._notices import typed
 from jaxfpt.design.binding import Model
+from jaxfpt.design.formulas.response_options import ResponseOptions
 from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.options import Options
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.responses import Alternatives, Angles, Boundaries
 from jaxfpt.io import angles, columns, labels
@@ -47,7 +47,7 @@ class ResponseColumns:
     def refuse_options(self, options: ModelOptions) -> None:
         """Stop at the arguments of a fit that do not suit these responses."""
 
-    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+    def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         """The options with a label for each choice, if those are to be shown."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ class ResponseColumns:
         """Simulated trials, with their responses as `read_trials` would give them."""
         return table if table["choice"].hasnans else table.astype({"choice": np.int64})
 
-    def curves(self, go_no_go: bool, options: Options) -> dict[int | None, labels.Label]:
+    def curves(self, go_no_go: bool, options: ResponseOptions) -> dict[int | None, labels.Label]:
         """The label of each curve in a picture of times, by the `choice` that gives its density."""
         return {x: options.label(x) for x in self.kind.shown_order if x in self.recorded(go_no_go)}
 
@@ -106,7 +106,7 @@ class ResponseColumns:
         return below + uniform * equal
 
     def predicted(
-        self, process: BaseProcess | None, levels: np.ndarray, options: Options
+        self, process: BaseProcess | None, levels: np.ndarray, options: ResponseOptions
     ) -> tuple[dict[str, list[labels.Label]], dict[str, ArrayLike]]:
         """The columns of `predict`: those that label its rows, and numbers `[row, condition]`."""
         codes = np.array(self.kind.shown_order)[:, None]
@@ -130,7 +130,7 @@ class ResponseColumns:
             f"or for a race list them all with {typed('read_trials(choices=)', '--choices')}"
         )
 
-    def _has_value_for_each(self, options: Options) -> bool:
+    def _has_value_for_each(self, options: ResponseOptions) -> bool:
         """Whether anything that the model reads differs between the responses."""
         kinds, series = self.model.kinds, self.model.series
         return bool(options.reads) or any(kinds[x].shape > (1,) for x in kinds.keys() - series)
@@ -147,7 +147,7 @@ def _times(
 
 
 class _BoundaryColumns(ResponseColumns):
-    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+    def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         self._refuse_angles(table)
         count, name = len(self.kind.codes), self.name
         found = table.attrs.get(labels.FOUND)
@@ -171,7 +171,7 @@ class _BoundaryColumns(ResponseColumns):
 
 
 class _AlternativeColumns(ResponseColumns):
-    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+    def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         self._refuse_angles(table)
         count, are_bare = len(self.kind.codes), options.choices in (None, [*range(options.number)])
         if are_bare and (options.number == count or not self._has_value_for_each(options)):
@@ -222,7 +222,7 @@ class AngleColumns(ResponseColumns):
             if applies:
                 raise ValueError(f"{cause}, but these responses are angles. {remedy}")
 
-    def labelled(self, options: Options, table: pd.DataFrame) -> Options:
+    def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         return options._replace(choices=None)
 
     def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
@@ -256,7 +256,7 @@ class AngleColumns(ResponseColumns):
         table.attrs[labels.ANGLES] = ["radians", 360]
         return table
 
-    def curves(self, go_no_go: bool, options: Options) -> dict[int | None, labels.Label]:
+    def curves(self, go_no_go: bool, options: ResponseOptions) -> dict[int | None, labels.Label]:
         return {None: "all angles"}
 
     def place(
@@ -275,7 +275,7 @@ class AngleColumns(ResponseColumns):
         return place.fractions[:, 0]
 
     def predicted(
-        self, process: BaseProcess | None, levels: np.ndarray, options: Options
+        self, process: BaseProcess | None, levels: np.ndarray, options: ResponseOptions
     ) -> tuple[dict[str, list[labels.Label]], dict[str, ArrayLike]]:
         mean, length = (np.nan, np.nan) if process is None else process.circular_moments()
         with np.errstate(divide="ignore"):

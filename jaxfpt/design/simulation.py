@@ -1,16 +1,25 @@
-"""Trials as an experiment would record them: with contaminants, a deadline and a window."""
+"""Experiments simulated from known coefficients, as they would be recorded."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.lapses import LapseTimes, WithLapses
+from jaxfpt.design.learning import rewards
+from jaxfpt.design.learning.history import ChoiceHistory
+from jaxfpt.design.learning.learners import Feedback
+from jaxfpt.design.learning.rule import VALUES, Learning, Rule
 from jaxfpt.design.series import Series
 from jaxfpt.design.specification import take
-from jaxfpt.design.study import Study
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.io import series
 
 # Draws are made in blocks whose size is a power of two between these, so that few compile.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
@@ -60,7 +69,7 @@ def _contaminate(
     rt[:] = np.choose(kind, [fast, slow, np.inf, rt])
 
 
-def draw(
+def _draw(
     study: Study,
     rows: np.ndarray,
     arguments: Mapping[str, np.ndarray | float],
@@ -95,3 +104,197 @@ def draw(
     missed = (rt > censoring.deadlines(study.table)[rows]) | (rt == np.inf)
     missed |= censoring.go_no_go & (choice == 0)
     return np.where(missed, np.nan, rt), np.where(missed, np.nan, choice)
+
+
+class Simulated(NamedTuple):
+    """A time and a choice for each trial, with NaN for no response; and each replica's history."""
+
+    rt: np.ndarray
+    choice: np.ndarray
+    pasts: list[ChoiceHistory] | None = None
+
+
+@partial(jax.jit, static_argnums=0)
+def _step(rule: Rule, *arguments: Any) -> tuple[list[jax.Array], jax.Array]:
+    return jax.vmap(rule.step)(*arguments)
+
+
+class _Learners:
+    """The histories of some replicas, end to end, as their choices are filled in."""
+
+    def __init__(
+        self, study: Study, rows: np.ndarray, replica: np.ndarray, truth: np.ndarray, key: jax.Array
+    ) -> None:
+        assert study.specification.learning is not None
+        self.learning: Learning = study.specification.learning
+        history, (numbers, firsts, own) = self.learning.history, np.unique(replica, True, True)
+        pasts = [history.past(row) for row in rows[firsts]]
+        self.ends = np.cumsum(lengths := [len(past.rows) for past in pasts])
+        self.past = ChoiceHistory(*map(np.concatenate, zip(*pasts, strict=True)))
+        # Where each simulated trial is among the rows of `past`, and the reverse.
+        self.slots = (self.ends - lengths)[own] + history.step[history.scored[rows]]
+        self.trial = np.full(len(self.past.rows), -1)
+        self.trial[self.slots] = np.arange(len(rows))
+        keys = np.asarray(jax.random.key_data(jax.random.split(key, len(pasts))))
+        wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
+        drawn = [
+            rewards.of_each_choice(self.learning, past.rows, wrap(own))
+            if self.learning.learner.draw
+            else past.rewards
+            for past, own in zip(pasts, keys, strict=True)
+        ]
+        self.past.rewards[self.slots] = np.concatenate(drawn)[self.slots]
+        owner = np.repeat(numbers, lengths)
+        self.params = study.specification.learners_params(truth[owner], self.past.rows)
+        fresh = np.diff(history.episode[self.past.rows], prepend=-1) != 0
+        self.firsts = np.flatnonzero(fresh | (np.diff(owner, prepend=-1) != 0))
+
+    def _feedback(self, slots: np.ndarray) -> Feedback:
+        return self.learning.history.feedback(ChoiceHistory(*(x[slots] for x in self.past)))
+
+    def run(
+        self, respond: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None
+    ) -> np.ndarray:
+        """Go through all the episodes side by side, and return the values of each simulated trial.
+
+        `respond(trials, values, step)` gives the choices of some trials, with -1 for none.
+        """
+        learning, past, history = self.learning, self.past, self.learning.history
+        lengths = np.diff(self.firsts, append=len(past.rows))
+        state: list[Any] = [np.zeros((len(lengths), *kind.shape)) for kind in learning.rule.state]
+        places = learning.places(past.rows) % history.option_count
+        found = np.zeros((len(self.slots), places.shape[1]))
+        for step in range(lengths.max()):
+            now, fresh = (
+                self.firsts + np.minimum(step, lengths - 1),
+                np.full(len(lengths), step == 0),
+            )
+            params = {name: x[now] for name, x in self.params.items()}
+            after, values = _step(learning.rule, state, fresh, self._feedback(now), params)
+            asked = (step < lengths) & (self.trial[now] >= 0)
+            trials = self.trial[now[asked]]
+            found[trials] = np.take_along_axis(np.asarray(values)[asked], places[now[asked]], 1)
+            if respond is not None and trials.size:
+                past.choice[now[asked]] = respond(trials, found[trials], step)
+                after, _ = _step(learning.rule, state, fresh, self._feedback(now), params)
+            state = after
+        return found
+
+    def pasts(self) -> list[ChoiceHistory]:
+        parts = (np.split(x, self.ends[:-1]) for x in self.past)
+        return [ChoiceHistory(*own) for own in zip(*parts, strict=True)]
+
+
+def simulate(
+    study: Study,
+    rows: np.ndarray,
+    replica: np.ndarray,
+    coefficients: np.ndarray,
+    contaminants: Contaminants,
+    key: jax.Array,
+    lapses: bool = True,
+) -> Simulated:
+    """Simulate these rows of the table, each as part of a `replica` of its whole group.
+
+    Replica `i` has the `coefficients[i]` and the `contaminants[i]`. A trial of a history
+    that is not scored is not simulated either, and teaches what it did in the experiment.
+    """
+    specification, contaminants = study.specification, contaminants.of(replica)
+    arguments = specification.numbers(coefficients, replica, rows)
+    arguments["lapse"] = arguments["lapse"] if lapses else 0.0
+    if (learning := specification.learning) is None:
+        return Simulated(*_draw(study, rows, arguments, contaminants, key))
+    if (obstacle := rewards.obstacle(learning)) is not None:
+        raise ValueError(obstacle)
+    key, for_rewards = jax.random.split(key)
+    learners = _Learners(study, rows, replica, coefficients, for_rewards)
+    rt, choice = np.full((2, len(rows)), np.nan)
+
+    def respond(trials: np.ndarray, values: np.ndarray, step: int) -> np.ndarray:
+        own = {**take(arguments, trials), VALUES: values}
+        own_key = jax.random.fold_in(key, step)
+        rt[trials], choice[trials] = _draw(
+            study, rows[trials], own, contaminants.of(trials), own_key
+        )
+        # With go_no_go, no response is the choice of the lower boundary.
+        return np.nan_to_num(choice[trials], nan=0 if study.censoring.go_no_go else -1)
+
+    if learning.ignores_choices:
+        learners.past.choice[learners.slots] = respond(np.arange(len(rows)), learners.run(None), 0)
+    else:
+        learners.run(respond)
+    return Simulated(rt, choice, learners.pasts())
+
+
+# Fixations for a simulated trial that outlasts those which were recorded.
+# Real fixations stop at the real response. Were the last to go on for ever, its item would be
+# favoured for too long, and simulated decisions would come too soon. So each trial goes on with
+# fixations that are drawn from that person's, as Krajbich, Armel and Rangel (2010) did.
+
+# This keeps the fixations independent of the contaminants, which are drawn with the same key.
+_STREAM = 1
+
+
+def _drawn(
+    rng: np.random.Generator, kinds: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """For each `wanted` kind, the place of an entry of that kind; or -1 if none has any weight."""
+    order = np.argsort(kinds, kind="stable")
+    totals = np.r_[0, np.cumsum(weights[order])]
+    low, high = (totals[np.searchsorted(kinds[order], wanted, x)] for x in ("left", "right"))
+    places = np.searchsorted(totals, rng.uniform(low, high), "right") - 1
+    return np.where(low < high, order[np.minimum(places, len(order) - 1)], -1)
+
+
+def with_continued_fixations(study: Study, key: jax.Array) -> Study:
+    """The study with as many fixations in each trial as its longest has; unchanged if it has none.
+
+    Each new fixation is a whole one of the same person's that followed a look to the same side. If
+    the table has responses, the new ones come after those, and so change no trial's likelihood.
+    """
+    specification, recorded = study.specification, study.specification.series
+    gaze, timing = map(specification.argument_with, ("gaze", "onsets"))
+    if recorded is None or gaze not in recorded.flat or timing not in recorded.flat:
+        return study
+    rng = np.random.default_rng([_STREAM, *np.asarray(jax.random.key_data(key))])
+    onsets, looks = (recorded.flat[name].entries.to_numpy() for name in (timing, gaze))
+    firsts, trial = (
+        recorded.flat[gaze].firsts,
+        np.repeat(np.arange(len(study.table)), recorded.lengths),
+    )
+    kind = 3 * group_numbers(study.table, study.by)[trial] + np.sign(looks)
+    last = firsts + recorded.lengths - 1
+    # The first fixation of a trial is shorter than the rest, and the response cut off the last.
+    with np.errstate(invalid="ignore"):
+        duration = np.nan_to_num(np.diff(onsets, append=np.inf), posinf=0)
+    duration[firsts] = duration[last] = 0
+    # A fixation that was under way at the response is more likely to be a long one.
+    like_last = _drawn(rng, kind, duration, kind[last])
+    end = np.fmax(onsets[last] + duration[like_last], study.table.get("rt", np.nan))
+    entries, starts, current = [np.arange(len(trial))], [onsets], last
+    trials, goes_on = [trial], like_last >= 0
+    for count in range(1, recorded.widths[0]):
+        current = _drawn(rng, np.roll(kind, 1), 1.0 * (duration > 0), kind[current])
+        goes_on &= (current >= 0) & (recorded.lengths + count <= recorded.widths[0])
+        trials.append(np.flatnonzero(goes_on))
+        entries.append(current[goes_on])
+        starts.append(np.asarray(end)[goes_on])
+        end = end + duration[current]
+    order = np.argsort(np.concatenate(trials), kind="stable")
+    taken, lengths = np.concatenate(entries)[order], np.bincount(np.concatenate(trials))
+    flat, table = {}, study.table.copy()
+    for name, old in recorded.flat.items():
+        column = specification.columns[name].name
+        values, cells = (
+            old.entries.iloc[taken],
+            series.flat(series.from_text(study.table[column])).entries,
+        )
+        cells = cells.to_numpy()[taken]
+        if name == timing:
+            cells = np.concatenate(starts)[order]
+            values = pd.Series(cells, values.index, name=column)
+        flat[name], table[column] = series.Flat(values, lengths), series.as_column(cells, lengths)
+    longer = recorded._replace(flat=flat, lengths=lengths)
+    return study._replace(
+        specification=dataclasses.replace(specification, series=longer), table=table
+    )

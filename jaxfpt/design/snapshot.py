@@ -16,11 +16,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt._xla import programs
+from jaxfpt._xla.capture import shared_leaves, unshared
+from jaxfpt._xla.programs import Constant, Kind, Program
+from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend import BaseProcess
-from jaxfpt.extend.processes import check_again, series_leaves
-from jaxfpt.numerics import programs
-from jaxfpt.numerics.capture import shared_leaves, unshared
-from jaxfpt.numerics.programs import Constant, Kind, Program
+from jaxfpt.extend.declarations import check_again, series_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +110,7 @@ def take(
         for leaf, is_whole, is_series in marks:
             if not is_whole and np.ndim(leaf) > rank + is_series:
                 leaf = leaf.reshape(leaf.shape[leaf.ndim - rank - is_series :])
-            constants.append(None if _checks.is_traced(leaf) else Constant.of(leaf))
+            constants.append(None if is_traced(leaf) else Constant.of(leaf))
             if constants[-1] is None:
                 whole.append(is_whole)
                 varying.append(leaf)

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice, typed
-from jaxfpt.design import column
 from jaxfpt.design.binding import Signature
-from jaxfpt.design.column import Column
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.learning import VALUES
-from jaxfpt.design.links import Free
-from jaxfpt.design.options import Options
+from jaxfpt.design.column import Column, spelled
+from jaxfpt.design.formulas.links import Free
+from jaxfpt.design.formulas.response_options import ResponseOptions
+from jaxfpt.design.learning.learners import Learner
+from jaxfpt.design.learning.rule import VALUES
 from jaxfpt.io import columns, names, quoting
 
 # The column that a conflict follows by default.
@@ -28,7 +27,9 @@ class Sources(NamedTuple):
 
     settings: dict[str, Free | float]
     columns: dict[str, Column]
-    of_responses: list[str]  # those that are factors of the `Options`, with a value for each choice
+    of_responses: list[
+        str
+    ]  # those that are factors of the `ResponseOptions`, with a value for each choice
 
 
 def setting(name: str, value: object) -> Free | float:
@@ -98,7 +99,7 @@ def of(
     signature: Signature,
     params: Params,
     table: pd.DataFrame,
-    options: Options,
+    options: ResponseOptions,
     learner: Learner | None,
 ) -> Sources:
     """Look each argument up in `params`, and then among the columns."""
@@ -123,7 +124,7 @@ def of(
     readable = signature.from_columns | signature.required
     for name in arguments:
         if isinstance(own := given.get(name), Column):
-            found.columns[name] = column.spelled(own, table)
+            found.columns[name] = spelled(own, table)
         elif name in given:
             found.settings[name] = setting(name, own)
             is_input = signature.is_built_in and name in signature.from_columns
@@ -136,7 +137,7 @@ def of(
         elif name in readable and name in factors:
             found.of_responses.append(name)
         elif name in readable and name in table.columns:
-            found.columns[name] = column.spelled(Column(name), table)
+            found.columns[name] = spelled(Column(name), table)
         elif name in signature.required:
             raise _lacking(name, signature, table)
     return found

@@ -14,23 +14,22 @@ from jaxfpt._notices import typed
 from jaxfpt.design import (
     binding,
     column,
-    formulas,
     lapses,
-    links,
-    mixing,
     response_columns,
+    row_independence,
     series,
     sources,
 )
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import is_auto
-from jaxfpt.design.formulas import Design
-from jaxfpt.design.history import Past
-from jaxfpt.design.learning import VALUES, Learning, of_choices
-from jaxfpt.design.links import LINKS, Free, Link
+from jaxfpt.design.formulas import links, matrices
+from jaxfpt.design.formulas.links import LINKS, Free, Link
+from jaxfpt.design.formulas.matrices import Design
+from jaxfpt.design.formulas.response_options import ResponseOptions
+from jaxfpt.design.learning.history import ChoiceHistory
+from jaxfpt.design.learning.rule import VALUES, Learning, of_choices
 from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.options import Options
 from jaxfpt.design.response_columns import ResponseColumns
 from jaxfpt.design.series import Series
 from jaxfpt.design.sources import Sources
@@ -77,7 +76,7 @@ class Specification:
     estimated: list[Estimated]
     fixed: dict[str, float]
     covariates: dict[str, np.ndarray]  # [trial], or [trial, response]
-    options: Options
+    options: ResponseOptions
     lapse_range: tuple[float, float] | None
     columns: dict[str, Column]  # for each argument that is read from one
     series: Series | None
@@ -175,7 +174,7 @@ class Specification:
         """This specification with other designs, which a learner gets over its whole history."""
         if (learning := self.learning) is not None:
             designs = {
-                p.name: formulas.design(p.name, p.free.formula, learning.history.table, p.design)
+                p.name: matrices.design(p.name, p.free.formula, learning.history.table, p.design)
                 for p in estimated
                 if p.name in learning.names and not p.design.is_constant
             }
@@ -219,7 +218,7 @@ class Specification:
                 found[parameter.name] = np.asarray(parameter.link.inverse(linear))
         return {name: found[name] for name in self.learning.names}
 
-    def learned(self, coefficients: np.ndarray, past: Past) -> np.ndarray:
+    def learned(self, coefficients: np.ndarray, past: ChoiceHistory) -> np.ndarray:
         """The values `[step, option]` that a group with these coefficients learns from its past."""
         assert self.learning is not None
         each = np.broadcast_to(coefficients, (len(past.rows), len(coefficients)))
@@ -303,7 +302,7 @@ def _given_values(table: pd.DataFrame, count: int) -> np.ndarray:
 
 
 def _read(
-    found: Sources, options: Options, table: pd.DataFrame, offered: np.ndarray | None
+    found: Sources, options: ResponseOptions, table: pd.DataFrame, offered: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], Series | None]:
     """The covariates and the series. `offered` marks the choices that a learner has options for."""
     read = {name: column.read(own, table) for name, own in found.columns.items()}
@@ -364,10 +363,10 @@ def _samples(
         name: value for name, value in settings.items() if not isinstance(value, Free)
     }
     for name, design in designs.items():
-        values = design.by_trial(np.linspace(0.3, 0.6, mixing.TRIALS * design.width))
+        values = design.by_trial(np.linspace(0.3, 0.6, row_independence.TRIALS * design.width))
         samples[name] = 0.45 if design.is_constant else values
     for name, values in covariates.items():
-        rows = np.linspace(0, len(values) - 1, mixing.TRIALS).astype(int)
+        rows = np.linspace(0, len(values) - 1, row_independence.TRIALS).astype(int)
         samples[name] = chosen = values[rows]
         if values.ndim == 1:
             chosen[[0, -1]] = values.min(), values.max()
@@ -399,7 +398,7 @@ def _refuse_free_scale(model: Model, estimated: list[Estimated]) -> None:
 def specify(
     asked: ModelOptions,
     table: pd.DataFrame,
-    options: Options = Options(),  # noqa: B008
+    options: ResponseOptions = ResponseOptions(),  # noqa: B008
     learning: Learning | None = None,
     places: np.ndarray | None = None,
 ) -> Specification:
@@ -425,7 +424,7 @@ def specify(
     )
     _refuse_other_kinds(signature, found, own_series)
     designs = {
-        name: (formulas.design if is_plain or name in of_learner else options.design)(
+        name: (matrices.design if is_plain or name in of_learner else options.design)(
             name, setting.formula, table
         )
         for name, setting in settings.items()
@@ -434,8 +433,8 @@ def specify(
     if not isinstance(model, Model):
         samples = _samples(settings, designs, covariates)
         if learning is not None:
-            values = np.linspace(0.3, 0.6, mixing.TRIALS * options.number)
-            samples[VALUES] = values.reshape(mixing.TRIALS, -1)
+            values = np.linspace(0.3, 0.6, row_independence.TRIALS * options.number)
+            samples[VALUES] = values.reshape(row_independence.TRIALS, -1)
         model = binding.bind(model, signature, samples, options.number, own_series)
     _check_series(model, own_series, table["rt"].to_numpy(float) if "rt" in table else None)
     if own_series is not None:
@@ -445,7 +444,7 @@ def specify(
         learning.refuse_absences(model.traits.is_race)
     settings["lapse"] = sources.setting("lapse", 0 if is_auto(lapse) else lapse)
     if isinstance(settings["lapse"], Free):
-        designs["lapse"] = formulas.design("lapse", settings["lapse"].formula, table)
+        designs["lapse"] = matrices.design("lapse", settings["lapse"].formula, table)
 
     estimated, fixed = [], {}
     declared = {**model.traits.declared, **of_learner, "lapse": lapses.DECLARED}

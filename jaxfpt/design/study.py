@@ -12,25 +12,18 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design import (
-    censoring,
-    contaminants,
-    continuity,
-    copies,
-    history,
-    lapses,
-    recording,
-)
-from jaxfpt.design import options as response_options
+from jaxfpt.design import censoring, contaminants, lapses, target_leakage
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.censoring import Censoring, Limits
 from jaxfpt.design.contaminants import NO_RESPONSE, SHARES, Contaminants
-from jaxfpt.design.history import Past
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.learning import Learning
+from jaxfpt.design.formulas import response_options
+from jaxfpt.design.formulas.response_options import ResponseOptions
+from jaxfpt.design.learning import history, trial_order
+from jaxfpt.design.learning.history import ChoiceHistory
+from jaxfpt.design.learning.learners import Learner
+from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import OBJECTIVES, Rows
-from jaxfpt.design.options import Options
 from jaxfpt.design.response_columns import AngleColumns
 from jaxfpt.design.specification import Specification, specify
 from jaxfpt.extend.responses import ResponseKind
@@ -58,7 +51,7 @@ class GroupTrials(NamedTuple):
     edges: np.ndarray  # its `contaminants.edges_of`
     rows: Rows
     key: jax.Array | None
-    past: Past | None = None  # its whole history, if there is learning
+    past: ChoiceHistory | None = None  # its whole history, if there is learning
 
 
 def contaminants_of(groups: Sequence[GroupTrials], shares: np.ndarray) -> Contaminants:
@@ -112,7 +105,7 @@ class Study(NamedTuple):
     def refuse_copies(self) -> None:
         """Stop a simulation or a prediction that would be conditional on the real choices."""
         if self.copies_of_choice:
-            raise ValueError(copies.refusal(self.copies_of_choice))
+            raise ValueError(target_leakage.refusal(self.copies_of_choice))
 
     def members(self) -> list[np.ndarray]:
         """The rows of each group."""
@@ -178,7 +171,7 @@ class Study(NamedTuple):
         rt: np.ndarray,
         choice: np.ndarray,
         key: jax.Array | None,
-        pasts: list[Past] | None = None,
+        pasts: list[ChoiceHistory] | None = None,
     ) -> list[GroupTrials]:
         """Build groups from the table's conditions and other responses, such as simulated ones.
 
@@ -277,13 +270,13 @@ def scored(
     table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
     censored = censoring.checked(*asked, table)
     if completes:
-        censored = recording.completed(censored, table, asked.ignores_cuts)
+        censored = censoring.completed(censored, table, asked.ignores_cuts)
     seen = dtypes.without_unused_categories(censored.seen(table))
     seen.attrs = table.attrs
     return censored, seen
 
 
-def options_of(table: pd.DataFrame, asked: ModelOptions) -> Options:
+def options_of(table: pd.DataFrame, asked: ModelOptions) -> ResponseOptions:
     """Build the options from the arguments of `fit` and the labels in the table's `attrs`."""
     keys = labels.FOUND, labels.LISTED, labels.SIDES
     known = next((table.attrs[key] for key in keys if key in table.attrs), None)
@@ -291,7 +284,7 @@ def options_of(table: pd.DataFrame, asked: ModelOptions) -> Options:
 
 
 def learning_from(
-    learner: Learner, table: pd.DataFrame, scored: np.ndarray, by: list[str], own: Options
+    learner: Learner, table: pd.DataFrame, scored: np.ndarray, by: list[str], own: ResponseOptions
 ) -> Learning:
     """A learner with the history of a whole table, of whose rows some are `scored`."""
     if not isinstance(learner, Learner):
@@ -349,7 +342,7 @@ def of_design(table: pd.DataFrame, options: ModelOptions) -> Study:
     offered = options_of(table, options)
     if options.learning is not None:
         learning = learning_from(options.learning, table, np.arange(len(table)), [], offered)
-        continuity.refuse_pooled(learning.history, "design must be the trials of one person")
+        trial_order.refuse_pooled(learning.history, "design must be the trials of one person")
     specification = _labelled(specify(options, table, offered, learning), table, options)
     specification.responses.recorded(censored.go_no_go)
     return Study(
@@ -387,7 +380,7 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
             )
         whole = _with_every_choice(trials, censored, offered.number)
         learning = learning_from(learner, whole, origin.places, names, offered)
-        continuity.check(learning.history, trials)
+        trial_order.check(learning.history, trials)
         history.notice_oddities(learning.history)
     specification = specify(options, table, offered, learning, origin.places)
     specification = _labelled(specification, table, options)
@@ -395,11 +388,11 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     if not _checks.flag("pooled", options.pooled):
         refuse_pooling(table, names, specification.reads)
     if len(specification.choices) != 1 and not asked.ignores_cuts:
-        recording.refuse_cut_by_accuracy(table)
+        censoring.refuse_cut_by_accuracy(table)
     if asked.deadline is None and not asked.ignores_cuts:
-        recording.refuse_several_deadlines(table, censored, [*names, *specification.reads])
+        censoring.refuse_several_deadlines(table, censored, [*names, *specification.reads])
     shares = estimated_shares(options, censored)
     study = Study(specification, objective, censored, table, names, origin=origin, shares=shares)
     study = study.with_trials(table)
-    copies.refuse(study.table, specification, names, censored.go_no_go)
+    target_leakage.refuse(study.table, specification, names, censored.go_no_go)
     return study

@@ -5,9 +5,15 @@ from jaxfpt.extend.accumulator import Accumulator
 from jaxfpt.extend.angular import Angular
 from jaxfpt.extend.base import BaseProcess
 from jaxfpt.extend.checking import check
+from jaxfpt.extend.declarations import (
+    Parameter,
+    TimeSummary,
+    parameter,
+    parameters_of,
+    process,
+    setting,
+)
 from jaxfpt.extend.models import model
-from jaxfpt.extend.parameters import Parameter, TimeSummary, parameter, setting
-from jaxfpt.extend.processes import parameters_of, process
 
 __all__ = [
     "FRACTION",

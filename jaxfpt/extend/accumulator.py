@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfpt import _checks
+from jaxfpt._checks import Shape
 from jaxfpt.extend.base import BaseProcess, with_no_response
 from jaxfpt.extend.behaviour import is_users
 from jaxfpt.extend.laws import Question
+from jaxfpt.extend.protocol import Passage
 from jaxfpt.numerics.special import expm1, log_total
 from jaxfpt.numerics.streams import open_streams, uniforms, wrapper_keys
-from jaxfpt.process import Passage, Shape
 
 
 def score(accumulator: "Accumulator", time: Array, wins: Array) -> Array:

@@ -10,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt._checks import Shape
 from jaxfpt.extend.base import BaseProcess
-from jaxfpt.extend.processes import is_declared
+from jaxfpt.extend.declarations import is_declared
+from jaxfpt.extend.protocol import Passage, Process
 from jaxfpt.numerics.special import log_of_positive
-from jaxfpt.process import Passage, Process, Shape
 
 T = TypeVar("T")
 

@@ -9,16 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt._xla import fixed_blocks
 from jaxfpt.extend.base import BaseProcess, Wrapper, with_no_response
+from jaxfpt.extend.declarations import process
 from jaxfpt.extend.laws import Question
-from jaxfpt.extend.processes import process
+from jaxfpt.extend.protocol import Passage
 from jaxfpt.extend.responses import Angles
-from jaxfpt.numerics import plain
 from jaxfpt.numerics.adaptive import log_integral
 from jaxfpt.numerics.quadrature import leading
 from jaxfpt.numerics.special import epsilon, log_total
 from jaxfpt.numerics.streams import open_streams, uniforms
-from jaxfpt.process import Passage
 
 # Integrals round the circle are sums over these angles, which is exact to rounding for a smooth
 # density that is not too narrow. A sum is NaN if its two interleaved halves differ by this share.
@@ -140,12 +140,12 @@ class _Times(Wrapper):
     def batch_shape(self) -> tuple[int, ...]:
         return self.process.batch_shape
 
-    def _blocks(self, question: Question) -> plain.Blocks | None:
+    def _blocks(self, question: Question) -> fixed_blocks.Blocks | None:
         blocks, is_adaptive = (
             super()._blocks(question),
             type(self.process).log_time_tail is Angular.log_time_tail,
         )
-        return plain.HEAVIEST if blocks is plain.HEAVY and is_adaptive else blocks
+        return fixed_blocks.HEAVIEST if blocks is fixed_blocks.HEAVY and is_adaptive else blocks
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
         angular, valid = self.process._sanitised(dtype)

@@ -12,23 +12,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt._checks import ABSENT, Real
+from jaxfpt._checks import ABSENT, Real, Shape
+from jaxfpt._xla import fixed_blocks
+from jaxfpt._xla.lanes import elementwise
+from jaxfpt._xla.programs import Kind
+from jaxfpt._xla.settings import under_any_settings
+from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend.behaviour import behaviour, is_users
-from jaxfpt.extend.laws import Law, Question
-from jaxfpt.extend.processes import (
+from jaxfpt.extend.declarations import (
     check_fields,
     is_declared,
     parameters_of,
     sanitised,
     series_leaves,
 )
+from jaxfpt.extend.laws import Law, Question
+from jaxfpt.extend.protocol import Passage, weighted_mean
 from jaxfpt.extend.responses import Alternatives, Angles, Boundaries, ResponseKind
-from jaxfpt.numerics import plain
-from jaxfpt.numerics.lanes import elementwise
-from jaxfpt.numerics.meshes import under_any_settings
-from jaxfpt.numerics.programs import Kind
 from jaxfpt.numerics.streams import open_streams, uniforms
-from jaxfpt.process import Passage, Shape, weighted_mean
 
 T = TypeVar("T")
 
@@ -48,7 +49,7 @@ def _answer_in_blocks(process: "BaseProcess", x: Any, choice: Any, question: Que
     """`_answer` for a call of any size, which keeps to the cache if the process is elementwise."""
     if not process._is_elementwise(question):
         return _answer(question, process, x, choice)
-    light = process._blocks(question) is plain.LIGHT
+    light = process._blocks(question) is fixed_blocks.LIGHT
     return elementwise(partial(_answer, question), process, x, choice, light=light)
 
 
@@ -230,13 +231,13 @@ class BaseProcess(Law):
 
     # The route to compiled code
 
-    def _blocks(self, question: Question) -> plain.Blocks | None:
+    def _blocks(self, question: Question) -> fixed_blocks.Blocks | None:
         """The blocks of a plain call; None if each shape is to have a program of its own."""
         if question in (Question.MEAN, Question.VARIANCE):
             return None
         if question is Question.DENSITY:
-            return plain.MEDIUM
-        return plain.HEAVIEST if type(self).log_tail is Law.log_tail else plain.HEAVY
+            return fixed_blocks.MEDIUM
+        return fixed_blocks.HEAVIEST if type(self).log_tail is Law.log_tail else fixed_blocks.HEAVY
 
     def _is_elementwise(self, question: Question) -> bool:
         """Whether each leaf is a number for each lane, so that large calls can be cut in blocks."""
@@ -248,7 +249,7 @@ class BaseProcess(Law):
         """`function(self, *arrays, *static)`, compiled where that is sure to be right."""
         if not (is_users(self) or self.is_solved):
             return _compiled(function, None, static, self, *arrays)
-        if _checks.is_traced(self, arrays) or not is_declared(self):
+        if is_traced(self, arrays) or not is_declared(self):
             return function(self, *arrays, *static)
         leaves, tree = jax.tree.flatten(self)
         kinds = [Kind(np.shape(x), jnp.result_type(x)) for x in leaves]
@@ -262,7 +263,7 @@ class BaseProcess(Law):
         blocks = self._blocks(question)
         if blocks is None or self.is_solved or is_users(self) or any(series_leaves(self)):
             return whole()
-        return plain.in_fixed_blocks(
+        return fixed_blocks.in_fixed_blocks(
             _answer,
             self,
             x,

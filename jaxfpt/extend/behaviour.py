@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfpt.numerics import programs
-from jaxfpt.numerics.programs import Kind, Program
-from jaxfpt.process import Process
+from jaxfpt._xla import programs
+from jaxfpt._xla.programs import Kind, Program
+from jaxfpt.extend.protocol import Process
 
 _DRAWING = ("sample", "draw", "draw_time", "outcomes", "expect")
 

@@ -14,10 +14,10 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.base import BaseProcess
-from jaxfpt.extend.processes import is_declared, parameters_of
-from jaxfpt.numerics.settings import double_precision
+from jaxfpt.extend.declarations import is_declared, parameters_of
 
 # A right sampler passes this Kolmogorov distance, times the root of the count, once in 100,000.
 _KOLMOGOROV = 2.47

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 
 from jaxfpt import _checks
-from jaxfpt.extend.parameters import Parameter, record
-from jaxfpt.extend.processes import parameters_of
-from jaxfpt.numerics.settings import usual_settings
+from jaxfpt._xla.settings import usual_settings
+from jaxfpt.extend.declarations import Parameter, parameters_of, record
 
 F = TypeVar("F", bound=Callable[..., object])
 

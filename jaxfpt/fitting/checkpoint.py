@@ -11,11 +11,11 @@ import numpy as np
 
 import jaxfpt
 from jaxfpt import _files
+from jaxfpt._xla import programs
 from jaxfpt.cluster.team import Arrays
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting.loss import Structure
-from jaxfpt.numerics import programs
 
 
 def _series_and_history(specification: Specification) -> list[object]:

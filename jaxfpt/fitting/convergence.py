@@ -1,14 +1,100 @@
 """From the end of a search to estimates, their errors, and whether to believe them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.specification import Specification
-from jaxfpt.fitting import uncertainty
 from jaxfpt.fitting.cusps import Profiles
-from jaxfpt.fitting.search import Found, Problem
-from jaxfpt.fitting.uncertainty import Curvature, Stencil
+from jaxfpt.fitting.search import Problem, SearchResult
 from jaxfpt.results.estimates import Estimates
+
+# The optimiser's coordinates are of order 1. At this step, central differences of the exact
+# gradient are good to about 1e-8, and need no second, far slower, compilation.
+STEP = 1e-6
+# A solver's gradient makes small jumps where its time steps change, so it needs a larger step.
+SOLVER_STEP = 3e-4
+# An eigenvalue of the Hessian, scaled to unit diagonal, is zero below this.
+_FLAT = 1e-6
+# A coordinate with less curvature than this changes the log-likelihood by nothing that matters.
+_NO_CURVATURE = 1e-6
+# The most log-likelihood that a Newton step may still promise at convergence.
+_GAIN = 1e-5
+
+
+class Curvature(NamedTuple):
+    """What the Hessian of each group says about its estimates.
+
+    A coordinate that is held fixed has no variance, and is neither flat nor unsettled.
+    """
+
+    covariance: np.ndarray  # over the directions that are determined
+    scale: np.ndarray  # each coordinate's standard error if the others were known
+    flat: np.ndarray  # [group, coordinate, direction]: undetermined directions in units of `scale`
+    unsettled: np.ndarray  # the coordinates that could still lower the loss; none at an optimum
+
+
+class Stencil(NamedTuple):
+    """Points `[..., side, coordinate, :]` for central differences."""
+
+    points: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def around(cls, x: np.ndarray, step: float = STEP) -> "Stencil":
+        steps = step * np.maximum(1, np.abs(x))[..., None]
+        offsets = np.eye(x.shape[-1]) * steps
+        return cls(x[..., None, None, :] + np.stack([offsets, -offsets], axis=-3), steps)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Take central differences `[..., coordinate, :]` of a vector evaluated at each point."""
+        with np.errstate(invalid="ignore"):
+            return (values[..., 0, :, :] - values[..., 1, :, :]) / (2 * self.steps)
+
+
+def examine(matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> Curvature:
+    """Find each group's covariance, flat directions and coordinates that have not converged.
+
+    `matrix` and `gradient` are the Hessians and gradients of the total loss. Only the coordinates
+    marked in `free` are examined.
+    """
+    both, identity = free[:, None] & free[:, :, None], np.eye(free.shape[1])
+    matrix, gradient = np.where(both, matrix, identity), np.where(free, gradient, 0)
+    broken = ~np.isfinite(np.diagonal(matrix, 0, 1, 2) + gradient)
+    unknown = broken.any(1) | ~np.isfinite(matrix).all((1, 2))
+    matrix = np.where(unknown[:, None, None], identity, matrix)
+    gradient = np.where(unknown[:, None], 0, gradient)
+
+    diagonal = np.abs(np.diagonal(matrix, 0, 1, 2))
+    curved = diagonal > _NO_CURVATURE
+    scale = 1 / np.sqrt(np.where(curved, diagonal, 1))
+    scaled = (matrix + matrix.mT) / 2 * (scale * curved)[:, None] * (scale * curved)[:, :, None]
+    values, vectors = np.linalg.eigh(scaled)
+    flat = np.abs(values) < _FLAT
+    along = np.sum(vectors * (scale * gradient)[:, :, None], axis=1)
+    gains = along**2 / (2 * np.where(flat, 1, np.abs(values)))
+    open_ = (values <= -_FLAT) | (gains > _GAIN)
+    shares = np.sum(vectors**2 * open_[:, None], axis=2) * free.sum(1, keepdims=True)
+    directions = vectors * scale[:, :, None]
+    covariance = (directions / np.where(flat, np.inf, values)[:, None]) @ directions.mT * both
+    blamed = broken | (free & ~broken.any(1, keepdims=True))
+    return Curvature(
+        covariance=np.where(unknown[:, None, None], np.nan, covariance),
+        scale=scale,
+        flat=vectors * flat[:, None],
+        unsettled=np.where(unknown[:, None], blamed, shares > 0.5),
+    )
+
+
+def undetermined(curvature: Curvature, loadings: np.ndarray) -> np.ndarray:
+    """Mark the linear functions that change along a flat direction, and so are not identified.
+
+    `loadings` holds their weights, as `[group, function, coordinate]`.
+    """
+    scaled = loadings * curvature.scale[:, None]
+    return np.linalg.norm(scaled @ curvature.flat, axis=2) > 1e-2 * np.linalg.norm(scaled, axis=2)
+
 
 # An anchor this near a bound, relative to its size, is moved onto it if that costs next to nothing.
 _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
@@ -27,7 +113,7 @@ def _named(specification: Specification, which: np.ndarray, terms: bool = True) 
     return ", ".join(dict.fromkeys(names))
 
 
-def _settle_on_bounds(problem: Problem, groups: np.ndarray, best: Found) -> np.ndarray:
+def _settle_on_bounds(problem: Problem, groups: np.ndarray, best: SearchResult) -> np.ndarray:
     """Place anchors that have run to a bound on it, in `best` itself, and say which they are."""
     transform, active = problem.transform.rows(groups), problem.batch.active[groups]
     values = transform.values(best.x)
@@ -64,12 +150,14 @@ def _at_a_wall(
 
 
 def _curvature(
-    problem: Problem, groups: np.ndarray, best: Found, free: np.ndarray, profiles: Profiles | None
+    problem: Problem,
+    groups: np.ndarray,
+    best: SearchResult,
+    free: np.ndarray,
+    profiles: Profiles | None,
 ) -> tuple[Curvature, np.ndarray]:
     """The curvature at each optimum, and the anchors' slopes `[group, anchor, coordinate]`."""
-    step = (
-        uncertainty.STEP if problem.structure.likelihood.level is None else uncertainty.SOLVER_STEP
-    )
+    step = STEP if problem.structure.likelihood.level is None else SOLVER_STEP
     stencil, counts = Stencil.around(best.x, step), problem.batch.counts[groups][:, None]
     around = problem.search(groups[:, None, None], stencil.points, 1)
     gradients = np.where(np.isfinite(around.loss)[..., None], around.gradient, np.nan)
@@ -78,7 +166,7 @@ def _curvature(
     if profiles is not None:
         hessian = profiles.hessian(hessian, np.diagonal(slopes, 0, 1, 2))
         gradient = np.where(profiles.held, 0, gradient)
-    curvature = uncertainty.examine(hessian, gradient, free)
+    curvature = examine(hessian, gradient, free)
     if problem.structure.likelihood.objective == "simulation":
         # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
         for i, group in enumerate(groups):
@@ -90,7 +178,7 @@ def _curvature(
 
 
 def at_the_fastest_response(
-    specification: Specification, problem: Problem, group: int, best: Found, max_steps: int
+    specification: Specification, problem: Problem, group: int, best: SearchResult, max_steps: int
 ) -> Estimates | None:
     """The estimates of a group whose non-decision time has run up to its fastest response.
 
@@ -122,7 +210,7 @@ def judge(
     specification: Specification,
     problem: Problem,
     groups: np.ndarray,
-    best: Found,
+    best: SearchResult,
     profiles: Profiles | None = None,
 ) -> Estimates:
     """The estimates of these groups of the batch, from the best point found in each."""
@@ -134,7 +222,7 @@ def judge(
     weights = np.abs(to_terms) * problem.transform.size[groups, None]
     bounded = ~collinear & (np.sum(weights * on_bound[:, None], axis=2) > 1e-8 * weights.sum(2))
     settled = np.asarray(~curvature.unsettled.any(1))
-    flat = ~collinear & uncertainty.undetermined(curvature, loadings) & settled[:, None]
+    flat = ~collinear & undetermined(curvature, loadings) & settled[:, None]
     covariance = loadings @ curvature.covariance @ loadings.mT
 
     def message(i: int) -> str:

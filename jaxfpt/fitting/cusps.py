@@ -1,11 +1,4 @@
-"""Fitting a parameter in which the likelihood has cusps.
-
-Where the drift changes at an onset, the density begins to change as the root of the time since. So
-the likelihood has a cusp wherever the non-decision time puts some trial's response at an onset, and
-many of those are small peaks. A gradient says little there, and a Hessian nothing. Such a parameter
-is found by its profile instead: it is held at each point of a grid while the others, in which the
-likelihood is smooth, are fitted. A parabola through that profile gives its standard error.
-"""
+"""Following a parameter, such as the non-decision time, in which the likelihood has many peaks."""
 
 import itertools
 from typing import NamedTuple
@@ -13,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfpt.design.specification import Specification
-from jaxfpt.fitting.search import Found, Problem
+from jaxfpt.fitting.search import Problem, SearchResult
+from jaxfpt.results.estimates import Estimates
+
+# Fitting a parameter in which the likelihood has cusps.
+# Where the drift changes at an onset, the density begins to change as the root of the time since.
+# So the likelihood has a cusp wherever the non-decision time puts some trial's response at an
+# onset, and many of those are small peaks. A gradient says little there, and a Hessian nothing.
+# Such a parameter is found by its profile instead: it is held at each point of a grid while the
+# others, in which the likelihood is smooth, are fitted. A parabola through that profile gives its
+# standard error.
 
 # A search with everything free only finds the neighbourhood, or climbs the nearest cusp.
 FREE_STEPS = 40
@@ -51,7 +53,9 @@ class Profiles(NamedTuple):
         return others + cross + cross.mT + own + regained
 
 
-def _moved(problem: Problem, groups: np.ndarray, best: Found, shifts: np.ndarray) -> np.ndarray:
+def _moved(
+    problem: Problem, groups: np.ndarray, best: SearchResult, shifts: np.ndarray
+) -> np.ndarray:
     """Coordinates `[group, point, coordinate]` with the anchors' values shifted from the best."""
     moved = problem.transform.rows(groups[:, None]).coordinates(best.values[:, None] + shifts)
     return np.where(shifts != 0, moved, best.x[:, None])
@@ -69,14 +73,14 @@ def _parabola(values: np.ndarray, drops: np.ndarray, x: np.ndarray) -> tuple[flo
 
 
 def refine(
-    problem: Problem, groups: np.ndarray, best: Found, held: np.ndarray, max_steps: int
-) -> tuple[Found, Profiles]:
+    problem: Problem, groups: np.ndarray, best: SearchResult, held: np.ndarray, max_steps: int
+) -> tuple[SearchResult, Profiles]:
     """The optimum of each of these groups, from a point near it; and its profiles there."""
     counts, size = problem.batch.counts[groups], np.asarray(problem.transform.size)[groups]
     curvature, ridge = np.zeros((2, len(groups), len(held), len(held)))
     reach, unit = _FIRST_REACH * size, np.eye(len(held))
 
-    def scan(which: np.ndarray, k: int, offsets: np.ndarray) -> Found:
+    def scan(which: np.ndarray, k: int, offsets: np.ndarray) -> SearchResult:
         starts = _moved(problem, groups[which], best.rows(which), offsets[..., None] * unit[k])
         starts += offsets[..., None] * (ridge[which, k] * ~held)[:, None]
         found = problem.search(
@@ -116,3 +120,50 @@ def refine(
         mixed = problem.search(groups[:, None], corners, 1).loss @ signs.prod(1) * counts
         curvature[:, j, k] = curvature[:, k, j] = mixed / (4 * steps[:, j] * steps[:, k])
     return best, Profiles(held, curvature, ridge)
+
+
+# The peaks that contaminants give a likelihood along the non-decision time.
+# Responses before the non-decision time are taken for contaminants, and each count of them may make
+# a peak. Those are close together, so a search from afar can step over the highest. It is looked
+# for along the ridge on which the other coefficients make up for a change of the non-decision time.
+
+# The places on the ridge that are tried on each side, in standard errors of the non-decision time.
+_DISTANCES = np.array([3.0, 4.5, 6.5, 9.0])
+_SAME_PEAK = 1e-4
+
+
+def higher_peaks(
+    specification: Specification,
+    problem: Problem,
+    groups: np.ndarray,
+    best: SearchResult,
+    fitted: Estimates,
+    max_steps: int,
+) -> tuple[np.ndarray, SearchResult]:
+    """The places among the `groups` of those that have a higher peak than `best`, and that peak."""
+    roles = [p.role for p in specification.estimated for _ in p.design.terms]
+    timing, batch = np.array([role == "non_decision" for role in roles]), problem.batch
+    # `[group, term of the non-decision time, anchor]`: the change for one standard error.
+    ridges = np.nan_to_num(fitted.covariance[:, timing] / fitted.se[:, timing, None])
+    ridges = ridges @ np.linalg.pinv(batch.to_terms[groups]).mT
+    steps = np.concatenate([ridges, -ridges], axis=1)[:, :, None] * _DISTANCES[:, None]
+    each = groups[:, None, None]
+    points = problem.transform.rows(each).coordinates(best.values[:, None, None] + steps)
+    tried = problem.search(each, points, 1)
+    # Where the loss falls on the way out, or has fallen since the last place, a new peak begins.
+    path = np.insert(points, 0, best.x[:, None], axis=2)
+    losses = np.insert(tried.loss, 0, best.loss[:, None], axis=2)
+    with np.errstate(invalid="ignore"):
+        falls = np.sum(tried.gradient * np.diff(path, axis=2), axis=3) < 0
+    falls |= losses[..., 1:] < losses[..., :-1]
+    falls &= np.isfinite(tried.loss) & steps.any(3)
+    ends: SearchResult[np.ndarray] = SearchResult._make(
+        x.reshape(len(groups), -1, *x.shape[3:]) for x in tried
+    )
+    if (falls := falls.reshape(len(groups), -1)).any():
+        climbed = problem.search(groups[falls.nonzero()[0]], ends.x[falls], max_steps)
+        for whole, part in zip(ends, climbed, strict=True):
+            whole[falls] = part
+    top = best.or_better(ends)
+    which = np.flatnonzero((best.loss - top.loss) * batch.counts[groups] > _SAME_PEAK)
+    return which, top.rows(which)

@@ -15,21 +15,12 @@ from jaxfpt.cluster.team import Arrays, Team
 from jaxfpt.design.likelihood import SLACK
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting import (
-    batches,
-    checkpoint,
-    coordinates,
-    cost,
-    cusps,
-    loss,
-    peaks,
-    starts,
-)
+from jaxfpt.fitting import batches, checkpoint, coordinates, cusps, loss, search, starts
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.loss import Structure
-from jaxfpt.fitting.search import Found, Problem
+from jaxfpt.fitting.search import Problem, SearchResult
 from jaxfpt.results.estimates import Estimates
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
@@ -92,8 +83,12 @@ def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarr
 
 
 def _polish(
-    specification: Specification, problem: Problem, best: Found, max_steps: int, announce: bool
-) -> tuple[Problem, Found, bool]:
+    specification: Specification,
+    problem: Problem,
+    best: SearchResult,
+    max_steps: int,
+    announce: bool,
+) -> tuple[Problem, SearchResult, bool]:
     """Search again with ever finer solvers, until one meets its accuracy at the optimum.
 
     Returns the last problem, its optimum, and whether the accuracy was met.
@@ -101,7 +96,7 @@ def _polish(
     only, finer = np.zeros(1, int), problem._replace(slack=SLACK)
     for level in specification.solver_levels[problem.structure.likelihood.level :]:
         if level != finer.structure.likelihood.level:
-            finer = cost.at_level(finer, level, best.x[0], announce)
+            finer = search.at_level(finer, level, best.x[0], announce)
         found = finer.search(only, best.x, max_steps)
         if np.isfinite(found.loss[0]):
             problem, best = finer, found
@@ -132,7 +127,7 @@ def _screen(
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
     if specification.solved:
-        problem = cost.at_level(problem, 0, points[0, 0], announce)
+        problem = search.at_level(problem, 0, points[0, 0], announce)
 
     def evaluate(problem: Problem, short: np.ndarray) -> None:
         # The later guesses are needed only where an earlier one is impossible.
@@ -147,7 +142,7 @@ def _screen(
     for level in specification.solver_levels[1:]:
         # A plain call, which refines by itself, has a density. So a finer solver will.
         if None in refusals.values() and np.isnan(losses[undefined]).all():
-            problem = cost.at_level(problem, level, points[0, 0], announce)
+            problem = search.at_level(problem, level, points[0, 0], announce)
             evaluate(problem, undefined)
     delay = specification.argument_with("non_decision") or "the non-decision time"
     for i in groups[~np.isfinite(losses[groups]).any(1)]:
@@ -184,9 +179,9 @@ def _has_peaks(specification: Specification, problem: Problem) -> bool:
 
 def _best(
     problem: Problem, points: np.ndarray, usable: np.ndarray, first: int, max_steps: int
-) -> Found:
+) -> SearchResult:
     """Find each group's best optimum from its `first` starts, and the rest if those disagree."""
-    ends = Found(points.copy(), np.full(usable.shape, np.inf), points.copy(), points.copy())
+    ends = SearchResult(points.copy(), np.full(usable.shape, np.inf), points.copy(), points.copy())
 
     def run(chosen: np.ndarray) -> None:
         if chosen.any():
@@ -234,7 +229,9 @@ def _fit(
         best = problem.search(groups, best.x, effort.max_steps, strict=True)
         fitted = judge(specification, problem, groups, best)
     if _has_peaks(specification, problem):
-        which, top = peaks.higher(specification, problem, groups, best, fitted, effort.max_steps)
+        which, top = cusps.higher_peaks(
+            specification, problem, groups, best, fitted, effort.max_steps
+        )
         if which.size:
             _store(fitted, which, judge(specification, problem, groups[which], top))
             _store(best, which, top)

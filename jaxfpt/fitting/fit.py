@@ -8,17 +8,17 @@ import jax
 import pandas as pd
 
 from jaxfpt._notices import collected
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.cluster.spreading import Cluster, team_of
 from jaxfpt.design.column import Column
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.links import Free
+from jaxfpt.design.formulas.links import Free
+from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
-from jaxfpt.diagnostics.notices import after_fitting, before_fitting
+from jaxfpt.extend.protocol import Process
 from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.fitting.notices.checks import after_fitting, before_fitting
 from jaxfpt.models.registry import DEFAULT
-from jaxfpt.numerics.settings import double_precision
-from jaxfpt.process import Process
 from jaxfpt.results import result, storage
 from jaxfpt.results.result import FitResult
 

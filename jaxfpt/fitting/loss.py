@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt.design.formulas.links import LINKS
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Likelihood, Scores, Values, within_bounds
-from jaxfpt.design.links import LINKS
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.coordinates import BoundsTransform
 

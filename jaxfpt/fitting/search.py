@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfpt import _checks
+from jaxfpt._notices import notice
 from jaxfpt._progress import count_step
+from jaxfpt._xla import compiling, threads
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Scores
@@ -20,7 +23,6 @@ from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.loss import Penalty, Structure
 from jaxfpt.fitting.optimiser import minimize_with_extra
-from jaxfpt.numerics import compiling, threads
 
 # JAX arrays within the compiled search, and NumPy arrays outside it.
 _Values = TypeVar("_Values", bound=Array | np.ndarray)
@@ -53,7 +55,7 @@ class _Jobs(NamedTuple, Generic[_Values]):
     held: _Values | None = None  # the coordinates that stay at the start, if the model may need any
 
 
-class Found(NamedTuple, Generic[_Values]):
+class SearchResult(NamedTuple, Generic[_Values]):
     """The optimiser's coordinates `x`, the loss and its gradient at the end of each search."""
 
     x: _Values
@@ -61,15 +63,17 @@ class Found(NamedTuple, Generic[_Values]):
     gradient: _Values
     values: _Values  # the parameters at their anchors, as `loss.anchor_values` gives them
 
-    def rows(self, which: np.ndarray | tuple[np.ndarray, ...]) -> "Found[_Values]":
-        return Found._make(part[which] for part in self)
+    def rows(self, which: np.ndarray | tuple[np.ndarray, ...]) -> "SearchResult[_Values]":
+        return SearchResult._make(part[which] for part in self)
 
-    def or_better(self, others: "Found[np.ndarray]") -> "Found[np.ndarray]":
+    def or_better(self, others: "SearchResult[np.ndarray]") -> "SearchResult[np.ndarray]":
         """For each group, the lowest of this and its `others[group, start]`."""
         lowest = np.nan_to_num(others.loss, nan=np.inf).argmin(1)
         other = others.rows((np.arange(len(lowest)), lowest))
         gains = other.loss < self.loss
-        return Found._make(np.where(gains, x.T, y.T).T for x, y in zip(other, self, strict=True))
+        return SearchResult._make(
+            np.where(gains, x.T, y.T).T for x, y in zip(other, self, strict=True)
+        )
 
 
 def _run_jobs(
@@ -80,13 +84,15 @@ def _run_jobs(
     stop: _Stop,
     jobs: _Jobs[Array],
     count: int,
-) -> tuple[Found[Array], Scores]:
+) -> tuple[SearchResult[Array], Scores]:
     """Run the first `count` searches, one after another.
 
     Returns where they end, and the scores from each group's last evaluation.
     """
 
-    def run(i: int, results: tuple[Found[Array], Scores]) -> tuple[Found[Array], Scores]:
+    def run(
+        i: int, results: tuple[SearchResult[Array], Scores]
+    ) -> tuple[SearchResult[Array], Scores]:
         job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
         problem = (
             structure,
@@ -102,11 +108,13 @@ def _run_jobs(
 
         last = jax.tree.map(itemgetter(job.group), scores)
         end, last = minimize_with_extra(objective, job.start, last, **stop._asdict())
-        found = Found(end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params))
+        found = SearchResult(
+            end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params)
+        )
         ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)
         return ends, jax.tree.map(lambda whole, part: whole.at[job.group].set(part), scores, last)
 
-    blank = Found(jobs.start, jnp.zeros(len(jobs.start)), jobs.start, jobs.start)
+    blank = SearchResult(jobs.start, jnp.zeros(len(jobs.start)), jobs.start, jobs.start)
     unscored = Scores(
         jnp.zeros(groups.rows.rt.shape), jnp.zeros((len(groups.rows.rt), len(SHARES)))
     )
@@ -114,7 +122,9 @@ def _run_jobs(
 
 
 @cache
-def _compiled_search(solved: bool, few_rows: bool) -> Callable[..., tuple[Found[Array], Scores]]:
+def _compiled_search(
+    solved: bool, few_rows: bool
+) -> Callable[..., tuple[SearchResult[Array], Scores]]:
     options = compiling.quick() if solved else compiling.WIDE
     options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
     return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
@@ -165,7 +175,7 @@ class Problem(NamedTuple):
 
     def _call(
         self, stop: _Stop, jobs: _Jobs[Array | np.ndarray], first: int, count: int
-    ) -> tuple[Found[Array], Scores]:
+    ) -> tuple[SearchResult[Array], Scores]:
         """Call the compiled search once, for the `count` jobs that begin at index `first`."""
         groups, solved = self.batch.blocks, self.structure.likelihood.level is not None
         run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
@@ -183,7 +193,7 @@ class Problem(NamedTuple):
         tolerance: float = 0.0,
         strict: bool = False,
         held: np.ndarray | bool = False,
-    ) -> Found[np.ndarray]:
+    ) -> SearchResult[np.ndarray]:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
         `groups` broadcasts against the leading axes of `starts`, which the result keeps. A
@@ -212,7 +222,9 @@ class Problem(NamedTuple):
         calls = warm_up + [
             (first, min(size, groups.size - first)) for first in range(0, groups.size, size)
         ]
-        found = Found(*map(np.empty, [jobs.start.shape, groups.size, *[jobs.start.shape] * 2]))
+        found = SearchResult(
+            *map(np.empty, [jobs.start.shape, groups.size, *[jobs.start.shape] * 2])
+        )
 
         def work(turns: Iterator[tuple[int, int]]) -> None:
             for first, count in turns:
@@ -221,4 +233,52 @@ class Problem(NamedTuple):
                     whole[first : first + count] = np.asarray(part)[:count]
 
         threads.share_out(work, calls, threads.cores() if solved else 1)
-        return Found._make(part.reshape(shape + part.shape[1:]) for part in found)
+        return SearchResult._make(part.reshape(shape + part.shape[1:]) for part in found)
+
+
+# With this many solves at each step, a fit takes about a minute.
+_MANY_SOLVES = 100
+# Each level of refinement makes a solve about this many times as dear.
+_DEARER = 4
+
+_arguments = jax.jit(loss.arguments, static_argnums=0)
+
+
+def _solves(problem: Problem, start: np.ndarray, level: int) -> int:
+    structure, group, transform = problem.refined(0).of_group(0)
+    # At a start many slopes are 0, and so hide how the trials will come to differ.
+    nearby = start + 0.01 * np.random.default_rng(0).uniform(size=start.shape)
+    arguments, _ = jax.device_get(_arguments(structure, group, transform, nearby))
+    with _checks.validating(False):
+        return (
+            structure.likelihood.model({**arguments, **dict(structure.likelihood.constants)})
+            .with_effort(level, problem.slack)
+            .count_solves()
+        )
+
+
+def _cause(solves: int, level: int) -> str:
+    if level:
+        return "the solver needs a finer resolution for these trials."
+    return (
+        f"each step solves the model about {solves} times. Trials share their solves if one "
+        "covariate changes the process, but not if several do, nor if it sets a time such as an "
+        "onset. To be faster, round such covariates to a few levels. A range of starts multiplies "
+        "the solves, and so does a drift that varies across trials if there is a leak."
+    )
+
+
+def at_level(problem: Problem, level: int, start: np.ndarray, announce: bool) -> Problem:
+    """The problem of one group at this level of its solver, for a search from `start`.
+
+    If that will be slow, its steps move a progress bar; and with `announce`, a notice says why.
+    """
+    problem = problem.refined(level)
+    if problem.structure.counts_steps:
+        return problem
+    solves = _solves(problem, start, level)
+    if solves * _DEARER**level < _MANY_SOLVES:
+        return problem
+    if announce:
+        notice("This fit may take minutes or hours for each group, since %s", _cause(solves, level))
+    return problem._replace(structure=dataclasses.replace(problem.structure, counts_steps=True))

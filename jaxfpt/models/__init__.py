@@ -1,7 +1,6 @@
 """Ready-made models: functions that return a process, and whose arguments `fit` knows."""
 
 # Importing these registers their models, so that the command line and `load` find them.
-from jaxfpt.circular import process  # noqa: F401
 from jaxfpt.models import converters  # noqa: F401
 from jaxfpt.models.attention import attentional
 from jaxfpt.models.conflict import dmc, shrinking_spotlight
@@ -15,6 +14,7 @@ from jaxfpt.models.diffusions import (
 )
 from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
+from jaxfpt.processes.circular import process  # noqa: F401
 
 __all__ = [
     "attentional",

@@ -5,9 +5,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
+from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend import Parameter, Range, TimeSummary
-from jaxfpt.staged.process import Staged, check_stages
-from jaxfpt.wiener import parameters
+from jaxfpt.processes.staged.process import Staged, check_stages
+from jaxfpt.processes.wiener import parameters
 
 
 def _scale(times: TimeSummary) -> np.ndarray:
@@ -67,7 +68,7 @@ def attentional(
     check_stages("looks", looks, onsets)
     given = (v, discount, _checks.as_numbers("left", left), _checks.as_numbers("right", right))
     # NumPy compiles nothing for a new shape.
-    xp = jnp if _checks.is_traced(given, looks) else np
+    xp = jnp if is_traced(given, looks) else np
     v, discount, left, right = (xp.asarray(x)[..., None] for x in given)
     on_left, on_right = (xp.maximum(sign * xp.asarray(looks), 0) for sign in (1.0, -1.0))
     drift = on_left * (v * (left - discount * right)) + on_right * (v * (discount * left - right))

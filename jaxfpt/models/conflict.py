@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, extend
 from jaxfpt._checks import ABSENT, is_known
 from jaxfpt.delays.distributions import MEAN, SD, TruncatedNormal
-from jaxfpt.diffusion.process import START_SHAPE, Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, Range, TimeSummary
-from jaxfpt.extend.parameters import record
+from jaxfpt.extend.declarations import record
 from jaxfpt.models.diffusions import from_start
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.processes.diffusion.process import START_SHAPE, Diffusion
+from jaxfpt.processes.wiener.ddm import DDM
 
 # Widths are in units of one item of the display, so the target reaches from -0.5 to 0.5.
 _TARGET_EDGE = 0.5

@@ -14,10 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
-from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import Parameter, Range, TimeSummary
 from jaxfpt.extend.models import REGISTRY
 from jaxfpt.models.diffusions import leaky, linear_collapse, weibull_collapse
+from jaxfpt.processes.diffusion.process import Diffusion
 
 _LEAKY, _LINEAR, _WEIBULL = (
     REGISTRY[model.__name__].parameters for model in (leaky, linear_collapse, weibull_collapse)

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt._checks import ABSENT, as_numbers, is_known, owned
-from jaxfpt.diffusion.lines import closing
-from jaxfpt.diffusion.process import Diffusion
 from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
-from jaxfpt.wiener.ddm import DDM, check_start_range
-from jaxfpt.wiener.parameters import RATE
+from jaxfpt.processes.diffusion.linear_boundaries import closing
+from jaxfpt.processes.diffusion.process import Diffusion
+from jaxfpt.processes.wiener.ddm import DDM, check_start_range
+from jaxfpt.processes.wiener.parameters import RATE
 
 
 def _gentle_rate(times: TimeSummary) -> np.ndarray:

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from jaxfpt import _checks, extend
 from jaxfpt._checks import ABSENT
 from jaxfpt.extend import Parameter, TimeSummary
-from jaxfpt.race.race import Race
-from jaxfpt.wiener import parameters
-from jaxfpt.wiener.ddm import DDM
-from jaxfpt.wiener.wald import Wald
+from jaxfpt.processes.race.race import Race
+from jaxfpt.processes.wiener import parameters
+from jaxfpt.processes.wiener.ddm import DDM
+from jaxfpt.processes.wiener.wald import Wald
 
 
 def _scale(times: TimeSummary) -> np.ndarray:

@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt._checks import ABSENT
-from jaxfpt.race.ballistic import Ballistic
-from jaxfpt.race.lognormal import Lognormal
-from jaxfpt.race.race import Race
-from jaxfpt.wiener.wald import Wald
+from jaxfpt.processes.race.ballistic import Ballistic
+from jaxfpt.processes.race.lognormal import Lognormal
+from jaxfpt.processes.race.race import Race
+from jaxfpt.processes.wiener.wald import Wald
 
 
 @extend.model(free=("v", "a", "t0"), parameters=extend.parameters_of(Wald), accumulators=True)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from jaxfpt._notices import typed
 from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.declarations import declared_classes
 from jaxfpt.extend.models import REGISTRY, ReadyMade
-from jaxfpt.extend.processes import declared_classes
-from jaxfpt.wiener.ddm import DDM
+from jaxfpt.processes.wiener.ddm import DDM
 
 DEFAULT = DDM
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfpt.numerics import loops
+from jaxfpt._xla import loops
 from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.quadrature import leading
 from jaxfpt.numerics.special import log, log_of_positive, log_total

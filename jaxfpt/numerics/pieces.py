@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from jaxfpt.numerics.special import once, polynomial
+from jaxfpt._xla.lanes import once
+from jaxfpt.numerics.special import polynomial
 
 ORDER = 8
 _NODES = legendre.leggauss(ORDER)[0]

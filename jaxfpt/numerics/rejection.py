@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfpt.numerics import loops
-from jaxfpt.numerics.lanes import in_blocks, lane_shape, lanewise
+from jaxfpt._xla import loops
+from jaxfpt._xla.lanes import in_blocks, lane_shape, lanewise
 
 Inputs = TypeVar("Inputs")
 State = TypeVar("State")

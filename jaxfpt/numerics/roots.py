@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfpt.numerics import loops
+from jaxfpt._xla import loops
+from jaxfpt._xla.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
+from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.numerics.adaptive import longest_log_time
-from jaxfpt.numerics.lanes import LARGE_BLOCK, jvp_of_perturbed, threaded_one
-from jaxfpt.numerics.settings import custom_jvp
 from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfpt.numerics.settings import custom_jvp
+from jaxfpt._xla.settings import custom_jvp
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -67,21 +67,6 @@ def _series_jvp(
 def magnitude(x: Array) -> Array:
     """|x|, with slope 1 at 0: a smooth even function of it keeps both its derivatives there."""
     return jnp.where(x < 0, -x, x)
-
-
-@custom_jvp
-def once(x: Array) -> Array:
-    """`x`, in a form that XLA computes once and does not rewrite.
-
-    XLA copies any amount of cheap arithmetic into every loop that uses its result, and turns each
-    product of `exp` into a new `exp`. It never copies a division, and cannot see through a select.
-    The barrier alone would do in JAX 0.12, but 0.10 drops it before it fuses loops.
-    """
-    quotient = x / jnp.where(jnp.isnan(x), x, 1)
-    return lax.optimization_barrier(jnp.where(jnp.isnan(quotient), jnp.nan, quotient))
-
-
-once.defjvps(lambda tangent, _, __: tangent)
 
 
 @custom_jvp

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfpt.numerics import loops
-from jaxfpt.numerics.lanes import lane_shape
+from jaxfpt._xla import loops
+from jaxfpt._xla.lanes import lane_shape
 from jaxfpt.numerics.rejection import repeat_until_done
 
 Inputs = TypeVar("Inputs")

@@ -3,12 +3,11 @@
 from jaxfpt.plots.circle import angles
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
-from jaxfpt.plots.distributions import time_distributions
+from jaxfpt.plots.distributions import residuals, time_distributions
 from jaxfpt.plots.exploring.explorer import explore
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.page import report
-from jaxfpt.plots.quantile_residuals import residuals
 from jaxfpt.plots.summaries import accuracy, mean_time, quantile_probability
 from jaxfpt.plots.trajectories import paths
 

@@ -12,13 +12,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.design.study import group_numbers
 from jaxfpt.io.angles import were_doubled, wrapped
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import FEWEST, KINDS, time_grid
 from jaxfpt.plots.view import By, Cell, View
-from jaxfpt.results.intervals import Z95
+from jaxfpt.results.estimates import Z95
 from jaxfpt.results.result import FitResult, Fitted
 
 # The model's density is taken at these angles, which are closest around its mean.

@@ -9,11 +9,11 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.special import chdtri
 
 from jaxfpt import _checks
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.checking.profiles import profilers
+from jaxfpt.checking.recovery import Recovery
 from jaxfpt.design.study import group_numbers
 from jaxfpt.io import columns
-from jaxfpt.judging.profiles import profilers
-from jaxfpt.judging.recovery import Recovery
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.view import View
 from jaxfpt.results import summary

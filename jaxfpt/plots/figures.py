@@ -12,14 +12,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.checking import resampling
+from jaxfpt.checking.goodness import GoodnessOfFit
+from jaxfpt.checking.recovery import recovery_of
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import group_numbers
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
-from jaxfpt.judging import replicas
-from jaxfpt.judging.goodness import GoodnessOfFit
-from jaxfpt.judging.recovery import recovery_of
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import (
     circle,
     coefficients,
@@ -29,9 +29,9 @@ from jaxfpt.plots import (
     summaries,
     trajectories,
 )
+from jaxfpt.plots.distributions import residuals
 from jaxfpt.plots.gaze import gaze_advantage
 from jaxfpt.plots.learning import learning_curve
-from jaxfpt.plots.quantile_residuals import residuals
 from jaxfpt.plots.view import View, is_graded
 from jaxfpt.results.result import FitResult, Fitted
 
@@ -95,7 +95,7 @@ def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
         elif high == np.inf and low in (0, -np.inf):
             own *= 1 + change
     with double_precision():
-        fits = replicas.refit(study, [members[i] for i in group], truth, None, key, Effort())
+        fits = resampling.refit(study, [members[i] for i in group], truth, None, key, Effort())
     return _panels(
         [partial(coefficients.recovery, recovery_of(study, truth, fits), x) for x in terms]
     )

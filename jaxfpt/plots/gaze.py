@@ -6,8 +6,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxfpt import _checks
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.design.study import group_numbers
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import KINDS, draw_proportions
 from jaxfpt.plots.view import By, View

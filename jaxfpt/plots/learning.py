@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxfpt import _checks
-from jaxfpt.design import experiments, rewards
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.design import simulation
+from jaxfpt.design.learning import rewards
 from jaxfpt.design.study import group_numbers
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.summaries import KINDS, draw_proportions
 from jaxfpt.plots.view import By, View
-from jaxfpt.results.learned import learning_of
+from jaxfpt.results.learning import learning_of
 from jaxfpt.results.result import FitResult, Fitted
 
 _REPLICAS = 40
@@ -29,7 +30,7 @@ def _simulated_choices(view: View) -> np.ndarray:
     groups = np.tile(np.arange(len(fitted.coefficients)), _REPLICAS)
     truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
     with double_precision():
-        found = experiments.simulate(
+        found = simulation.simulate(
             study, np.tile(rows, _REPLICAS), replica, *truth, jax.random.key(0)
         )
     return found.choice.reshape(_REPLICAS, -1)[:, np.searchsorted(rows, view.rows)]

@@ -15,7 +15,7 @@ import jaxfpt
 from jaxfpt import _files
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
-from jaxfpt.judging.goodness import goodness_of_fit
+from jaxfpt.checking.goodness import goodness_of_fit
 from jaxfpt.plots import figures
 from jaxfpt.plots.figures import Picture
 from jaxfpt.results import summary

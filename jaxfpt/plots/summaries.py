@@ -12,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid, trapezoid
 from jaxfpt import _checks
 from jaxfpt.plots import style
 from jaxfpt.plots.view import MOST_VALUES, TIMES, By, Cell, View, is_graded
-from jaxfpt.results.intervals import Z95
+from jaxfpt.results.estimates import Z95
 from jaxfpt.results.result import FitResult
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from jaxfpt import _checks
 from jaxfpt.extend import BaseProcess
+from jaxfpt.extend.protocol import Drawing
 from jaxfpt.plots import style
-from jaxfpt.process import Drawing
 
 
 class _HasPaths(Protocol):

@@ -9,13 +9,13 @@ import pandas as pd
 from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
-from jaxfpt.design import fixations
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.design import simulation
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.extend.responses import Alternatives
 from jaxfpt.io import columns, names, series
 from jaxfpt.io.labels import Label
 from jaxfpt.io.selection import select
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.results.result import FitResult, Fitted, checked_result
 
@@ -54,7 +54,7 @@ class View(NamedTuple):
     def of(cls, result: FitResult, trials: pd.DataFrame, where: str | None) -> "View":
         with double_precision():
             study = Fitted(checked_result(result)).study_of(trials)
-        study = fixations.continued(study, jax.random.key(0))
+        study = simulation.with_continued_fixations(study, jax.random.key(0))
         chosen = np.ones(len(study.table), bool)
         if where is not None:
             chosen = select(

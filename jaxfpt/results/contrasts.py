@@ -16,11 +16,11 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 import jaxfpt
 from jaxfpt import _checks
 from jaxfpt._notices import notice, unannounced
-from jaxfpt.design.learners import OBSERVED
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.design.learning.learners import OBSERVED
 from jaxfpt.design.specification import Specification
 from jaxfpt.io import columns, names
-from jaxfpt.numerics.settings import double_precision
-from jaxfpt.results import intervals, summary
+from jaxfpt.results import estimates, summary
 
 if TYPE_CHECKING:
     from jaxfpt.results.result import FitResult
@@ -238,7 +238,7 @@ def _range_of(result: "FitResult", weights: np.ndarray, constant: float) -> tupl
     if result._model is None:
         return np.array([[-np.inf, np.inf]]), False
     specification, used = _specification(result), weights != 0
-    ends = intervals.coefficient_ranges(specification)[used] * weights[used, None]
+    ends = estimates.coefficient_ranges(specification)[used] * weights[used, None]
     low, high = np.sort(ends, axis=1).sum(0) + constant
     parts = zip(specification.estimated, specification.split(used), strict=True)
     can_reach = any(
@@ -362,7 +362,7 @@ def tested(
         if tests_bound:
             notice("There is no Wald test: %s.", on_bound)
             table = table.assign(z=np.nan, p=np.nan)
-        table = intervals.marked(table, result.groups)
+        table = estimates.marked(table, result.groups)
     else:
         paired = None if paired is None else _checks.flag("paired", paired)
         person = _by_column("across", across, labels)
@@ -373,6 +373,6 @@ def tested(
         unbiased = estimate - _biases(result)[:, used] @ weights[used]
         unbiased = np.where(result.groups["converged"], unbiased, np.nan)
         table = _across_people(unbiased, labels, person, side, paired, level)
-    table = intervals.within_range(table, ends)
+    table = estimates.within_range(table, ends)
     table.insert(0, "contrast", text, True)
     return table

@@ -1,10 +1,14 @@
-"""The estimates of each group as arrays."""
+"""The estimates of each group: as arrays, and as a table with their Wald intervals."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfpt.design.contaminants import SHARES
+from jaxfpt.design.specification import Estimated, Specification
+from jaxfpt.design.study import Study
 
 
 class Estimates(NamedTuple):
@@ -49,3 +53,75 @@ class Estimates(NamedTuple):
     def values(self) -> np.ndarray:
         """The coefficients, with NaN for those that are not identified."""
         return np.where(self.identified, self.coefficients, np.nan)
+
+
+Z95 = NormalDist().inv_cdf(0.975)
+
+
+def term_ranges(parameter: Estimated) -> np.ndarray:
+    """The lowest and the highest value `[term, side]` of each of a parameter's coefficients.
+
+    A coefficient is bounded if it alone sets the parameter in some trial, as the mean of a
+    condition does. So is an intercept, unless it lies outside the values of the covariates.
+    """
+    matrix, bounds = parameter.design.matrix, np.array(parameter.linked_bounds)
+    ranges = np.tile([-np.inf, np.inf], (matrix.shape[1], 1))
+    if np.isinf(bounds).all():
+        return ranges
+    is_alone = np.count_nonzero(matrix, axis=1) == 1
+    spans_zero = (matrix.min(0) <= 0) & (matrix.max(0) >= 0)
+    for term, column in enumerate(matrix.T):
+        is_intercept = (column == 1).all() and np.delete(spans_zero, term).all()
+        factors = np.ones(1) if is_intercept else column[is_alone & (column != 0)]
+        ends = np.sort(bounds / factors[:, None], axis=1)
+        ranges[term] = ends[:, 0].max(initial=-np.inf), ends[:, 1].min(initial=np.inf)
+    return ranges
+
+
+def coefficient_ranges(specification: Specification) -> np.ndarray:
+    """The `term_ranges` of all the free parameters."""
+    return np.concatenate([term_ranges(parameter) for parameter in specification.estimated])
+
+
+def within_range(table: pd.DataFrame, ranges: np.ndarray) -> pd.DataFrame:
+    """Cut the intervals of a table, whose groups each have a row for each of these `ranges`."""
+    low, high = np.tile(ranges, (len(table) // len(ranges), 1)).T
+    # A group that lacks the trials which bound a coefficient may have its estimate beyond them.
+    low, high = np.fmin(low, table["estimate"]), np.fmax(high, table["estimate"])
+    return table.assign(
+        lower=np.maximum(table["lower"], low), upper=np.minimum(table["upper"], high)
+    )
+
+
+def marked(table: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    """A table with as many rows for each of these groups, and `converged` as its last column."""
+    converged = np.repeat(groups["converged"].to_numpy(), len(table) // len(groups))
+    return table.drop(columns="converged", errors="ignore").assign(converged=converged)
+
+
+def at_optimum(table: pd.DataFrame, groups: pd.DataFrame) -> np.ndarray:
+    """Mark the estimates `[group, term]` around which an interval can be built.
+
+    A group that has not converged has some if its only trouble is a term that is not identified.
+    Its other terms then have standard errors.
+    """
+    estimate, se = (table[x].to_numpy().reshape(len(groups), -1) for x in ("estimate", "se"))
+    is_settled = groups["converged"].to_numpy() | ~np.isnan(se).all(1)
+    return is_settled[:, None] & ~np.isnan(estimate)
+
+
+def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.DataFrame:
+    """Build a result's `table`, with a row for each group and term, and Wald intervals."""
+    parameters, terms = zip(*study.specification.terms, strict=True)
+    value, se = estimates.values.ravel(), estimates.se.ravel()
+    table = labels.loc[labels.index.repeat(len(terms))].reset_index(drop=True)
+    table = table.assign(
+        parameter=list(parameters) * len(labels),
+        term=list(terms) * len(labels),
+        estimate=value,
+        se=se,
+        lower=value - Z95 * se,
+        upper=value + Z95 * se,
+        converged=np.repeat(estimates.converged, len(terms)),
+    )
+    return within_range(table, coefficient_ranges(study.specification))

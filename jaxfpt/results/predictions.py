@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt.design.learning import VALUES
+from jaxfpt.design.learning.rule import VALUES
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import columns
-from jaxfpt.results import learned
+from jaxfpt.results import learning
 
 Conditions: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
@@ -59,7 +59,7 @@ def _fitted_conditions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
         list(dict.fromkeys([*study.by, *specification.reads, *specification.series_columns]))
     ]
     if specification.learning is not None:
-        each = learned.values(study, coefficients)[specification.learning.history.scored]
+        each = learning.learned_values(study, coefficients)[specification.learning.history.scored]
         # A group that was not fitted has no values, and gets no prediction whatever they are.
         each[np.isnan(each).all(1)] = 0
         return fitted.assign(**{VALUES: list(each)})

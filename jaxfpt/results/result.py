@@ -13,16 +13,17 @@ import pandas as pd
 
 from jaxfpt import _checks, _files
 from jaxfpt._notices import typed, unannounced
-from jaxfpt.design import column, experiments, fixations
+from jaxfpt._xla.settings import double_precision
+from jaxfpt.design import column, simulation
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, EDGES, FAST_GUESSES, SHARES, Contaminants
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.learning import Learning
-from jaxfpt.design.links import Free
+from jaxfpt.design.formulas.links import Free
+from jaxfpt.design.formulas.response_options import ResponseOptions
+from jaxfpt.design.learning.learners import Learner
+from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import saturated_loglik
-from jaxfpt.design.options import Options
 from jaxfpt.design.specification import specify
 from jaxfpt.design.study import (
     GroupTrials,
@@ -33,18 +34,16 @@ from jaxfpt.design.study import (
     learning_from,
     scored,
 )
+from jaxfpt.extend.protocol import Process
 from jaxfpt.io import series
 from jaxfpt.io.angles import were_doubled
 from jaxfpt.io.checks import UNIT
 from jaxfpt.io.cuts import WINDOW
 from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
-from jaxfpt.numerics.settings import double_precision
-from jaxfpt.process import Process
-from jaxfpt.results import contrasts, histories, learned, predictions, recorded, storage, summary
-from jaxfpt.results.estimates import Estimates
-from jaxfpt.results.histories import Recorded
-from jaxfpt.results.intervals import table_of
+from jaxfpt.results import contrasts, learning, predictions, recorded, storage, summary
+from jaxfpt.results.estimates import Estimates, table_of
+from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
 _SCORED_TRIALS = 11
 
@@ -191,16 +190,16 @@ class FitResult:
         """
         key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
         with double_precision():
-            study = fixations.continued(Fitted(self).study(), key)
+            study = simulation.with_continued_fixations(Fitted(self).study(), key)
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
             truth = self._coefficients, Fitted(self).contaminants
-            simulated = experiments.simulate(study, rows, group[rows], *truth, key)
+            simulated = simulation.simulate(study, rows, group[rows], *truth, key)
         if study.specification.learning is None:
             rt[rows], choice[rows] = simulated[:2]
             table = study.table.assign(rt=rt, choice=choice)
         else:
-            table = learned.simulated_history(study, rows, simulated)
+            table = learning.simulated_history(study, rows, simulated)
         table.attrs = {UNIT: "s"}
         table = study.specification.responses.as_read(table)
         if (window := study.censoring.window) is not None:
@@ -237,7 +236,7 @@ class FitResult:
             >>> table = result.predict({"coh": [0.1, 0.5]}, quantiles=[0.5])
         """
         with double_precision():
-            study = fixations.continued(Fitted(self).study(), jax.random.key(0))
+            study = simulation.with_continued_fixations(Fitted(self).study(), jax.random.key(0))
             return predictions.predict(
                 study, self.groups, self._coefficients, conditions, quantiles
             )
@@ -276,7 +275,7 @@ class FitResult:
             >>> regressors = trials.join(result.learned())  # doctest: +SKIP
         """
         with double_precision():
-            table = learned.values_and_errors(Fitted(self).study(), self._coefficients)
+            table = learning.values_and_errors(Fitted(self).study(), self._coefficients)
         assert self._history is not None
         return table.set_axis(self._history.index)
 
@@ -343,7 +342,7 @@ class Fitted:
         params: dict[str, Any] = {name: _setting(x) for name, x in stored["params"].items()}
         lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
         params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
-        options, learning = Options.of(stored), self._learning()
+        options, learning = ResponseOptions.of(stored), self._learning()
         asked = ModelOptions(model=model, params=params, lapse=lapse, lapse_range=lapse_range)
         specification = specify(asked, table, options, learning)
         fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
@@ -371,7 +370,13 @@ class Fitted:
                 f"this result is of the learner {stored['learning']['rule']!r}, and a file holds "
                 "no code. Pass the learner: jaxfpt.load(path, learning=...)"
             )
-        own = history.learner, history.table, history.scored, stored["by"], Options.of(stored)
+        own = (
+            history.learner,
+            history.table,
+            history.scored,
+            stored["by"],
+            ResponseOptions.of(stored),
+        )
         return learning_from(*own)._replace(traced=history.rule)
 
     def some_scores(self, study: Study) -> np.ndarray:
@@ -481,7 +486,7 @@ def described(study: Study) -> dict[str, Any]:
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
         **({"columns": {x: column.stored(own) for x, own in named.items()}} if named else {}),
         **(
-            {"learning": histories.described(specification.learning.learner)}
+            {"learning": described_learner(specification.learning.learner)}
             if specification.learning
             else {}
         ),
@@ -529,7 +534,7 @@ def assemble(
         study.specification.model,
         notices,
         _history=specification.learning
-        and histories.of(specification.learning, kept, study.origin.index),
+        and recorded_history(specification.learning, kept, study.origin.index),
         _covariance=estimates.covariance,
         _edges=edges if study.shares else None,
     )
@@ -562,6 +567,6 @@ def load(
     if model is None:
         model = registry.named(parts["specification"]["model"])
     if learning is not None:
-        histories.refuse_another(learning, parts["specification"].get("learning"))
+        refuse_another(learning, parts["specification"].get("learning"))
         parts["_history"] = parts["_history"]._replace(learner=learning)
     return FitResult(**parts, _model=model)

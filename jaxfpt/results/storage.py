@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt import _checks
-from jaxfpt.design import censoring, lapses, options
+from jaxfpt.design import censoring, lapses
 from jaxfpt.design.column import restored
 from jaxfpt.design.contaminants import EDGES, SHARES, is_auto
-from jaxfpt.design.links import Free
+from jaxfpt.design.formulas import response_options
+from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.io import labels as choice_labels
 from jaxfpt.io import series
-from jaxfpt.results import histories
-from jaxfpt.results.intervals import marked
+from jaxfpt.results import learning
+from jaxfpt.results.estimates import marked
 
 FORMAT = 1
 # This stands for the type of a column of lists.
@@ -91,7 +92,7 @@ def _decode_columns(stored: list[dict[str, Any]]) -> dict[str, pd.Series]:
     return found
 
 
-def _history(document: dict[str, Any], count: int) -> histories.Recorded | None:
+def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
     """The history of a fit with learning, of which `count` trials were scored."""
     if "learning" not in document["specification"]:
         return None
@@ -102,8 +103,8 @@ def _history(document: dict[str, Any], count: int) -> histories.Recorded | None:
         is_whole and scored.shape == (count,) and 0 <= scored.min() <= scored.max() < len(index)
     ):
         raise ValueError("the parts of its history differ in length")
-    learner = histories.learner_of(document["specification"]["learning"])
-    return histories.Recorded(pd.DataFrame(columns), pd.Index(index), scored, learner)
+    learner = learning.learner_of(document["specification"]["learning"])
+    return learning.Recorded(pd.DataFrame(columns), pd.Index(index), scored, learner)
 
 
 def refuse_reserved(by: list[str]) -> None:
@@ -218,10 +219,10 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     if covariance is not None and covariance.shape != coefficients.shape + coefficients.shape[-1:]:
         raise ValueError("its covariance is not that of its coefficients")
     conditions = pd.DataFrame(stored, index=pd.RangeIndex(count))
-    offered = options.Options.of(specification)
+    offered = response_options.ResponseOptions.of(specification)
     if offered.choices is not None:
         choice_labels.checked(offered.choices)
-    options.checked(*offered, conditions).offered(conditions)
+    response_options.checked(*offered, conditions).offered(conditions)
     censoring.checked(*censoring.Censoring.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
     return {

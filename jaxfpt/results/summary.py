@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfpt._notices import shown
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, SHARES
-from jaxfpt.design.options import Options
+from jaxfpt.design.formulas.response_options import ResponseOptions
 
 # Past this many groups, only the first ones and those with a message are printed.
 _MOST_GROUPS = 60
@@ -84,7 +84,7 @@ def model_line(specification: dict[str, Any]) -> str:
         parts.append(f"learning = {learner['rule']}({', '.join(given)})")
     if "lapse_range" in specification:
         parts.append(f"lapse_range = {specification['lapse_range']}")
-    parts += [f"{name} = {x}" for name, x in Options.of(specification).stored().items()]
+    parts += [f"{name} = {x}" for name, x in ResponseOptions.of(specification).stored().items()]
     parts += [f"{name} = {x}" for name, x in Censoring.of(specification).stored().items()]
     if "wrap" in specification:
         parts.append("with angles in radians of the doubled orientation")

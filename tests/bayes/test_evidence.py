@@ -12,7 +12,7 @@ from scipy.special import gammaln, logsumexp
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import bridge, stating, tables
+from jaxfpt.bayes import evidence, prior_summary, tables
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of, taken_from_data
@@ -33,7 +33,7 @@ def test_the_bridge_finds_a_skewed_integral_and_knows_its_error():
 
     for _ in range(60):
         draws = np.repeat(np.log(rng.gamma(2.0, size=(2, 250, 30))), 4, axis=1)
-        value, se = bridge.log_integral(log_density, draws, log_density(draws), rng)
+        value, se = evidence.log_integral(log_density, draws, log_density(draws), rng)
         scores.append((value - 30 * gammaln(2)) / se)
         assert se < 0.1
     assert abs(np.mean(scores)) < 0.5
@@ -134,7 +134,7 @@ def test_every_default_that_is_not_named_is_the_same_for_other_responses(trials,
         study = prepare(table, ModelOptions(params={}, model=model, by="person", lapse=0.0))
         people, guesses = population(study, ()), starts.typical(study.specification, table["rt"])
         priors = priors_of(people, [guesses[x.name] for x in people], None)
-        stated = stating.stated(Hierarchy(study, people, priors, None))
+        stated = prior_summary.stated(Hierarchy(study, people, priors, None))
         return stated, taken_from_data(study, people, (), None)
 
     (one, named), (other, _) = defaults(trials), defaults(trials.assign(rt=trials["rt"] ** 0.5))

@@ -14,12 +14,12 @@ from numpyro.distributions import HalfNormal, Normal, Uniform
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import geometry, likelihood, tables
-from jaxfpt.bayes.mode import Climber
+from jaxfpt.bayes import likelihood, reparameterisation, tables
+from jaxfpt.bayes.mode import ModeFinder
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
-from jaxfpt.bayes.wall import wall_of
+from jaxfpt.bayes.t0_bound import wall_of
 from jaxfpt.cli.main import cli
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
@@ -97,7 +97,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
     typical, wall = [1.0, 1.5, 0.25], wall_of(study, people, blocks)
     model = Hierarchy(study, people, priors_of(people, typical, stated), wall)
-    guide = Climber(model).guide(blocks, [np.full(150, x) for x in typical], typical)
+    guide = ModeFinder(model).guide(blocks, [np.full(150, x) for x in typical], typical)
     person, varies = (trials["person"] == "bo").to_numpy(int), model.varies
 
     def natural(z):
@@ -110,7 +110,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
         return model.place(blocks, guide, z), slopes, model.potential(blocks, guide, z)
 
     gaps, rounding = [], []
-    for z in 3 * np.random.default_rng(0).normal(size=(8, geometry.dimension(guide))):
+    for z in 3 * np.random.default_rng(0).normal(size=(8, reparameterisation.dimension(guide))):
         (mu, tau, theta, *_), log_jacobian, potential = jax.device_get(at(z))
         values = {
             p.name: (p.parameter.design.matrix * p.scale.inverse(theta[person, p.place])).sum(1)

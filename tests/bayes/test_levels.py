@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import building, output, prior_draws, stating
+from jaxfpt.bayes import building, output, prior_draws, prior_summary
 from jaxfpt.design.model_options import ModelOptions
 
 PEOPLE, LEVELS = 8, 3
@@ -54,7 +54,9 @@ def test_only_levels_that_one_person_has_together_are_related(table, params, set
 
 
 def test_the_levels_of_a_solved_model_are_related_too(table):
-    assert "v_correlation" in stating.stated(hierarchy(table, {"v": "0 + cond"}, fpt.models.leaky))
+    assert "v_correlation" in prior_summary.stated(
+        hierarchy(table, {"v": "0 + cond"}, fpt.models.leaky)
+    )
 
 
 def test_related_levels_keep_their_spreads_and_have_the_stated_correlation(table):

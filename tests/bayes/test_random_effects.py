@@ -16,8 +16,8 @@ from scipy.special import logsumexp, softmax
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import building, formulas, geometry, marginal, output, prior_draws, tables
-from jaxfpt.bayes.mode import Climber
+from jaxfpt.bayes import building, output, prior_draws, random_effects, reparameterisation, tables
+from jaxfpt.bayes.mode import ModeFinder
 from jaxfpt.design.model_options import ModelOptions
 
 PEOPLE, ITEMS = 6, 8
@@ -53,7 +53,7 @@ def built(trials, params, by="person", priors=None, correlated=False):
     ],
 )
 def test_brackets_are_taken_out_of_a_formula(crossed, formula, fixed, brackets):
-    split = formulas.split(crossed, {"v": fpt.Free(formula, low=-9)}, 0.0, "person")
+    split = random_effects.split_formulas(crossed, {"v": fpt.Free(formula, low=-9)}, 0.0, "person")
     assert split.params == {"v": fpt.Free(fixed, low=-9)}
     assert (split.chosen["v"].brackets if split.chosen else []) == brackets
 
@@ -89,9 +89,9 @@ def test_the_order_of_brackets_does_not_decide_who_the_people_are(crossed, group
         params = {"v": " + ".join(f"(1 | {x})" for x in order)}
         if people is None:
             with pytest.raises(ValueError, match=r"could be the people\. Say which with by="):
-                formulas.split(table, params, 0.0, None)
+                random_effects.split_formulas(table, params, 0.0, None)
         else:
-            assert formulas.split(table, params, 0.0, None).by == people
+            assert random_effects.split_formulas(table, params, 0.0, None).by == people
 
 
 @pytest.mark.parametrize("name", ["word/picture", "v_term", "v_mu", "a_sd", "correlation_pair"])
@@ -162,7 +162,7 @@ def test_a_separate_fit_sends_random_effects_to_the_hierarchical_one(crossed):
 @pytest.mark.slow
 def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkeypatch):
     """`v` has a slope with no mean, and `t0` has cells that a person's one effect moves."""
-    monkeypatch.setattr(marginal, "_MOST_ROTATED", 3)
+    monkeypatch.setattr(reparameterisation, "_MOST_ROTATED", 3)
     trials = crossed[crossed["person"] < 3]
     params = {
         "v": "(0 + x | person) + (1 | item) + (1 | half)",
@@ -172,7 +172,7 @@ def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkey
     priors = {f"{x}_mu": Normal(0.1, 2.0) for x in ("v", "t0")}
     priors |= {f"{x}_tau": HalfNormal(0.4) for x in ("v", "t0", "v_item", "t0_item", "v_half")}
     model, blocks, *_ = built(trials, params, priors=priors, correlated=True)
-    guide = Climber(model).guide(blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25])
+    guide = ModeFinder(model).guide(blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25])
 
     def natural(z):
         found = model.drawn(model.place(blocks, guide, z))
@@ -189,7 +189,7 @@ def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkey
         lambda z: (jax.jacfwd(natural, has_aux=True)(z), model.potential(blocks, guide, z))
     )
     person, item, half, x = (trials[name].to_numpy() for name in ("person", "item", "half", "x"))
-    for z in 1.5 * np.random.default_rng(0).normal(size=(6, geometry.dimension(guide))):
+    for z in 1.5 * np.random.default_rng(0).normal(size=(6, reparameterisation.dimension(guide))):
         (slopes, own), potential = jax.device_get(at(z))
         mu, items = own["mu"], own["item_effects"]
         v = mu[0] + own["own"][person, 0] * x + items[item, 0] + own["half_effects"][half, 0]

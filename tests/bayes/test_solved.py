@@ -9,7 +9,7 @@ from numpyro.distributions import Normal
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import regression, stand_in, training
+from jaxfpt.bayes.surrogate import approximation, training
 
 PRIORS = {"v_mu": Normal(0.0, 2.0), "t0_mu": Normal(-1.0, 1.0)}
 SETTINGS = {"priors": PRIORS, "chains": 2, "warmup": 200, "draws": 1000}
@@ -82,13 +82,13 @@ def test_replicas_by_steps_follow_the_law_of_their_draws(posterior, few):
 
 @pytest.mark.slow
 def test_a_biased_stand_in_is_noticed_and_its_draws_are_corrected(few, monkeypatch):
-    fit = regression.fit
+    fit = approximation.fit_surrogate
 
     def tilted(*arguments):
         expansion = fit(*arguments)
         return expansion._replace(linear=expansion.linear + np.array([0.6, 0.0]))
 
-    monkeypatch.setattr(regression, "fit", tilted)
+    monkeypatch.setattr(approximation, "fit", tilted)
     posterior = fitted(few, predictive=0)
     assert posterior["posterior"].attrs["likelihood"] == "corrected"
     assert posterior["posterior"].attrs["accepted"] < 0.9
@@ -112,5 +112,5 @@ def test_the_regression_predicts_a_skewed_function_at_new_points():
 
     slopes = (6 * (1 - np.exp(known)) @ mixing.T)[:, None]
     unmixing = np.linalg.inv(mixing)
-    expansion = regression.fit(known @ unmixing, function(known), slopes)
-    assert np.abs(stand_in.values_at(expansion, new @ unmixing) - function(new)).max() < 0.01
+    expansion = approximation.fit_surrogate(known @ unmixing, function(known), slopes)
+    assert np.abs(approximation.values_at(expansion, new @ unmixing) - function(new)).max() < 0.01

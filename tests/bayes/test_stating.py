@@ -5,7 +5,7 @@ import pytest
 from numpyro.distributions import Normal
 
 import jaxfpt as fpt
-from jaxfpt.bayes import building, stating
+from jaxfpt.bayes import building, prior_summary
 from jaxfpt.design.model_options import ModelOptions
 
 PLAIN, LINKED = "instruction", fpt.Free("instruction", link="log")
@@ -18,7 +18,7 @@ def built(trials, setting, prior):
 
 @pytest.mark.parametrize(("setting", "scale"), [(PLAIN, "identity"), (LINKED, "log")])
 def test_a_prior_is_stated_with_its_scale_and_the_order_of_its_terms(trials, setting, scale):
-    found = stating.stated(built(trials, setting, Normal(0.4, 0.3)).model)
+    found = prior_summary.stated(built(trials, setting, Normal(0.4, 0.3)).model)
     terms = "for Intercept and instruction[T.speed]"
     assert found["a_mu"] == f"Normal(loc=0.4, scale=0.3), scale {scale}, {terms}"
     assert found["a_tau"].endswith(terms)
@@ -40,8 +40,8 @@ def test_a_prior_for_a_level_that_also_covers_an_effect_gives_a_notice(trials):
 
 def test_one_prior_on_two_scales_is_found(trials):
     none, plain, linked = (
-        stating.stated(built(trials, x, Normal(0.4)).model) for x in ("1", PLAIN, LINKED)
+        prior_summary.stated(built(trials, x, Normal(0.4)).model) for x in ("1", PLAIN, LINKED)
     )
-    (doubt,) = stating.on_other_scales(plain, none)
+    (doubt,) = prior_summary.on_other_scales(plain, none)
     assert "a_mu is on the identity scale in a, and on the log scale in b" in doubt
-    assert not list(stating.on_other_scales(linked, none))
+    assert not list(prior_summary.on_other_scales(linked, none))

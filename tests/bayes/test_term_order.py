@@ -9,10 +9,10 @@ import pytest
 
 import jaxfpt as fpt
 from jaxfpt.bayes import likelihood
-from jaxfpt.bayes.ordering import in_standard_order
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
-from jaxfpt.bayes.wall import wall_of
+from jaxfpt.bayes.t0_bound import wall_of
+from jaxfpt.bayes.term_order import in_standard_order
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 

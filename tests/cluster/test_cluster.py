@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
-from jaxfpt.cluster import exchange, launch
+from jaxfpt.cluster import launch, team
 from jaxfpt.cluster.team import Team
 from jaxfpt.fitting import batches, estimation
 from tests.cluster import program
@@ -143,7 +143,7 @@ def test_a_fit_that_was_stopped_resumes_from_the_groups_it_finished(trials, tmp_
     trials = trials.drop(columns="person").assign(block=trials.index // 50)
     path, fitted = tmp_path / "checkpoint", []
     monkeypatch.setattr(batches, "_MOST_GROUPS", 1)
-    monkeypatch.setattr("jaxfpt.numerics.threads.cores", lambda: 1)
+    monkeypatch.setattr("jaxfpt._xla.threads.cores", lambda: 1)
     whole, original = fpt.fit(trials, by="block"), estimation._fit
 
     def counted(*arguments):
@@ -259,7 +259,7 @@ def test_simulate_compares_the_choices_between_processes(monkeypatch):
 def test_a_cluster_that_an_error_ends_is_shut_down_once(closed_before_the_error, monkeypatch):
     shutdown = Mock()
     monkeypatch.setattr(launch, "join", Mock(return_value=True))
-    monkeypatch.setattr(exchange, "tell", Mock())
+    monkeypatch.setattr(team, "tell", Mock())
     monkeypatch.setattr(jax.distributed, "shutdown", shutdown)
     cluster = fpt.Cluster()
     if closed_before_the_error:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxfpt as fpt
 from jaxfpt import extend, models
-from jaxfpt.extend.processes import declared_classes
+from jaxfpt.extend.declarations import declared_classes
 
 
 def brownian(s, t):

@@ -10,9 +10,9 @@ import pytest
 from click.testing import CliRunner
 
 import jaxfpt as fpt
+from jaxfpt.checking import profiles, recovery
 from jaxfpt.cli.main import cli
 from jaxfpt.design import censoring
-from jaxfpt.judging import profiles, recovery
 from jaxfpt.plots import time_distributions
 from jaxfpt.results.storage import refuse_reserved
 from tests.checks import integral

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfpt as fpt
-from jaxfpt.design.formulas import design
+from jaxfpt.design.formulas.matrices import design
 from jaxfpt.io.selection import select
 
 _random = np.random.default_rng(0)

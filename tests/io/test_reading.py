@@ -4,7 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxfpt as fpt
-from jaxfpt.design.formulas import design
+from jaxfpt.design.formulas.matrices import design
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxfpt._xla.lanes import once
 from jaxfpt.numerics import special
 
 
@@ -37,5 +38,5 @@ def test_mills_ratio_matches_mpmath():
 
 def test_once_changes_no_value_and_no_slope():
     x = jnp.array([0, -1.1, 1e-300, jnp.inf, jnp.nan])
-    assert_array_equal(jax.jit(special.once)(x), x)
-    assert jax.grad(special.once)(2.0) == 1
+    assert_array_equal(jax.jit(once)(x), x)
+    assert jax.grad(once)(2.0) == 1

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt._xla import compiling
 from jaxfpt.design.censoring import Limits, log_kept
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.specification import take
 from jaxfpt.design.study import GroupTrials, Study, group_numbers
-from jaxfpt.numerics import compiling
 from jaxfpt.plots.view import TIMES
 
 Values = dict[str, np.ndarray | float]

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.design.column import Column
-from jaxfpt.design.learners import Learner
-from jaxfpt.design.links import Free
+from jaxfpt.design.formulas.links import Free
+from jaxfpt.design.learning.learners import Learner
+from jaxfpt.extend.protocol import Process
 from jaxfpt.io import columns
 from jaxfpt.io.labels import Label
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import notebook, setup, window
 from jaxfpt.plots.exploring.state import State
-from jaxfpt.process import Process
 from jaxfpt.results.result import FitResult
 
 

@@ -3,30 +3,99 @@
 import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxfpt import _checks
-from jaxfpt._notices import typed, unannounced
-from jaxfpt.design import formulas, lapses
+from jaxfpt._notices import notice, typed, unannounced
+from jaxfpt.design import lapses
 from jaxfpt.design.binding import Signature, signature_of
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import is_auto
-from jaxfpt.design.learning import VALUES
-from jaxfpt.design.links import Free, bounded
+from jaxfpt.design.formulas import matrices
+from jaxfpt.design.formulas.links import Free, bounded
+from jaxfpt.design.learning.rule import VALUES
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.sources import Setting, setting
 from jaxfpt.design.specification import Estimated, specify
 from jaxfpt.design.study import Study, estimated_shares, options_of, prepare
 from jaxfpt.extend import Parameter, parameters_of
-from jaxfpt.extend.processes import declared_classes
+from jaxfpt.extend.adapter import adapted
+from jaxfpt.extend.declarations import declared_classes, is_declared
+from jaxfpt.extend.protocol import Process
 from jaxfpt.io import columns, labels
-from jaxfpt.plots.exploring import processes
-from jaxfpt.process import Process
 from jaxfpt.results.result import FitResult, Fitted
+
+# The names of the fields that lead to a parameter, through any processes within the process.
+_Path = tuple[str, ...]
+
+
+def _fields(part: object, path: _Path = ()) -> Iterator[tuple[_Path, Any, bool]]:
+    """Each declared parameter, its value, and whether that is a function or a series."""
+    declared = parameters_of(part)
+    for name, value in vars(part).items():
+        if name in declared and value is not None:
+            yield (*path, name), value, callable(value) or declared[name].series
+        elif is_declared(value):
+            yield from _fields(value, (*path, name))
+
+
+def _replaced(part: Any, values: dict[_Path, ArrayLike]) -> Any:
+    changes = {path[0]: value for path, value in values.items() if len(path) == 1}
+    for name in {path[0] for path in values} - changes.keys():
+        within = {path[1:]: value for path, value in values.items() if path[0] == name}
+        changes[name] = _replaced(getattr(part, name), within)
+    return dataclasses.replace(part, **changes)
+
+
+def as_model(
+    process: object, wanted: Collection[str]
+) -> tuple[Callable[..., Process], dict[str, float | list[float]], int]:
+    """A function of the process's numeric fields, their values, and the number of its responses.
+
+    A field that is absent or infinite is left as it is, unless its name is among those `wanted`.
+    """
+    name, checked = type(process).__name__, adapted(process, "model must be a class, a function or")
+    if not is_declared(process):
+        raise ValueError(
+            f"{name} declares no parameters, so it can have no sliders. Pass a function that makes "
+            "it from its parameters, or put its class under extend.process"
+        )
+    if np.prod(checked.batch_shape, dtype=int) != 1:
+        raise ValueError(
+            f"this {name} has the shape {checked.batch_shape}, but one process is shown at a time. "
+            "For several conditions, pass the model with trials and a formula in params"
+        )
+    paths: dict[str, _Path] = {}
+    values: dict[str, float | list[float]] = {}
+    held = []
+    for path, value, is_held in _fields(process):
+        own = "_".join(path[-2:]) if path[-1] in paths else path[-1]
+        if is_held:
+            held.append(own)
+        elif not isinstance(value, _checks.Absent) and np.isfinite(value).all():
+            paths[own], values[own] = path, np.asarray(value, float).squeeze().tolist()
+        elif own in wanted:
+            paths[own] = path
+    if held:
+        notice(
+            "A function or a series has no slider, so these stay as they are: %s. To move the "
+            "numbers within them, pass the function that makes the process, with their values in "
+            "params.",
+            columns.listed(held),
+        )
+
+    def model(**given: ArrayLike) -> Process:
+        return _replaced(process, {paths[x]: value for x, value in given.items()})
+
+    arguments = [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in paths]
+    vars(model)["__signature__"], model.__name__ = inspect.Signature(arguments), name
+    return model, values, max(len(checked.choices), 2)
+
 
 Params = Mapping[str, Setting | Column | Sequence[float]]
 
@@ -83,7 +152,7 @@ def _refuse_what_needs_trials(
             raise _needs_trials(f"{name} reads the column {own.name!r}")
         if isinstance(own, str | Free):
             formula = own if isinstance(own, str) else own.formula
-            for column in formulas.reads(name, formula, table, []):
+            for column in matrices.reads(name, formula, table, []):
                 if column != "accumulator":
                     raise _needs_trials(f"'{name} ~ {formula}' reads the column {column!r}")
 
@@ -139,7 +208,7 @@ def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -
         own, free = declared.get(name, Parameter()), Free(init=fixed.pop(name))
         allowed = bounded(name, free, own.fitted or own.allowed)
         estimated[name] = Estimated(
-            name, free, formulas.design(name, "1", study.table), own, allowed
+            name, free, matrices.design(name, "1", study.table), own, allowed
         )
     if lapse == 0:
         del estimated["lapse"]
@@ -184,7 +253,7 @@ def of_model(
         raise ValueError("the trials have their own choices: label them in read_trials(choices=)")
     given, count = dict(params or {}), 2
     if not callable(model):
-        model, values, count = processes.as_model(model, given)
+        model, values, count = as_model(model, given)
         given = {**values, **given}
     signature, supplied = signature_of(model), ["accumulator", "offered"]
     if trials is None:

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxfpt._xla.settings import double_precision
 from jaxfpt.fitting import starts
-from jaxfpt.numerics.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.exploring import sliders
 from jaxfpt.plots.exploring.evaluation import Curves, Evaluator

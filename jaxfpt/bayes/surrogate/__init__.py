@@ -1,0 +1,1 @@
+"""Sampling a solved model through a cheap surrogate for each person's likelihood."""

@@ -1,0 +1,1 @@
+"""Values that are learned across trials."""

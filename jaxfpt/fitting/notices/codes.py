@@ -1,0 +1,127 @@
+"""Refusing a code for a missing value, such as 999, among the times or in a covariate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfpt._notices import typed
+from jaxfpt.design.specification import Estimated
+from jaxfpt.design.study import Study
+from jaxfpt.fitting.notices import wording
+from jaxfpt.io import quoting
+from jaxfpt.io.advice import argument
+
+_NINES = np.array([*(10.0 ** np.arange(2, 9) - 1), 99.9, 99.99, 999.9])
+# Times in seconds that are all nines as they were typed, in seconds or in milliseconds.
+_TIMES = np.array([*_NINES, *((10.0 ** np.arange(3, 9) - 1) / 1000)])
+# Nines are far out at this many times the 95th percentile of the times, or the largest covariate.
+_FAR_TIME, _FAR_COVARIATE = 3, 5
+# A time's neighbours are the nearest few other values on each side, and all within a tenth of it.
+_NEIGHBOURS, _NEAR = 5, 0.1
+# A pile has this many times one more than the count of its commonest neighbour.
+_PILE = 4
+# A pile of the shortest times is a code if they are at most this many seconds, and else guesses.
+_INSTANT = 0.01
+
+
+def _are_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Which values are one of these codes, to single precision."""
+    return np.isin(values.astype(np.float32), codes.astype(np.float32))
+
+
+def _coded_times(values: np.ndarray, counts: np.ndarray) -> Iterator[int]:
+    """The places, among the sorted distinct times, of those that were not measured."""
+    is_nines = _are_among(values, _TIMES)
+    others = np.cumsum(counts * ~(is_nines & (values > 1)))
+    usual = values[np.searchsorted(others, 0.95 * others[-1])]
+    # A time limit is a whole half second. A pile at the longest time is scored as missed trials.
+    may_pile = (np.abs(2 * values - np.round(2 * values)) < 0.003) & (values > np.median(values))
+    may_pile[[0, -1]] = values[0] <= _INSTANT, False
+    for place in np.flatnonzero(is_nines | (may_pile & (counts > _PILE))).tolist():
+        is_other = np.arange(len(values)) != place
+        is_near = is_other & (np.abs(values / values[place] - 1) < _NEAR)
+        if is_nines[place] and values[place] > _FAR_TIME * usual and not is_near.any():
+            yield place
+        is_near |= is_other & (np.abs(np.arange(len(values)) - place) <= _NEIGHBOURS)
+        if is_near.sum() >= _NEIGHBOURS and counts[place] >= _PILE * (counts[is_near].max() + 1):
+            yield place
+
+
+def refuse_in_times(study: Study) -> None:
+    times = study.table["rt"].to_numpy(float)
+    values, counts = np.unique(times[~np.isnan(times)], return_counts=True)
+    if (place := next(_coded_times(values, counts), None)) is None:
+        return
+    value, count = values[place], counts[place]
+    first = wording.row(study, int(np.argmax(times == value)))
+    which = f"the time in {first} is" if count == 1 else f"{count} times, first in {first}, are"
+    marking = typed(
+        "read_trials(..., missing={'rt': CODE}, missed=True)", "--missing rt=CODE --missed"
+    )
+    raise ValueError(
+        f"{which} exactly {value:.7g} s ({1000 * value:.7g} ms), which is a code for no response "
+        f"or a time limit, and no measurement. Mark it as missing with {marking}, where CODE is "
+        f"the number as your table has it, and give the {typed('deadline=', '--deadline')} if the "
+        "task had one"
+    )
+
+
+def _far_codes(values: np.ndarray) -> np.ndarray:
+    """Which values are all nines, and far from the others. NaN is an option that is not offered."""
+    is_code = _are_among(np.abs(values), _NINES)
+    others = values[~is_code & ~np.isnan(values)]
+    if not (is_code.any() and others.size and np.ptp(others)):
+        return np.zeros(values.shape, bool)
+    is_far = np.abs(values) > _FAR_COVARIATE * np.abs(others).max()
+    return is_code & (is_far | ((values < 0) & (others.min() >= 0)))
+
+
+def _refusal(source: str, code: float, row: str, otherwise: str) -> ValueError:
+    return ValueError(
+        f"{source} holds {code:.10g} in {row}, far from its other values, as a code for a missing "
+        f"value is. Put the right value in its place, or leave those trials out with "
+        f"{argument('where')}{typed(' in read_trials', '')}. If it is a real value, {otherwise}"
+    )
+
+
+def _refuse_in_formula(study: Study, parameter: Estimated) -> None:
+    design, options = parameter.design, study.specification.options
+    for name in design.reads:
+        if name in (options.per_option or {}):
+            column = options.values(name, study.table)
+        elif name in study.specification.reads:
+            column = study.table[name].repeat(design.width)
+        else:
+            continue
+        if column.dtype.kind not in "iuf" or design.takes_as_it_is(name):
+            continue
+        if not (is_code := _far_codes(column.to_numpy(float))).any():
+            continue
+        # A code does no harm as the level of a factor, or where another column switches it off.
+        coded, others = design.matrix[is_code], design.matrix[~is_code & column.notna().to_numpy()]
+        is_outside = (coded < others.min(0)) | (coded > others.max(0))
+        if (is_outside & (coded != 0) & (np.ptp(others, axis=0) > 0)).any():
+            first = int(is_code.argmax())
+            row = wording.row(study, first // design.width)
+            remedy = f"write I({quoting.written(name)}) in the formula of {parameter.name}"
+            raise _refusal(f"column {name!r}", column.iloc[first], row, remedy)
+
+
+def refuse_in_covariates(study: Study) -> None:
+    specification, remedy = study.specification, "give the column another unit, such as hundreds"
+    for parameter in specification.estimated:
+        _refuse_in_formula(study, parameter)
+    for name, values in specification.covariates.items():
+        column = specification.columns.get(name)
+        if not (column and column.codes) and (is_code := _far_codes(values)).any():
+            row = wording.row(study, np.argwhere(is_code)[0, 0])
+            source = f"column {column.name if column else name!r}"
+            raise _refusal(source, values[is_code][0], row, remedy)
+    if specification.learning is not None:
+        rewards = specification.learning.history.recorded.rewards
+        if (is_code := _far_codes(rewards)).any():
+            raise ValueError(
+                f"the reward in row {np.argwhere(is_code)[0, 0] + 1} is "
+                f"{rewards[is_code][0]:.10g}, far from the others, as a code for a missing value "
+                f"is. If that trial gave nothing, write 0. If it is a real reward, {remedy}"
+            )

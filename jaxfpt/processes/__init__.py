@@ -1,0 +1,1 @@
+"""The processes, a package for each family."""

@@ -1,0 +1,1 @@
+"""The ways to draw from the unit problem of a `DDM`."""
