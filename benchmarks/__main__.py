@@ -22,7 +22,6 @@ NAMES = (
     "diffusion_sampling",
     "solver",
     "grids",
-    "volterra",
     "diffusion_fitting",
     "collapse",
     "conflict",

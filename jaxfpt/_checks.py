@@ -25,6 +25,7 @@ Mask = Array | np.ndarray | bool
 # Draws are numbered with 32-bit integers.
 _MAX_DRAWS = 2**31 - 2**16
 
+_FLOAT_TYPES: dict[object, np.dtype] = {}
 _validating = ContextVar("validating", default=True)
 
 
@@ -88,6 +89,8 @@ NO_LOWER, NO_UPPER = Absent(-math.inf), Absent(math.inf)
 
 def is_known(value: Any, number: float) -> bool:
     """Whether a value is a scalar that is not traced, and equals this number."""
+    if isinstance(value, float):
+        return value == number
     return not is_traced(value) and np.ndim(value) == 0 and float(np.asarray(value)) == number
 
 
@@ -263,5 +266,7 @@ def float_type(*trees: object) -> np.dtype:
         (getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)): x
         for x in jax.tree.leaves(trees)
     }
-    dtype = jnp.result_type(float, *kinds.values())
-    return jnp.promote_types(dtype, jnp.float32)
+    key = frozenset(kinds), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if key not in _FLOAT_TYPES:
+        _FLOAT_TYPES[key] = jnp.promote_types(jnp.result_type(float, *kinds.values()), jnp.float32)
+    return _FLOAT_TYPES[key]

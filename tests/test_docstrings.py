@@ -1,7 +1,11 @@
-"""The examples in the docstrings, which may use a table `trials` and its fit `result`."""
+"""The examples in the docstrings, which may use a table `trials` and its fit `result`.
+
+A module whose examples are all marked as skipped has no test here.
+"""
 
 import doctest
 import importlib
+import re
 from pathlib import Path
 
 import jax
@@ -18,7 +22,7 @@ ROOT = Path(fpt.__file__).parent
 MODULES = [
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
     for path in sorted(ROOT.rglob("*.py"))
-    if ">>> " in path.read_text()
+    if re.search(r">>> (?!from|import)(?!.*\+SKIP)", path.read_text())
 ]
 
 
@@ -36,4 +40,5 @@ def test_the_examples_of_a_module_run(module, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outcome = doctest.testmod(importlib.import_module(module), extraglobs=names)
     pyplot.close("all")  # Other tests draw on the current axes.
+    assert outcome.attempted > 0
     assert outcome.failed == 0

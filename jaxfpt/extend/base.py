@@ -261,7 +261,8 @@ class BaseProcess(Law):
         """Answer for checked arguments, by a program that serves every shape if one can."""
         whole = partial(self._evaluate, _answer_in_blocks, x, choice, static=(question,))
         blocks = self._blocks(question)
-        if blocks is None or self.is_solved or is_users(self) or any(series_leaves(self)):
+        has_series = not self._is_elementwise(question) and any(series_leaves(self))
+        if blocks is None or has_series or self.is_solved or is_users(self):
             return whole()
         return fixed_blocks.in_fixed_blocks(
             _answer,

@@ -6,6 +6,7 @@ will not do as a key. jaxfpt's own methods read none, and are never traced for t
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +35,14 @@ def _calls(
     }
 
 
+@cache
+def _users_classes(cls: type) -> list[type]:
+    return [x for x in cls.__mro__[:-1] if not x.__module__.startswith("jaxfpt.")]
+
+
 def _users_methods(process: object) -> Iterator[tuple[object, set[str]]]:
     """The process and those within it, each with the names that a user's classes give it."""
-    classes = [x for x in type(process).__mro__[:-1] if not x.__module__.startswith("jaxfpt.")]
-    if classes:
+    if classes := _users_classes(type(process)):
         yield process, {*getattr(process, "__dict__", ()), *(x for c in classes for x in vars(c))}
     for value in getattr(process, "__dict__", {}).values():
         if hasattr(value, "logpdf") and isinstance(value, Process):

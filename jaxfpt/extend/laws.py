@@ -16,7 +16,7 @@ from jaxfpt import _checks
 from jaxfpt.numerics.adaptive import log_integral, longest_log_time
 from jaxfpt.numerics.quadrature import leading
 from jaxfpt.numerics.roots import log_time_at
-from jaxfpt.numerics.special import log, log1mexp, log1p, log_total
+from jaxfpt.numerics.special import log, log1p, log_total
 
 
 class Question(enum.Enum):
@@ -128,7 +128,8 @@ class Law:
 
     def log_survival_at(self, time: Array) -> Array:
         """The log probability of no response by any time."""
-        return log_complement(*self._before_and_after(time))
+        ended, pending = self._ended_and_pending(time)
+        return log_complement(jnp.exp(ended).sum(0), pending)
 
     def quantile_at(self, p: Array, choice: Array) -> Array:
         """The response time at any `p` from 0 to 1."""
@@ -140,7 +141,8 @@ class Law:
 
         An exact draw is differentiated by holding this constant (Figurnov, Mohamed and Mnih 2018).
         """
-        before, after = self._before_and_after(time)
+        ended, after = self._ended_and_pending(time)
+        before = log_total(ended)
         density = log_total(self.log_density_at(time, self._every_choice(time)))
         return before - after, jnp.exp(density - before - after)
 
@@ -163,13 +165,13 @@ class Law:
         """The codes of the responses, on an axis in front of the lanes."""
         return jnp.array(self.choices, jnp.int32).reshape(-1, *(1,) * len(self._lanes(*arrays)))
 
-    def _before_and_after(self, time: Array) -> tuple[Array, Array]:
-        """The log probabilities of some response by this time, and of none."""
+    def _ended_and_pending(self, time: Array) -> tuple[Array, Array]:
+        """The log probabilities of each choice by this time, on a first axis; and that of none."""
         choice, lanes = self._every_choice(time), self._lanes(time)
         tails = self.log_tail_at(time, choice, _both_tails(choice.ndim))
         ended, pending = jnp.broadcast_to(tails, (2, len(choice), *lanes))
         never = jnp.broadcast_to(self.log_never(), (1, *lanes)).astype(pending.dtype)
-        return log_total(ended), log_total(jnp.concatenate([pending, never]))
+        return ended, log_total(jnp.concatenate([pending, never]))
 
 
 class FactoredLaw(Law):
@@ -210,10 +212,9 @@ class FactoredLaw(Law):
         return jnp.exp(self.log_probability(choice))
 
 
-def log_complement(before: Array, after: Array) -> Array:
-    """The log survival, from whichever of the two log tails keeps its relative accuracy."""
-    is_early = before < after
-    return jnp.where(is_early, log1mexp(jnp.where(is_early, before, -1)), after)
+def log_complement(ended: Array, log_pending: Array) -> Array:
+    """The log survival, from whichever of the two tails keeps its relative accuracy."""
+    return jnp.where(ended < 0.5, log1p(-jnp.where(ended < 0.5, ended, 0)), log_pending)
 
 
 def interior(p: Array) -> Array:

@@ -27,6 +27,8 @@ from jaxfpt.processes.wiener.law import (
 )
 from jaxfpt.processes.wiener.samplers import dispatch
 
+_OPTIONAL = ("sv", "sw", "st0", "d")
+
 
 def _unless_zero(value: ArrayLike) -> ArrayLike | None:
     """Replace a scalar that is known to be 0 by None, so that the kernels leave its term out."""
@@ -124,8 +126,8 @@ class DDM(BaseProcess):
 
     def _ask(self, question: Question, x: Real | None, choice: Real | None) -> Array:
         # Once it is traced, a variability of 0 would still cost its quadrature.
-        zeros = (name for name, value in self._parameters()._asdict().items() if value is None)
-        return BaseProcess._ask(self._with(**dict.fromkeys(zeros, ABSENT)), question, x, choice)
+        zeros = {name: ABSENT for name in _OPTIONAL if _checks.is_known(getattr(self, name), 0)}
+        return BaseProcess._ask(self._with(**zeros), question, x, choice)
 
     def _blocks(self, question: Question) -> fixed_blocks.Blocks:
         has_range = self.sw is not ABSENT or self.st0 is not ABSENT

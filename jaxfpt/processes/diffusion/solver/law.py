@@ -119,7 +119,7 @@ class SolvedLaw(SolvedDensity):
         t = jnp.minimum(t, self.model.horizon)
         before, after = self._split(t, None)
         after = jnp.where(_past(self.solution, t), self.totals.escaped, after)
-        value = log_complement(before - self.totals.total, after - self.totals.total)
+        value = log_complement(jnp.exp(before - self.totals.total), after - self.totals.total)
         return jnp.where(t > 0, jnp.where(value > NOTHING / 2, value, -jnp.inf), 0)
 
     def logit_at(self, t: Array, at_far: Array | None = None) -> tuple[Array, Array]:
