@@ -8,9 +8,12 @@ import numpy as np
 
 import jaxfpt as fpt
 from benchmarks import harness
-from benchmarks.volterra import model as collapsing
 
 BOTH = np.array([0, 1])
+
+
+def collapsing(v, a, rate, w, leak):
+    return fpt.models.exponential_collapse(v, a, rate, w, leak=leak)
 
 
 def sweep(name, make, *parameters):
