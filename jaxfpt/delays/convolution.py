@@ -6,7 +6,6 @@ with two more axes in front.
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -105,18 +104,24 @@ class DelayedLaw(Law):
     def _in_every_lane(self, time: Array, *others: Array) -> Array:
         return jnp.broadcast_to(time, self._lanes(time, *others))
 
+    def _decision_tail(self, choice: Array, later: Array) -> Callable[[Array], Array]:
+        return lambda t: self.law.log_tail_at(t, choice, later)
+
     def log_density(self, t: Array, choice: Array) -> Array:
-        density, t = partial(self.law.log_density_at, choice=choice), self._in_every_lane(t, choice)
+        def density(decision_time: Array) -> Array:
+            return self.law.log_density_at(decision_time, choice)
+
+        t = self._in_every_lane(t, choice)
         return log_mean(density, self.delay, t, self.tolerance, self.longest)
 
     def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
         chance = self.law.log_tail_at(jnp.full_like(t, jnp.inf), choice, jnp.array(False))
-        tail = partial(self.law.log_tail_at, choice=choice, later=later)
+        tail = self._decision_tail(choice, later)
         before, t = jnp.where(later, chance, -jnp.inf), self._in_every_lane(t, choice, later)
         return log_pending(tail, before, self.delay, t, self.tolerance)
 
     def cdf_at(self, time: Array, choice: Array) -> Array:
-        below = partial(self.law.log_tail_at, choice=choice, later=jnp.array(False))
+        below = self._decision_tail(choice, jnp.array(False))
         return jnp.exp(
             log_mean(below, self.delay, self._in_every_lane(time, choice), self.tolerance)
         )
