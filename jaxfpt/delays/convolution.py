@@ -1,7 +1,7 @@
-"""Averages over a delay in logarithms, and their law. Times count from the earliest delay.
+"""Means over a random delay, in logarithms, and the law of a decision time plus that delay.
 
-The times have the whole shape of the lanes. A function of the decision time gets positive ones,
-with two more axes in front.
+Times count from the earliest delay, and have the whole shape of the lanes. A function of the
+decision time is called with positive times, which have two more axes in front.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ _USUAL_DECISION = 0.3
 def _between(
     log_function: Callable[[Array], Array], low: Array, high: Array, tolerance: float
 ) -> Array:
-    """The integral from `low` to `high`, over the odds of the way across.
+    """The log integral from `low` to `high`, in the variable `(x - low) / (high - x)`.
 
     The panels can then crowd towards either end, where a density may rise very steeply.
     """
@@ -37,15 +37,15 @@ def _between(
         return log_function(low + span * (odds / (1 + odds))) - 2 * log1p(odds)
 
     zero = jnp.zeros_like(span)
-    found = log_integral(of_odds, zero, zero + jnp.inf, tolerance) + log(span)
-    return jnp.where(is_empty, -jnp.inf, found)
+    total = log_integral(of_odds, zero, zero + jnp.inf, tolerance) + log(span)
+    return jnp.where(is_empty, -jnp.inf, total)
 
 
 def _place(delay: Delay, t: Array) -> Array:
     """The standardised delay that lasts until `t`, which may be any time."""
-    limits, is_inside = delay._limits(), (t > 0) & (t < jnp.inf)
-    z = jnp.minimum(delay._place(jnp.where(is_inside, t, 1)), limits.highest)
-    return jnp.where(is_inside, z, jnp.where(t > 0, limits.highest, -jnp.inf))
+    support, is_inside = delay._support(), (t > 0) & (t < jnp.inf)
+    z = jnp.minimum(delay._place(jnp.where(is_inside, t, 1)), support.highest)
+    return jnp.where(is_inside, z, jnp.where(t > 0, support.highest, -jnp.inf))
 
 
 def log_mean(
@@ -59,8 +59,8 @@ def log_mean(
 
     If the function breaks off after some `longest` decision time, giving that saves finding it.
     """
-    limits, high = delay._limits(), _place(delay, t)
-    low = jnp.maximum(limits.lowest, jnp.minimum(high, 0) - limits.reach)
+    support, high = delay._support(), _place(delay, t)
+    low = jnp.maximum(support.lowest, jnp.minimum(high, 0) - support.reach)
     if longest is not None:
         low = jnp.maximum(low, _place(delay, jnp.where(t > longest, t - longest, 0)))
 
@@ -81,9 +81,9 @@ def log_pending(
     tolerance: float = 0.0,
 ) -> Array:
     """As `log_mean`, for a survival function or an upper tail, whose log is `before` up to 0."""
-    limits = delay._limits()
-    low = jnp.maximum(_place(delay, t), jnp.maximum(limits.lowest, -limits.reach))
-    outlasts = jnp.where(t > 0, _between(delay._log_density, low, limits.highest + 0 * low, 0), 0)
+    support = delay._support()
+    low = jnp.maximum(_place(delay, t), jnp.maximum(support.lowest, -support.reach))
+    outlasts = jnp.where(t > 0, _between(delay._log_density, low, support.highest + 0 * low, 0), 0)
     return log_total(jnp.stack([log_mean(log_function, delay, t, tolerance), before + outlasts]))
 
 

@@ -91,8 +91,8 @@ class Delayed(Wrapper):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters of the process and of the delay broadcast to."""
-        own = jax.ShapeDtypeStruct(self.process.batch_shape, bool)
-        return _checks.common_shape(process=own, delay=self._lane_delay)
+        process = jax.ShapeDtypeStruct(self.process.batch_shape, bool)
+        return _checks.common_shape(process=process, delay=self._lane_delay)
 
     @property
     def accumulators(self) -> int | None:

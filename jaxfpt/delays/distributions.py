@@ -32,7 +32,7 @@ _STIRLING_FROM = 30.0
 _Given = Any
 
 
-class Limits(NamedTuple):
+class Support(NamedTuple):
     """Where the standardised number `z` lies."""
 
     lowest: Array | float  # the very least that it can be
@@ -56,7 +56,7 @@ class Delay:
         """The shortest delay."""
         return 0.0
 
-    def _limits(self) -> Limits:
+    def _support(self) -> Support:
         raise NotImplementedError
 
     def _time(self, z: Array) -> Array:
@@ -113,8 +113,8 @@ class Uniform(Delay):
         """The shortest delay."""
         return self.low
 
-    def _limits(self) -> Limits:
-        return Limits(0.0, 1.0, 1.0)
+    def _support(self) -> Support:
+        return Support(0.0, 1.0, 1.0)
 
     def _time(self, z: Array) -> Array:
         return self.width * z
@@ -154,8 +154,8 @@ class TruncatedNormal(Delay):
     def _lowest(self) -> Array:
         return self._place(jnp.zeros_like(self.mean))
 
-    def _limits(self) -> Limits:
-        return Limits(self._lowest, _FAR, _FAR)
+    def _support(self) -> Support:
+        return Support(self._lowest, _FAR, _FAR)
 
     def _time(self, z: Array) -> Array:
         return self.mean + self.sd * z
@@ -198,8 +198,8 @@ class Lognormal(Delay):
         """The standard deviation of the logarithm."""
         return jnp.sqrt(log1p((self.sd / self.mean) ** 2))
 
-    def _limits(self) -> Limits:
-        return Limits(-math.inf, _FAR, _FAR)
+    def _support(self) -> Support:
+        return Support(-math.inf, _FAR, _FAR)
 
     def _time(self, z: Array) -> Array:
         return self.mean * jnp.exp(self._spread * (z - self._spread / 2))
@@ -237,10 +237,10 @@ class Gamma(Delay):
         """The coefficient of variation, which is the unit of `z` in the log of the delay."""
         return self.sd / self.mean
 
-    def _limits(self) -> Limits:
+    def _support(self) -> Support:
         depth, spread = _FAR**2 / 2, self._spread
         highest = jnp.minimum(_FAR, 2 * log1p(depth * spread**2 + _FAR * spread) / spread)
-        return Limits(-math.inf, _FAR + depth * spread, highest)
+        return Support(-math.inf, _FAR + depth * spread, highest)
 
     def _time(self, z: Array) -> Array:
         return self.mean * jnp.exp(self._spread * z)

@@ -66,10 +66,10 @@ def attentional(
         >>> score = model.logpdf(1.2, 1)
     """
     check_stages("looks", looks, onsets)
-    given = (v, discount, _checks.as_numbers("left", left), _checks.as_numbers("right", right))
+    per_trial = (v, discount, _checks.as_numbers("left", left), _checks.as_numbers("right", right))
     # NumPy compiles nothing for a new shape.
-    xp = jnp if is_traced(given, looks) else np
-    v, discount, left, right = (xp.asarray(x)[..., None] for x in given)
+    xp = jnp if is_traced(per_trial, looks) else np
+    v, discount, left, right = (xp.asarray(x)[..., None] for x in per_trial)
     on_left, on_right = (xp.maximum(sign * xp.asarray(looks), 0) for sign in (1.0, -1.0))
     drift = on_left * (v * (left - discount * right)) + on_right * (v * (discount * left - right))
     return Staged(drift, onsets, a, w, t0, sigma, rate)

@@ -187,9 +187,9 @@ def dmc(
             exponent += (power - 1) * jnp.log(x)
         return v + amplitude / tau * (jnp.exp(exponent) * (power - x))
 
-    varied: dict[str, Any] = {"t0": t0}
+    variability: dict[str, Any] = {"t0": t0}
     if not is_known(sd_t0, 0):
-        varied = {"delay": TruncatedNormal(t0, sd_t0)}
+        variability = {"delay": TruncatedNormal(t0, sd_t0)}
     if not is_known(start_shape, math.inf):
-        varied |= {"sx0": a, "start_shape": start_shape}
-    return Diffusion(drift, sigma, a / 2, -(a / 2), **varied)
+        variability |= {"sx0": a, "start_shape": start_shape}
+    return Diffusion(drift, sigma, a / 2, -(a / 2), **variability)

@@ -162,9 +162,8 @@ def exponential_collapse(
     Example:
         >>> model = exponential_collapse(v=1.0, a=2.0, rate=0.8, t0=0.3)
     """
-    return _between(
-        lambda t: jnp.exp(-(rate * t)), v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0)
-    )
+    start = from_start(a, w, t0, sv, sw, st0)
+    return _between(lambda t: jnp.exp(-(rate * t)), v, a, leak, sigma, start)
 
 
 @extend.model(free=("v", "a", "scale", "shape", "t0"), parameters=_TWO_CHOICES)
@@ -227,9 +226,8 @@ def urgency(
     Example:
         >>> model = urgency(v=1.0, a=2.0, gain=1.0, t0=0.3, leak=4.0)
     """
-    return _between(
-        lambda t: 1 / (1 + gain * t), v, a, leak, sigma, from_start(a, w, t0, sv, sw, st0)
-    )
+    start = from_start(a, w, t0, sv, sw, st0)
+    return _between(lambda t: 1 / (1 + gain * t), v, a, leak, sigma, start)
 
 
 # A neuron's starting values come from the inverse Gaussian, its distribution if it has no leak.

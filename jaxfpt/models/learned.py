@@ -32,11 +32,10 @@ def _each_choice(values: ArrayLike, count: int | None) -> Any:
     """The values as an array of JAX or NumPy. As a union, it takes mypy many minutes to check."""
     numbers = _checks.as_numbers("values", values)
     if not np.ndim(numbers) or count not in (None, np.shape(numbers)[-1]):
+        advice = ". For more choices, use learned_race" if count else ""
         raise ValueError(
             f"values needs a last axis with a value for each of the {count or 'N'} choices, but "
-            f"has the shape {np.shape(numbers)}"
-            + ". For more choices, use learned_race"
-            * bool(count)
+            f"has the shape {np.shape(numbers)}{advice}"
         )
     return numbers
 
@@ -94,8 +93,8 @@ def learned_race(
     Example:
         >>> score = learned_race(3.0, 2.0, 1.0, values=[0.2, 0.5, 0.8], t0=0.2).logpdf(0.6, 2)
     """
-    each = _each_choice(values, None)
-    weights: Any = _checks.as_numbers("offered", offered) * np.ones(each.shape[-1])
-    mean = (weights * each).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
-    race = Race(Wald(base + v * (each - mean), a, t0, sa=sa))
+    by_option = _each_choice(values, None)
+    weights: Any = _checks.as_numbers("offered", offered) * np.ones(by_option.shape[-1])
+    mean = (weights * by_option).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    race = Race(Wald(base + v * (by_option - mean), a, t0, sa=sa))
     return race if np.ndim(offered) == 0 else race.offering(weights != 0)

@@ -1,4 +1,4 @@
-"""Looking models up. Importing this registers all of jaxfpt's own."""
+"""Models by name. Importing this module registers all the ready-made ones."""
 
 from collections.abc import Callable
 
@@ -29,7 +29,7 @@ def process_or_model(name: str) -> Callable[..., BaseProcess] | None:
 
 def races_as_typed() -> str:
     """The ready-made races, as the caller would name them."""
-    races = [name for name, own in REGISTRY.items() if own.accumulators]
+    races = [name for name, model in REGISTRY.items() if model.accumulators]
     return typed(", ".join(f"models.{name}" for name in races), f"--model {', '.join(races)}")
 
 

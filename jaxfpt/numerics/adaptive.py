@@ -7,7 +7,7 @@ until all are good. The sum over those panels can then be differentiated like an
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def longest_log_time(like: Array) -> float:
     return by_precision(like, 80.0, 35.0)
 
 
-class _Layout(NamedTuple):
+class _Subdivision(NamedTuple):
     """Where each lane's panels are, as fractions of its interval."""
 
     turn: Array
@@ -57,12 +57,12 @@ def _log_times(peak: Array, ends: Array, starts: Array, widths: Array) -> tuple[
     return peak + rising - falling, log_of_positive((rising + falling) * (high - low) * widths)
 
 
-def _refined(integrand: Callable[[Array], Array], ends: Array, tolerance: float) -> _Layout:
+def _refined(integrand: Callable[[Array], Array], ends: Array, tolerance: float) -> _Subdivision:
     lanes = ends[0]
     slots = leading(np.arange(_MOST_PANELS), lanes)
     spread = leading(np.linspace(-1, 1, 2 * _NODES), lanes).reshape(_NODES, 2, *(1,) * lanes.ndim)
 
-    def step(old: _Layout) -> _Layout:
+    def step(old: _Subdivision) -> _Subdivision:
         worst = slots == old.errors.argmax(0)
         start, half = (jnp.where(worst, x, 0).sum(0) for x in (old.starts, old.widths / 2))
         nodes, spacing = _log_times(old.peak, ends, jnp.stack([start, start + half]), half)
@@ -70,41 +70,36 @@ def _refined(integrand: Callable[[Array], Array], ends: Array, tolerance: float)
         # The survey and the panels share this one call, which is most of what there is to compile.
         values = lax.stop_gradient(integrand(jnp.where(old.turn < _SURVEYS, surveyed, nodes)))
 
-        def zoomed() -> _Layout:
+        def zoomed() -> _Subdivision:
             top = values.max((0, 1))
             peak = jnp.where(values == top, surveyed, jnp.inf).min((0, 1))
             peak = jnp.where(jnp.isfinite(top), peak, old.peak)
             return old._replace(peak=peak, reach=old.reach / (_NODES - 1))
 
-        def halved() -> _Layout:
+        def halved() -> _Subdivision:
             terms = values + spacing
             sums = log_total(terms, leading(_WEIGHTS / 2, terms[0]))
             shares = jnp.exp(terms - jnp.where(sums > -jnp.inf, sums, 0))
             odd, even = (jnp.abs((leading(x, terms[0]) * shares).sum(0)) for x in _LAST_TWO[::-1])
             fresh = slots == old.turn - _SURVEYS + _FIRST_PANELS
             # For each field, its values in the two halves of the panel.
-            pairs: list[Array | tuple[Array, Array]] = [
-                (start, start + half),
-                (half, half),
-                sums,
-                sums + log(odd + even),
-            ]
+            halves: list[Any] = [(start, start + half), (half, half), sums, sums + log(odd + even)]
             changed = (
                 jnp.where(worst, pair[0], jnp.where(fresh, pair[1], x))
-                for x, pair in zip(old[3:], pairs, strict=True)
+                for x, pair in zip(old[3:], halves, strict=True)
             )
-            return _Layout(*old[:3], *changed)
+            return _Subdivision(*old[:3], *changed)
 
         return loops.cond(old.turn < _SURVEYS, zoomed, halved)._replace(turn=old.turn + 1)
 
-    def going(layout: _Layout) -> Array:
-        rough = layout.errors.max(0) > log_total(layout.sums) + math.log(tolerance)
-        return rough.any() & (layout.turn < _SURVEYS + _MOST_PANELS - _FIRST_PANELS)
+    def going(panels: _Subdivision) -> Array:
+        rough = panels.errors.max(0) > log_total(panels.sums) + math.log(tolerance)
+        return rough.any() & (panels.turn < _SURVEYS + _MOST_PANELS - _FIRST_PANELS)
 
     first = jnp.broadcast_to(slots < _FIRST_PANELS, (_MOST_PANELS, *lanes.shape))
     nothing = jnp.full(first.shape, -jnp.inf, lanes.dtype)
     low, high = jnp.clip(jnp.array(-_SURVEYED), *ends), jnp.clip(jnp.array(_SURVEYED), *ends)
-    outset = _Layout(
+    outset = _Subdivision(
         turn=jnp.zeros((), jnp.int32),
         peak=(low + high) / 2,
         reach=(high - low) / 2,
@@ -135,17 +130,17 @@ def log_integral(
         value = log_function(jnp.exp(log_time)) + log_time
         return jnp.where((jnp.abs(log_time) > _ABSURD) & ~(value < jnp.inf), -jnp.inf, value)
 
-    layout = lax.stop_gradient(_refined(integrand, lax.stop_gradient(ends), tolerance))
+    panels = lax.stop_gradient(_refined(integrand, lax.stop_gradient(ends), tolerance))
 
     @jax.checkpoint
     def two_panels(part: tuple[Array, Array]) -> Array:
         def total() -> Array:
-            nodes, spacing = _log_times(layout.peak, ends, *part)
+            nodes, spacing = _log_times(panels.peak, ends, *part)
             return log_total(integrand(nodes) + spacing, leading(_WEIGHTS / 2, nodes[0]))
 
         return loops.cond(jnp.any(part[1] > 0), total, lambda: jnp.full_like(part[1], -jnp.inf))
 
-    pairs = tuple(x.reshape(-1, 2, *low.shape) for x in (layout.starts, layout.widths))
-    total = log_total(lax.map(two_panels, pairs).reshape(layout.sums.shape))
-    failed = (layout.errors.max(0) > total + np.log(_WORST_ERROR)) & (total > _UNDERFLOW)
+    pairs = tuple(x.reshape(-1, 2, *low.shape) for x in (panels.starts, panels.widths))
+    total = log_total(lax.map(two_panels, pairs).reshape(panels.sums.shape))
+    failed = (panels.errors.max(0) > total + np.log(_WORST_ERROR)) & (total > _UNDERFLOW)
     return jnp.where(empty, -jnp.inf, jnp.where(failed, jnp.nan, total))

@@ -36,7 +36,7 @@ def mills_decline(z: Array, ratio: Array) -> Array:
     return jnp.where(far, inverse_square * polynomial(_ASYMPTOTIC, inverse_square), 1 - z * ratio)
 
 
-class Window(NamedTuple):
+class IntervalMeans(NamedTuple):
     """Means of the density over an interval, under two weights, in units of `exp(log_scale)`.
 
     The weight of `rising` goes from 0 at the start of the interval to 1 at its end, and that of
@@ -58,7 +58,7 @@ def _narrow_window(middle: Array, half: Array) -> tuple[Array, Array]:
     return jnp.asarray(mean - tilt) / 2, jnp.asarray(mean + tilt) / 2
 
 
-def _wide_window(start: Array, width: Array) -> Window:
+def _wide_window(start: Array, width: Array) -> IntervalMeans:
     """In closed form, for an interval whose middle is not negative."""
     end, straddles, size = start + width, start < 0, magnitude(start)
     first, last = mills(size), mills(end)
@@ -68,10 +68,10 @@ def _wide_window(start: Array, width: Array) -> Window:
     moment = at_start * mills_decline(size, first) + jnp.where(straddles, size * _SQRT_2PI, 0)
     rising = (moment - at_end * (mills_decline(end, last) + width * last)) / width
     log_scale = log_density(jnp.where(straddles, 0, start))
-    return Window(log_scale, rising / width, (mass - rising) / width)
+    return IntervalMeans(log_scale, rising / width, (mass - rising) / width)
 
 
-def window(start: Array, width: Array) -> Window:
+def window(start: Array, width: Array) -> IntervalMeans:
     """The means over the interval from `start` to `start + width`, for any `width >= 0`."""
     middle = start + width / 2
     narrow = width * jnp.maximum(jnp.abs(middle), 1) < by_precision(middle, 0.1, 0.6)
@@ -79,7 +79,7 @@ def window(start: Array, width: Array) -> Window:
     mirrored = middle < 0
     nearer = jnp.where(mirrored, -(start + width), start)
     wide = _wide_window(jnp.where(narrow, 0, nearer), jnp.where(narrow, 1, width))
-    return Window(
+    return IntervalMeans(
         jnp.where(narrow, log_density(middle), wide.log_scale),
         jnp.where(narrow, series[0], jnp.where(mirrored, wide.falling, wide.rising)),
         jnp.where(narrow, series[1], jnp.where(mirrored, wide.rising, wide.falling)),

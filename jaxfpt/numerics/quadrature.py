@@ -21,6 +21,7 @@ from jaxfpt.numerics.special import log
 NEGLIGIBLE = 40.0
 _SURVEY_NODES = 48
 _SURVEYS = 3
+MAX_PANELS = 32
 
 
 def leading(values: Array | np.ndarray | Sequence[float], like: Array) -> Array:
@@ -74,9 +75,6 @@ def log_sum(terms: Array, weights: Array | float = 1.0) -> Array:
     peak = lax.stop_gradient(terms.max(0))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     return peak + log((weights * jnp.exp(terms - peak)).sum(0))
-
-
-MAX_PANELS = 32
 
 
 def _accumulate(

@@ -14,12 +14,16 @@ from jaxfpt.numerics.adaptive import longest_log_time
 from jaxfpt.numerics.special import epsilon, log
 
 # Bisection alone needs about 60 steps from any bracket that we use.
-MAX_STEPS = 100
+_MAX_STEPS = 100
 # Past this logit a tail is too thin for its slope to guide a search.
 _THINNEST = 600.0
+_APPROXIMATE = (
+    "approximate draws, as from steps or a grid, have no derivative. Use an exact method, such as "
+    "'auto'"
+)
 
 
-class _Search(NamedTuple):
+class _Newton(NamedTuple):
     x: Array
     low: Array
     high: Array
@@ -43,7 +47,7 @@ def find_root(
     """
     eps = epsilon(start)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Newton) -> _Newton:
         x = search.x
         residual, slope = function(x)
         low = jnp.where(residual < 0, x, search.low)
@@ -57,11 +61,11 @@ def find_root(
         done = close | ~(jnp.abs(new - x) > 2 * eps * jnp.abs(x))
         new = jnp.where(search.done, x, new)
         steps = search.steps + (threaded_one(search.steps) if 2 * x.size > LARGE_BLOCK else 1)
-        return _Search(new, low, high, size, search.done | done, steps)
+        return _Newton(new, low, high, size, search.done | done, steps)
 
     start, low, high = jnp.broadcast_arrays(start, low, high)
-    first = _Search(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)
-    last = loops.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < MAX_STEPS), step, first)
+    first = _Newton(start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros_like(start, bool), 0)
+    last = loops.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < _MAX_STEPS), step, first)
     return jnp.where(last.done, last.x, jnp.nan)
 
 
@@ -130,14 +134,9 @@ def log_time_at(
 
     limit = jnp.full_like(target, longest_log_time(target))
     root = invert_logit(guiding, *lax.stop_gradient((target, start)), -limit, limit)
-    found = ~jnp.isnan(root)
-    return jnp.where(found, implicit(gap, jnp.where(found, root, 0), target, *args), jnp.nan)
-
-
-_APPROXIMATE = (
-    "approximate draws, as from steps or a grid, have no derivative. Use an exact method, such as "
-    "'auto'"
-)
+    converged = ~jnp.isnan(root)
+    root = implicit(gap, jnp.where(converged, root, 0), target, *args)
+    return jnp.where(converged, root, jnp.nan)
 
 
 def not_differentiable(draws: Array, parameters: object, reason: str = _APPROXIMATE) -> Array:

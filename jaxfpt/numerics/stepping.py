@@ -17,7 +17,7 @@ Position = TypeVar("Position")
 Noise = TypeVar("Noise")
 
 # A lane takes this many steps between its visits to the pool, which cost as much as a few steps.
-STEPS_PER_ROUND = 32
+_STEPS_PER_ROUND = 32
 
 
 class Scheme(NamedTuple, Generic[Inputs, Position, Noise]):
@@ -65,7 +65,7 @@ def step_until_outside(
     scheme: Scheme[Inputs, Position, Noise], inputs: Inputs, max_steps: int
 ) -> tuple[Walker[Position], Array]:
     """Each path's end, and its rounds of the pool: 0 where `max_steps` was not enough."""
-    pairs = STEPS_PER_ROUND // 2
+    pairs = _STEPS_PER_ROUND // 2
 
     def advance(
         inputs: Inputs, walker: Walker[Position], round_: Array
@@ -76,7 +76,7 @@ def step_until_outside(
         walker = loops.fori_loop(0, pairs, two_steps, walker)
         return walker, ~_going(scheme, inputs, walker)
 
-    max_rounds = -(-max_steps // STEPS_PER_ROUND)
+    max_rounds = -(-max_steps // _STEPS_PER_ROUND)
     walker, rounds = repeat_until_done(lambda x: _begin(scheme, x), advance, inputs, max_rounds)
     return walker, jnp.where(walker.steps <= max_steps, rounds, 0)
 

@@ -13,7 +13,7 @@ from jaxfpt.numerics.streams import open_streams
 from jaxfpt.processes.circular import sampling, unit
 
 # Fits start from a typical concentration of the angles, a v / sigma^2. With it, the mean decision
-# time is the second of these times (a / sigma)^2.
+# time is `_MEAN_TIME` times (a / sigma)^2.
 _CONCENTRATION, _MEAN_TIME = 3.0, 0.27
 
 

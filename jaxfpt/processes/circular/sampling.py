@@ -24,8 +24,11 @@ _SCALE, _ENVELOPE = 0.7, 1.4
 _MOST_ROUNDS = 200
 _ANGLE_NODES = 32
 
+# A time, and the tangent of half an angle.
+_Draw = tuple[Array, Array]
 
-class _Lane(NamedTuple):
+
+class _Trial(NamedTuple):
     streams: Streams
     drift: Array
     log_bessel: Array  # the log of `unit.scaled_bessel(drift)`, which all its rounds share
@@ -57,10 +60,10 @@ def _propose_angle(p: Array, drift: Array) -> tuple[Array, Array]:
     return tangent, log(level) + 1 - level
 
 
-def _round(lane: _Lane, _: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
-    for_time, for_angle, luck = uniforms(lane.streams, 3 * number, 3, lane.drift.dtype)
-    u, time_chance = propose_time(for_time, lane.drift, lane.log_bessel)
-    tangent, angle_chance = _propose_angle(for_angle, lane.drift)
+def _round(trial: _Trial, _: _Draw, number: Array) -> tuple[_Draw, Array]:
+    for_time, for_angle, luck = uniforms(trial.streams, 3 * number, 3, trial.drift.dtype)
+    u, time_chance = propose_time(for_time, trial.drift, trial.log_bessel)
+    tangent, angle_chance = _propose_angle(for_angle, trial.drift)
     return (u, tangent), luck < jnp.exp(time_chance + angle_chance)
 
 
@@ -98,9 +101,9 @@ def _trial_drift(streams: Streams, drift: Array, spread: Array) -> tuple[Array, 
 def sample(streams: Streams, drift: Array, spread: Array) -> tuple[Array, Array]:
     """A time for each stream, and an angle from the direction of the mean drift."""
     drift, direction = _trial_drift(branch(streams, 0), drift, spread)
-    lanes = _Lane(streams, drift, log(unit.scaled_bessel(drift)))
+    trials = _Trial(streams, drift, log(unit.scaled_bessel(drift)))
     (u, tangent), rounds = repeat_until_done(
-        lambda lane: (lane.drift, lane.drift), _round, lanes, _MOST_ROUNDS
+        lambda trial: (trial.drift, trial.drift), _round, trials, _MOST_ROUNDS
     )
     u = implicit(_place_of_time, jnp.where(rounds > 0, u, jnp.nan), drift)
     return u, direction + implicit(_place_of_angle, 2 * jnp.arctan(tangent), drift)

@@ -1,4 +1,8 @@
-"""The law of leaving the unit disc, with unit noise. docs/mathematics.md has the formulas."""
+"""The law of leaving the unit disc, with unit noise. docs/mathematics.md has the formulas.
+
+Here `u` is the time, `drift` is the length of the mean drift, and `spread` is the standard
+deviation of each of the drift's two components across trials.
+"""
 
 import math
 
@@ -7,10 +11,6 @@ from jax import Array, lax
 
 from jaxfpt.numerics.quadrature import NEGLIGIBLE, gauss_legendre, log_sum
 from jaxfpt.numerics.special import epsilon, log, log1mexp, series, sinpi, tiny
-
-# The density of leaving the unit disc, with unit noise. docs/mathematics.md has the formulas.
-# Here `u` is the time, `drift` is the length of the mean drift, and `spread` is the standard
-# deviation of each of the drift's two components across trials.
 
 # For the first zeros j of the Bessel function J0: j^2 / 2, and j / J1(j).
 _RATES = (
@@ -34,6 +34,8 @@ _EARLY_FACTOR = (
     501.65345110061156, -3274.48401635566, 16732.072752416367, -60620.67440775355,
     136130.94615010908, -141259.29825851362,
 )  # fmt: skip
+# The Gauss nodes in an integral over time.
+_NODES = 48
 
 
 def log_driftless_factor(u: Array) -> Array:
@@ -46,20 +48,20 @@ def log_driftless_factor(u: Array) -> Array:
     return factor + jnp.where(is_early, -2 * log(early), 1 / (2 * late) - SLOWEST_RATE * late)
 
 
-def widening(u: Array, spread: Array) -> Array:
+def _widening(u: Array, spread: Array) -> Array:
     """The factor by which a variable drift has raised the variance of the position by `u`."""
     return 1 + spread**2 * u
 
 
-def misfit(u: Array, drift: Array, spread: Array) -> Array:
+def _misfit(u: Array, drift: Array, spread: Array) -> Array:
     """The squared distance from the mean position at `u` to the circle, over the variance."""
     root = jnp.sqrt(u)
-    return (1 / root - drift * root) ** 2 / widening(u, spread)
+    return (1 / root - drift * root) ** 2 / _widening(u, spread)
 
 
 def _log_peak(u: Array, drift: Array, spread: Array) -> Array:
     """The log of 2 pi times the joint density, in the direction of the drift."""
-    return log_driftless_factor(u) - misfit(u, drift, spread) / 2 - log(widening(u, spread))
+    return log_driftless_factor(u) - _misfit(u, drift, spread) / 2 - log(_widening(u, spread))
 
 
 def haversine(angle: Array) -> Array:
@@ -70,7 +72,7 @@ def haversine(angle: Array) -> Array:
 
 def log_density(u: Array, deviation: Array, drift: Array, spread: Array) -> Array:
     """The joint log density of the time, and of the angle from the direction of the drift."""
-    concentration = drift / widening(u, spread)
+    concentration = drift / _widening(u, spread)
     fall = 2 * concentration * haversine(deviation)
     return _log_peak(u, drift, spread) - fall - math.log(2 * math.pi)
 
@@ -80,21 +82,9 @@ def scaled_bessel(concentration: Array) -> Array:
     return lax.bessel_i0e(concentration + tiny(concentration))
 
 
-def resultant_length(concentration: Array) -> Array:
-    """The mean cosine of a von Mises angle about its centre."""
-    return lax.bessel_i1e(concentration) / scaled_bessel(concentration)
-
-
 def log_time_density(u: Array, drift: Array, spread: Array) -> Array:
     """The log density of the time, over all angles."""
-    return _log_peak(u, drift, spread) + log(scaled_bessel(drift / widening(u, spread)))
-
-
-# Integrals over the time of leaving the unit disc, by one fixed rule of quadrature.
-# Only the tail that leads away from the bulk is integrated, so both tails keep their relative
-# accuracy. It is cut off where the density has become negligible, which is known in closed form.
-
-_NODES = 48
+    return _log_peak(u, drift, spread) + log(scaled_bessel(drift / _widening(u, spread)))
 
 
 def _middle(drift: Array, spread: Array) -> Array:
@@ -105,7 +95,7 @@ def _middle(drift: Array, spread: Array) -> Array:
 def _far_end(u: Array, later: Array, drift: Array, spread: Array) -> Array:
     """A time after `u`, or before it, beyond which the tail has nothing more to add."""
     # The two times at which the misfit reaches this level are the roots of a quadratic.
-    level = misfit(u, drift, spread) + 2 * NEGLIGIBLE
+    level = _misfit(u, drift, spread) + 2 * NEGLIGIBLE
     total = 2 * drift + level + jnp.sqrt(level) * jnp.sqrt(level + 4 * (drift + spread**2))
     curvature = drift**2 - level * spread**2
     by_misfit = jnp.where(curvature > 0, total / (2 * curvature), jnp.inf)
@@ -127,7 +117,11 @@ def _terms(u: Array, later: Array, drift: Array, spread: Array) -> tuple[Array, 
 
 
 def outer_tail(u: Array, drift: Array, spread: Array) -> tuple[Array, Array]:
-    """The log probability of the tail from `u` away from the bulk, and whether it is the later."""
+    """The log probability of the tail from `u` away from the bulk, and whether it is the later.
+
+    Only this tail is integrated, so both tails keep their relative accuracy. It is cut off where
+    the density has become negligible, which is known in closed form.
+    """
     is_later = u > _middle(drift, spread)
     return log_sum(_terms(u, is_later, drift, spread)[1]), is_later
 
@@ -143,5 +137,7 @@ def mean_resultant_length(drift: Array, spread: Array) -> Array:
     middle = _middle(drift, spread)
     later = jnp.array([False, True]).reshape(2, *(1,) * middle.ndim)
     times, terms = _terms(middle, later, drift, spread)
-    lengths = resultant_length(drift / widening(times, spread))
+    concentration = drift / _widening(times, spread)
+    # At each time the angle is von Mises, and this is its mean cosine.
+    lengths = lax.bessel_i1e(concentration) / scaled_bessel(concentration)
     return (jnp.exp(terms) * lengths).sum((0, 1))
