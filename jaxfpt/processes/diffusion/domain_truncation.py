@@ -1,4 +1,4 @@
-"""How far from its only boundary a path may go and still matter."""
+"""Where to cut off the open side of a diffusion that has only one boundary."""
 
 import math
 from collections.abc import Callable
@@ -25,12 +25,12 @@ _LIGHT_TAIL = 10.0
 _LATE = 0.5 + 0.5 * (np.arange(1, 65) ** 2 * 0.6180339887 % 1)
 
 
-class _Scout(NamedTuple):
+class _ScaleState(NamedTuple):
     z: Array
     x: Array
     log_slope: Array  # of the scale function
     log_scale: Array
-    log_start: Array  # the latter at the start, once that is passed
+    log_start: Array  # `log_scale` at the start, once the strides have passed it
     pull: Array  # the strongest drift towards the boundary beyond the start
     done: Array
     fault: Array
@@ -52,9 +52,9 @@ def reach(
     start, nats = lamperti.distance(model, model.start), -math.log(tolerance)
     drift = drift or (lambda x: lamperti.unit_drift(model, x))
 
-    def stride(scout: _Scout) -> _Scout:
-        z, x = scout.z, scout.x
-        beyond = scout.strides >= round(1 / _STRIDE)
+    def stride(state: _ScaleState) -> _ScaleState:
+        z, x = state.z, state.x
+        beyond = state.strides >= round(1 / _STRIDE)
         step, noise, here = _STRIDE * jnp.maximum(z - start, start), model.noise(x), drift(x)
         # Far from the start, a stride should not leap over much of the climb that is needed.
         step = jnp.where(beyond, jnp.minimum(step, 1 / jnp.maximum(-4 * here, 0)), step)
@@ -64,12 +64,12 @@ def reach(
         middle = x + step / 2 * noise
         b = drift(middle)
         rise = -2 * b * step
-        gained = scout.log_slope + jnp.maximum(rise, 0) + jnp.log(step * exprel(jnp.abs(rise)))
-        log_scale, log_slope = jnp.logaddexp(scout.log_scale, gained), scout.log_slope + rise
-        pull = jnp.maximum(scout.pull, jnp.where(beyond, -b, 0))
+        gained = state.log_slope + jnp.maximum(rise, 0) + jnp.log(step * exprel(jnp.abs(rise)))
+        log_scale, log_slope = jnp.logaddexp(state.log_scale, gained), state.log_slope + rise
+        pull = jnp.maximum(state.pull, jnp.where(beyond, -b, 0))
 
         def margins(z: Array, log_scale: Array, log_slope: Array) -> tuple[Array, Array]:
-            unlikely = log_scale - scout.log_start - nats
+            unlikely = log_scale - state.log_start - nats
             if light_tail:
                 growth = log_slope + jnp.log(z) - log_scale
                 unlikely = jnp.minimum(unlikely, growth - math.log(_LIGHT_TAIL))
@@ -79,26 +79,26 @@ def reach(
         # Stop within the stride, so that the result moves continuously with the parameters.
         share = jnp.ones_like(z) * 2
         for old, new in zip(
-            margins(z, scout.log_scale, scout.log_slope),
+            margins(z, state.log_scale, state.log_slope),
             margins(z + step, log_scale, log_slope),
             strict=True,
         ):
             crossing = jnp.where(old < 0, old / (old - new), 0)
             share = jnp.where(beyond & (new >= 0), jnp.minimum(share, crossing), share)
-        return _Scout(
+        return _ScaleState(
             z=z + step * jnp.minimum(share, 1),
             x=x + step * model.noise(middle),
             log_slope=log_slope,
             log_scale=log_scale,
-            log_start=jnp.where(beyond, scout.log_start, log_scale),
+            log_start=jnp.where(beyond, state.log_start, log_scale),
             pull=pull,
             done=share <= 1,
             fault=coefficient_fault(b, model.noise(middle)),
-            strides=scout.strides + 1,
+            strides=state.strides + 1,
         )
 
     zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    first = _Scout(zero, model.near(), zero, zero - jnp.inf, zero, zero, none > 0, none, none)
+    first = _ScaleState(zero, model.near(), zero, zero - jnp.inf, zero, zero, none > 0, none, none)
     last = loops.while_loop(
         lambda s: ~s.done & (s.fault == 0) & (s.strides < _MAX_STRIDES), stride, first
     )

@@ -1,4 +1,4 @@
-"""The questions that a `Diffusion` puts to its law. Each gives its values, and their faults."""
+"""The kernels that evaluate a `Diffusion`. Each returns its values and their fault codes."""
 
 import math
 from functools import partial
@@ -12,7 +12,7 @@ from jaxfpt.extend.laws import Law, Question, interior, with_ends
 from jaxfpt.numerics.special import log
 from jaxfpt.processes.diffusion.faults import Fault, first_of
 from jaxfpt.processes.diffusion.model import Model
-from jaxfpt.processes.diffusion.routes import ask_solver, evenly, of_a_log
+from jaxfpt.processes.diffusion.routes import ask_solver, even_tolerance, log_tolerance
 from jaxfpt.processes.diffusion.solver.law import SolvedLaw
 from jaxfpt.processes.diffusion.solver.solution import Table
 from jaxfpt.processes.diffusion.solver.solve import negligible
@@ -31,7 +31,7 @@ def _exists(model: Model, choice: Array) -> Array:
 def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
     task = task.settled()
     t, at_far = time - task.t0, task.model.at_far(choice)
-    needs = Needs(t, whole=False, tolerance=of_a_log)
+    needs = Needs(t, whole=False, tolerance=log_tolerance)
     value, fault = task.route.ask(task, lambda law, *x: law.log_density_at(*x), needs, t, at_far)
     of_tilt = jnp.zeros((), jnp.int32) if task.tilt is None else task.tilt.fault()
     return _valid(task, value, choice, ~jnp.isnan(t) & (of_tilt == 0)), first_of(fault, of_tilt)
@@ -40,7 +40,7 @@ def logpdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
 @jax.jit
 def cdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
     task = task.settled()
-    t, at_far, needs = time - task.t0, task.model.at_far(choice), Needs(tolerance=evenly)
+    t, at_far, needs = time - task.t0, task.model.at_far(choice), Needs(tolerance=even_tolerance)
     value, fault = task.route.ask(task, lambda law, *x: law.cdf_at(*x), needs, t, at_far)
     return _valid(task, jnp.where(value > 1, 1, value), choice, ~jnp.isnan(t)), fault
 
@@ -48,7 +48,7 @@ def cdf(task: Task, time: Array, choice: Array) -> tuple[Array, Array]:
 @jax.jit
 def logsf(task: Task, time: Array, _: None) -> tuple[Array, Array]:
     task = task.settled()
-    needs = Needs(t := time - task.t0, tolerance=of_a_log)
+    needs = Needs(t := time - task.t0, tolerance=log_tolerance)
     value, fault = task.route.ask(task, lambda law, t: law.log_survival_at(t), needs, t)
     return _valid(task, jnp.where(value > 0, 0, value), other=~jnp.isnan(t)), fault
 
@@ -61,7 +61,7 @@ def log_quantile(law: Law, p: Array, at_far: Array) -> Array:
 @jax.jit
 def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
     task, model, p = task.settled(), task.model, jnp.asarray(p, task.model.dtype)
-    at_far, needs = model.at_far(choice) & model.two_ends, Needs(tolerance=evenly)
+    at_far, needs = model.at_far(choice) & model.two_ends, Needs(tolerance=even_tolerance)
     log_time, fault = task.route.ask(task, log_quantile, needs, interior(p), at_far)
     longest = model.horizon + (0 if task.delay is None else task.delay._longest())
     time = task.t0 + with_ends(p, jnp.exp(log_time), longest)
@@ -69,9 +69,8 @@ def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
 
 
 def _moments(accuracy: float, solved: SolvedLaw, which: Array) -> list[Array]:
-    never = jnp.logaddexp(solved.solution.log_left, solved.totals.escaped) > math.log(
-        negligible(accuracy)
-    )
+    log_never = jnp.logaddexp(solved.solution.log_left, solved.totals.escaped)
+    never = log_never > math.log(negligible(accuracy))
     both = [jnp.where(never & (which == 2), jnp.inf, x[which]) for x in solved.moments()]
     if isinstance(solved.solution, Table):
         return [jnp.where(solved.solution.has_moments, x, jnp.nan) for x in both]

@@ -118,11 +118,11 @@ _MESSAGES = {
 
 def first_of(*candidates: Array | tuple[Array | bool, Array | int]) -> Array:
     """The first fault among codes and pairs `(condition, code)`."""
-    found = jnp.zeros((), jnp.int32)
+    fault = jnp.zeros((), jnp.int32)
     for candidate in reversed(candidates):
         condition, code = candidate if isinstance(candidate, tuple) else (candidate > 0, candidate)
-        found = jnp.where(condition, jnp.asarray(code, jnp.int32), found)
-    return found
+        fault = jnp.where(condition, jnp.asarray(code, jnp.int32), fault)
+    return fault
 
 
 def is_coarse(code: Codes) -> Codes:

@@ -26,7 +26,7 @@ _NONE = {"upper": NO_UPPER, "lower": NO_LOWER}
 _OPTIONAL = dict.fromkeys(("sv", "sx0", "st0"), ABSENT)
 _ACCURACIES = _checks.Range(1e-10, 0.01, includes_low=True, includes_high=True)
 _MOST_REFINEMENTS = 3
-# A delay that is built from this has no checks, and is no declaration of a user's parameters.
+# A `Uniform` that is built from this structure skips its checks, and records no parameters.
 _UNIFORM = jax.tree.structure(Uniform(0.0, 0.0))
 # Rounding in float32 leaves errors of about a tenth of this.
 _FLOAT32_ACCURACY = 1e-5
@@ -90,30 +90,32 @@ def _check_outset(fields: dict[str, Any]) -> None:
             _checks.checked(f"{name} at x0 and time 0", value, allowed)
 
 
-def checked(given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, Any]:
+def checked(passed: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, Any]:
     """The fields, with each function captured."""
     fields: dict[str, Any] = {
-        name: _field(name, given[name], own.allowed) for name, own in declared.items()
+        name: _field(name, passed[name], x.allowed) for name, x in declared.items()
     }
-    fields["delay"] = None if given["delay"] is None else checked_delay(given["delay"])
+    fields["delay"] = None if passed["delay"] is None else checked_delay(passed["delay"])
     if fields["delay"] is not None and fields["st0"] is not ABSENT:
         raise ValueError(
             "give st0 or delay, and not both. To add both, wrap the process in Delayed"
         )
-    fields["jumps"] = Jumps.checked(given["jumps"])
-    if fields["start_shape"] is not None and given["sx0"] is ABSENT:
+    fields["jumps"] = Jumps.checked(passed["jumps"])
+    if fields["start_shape"] is not None and passed["sx0"] is ABSENT:
         raise ValueError("start_shape is that of a range of starts, so give its width sx0 too")
     if fields["sx0"] is ABSENT:
         fields["start_shape"] = None
     _checks.common_shape(**fields)
-    reflect, nodes = given["reflect"], given["nodes"]
+    reflect, nodes = passed["reflect"], passed["nodes"]
     fields["reflect"] = (
         None if reflect is None else _checks.one_of("reflect", reflect, tuple(_NONE))
     )
-    fields["accuracy"] = _checks.plain_number("accuracy", given["accuracy"], _ACCURACIES)
+    fields["accuracy"] = _checks.plain_number("accuracy", passed["accuracy"], _ACCURACIES)
     fields["nodes"] = None if nodes is None else _checks.count("nodes", nodes, 8, MOST_NODES)
-    fields["refinements"] = _checks.count("refinements", given["refinements"], 0, _MOST_REFINEMENTS)
-    fields["shortcuts"] = _checks.flag("shortcuts", given["shortcuts"])
+    fields["refinements"] = _checks.count(
+        "refinements", passed["refinements"], 0, _MOST_REFINEMENTS
+    )
+    fields["shortcuts"] = _checks.flag("shortcuts", passed["shortcuts"])
     if reflect is not None and fields[reflect] is _NONE[reflect]:
         raise ValueError(f"reflect={reflect!r} needs that boundary: give a finite {reflect}")
     if not choices(fields):

@@ -1,4 +1,4 @@
-"""Straight boundaries with a constant drift and noise, whose law is closed.
+"""Straight boundaries with a constant drift and noise, whose law has a closed form.
 
 Seen from one moving line, the process is a `Wald` with another drift. Between two lines whose
 distance is `a (1 - rate t)`, divide the position by `1 - rate t`, and count time as
@@ -29,7 +29,6 @@ from jaxfpt.processes.diffusion.samplers.draws import Draws, by_horizon
 from jaxfpt.processes.wiener import one_boundary, unit_law
 from jaxfpt.processes.wiener.samplers import inverse_gaussian as rejection
 from jaxfpt.processes.wiener.unit import Unit
-from jaxfpt.processes.wiener.unit_law import quantile
 from jaxfpt.processes.wiener.wald import logit_given_arrival
 
 # The rejection sampler counts up from position 0 of each stream; the drift's numbers start here.
@@ -87,9 +86,8 @@ class _TwoLines(FactoredLaw):
 
     def log_density(self, t: Array, at_far: Array) -> Array:
         u, slope, is_open = self._unit_time(t)
-        return jnp.where(
-            is_open, unit_law.log_density(u, self.unit, at_far == 1) + log(slope), -jnp.inf
-        )
+        value = unit_law.log_density(u, self.unit, at_far == 1) + log(slope)
+        return jnp.where(is_open, value, -jnp.inf)
 
     def log_probability(self, at_far: Array) -> Array:
         return unit_law.log_probability(self.unit, at_far == 1)
@@ -100,7 +98,7 @@ class _TwoLines(FactoredLaw):
         return jnp.where(is_open, below, 0), jnp.where(is_open, above, -jnp.inf), chance
 
     def time_at_logit(self, logit: Array, at_far: Array) -> Array:
-        return self._time(quantile(logit, self.unit, at_far == 1))
+        return self._time(unit_law.quantile(logit, self.unit, at_far == 1))
 
     def draw(self, streams: Streams) -> tuple[Array, Array, Cost]:
         """Times, whether each is at the far boundary, and their cost."""

@@ -21,10 +21,6 @@ START_SHAPES = Range(1, includes_low=True, includes_high=True)
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
@@ -37,8 +33,9 @@ class Model:
     user_start: Array
     horizon: Array
     jumps: tuple[Array, ...]
-    mirrored: bool = _static()  # whether the near boundary is the user's upper one
-    reflects: bool = _static()
+    # Whether the near boundary is the user's upper one.
+    mirrored: bool = dataclasses.field(metadata={"static": True})
+    reflects: bool = dataclasses.field(metadata={"static": True})
     # Whether its solution is to serve any constant that is added to the drift. This is a value, so
     # that one compiled solver serves both cases.
     is_tilted: ArrayLike = np.False_
@@ -46,7 +43,7 @@ class Model:
     sv: Array | None = None
     sx0: Array | None = None
     start_shape: Array | None = None
-    # Whether the solver may take `sv` out of the solve: see `tilting`.
+    # Whether the solver may take `sv` out of the solve: see `solver/tilting.py`.
     spread_factors_out: bool = dataclasses.field(default=False, metadata={"static": True})
     added: Array | None = None  # to the user's drift, in one trial
 
@@ -113,13 +110,17 @@ class Model:
         """Whether the noise depends on position."""
         return self.user_noise.uses[0]
 
+    @property
+    def functions(self) -> list[Function]:
+        functions = self.user_drift, self.user_noise, self.user_near, self.user_far
+        return [function for function in functions if function is not None]
+
     def gentle_leaves(self) -> list[bool]:
         """For each leaf of a detached model, whether answers may be interpolated in it."""
-        functions = self.user_drift, self.user_noise, self.user_near, self.user_far
-        found = [x for own in functions if own is not None for x in gentle_leaves(own)]
+        flags = [x for function in self.functions for x in gentle_leaves(function)]
         # After the start come the horizon and the jumps, at which answers break off, and a flag.
-        found += [True, *[False] * (len(self.jumps) + 2)]
-        return found + [True] * (len(jax.tree.leaves(self)) - len(found))
+        flags += [True, *[False] * (len(self.jumps) + 2)]
+        return flags + [True] * (len(jax.tree.leaves(self)) - len(flags))
 
     def at_far(self, choice: Array) -> Array:
         """Whether a choice names the far side."""

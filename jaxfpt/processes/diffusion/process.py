@@ -1,4 +1,4 @@
-"""The general diffusion."""
+"""`Diffusion`: the general diffusion in one dimension."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,11 +19,11 @@ from jaxfpt.delays.distributions import Delay
 from jaxfpt.extend import parameter, setting
 from jaxfpt.extend.laws import Question
 from jaxfpt.extend.protocol import DRAWN_STEPS, Cost, Drawing, Passage, Paths, drawing_between
-from jaxfpt.processes.diffusion import evaluation, faults, fields, routes, switches
+from jaxfpt.processes.diffusion import evaluation, faults, fields, jumps, routes
 from jaxfpt.processes.diffusion.model import START_SHAPES
 from jaxfpt.processes.diffusion.samplers import dispatch
 from jaxfpt.processes.diffusion.solver import galerkin, solve
-from jaxfpt.processes.diffusion.task import Needs, Route, Task, run_refining
+from jaxfpt.processes.diffusion.task import LawRoute, Needs, Task, run_refining
 from jaxfpt.processes.methods import STEPPING, Method, recorded_steps
 from jaxfpt.processes.wiener import parameters
 
@@ -151,20 +151,20 @@ class Diffusion(extend.BaseProcess):
     def _gradient_guard(self) -> Array | None:
         if not is_traced(self):
             return None
-        return switches.guard(fields.model(vars(self), jnp.result_type(float))[0])
+        return jumps.guard(fields.model(vars(self), jnp.result_type(float))[0])
 
     def _task(self, *arguments: object, for_density: bool = False) -> Task:
         """Choose the route to the law, with every level of refinement unless a fit has set one."""
         model, t0, delay = fields.model(vars(self), _checks.float_type(self, *arguments))
-        model, is_fitted = switches.with_switches(model), self._effort is not None
+        model, is_fitted = jumps.with_switches(model), self._effort is not None
         levels = [*range(self.refinements + 1)] if self._effort is None else [self._effort[0]]
-        route: Route = routes.Solver() if self.is_solved else routes.ClosedForm()
+        route: LawRoute = routes.Solver() if self.is_solved else routes.ClosedForm()
         may_cut_short = for_density and self.shortcuts and self.is_solved
         # A fit goes on to finer levels where Galerkin's method is not accurate, so it tries that.
         if may_cut_short and is_fitted and not self.has_horizon and galerkin.applies(model, delay):
             if levels[0] < galerkin.LEVELS:
                 route = routes.Galerkin(levels[0])
-            else:  # It gives way for other reasons than a hard process, so begin coarser.
+            else:  # Galerkin's method can fail on an easy process, so begin a level coarser.
                 levels = [levels[0] - 1]
         task = Task(
             model=model,
@@ -186,7 +186,7 @@ class Diffusion(extend.BaseProcess):
         needs: Needs | None,
         *arguments: object,
     ) -> Any:
-        """Run a kernel as `refining.run` does, and raise its fault if that can be seen."""
+        """Run a kernel as `run_refining` does, and raise its fault if that can be seen."""
         zero = self._gradient_guard()
         result, fault = run_refining(kernel, task, arguments, needs)
         if self._faults is not None:
@@ -203,9 +203,8 @@ class Diffusion(extend.BaseProcess):
         is_density = question is Question.DENSITY
         task = self._task(x, choice, for_density=is_density)
         if question in (Question.MEAN, Question.VARIANCE):
-            return self._run(evaluation.moments, task, Needs(), choice)[
-                question is Question.VARIANCE
-            ]
+            mean, variance = self._run(evaluation.moments, task, Needs(), choice)
+            return mean if question is Question.MEAN else variance
         until = x if is_density or question is Question.SURVIVAL else 0.0
         needs = Needs(until, whole=not is_density) if task.route.is_refined else None
         kernel = partial(task.route.call, evaluation.ELEMENTWISE[question], is_density)
@@ -250,11 +249,8 @@ class Diffusion(extend.BaseProcess):
         """Check the arguments of a draw, and return its shape, method and array-valued options."""
         self.response_kind.check_possible(options.get("given"), "given")
         parsed, arrays = dispatch.parse_method(self._task(), method, options)
-        return (
-            _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays)),
-            parsed,
-            arrays,
-        )
+        whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arrays))
+        return whole, parsed, arrays
 
     def _draw(
         self, key: Array, shape: Shape, method: str, options: dict[str, Any], with_cost: bool

@@ -20,15 +20,14 @@ from jaxfpt.extend.laws import Law
 from jaxfpt.processes.diffusion import linear_boundaries
 from jaxfpt.processes.diffusion.faults import Fault, first_of, is_coarse
 from jaxfpt.processes.diffusion.model import Model
-from jaxfpt.processes.diffusion.shared_solves.condition_loop import CHUNK, Prepare
-from jaxfpt.processes.diffusion.shared_solves.conditions import by_condition
+from jaxfpt.processes.diffusion.shared_solves.conditions import CHUNK, Prepare, by_condition
 from jaxfpt.processes.diffusion.shared_solves.interpolation import Smoothness
 from jaxfpt.processes.diffusion.solver import galerkin, law, tilting
 from jaxfpt.processes.diffusion.solver.law import SolvedDensity, SolvedLaw
 from jaxfpt.processes.diffusion.solver.mixture import USUAL_DRIFTS, solve_mixture
 from jaxfpt.processes.diffusion.solver.solution import Solved
 from jaxfpt.processes.diffusion.solver.solve import COMPILED_IN, Resolution, loosening, negligible
-from jaxfpt.processes.diffusion.task import Needs, Route, Task
+from jaxfpt.processes.diffusion.task import LawRoute, Needs, Task
 
 T = TypeVar("T")
 _Answer = Callable[..., Array]
@@ -37,9 +36,10 @@ _Answer = Callable[..., Array]
 _FOR_SLOPES = 30.0
 # A mean over a delay is refined until a loose bound on its error is this many times the accuracy.
 _FOR_DELAYS = 3.0
-# The blocks of a plain call, in which each lane is a quadrature.
+# The blocks of a plain call. With a delay they are small, since each lane is a quadrature.
+_SOLVED = fixed_blocks.Blocks(CHUNK, CHUNK, math.inf)
 _WITH_A_DELAY = fixed_blocks.Blocks(32, 32, math.inf)
-# The kernels share its traces.
+# This is jitted here so that all the kernels share its traces.
 _solve = jax.jit(solve_mixture, static_argnames=COMPILED_IN)
 
 
@@ -47,24 +47,24 @@ def _gentle(conditions: tuple[Model, Array]) -> list[bool]:
     return [*conditions[0].gentle_leaves(), False]
 
 
-def evenly(accuracy: float, condition: tuple[Model, Array], _: Array) -> Array:
+def even_tolerance(accuracy: float, condition: tuple[Model, Array], _: Array) -> Array:
     """The error allowed in an answer that is interpolated between solves."""
     return accuracy * loosening(condition[1])
 
 
-def of_a_log(accuracy: float, condition: tuple[Model, Array], values: Array) -> Array:
-    """That for a log probability. Far into a tail it grows, as the error of each solve does."""
-    return evenly(accuracy, condition, values) * jnp.maximum(-values / 3, 1)
+def log_tolerance(accuracy: float, condition: tuple[Model, Array], values: Array) -> Array:
+    """The error allowed in a log probability. Like the solver's own, it grows into a tail."""
+    return even_tolerance(accuracy, condition, values) * jnp.maximum(-values / 3, 1)
 
 
-class _OfEachLane(NamedTuple):
-    """What changes a law without a further solve, and so is handed on with each lane's queries."""
+class _Adjustments(NamedTuple):
+    """The tilt and the delay. They need no further solve, so each lane has its own."""
 
     tilt: tuple[Array, Any] | None
     delay: tuple[Delay, Array] | None  # and the horizon
 
     @classmethod
-    def of(cls, task: Task) -> "_OfEachLane":
+    def of(cls, task: Task) -> "_Adjustments":
         tilt = task.tilt and (jnp.asarray(sum(task.tilt.terms), task.model.dtype), task.tilt.sv)
         return cls(tilt, None if task.delay is None else (task.delay, task.model.horizon))
 
@@ -76,21 +76,20 @@ class _OfEachLane(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ClosedForm(Route):
+class ClosedForm(LawRoute):
     """Straight boundaries, with a constant drift and noise."""
 
     is_closed = True
 
     def ask(self, task: Task, answer: _Answer, needs: Needs, *queries: Any) -> tuple[Array, Array]:
-        def masked(model: Model, own: _OfEachLane, *queries: Any) -> Array:
+        def masked(model: Model, adjustments: _Adjustments, *queries: Any) -> Array:
             straight, fault = linear_boundaries.of(model)
-            passage = own.passage_law(
-                linear_boundaries.LinearBoundaryLaw(straight, model.horizon), 0.0
-            )
+            decision = linear_boundaries.LinearBoundaryLaw(straight, model.horizon)
+            passage = adjustments.passage_law(decision, 0.0)
             return jnp.where(fault > 0, jnp.nan, answer(passage, *queries))
 
         light = not needs.whole and task.delay is None
-        value = elementwise(masked, task.model, _OfEachLane.of(task), *queries, light=light)
+        value = elementwise(masked, task.model, _Adjustments.of(task), *queries, light=light)
         return value, linear_boundaries.of(task.model)[1]
 
     def call(self, kernel: Callable[..., T], is_light: bool, task: Task, *queries: Any) -> T:
@@ -105,22 +104,22 @@ class ClosedForm(Route):
         )
 
 
-def _in_lanes(kernel: Callable[..., T], task: Task, own: dict[str, Any], *queries: Array) -> T:
+def _in_lanes(kernel: Callable[..., T], task: Task, fields: dict[str, Any], *queries: Array) -> T:
     """Call a kernel on a solved task, with the fields that may differ between its lanes."""
-    return kernel(dataclasses.replace(task, **own), *queries)
+    return kernel(dataclasses.replace(task, **fields), *queries)
 
 
 @dataclasses.dataclass(frozen=True)
-class Solver(Route):
+class Solver(LawRoute):
     """The Fokker-Planck solver, which serves any process."""
 
     is_refined = True
 
     def ask(self, task: Task, answer: _Answer, needs: Needs, *queries: Any) -> tuple[Array, Array]:
-        def of_lanes(decision: Law, own: _OfEachLane, *queries: Any) -> Array:
-            return answer(own.passage_law(decision, _FOR_DELAYS * task.accuracy), *queries)
+        def of_lanes(decision: Law, adjustments: _Adjustments, *queries: Any) -> Array:
+            return answer(adjustments.passage_law(decision, _FOR_DELAYS * task.accuracy), *queries)
 
-        return ask_solver(task, of_lanes, needs, _OfEachLane.of(task), *queries)
+        return ask_solver(task, of_lanes, needs, _Adjustments.of(task), *queries)
 
     def call(self, kernel: Callable[..., T], is_light: bool, task: Task, *queries: Any) -> T:
         whole, dtype = partial(kernel, task, *queries), task.model.dtype
@@ -132,9 +131,7 @@ class Solver(Route):
             *queries,
             otherwise=whole,
             dtype=dtype,
-            blocks=fixed_blocks.Blocks(CHUNK, CHUNK, math.inf)
-            if task.delay is None
-            else _WITH_A_DELAY,
+            blocks=_SOLVED if task.delay is None else _WITH_A_DELAY,
             static=(kernel,),
             shared=(dataclasses.replace(task, t0=np.zeros((), dtype), tilt=None, delay=None),),  # type: ignore[arg-type]
         )
@@ -146,7 +143,7 @@ class Solver(Route):
 
 
 @dataclasses.dataclass(frozen=True)
-class Galerkin(Route):
+class Galerkin(LawRoute):
     """The solver that is made for the density with a normal delay, at one of its levels."""
 
     level: int
@@ -158,8 +155,8 @@ class Galerkin(Route):
         def prepare(
             both: tuple[object, Array], condition: tuple[Model, Array], until: Array
         ) -> tuple[tuple[galerkin.Smoothed, Array], Array]:
-            own, allowed = attach(both[0], condition[0]), task.accuracy * condition[1]
-            solution, fault = galerkin.solve(own, self.level, allowed, both[1], until)
+            attached, allowed = attach(both[0], condition[0]), task.accuracy * condition[1]
+            solution, fault = galerkin.solve(attached, self.level, allowed, both[1], until)
             return (solution, fault), is_coarse(fault)
 
         def masked(prepared: tuple[galerkin.Smoothed, Array], lanes: Any) -> tuple[Array, Array]:
@@ -179,7 +176,7 @@ class Galerkin(Route):
 def ask_solver(
     task: Task, answer: Callable[..., T], needs: Needs, *queries: Any
 ) -> tuple[T, Array]:
-    """`Route.ask` for the law of the decision time, without any tilt or delay."""
+    """`LawRoute.ask` for the law of the decision time, without any tilt or delay."""
     shared, model = detach(task.model)
 
     def read(model: Model, solution: Solved) -> tuple[Law, Array]:

@@ -27,6 +27,8 @@ from jaxfpt.processes.diffusion.solver.mixture import solve_mixture
 from jaxfpt.processes.diffusion.solver.solution import Solved
 from jaxfpt.processes.diffusion.solver.solve import COMPILED_IN, Resolution
 
+T = TypeVar("T")
+
 
 @partial(
     jax.tree_util.register_dataclass,
@@ -42,7 +44,7 @@ class Task:
     slack: ArrayLike
     levels: tuple[Resolution, ...]  # each set takes the first that is fine enough for it
     shortcuts: bool
-    route: "Route"
+    route: "LawRoute"
     is_provisional: bool  # whether one fault makes the caller discard all the answers
     interpolates: bool
     delay: Delay | None  # a further non-decision time, which varies across trials
@@ -61,12 +63,11 @@ class Task:
     def as_plain_call(self) -> "Task":
         """The task for concrete parameters, which show whether there is anything to interpolate."""
         leaves = jax.tree.leaves(detach(self.model)[1])
-        return dataclasses.replace(
-            self, interpolates=self.interpolates and bool(is_rich(*map(np.asarray, leaves)))
-        )
+        interpolates = self.interpolates and bool(is_rich(*map(np.asarray, leaves)))
+        return dataclasses.replace(self, interpolates=interpolates)
 
     def unsolved(self) -> "Task":
-        """The task for a closed law, in which how a solver would run is no cause to compile."""
+        """The task for a closed form, without the solver's settings, which would recompile it."""
         return dataclasses.replace(
             self, levels=self.levels[:1], is_provisional=False, interpolates=False
         )
@@ -115,7 +116,7 @@ class Needs(NamedTuple):
     tolerance: Callable[..., Array] | None = None
 
 
-class Route:
+class LawRoute:
     """A way to the law of a `Diffusion`, which chooses one from `routes.py` for each call."""
 
     is_closed: ClassVar[bool] = False
@@ -137,9 +138,6 @@ class Route:
     def count_solves(self, task: Task) -> int:
         """How many solves concrete parameters take, unless some are refined or lie far apart."""
         return 0
-
-
-T = TypeVar("T")
 
 
 def _needs_refining(fault: Array) -> bool:
@@ -168,34 +166,31 @@ def run_refining(
 ) -> tuple[T, Array]:
     """`kernel(task, *arguments)`, compiled for as few of the task's levels as will do.
 
-    What it `needs` counts from the stimulus, and is None if it does not use the solver.
+    Times in `needs` include `t0`. It is None if the kernel does not use the solver.
     """
-    levels, is_plain, is_one_set = (
-        task.levels,
-        fixed_blocks.is_plain(task, arguments),
-        not task.sets,
-    )
+    levels, is_one_set = task.levels, not task.sets
+    is_plain = fixed_blocks.is_plain(task, arguments)
     if is_plain and needs and not is_one_set:
         task = task.as_plain_call()
-    is_known = is_plain or has_values(task, arguments)
-    if not is_known:
+    is_concrete = is_plain or has_values(task, arguments)
+    if not is_concrete:
         attempts = [levels]
     elif is_one_set:
         attempts = [(level,) for level in levels]
     else:
         attempts = list(dict.fromkeys([levels[:1], levels[:2], levels]))
-    is_alone = is_one_set and (is_plain or (is_known and not is_traced(task, arguments)))
+    is_alone = is_one_set and (is_plain or (is_concrete and not is_traced(task, arguments)))
     for attempt in attempts:
-        own = dataclasses.replace(task, levels=attempt)
+        at_levels = dataclasses.replace(task, levels=attempt)
         if needs and is_alone:
-            own = own.solved(needs.until, needs.whole)
-            assert own.solution is not None
-            if attempt is not attempts[-1] and _needs_refining(own.solution.fault):
+            at_levels = at_levels.solved(needs.until, needs.whole)
+            assert at_levels.solution is not None
+            if attempt is not attempts[-1] and _needs_refining(at_levels.solution.fault):
                 continue
         if needs and task.interpolates and not is_one_set and attempt is not attempts[-1]:
-            result, fault = _provisionally(kernel, own, arguments)
+            result, fault = _provisionally(kernel, at_levels, arguments)
         else:
-            result, fault = kernel(own, *arguments)
+            result, fault = kernel(at_levels, *arguments)
         if not _needs_refining(fault):
             break
     return result, fault

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 import jaxfpt as fpt
-from jaxfpt.processes.diffusion.shared_solves.condition_loop import CHUNK
-from jaxfpt.processes.diffusion.shared_solves.conditions import by_condition
+from jaxfpt.processes.diffusion.shared_solves.conditions import CHUNK, by_condition
 
 KEY = jax.random.key(0)
 # The second leak is too strong for the first resolution. The last set repeats it.

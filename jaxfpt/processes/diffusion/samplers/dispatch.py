@@ -1,4 +1,4 @@
-"""Sampling a `Diffusion`: its methods, the way to each, and back to the user's terms."""
+"""Sampling a `Diffusion`: the options of each method, the choice among them, and their kernels."""
 
 import dataclasses
 import math
@@ -29,18 +29,19 @@ from jaxfpt.processes.diffusion.samplers import clock, girsanov, inversion, piec
 from jaxfpt.processes.diffusion.samplers.draws import Draws, Sets, draw
 from jaxfpt.processes.diffusion.solver.solve import Resolution, negligible
 from jaxfpt.processes.diffusion.task import Task
-from jaxfpt.processes.methods import (
-    GIVEN,
-    STEPPING,
-    STEPS,
-    Method,
-    Option,
-    array,
-    number,
-    whole,
-    word,
-)
+from jaxfpt.processes.methods import GIVEN, STEPPING, STEPS, Method, Option
 from jaxfpt.processes.wiener.samplers.stepping import OUTWARD
+
+# The probability of a path that goes so far from its only boundary as to be treated wrongly.
+_DEFAULT_TOLERANCE = 1e-10
+
+# The blocks of a plain call. Each surveys its process anew, and waits for its slowest path, so many
+# draws are better made as one.
+_OF_ONE_SET = fixed_blocks.Blocks(256, 256, math.inf, 2**12)
+_OF_LINES = fixed_blocks.Blocks(1024, 25_000, 2**17)
+
+# The branches of a lane's stream for what varies across trials. Samplers use branches from 0 up.
+_DELAY, _TRIAL, *_BETA = range(2**30 - 4, 2**30)
 
 
 def _bounds(name: str, value: object) -> dict[str, _checks.Real]:
@@ -52,24 +53,24 @@ def _bounds(name: str, value: object) -> dict[str, _checks.Real]:
     return {"low": low, "high": high}
 
 
-_TOLERANCE = {"tolerance": number(_checks.Range(0, 0.1, includes_high=True))}
-_BEFORE = {"before": array(_checks.POSITIVE)}
+_TOLERANCE = {"tolerance": methods.number(_checks.Range(0, 0.1, includes_high=True))}
+_BEFORE = {"before": methods.array(_checks.POSITIVE)}
 
 _METHODS = {
     "auto": {**GIVEN, **_BEFORE, **_TOLERANCE},
     "lines": {},
     "clock": _TOLERANCE,
     "girsanov": {
-        "order": word(girsanov.ORDERS),
+        "order": methods.word(girsanov.ORDERS),
         "shift": Option(_checks.flag),
-        "slices": whole(1, 10**4),
+        "slices": methods.whole(1, 10**4),
         "bounds": Option(_bounds, broadcasts=True),
         **_BEFORE,
         **_TOLERANCE,
     },
     "inversion": GIVEN,
-    "piecewise": {"regions": whole(2, 1000)},
-    "euler": {**STEPS, "correction": word(tuple(OUTWARD))},
+    "piecewise": {"regions": methods.whole(2, 1000)},
+    "euler": {**STEPS, "correction": methods.word(tuple(OUTWARD))},
     "random_walk": STEPS,
 }
 
@@ -126,24 +127,6 @@ def parse_method(task: Task, name: str, options: dict[str, Any]) -> tuple[Method
     return method._replace(name=name), arrays
 
 
-# The probability of a path that goes so far from its only boundary as to be treated wrongly.
-DEFAULT_TOLERANCE = 1e-10
-
-# The blocks of a plain call. Each surveys its process anew, and waits for its slowest path, so many
-# draws are better made as one.
-_OF_ONE_SET = fixed_blocks.Blocks(256, 256, math.inf, 2**12)
-_OF_LINES = fixed_blocks.Blocks(1024, 25_000, 2**17)
-
-# The branches of a lane's stream that give what varies across trials. A sampler's own count from 0.
-_DELAY, _TRIAL, *_BETA = range(2**30 - 4, 2**30)
-
-
-def _by_inversion(task: Task, streams: Streams, at_far: Array | None) -> Draws:
-    p, pick = uniforms(streams, 0, 2, task.model.dtype)
-    time, at_far, fault = inversion.invert(task, p, pick, at_far)
-    return Draws(time, at_far, direct_cost(time.shape), fault)
-
-
 def _refined(
     task: Task, sampler: Callable[..., Draws], model: Model, options: object, streams: Streams
 ) -> Draws:
@@ -170,9 +153,9 @@ def _step(task: Task, dt: Array) -> tuple[Array, Array]:
 
 def _delay(task: Task, streams: Streams) -> Array | float:
     """Each lane's draw of what the non-decision time has beyond `t0`, in a settled task."""
-    return (
-        0.0 if task.delay is None else task.delay._draw(branch(streams, _DELAY), task.model.dtype)
-    )
+    if task.delay is None:
+        return 0.0
+    return task.delay._draw(branch(streams, _DELAY), task.model.dtype)
 
 
 def _of_each_trial(model: Model, streams: Streams) -> Model:
@@ -208,7 +191,7 @@ def _draw(
     # Inversion and the closed law draw from the mixture over trials. The rest follow one trial.
     is_mixed = method.name in ("inversion", "lines")
     model = task.model if is_mixed else _of_each_trial(task.model, streams)
-    exact = {"tolerance": DEFAULT_TOLERANCE, **options}
+    exact = {"tolerance": _DEFAULT_TOLERANCE, **options}
     valid: Array | bool = True
     at_far = None
     if method.name == "inversion":
@@ -216,22 +199,21 @@ def _draw(
             at_far = model.at_far(arrays["given"])
             valid = valid_choice(arrays["given"]) & (model.two_ends | ~at_far)
             at_far &= model.two_ends
-        draws = _by_inversion(task, streams, at_far)
+        p, pick = uniforms(streams, 0, 2, model.dtype)
+        time, side, fault = inversion.invert(task, p, pick, at_far)
+        draws = Draws(time, side, direct_cost(time.shape), fault)
     elif method.name == "lines":
         draws = linear_boundaries.draw(model, streams)
     elif method.name == "clock":
         draws = _refined(task, partial(clock.sample, **exact), model, None, streams)
     elif method.name == "girsanov":
-        own = {name: jnp.asarray(x, model.dtype) for name, x in arrays.items()}
-        if "before" in own:
-            valid, own["before"] = (
-                POSITIVE.holds(own["before"]),
-                jnp.minimum(own["before"], model.horizon),
-            )
-            own["before"] = jnp.where(valid, own["before"], 1)
-            task, at_far = task.until(own["before"]), jnp.zeros(shape, bool)
-        given = girsanov.Options(*map(own.get, girsanov.Options._fields))
-        draws = _refined(task, partial(girsanov.sample, **exact), model, given, streams)
+        cast = {name: jnp.asarray(x, model.dtype) for name, x in arrays.items()}
+        if (before := cast.get("before")) is not None:
+            valid = POSITIVE.holds(before)
+            before = jnp.where(valid, jnp.minimum(before, model.horizon), 1)
+            task, at_far = task.until(before), jnp.zeros(shape, bool)
+        limits = girsanov.Options(before=before, low=cast.get("low"), high=cast.get("high"))
+        draws = _refined(task, partial(girsanov.sample, **exact), model, limits, streams)
     elif method.name == "piecewise":
         draws = draw(partial(piecewise.sample, **options), model, None, streams)
     else:
@@ -281,10 +263,10 @@ def sample(
     if not is_closed and (task.sets or lane_shape(task.t0, task.delay, arrays)):
         return whole()
     # A closed law takes parameters for each lane. Otherwise every block reads the only set whole.
-    own, shared = ((task.unsolved(), arrays), ()) if is_closed else ((), (task, arrays))
+    per_lane, shared = ((task.unsolved(), arrays), ()) if is_closed else ((), (task, arrays))
     return fixed_blocks.in_fixed_blocks(
         _sample_block,
-        *own,
+        *per_lane,
         otherwise=whole,
         dtype=task.model.dtype,
         blocks=_OF_LINES if is_closed else _OF_ONE_SET,

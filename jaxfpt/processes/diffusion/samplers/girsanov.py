@@ -33,8 +33,9 @@ from jaxfpt.numerics.streams import (
 from jaxfpt.processes.diffusion import lamperti
 from jaxfpt.processes.diffusion.faults import Fault, first_of
 from jaxfpt.processes.diffusion.model import Model
+from jaxfpt.processes.diffusion.samplers import girsanov_bounds
 from jaxfpt.processes.diffusion.samplers.draws import MAX_ROUNDS, Draws, Sets, by_horizon
-from jaxfpt.processes.diffusion.samplers.girsanov_bounds import bounds, position, survey, value_at
+from jaxfpt.processes.diffusion.samplers.girsanov_bounds import bounds, position, value_at
 
 ORDERS = ("time", "height")
 
@@ -50,7 +51,7 @@ class Options(NamedTuple):
     high: Array | None
 
 
-class _Set(NamedTuple):
+class _GirsanovSet(NamedTuple):
     length: Array
     slices: Array
     width: Array  # of a slice
@@ -61,7 +62,7 @@ class _Set(NamedTuple):
     fault: Array
 
 
-class _Path(NamedTuple):
+class _GirsanovPath(NamedTuple):
     time: Array  # of the slices that are done
     slices: Array
     proposal: Array  # 0 when a new one is due
@@ -73,20 +74,19 @@ class _Path(NamedTuple):
 
 
 # What each lane is given: its random streams, model and `before`, and its set's number and scalars.
-_Inputs = tuple[Streams, Model, Array | None, Array, _Set]
+_Inputs = tuple[Streams, Model, Array | None, Array, _GirsanovSet]
 
 
 def _prepare(
     tolerance: float, cells: int, shift: bool, slices: int | None, model: Model, options: Options
-) -> tuple[_Set, Array | None]:
+) -> tuple[_GirsanovSet, Array | None]:
     before = options.before
-    found = survey(
-        model, jnp.full_like(model.start, jnp.inf) if before is None else before, tolerance, cells
-    )
-    least, flat = found.gamma.min(), pieces.at_edges(found.drift[-1])[1] ** 2 / 2
-    rounding = 64 * epsilon(flat) * jnp.abs(found.gamma).max()
+    until = jnp.full_like(model.start, jnp.inf) if before is None else before
+    survey = girsanov_bounds.survey(model, until, tolerance, cells)
+    least, flat = survey.gamma.min(), pieces.at_edges(survey.drift[-1])[1] ** 2 / 2
+    rounding = 64 * epsilon(flat) * jnp.abs(survey.gamma).max()
     if options.low is None or options.high is None:
-        low, high = bounds(found.gamma)
+        low, high = bounds(survey.gamma)
         low, high = jnp.minimum(low.min(), flat), jnp.maximum(high.max(), flat)
         low = jnp.where(least >= -rounding, jnp.maximum(low, 0), low)
     else:
@@ -94,74 +94,72 @@ def _prepare(
     lowered = jnp.maximum(low, 0) * (shift and before is None)
 
     # Proposals number exp(cost) for the whole distance, and k exp(cost / k) for k even slices.
-    cost = -value_at(found.beta, 0, found.start, found.length) - found.start * jnp.sqrt(2 * lowered)
+    beta = value_at(survey.beta, 0, survey.start, survey.length)
+    cost = -beta - survey.start * jnp.sqrt(2 * lowered)
     count = jnp.maximum(jnp.round(cost), 1) if slices is None else jnp.full_like(cost, slices)
     if before is not None:
         count = jnp.ones_like(cost)
         cost = jnp.clip(cost, 0, high * before) + jnp.maximum(-low, 0) * before
     fault = first_of(
-        ((found.fault == Fault.ENDLESS) & (before is None), Fault.UNCERTAIN),
-        found.fault,
-        (~((low - rounding <= least) & (found.gamma.max() <= high + rounding)), Fault.BOUND),
+        ((survey.fault == Fault.ENDLESS) & (before is None), Fault.UNCERTAIN),
+        survey.fault,
+        (~((low - rounding <= least) & (survey.gamma.max() <= high + rounding)), Fault.BOUND),
         ((least < -rounding) & (before is None), Fault.NEGATIVE),
         (cost / count > math.log(_MOST_PROPOSALS), Fault.TOO_MANY_PROPOSALS),
     )
     low = jnp.maximum(low, 0) if before is None else low
-    own = _Set(
-        found.length,
-        count,
-        found.start / count,
-        low,
-        high,
-        jnp.clip(flat, low, high),
-        lowered,
-        fault,
-    )
-    return own, found.positions
+    width, flat = survey.start / count, jnp.clip(flat, low, high)
+    scalars = _GirsanovSet(survey.length, count, width, low, high, flat, lowered, fault)
+    return scalars, survey.positions
 
 
-def _begin(inputs: _Inputs) -> _Path:
-    own = inputs[-1]
-    zero, none = jnp.zeros_like(own.width), jnp.zeros_like(own.fault)
-    return _Path(zero, zero, zero, zero, zero, none, none, own.fault)
+def _begin(inputs: _Inputs) -> _GirsanovPath:
+    scalars = inputs[-1]
+    zero, none = jnp.zeros_like(scalars.width), jnp.zeros_like(scalars.fault)
+    return _GirsanovPath(zero, zero, zero, zero, zero, none, none, scalars.fault)
 
 
 def _advance(
-    order: str, shared: object, positions: Array | None, inputs: _Inputs, path: _Path, round_: Array
-) -> tuple[_Path, Array]:
-    streams, model, before, which, own = inputs
-    radius, angle, root, gap, across, other = uniforms(streams, 6 * round_, 6, own.width.dtype)
+    order: str,
+    shared: object,
+    positions: Array | None,
+    inputs: _Inputs,
+    path: _GirsanovPath,
+    round_: Array,
+) -> tuple[_GirsanovPath, Array]:
+    streams, model, before, which, scalars = inputs
+    radius, angle, root, gap, across, other = uniforms(streams, 6 * round_, 6, scalars.width.dtype)
     first, second = map(once, normal_pair(radius, angle))
     fresh = path.proposal == 0
     if before is None:
-        proposal = inverse_gaussian(own.width, jnp.sqrt(2 * own.shift), first * first, root)
+        proposal = inverse_gaussian(scalars.width, jnp.sqrt(2 * scalars.shift), first * first, root)
     else:
-        proposal = (own.width / ndtri(root * ndtr(-own.width / jnp.sqrt(before)))) ** 2
+        proposal = (scalars.width / ndtri(root * ndtr(-scalars.width / jnp.sqrt(before)))) ** 2
     proposal = once(jnp.where(fresh, proposal, path.proposal))
     proposals, last = path.proposals + fresh, jnp.where(fresh, 0, path.progress)
     # Given passage by a time, a constant over the proposal lifts gamma and leaves the law alone.
-    lift = -own.shift if before is None else jnp.maximum(-own.low, 0) * before / proposal
-    ceiling = own.high + lift
+    lift = -scalars.shift if before is None else jnp.maximum(-scalars.low, 0) * before / proposal
+    ceiling = scalars.high + lift
 
     if order == "time":
         progress = once(last - log(gap) / ceiling)
         accepted, height = ~(progress < proposal) | (ceiling <= 0), other * ceiling
-        start = jnp.where(fresh, own.width, path.radius)
+        start = jnp.where(fresh, scalars.width, path.radius)
         radius = bessel_step(start, progress - last, proposal - last, second, across)
     else:
         progress = height = once(last - log(gap) / proposal)
         accepted = ~(progress < ceiling)
         x, y, z = (jnp.sqrt(proposal) * b for b in bridge_at(branch(streams, proposals), other, 3))
-        radius = jnp.sqrt((x + own.width * (1 - other)) ** 2 + y * y + z * z)
-    radius = once(jnp.where(accepted, own.width, radius))
+        radius = jnp.sqrt((x + scalars.width * (1 - other)) ** 2 + y * y + z * z)
+    radius = once(jnp.where(accepted, scalars.width, radius))
 
-    z = (own.slices - path.slices - 1) * own.width + radius
+    z = (scalars.slices - path.slices - 1) * scalars.width + radius
     model = attach(shared, model)
-    x = position(model, positions, which, jnp.minimum(z, own.length), own.length)
-    gamma = once(jnp.where(z < own.length, lamperti.drift_and_gamma(model, x)[1], own.flat))
-    rounding = 64 * epsilon(z) * jnp.maximum(own.high, -own.low)
-    broken = ~((gamma >= own.low - rounding) & (gamma <= own.high + rounding))
-    path = _Path(
+    x = position(model, positions, which, jnp.minimum(z, scalars.length), scalars.length)
+    gamma = once(jnp.where(z < scalars.length, lamperti.drift_and_gamma(model, x)[1], scalars.flat))
+    rounding = 64 * epsilon(z) * jnp.maximum(scalars.high, -scalars.low)
+    broken = ~((gamma >= scalars.low - rounding) & (gamma <= scalars.high + rounding))
+    path = _GirsanovPath(
         time=path.time + jnp.where(accepted, proposal, 0),
         slices=path.slices + accepted,
         proposal=jnp.where(accepted | (height < gamma + lift), 0, proposal),
@@ -171,7 +169,7 @@ def _advance(
         points=path.points + ~accepted,
         fault=first_of(path.fault, (broken, Fault.BOUND)),
     )
-    return path, (path.slices >= own.slices) | (path.fault > 0)
+    return path, (path.slices >= scalars.slices) | (path.fault > 0)
 
 
 def sample(
@@ -185,8 +183,8 @@ def sample(
     slices: int | None = None,
 ) -> Draws:
     """Draws. Points come in order of time (the authors' A1) or of height (A2)."""
-    which, own, positions = sets.each(partial(_prepare, tolerance, cells, shift, slices))
-    inputs = (streams, sets.model, sets.options.before, which, own)
+    which, scalars, positions = sets.each(partial(_prepare, tolerance, cells, shift, slices))
+    inputs = (streams, sets.model, sets.options.before, which, scalars)
     advance = partial(_advance, order, sets.shared, positions)
     path, rounds = repeat_until_done(_begin, advance, inputs, MAX_ROUNDS)
     time = jnp.where(rounds > 0, by_horizon(sets.model, path.time), jnp.nan)

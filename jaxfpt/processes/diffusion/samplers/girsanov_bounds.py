@@ -1,7 +1,8 @@
-"""What the exact samplers need to know of a process that does not change with time.
+"""The drift and Girsanov's weight on a grid of cells, and their bounds, for the exact samplers.
 
-In the Lamperti coordinate, with drift b, Girsanov's theorem weighs a Brownian path by
-exp(beta(end) - beta(start) - integral of gamma), where beta' = b and gamma = (b^2 + b') / 2.
+The process must not change with time. In the Lamperti coordinate, with drift b, Girsanov's theorem
+weighs a Brownian path by exp(beta(end) - beta(start) - integral of gamma), where beta' = b and
+gamma = (b^2 + b') / 2.
 """
 
 import math
@@ -46,7 +47,7 @@ def bounds(values: Array) -> tuple[Array, Array]:
 
 
 def value_at(table: Array, which: Array | int, z: Array, length: Array) -> Array:
-    """That of table number `which`, at the coordinate `z`."""
+    """The value of table number `which` at the coordinate `z`."""
     return pieces.look_up(table, which, z * (table.shape[-2] / length))
 
 
@@ -93,24 +94,21 @@ def survey(model: Model, until: Array, tolerance: float, cells: int) -> Survey:
         gap = jnp.abs(seen - true) - 200 * epsilon(z) * jnp.abs(drift).max()
         rough |= jnp.any(gap * jnp.minimum(z, width) > 10 * _MISFIT)
     fault = first_of(
-        model.fault(),
-        fault,
-        coefficient_fault(drift, model.noise(x)).max(),
-        (rough, Fault.ROUGH),
+        model.fault(), fault, coefficient_fault(drift, model.noise(x)).max(), (rough, Fault.ROUGH)
     )
     return Survey(length, start, drift, gamma, beta, positions, fault)
 
 
-def log_occupation(model: Model, found: Survey) -> Array:
+def log_occupation(model: Model, survey: Survey) -> Array:
     """Roughly, the log of the mean time that a path spends in each cell: Green's function."""
-    cells = len(found.beta)
-    rate, log_width = -2 * found.beta[:, 0], jnp.log(found.length / cells)
+    cells = len(survey.beta)
+    rate, log_width = -2 * survey.beta[:, 0], jnp.log(survey.length / cells)
     below = jnp.logaddexp.accumulate(rate)
     above = jnp.logaddexp.accumulate(rate[::-1])[::-1]
-    index, first = np.arange(cells), pieces.cell_of(found.start / found.length * cells, cells)
+    index, first = np.arange(cells), pieces.cell_of(survey.start / survey.length * cells, cells)
     green = below[jnp.minimum(index, first)]
     if not model.is_open:
         green += above[jnp.maximum(index, first)] - below[-1]
     # A drift that is strong on the scale of a cell carries the path through it sooner.
-    haste = jnp.log1p(2 * jnp.abs(found.drift).mean(-1) * found.length / cells)
+    haste = jnp.log1p(2 * jnp.abs(survey.drift).mean(-1) * survey.length / cells)
     return math.log(2) + 2 * log_width + green - rate - haste

@@ -14,7 +14,7 @@ from jaxfpt.numerics.roots import implicit
 from jaxfpt.numerics.special import log
 from jaxfpt.processes.diffusion.evaluation import log_quantile
 from jaxfpt.processes.diffusion.model import Model
-from jaxfpt.processes.diffusion.routes import ask_solver, evenly
+from jaxfpt.processes.diffusion.routes import ask_solver, even_tolerance
 from jaxfpt.processes.diffusion.shared_solves.interpolation import NODES, is_rich
 from jaxfpt.processes.diffusion.solver.law import SolvedLaw
 from jaxfpt.processes.diffusion.task import Needs, Task
@@ -36,15 +36,13 @@ def _either_way(solved: SolvedLaw, p: Array, pick: Array, needs_both: Array) -> 
 
     Unless the call `needs_both`, the quantile at the boundary that is picked stands for both.
     """
-    chances, both = (
-        jnp.exp(solved.totals.ended - solved.totals.total),
-        needs_both[0] & solved.model.two_ends,
-    )
+    chances = jnp.exp(solved.totals.ended - solved.totals.total)
+    both = needs_both[0] & solved.model.two_ends
     picked, _ = _picked(solved.model, chances, pick)
 
     def one_side(side: Array, times: Array) -> Array:
-        found = solved.fixed_quantile(p, jnp.where(both, side == 1, picked))
-        return jnp.where(np.arange(2) >= side, found[:, None], times)
+        time = solved.fixed_quantile(p, jnp.where(both, side == 1, picked))
+        return jnp.where(np.arange(2) >= side, time[:, None], times)
 
     times = loops.fori_loop(0, jnp.where(both, 2, 1), one_side, jnp.zeros((len(p), 2), p.dtype))
     return log(times), jnp.broadcast_to(chances, times.shape)
@@ -54,7 +52,7 @@ def invert(task: Task, p: Array, pick: Array, at_far: Array | None) -> tuple[Arr
     """Times without `t0`, whether each is at the far boundary, and the fault: from uniforms."""
     task = lax.stop_gradient(task)
     if at_far is not None:
-        log_time, fault = ask_solver(task, log_quantile, Needs(tolerance=evenly), p, at_far)
+        log_time, fault = ask_solver(task, log_quantile, Needs(tolerance=even_tolerance), p, at_far)
         return jnp.exp(log_time), jnp.broadcast_to(at_far, log_time.shape), fault
     if not task.interpolates or math.prod(task.sets) <= NODES:
         (t, side), fault = ask_solver(task, _invert, Needs(), p, pick)
@@ -62,7 +60,7 @@ def invert(task: Task, p: Array, pick: Array, at_far: Array | None) -> tuple[Arr
     # A draw jumps from one boundary to the other as the parameters change, but these do not.
     needs_both = lanewise(is_rich)(*jax.tree.leaves(detach(task.model)[1]))
     (log_times, chances), fault = ask_solver(
-        task, _either_way, Needs(tolerance=evenly), p, pick, needs_both
+        task, _either_way, Needs(tolerance=even_tolerance), p, pick, needs_both
     )
     at_far, never = _picked(task.model, chances, pick)
     t = jnp.exp(jnp.where(at_far, log_times[..., 1], log_times[..., 0]))
@@ -76,7 +74,8 @@ def differentiable(task: Task, t: Array, at_far: Array | None) -> Array:
     """
 
     def place(t: Array, task: Task, ended: Array, at_far: Array | None) -> tuple[Array, Array]:
-        (value, slope), _ = ask_solver(task, SolvedLaw.logit_at, Needs(t, True, evenly), t, at_far)
+        needs = Needs(t, tolerance=even_tolerance)
+        (value, slope), _ = ask_solver(task, SolvedLaw.logit_at, needs, t, at_far)
         return jnp.where(ended, value, 0), jnp.where(ended, slope, 1)
 
     ended = jnp.isfinite(t)

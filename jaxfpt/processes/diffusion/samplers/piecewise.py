@@ -22,23 +22,23 @@ from jaxfpt.processes.wiener.samplers import inverse_gaussian
 from jaxfpt.processes.wiener.unit import Unit
 
 
-class _Set(NamedTuple):
+class _LatticeSet(NamedTuple):
     spacing: Array
     start: Array  # counting sites
     fault: Array
 
 
-class _Path(NamedTuple):
+class _LatticePath(NamedTuple):
     place: Array
     time: Array
     steps: Array
 
 
 # What each lane is given: its random streams, its horizon, and the number and scalars of its set.
-_Inputs = tuple[Streams, Array, Array, _Set]
+_Inputs = tuple[Streams, Array, Array, _LatticeSet]
 
 
-def _prepare(regions: int, model: Model, _: None) -> tuple[_Set, Array]:
+def _prepare(regions: int, model: Model, _: None) -> tuple[_LatticeSet, Array]:
     length = lamperti.distance(model, model.far())
     sites = lamperti.positions(model, length, regions).sum(-1)[:-1]
     drift, spacing = lamperti.unit_drift(model, sites), length / regions
@@ -47,30 +47,31 @@ def _prepare(regions: int, model: Model, _: None) -> tuple[_Set, Array]:
         (~(length < jnp.inf), Fault.NOISE),
         coefficient_fault(drift, model.noise(sites)).max(),
     )
-    return _Set(spacing, lamperti.distance(model, model.start) / spacing, fault), drift[:, None]
+    start = lamperti.distance(model, model.start) / spacing
+    return _LatticeSet(spacing, start, fault), drift[:, None]
 
 
 def sample(sets: Sets, streams: Streams, *, regions: int = 16) -> Draws:
     """Approximate draws between two boundaries."""
-    which, own, drifts = sets.each(partial(_prepare, regions))
+    which, scalars, drifts = sets.each(partial(_prepare, regions))
 
-    def begin(inputs: _Inputs) -> _Path:
-        own = inputs[-1]
-        return _Path(own.start, jnp.zeros_like(own.start), jnp.zeros_like(own.fault))
+    def begin(inputs: _Inputs) -> _LatticePath:
+        _, start, fault = inputs[-1]
+        return _LatticePath(start, jnp.zeros_like(start), jnp.zeros_like(fault))
 
-    def advance(inputs: _Inputs, path: _Path, round_: Array) -> tuple[_Path, Array]:
-        streams, horizon, which, own = inputs
+    def advance(inputs: _Inputs, path: _LatticePath, round_: Array) -> tuple[_LatticePath, Array]:
+        streams, horizon, which, scalars = inputs
         site = jnp.clip(jnp.round(path.place), 1, regions - 1)
         (drift,) = pieces.row(drifts, which, site.astype(jnp.int32) - 1)
-        width = 2 * own.spacing
+        width = 2 * scalars.spacing
         unit = Unit(drift * width, (path.place - site + 1) / 2)
         signed, accepted = inverse_gaussian.propose((streams, unit), path.time, round_)
         place = jnp.where(accepted, site + jnp.where(jnp.signbit(signed), -1, 1), path.place)
         time = path.time + jnp.where(accepted, jnp.abs(signed) * width**2, 0)
         inside = (place > 0) & (place < regions) & (time <= horizon)
-        return _Path(place, time, path.steps + accepted), ~inside | (own.fault > 0)
+        return _LatticePath(place, time, path.steps + accepted), ~inside | (scalars.fault > 0)
 
-    inputs = (streams, sets.model.horizon, which, own)
+    inputs = (streams, sets.model.horizon, which, scalars)
     path, rounds = repeat_until_done(begin, advance, inputs, MAX_ROUNDS)
     time = jnp.where(rounds > 0, by_horizon(sets.model, path.time), jnp.nan)
-    return Draws(time, path.place > 0, Cost(path.steps, rounds, rounds, 0 * rounds), own.fault)
+    return Draws(time, path.place > 0, Cost(path.steps, rounds, rounds, 0 * rounds), scalars.fault)

@@ -23,22 +23,22 @@ from jaxfpt.processes.diffusion.model import OUTSET, Model, coefficient_fault
 from jaxfpt.processes.diffusion.samplers.draws import Draws, Sets, by_horizon
 from jaxfpt.processes.wiener.samplers.stepping import OUTWARD
 
-DEFAULT_MAX_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000
 
-# How a path stands: going, a fault, or one of these ends.
+# A path's status is 0 while it goes on, and then a fault code or one of these ends.
 _NEAR, _FAR, _LATE = -1, -2, -3
 
 
-class _Inputs(NamedTuple):
+class _Lanes(NamedTuple):
     streams: Streams
     model: Model
     dt: Array
     fault: Array
 
 
-class _State(NamedTuple):
+class _Particle(NamedTuple):
     x: Array
-    standing: Array
+    status: Array
 
 
 def _fault(max_steps: int, model: Model, dt: Array) -> tuple[Array, None]:
@@ -49,20 +49,20 @@ def _fault(max_steps: int, model: Model, dt: Array) -> tuple[Array, None]:
     return first_of(model.fault(), (endless, Fault.ENDLESS)), None
 
 
-def _scheme(shared: object, correction: str | None) -> Scheme[_Inputs, _State, tuple[Array, ...]]:
+def _scheme(shared: object, correction: str | None) -> Scheme[_Lanes, _Particle, tuple[Array, ...]]:
     """Euler's scheme with this correction, or with none given, the random walk."""
 
-    def start(inputs: _Inputs) -> _State:
-        return _State(inputs.model.start, inputs.fault)
+    def start(inputs: _Lanes) -> _Particle:
+        return _Particle(inputs.model.start, inputs.fault)
 
-    def noise(inputs: _Inputs, pair: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def noise(inputs: _Lanes, pair: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         count = 4 if correction == "bridge" else 2
         numbers = uniforms(inputs.streams, 4 * pair, count, inputs.dt.dtype)
         if correction is not None:
             numbers[:2] = map(once, normal_pair(*numbers[:2]))
         return (2 * pair, numbers[0], numbers[-2]), (2 * pair + 1, numbers[1], numbers[-1])
 
-    def move(inputs: _Inputs, state: _State, numbers: tuple[Array, ...]) -> _State:
+    def move(inputs: _Lanes, state: _Particle, numbers: tuple[Array, ...]) -> _Particle:
         model, dt, x = attach(shared, inputs.model), inputs.dt, state.x
         (step, kick, pick), root = numbers, jnp.sqrt(dt)
         t, then = (jnp.maximum((step + k).astype(dt.dtype) * dt, OUTSET) for k in (0, 1))
@@ -90,27 +90,27 @@ def _scheme(shared: object, correction: str | None) -> Scheme[_Inputs, _State, t
         # Boundaries that have met leave it to the side that the path is on.
         at_far &= ~at_near | (2 * new > near + far)
         end = jnp.where(at_far, _FAR, jnp.where(at_near, _NEAR, (then >= model.horizon) * _LATE))
-        fault = first_of(state.standing, fault, (jnp.isnan(far - near), Fault.BOUNDARY))
-        return _State(once(new), jnp.where(fault > 0, fault, end).astype(jnp.int32))
+        fault = first_of(state.status, fault, (jnp.isnan(far - near), Fault.BOUNDARY))
+        return _Particle(once(new), jnp.where(fault > 0, fault, end).astype(jnp.int32))
 
-    return Scheme(start, noise, move, lambda _, state: state.standing == 0)
+    return Scheme(start, noise, move, lambda _, state: state.status == 0)
 
 
-def _draws(inputs: _Inputs, end: Walker, rounds: Array, correction: str | None) -> Draws:
-    standing, none = end.position.standing, jnp.zeros_like(rounds)
+def _draws(inputs: _Lanes, end: Walker, rounds: Array, correction: str | None) -> Draws:
+    status, none = end.position.status, jnp.zeros_like(rounds)
     # A bridge says that the crossing was somewhere within the step; the others see it at the end.
     time = (end.steps.astype(inputs.dt.dtype) - 0.5 * (correction == "bridge")) * inputs.dt
-    time = jnp.where((standing == _NEAR) | (standing == _FAR), time, jnp.inf)
+    time = jnp.where((status == _NEAR) | (status == _FAR), time, jnp.inf)
     time = jnp.where(rounds > 0, by_horizon(inputs.model, time), jnp.nan)
-    fault = first_of(inputs.fault, standing)
-    return Draws(time, standing == _FAR, Cost(end.steps, none, rounds, none), fault)
+    fault = first_of(inputs.fault, status)
+    return Draws(time, status == _FAR, Cost(end.steps, none, rounds, none), fault)
 
 
 def sample(
-    sets: Sets, streams: Streams, *, correction: str | None, max_steps: int = DEFAULT_MAX_STEPS
+    sets: Sets, streams: Streams, *, correction: str | None, max_steps: int = _MAX_STEPS
 ) -> Draws:
     """Approximate draws. The options of `sets` are the step."""
-    inputs = _Inputs(streams, sets.model, sets.options, sets.each(partial(_fault, max_steps))[1])
+    inputs = _Lanes(streams, sets.model, sets.options, sets.each(partial(_fault, max_steps))[1])
     scheme = _scheme(sets.shared, correction)
     return _draws(inputs, *step_until_outside(scheme, inputs, max_steps), correction)
 
@@ -118,7 +118,7 @@ def sample(
 def paths(sets: Sets, streams: Streams, correction: str | None, count: int) -> tuple[Draws, Array]:
     """The same draws, infinite after `count` steps, and the user's positions, NaN after the end."""
     fault = sets.each(lambda model, _: (model.fault(), None))[1]
-    inputs = _Inputs(streams, sets.model, sets.options, fault)
+    inputs = _Lanes(streams, sets.model, sets.options, fault)
     history = record_steps(_scheme(sets.shared, correction), inputs, streams.lane.shape, count)
     end = jax.tree.map(lambda x: x[..., -1], history)
     draws = _draws(inputs, end, jnp.ones_like(end.steps), correction)

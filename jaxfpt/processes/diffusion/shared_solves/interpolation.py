@@ -54,13 +54,13 @@ def is_float(x: Array) -> bool:
 
 def is_rich(*parameters: Array | np.ndarray) -> Array | np.bool_:
     """Whether any parameter takes more values than a piece has nodes, as interpolation needs."""
-    found: Any = np.False_
+    has_many: Any = np.False_
     for values in (x.ravel() for x in parameters if x.size > NODES):
         left = values != values[0]
         for _ in range(NODES - 1):
             left &= values != values[left.argmax()]
-        found |= left.any()
-    return found
+        has_many |= left.any()
+    return has_many
 
 
 def most_varied(columns: Array) -> tuple[Array, Array]:
@@ -77,9 +77,9 @@ def fewest_preparations(columns: np.ndarray, gentle: np.ndarray) -> int:
     _, families = np.unique(np.where(is_varied, 0, distinct), axis=0, return_inverse=True)
     total = 0
     for family in range(families.max() + 1):
-        own = distinct[families.ravel() == family]
-        is_straight = np.linalg.matrix_rank(own - own[0], rtol=1e-9) <= 1
-        total += min(len(own), NODES) if is_straight else len(own)
+        members = distinct[families.ravel() == family]
+        is_straight = np.linalg.matrix_rank(members - members[0], rtol=1e-9) <= 1
+        total += min(len(members), NODES) if is_straight else len(members)
     return total
 
 
@@ -92,7 +92,7 @@ class Track(NamedTuple):
     rank: Array  # how many distinct sets there are up to each one
 
 
-class Piece(NamedTuple):
+class LinePiece(NamedTuple):
     """The sets from some first one, which might be interpolated."""
 
     length: Array  # how many
@@ -101,7 +101,7 @@ class Piece(NamedTuple):
     pays: Array  # whether they lie on a line, and are enough to be worth its nodes
 
 
-def piece(ahead: Track, wanted: Array, width: Array, each: int, rounding: float) -> Piece:
+def piece(ahead: Track, wanted: Array, width: Array, lanes: int, rounding: float) -> LinePiece:
     """The longest run of `wanted` sets of one family, within `width`, at the start of `ahead`."""
     index, along = jnp.arange(len(wanted), dtype=np.int32), ahead.place - ahead.place[0]
     fits = wanted & (ahead.family == ahead.family[0]) & (along <= width)
@@ -115,8 +115,8 @@ def piece(ahead: Track, wanted: Array, width: Array, each: int, rounding: float)
     on_line = (ahead.columns == first) & (first == last) | (gaps <= allowed)
     is_straight = jnp.all(on_line | (index >= count)[:, None]) & (span > 0)
     distinct = ahead.rank[count - 1] - ahead.rank[0] + 1
-    pays = is_straight & (distinct > NODES + NODES * count * each // _LANES_PER_SET)
-    return Piece(count, span, shares, pays)
+    pays = is_straight & (distinct > NODES + NODES * count * lanes // _LANES_PER_SET)
+    return LinePiece(count, span, shares, pays)
 
 
 def at_node(first: T, last: T, node: Array) -> T:
@@ -161,16 +161,16 @@ def combine(
     for _ in range(smoothness.orders):
         values = values[0]
     (leaves, tree), count = jax.tree.flatten(answers), len(jax.tree.leaves(values))
-    found, is_accurate, has_fault = list[Array](), jnp.array(True), jnp.array(False)
+    combined, is_accurate, has_fault = list[Array](), jnp.array(True), jnp.array(False)
     for leaf in leaves:
         if is_float(leaf):
             value, error = _polynomial(leaf, shares)
-            allowed = smoothness.tolerance(condition, found[0] if found else value)
-            allowed *= 1 if len(found) < count else smoothness.for_slopes
+            allowed = smoothness.tolerance(condition, combined[0] if combined else value)
+            allowed *= 1 if len(combined) < count else smoothness.for_slopes
             is_accurate &= jnp.all((allowed >= error.T) | (error.T == 0) | ~real)
         else:
             value = leaf.max(0)
             has_fault |= jnp.any((value != 0).T & real)
-        found.append(value)
+        combined.append(value)
     is_settled = jnp.where(has_fault, smoothness.shares_faults, is_accurate)
-    return jax.tree.unflatten(tree, found), is_settled
+    return jax.tree.unflatten(tree, combined), is_settled

@@ -1,4 +1,10 @@
-"""The Fokker-Planck equation of one set of parameters, as a correction to a Wiener process."""
+"""The Fokker-Planck equation of one set of parameters, as a correction to a Wiener process.
+
+The space between the boundaries is mapped onto (0, 1), and time onto a clock on which the noise
+is 1. The density there is that of a driftless Wiener process, the reference, times exp(u). The
+reference holds all that is singular: the start, the zeros at the boundaries and the decay. What
+is left, u, is smooth from time zero on, so a polynomial in position describes it.
+"""
 
 import functools
 import math
@@ -17,13 +23,13 @@ from jaxfpt.processes.diffusion import lamperti
 from jaxfpt.processes.diffusion.model import Model, coefficient_fault
 from jaxfpt.processes.wiener.density import SLOWEST_DECAY
 
-# The solver's reference: a driftless unit Wiener process from `w`, while it stays in (0, 1).
-# The terms of each series lie along an axis, which compiles several times faster than writing them
-# out, and here the lanes are few.
-
-# At this time, three pairs of images and seven sines each leave a relative error near 1e-12.
+# The reference's series changes from images to sines at this time. There, three pairs of images
+# and seven sines each leave a relative error near 1e-12.
 _SWITCH = 0.1
 _SINES = range(1, 8)
+_LAMPERTI_CELLS = 64
+# The mass that is left is summed over this many points for each node.
+_FINER = 8
 
 
 class Density(NamedTuple):
@@ -54,6 +60,9 @@ def _waves(y: Array, w: Array, u: Array) -> Array:
 
 @jax.jit
 def _killed(y: Array | np.ndarray, w: Array, u: Array) -> Density:
+    """The density of a driftless unit Wiener process from `w`, while it stays in (0, 1)."""
+    # The terms of each series lie along an axis, which compiles several times faster than writing
+    # them out, and here the lanes are few.
     flip, short = w > 0.5, u < _SWITCH
     y, w = jnp.where(flip, 1 - y, y), jnp.where(flip, 1 - w, w)
     value, slope, bend = once(
@@ -77,17 +86,6 @@ def reference_density(y: Array | np.ndarray, w: Array, u: Array, reflects: bool)
         for k, x, sign in zip((1, 2, 3), both, (1, -1, 1), strict=False)
     )
     return Density(*parts, both.exponent[0])  # type: ignore[call-arg]
-
-
-# The Fokker-Planck equation of one set of parameters, as a correction to a Wiener process.
-# The space between the boundaries is mapped onto (0, 1), and time onto a clock on which the noise
-# is 1. The density there is that of a driftless Wiener process, the reference, times exp(u). The
-# reference holds all that is singular: the start, the zeros at the boundaries and the decay. What
-# is left, u, is smooth from time zero on, so a polynomial in position describes it.
-
-_LAMPERTI_CELLS = 64
-# The mass that is left is summed over this many points for each node.
-_FINER = 8
 
 
 class Grid(NamedTuple):
@@ -135,9 +133,8 @@ def frame(model: Model, mesh: Grid, length: Array) -> Frame:
     """The frame for this Lamperti distance between the boundaries."""
     start, near = lamperti.distance(model, model.start) / length, model.near()
     if not model.warped:
-        return Frame(
-            start, near + length * model.noise(near), jnp.asarray(mesh.y), jnp.ones_like(start)
-        )
+        far = near + length * model.noise(near)
+        return Frame(start, far, jnp.asarray(mesh.y), jnp.ones_like(start))
     table = lamperti.positions(model, length, _LAMPERTI_CELLS)
     x, far = pieces.look_up(table, 0, jnp.asarray(mesh.y * _LAMPERTI_CELLS)), table[-1].sum()
     return Frame(start, far, (x - near) / (far - near), length * model.noise(x) / (far - near))
@@ -213,11 +210,8 @@ def equation(model: Model, mesh: Grid, frame: Frame, now: Motion, clock: Array) 
 
 def _lift(mesh: Grid, frame: Frame, clock: Array) -> Array:
     """As in Galerkin's method, but only on the nodes that the reflected wave has reached."""
-    return (
-        mesh.ends[1]
-        / mesh.weights
-        * jnp.exp(-(1 - mesh.y) * (3 - mesh.y - 2 * frame.start) / (2 * clock))
-    )
+    weights = mesh.ends[1] / mesh.weights
+    return weights * jnp.exp(-(1 - mesh.y) * (3 - mesh.y - 2 * frame.start) / (2 * clock))
 
 
 def change(mesh: Grid, terms: Equation, u: Array) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ from jaxfpt.processes.diffusion.solver import start_average, tilting
 from jaxfpt.processes.diffusion.solver.radau import RADAU_MATRIX, RADAU_NODES
 
 
-class _Grid(NamedTuple):
+class _Discretisation(NamedTuple):
     """Steps grow by the share `growth` each, up to the `widest`, in standard deviations."""
 
     modes: int
@@ -41,13 +41,13 @@ class _Grid(NamedTuple):
 
 # At each level of a fit's refinement, the grid of the answer and that of its check.
 _GRIDS = (
-    (_Grid(28, 96, 0.22, 1.0), _Grid(24, 76, 0.3, 1.33)),
-    (_Grid(52, 512, 0.07, 0.55), _Grid(44, 390, 0.093, 0.73)),
+    (_Discretisation(28, 96, 0.22, 1.0), _Discretisation(24, 76, 0.3, 1.33)),
+    (_Discretisation(52, 512, 0.07, 0.55), _Discretisation(44, 390, 0.093, 0.73)),
 )
 LEVELS = len(_GRIDS)
 # The first step is this share of the widest, times the rate of growth.
 _FIRST_STEP = 0.09
-# The drift is probed at this many times, which must be no further apart than the second.
+# The drift is probed at this many times, which must be at most `_PROBE_GAP` apart.
 _PROBES, _PROBE_GAP = 2**13, 0.9e-3
 # The check's error is at least this many times that of the answer.
 _CAUTION = 3.0
@@ -61,7 +61,7 @@ def applies(model: Model, delay: object) -> bool:
     return isinstance(delay, TruncatedNormal) and tilting.is_even(model) and is_plain
 
 
-class _Basis(NamedTuple):
+class _Modes(NamedTuple):
     """Orthonormal polynomials that vanish at both ends, in which diffusion is diagonal."""
 
     series: np.ndarray  # [Legendre polynomial, mode]
@@ -71,7 +71,7 @@ class _Basis(NamedTuple):
 
 
 @cache
-def _basis(modes: int) -> _Basis:
+def _basis(modes: int) -> _Modes:
     x, weights = legendre.leggauss(modes + 2)
     series = np.eye(modes + 2, modes) - np.eye(modes + 2, modes, -2)
 
@@ -82,8 +82,8 @@ def _basis(modes: int) -> _Basis:
     turn, rates, _ = np.linalg.svd(values(legendre.legder(series)), full_matrices=False)
     series = series @ turn
     lines = np.stack([1 - x, 1 + x]) / 2 * np.sqrt(weights)
-    own = values(series).T
-    return _Basis(series, rates**2, values(legendre.legder(series)) @ own, lines @ own)
+    at_nodes = values(series).T
+    return _Modes(series, rates**2, values(legendre.legder(series)) @ at_nodes, lines @ at_nodes)
 
 
 def _start_moments(model: Model, count: int) -> Array:
@@ -111,13 +111,13 @@ class _Exits(NamedTuple):
     masses: Array  # [time, boundary]. Some are negative
 
 
-def _steps(grid: _Grid, sd: Array, until: Array) -> Array:
+def _steps(grid: _Discretisation, sd: Array, until: Array) -> Array:
     """The lengths of the steps. They are stretched if they would not reach `until`."""
     shares = np.minimum(_FIRST_STEP * grid.growth * (1 + grid.growth) ** np.arange(grid.steps), 1)
     return jnp.maximum(grid.widest * sd, until / shares.sum()) * shares
 
 
-def _solve(model: Model, grid: _Grid, sd: Array, until: Array) -> tuple[_Exits, Array]:
+def _solve(model: Model, grid: _Discretisation, sd: Array, until: Array) -> tuple[_Exits, Array]:
     """The exits up to `until`, and how much of the drift the steps may have overlooked."""
     basis, half = _basis(grid.modes), (model.far() - model.near()) / 2
     lengths = _steps(grid, sd, until)
@@ -153,8 +153,8 @@ def _overlooked(model: Model, drifts: Array, weights: Array) -> Array:
     pairs = np.arange(_PROBES // 2)[:, None] * 2 + 1 + np.array([-1, 1]) / math.sqrt(3)
     probed = jnp.broadcast_to(model.drift(model.start, gap * pairs), pairs.shape)
     moved, squared = (gap * (probed**k).sum() - (weights * drifts**k).sum() for k in (1, 2))
-    found = jnp.abs(moved) / (model.far() - model.near()) + jnp.abs(squared) / noise**2 / 10
-    return jnp.where(1.2 * gap <= _PROBE_GAP, found, jnp.inf)
+    error = jnp.abs(moved) / (model.far() - model.near()) + jnp.abs(squared) / noise**2 / 10
+    return jnp.where(1.2 * gap <= _PROBE_GAP, error, jnp.inf)
 
 
 class Smoothed(NamedTuple):
@@ -211,18 +211,18 @@ class SmoothedDensity(Law):
 
     def log_density_at(self, t: Array, at_far: Array) -> Array:
         """The joint log density, for a vector of lanes. It is NaN where it may not be accurate."""
-        known, delay, is_inside = self.solution, self.delay, (t > 0) & (t < jnp.inf)
+        solution, delay, is_inside = self.solution, self.delay, (t > 0) & (t < jnp.inf)
         centre, sd = jnp.where(is_inside, t - delay.mean, 0), delay.sd
 
-        def own(both: Array) -> Array:
+        def chosen(both: Array) -> Array:
             return jnp.where(at_far, both[:, 1], both[:, 0])
 
-        found = jnp.maximum(own(_smooth(*known.fine, centre, sd)), tiny(t))
-        value = log(found / sd) - jnp.minimum(centre / sd, 0) ** 2 / 2 - LOG_SQRT_2PI
+        density = jnp.maximum(chosen(_smooth(*solution.fine, centre, sd)), tiny(t))
+        value = log(density / sd) - jnp.minimum(centre / sd, 0) ** 2 / 2 - LOG_SQRT_2PI
         value -= normal.log_below(delay.mean / sd)
         # The kernel is not truncated, so whatever it gives to a negative delay is an error too.
-        (times, masses), (_, kernel) = known.coarse, _kernel(known.coarse.times, centre, sd)
+        (times, masses), (_, kernel) = solution.coarse, _kernel(solution.coarse.times, centre, sd)
         check, beyond = kernel @ masses, jnp.where(times > t[:, None], kernel, 0) @ jnp.abs(masses)
-        error = (jnp.abs(own(check) - found) / _CAUTION + 2 * own(beyond)) / found
-        is_accurate = error <= jnp.minimum(known.allowed * jnp.maximum(-value / 3, 1), 0.3)
+        error = (jnp.abs(chosen(check) - density) / _CAUTION + 2 * chosen(beyond)) / density
+        is_accurate = error <= jnp.minimum(solution.allowed * jnp.maximum(-value / 3, 1), 0.3)
         return jnp.where(is_inside, value * jnp.where(is_accurate, 1, jnp.nan), -jnp.inf)

@@ -97,9 +97,8 @@ class SolvedLaw(SolvedDensity):
         exists = (high > low) & (self.model.two_ends | ~piece.at_far)
         here = jnp.where(exists, here + log(high - low), NOTHING)
         place = (piece.step, piece.at_far.astype(int))
-        return jnp.logaddexp(
-            here, jnp.where(later, self.totals.after[place], self.totals.before[place])
-        )
+        other_steps = jnp.where(later, self.totals.after[place], self.totals.before[place])
+        return jnp.logaddexp(here, other_steps)
 
     def log_tail_at(self, t: Array, at_far: Array, later: Array) -> Array:
         inside, piece = _within(self.solution, t, at_far)
@@ -144,10 +143,8 @@ class SolvedLaw(SolvedDensity):
 
         # The four running totals, each made to rise, are searched as one.
         rising = jnp.concatenate([self.totals.before.T, -self.totals.after.T]).ravel()
-        first, goal = (
-            (2 * later + at_far) * len(self.totals.before),
-            jnp.where(later, -target, target),
-        )
+        first = (2 * later + at_far) * len(self.totals.before)
+        goal = jnp.where(later, -target, target)
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) // 2

@@ -41,18 +41,23 @@ _NEWTON_STEPS = 2
 _REJECTED_STRAIN = 1.6
 _MOST_GROWTH = 3.0
 _LAYER = 20.0
+# The user's functions are probed for pulses at this spacing, or less, up to this time. Later the
+# spacing grows with the time.
+_SPACING, _FINE_UNTIL = 0.0009, 10.0
+# They are evaluated in chunks of this many.
+_CHUNK = 128
 
 
 class Goal(NamedTuple):
-    """When to stop, before the horizon. `spent` and `floor` are log densities."""
+    """When to stop before the horizon."""
 
-    until: Array  # at this time, once
-    spent: Array  # all that is left is under this;
-    floor: float  # and at any time, once it is under this
+    until: Array  # stop at this time, provided that the log density is under `spent`
+    spent: Array
+    floor: float  # stop at any time once the log density is under this
     density_only: bool  # whether probabilities need no derivatives
 
 
-class _State(NamedTuple):
+class _RadauState(NamedTuple):
     t: Array
     step: Array  # the length to try
     clock: Array
@@ -97,7 +102,7 @@ def _depth(log_probability: Array) -> Array:
     return 1 + jnp.maximum(-log_probability, 0) / 8
 
 
-def _marked(mesh: Grid, state: _State) -> Array:
+def _marked(mesh: Grid, state: _RadauState) -> Array:
     """Whether the nodes resolve the layer that forms at a reflecting boundary.
 
     Until then, u drifts by the same amount everywhere that matters, which is measured and undone.
@@ -118,8 +123,49 @@ class _Tried(NamedTuple):
     reference: Array  # its log density at the end
 
 
+def _pulse_error(model: Model, frame: Frame, start: Array, step: Array, clock: Array) -> Array:
+    """The error in a log density from what the user's functions do between the stages.
+
+    It is the root mean square of how far each function strays from the cubic through its values
+    at the stages.
+    """
+    near, width = pde.edges(model, frame, jumps.between(model.jumps, start, start + step))
+    x = near + width * frame.fraction[np.array([1, 2]) * len(frame.fraction) // 3]
+    spread = width * jnp.minimum(jnp.sqrt(clock), 0.3)
+
+    def values_at(fractions: Array) -> Array:
+        """`[function, time]`, each scaled to its effect on a log density."""
+        t = jumps.between(model.jumps, start, jnp.maximum(start + step * fractions, OUTSET))
+        parts = [edge[None] / spread for edge in pde.edges(model, frame, t)] if model.moves else []
+        for function, uses, power in (
+            (model.drift, model.user_drift.uses, 1),
+            (model.noise, model.user_noise.uses, 2),
+        ):
+            if uses[1]:
+                places = x[: 1 + uses[0], None]
+                parts.append((function(places, t) / spread) ** power * step)
+        return jnp.concatenate(parts)
+
+    seen = values_at(jnp.asarray(_TIMES, clock.dtype))
+    first = seen[:, :1]
+    powers = (seen - first) @ _TO_CUBIC.T.astype(clock.dtype)
+    rounding = 8 * epsilon(clock) * jnp.abs(first)
+    spacing = _SPACING * jnp.maximum(start / _FINE_UNTIL, 1)
+    chunks = jnp.maximum(jnp.ceil(step / (spacing * _CHUNK)), 1)
+
+    def add_chunk(chunk: Array, total: Array) -> Array:
+        s = ((np.arange(_CHUNK, dtype=clock.dtype) + 0.5) / _CHUNK + chunk) / chunks
+        cubic = s * (powers[:, 1:2] + s * (powers[:, 2:3] + s * powers[:, 3:]))
+        return total + jnp.maximum(jnp.abs(values_at(s) - first - cubic) - rounding, 0) ** 2
+
+    blank = jnp.zeros((len(seen), _CHUNK), clock.dtype)
+    count = jnp.nan_to_num(chunks, nan=1).astype(jnp.int32)
+    squares = loops.fori_loop(jnp.int32(0), count, add_chunk, blank)
+    return jnp.sqrt(squares.sum() / (chunks * _CHUNK))
+
+
 def _judge(
-    mesh: Grid, tolerance: Array, model: Model, frame: Frame, state: _State, tried: _Tried
+    mesh: Grid, tolerance: Array, model: Model, frame: Frame, state: _RadauState, tried: _Tried
 ) -> tuple[Array, Array]:
     """How many times too long the step was, and the log of the highest density that it left."""
     step, is_first, rise = state.step, state.taken == 0, tried.rise
@@ -133,7 +179,7 @@ def _judge(
     weights = mesh.weights * (3 * (1 - mesh.y) ** 2 if model.is_open else 1)
     squares = (kink**2 + jnp.mean(tried.unsettled**2, axis=0)) @ weights + clock_kink**2
     if model.ages:
-        squares += unseen(model, frame, state.t, step, tried.clock, _TIMES) ** 2
+        squares += _pulse_error(model, frame, state.t, step, tried.clock) ** 2
     # Another constant in the drift may leave as much of the density as no drift at all would.
     u = jnp.maximum(tried.stages[-1], jnp.where(model.is_tilted, 0, -jnp.inf))
     log_height = jnp.max(tried.reference + u)
@@ -150,7 +196,8 @@ def _judge(
 def _allowed(model: Model, start: Array, step: Array) -> Array:
     """A step from `start`, cut short by the next jump or the horizon."""
     if model.ages:
-        step = jnp.minimum(step, longest_step(lax.stop_gradient(start)))
+        # This limit bounds the number of the step's probes.
+        step = jnp.minimum(step, jnp.maximum(_FINE_UNTIL, 3 * lax.stop_gradient(start)))
     return jnp.minimum(jumps.step_until_next(model.jumps, start, step), model.horizon - start)
 
 
@@ -170,8 +217,8 @@ def _attempt(
     frame: Frame,
     tolerance: Array,
     weigh: Callable[[Any], Any],
-    state: _State,
-) -> _State:
+    state: _RadauState,
+) -> _RadauState:
     step, is_first = state.step, state.taken == 0
     t = jnp.maximum(state.t + step * _TIMES.astype(step.dtype), OUTSET)
     whole = pde.motion(model, mesh, frame, jumps.between(model.jumps, state.t, t)[:, None])
@@ -210,10 +257,9 @@ def _attempt(
     clock, rate, ahead, last, log_height = jax.tree.map(partial(jnp.where, accepted), moved, kept)
     count, mark = state.taken + accepted, state.mark
     if mark is not None:
-        mark = jax.tree.map(
-            partial(jnp.where, _marked(mesh, state)), mark, (count, clock, ahead[0])
-        )
-    return _State(
+        keep_if_marked = partial(jnp.where, _marked(mesh, state))
+        mark = jax.tree.map(keep_if_marked, mark, (count, clock, ahead[0]))
+    return _RadauState(
         t=reached,
         step=_allowed(model, reached, lax.stop_gradient(step) * factor),
         clock=clock,
@@ -235,25 +281,24 @@ def march(
     """Solve in at most `most` steps. `length` is the Lamperti distance between the boundaries."""
     frame = pde.frame(model, mesh, length)
     horizon, start = model.horizon, lax.stop_gradient(frame.start)
-    nearest = lax.stop_gradient(length) * (
-        jnp.minimum(start, 1 - start) if model.two_ends else start
-    )
+    share = jnp.minimum(start, 1 - start) if model.two_ends else start
+    nearest = lax.stop_gradient(length) * share
 
-    def finished(state: _State) -> Array:
+    def finished(state: _RadauState) -> Array:
         # A density that is still narrow may hide between the nodes.
         height = jnp.where(state.clock * len(mesh.y) ** 2 > 0.1, state.log_height, 0)
         enough = (height < goal.floor) | ((state.t >= goal.until) & (height < goal.spent))
         enough &= _marked(mesh, state) | (not model.reflects)
         return (state.taken > 0) & (enough | (state.t >= horizon * (1 - 4 * epsilon(start))))
 
-    def stuck(state: _State) -> Array:
+    def stuck(state: _RadauState) -> Array:
         return ~(state.step > jnp.maximum(2 * epsilon(start) * state.t, OUTSET))
 
-    def going(state: _State) -> Array:
+    def going(state: _RadauState) -> Array:
         return ~finished(state) & ~stuck(state) & (state.taken < most) & (state.tries < 3 * most)
 
     zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    first = _State(
+    first = _RadauState(
         t=zero,
         step=_allowed(model, zero, nearest**2 / 80),
         clock=zero,
@@ -273,11 +318,9 @@ def march(
     def left(clock: Array, u: Array) -> tuple[Array, Array]:
         return pde.log_mass(model, mesh, *weigh((frame, clock, u))), pde.resolves(mesh, clock)
 
-    fault = jnp.where(
-        finished(last),
-        0,
-        first_of(last.fault, (stuck(last), Fault.UNFINISHED), (True, Fault.OUT_OF_STEPS)),
-    )
+    is_finished = finished(last)
+    fault = first_of(last.fault, (stuck(last), Fault.UNFINISHED), (True, Fault.OUT_OF_STEPS))
+    fault = jnp.where(is_finished, 0, fault)
     leaps = _boundary_leaps(*lax.stop_gradient((model, frame, last.t)), tolerance)
     fault = first_of((leaps, Fault.UNFINISHED), fault)
     rows, (log_left, measured) = last.rows, left(last.clock, last.ahead[0])
@@ -285,59 +328,3 @@ def march(
         rows, level = solution.levelled(rows, last.mark[0], *left(*last.mark[1:]))
         log_left -= level
     return solution.assemble(rows, last.taken, last.t, frame.start, log_left, measured, fault)
-
-
-# Probes are this far apart, or less, up to this time. Later the spacing grows with the time.
-_SPACING, _FINE_UNTIL = 0.0009, 10.0
-# They are evaluated in chunks of this many.
-_CHUNK = 128
-
-
-def longest_step(start: Array) -> Array:
-    """A limit on a step from this time, which bounds the number of its probes."""
-    return jnp.maximum(_FINE_UNTIL, 3 * start)
-
-
-def unseen(
-    model: Model, frame: Frame, start: Array, step: Array, clock: Array, stages: np.ndarray
-) -> Array:
-    """The error in a log density from what the user's functions do between the `stages`.
-
-    It is the root mean square of how far each function strays from the cubic through its values
-    at the stages, which are fractions of the step.
-    """
-    near, width = pde.edges(model, frame, jumps.between(model.jumps, start, start + step))
-    x = near + width * frame.fraction[np.array([1, 2]) * len(frame.fraction) // 3]
-    spread = width * jnp.minimum(jnp.sqrt(clock), 0.3)
-
-    def values_at(fractions: Array) -> Array:
-        """`[function, time]`, each scaled to its effect on a log density."""
-        t = jumps.between(model.jumps, start, jnp.maximum(start + step * fractions, OUTSET))
-        parts = [edge[None] / spread for edge in pde.edges(model, frame, t)] if model.moves else []
-        for function, uses, power in (
-            (model.drift, model.user_drift.uses, 1),
-            (model.noise, model.user_noise.uses, 2),
-        ):
-            if uses[1]:
-                places = x[: 1 + uses[0], None]
-                parts.append((function(places, t) / spread) ** power * step)
-        return jnp.concatenate(parts)
-
-    seen = values_at(jnp.asarray(stages, clock.dtype))
-    first = seen[:, :1]
-    powers = (seen - first) @ np.linalg.inv(np.vander(stages, increasing=True)).T.astype(
-        clock.dtype
-    )
-    rounding = 8 * epsilon(clock) * jnp.abs(first)
-    spacing = _SPACING * jnp.maximum(start / _FINE_UNTIL, 1)
-    chunks = jnp.maximum(jnp.ceil(step / (spacing * _CHUNK)), 1)
-
-    def add_chunk(chunk: Array, total: Array) -> Array:
-        s = ((np.arange(_CHUNK, dtype=clock.dtype) + 0.5) / _CHUNK + chunk) / chunks
-        cubic = s * (powers[:, 1:2] + s * (powers[:, 2:3] + s * powers[:, 3:]))
-        return total + jnp.maximum(jnp.abs(values_at(s) - first - cubic) - rounding, 0) ** 2
-
-    blank = jnp.zeros((len(seen), _CHUNK), clock.dtype)
-    count = jnp.nan_to_num(chunks, nan=1).astype(jnp.int32)
-    squares = loops.fori_loop(jnp.int32(0), count, add_chunk, blank)
-    return jnp.sqrt(squares.sum() / (chunks * _CHUNK))

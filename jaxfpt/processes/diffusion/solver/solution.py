@@ -1,7 +1,12 @@
-"""What the solver leaves for one set of parameters, and the passage densities that follow."""
+"""What the solver leaves for one set of parameters, and the passage densities that follow.
+
+A plain solve leaves a `Solution`. A mixture over trials leaves a `Table`, which is read in the same
+way. It holds the log density as polynomials in the logarithm of the time. Its panels are the steps
+of one solve, with more before those, since a start that is nearer to a boundary reaches it sooner.
+"""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +22,6 @@ from jaxfpt.processes.diffusion.solver import fokker_planck
 from jaxfpt.processes.wiener import density as wiener
 from jaxfpt.processes.wiener.unit import Unit
 
-if TYPE_CHECKING:
-    pass
-
 # A row holds a step's first time and length; cubics in the fraction of the step for the clock and
 # for the log factor on the reference's outflow at each boundary; and the log of what ended at each.
 ROW = 16
@@ -32,6 +34,13 @@ _MOST_LEVEL = 0.02
 
 # The logarithm of no probability. It is finite, so that sums of it have derivatives.
 NOTHING = -1e30
+
+# The early panels' shares of their span in log time. Far back, the density is close to its limit.
+_EARLY = np.geomspace(2.5, 1, 16) / np.geomspace(2.5, 1, 16).sum()
+# They begin when the square of the gap to the nearest start is this many times the time.
+_DEEPEST = 1e6
+# Panels are filled this many at a time.
+BLOCK = 16
 
 
 class Piece(NamedTuple):
@@ -78,12 +87,12 @@ def reading(clock: Array) -> Array:
 
 def step_densities(model: Model, start: Array, cubics: Array) -> Array:
     """Log densities `[node, boundary]` at a step's Gauss nodes, from cubics `[power, 3]`."""
-    nodes = (np.polynomial.legendre.leggauss(NODES)[0] + 1) / 2
+    nodes = (legendre.leggauss(NODES)[0] + 1) / 2
     values = np.vander(nodes, 4, increasing=True).astype(cubics.dtype) @ cubics
     ends = np.array([[0, 1]], cubics.dtype)
-    found = fokker_planck.reference_density(ends, start, reading(values[:, :1]), model.reflects)
-    flow = jnp.maximum(jnp.abs(found.slope) / 2, tiny(cubics))
-    logs = jnp.log(flow) + found.exponent + values[:, 1:]
+    reference = fokker_planck.reference_density(ends, start, reading(values[:, :1]), model.reflects)
+    flow = jnp.maximum(jnp.abs(reference.slope) / 2, tiny(cubics))
+    logs = jnp.log(flow) + reference.exponent + values[:, 1:]
     return jnp.where(model.reflects & (ends == 1), NOTHING, logs)
 
 
@@ -146,18 +155,6 @@ def log_mean(model: Model, solution: "Solved", piece: Piece, low: Array, high: A
     return log_integral(solution.log_density(model, piece, t))
 
 
-# The log density of a mixture over trials, as polynomials in the logarithm of the time.
-# Its panels are the steps of one solve, with more before those: a start that is nearer to a
-# boundary reaches it sooner. A `Table` is read in the same way as a `Solution`.
-
-# The early panels' shares of their span in log time. Far back, the density is close to its limit.
-_EARLY = np.geomspace(2.5, 1, 16) / np.geomspace(2.5, 1, 16).sum()
-# They begin when the square of the gap to the nearest start is this many times the time.
-_DEEPEST = 1e6
-# Panels are filled this many at a time.
-BLOCK = 16
-
-
 class Panels(NamedTuple):
     """Spans of time, in order. Those past the last repeat it, up to a whole number of blocks."""
 
@@ -212,9 +209,8 @@ class Table(NamedTuple):
         """The log density at the time `t`, which is within the piece or before the first."""
         is_before = (piece.step == 0) & (t < piece.first)
         half = log1p(piece.length / piece.first) / 2
-        back = log1p(
-            jnp.where(is_before, piece.first - t, t - piece.first) / jnp.minimum(t, piece.first)
-        )
+        gap = jnp.where(is_before, piece.first - t, t - piece.first)
+        back = log1p(gap / jnp.minimum(t, piece.first))
         value = polynomial(piece.factor, jnp.where(is_before, 0, back / half) - 1)
         # Before the table the density is a power of the time, or the exponential of its inverse.
         slope = sum(k * (-1) ** (k - 1) * c for k, c in enumerate(piece.factor)) / half
@@ -264,6 +260,6 @@ def panel_masses(model: Model, table: Table) -> Array:
     """What ends in each panel, `[panel, boundary]`."""
     index = jnp.arange(len(table.rows))
     piece = table.piece(index, jnp.array([[False], [True]])[: len(table.touches)])
-    found = log_mean(model, table, piece, piece.first, piece.first + piece.length)
-    found = jnp.where(index < table.taken, found + log(piece.length), -jnp.inf)
-    return table.log_masses.at[:, : len(found)].set(found.T)
+    masses = log_mean(model, table, piece, piece.first, piece.first + piece.length)
+    masses = jnp.where(index < table.taken, masses + log(piece.length), -jnp.inf)
+    return table.log_masses.at[:, : len(masses)].set(masses.T)

@@ -39,7 +39,7 @@ _LOOSE = 100.0
 
 
 class Resolution(NamedTuple):
-    """What is compiled in."""
+    """The settings of the solver, which are static under `jit`."""
 
     accuracy: float
     nodes: int
@@ -108,12 +108,12 @@ def solve(
     def over(length: Array, fault: Array) -> Solution:
         fault = first_of(fixed.fault(), fault)
         length = jnp.where(fault > 0, jnp.nan, length)
-        found = march(model, mesh, length, goal, tolerance, settings.steps)
-        return found._replace(fault=first_of(fault, found.fault))
+        solution = march(model, mesh, length, goal, tolerance, settings.steps)
+        return solution._replace(fault=first_of(fault, solution.fault))
 
     if not model.is_open:
         length = lamperti.distance(model, model.far())
-        found = over(length, first_of((~(length < jnp.inf), Fault.NOISE)))
+        solution = over(length, first_of((~(length < jnp.inf), Fault.NOISE)))
     else:
         length, fault = reach(fixed, fixed.horizon, settings.accuracy**2, light_tail=True)
         if model.ages:
@@ -124,12 +124,12 @@ def solve(
         if cut is not None:
             length = jnp.where(cut > 0, cut, length)
         if model.ages:
-            found = _widened(over, fixed, length, settings)
+            solution = _widened(over, fixed, length, settings)
         else:
             coarse = _overlooked(fixed, mesh, length) > 10 * slack * settings.accuracy
-            found = over(length, first_of(fault, (coarse, Fault.UNRESOLVED)))
-    unresolved = ~(jnp.abs(found.log_total) <= slack * settings.accuracy)
-    return found._replace(fault=first_of(found.fault, (unresolved, Fault.UNRESOLVED)))
+            solution = over(length, first_of(fault, (coarse, Fault.UNRESOLVED)))
+    unresolved = ~(jnp.abs(solution.log_total) <= slack * settings.accuracy)
+    return solution._replace(fault=first_of(solution.fault, (unresolved, Fault.UNRESOLVED)))
 
 
 def _overlooked(model: Model, mesh: Grid, length: Array) -> Array:
@@ -152,16 +152,15 @@ def _widened(
     fault = first_of((is_endless(model, 1000 * jnp.maximum(start * start, 1)), Fault.ENDLESS))
     attempt = jax.jit(lambda tries: over(length * 2.0 ** tries.astype(length.dtype), fault))
 
-    def leaks(found: Solution) -> Array:
-        return jnp.exp(found.log_masses[:, 1]).sum() > negligible(settings.accuracy)
+    def leaks(solution: Solution) -> Array:
+        return jnp.exp(solution.log_masses[:, 1]).sum() > negligible(settings.accuracy)
 
     def going(state: tuple[Array, Solution]) -> Array:
-        tries, found = state
-        return (tries == 0) | (leaks(found) & (found.fault == 0) & (tries <= _MOST_DOUBLINGS))
+        tries, solution = state
+        return (tries == 0) | (leaks(solution) & (solution.fault == 0) & (tries <= _MOST_DOUBLINGS))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
-    _, found = loops.while_loop(going, lambda s: (s[0] + 1, attempt(s[0])), (none, blank))
-    endless = leaks(found) & (found.fault <= Fault.UNFINISHED) & (model.horizon == jnp.inf)
-    return found._replace(
-        fault=first_of((endless, Fault.ENDLESS), found.fault, (leaks(found), Fault.UNRESOLVED))
-    )
+    _, solution = loops.while_loop(going, lambda s: (s[0] + 1, attempt(s[0])), (none, blank))
+    endless = leaks(solution) & (solution.fault <= Fault.UNFINISHED) & (model.horizon == jnp.inf)
+    final = first_of((endless, Fault.ENDLESS), solution.fault, (leaks(solution), Fault.UNRESOLVED))
+    return solution._replace(fault=final)

@@ -51,10 +51,10 @@ def recurrence(count: int, power: Array) -> Array:
 
 
 def _polynomials(links: Array, x: Array) -> list[Array]:
-    found = [jnp.ones_like(x), x / links[0]]
+    terms = [jnp.ones_like(x), x / links[0]]
     for k in range(1, len(links)):
-        found.append((x * found[-1] - links[k - 1] * found[-2]) / links[k])
-    return found
+        terms.append((x * terms[-1] - links[k - 1] * terms[-2]) / links[k])
+    return terms
 
 
 def beta_power(model: Model) -> Array | None:
@@ -172,6 +172,5 @@ def log_density(
     total = log_sum(terms, weights)
     shares = weights * jnp.exp(terms - total)
     effects = jnp.stack([(shares * x).sum(0) for x in parts[-4:]])
-    return total + level + log(high - low), lax.stop_gradient(
-        left_out(effects) + left_out(series) ** 2
-    )
+    value = total + level + log(high - low)
+    return value, lax.stop_gradient(left_out(effects) + left_out(series) ** 2)

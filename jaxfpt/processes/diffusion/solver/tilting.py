@@ -52,10 +52,8 @@ def split(model: Model) -> tuple[Tilt | None, Model]:
     terms, rest = forms.split_constant(model.user_drift)
     if not is_even(model) or model.sx0 is not None or not (terms or model.sv is not None):
         return None, model
-    plain = model.at(model.user_start, None)
-    return Tilt(tuple(terms), model.sv), dataclasses.replace(
-        plain, user_drift=rest, is_tilted=np.True_
-    )
+    plain = dataclasses.replace(model.at(model.user_start, None), user_drift=rest)
+    return Tilt(tuple(terms), model.sv), dataclasses.replace(plain, is_tilted=np.True_)
 
 
 def _carried(model: Model, solution: Solved, t: Array) -> Array:
