@@ -11,7 +11,7 @@ import jaxfpt as fpt
 from jaxfpt.processes.gaussian import bisection
 from jaxfpt.processes.gaussian.conditioning import BLOCK, room, take
 from jaxfpt.processes.gaussian.covariance import Fractional
-from jaxfpt.processes.gaussian.observables import FirstPassage
+from jaxfpt.processes.gaussian.observables import FirstCrossing
 
 # From Walter and Wiese's C, with 20,000 draws at H = 0.33, height 0.1, sigma sqrt(2) and L = 16.
 AUTHORS = {1e-4: 0.122, 1e-3: 0.613, 1e-2: 0.893, 0.1: 0.977}
@@ -50,7 +50,7 @@ def phone_book_errors(hurst, height, levels, tolerances, count):
         _, paths, (true, _) = model.paths(jax.random.key(first), batch, levels=levels)
         wrong = []
         for tolerance in tolerances:
-            found, full = looked_up(paths, hurst, 2**0.5, FirstPassage(-np.inf, height), tolerance)
+            found, full = looked_up(paths, hurst, 2**0.5, FirstCrossing(-np.inf, height), tolerance)
             assert not full.any()
             wrong.append(~np.isclose(found.time, true, rtol=0, atol=1e-10)[: count - first])
         errors += np.sum(wrong, axis=1)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxfpt._xla import loops
+from jaxfpt.processes.gaussian import observables
 from jaxfpt.processes.gaussian.conditioning import (
     BLOCK,
     FIRST,
@@ -25,13 +26,7 @@ from jaxfpt.processes.gaussian.conditioning import (
     take,
 )
 from jaxfpt.processes.gaussian.covariance import Covariance, probes
-from jaxfpt.processes.gaussian.observables import (
-    Bridges,
-    FirstPassage,
-    Observable,
-    Reading,
-    TimeAbove,
-)
+from jaxfpt.processes.gaussian.observables import Bridges, Observable, Reading
 
 Drift = Callable[[Array], Array]
 Memory = TypeVar("Memory")
@@ -152,7 +147,7 @@ def refine(
             )
             memory, displacement = source.bisect(memory, points, numbers < end, state.half, cell)
             noise = (gather(points.noise, a) + gather(points.noise, b)) / 2 + displacement
-            if isinstance(observable, FirstPassage):
+            if isinstance(observable, observables.FirstCrossing):
                 # Nothing after a crossing matters. No decision has rested on those points, so they
                 # can be forgotten, and their random numbers used again.
                 is_beyond = observable.is_beyond(value_at(middles, noise))
@@ -195,5 +190,5 @@ def refine(
     last = loops.while_loop(lambda s: (s.level < levels) & (s.bridges > 0), one_level, first)
     bridges = view(last)
     time, value = observable.read(bridges)
-    time += last.above if isinstance(observable, TimeAbove) else 0 * last.above
+    time += last.above if isinstance(observable, observables.TimeAbove) else 0 * last.above
     return Reading(jnp.where(broken(bridges), jnp.nan, time), value), last

@@ -22,14 +22,12 @@ from jaxfpt._xla.tracing import is_traced
 from jaxfpt.numerics.streams import Streams
 from jaxfpt.processes.gaussian import bisection, conditioning
 from jaxfpt.processes.gaussian.conditioning import Factor
-from jaxfpt.processes.gaussian.observables import Reading
-from jaxfpt.processes.gaussian.setup import Outcome, Setup, blank
+from jaxfpt.processes.gaussian.observables import PathDraw, Query, Reading, blank
 
 # A buffer of n points takes 4 n^2 bytes. All threads together use at most the memory of one buffer
 # of this many points.
 _POINTS_AT_ONCE = 11_000
 _CHUNK = 8
-
 
 _Tree = TypeVar("_Tree")
 
@@ -51,19 +49,19 @@ class Plan(NamedTuple):
         return conditioning.room(size + conditioning.FIRST)
 
 
-def _strips(plan: Plan, setup: Setup) -> Array:
-    drift, tolerance = setup.drift and setup.mean, jnp.asarray(plan.tolerance, setup.horizon.dtype)
-    return bisection.strips(setup.covariance, drift, tolerance, plan.levels)
+def _strips(plan: Plan, query: Query) -> Array:
+    drift, tolerance = query.drift and query.mean, jnp.asarray(plan.tolerance, query.horizon.dtype)
+    return bisection.strips(query.covariance, drift, tolerance, plan.levels)
 
 
 def _refine(
-    plan: Plan, size: int, setup: Setup, strips: Array, streams: Streams, factor: Factor
+    plan: Plan, size: int, query: Query, strips: Array, streams: Streams, factor: Factor
 ) -> tuple[Reading, bisection.Refined[Factor]]:
-    source, drift = conditioning.Gaussian(setup.covariance, streams), setup.drift and setup.mean
+    source, drift = conditioning.Gaussian(query.covariance, streams), query.drift and query.mean
     # No level has over half the points, and few have a quarter. Each level scans that many.
     frontier = (size + 1) // (2 if size == plan.sizes[-1] else 4)
     room = plan.length(size), size + conditioning.FIRST, frontier
-    return bisection.refine(source, factor, setup.observable, drift, strips, *room)
+    return bisection.refine(source, factor, query.observable, drift, strips, *room)
 
 
 def _flat(tree: _Tree, shape: tuple[int, ...], xp: ModuleType = jnp) -> _Tree:
@@ -82,63 +80,62 @@ def _each(
     plan: Plan,
     size: int,
     shared: Any,
-    lanes: tuple[Setup, Streams],
+    lanes: tuple[Query, Streams],
     wanted: Array,
     factor: Factor | None = None,
-) -> tuple[Factor | None, Outcome]:
+) -> tuple[Factor | None, PathDraw]:
     """Draw the wanted lanes, in the buffer that is given or in one of their own."""
     dtype = lanes[0].horizon.dtype
     nothing = blank(wanted.shape, dtype)
 
-    def run(given: Factor | None) -> tuple[Factor | None, Outcome]:
+    def run(buffer: Factor | None) -> tuple[Factor | None, PathDraw]:
         (order,) = jnp.nonzero(wanted, size=len(wanted))
         # Lanes that differ only in what is asked of them, such as a boundary, share their strips.
         is_one_process = not lane_shape(lanes[0].covariance, lanes[0].drift, lanes[0].horizon)
         common = _strips(plan, attach(shared, lanes[0])) if is_one_process else None
 
-        def one(k: Array, state: tuple[Factor, Outcome]) -> tuple[Factor, Outcome]:
+        def one(k: Array, state: tuple[Factor, PathDraw]) -> tuple[Factor, PathDraw]:
             i, (factor, outcomes) = order[k], state
-            setup, streams = _pick(lanes, i)
-            setup = attach(shared, setup)
-            strips = _strips(plan, setup) if common is None else common
-            reading, last = _refine(plan, size, setup, strips, streams, factor)
+            query, streams = _pick(lanes, i)
+            query = attach(shared, query)
+            strips = _strips(plan, query) if common is None else common
+            reading, last = _refine(plan, size, query, strips, streams, factor)
             time, value = (
                 jnp.where(last.full | jnp.isnan(reading.time), jnp.nan, x) for x in reading
             )
-            found = Outcome(
-                time, value, last.points.known - conditioning.FIRST, last.blocks, last.full
-            )
-            return last.memory, jax.tree.map(lambda x, y: x.at[i].set(y), outcomes, found)
+            points = last.points.known - conditioning.FIRST
+            drawn = PathDraw(time, value, points, last.blocks, last.full)
+            return last.memory, jax.tree.map(lambda x, y: x.at[i].set(y), outcomes, drawn)
 
-        first = given or conditioning.empty(plan.length(size), dtype)
+        first = buffer or conditioning.empty(plan.length(size), dtype)
         used, outcomes = loops.fori_loop(0, wanted.sum(), one, (first, nothing))
-        return given and used, outcomes
+        return buffer and used, outcomes
 
     # The branch spares the buffer if no lane needs it, and XLA splits no loop in it over threads.
-    return loops.cond(wanted.any(), run, lambda given: (given, nothing), factor)
+    return loops.cond(wanted.any(), run, lambda buffer: (buffer, nothing), factor)
 
 
-def _traced(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
-    shape = lane_shape(setup, streams, wanted)
-    lanes, wanted = _flat((setup, streams), shape), jnp.broadcast_to(wanted, shape).ravel()
-    found = blank(wanted.shape, setup.horizon.dtype)
+def _traced(plan: Plan, shared: Any, query: Query, streams: Streams, wanted: Array) -> PathDraw:
+    shape = lane_shape(query, streams, wanted)
+    lanes, wanted = _flat((query, streams), shape), jnp.broadcast_to(wanted, shape).ravel()
+    draws = blank(wanted.shape, query.horizon.dtype)
     for size in sorted({plan.sizes[0], plan.sizes[-1]}):
         _, new = _each(plan, size, shared, lanes, wanted)
-        found, wanted = jax.tree.map(partial(jnp.where, wanted), new, found), new.full
-    return jax.tree.map(lambda x: x.reshape(shape), found)
+        draws, wanted = jax.tree.map(partial(jnp.where, wanted), new, draws), new.full
+    return jax.tree.map(lambda x: x.reshape(shape), draws)
 
 
 _chunk = jax.jit(_each, static_argnums=(0, 1), donate_argnums=5)
 
 
 def _concrete(
-    plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: ArrayLike
-) -> Outcome:
+    plan: Plan, shared: Any, query: Query, streams: Streams, wanted: ArrayLike
+) -> PathDraw:
     """Threads take a few lanes at a time. A larger buffer is compiled only once it is needed."""
-    shape, dtype = streams.lane.shape, setup.horizon.dtype
-    lanes = _flat(jax.device_get((setup, streams)), shape, np)
+    shape, dtype = streams.lane.shape, query.horizon.dtype
+    lanes = _flat(jax.device_get((query, streams)), shape, np)
     lanes = lanes[0], lanes[1]._replace(lane=np.ravel(lanes[1].lane))
-    found = jax.tree.map(np.array, blank(lanes[1].lane.shape, dtype))
+    draws = jax.tree.map(np.array, blank(lanes[1].lane.shape, dtype))
     waiting = np.flatnonzero(np.broadcast_to(wanted, shape))
 
     def work(size: int, chunks: Iterator[np.ndarray]) -> None:
@@ -147,7 +144,7 @@ def _concrete(
             factor = factor or conditioning.empty(plan.length(size), dtype)
             part, real = _pick(lanes, np.resize(chunk, _CHUNK)), np.arange(_CHUNK) < len(chunk)
             factor, new = _chunk(plan, size, shared, part, real, factor)
-            for whole, x in zip(found, jax.device_get(new), strict=True):
+            for whole, x in zip(draws, jax.device_get(new), strict=True):
                 whole[chunk] = x[real]
 
     for size in plan.sizes:
@@ -156,41 +153,41 @@ def _concrete(
         count = max(1, min(threads.cores(), _POINTS_AT_ONCE**2 // size**2))
         chunks = np.array_split(waiting, max(-(-len(waiting) // _CHUNK), min(count, len(waiting))))
         threads.share_out(partial(work, size), chunks, count)
-        waiting = np.flatnonzero(found.full)
-    return jax.tree.map(lambda x: jnp.asarray(x.reshape(shape)), found)
+        waiting = np.flatnonzero(draws.full)
+    return jax.tree.map(lambda x: jnp.asarray(x.reshape(shape)), draws)
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled(plan: Plan, shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
-    return across_vmap(partial(_traced, plan))(shared, setup, streams, wanted)
+def _compiled(plan: Plan, shared: Any, query: Query, streams: Streams, wanted: Array) -> PathDraw:
+    return across_vmap(partial(_traced, plan))(shared, query, streams, wanted)
 
 
-def draw(plan: Plan, setup: Setup, streams: Streams, wanted: ArrayLike) -> Outcome:
+def draw(plan: Plan, query: Query, streams: Streams, wanted: ArrayLike) -> PathDraw:
     """Draw the wanted lanes by bisection. Traced and concrete arguments give the same draws."""
-    traced = is_traced(setup, streams, wanted)
-    return (_compiled if traced else _concrete)(plan, *detach(setup), streams, wanted)
+    traced = is_traced(query, streams, wanted)
+    return (_compiled if traced else _concrete)(plan, *detach(query), streams, wanted)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _recorded(
-    plan: Plan, size: int, setup: Setup, streams: Streams
+    plan: Plan, size: int, query: Query, streams: Streams
 ) -> tuple[Array, Array, Reading, Array, tuple[Array, ...]]:
-    factor = conditioning.empty(plan.length(size), setup.horizon.dtype)
-    strips = _strips(plan, setup)
-    reading, last = _refine(plan, size, setup, strips, streams, factor)
+    factor = conditioning.empty(plan.length(size), query.horizon.dtype)
+    strips = _strips(plan, query)
+    reading, last = _refine(plan, size, query, strips, streams, factor)
     t = last.points.place.astype(strips.dtype) * 0.5**plan.levels
-    columns = last.points.place, t, last.points.noise + setup.mean(t), last.memory.variance
+    columns = last.points.place, t, last.points.noise + query.mean(t), last.memory.variance
     return last.full, last.points.known, reading, strips, columns
 
 
 def record(
-    plan: Plan, setup: Setup, streams: Streams
+    plan: Plan, query: Query, streams: Streams
 ) -> tuple[Reading, np.ndarray, list[np.ndarray]]:
     """One concrete draw's reading and strips, and its points' places, times, values, variances."""
     for size in plan.sizes:
-        full, known, reading, strips, columns = jax.device_get(
-            _recorded(plan, size, setup, streams)
+        full, count, reading, strips, columns = jax.device_get(
+            _recorded(plan, size, query, streams)
         )
         if not full:
-            return reading, strips, [x[conditioning.FIRST : known] for x in columns]
+            return reading, strips, [x[conditioning.FIRST : count] for x in columns]
     raise ValueError(f"this draw needs over {plan.max_points} points: raise max_points")

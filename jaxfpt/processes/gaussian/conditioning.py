@@ -127,17 +127,16 @@ class Gaussian(NamedTuple):
             against, solved, explained, mean = state
             first = i * TILE
             row = (first + np.arange(TILE, dtype=np.int32))[:, None]
-            own = self.covariance.against(take(points.place, first)[:, None], middles, half, cell)
-            against = put(against, jnp.where((row > 0) & real, own * weight, 0), first)
+            block = self.covariance.against(take(points.place, first)[:, None], middles, half, cell)
+            against = put(against, jnp.where((row > 0) & real, block * weight, 0), first)
             ends = (gather(against, take(x, first)) for x in (points.left, points.right))
             matrix = (take(against, first) - sum(ends) / 2) * take(weights, first)[:, None]
             solved, old = put(solved, matrix, first), row < known
 
             def subtract(j: Array, solved: Array) -> Array:
                 rest = take(solved, first)
-                return put(
-                    solved, jnp.where(old, rest - tile(i, j) @ take(solved, j * TILE), rest), first
-                )
+                rest = jnp.where(old, rest - tile(i, j) @ take(solved, j * TILE), rest)
+                return put(solved, rest, first)
 
             solved = loops.fori_loop(0, jnp.where(first < known, i, 0), subtract, solved)
             part = jnp.where(old, tile(i, i) @ jnp.where(old, take(solved, first), 0), 0)
@@ -168,10 +167,9 @@ class Gaussian(NamedTuple):
             return put(panels, jnp.nan_to_num(rows), _panel(length, j) + known)
 
         normal = _normals(self.streams, known, BLOCK, dtype)
+        stored = loops.fori_loop(0, last, store, factor.panels)
         factor = Factor(
-            panels=loops.fori_loop(
-                last, tiles, invert, loops.fori_loop(0, last, store, factor.panels)
-            ),
+            panels=loops.fori_loop(last, tiles, invert, stored),
             weight=weights,
             normal=put(factor.normal, normal, known),
             variance=put(factor.variance, (spread * jnp.diag(corner)) ** 2, known),

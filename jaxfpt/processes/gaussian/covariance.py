@@ -17,14 +17,23 @@ from jaxfpt._xla.capture import Function
 from jaxfpt._xla.lanes import once
 from jaxfpt._xla.tracing import is_traced
 from jaxfpt.numerics.special import epsilon, log, polynomial
-from jaxfpt.processes.gaussian import limits
 
+# Places are whole numbers: in the digits of a float64, or in an int32.
+_DEEPEST = {64: 50, 32: 30}
+# The finest displacement is 2^-(levels hurst) of the value that it is added to. These leave it 12
+# and 7 bits.
+_FINEST_BITS = {64: 40, 32: 16}
 # From a lag of 3 on, this many terms of the series leave a relative error under 1e-14.
 _TERMS = 13
 # A variance must be this many times the allowance for rounding, which then adds under 1% to it.
 _CLEAR = 100
 # Where, between 0 and 1, the bridges that stand for a level are put: at both ends, and irregularly.
 _PROBES = np.append([0, 1], (np.arange(126) + np.arange(126) ** 2 * 0.6180339887 % 1) / 126)
+
+
+def deepest_ever(dtype: DTypeLike) -> int:
+    """The most levels that this precision supports at any Hurst exponent."""
+    return _DEEPEST[np.finfo(dtype).bits]
 
 
 def probes(levels: int, dtype: DTypeLike) -> tuple[Array, Array]:
@@ -65,7 +74,8 @@ class Fractional(NamedTuple):
 
     def depth(self, dtype: DTypeLike) -> tuple[Array | np.ndarray, Array | np.ndarray]:
         """The Hurst exponent, and the most levels that this precision supports."""
-        return self.hurst, limits.deepest(dtype, self.hurst)
+        bits, xp = _FINEST_BITS[np.finfo(dtype).bits], jnp if is_traced(self.hurst) else np
+        return self.hurst, xp.minimum(deepest_ever(dtype), xp.floor(bits / self.hurst + 1e-4))
 
     def against(self, places: Array, middles: Array, half: Array, cell: Array) -> Array:
         """The covariance of values and displacements, but for a constant of each displacement."""
@@ -117,7 +127,7 @@ class General(NamedTuple):
 def _depth(covariance: General, dtype: DTypeLike) -> tuple[Array, Array]:
     """The deepest level whose displacements stand clear of rounding, and their exponent there."""
     rank = max(len(covariance.function.shape), covariance.horizon.ndim)
-    t, half = (x.reshape(*x.shape, *(1,) * rank) for x in probes(limits.deepest_ever(dtype), dtype))
+    t, half = (x.reshape(*x.shape, *(1,) * rank) for x in probes(deepest_ever(dtype), dtype))
     variance = (covariance.spread(t, half) ** 2).max(1)
     clear = variance > _CLEAR * covariance._rounding(t).max(1)
     deepest = jnp.cumprod(clear, axis=0).sum(0)

@@ -70,8 +70,8 @@ def each_noise(
     @jax.jit
     @jax.vmap
     def some(hurst: Array, streams: Streams, others: _Others) -> _Result:
-        own = amplitudes(hurst, steps) if shared is None else shared
-        return use(noise(own, streams, steps), others)
+        sizes = amplitudes(hurst, steps) if shared is None else shared
+        return use(noise(sizes, streams, steps), others)
 
     def if_wanted(part: tuple[Array | None, Array, Streams, _Others]) -> _Result:
         wanted, *arguments = part

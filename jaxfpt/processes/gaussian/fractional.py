@@ -75,20 +75,20 @@ class FractionalBrownian(Questions):
         """
         if levels is not None and steps is not None:
             raise ValueError("give levels or steps, not both")
-        passage = observables.FirstPassage(self.lower, self.upper)
-        setup, streams, valid = self._prepare(key, shape, passage)
-        dtype = setup.horizon.dtype
+        passage = observables.FirstCrossing(self.lower, self.upper)
+        query, streams, valid = self._prepare(key, shape, passage)
+        dtype = query.horizon.dtype
         is_fine: ArrayLike = True
         if levels is None and steps is None:
             levels, is_fine = sampling.default_levels(
-                setup, lambda levels: sampling.check_grid(2**levels, dtype)
+                query, lambda levels: sampling.check_grid(2**levels, dtype)
             )
         if steps is None:
             steps = 2 ** _checks.count("levels", levels, 0, 99)
         steps = _checks.count("steps", steps)
         sampling.check_grid(steps, dtype)
         methods.check_positions(streams.lane.shape, steps)
-        return sampling.paths(steps, setup, streams, valid, is_fine)
+        return sampling.paths(steps, query, streams, valid, is_fine)
 
     def trajectories(self, key: Array, n: int, horizon: float) -> Drawing:
         """Give `plots.paths` the `n` paths that it draws, up to the time `horizon`."""

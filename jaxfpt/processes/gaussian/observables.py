@@ -1,4 +1,4 @@
-"""What is asked of a path, joined by straight lines between the points of a lattice.
+"""The observables of a path that is joined by straight lines between the points of a lattice.
 
 Each observable says which bridges could still change its answer, if the path strays from them by
 less than a strip; and reads the answer off the bridges that are left, which may be all of them.
@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxfpt._checks import Real
+from jaxfpt._xla.capture import Function
+from jaxfpt.processes.gaussian.covariance import Covariance
 
 
 class Bridges(NamedTuple):
@@ -54,7 +56,7 @@ class Reading(NamedTuple):
     value: Array
 
 
-class FirstPassage(NamedTuple):
+class FirstCrossing(NamedTuple):
     """The first time that the path reaches a boundary. The reading's value is the choice."""
 
     lower: ArrayLike
@@ -117,7 +119,7 @@ class TimeAbove(NamedTuple):
         return Reading(bridges.width * share.sum(), 0 * bridges.width)
 
 
-class Span(NamedTuple):
+class SpanTime(NamedTuple):
     """The first time that the running maximum is this far above the running minimum."""
 
     span: Real
@@ -141,7 +143,7 @@ class Span(NamedTuple):
         return Reading(jnp.where(i < len(highest), time, jnp.inf), 0 * time)
 
 
-Observable = FirstPassage | Highest | LastZero | TimeAbove | Span
+Observable = FirstCrossing | Highest | LastZero | TimeAbove | SpanTime
 
 
 def on_lattice(observable: Observable, path: Array) -> Reading:
@@ -149,3 +151,34 @@ def on_lattice(observable: Observable, path: Array) -> Reading:
     width = jnp.asarray(1 / (len(path) - 1), path.dtype)
     start = jnp.arange(len(path) - 1, dtype=path.dtype) * width
     return observable.read(Bridges(start, width, path[:-1], path[1:], jnp.array(True)))
+
+
+class Query(NamedTuple):
+    """A process and the observable to draw from it, with leaves that broadcast over the lanes.
+
+    Kernels count time as a fraction of the horizon.
+    """
+
+    covariance: Covariance
+    drift: Function | None
+    horizon: Array
+    observable: Observable
+
+    def mean(self, t: Array) -> Array:
+        return jnp.zeros_like(t) if self.drift is None else self.drift(t * self.horizon)
+
+
+class PathDraw(NamedTuple):
+    """A draw: its reading, and its cost."""
+
+    time: Array
+    value: Array
+    points: Array
+    blocks: Array
+    full: Array  # whether it outgrew its buffer
+
+
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> PathDraw:
+    """The outcome of lanes that are not drawn: NaN, at no cost."""
+    nothing, none = jnp.full(shape, jnp.nan, dtype), jnp.zeros(shape, jnp.int32)
+    return PathDraw(nothing, nothing, none, none, none > 0)

@@ -1,4 +1,4 @@
-"""What can be drawn from any Gaussian process."""
+"""The methods that `FractionalBrownian` and `GaussianProcess` share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,8 +20,7 @@ from jaxfpt.numerics.roots import not_differentiable
 from jaxfpt.numerics.streams import Streams, open_streams
 from jaxfpt.processes.gaussian import buffers, observables, sampling
 from jaxfpt.processes.gaussian.covariance import Covariance
-from jaxfpt.processes.gaussian.observables import Observable
-from jaxfpt.processes.gaussian.setup import Outcome, Setup
+from jaxfpt.processes.gaussian.observables import Observable, PathDraw, Query
 
 _NO_DERIVATIVE = (
     "a time read from a rough path jumps as the parameters change, so its derivative would be "
@@ -67,12 +66,12 @@ class Refinement(NamedTuple):
     passage: Passage
 
 
-def _cost(found: Outcome) -> Cost:
-    return Cost(jnp.ones_like(found.points), 0 * found.points, found.blocks, found.points)
+def _cost(draws: PathDraw) -> Cost:
+    return Cost(jnp.ones_like(draws.points), 0 * draws.points, draws.blocks, draws.points)
 
 
-def _time(found: Outcome, with_cost: bool) -> Array | tuple[Array, Cost]:
-    return (found.time, _cost(found)) if with_cost else found.time
+def _time(draws: PathDraw, with_cost: bool) -> Array | tuple[Array, Cost]:
+    return (draws.time, _cost(draws)) if with_cost else draws.time
 
 
 @under_any_settings
@@ -126,16 +125,16 @@ class Questions:
             if not any(x is None or is_traced(x) for x in (low, high, applies)):
                 wrong = np.asarray(applies) & (np.asarray(low) >= np.asarray(high))
                 if wrong.any():
-                    own, other = (high, low) if name == "upper" else (low, high)
+                    offender, other = (high, low) if name == "upper" else (low, high)
                     raise ValueError(
                         f"{name} must be {side}, {np.broadcast_to(other, wrong.shape)[wrong][0]}, "
-                        f"but is {_checks.first_offender(np.asarray(own), wrong)}"
+                        f"but is {_checks.first_offender(np.asarray(offender), wrong)}"
                     )
 
     def _prepare(
         self, key: Array, shape: Shape, observable: Observable, **arguments: _checks.Real
-    ) -> tuple[Setup, Streams, Array | np.ndarray | np.bool_]:
-        """Return the setup of a draw, its random streams, and where its parameters are valid."""
+    ) -> tuple[Query, Streams, Array | np.ndarray | np.bool_]:
+        """Return the query of a draw, its random streams, and where its parameters are valid."""
         whole = _checks.sample_shape(shape, _checks.common_shape(**vars(self), **arguments))
         dtype = _checks.float_type(self, arguments)
 
@@ -143,24 +142,18 @@ class Questions:
             return (jnp if is_traced(x) else np).asarray(x, dtype)
 
         observable = jax.tree.map(cast, observable)
-        setup = Setup(self._covariance(cast), vars(self)["drift"], cast(self.horizon), observable)
+        query = Query(self._covariance(cast), vars(self)["drift"], cast(self.horizon), observable)
         valid: Array | np.ndarray | np.bool_ = np.True_
         for name, declared in parameters_of(self).items():
             valid = valid & declared.allowed.holds(cast(getattr(self, name)))
         for x in arguments.values():
             valid = valid & _checks.POSITIVE.holds(x)
-        if isinstance(observable, observables.FirstPassage):
-            start = setup.mean(jnp.zeros((), dtype))
+        if isinstance(observable, observables.FirstCrossing):
+            start = query.mean(jnp.zeros((), dtype))
             inside = (observable.lower < start) & (start < observable.upper)
             ordered = jnp.less(observable.lower, observable.upper)
             valid &= jnp.where(self._starts_fixed(), inside, ordered)
-        return setup, open_streams(_checks.checked_key(key), whole), valid
-
-    def _scaled(self, setup: Setup, found: Outcome) -> Outcome:
-        """Convert times from fractions of the horizon, and make differentiating them an error."""
-        values = found.time * setup.horizon, found.value
-        time, value = (not_differentiable(x, setup, _NO_DERIVATIVE) for x in values)
-        return found._replace(time=time, value=value)
+        return query, open_streams(_checks.checked_key(key), whole), valid
 
     def _ask(
         self,
@@ -170,18 +163,21 @@ class Questions:
         method: str,
         options: dict[str, Any],
         **arguments: _checks.Real,
-    ) -> Outcome:
+    ) -> PathDraw:
         """Draw an observable of the path, such as its first passage or its maximum."""
-        setup, streams, valid = self._prepare(key, shape, observable, **arguments)
-        method, plan, is_fine = sampling.parse(setup, method, options)
-        return self._scaled(setup, sampling.draw(method, plan, setup, streams, valid & is_fine))
+        query, streams, valid = self._prepare(key, shape, observable, **arguments)
+        method, plan, is_fine = sampling.parse(query, method, options)
+        draws = sampling.draw(method, plan, query, streams, valid & is_fine)
+        values = draws.time * query.horizon, draws.value
+        time, value = (not_differentiable(x, query, _NO_DERIVATIVE) for x in values)
+        return draws._replace(time=time, value=value)
 
-    def _first_passage(self) -> observables.FirstPassage:
+    def _first_passage(self) -> observables.FirstCrossing:
         bounds = self.lower, self.upper
-        known = [np.asarray(x) for x in bounds if not is_traced(x)]
-        if len(known) == 2 and not any(np.isfinite(x).any() or not x.size for x in known):
+        concrete = [np.asarray(x) for x in bounds if not is_traced(x)]
+        if len(concrete) == 2 and not any(np.isfinite(x).any() or not x.size for x in concrete):
             raise ValueError("a passage needs a boundary: give a finite upper or lower")
-        return observables.FirstPassage(*bounds)
+        return observables.FirstCrossing(*bounds)
 
     def sample(
         self, key: Array, shape: Shape = None, method: str = "auto", **options: Any
@@ -223,8 +219,8 @@ class Questions:
             >>> fbm = fpt.FractionalBrownian(0.33, upper=0.5)
             >>> passage, cost = fbm.sample_with_cost(jax.random.key(0), 100, levels=8)
         """
-        found = self._ask(self._first_passage(), key, shape, method, options)
-        return Passage(found.time, (found.value == 1).astype(jnp.int32)), _cost(found)
+        draws = self._ask(self._first_passage(), key, shape, method, options)
+        return Passage(draws.time, (draws.value == 1).astype(jnp.int32)), _cost(draws)
 
     def maximum(
         self,
@@ -247,9 +243,9 @@ class Questions:
         Example:
             >>> highest = fpt.FractionalBrownian(0.33).maximum(jax.random.key(0), 100, levels=8)
         """
-        found = self._ask(observables.Highest(), key, shape, method, options)
-        highest = Maximum(found.time, found.value)
-        return (highest, _cost(found)) if with_cost else highest
+        draws = self._ask(observables.Highest(), key, shape, method, options)
+        highest = Maximum(draws.time, draws.value)
+        return (highest, _cost(draws)) if with_cost else highest
 
     def last_zero(
         self,
@@ -323,8 +319,8 @@ class Questions:
             >>> time = fbm.span_time(jax.random.key(0), 100, span=1.5, levels=8)
         """
         span = _checks.checked("span", span, _checks.POSITIVE)
-        found = self._ask(observables.Span(span), key, shape, method, options, span=span)
-        return _time(found, with_cost)
+        draws = self._ask(observables.SpanTime(span), key, shape, method, options, span=span)
+        return _time(draws, with_cost)
 
     def refinement(self, key: Array, **options: Any) -> Refinement:
         """Record the points behind the one draw `sample(key, method="bisection")`.
@@ -342,14 +338,14 @@ class Questions:
             >>> fbm = fpt.FractionalBrownian(0.33, upper=0.5)
             >>> points = fbm.refinement(jax.random.key(0), levels=12)
         """
-        setup, streams, _ = self._prepare(key, None, self._first_passage())
-        if streams.lane.ndim or is_traced(setup, streams):
+        query, streams, _ = self._prepare(key, None, self._first_passage())
+        if streams.lane.ndim or is_traced(query, streams):
             raise ValueError("refinement shows one draw: it needs scalars, outside jit and vmap")
-        method, plan, _ = sampling.parse(setup, "bisection", options)
-        sampling.routes(method, plan, setup)
-        (time, side), strips, points = buffers.record(plan, setup, streams)
+        method, plan, _ = sampling.parse(query, "bisection", options)
+        sampling.routes(method, plan, query)
+        (time, side), strips, points = buffers.record(plan, query, streams)
         place, t, position, variance = points
         place = place.astype(np.int64) | 1 << plan.levels
         level = plan.levels - np.log2(place & -place).astype(int)
-        passage = Passage(jnp.asarray(time * setup.horizon), jnp.int32(side == 1))
-        return Refinement(t * setup.horizon, position, level, variance, strips, passage)
+        passage = Passage(jnp.asarray(time * query.horizon), jnp.int32(side == 1))
+        return Refinement(t * query.horizon, position, level, variance, strips, passage)

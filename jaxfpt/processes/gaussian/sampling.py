@@ -17,11 +17,10 @@ from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend.protocol import Passage, Paths
 from jaxfpt.numerics.streams import Streams
 from jaxfpt.processes import methods
-from jaxfpt.processes.gaussian import buffers, davies_harte, limits, resolution
+from jaxfpt.processes.gaussian import buffers, davies_harte, limits
 from jaxfpt.processes.gaussian.buffers import Plan
-from jaxfpt.processes.gaussian.covariance import Fractional
-from jaxfpt.processes.gaussian.observables import on_lattice
-from jaxfpt.processes.gaussian.setup import Outcome, Setup, blank
+from jaxfpt.processes.gaussian.covariance import Fractional, deepest_ever
+from jaxfpt.processes.gaussian.observables import PathDraw, Query, blank, on_lattice
 
 # A flag for each lane, or one for them all.
 _Mask = Array | np.ndarray | np.bool_
@@ -39,17 +38,17 @@ _BISECTION = {
 _METHODS = {"auto": _BISECTION, "bisection": _BISECTION, "davies_harte": _GRID}
 
 
-def default_levels(setup: Setup, check: Callable[[int], object]) -> tuple[int, _Mask]:
-    """Enough levels for the grid to leave no bias to speak of, and the lanes for which they are.
+def default_levels(query: Query, check: Callable[[int], object]) -> tuple[int, _Mask]:
+    """Enough levels to make the bias of the grid negligible, and the lanes in which it is so.
 
     `check` raises an error for levels that are out of reach. Traced parameters cannot change the
     size of a program, so some of their lanes may need more.
     """
-    needed, dtype = resolution.needed(setup), setup.horizon.dtype
+    needed, dtype = limits.levels_needed(query), query.horizon.dtype
     if is_traced(needed):
         return _LEVELS, needed <= _LEVELS
     # Rounding hides the finest levels of a smooth process, which has no need of them.
-    _, deepest = setup.covariance.depth(dtype)
+    _, deepest = query.covariance.depth(dtype)
     levels = int(np.max(needed, initial=max(np.min(deepest, initial=_LEVELS), 1)))
     try:
         check(levels)
@@ -62,10 +61,10 @@ def default_levels(setup: Setup, check: Callable[[int], object]) -> tuple[int, _
     return levels, np.True_
 
 
-def parse(setup: Setup, method: str, options: dict[str, Any]) -> tuple[str, Plan, _Mask]:
+def parse(query: Query, method: str, options: dict[str, Any]) -> tuple[str, Plan, _Mask]:
     """The method and its options, and the lanes that these can draw."""
     parsed, _ = methods.parse(_METHODS, method, options)
-    if not isinstance(setup.covariance, Fractional):
+    if not isinstance(query.covariance, Fractional):
         if method == "davies_harte":
             raise ValueError("method 'davies_harte' needs a FractionalBrownian. Use 'bisection'")
         method = "bisection"
@@ -73,7 +72,7 @@ def parse(setup: Setup, method: str, options: dict[str, Any]) -> tuple[str, Plan
     if "levels" in dict(parsed.options):
         return method, plan, np.True_
     levels, is_fine = default_levels(
-        setup, lambda levels: routes(method, plan._replace(levels=levels), setup)
+        query, lambda levels: routes(method, plan._replace(levels=levels), query)
     )
     return method, plan._replace(levels=levels), is_fine
 
@@ -87,82 +86,82 @@ def check_grid(steps: int, dtype: np.dtype) -> None:
         )
 
 
-def _refuse(plan: Plan, setup: Setup, hurst: float) -> None:
+def _refuse(plan: Plan, query: Query, hurst: float) -> None:
     """Raise the error that says how many levels bisection can reach within `max_points`."""
     counts = (
-        limits.points(setup.observable, hurst, plan.tolerance, k + 1) for k in range(plan.levels)
+        limits.points(query.observable, hurst, plan.tolerance, k + 1) for k in range(plan.levels)
     )
     feasible = [limits.is_feasible(x, k + 1, plan.max_points) for k, x in enumerate(counts)]
-    grid = f"; or use 'davies_harte', up to {limits.deepest_grid(setup.horizon.dtype)} levels"
+    grid = f"; or use 'davies_harte', up to {limits.deepest_grid(query.horizon.dtype)} levels"
     raise ValueError(
         f"bisection would need too many points at {plan.levels} levels with a Hurst exponent of "
         f"{hurst:.3g}: the limit is {sum(feasible)} levels within max_points={plan.max_points}. "
-        f"Raise that or tolerance{grid if isinstance(setup.covariance, Fractional) else ''}"
+        f"Raise that or tolerance{grid if isinstance(query.covariance, Fractional) else ''}"
     )
 
 
-def routes(method: str, plan: Plan, setup: Setup) -> tuple[_Mask, _Mask]:
+def routes(method: str, plan: Plan, query: Query) -> tuple[_Mask, _Mask]:
     """The lanes to draw on a grid, and by bisection. A traced lane past a limit is in neither."""
-    dtype, levels = setup.horizon.dtype, plan.levels
+    dtype, levels = query.horizon.dtype, plan.levels
     if method == "davies_harte":
         check_grid(2**levels, dtype)
         return np.True_, np.False_
-    hurst, deepest = setup.covariance.depth(dtype)
-    most = limits.deepest_ever(dtype) if is_traced(deepest) else np.min(deepest, initial=99)
+    hurst, deepest = query.covariance.depth(dtype)
+    most = deepest_ever(dtype) if is_traced(deepest) else np.min(deepest, initial=99)
     if levels > most:
         cure = "" if dtype == np.float64 else ". For more, turn on jax_enable_x64"
         raise ValueError(
             f"levels must be at most {most:.0f} for this process in {dtype}, or rounding would "
             f"hide the finest of them, but is {levels}{cure}"
         )
-    count = limits.points(setup.observable, hurst, plan.tolerance, levels)
+    count = limits.points(query.observable, hurst, plan.tolerance, levels)
     feasible = limits.is_feasible(count, levels, plan.max_points)
     grid: _Mask = np.False_
     if method == "auto" and limits.grid_is_affordable(levels, dtype):
         grid = limits.grid_is_faster(count, levels) | ~feasible
     if not is_traced(feasible) and not np.all(grid | feasible):
-        _refuse(plan, setup, np.min(hurst))
+        _refuse(plan, query, np.min(hurst))
     supported = levels <= deepest
     # If no lane can take the grid, keep that a concrete False, so that the grid is not compiled.
     return grid if grid is np.False_ else grid & supported, ~grid & feasible & supported
 
 
-def _path(setup: Setup, noise: Array) -> Array:
+def _path(query: Query, noise: Array) -> Array:
     """The whole path from noise of unit variance."""
-    (hurst, size), steps = cast(Fractional, setup.covariance), len(noise)
+    (hurst, size), steps = cast(Fractional, query.covariance), len(noise)
     walk = jnp.append(0, jnp.cumsum(noise)) * (size * float(steps) ** -hurst)
-    return walk + setup.mean(jnp.arange(steps + 1, dtype=noise.dtype) / steps)
+    return walk + query.mean(jnp.arange(steps + 1, dtype=noise.dtype) / steps)
 
 
-def _read(setup: Setup, path: Array) -> Outcome:
-    reading = on_lattice(setup.observable, path)
+def _read(query: Query, path: Array) -> PathDraw:
+    reading = on_lattice(query.observable, path)
     time, value = (jnp.where(jnp.isfinite(path).all(), x, jnp.nan) for x in reading)
     return blank((), path.dtype)._replace(time=time, value=value, points=jnp.int32(len(path)))
 
 
 @partial(jax.jit, static_argnums=0)
-def _on_grid(levels: int, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
-    def run(shared: Any, setup: Setup, streams: Streams, wanted: Array) -> Outcome:
-        def use(noise: Array, setup: Setup) -> Outcome:
-            setup = attach(shared, setup)
-            return _read(setup, _path(setup, noise))
+def _on_grid(levels: int, query: Query, streams: Streams, wanted: Array) -> PathDraw:
+    def run(shared: Any, query: Query, streams: Streams, wanted: Array) -> PathDraw:
+        def use(noise: Array, query: Query) -> PathDraw:
+            query = attach(shared, query)
+            return _read(query, _path(query, noise))
 
-        hurst = cast(Fractional, setup.covariance).hurst
-        return davies_harte.each_noise(use, hurst, streams, setup, 2**levels, wanted)
+        hurst = cast(Fractional, query.covariance).hurst
+        return davies_harte.each_noise(use, hurst, streams, query, 2**levels, wanted)
 
-    return across_vmap(run)(*detach(setup), streams, wanted)
+    return across_vmap(run)(*detach(query), streams, wanted)
 
 
-def draw(method: str, plan: Plan, setup: Setup, streams: Streams, valid: _Mask) -> Outcome:
+def draw(method: str, plan: Plan, query: Query, streams: Streams, valid: _Mask) -> PathDraw:
     """A draw in each valid lane, with no derivative."""
-    setup = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, setup)
-    found = blank(streams.lane.shape, setup.horizon.dtype)
+    query = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, query)
+    draws = blank(streams.lane.shape, query.horizon.dtype)
     kernels = partial(_on_grid, plan.levels), partial(buffers.draw, plan)
-    for kernel, route in zip(kernels, routes(method, plan, setup), strict=True):
+    for kernel, route in zip(kernels, routes(method, plan, query), strict=True):
         if streams.lane.size and (is_traced(route) or route.any()):
             wanted = route & valid
-            found = jax.tree.map(partial(jnp.where, wanted), kernel(setup, streams, wanted), found)
-    return found
+            draws = jax.tree.map(partial(jnp.where, wanted), kernel(query, streams, wanted), draws)
+    return draws
 
 
 @custom_jvp
@@ -175,20 +174,19 @@ _without_slope.defjvps(lambda tangent, _, __: tangent * jnp.nan)
 
 
 @partial(jax.jit, static_argnums=0)
-def paths(steps: int, setup: Setup, streams: Streams, valid: Array, is_fine: Array) -> Paths:
+def paths(steps: int, query: Query, streams: Streams, valid: Array, is_fine: Array) -> Paths:
     """Differentiable paths; and their passages, which are NaN unless the grid `is_fine`."""
-    (hurst, size), horizon = cast(Fractional, setup.covariance), setup.horizon
+    (hurst, size), horizon = cast(Fractional, query.covariance), query.horizon
     covariance = Fractional(hurst, jnp.where(valid, size, jnp.nan))
-    shared, setup = detach(setup._replace(covariance=covariance))
+    shared, query = detach(query._replace(covariance=covariance))
 
-    def use(noise: Array, setup: Setup) -> tuple[Array, Outcome]:
-        setup = attach(shared, setup)
-        path = _path(setup, noise)
-        return path, _read(setup, path)
+    def use(noise: Array, query: Query) -> tuple[Array, PathDraw]:
+        query = attach(shared, query)
+        path = _path(query, noise)
+        return path, _read(query, path)
 
-    position, found = davies_harte.each_noise(use, hurst, streams, setup, steps)
-    time = _without_slope(jnp.where(is_fine, found.time * horizon, jnp.nan))
-    passage = Passage(time, (found.value == 1).astype(jnp.int32))
-    return Paths(
-        horizon[..., None] * (jnp.arange(steps + 1, dtype=size.dtype) / steps), position, passage
-    )
+    position, draws = davies_harte.each_noise(use, hurst, streams, query, steps)
+    time = _without_slope(jnp.where(is_fine, draws.time * horizon, jnp.nan))
+    passage = Passage(time, (draws.value == 1).astype(jnp.int32))
+    times = horizon[..., None] * (jnp.arange(steps + 1, dtype=size.dtype) / steps)
+    return Paths(times, position, passage)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,21 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfpt._xla.lanes import chain_rule
 from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.processes.staged import quadrature, waves
-from jaxfpt.processes.staged.stages import Lane, Slopes, Span, Stages, over_lanes, span_until
+from jaxfpt.processes.staged.stages import Lane, Slopes, StageRange, Stages, over_lanes, span_until
+
+
+class _Mode(NamedTuple):
+    """The static arguments of the kernels."""
+
+    question: str
+    with_slopes: bool = False
+    onsets_move: bool = False
 
 
 def _flat(
-    question: str,
-    with_slopes: bool,
-    onsets_move: bool,
-    stages: Stages,
-    span: Span,
-    lane: Lane,
-    power: Array,
-    wanted: Array,
+    mode: _Mode, stages: Stages, span: StageRange, lane: Lane, power: Array, wanted: Array
 ) -> tuple[Array, Slopes | None]:
+    question, with_slopes, onsets_move = mode
     span = span._replace(last=span.last * wanted, final=span.final * wanted)
     value, slopes = jnp.zeros_like(lane.a), None
     if question != "moment":
@@ -41,39 +43,23 @@ def _flat(
     )
 
 
-def _curvatures(
-    question: str,
-    with_slopes: bool,
-    onsets_move: bool,
-    stages: Stages,
-    span: Span,
-    lane: Lane,
-    *rest: Array,
-) -> Slopes:
-    """For each of the slopes of flat lanes, its own `Slopes`."""
+def _curvatures(mode: _Mode, stages: Stages, span: StageRange, lane: Lane, *rest: Array) -> Slopes:
+    """The second derivatives of flat lanes: a `Slopes` for each of their slopes."""
 
     def slopes(shift: Slopes) -> Slopes | None:
-        own, lanes = jax.tree.map(jnp.add, Slopes(stages, lane), shift)
-        return _flat(question, with_slopes, onsets_move, own, span, lanes, *rest)[1]
+        shifted, lanes = jax.tree.map(jnp.add, Slopes(stages, lane), shift)
+        return _flat(mode, shifted, span, lanes, *rest)[1]
 
     return jax.jacfwd(slopes)(jax.tree.map(lambda x: jnp.zeros_like(x[0]), Slopes(stages, lane)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1))
 def _solved(
-    flat: Callable[..., Any],
-    question: str,
-    with_slopes: bool,
-    onsets_move: bool,
-    stages: Stages,
-    lane: Lane,
-    power: Array,
-    wanted: Array,
+    flat: Callable[..., Any], mode: _Mode, stages: Stages, lane: Lane, power: Array, wanted: Array
 ) -> Any:
     meeting = 1 / jnp.where(lane.rate > 0, lane.rate, 0)
     span = span_until(stages, jnp.minimum(lane.time, meeting))
-    kernel = partial(flat, question, with_slopes, onsets_move)
-    return over_lanes(kernel)(stages, span, lane, power, wanted)
+    return over_lanes(partial(flat, mode))(stages, span, lane, power, wanted)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
@@ -83,7 +69,7 @@ def answer(question: str, stages: Stages, lane: Lane, power: Array, wanted: Arra
     A moment is the integral from `lane.since` to `lane.time` of the density times the decision time
     to this `power`. For the other questions, the boundaries must still be apart at `lane.time`.
     """
-    return _solved(_flat, question, False, False, stages, lane, power, wanted)[0]
+    return _solved(_flat, _Mode(question), stages, lane, power, wanted)[0]
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
@@ -107,7 +93,7 @@ def _change(like: Array, slopes: Slopes, tangents: tuple[Any, ...]) -> Array:
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
 def _with_slopes(question: str, onsets_move: bool, *arguments: Any) -> tuple[Array, Slopes]:
-    return _solved(_flat, question, True, onsets_move, *arguments)
+    return _solved(_flat, _Mode(question, True, onsets_move), *arguments)
 
 
 @partial(_with_slopes.defjvp, symbolic_zeros=True)
@@ -117,7 +103,7 @@ def _with_slopes_jvp(
     """Each lane's whole Hessian is found, so that reverse mode never enters the kernels' loops."""
     value, slopes = _with_slopes(question, onsets_move, *primals)
     onsets_move |= not isinstance(tangents[0].onsets, SymbolicZero)
-    curvatures = _solved(_curvatures, question, True, onsets_move, *primals)
+    curvatures = _solved(_curvatures, _Mode(question, True, onsets_move), *primals)
 
     def of_slope(slope: Array, curvature: Slopes) -> Array:
         if slope.ndim == value.ndim:

@@ -1,4 +1,4 @@
-"""A drift that is constant in stages."""
+"""`Staged`: a Wiener process whose drift is constant in stages."""
 
 from functools import partial
 from typing import Any, Self
@@ -24,7 +24,7 @@ from jaxfpt.processes.staged.evaluation import answer
 from jaxfpt.processes.staged.stages import Lane, Stages
 from jaxfpt.processes.wiener import parameters
 
-ONSETS = Parameter(Range(0, includes_low=True, includes_high=True), "onsets", series=True)
+_ONSETS = Parameter(Range(0, includes_low=True, includes_high=True), "onsets", series=True)
 # Lanes that only pad a block cost little, so one size of block serves every plain call.
 _BLOCKS = fixed_blocks.Blocks(512, 512, 0, rows=2)
 
@@ -58,7 +58,7 @@ def check_stages(name: str, values: ArrayLike, onsets: ArrayLike) -> None:
 def _score(question: str, staged: "Staged", time: Array, choice: Array, wanted: Array) -> Array:
     """`logpdf` or `logsf`. Lanes that are not `wanted` cost nothing."""
     staged, valid, (time,) = staged._prepared(time)
-    choice, known, _ = staged.response_kind.coded(choice, time.dtype)
+    choice, is_choice, _ = staged.response_kind.coded(choice, time.dtype)
     t = time - staged.t0
     inside = (t > 0) & (t < jnp.inf) & (staged.rate * t < 1)
     t = jnp.where(inside, t, 1 / (1 + lax.stop_gradient(staged.rate)) / 2)
@@ -66,7 +66,7 @@ def _score(question: str, staged: "Staged", time: Array, choice: Array, wanted: 
     if question == "survival":
         value = jnp.where(time <= staged.t0, 0, jnp.where(inside, jnp.minimum(value, 0), -jnp.inf))
         return jnp.where(valid, value, jnp.nan)
-    return jnp.where(valid & known, jnp.where(inside, value, -jnp.inf), jnp.nan)
+    return jnp.where(valid & is_choice, jnp.where(inside, value, -jnp.inf), jnp.nan)
 
 
 def _whole_score(staged: "Staged", time: Array, choice: Array, question: str) -> Array:
@@ -87,9 +87,8 @@ def _log_survival_and_slope(time: Array, staged: "Staged") -> tuple[Array, Array
 
 def _draws(staged: "Staged", streams: Streams) -> Passage:
     harmless, valid, _ = lax.stop_gradient(staged)._prepared()
-    t, choice = sampling.draw(
-        *harmless._seen_from(jnp.array(0), jnp.zeros_like(harmless.a)), streams
-    )
+    stages, lane = harmless._seen_from(jnp.array(0), jnp.zeros_like(harmless.a))
+    t, choice = sampling.draw(stages, lane, streams)
     # A draw moves with the parameters so as to keep its chance of being outlasted.
     time = implicit(_log_survival_and_slope, harmless.t0 + t, staged)
     return Passage(jnp.where(valid, time, jnp.nan), choice)
@@ -125,7 +124,7 @@ class Staged(extend.BaseProcess):
     """
 
     v: ArrayLike = parameter(parameters.V, series=True)
-    onsets: ArrayLike = parameter(ONSETS)
+    onsets: ArrayLike = parameter(_ONSETS)
     a: ArrayLike = parameter(parameters.A)
     w: ArrayLike = parameter(parameters.W, 0.5)
     t0: ArrayLike = parameter(parameters.T0, 0.0)
@@ -134,7 +133,7 @@ class Staged(extend.BaseProcess):
 
     def __post_init__(self) -> None:
         v = _checks.as_numbers("v", self.v)
-        onsets = _checks.checked("onsets", self.onsets, ONSETS.allowed)
+        onsets = _checks.checked("onsets", self.onsets, _ONSETS.allowed)
         check_stages("v", v, onsets)
         if _checks.can_refuse(v, onsets) and np.isnan(np.asarray(v)).any():
             # The drift of a stage that is not used may be missing.
@@ -210,15 +209,12 @@ class Staged(extend.BaseProcess):
 
     def moments_given(self, choice: Array | None) -> tuple[Array, Array]:
         """See `Law.moments_given`."""
-        codes = (
-            self._every_choice()
-            if choice is None
-            else jnp.broadcast_to(choice, (1, *self._lanes(choice)))
-        )
-        forever, powers = (
-            jnp.full_like(self.a, jnp.inf),
-            jnp.arange(3).reshape(3, *(1,) * codes.ndim),
-        )
+        if choice is None:
+            codes = self._every_choice()
+        else:
+            codes = jnp.broadcast_to(choice, (1, *self._lanes(choice)))
+        forever = jnp.full_like(self.a, jnp.inf)
+        powers = jnp.arange(3).reshape(3, *(1,) * codes.ndim)
         logs = self._solve("moment", codes, forever, power=powers)
         mean, square = jnp.exp(logs[1:] - log_total(logs[0])).sum(1)
         return mean + self.t0, square - mean**2

@@ -1,4 +1,10 @@
-"""The careful route: Gauss quadrature over the position at each onset, a lane at a time."""
+"""The careful route: Gauss quadrature over the position at each onset, a lane at a time.
+
+Every term is positive, so nothing cancels, however early the response or strong the drift. Each
+onset gets as many nodes as the stages beside it need, which makes easy lanes cheap and hard ones
+right. The backward pass gives the answer from each node. The forward pass gives the chance of
+being there, and so the derivatives. See docs/mathematics.md.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,14 +20,8 @@ from jaxfpt._xla.lanes import once
 from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.special import epsilon, log_of_positive
 from jaxfpt.processes.staged import within
-from jaxfpt.processes.staged.stages import Lane, Slopes, Span, Stages, entry
+from jaxfpt.processes.staged.stages import Lane, Slopes, StageRange, Stages, entry
 from jaxfpt.processes.staged.within import Stage
-
-# The careful route: Gauss quadrature over the position at each onset, a lane at a time.
-# Every term is positive, so nothing cancels, however early the response or strong the drift. Each
-# onset gets as many nodes as the stages beside it need, which makes easy lanes cheap and hard ones
-# right. The backward pass gives the answer from each node. The forward pass gives the chance of
-# being there, and so the derivatives. See docs/mathematics.md.
 
 # Nodes are taken this many at a time, and a rule has one of these numbers of such tiles.
 _TILE = 16
@@ -43,7 +43,7 @@ def _rules() -> tuple[np.ndarray, np.ndarray]:
     return (nodes.reshape(-1, _TILE) + 1) / 2, np.log(weights.reshape(-1, _TILE) / 2)
 
 
-class _Grid(NamedTuple):
+class _OnsetGrid(NamedTuple):
     """The nodes at one onset. At the first they are all at the start, and `length` is 0."""
 
     first: Array  # the place of the rule's first tile in `_rules`
@@ -52,12 +52,12 @@ class _Grid(NamedTuple):
     length: Array
 
     def nodes(self, tile: Array, w: Array) -> Array:
-        own = self.low + self.length * jnp.asarray(_rules()[0], w.dtype)[self.first + tile]
-        return jnp.where(self.length > 0, jnp.minimum(own, 1 - epsilon(w)), w)
+        x = self.low + self.length * jnp.asarray(_rules()[0], w.dtype)[self.first + tile]
+        return jnp.where(self.length > 0, jnp.minimum(x, 1 - epsilon(w)), w)
 
     def log_weights(self, tile: Array) -> Array:
-        own = jnp.asarray(_rules()[1], self.low.dtype)[self.first + tile]
-        return own + jnp.log(jnp.where(self.length > 0, self.length, 1))
+        logs = jnp.asarray(_rules()[1], self.low.dtype)[self.first + tile]
+        return logs + jnp.log(jnp.where(self.length > 0, self.length, 1))
 
 
 def _highest(stages: Stages, lane: Lane) -> Array:
@@ -69,7 +69,7 @@ def _highest(stages: Stages, lane: Lane) -> Array:
 
 def _grids(
     question: str, stage: Stage, highest: Array, count: Array, w: Array
-) -> tuple[_Grid, Array]:
+) -> tuple[_OnsetGrid, Array]:
     """The grid at each of `count` onsets, up to `highest`; and whether they are all fine enough."""
     k = np.arange(len(stage.drift))
     before = jax.tree.map(lambda x: jnp.roll(x, 1), stage)
@@ -96,7 +96,45 @@ def _grids(
         jnp.asarray(x, jnp.int32).at[size].get(mode="clip")
         for x in (np.cumsum(_SIZES) - _SIZES, _SIZES)
     )
-    return _Grid(first, tiles, low, jnp.where(k == 0, 0, length)), is_fine
+    return _OnsetGrid(first, tiles, low, jnp.where(k == 0, 0, length)), is_fine
+
+
+def _spaced_onsets(
+    onsets: Array, last: Array, extent: Array, lane: Lane, with_empty: bool
+) -> Array:
+    """Onsets far enough apart for grids that cover this share of the way between the boundaries.
+
+    A stage that is too short for any grid is lengthened at the expense of its neighbours. Onsets
+    move earlier where there is room, so that what comes just before the response is left as it is.
+    A stage of no length stays so, unless `with_empty`. Entries after the `last` stage repeat it.
+    """
+    width = extent * lane.a * (1 - lane.rate * onsets)
+    shortest = jnp.maximum(by_precision(width, 1e-5, 1e-4) * width**2, 8 * epsilon(width) * onsets)
+    shortest = jnp.minimum(shortest, lane.time / (2 * last + 2))
+    counts = (jnp.arange(len(onsets)) < last) & (with_empty | (jnp.roll(onsets, -1) > onsets))
+    needed = jnp.append(0, jnp.cumsum(jnp.where(counts, shortest, 0))[:-1])
+    spare = onsets - needed
+    kept = jnp.maximum(lax.cummin(spare, reverse=True), 0)
+    return jnp.where(kept == spare, onsets, kept + needed)
+
+
+def _averaged_stages(stages: Stages, onsets: Array, last: Array) -> Stages:
+    """The stages that begin at these onsets, as a differentiable function of the given ones.
+
+    Each new stage has the mean of the drift over its time. So a stage of length h that is
+    lengthened to H changes an answer by the order of h H, and its slope in h by the order of H.
+    """
+    k = jnp.arange(len(onsets))
+    onsets = jnp.where(onsets == stages.onsets, stages.onsets, onsets)
+    start, end, switch = onsets[:, None], jnp.roll(onsets, -1)[:, None], stages.onsets[1:]
+    # The share of each new stage that has passed when the drift switches, `[stage, switch]`.
+    has_begun = (switch > start) | (k == 0)[:, None]
+    is_within = has_begun & (switch <= end) & (end > start)
+    passed = jnp.where(
+        is_within, (switch - start) / jnp.where(is_within, end - start, 1), has_begun
+    )
+    change = (((k[1:] > k[:, None]) - passed) * jnp.diff(stages.v)).sum(1)
+    return Stages(stages.v + jnp.where(k < last, change, 0), onsets)
 
 
 class _Sum(NamedTuple):
@@ -125,13 +163,12 @@ def _log_sum(
 
     def add(state: _Sum) -> _Sum:
         exponent, factor, extra = terms(state.tile, state.extra)
-        own = exponent.max(0)
-        peak = lax.stop_gradient(jnp.maximum(state.peak, own))
-        total = state.total * jnp.exp(state.peak - peak) + (factor * jnp.exp(exponent - peak)).sum(
-            0
-        )
-        going = (state.tile + 1 < tiles) & jnp.any(own > state.peak - _NEGLIGIBLE)
-        first = jnp.where(jnp.all(own > state.peak + _NEGLIGIBLE), state.tile, state.first)
+        highest = exponent.max(0)
+        peak = lax.stop_gradient(jnp.maximum(state.peak, highest))
+        rescaled = state.total * jnp.exp(state.peak - peak)
+        total = rescaled + (factor * jnp.exp(exponent - peak)).sum(0)
+        going = (state.tile + 1 < tiles) & jnp.any(highest > state.peak - _NEGLIGIBLE)
+        first = jnp.where(jnp.all(highest > state.peak + _NEGLIGIBLE), state.tile, state.first)
         return _Sum(state.tile + 1, going, first, peak, total, extra)
 
     lowest = jnp.full(_TILE, jnp.finfo(dtype).min, dtype)
@@ -140,11 +177,17 @@ def _log_sum(
     return end.peak + log_of_positive(end.total), end.first, end.extra
 
 
-class _Walk:
+class _QuadraturePasses:
     """The two passes of one lane."""
 
     def __init__(
-        self, question: str, onsets_move: bool, stages: Stages, span: Span, lane: Lane, power: Array
+        self,
+        question: str,
+        onsets_move: bool,
+        stages: Stages,
+        span: StageRange,
+        lane: Lane,
+        power: Array,
     ) -> None:
         self.question, self.lane, self.power, self.dtype = question, lane, power, lane.a.dtype
         k = jnp.arange(stages.v.shape[1], dtype=jnp.int32)
@@ -154,9 +197,9 @@ class _Walk:
             return Stages(v, row.onsets[jnp.minimum(k, span.last)])
 
         row = Stages(*(entry(x, span.row, k) for x in stages))
-        given, fixed = lax.stop_gradient((passed_through(row), lane))
-        highest = _highest(given, fixed) if question == "density" else jnp.ones_like(given.v)
-        spaced = _spaced_onsets(given.onsets, span.last, highest, fixed, onsets_move)
+        used, fixed = lax.stop_gradient((passed_through(row), lane))
+        highest = _highest(used, fixed) if question == "density" else jnp.ones_like(used.v)
+        spaced = _spaced_onsets(used.onsets, span.last, highest, fixed, onsets_move)
         (v, start), self.to_given_stages = jax.vjp(
             lambda row: _averaged_stages(passed_through(row), spaced, span.last), row
         )
@@ -170,7 +213,7 @@ class _Walk:
             question, *lax.stop_gradient((self.stages, highest[self.places], self.count, lane.w))
         )
 
-    def _at(self, k: Array) -> tuple[Stage, _Grid, _Grid, Array]:
+    def _at(self, k: Array) -> tuple[Stage, _OnsetGrid, _OnsetGrid, Array]:
         """A stage, the grids at its two ends, and the number of tiles to which it leads."""
         stage, here = jax.tree.map(lambda x: x[k], (self.stages, self.grids))
         there = jax.tree.map(lambda x: x[k + 1], self.grids)
@@ -204,8 +247,8 @@ class _Walk:
                 ending = loops.cond(
                     self._ends_in(k, stage), partial(self._ending, stage, x), lambda: nothing
                 )
-                own = jnp.logaddexp(onwards, ending) + here.log_weights(tile)
-                return answers.at[k, tile].set(own), first
+                weighted = jnp.logaddexp(onwards, ending) + here.log_weights(tile)
+                return answers.at[k, tile].set(weighted), first
 
             return loops.fori_loop(0 * k, here.tiles, one_tile, (answers, 0 * k))[0]
 
@@ -220,11 +263,11 @@ class _Walk:
             (slopes, chances), (stage, here, there, later) = state, self._at(k)
 
             def of_ending(tile: Array, total: Any) -> Any:
-                own, pull_back = jax.vjp(
+                ending, pull_back = jax.vjp(
                     lambda s, w: self._ending(s, here.nodes(tile, w)), stage, w
                 )
                 return jax.tree.map(
-                    jnp.add, total, pull_back(jnp.exp(chances[k, tile] + own - value))
+                    jnp.add, total, pull_back(jnp.exp(chances[k, tile] + ending - value))
                 )
 
             def of_passage(
@@ -238,11 +281,11 @@ class _Walk:
                     )
                     exponent, factor = once(exponent + chances[k, other][:, None]), once(factor)
                     share = once(jnp.exp(exponent + (answers[k + 1, tile] - value)))
-                    own = pull_back((share * factor, share))
-                    return exponent, factor, jax.tree.map(jnp.add, total, own)
+                    tile_slopes = pull_back((share * factor, share))
+                    return exponent, factor, jax.tree.map(jnp.add, total, tile_slopes)
 
-                own, first, total = _log_sum(terms, first, here.tiles, total, self.dtype)
-                return chances.at[k + 1, tile].set(own + there.log_weights(tile)), first, total
+                arrived, first, total = _log_sum(terms, first, here.tiles, total, self.dtype)
+                return chances.at[k + 1, tile].set(arrived + there.log_weights(tile)), first, total
 
             total = jax.tree.map(jnp.zeros_like, (stage, w))
             total = loops.fori_loop(0 * k, here.tiles * self._ends_in(k, stage), of_ending, total)
@@ -270,7 +313,7 @@ def evaluate(
     question: str,
     onsets_move: bool,
     stages: Stages,
-    span: Span,
+    span: StageRange,
     lane: Lane,
     power: Array,
     wanted: Array,
@@ -287,56 +330,17 @@ def evaluate(
 
     def one_lane(n: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         (values, slopes, answers, chances), i = state, chosen[n]
-        walk = _Walk(
+        passes = _QuadraturePasses(
             question, onsets_move, stages, *jax.tree.map(lambda x: x[i], (span, lane, power))
         )
-        walk.count = jnp.where(walk.is_fine, walk.count, 0)
-        value, answers = walk.backwards(answers)
-        value = jnp.where(walk.is_fine, value, jnp.nan)
+        passes.count = jnp.where(passes.is_fine, passes.count, 0)
+        value, answers = passes.backwards(answers)
+        value = jnp.where(passes.is_fine, value, jnp.nan)
         if slopes is not None:
-            own, chances = walk.forwards(value, answers, chances)
-            slopes = jax.tree.map(lambda whole, part: whole.at[i].set(part), slopes, own)
+            lane_slopes, chances = passes.forwards(value, answers, chances)
+            slopes = jax.tree.map(lambda whole, part: whole.at[i].set(part), slopes, lane_slopes)
         return values.at[i].set(value), slopes, answers, chances
 
     room = lax.empty((stages.v.shape[1], _SIZES[-1], _TILE), value.dtype)
     first = value, slopes, room, None if slopes is None else room
     return loops.fori_loop(0, wanted.sum(), one_lane, first)[:2]
-
-
-# Stages that are too short for any grid, lengthened at the expense of their neighbours.
-# Each new stage has the mean of the drift over its time. So a stage of length h that is lengthened
-# to H changes an answer by the order of h H, and its slope in h by the order of H. These take one
-# lane, whose entries after the `last` stage repeat it.
-
-
-def _spaced_onsets(
-    onsets: Array, last: Array, extent: Array, lane: Lane, with_empty: bool
-) -> Array:
-    """Onsets far enough apart for grids that cover this share of the way between the boundaries.
-
-    They move to earlier times where there is room, so that what comes just before the response is
-    left as it is. A stage of no length stays so, unless `with_empty`.
-    """
-    width = extent * lane.a * (1 - lane.rate * onsets)
-    shortest = jnp.maximum(by_precision(width, 1e-5, 1e-4) * width**2, 8 * epsilon(width) * onsets)
-    shortest = jnp.minimum(shortest, lane.time / (2 * last + 2))
-    counts = (jnp.arange(len(onsets)) < last) & (with_empty | (jnp.roll(onsets, -1) > onsets))
-    needed = jnp.append(0, jnp.cumsum(jnp.where(counts, shortest, 0))[:-1])
-    spare = onsets - needed
-    kept = jnp.maximum(lax.cummin(spare, reverse=True), 0)
-    return jnp.where(kept == spare, onsets, kept + needed)
-
-
-def _averaged_stages(stages: Stages, onsets: Array, last: Array) -> Stages:
-    """The stages that begin at these onsets, as a differentiable function of the given ones."""
-    k = jnp.arange(len(onsets))
-    onsets = jnp.where(onsets == stages.onsets, stages.onsets, onsets)
-    start, end, switch = onsets[:, None], jnp.roll(onsets, -1)[:, None], stages.onsets[1:]
-    # The share of each new stage that has passed when the drift switches, `[stage, switch]`.
-    has_begun = (switch > start) | (k == 0)[:, None]
-    is_within = has_begun & (switch <= end) & (end > start)
-    passed = jnp.where(
-        is_within, (switch - start) / jnp.where(is_within, end - start, 1), has_begun
-    )
-    change = (((k[1:] > k[:, None]) - passed) * jnp.diff(stages.v)).sum(1)
-    return Stages(stages.v + jnp.where(k < last, change, 0), onsets)

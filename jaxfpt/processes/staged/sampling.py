@@ -19,7 +19,7 @@ from jaxfpt.numerics.streams import (
     normal_pair,
     uniforms,
 )
-from jaxfpt.processes.staged.stages import Lane, Span, Stages, entry, over_lanes, span_until
+from jaxfpt.processes.staged.stages import Lane, StageRange, Stages, entry, over_lanes, span_until
 from jaxfpt.processes.wiener.density import first_arrival_chance, stay_chance
 from jaxfpt.processes.wiener.unit import Unit, side
 
@@ -33,6 +33,7 @@ _FOR_THE_EXIT = 2**30
 # Where a path is: its stage, the time, and its share of the way between the boundaries. Once it has
 # left, the last two are where its last bridge ends and that bridge's straightened duration.
 _Path = tuple[Array, Array, Array, Array, Array]
+_Inputs = tuple[StageRange, Lane, Streams]
 _Bridge = tuple[Streams, Array, Array, Array]
 
 
@@ -55,14 +56,12 @@ def _exit(bridge: _Bridge, _: Array, round_: Array) -> tuple[Array, Array]:
     return jnp.where(accepted, jnp.where(upper, u, -u), jnp.nan), accepted
 
 
-def _flat(stages: Stages, span: Span, lane: Lane, streams: Streams) -> tuple[Array, Array]:
-    def start(inputs: tuple[Span, Lane, Streams]) -> _Path:
+def _flat(stages: Stages, span: StageRange, lane: Lane, streams: Streams) -> tuple[Array, Array]:
+    def start(inputs: _Inputs) -> _Path:
         w = inputs[1].w
         return jnp.zeros_like(w, jnp.int32), 0 * w, w, w, w
 
-    def piece(
-        inputs: tuple[Span, Lane, Streams], path: _Path, round_: Array
-    ) -> tuple[_Path, Array]:
+    def piece(inputs: _Inputs, path: _Path, round_: Array) -> tuple[_Path, Array]:
         (span, lane, streams), (k, time, x, _, _) = inputs, path
         radius, angle, luck = uniforms(streams, 4 * round_, 3, x.dtype)
         v = entry(stages.v, span.row, jnp.where(k < span.last, k, span.final)) * lane.gain

@@ -32,7 +32,7 @@ class Lane(NamedTuple):
     gain: Array  # turns `v` into the drift: one over the noise, negated in a mirrored lane
 
 
-class Span(NamedTuple):
+class StageRange(NamedTuple):
     """The stages that a lane passes through.
 
     Stage `k` begins at `onsets[row, k]`. The `last` one has the drift `v[row, final]`, and `final`
@@ -51,14 +51,14 @@ class Slopes(NamedTuple):
     lane: Lane
 
 
-def span_until(stages: Stages, time: Array) -> Span:
+def span_until(stages: Stages, time: Array) -> StageRange:
     """The stages that have begun before a positive time. Rows are numbered as if flattened."""
     sets = stages.onsets.shape[:-1]
     begun = stages.onsets < time[..., None]
     # A stage of no length still counts if its drift differs, since its onset then has a slope.
     is_new = (jnp.diff(stages.onsets) != 0) | (jnp.diff(stages.v) != 0)
     later = jnp.arange(1, stages.v.shape[-1], dtype=jnp.int32)
-    return Span(
+    return StageRange(
         jnp.arange(math.prod(sets), dtype=jnp.int32).reshape(sets),
         jnp.where(begun[..., 1:] & is_new, later, 0).max(-1, initial=0),
         jnp.maximum(begun.sum(-1, dtype=jnp.int32) - 1, 0),
@@ -99,9 +99,9 @@ def over_lanes(kernel: Callable[..., T]) -> Callable[..., T]:
         member = jnp.arange(size, dtype=jnp.int32).reshape(size, *(1,) * rank)
         rows = 0
         if any(batched[0]):
-            pairs = zip(stages, batched[0], strict=True)
-            stages = Stages(
-                *(x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs)
+            stages = Stages._make(
+                x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+                for x, is_mapped in zip(stages, batched[0], strict=True)
             )
             rows = math.prod(stages.v.shape[1:-1])
         result = call(stages, span._replace(row=span.row + member * rows), *others)

@@ -21,14 +21,14 @@ from jaxfpt._xla import loops
 from jaxfpt._xla.lanes import once
 from jaxfpt.numerics.normal import by_precision
 from jaxfpt.numerics.special import epsilon, log, sinpi
-from jaxfpt.processes.staged.stages import Lane, Slopes, Span, Stages, entry
+from jaxfpt.processes.staged.stages import Lane, Slopes, StageRange, Stages, entry
 
 # The numbers of waves and of nodes; and for trials with room for many stages, which will be short.
 _USUAL, _FINER, _MANY_STAGES = (32, 56), (48, 76), 32
 # Lanes go through the stages this many at a time, in the order of how many stages they have.
 _BLOCK = 64
-# In unit time, a last stage shorter than the first of these takes an image in place of the waves.
-# The nodes resolve an image down to the second. Below it, so many of them interpolate the rest.
+# In unit time, a last stage shorter than `_SHORT` takes an image in place of the waves. The nodes
+# resolve an image down to `_NARROW`. Below that, the `_NEAREST` nodes interpolate the rest.
 _SHORT, _NARROW, _NEAREST = 0.005, 1.6e-4, 16
 # The nodes cannot follow a tilt that is steeper than this.
 _STEEPEST = 45.0
@@ -36,7 +36,7 @@ _STEEPEST = 45.0
 _DAMPED = 20.0
 
 
-class _Basis(NamedTuple):
+class _SineBasis(NamedTuple):
     """Orthonormal sine waves on (0, 1), and Gauss nodes. Vectors are columns."""
 
     number: np.ndarray
@@ -65,17 +65,17 @@ def _narrow_image(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _basis(dtype: np.dtype, has_many_stages: bool) -> _Basis:
+def _basis(dtype: np.dtype, has_many_stages: bool) -> _SineBasis:
     wave_count, node_count = _FINER if has_many_stages else _USUAL
     number = np.arange(1.0, wave_count + 1)[:, None]
     nodes, weights = (x[:, None] / 2 for x in np.polynomial.legendre.leggauss(node_count))
     to_nodes = math.sqrt(2) * np.sin(math.pi * (nodes + 0.5) * number.T)
     parts = number, (number**2 - 1) * math.pi**2 / 2, nodes + 0.5, weights, to_nodes
     more = (weights * to_nodes).T, _narrow_image(nodes + 0.5, weights)
-    return _Basis(*(x.astype(dtype) for x in (*parts, *more)))
+    return _SineBasis(*(x.astype(dtype) for x in (*parts, *more)))
 
 
-class _Stage(NamedTuple):
+class _WaveStage(NamedTuple):
     """A stage as the waves see it."""
 
     duration: Array  # in unit time
@@ -83,16 +83,16 @@ class _Stage(NamedTuple):
     log_factor: Array
 
 
-def _stage(v: Array, next_v: Array, start: Array, end: Array, lane: Lane) -> _Stage:
+def _stage(v: Array, next_v: Array, start: Array, end: Array, lane: Lane) -> _WaveStage:
     left = 1 - lane.rate * end
     duration = (end - start) / (lane.a**2 * (1 - lane.rate * start) * left)
     factor = -((v * lane.gain) ** 2 * (end - start) + math.pi**2 * duration) / 2
-    return _Stage(duration, (v - next_v) * lane.gain * lane.a * left, factor)
+    return _WaveStage(duration, (v - next_v) * lane.gain * lane.a * left, factor)
 
 
 def _ends(
     survival: bool, first_v: Array, v: Array, start: Array, lane: Lane
-) -> tuple[_Stage, Array]:
+) -> tuple[_WaveStage, Array]:
     """The last stage, with the factors of both ends; and the curvature of its final tilt."""
     last, left = _stage(v, 0 * v, start, lane.time, lane), 1 - lane.rate * lane.time
     closing, offset = lane.rate * lane.a**2, lane.w - 0.5
@@ -119,7 +119,7 @@ def _sine(turns: Array) -> Array:
     return (1 - 2 * (whole - 2 * jnp.floor(whole / 2))) * sinpi(turns - whole)
 
 
-def _image(basis: _Basis, u: Array) -> Array:
+def _image(basis: _SineBasis, u: Array) -> Array:
     """The density of an exit after a short time from each node, over the slowest wave's decay."""
     place = 2 * jnp.sqrt(jnp.minimum(u, _NARROW) / _NARROW) - 1
     terms = [jnp.ones_like(place), place]
@@ -147,7 +147,7 @@ class _Memory(NamedTuple):
     nodes: Array | None  # [stage, node, lane], likewise
 
 
-class _Found(NamedTuple):
+class _Results(NamedTuple):
     """The results so far, for the lanes in their sorted order."""
 
     value: Array
@@ -155,11 +155,11 @@ class _Found(NamedTuple):
     slopes: Slopes | None  # those of the stages as [stage counted from the last, lane]
 
 
-class _Block:
+class _WavePasses:
     """The two passes of some lanes."""
 
     def __init__(
-        self, basis: _Basis, stages: Stages, span: Span, lane: Lane, survival: bool
+        self, basis: _SineBasis, stages: Stages, span: StageRange, lane: Lane, survival: bool
     ) -> None:
         self.stages, self.span, self.lane, self.survival = stages, span, lane, survival
         self.basis = basis
@@ -193,7 +193,7 @@ class _Block:
         end = jnp.where(back <= last, entry(onsets, row, k + 1), 0)
         return entry(v, row, k), next_v, entry(onsets, row, k), end, self.lane
 
-    def _factors(self, stage: _Stage) -> tuple[Array, Array]:
+    def _factors(self, stage: _WaveStage) -> tuple[Array, Array]:
         """How each wave fades within a stage, and the tilt of each node at its end."""
         duration, tilt = once(stage.duration), once(stage.tilt)
         return jnp.exp(-self.basis.decay * duration), jnp.exp((self.basis.nodes - 0.5) * tilt)
@@ -208,24 +208,19 @@ class _Block:
             nodes = _product(self.basis.to_nodes, waves)
             nodes = tilts * jnp.where((back == 1) & self.is_short, self.at_nodes, nodes)
             tilted = _product(self.basis.to_waves, nodes)
-            memory = _Memory(
-                lax.dynamic_update_index_in_dim(memory.waves, tilted, back, 0),
-                None
-                if memory.nodes is None
-                else lax.dynamic_update_index_in_dim(memory.nodes, nodes, back, 0),
-            )
+            store = partial(lax.dynamic_update_index_in_dim, index=back, axis=0)
+            memory = memory._replace(waves=store(memory.waves, tilted))
+            if memory.nodes is not None:
+                memory = memory._replace(nodes=store(memory.nodes, nodes))
             waves = jnp.where(active, tilted * fading * once(1 / tilted[0]), waves)
-            return (
-                waves,
-                log_scale + jnp.where(active, log(tilted[0]) + stage.log_factor, 0),
-                memory,
-            )
+            log_scale += jnp.where(active, log(tilted[0]) + stage.log_factor, 0)
+            return waves, log_scale, memory
 
         first = self.question * self.fading, self.last.log_factor, memory
         waves, log_scale, memory = loops.fori_loop(1, self.span.last.max() + 1, step, first)
-        return log_scale + log(_total(waves * self.start)), memory._replace(
-            waves=lax.dynamic_update_index_in_dim(memory.waves, waves, 0, 0)
-        )
+        value = log_scale + log(_total(waves * self.start))
+        waves = lax.dynamic_update_index_in_dim(memory.waves, waves, 0, 0)
+        return value, memory._replace(waves=waves)
 
     def forwards(
         self, memory: _Memory, by_stage: Stages | None, offset: Array
@@ -233,9 +228,9 @@ class _Block:
         """The error and the slopes. Those of the stages go into `by_stage` from lane `offset`."""
         basis, count, zero = self.basis, self.span.last.max(), jnp.zeros_like(self.lane.a)
 
-        def write(by_stage: Stages, own: Stages, back: Array | int) -> Stages:
+        def write(by_stage: Stages, of_stage: Stages, back: Array | int) -> Stages:
             place = jnp.asarray(back, offset.dtype), offset
-            pairs = zip(by_stage, own, strict=True)
+            pairs = zip(by_stage, of_stage, strict=True)
             return Stages(*(lax.dynamic_update_slice(x, y[None], place) for x, y in pairs))
 
         def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -245,8 +240,8 @@ class _Block:
             active, (fading, tilts) = back <= self.span.last, self._factors(stage)
             faded, question = once(waves * fading), memory.waves[back]
             whole = _total(faded * question)
-            own_error = _error(waves, question, fading, stage.duration, whole)
-            error += jnp.where(active, jnp.where(abs(stage.tilt) < _STEEPEST, own_error, 1), 0)
+            stage_error = _error(waves, question, fading, stage.duration, whole)
+            error += jnp.where(active, jnp.where(abs(stage.tilt) < _STEEPEST, stage_error, 1), 0)
             nodes = _product(basis.to_nodes, faded) * once(1 / whole)
             tilted = nodes * tilts
             waves = jnp.where(active, _product(basis.to_waves, tilted), waves)
@@ -255,11 +250,11 @@ class _Block:
             passing = nodes * memory.nodes[back]
             by_duration = -_total(faded * question, basis.decay) / whole
             by_tilt = _total(passing, basis.weights * (basis.nodes - 0.5))
-            each = (jnp.where(active, x, 0) for x in (by_duration, by_tilt, zero + 1))
-            v, next_v, start, end, lane = pull_back(_Stage(*each))
-            own = Stages(v + pending.v, start + pending.onsets)
+            cotangents = (jnp.where(active, x, 0) for x in (by_duration, by_tilt, zero + 1))
+            v, next_v, start, end, lane = pull_back(_WaveStage(*cotangents))
+            of_stage = Stages(v + pending.v, start + pending.onsets)
             slopes = Slopes(
-                write(slopes.stages, own, back), jax.tree.map(jnp.add, slopes.lane, lane)
+                write(slopes.stages, of_stage, back), jax.tree.map(jnp.add, slopes.lane, lane)
             )
             return waves, error, tilted, Stages(next_v, end), slopes
 
@@ -285,7 +280,8 @@ class _Block:
                 self.is_short, _total(nodes * change, basis.weights), by_duration
             )
         _, pull_back = jax.vjp(lambda *x: _ends(self.survival, *x), *self.ends)
-        first_v, v, start, lane = pull_back((_Stage(by_duration, by_tilt, zero + 1), by_curvature))
+        by_last = _WaveStage(by_duration, by_tilt, zero + 1)
+        first_v, v, start, lane = pull_back((by_last, by_curvature))
         answer, turning = memory.waves[0], _sine(basis.number * self.lane.w + 0.5)
         by_start = _total(answer * turning, math.sqrt(2) * math.pi * basis.number)
         lane = lane._replace(w=lane.w + by_start / _total(answer * self.start))
@@ -295,12 +291,10 @@ class _Block:
         return error, Slopes(by_stage, jax.tree.map(jnp.add, slopes.lane, lane))
 
 
-def _in_own_order(by_stage: Stages, place: Array, span: Span) -> Stages:
+def _in_stage_order(by_stage: Stages, place: Array, span: StageRange) -> Stages:
     """Slopes `[lane, stage]`, from those that are counted from each lane's last stage."""
-    k, (last, final, place) = (
-        np.arange(len(by_stage.v) - 1),
-        (x[:, None] for x in (*span[1:], place)),
-    )
+    k = np.arange(len(by_stage.v) - 1)
+    last, final, place = (x[:, None] for x in (span.last, span.final, place))
     v, onsets = (entry(x, jnp.maximum(last - k, 0), place) for x in by_stage)
     of_first = jnp.where(k == jnp.where(last == 0, final, 0), by_stage.v[-1][place], 0)
     return Stages(
@@ -308,7 +302,7 @@ def _in_own_order(by_stage: Stages, place: Array, span: Span) -> Stages:
     )
 
 
-def _is_easy(basis: _Basis, stages: Stages, span: Span, lane: Lane) -> Array:
+def _is_easy(basis: _SineBasis, stages: Stages, span: StageRange, lane: Lane) -> Array:
     """Which lanes are sure to be accurate, so that their error need not be estimated.
 
     No stage but the last may be short. Rounding is magnified at most by the exponential of the
@@ -324,7 +318,7 @@ def _is_easy(basis: _Basis, stages: Stages, span: Span, lane: Lane) -> Array:
 
 
 def evaluate(
-    stages: Stages, span: Span, lane: Lane, survival: bool, with_slopes: bool
+    stages: Stages, span: StageRange, lane: Lane, survival: bool, with_slopes: bool
 ) -> tuple[Array, Array, Slopes | None]:
     """The log density or log survival of flat lanes, where it can be trusted, and its slopes."""
     count, dtype, most = len(span.row), lane.a.dtype, stages.v.shape[1]
@@ -335,25 +329,26 @@ def evaluate(
         span.last - most * is_easy, jnp.arange(count, dtype=jnp.int32), is_stable=False
     )[1]
 
-    def block(i: Array, state: tuple[_Found, _Memory]) -> tuple[_Found, _Memory]:
-        found, memory = state
+    def block(i: Array, state: tuple[_Results, _Memory]) -> tuple[_Results, _Memory]:
+        results, memory = state
         # The blocks overlap at the short end, if the lanes do not fill a whole number of them.
         offset = jnp.maximum(count - (i + 1) * width, 0).astype(jnp.int32)
-        own = lax.dynamic_slice_in_dim(order, offset, width)
-        own_span, own_lane = jax.tree.map(lambda x: x[own], (span, lane))
-        passes = _Block(basis, stages, own_span, own_lane, survival)
+        members = lax.dynamic_slice_in_dim(order, offset, width)
+        block_span, block_lane = jax.tree.map(lambda x: x[members], (span, lane))
+        passes = _WavePasses(basis, stages, block_span, block_lane, survival)
         value, memory = passes.backwards(memory)
-        forwards = partial(passes.forwards, memory, found.slopes and found.slopes.stages, offset)
+        by_stage = results.slopes and results.slopes.stages
+        forwards = partial(passes.forwards, memory, by_stage, offset)
         if with_slopes:
             error, slopes = forwards()
         else:
-            error, slopes = loops.cond(is_easy[own].all(), lambda: (0 * value, None), forwards)
+            error, slopes = loops.cond(is_easy[members].all(), lambda: (0 * value, None), forwards)
         value, error, by_lane = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, 0),
-            (found.value, found.error, found.slopes and found.slopes.lane),
+            (results.value, results.error, results.slopes and results.slopes.lane),
             (value, error, slopes and slopes.lane),
         )
-        return _Found(value, error, slopes and Slopes(slopes.stages, by_lane)), memory
+        return _Results(value, error, slopes and Slopes(slopes.stages, by_lane)), memory
 
     zero, by_stage = jnp.zeros(count, dtype), lax.empty((most + 1, count), dtype)
     slopes = Slopes(Stages(by_stage, by_stage), Lane(*[zero] * len(Lane._fields)))
@@ -361,14 +356,14 @@ def evaluate(
         lax.empty((most, len(basis.number), width), dtype),
         lax.empty((most, len(basis.nodes), width), dtype) if with_slopes else None,
     )
-    first = _Found(zero, zero, slopes if with_slopes else None), memory
-    found, _ = loops.fori_loop(0, -(-count // width), block, first)
+    first = _Results(zero, zero, slopes if with_slopes else None), memory
+    results, _ = loops.fori_loop(0, -(-count // width), block, first)
     place = (
         jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
     )
-    value = found.value[place]
-    trusted = (found.error[place] < by_precision(value, 3e-7, 1e-3)) & jnp.isfinite(value)
-    if found.slopes is None:
+    value = results.value[place]
+    trusted = (results.error[place] < by_precision(value, 3e-7, 1e-3)) & jnp.isfinite(value)
+    if results.slopes is None:
         return value, trusted, None
-    by_lane = jax.tree.map(lambda x: x[place], found.slopes.lane)
-    return value, trusted, Slopes(_in_own_order(found.slopes.stages, place, span), by_lane)
+    by_lane = jax.tree.map(lambda x: x[place], results.slopes.lane)
+    return value, trusted, Slopes(_in_stage_order(results.slopes.stages, place, span), by_lane)

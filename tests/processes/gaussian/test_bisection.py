@@ -104,11 +104,11 @@ def test_each_observable_reads_what_the_whole_path_holds(name):
         return np.where(which.any(1), t[which.argmax(1)], np.inf)
 
     observable, expected, cells = {
-        "sample": (observables.FirstPassage(-0.2, 1.4), first((x >= 1.4) | (x <= -0.2)), 1),
+        "sample": (observables.FirstCrossing(-0.2, 1.4), first((x >= 1.4) | (x <= -0.2)), 1),
         "maximum": (observables.Highest(), t[x.argmax(1)], 0),
         "last_zero": (observables.LastZero(), 1 - first((x[:, 1:] * x[:, :-1] <= 0)[:, ::-1]), 1),
         "time_above_zero": (observables.TimeAbove(), np.mean(x > 0, 1), 8),
-        "span_time": (observables.Span(1.6), first(span >= 1.6), 1),
+        "span_time": (observables.SpanTime(1.6), first(span >= 1.6), 1),
     }[name]
     found, full = fractional.looked_up(noise, 0.6, 0.3, observable, 1e-9, _wave)
     whole = jax.vmap(lambda path: observables.on_lattice(observable, path))(x)
