@@ -19,9 +19,9 @@ from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.base import BaseProcess
 from jaxfpt.extend.declarations import is_declared, parameters_of
 
-# A right sampler passes this Kolmogorov distance, times the root of the count, once in 100,000.
+# A correct sampler exceeds this Kolmogorov distance, over the root of the count, once in 100,000.
 _KOLMOGOROV = 2.47
-# And it passes this many standard errors a little less often.
+# It exceeds this many standard errors a little less often.
 _STANDARD_ERRORS = 4.5
 _NORMAL_SCORES = np.linspace(-3, 3, 25)
 _LEVELS = np.linspace(0.02, 0.98, 25)
@@ -29,10 +29,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STEP = 1e-5
 
 
-def _differing(what: str, found: ArrayLike, expected: ArrayLike, tolerance: float) -> Iterator[str]:
-    found, expected = np.broadcast_arrays(found, expected)
-    if (wrong := ~np.isclose(found, expected, tolerance, tolerance)).any():
-        yield f"{what}: {found[wrong][0]:.8g} where {expected[wrong][0]:.8g} is expected"
+def _differing(what: str, value: ArrayLike, expected: ArrayLike, tolerance: float) -> Iterator[str]:
+    value, expected = np.broadcast_arrays(value, expected)
+    if (wrong := ~np.isclose(value, expected, tolerance, tolerance)).any():
+        yield f"{what}: {value[wrong][0]:.8g} where {expected[wrong][0]:.8g} is expected"
 
 
 def _is_finite_float(x: ArrayLike) -> bool:
@@ -42,14 +42,14 @@ def _is_finite_float(x: ArrayLike) -> bool:
 class _Checks:
     """Each method that `check` lists yields a sentence for each fault that it finds."""
 
-    def __init__(self, given: object, draws: int, tolerance: float) -> None:
-        self.given, self.process, self.tolerance = given, adapted(given), tolerance
+    def __init__(self, original: object, draws: int, tolerance: float) -> None:
+        self.original, self.process, self.tolerance = original, adapted(original), tolerance
         self.key = jax.random.key(0)
         self.time, self.response = map(np.asarray, self.process.sample(self.key, draws))
-        self.whole, self.choice = self.process, self.response
-        if self.whole.is_angular:
+        self.joint, self.choice = self.process, self.response
+        if self.joint.is_angular:
             # The tests that go through the choices are then of the times over all angles.
-            self.process, self.choice = self.whole._without_choice, np.ones(draws, int)
+            self.process, self.choice = self.joint._without_choice, np.ones(draws, int)
         self.choices = np.array(self.process.choices)[:, None]
         if np.isnan(self.time).any() or not (self.time < np.inf).any():
             raise ValueError("the draws must be times, but they hold NaN, or are all infinite")
@@ -87,10 +87,10 @@ class _Checks:
             )
 
     def independence_of_the_draws(self) -> Iterator[str]:
-        """A race draws its accumulators along the last axis, and a wrapper hands on a new key."""
+        """Races need independence along the last axis, and wrappers need it between keys."""
         shape = len(self.time) // 2, 2
         first, second = (
-            np.asarray(self.whole.sample(key, shape).time) < self.times[len(_LEVELS) // 2]
+            np.asarray(self.joint.sample(key, shape).time) < self.times[len(_LEVELS) // 2]
             for key in jax.random.split(self.key)
         )
         for which, one, other in (
@@ -111,16 +111,15 @@ class _Checks:
             places = (1 + _NODES + 2 * np.arange(pieces)[:, None]).reshape(-1, 1, 1)
             densities = self.process.pdf(self.times[:-1] + half * places, self.choices)
             areas = half * np.tensordot(np.tile(_WEIGHTS, pieces), densities, 1)
-            if not (
-                found := [*_differing("an integral of pdf", areas, rises, 10 * self.tolerance)]
-            ):
-                break
-        yield from found
+            faults = list(_differing("an integral of pdf", areas, rises, 10 * self.tolerance))
+            if not faults:
+                return
+        yield from faults
 
     def survival_against_cdf(self) -> Iterator[str]:
         left = 1 - self.process.cdf(self.times, self.choices).sum(0)
-        found = jnp.exp(self.process.logsf(self.times))
-        yield from _differing("exp(logsf)", found, left, self.tolerance)
+        survival = jnp.exp(self.process.logsf(self.times))
+        yield from _differing("exp(logsf)", survival, left, self.tolerance)
 
     def quantiles_against_cdf(self) -> Iterator[str]:
         chance = np.asarray(self.process.probability(self.choices))
@@ -129,11 +128,11 @@ class _Checks:
         yield from _differing("cdf at a quantile", shares, chance * _LEVELS, self.tolerance)
 
     def the_circle(self) -> Iterator[str]:
-        """What must not depend on the angle, or on its whole turns."""
+        """The density must be periodic in the angle, and the non-decision time constant."""
         angles, times = np.linspace(-np.pi, np.pi, 17)[:, None], self.times[::6]
-        turned, expected = (self.whole.pdf(times, angles + x) for x in (2 * np.pi, 0))
+        turned, expected = (self.joint.pdf(times, angles + x) for x in (2 * np.pi, 0))
         yield from _differing("pdf a whole turn further on", turned, expected, self.tolerance)
-        if np.ptp(np.broadcast_to(self.whole.onset(jnp.asarray(angles)), angles.shape)) > 0:
+        if np.ptp(np.broadcast_to(self.joint.onset(jnp.asarray(angles)), angles.shape)) > 0:
             yield "the non-decision time must be the same at every angle"
 
     def _arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,20 +144,20 @@ class _Checks:
 
     def times_against_the_joint_density(self) -> Iterator[str]:
         angles, times = np.linspace(-np.pi, np.pi, 4096, endpoint=False), self.times[::6]
-        around = 2 * np.pi * self.whole.pdf(times[:, None], angles).mean(1)
+        around = 2 * np.pi * self.joint.pdf(times[:, None], angles).mean(1)
         what = "pdf over all angles"
-        yield from _differing(what, self.whole.pdf(times), around, 10 * self.tolerance)
+        yield from _differing(what, self.joint.pdf(times), around, 10 * self.tolerance)
 
     def angles_against_the_distribution(self) -> Iterator[str]:
         (ends, nodes, weights), times = self._arcs(), np.r_[self.times[[8, 16]], np.inf]
-        expected = (weights * self.whole.cdf(times[:, None, None], nodes)).sum(2).cumsum(1)
+        expected = (weights * self.joint.cdf(times[:, None, None], nodes)).sum(2).cumsum(1)
         ended = (self.time < times[:, None, None]) & (self.response <= ends[:, None])
         distance = np.abs(ended.mean(2) - expected).max()
         if not distance < _KOLMOGOROV / math.sqrt(len(self.time)) + self.tolerance:
             yield f"the share of draws up to some angle and time differs from cdf by {distance:.3g}"
 
     def circular_moments_against_the_draws(self) -> Iterator[str]:
-        mean, length = self.whole.circular_moments()
+        mean, length = self.joint.circular_moments()
         drawn = np.exp(1j * self.response[self.time < np.inf])
         distance = np.abs(drawn.mean() - float(length) * np.exp(1j * np.nan_to_num(mean)))
         if not distance < 2 * _KOLMOGOROV / math.sqrt(len(drawn)):
@@ -169,7 +168,7 @@ class _Checks:
         return process.logpdf(self.time[some], self.response[some]).mean()
 
     def gradients_against_differences(self) -> Iterator[str]:
-        paths, tree = jax.tree_util.tree_flatten_with_path(self.given)
+        paths, tree = jax.tree_util.tree_flatten_with_path(self.original)
         leaves = [np.asarray(leaf) for _, leaf in paths]
         moving = [i for i, x in enumerate(leaves) if _is_finite_float(x)]
 
@@ -191,7 +190,7 @@ class _Checks:
 
         def score(shift: Array) -> Array:
             scaled = jax.tree.map(
-                lambda x: x * (1 + shift) if _is_finite_float(x) else x, self.given
+                lambda x: x * (1 + shift) if _is_finite_float(x) else x, self.original
             )
             return self._score(adapted(scaled))
 
@@ -204,26 +203,25 @@ class _Checks:
         """Tracing with no implicit promotion of types or of ranks."""
         time, response = self.time[:3], self.response[:3]
         with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-            logpdf = jax.jit(lambda time: self.whole.logpdf(time, response).sum())
+            logpdf = jax.jit(lambda time: self.joint.logpdf(time, response).sum())
             shapes = (
                 jax.eval_shape(jax.grad(logpdf), time),
-                jax.eval_shape(lambda: self.whole.sample(self.key, 3).time),
+                jax.eval_shape(lambda: self.joint.sample(self.key, 3).time),
             )
         if any(x.shape != time.shape for x in shapes):
             yield "under JAX's strict settings, three trials do not give three results"
 
     def jit_and_vmap(self) -> Iterator[str]:
         """Two lanes under `vmap`, of which the second has a parameter out of its range."""
-        both = jax.tree.map(lambda x: np.stack([x, x]), self.given)
+        both = jax.tree.map(lambda x: np.stack([x, x]), self.original)
         owner = next((x for x in vars(both).values() if isinstance(x, BaseProcess)), both)
         fields = (getattr(owner, name) for name in parameters_of(owner))
-        spoilt = next(
-            (x for x in fields if isinstance(x, np.ndarray) and x.dtype.kind == "f"), None
-        )
+        floats = (x for x in fields if isinstance(x, np.ndarray) and x.dtype.kind == "f")
+        spoilt = next(floats, None)
         if spoilt is not None:
             spoilt[1] = np.nan
         scores, times = jax.jit(jax.vmap(lambda x: (self._score(x), x.sample(self.key).time)))(both)
-        plain = self._score(self.whole)
+        plain = self._score(self.joint)
         yield from _differing("logpdf under jit and vmap", scores[0], plain, 10 * self.tolerance)
         if np.isnan(times[0]):
             yield "a draw under jit and vmap is NaN"
@@ -231,9 +229,9 @@ class _Checks:
             yield "a lane with an invalid parameter gives a number, where it should give NaN"
 
     def pickling_and_copying(self) -> Iterator[str]:
-        for other in pickle.loads(pickle.dumps(self.given)), copy.deepcopy(self.given):
-            found = self._score(adapted(other))
-            yield from _differing("logpdf of a copy", found, self._score(self.whole), 1e-12)
+        for other in pickle.loads(pickle.dumps(self.original)), copy.deepcopy(self.original):
+            score = self._score(adapted(other))
+            yield from _differing("logpdf of a copy", score, self._score(self.joint), 1e-12)
 
     def listed(self) -> list[Callable[[], Iterator[str]]]:
         of_pytrees = [
@@ -256,8 +254,8 @@ class _Checks:
             self.density_against_cdf,
             self.survival_against_cdf,
             self.quantiles_against_cdf,
-            *(of_angles if self.whole.is_angular else []),
-            *(of_pytrees if is_declared(self.given) else []),
+            *(of_angles if self.joint.is_angular else []),
+            *(of_pytrees if is_declared(self.original) else []),
             self.pickling_and_copying,
         ]
 
@@ -299,10 +297,10 @@ def check(process: Any, *, draws: int = 20_000, tolerance: float | None = None) 
         if not hasattr(process, "logpdf") and hasattr(process, "sample"):
             faults = _check_draws_alone(process)
         else:
-            own, faults = adapted(process), []
-            if own.batch_shape:
-                raise ValueError(f"check takes one process, not a batch of shape {own.batch_shape}")
-            tolerance = tolerance or (1e-3 if own.is_solved else 1e-6)
+            adapter, faults = adapted(process), []
+            if shape := adapter.batch_shape:
+                raise ValueError(f"check takes one process, not a batch of shape {shape}")
+            tolerance = tolerance or (1e-3 if adapter.is_solved else 1e-6)
             for test in _Checks(process, _checks.count("draws", draws, 100), tolerance).listed():
                 try:
                     faults += test()

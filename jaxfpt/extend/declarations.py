@@ -34,6 +34,13 @@ ROLES = (
     "angle",
 )
 
+T = TypeVar("T")
+# The names and values of the fields that are part of a pytree's structure, and not its leaves.
+_Fixed = tuple[tuple[str, object], ...]
+
+_DECLARED: dict[type, dict[str, "Parameter"]] = {}
+_passed: ContextVar[list[tuple["Parameter", Any]] | None] = ContextVar("passed", default=None)
+
 
 class TimeSummary(NamedTuple):
     """What a guess may use. Each array has a value in seconds for each group that is fitted.
@@ -171,9 +178,6 @@ def setting(default: object, *, keyword_only: bool = True) -> Any:
     return dataclasses.field(default=default, kw_only=keyword_only, metadata={"static": True})
 
 
-_passed: ContextVar[list[tuple[Parameter, Any]] | None] = ContextVar("passed", default=None)
-
-
 @contextmanager
 def recording_passed_values() -> Iterator[list[tuple[Parameter, Any]]]:
     """A list that receives each declared parameter that is given a value within the block.
@@ -192,13 +196,6 @@ def recording_passed_values() -> Iterator[list[tuple[Parameter, Any]]]:
 def record(declared: Parameter, value: object) -> None:
     if (passed := _passed.get()) is not None:
         passed.append((declared, value))
-
-
-T = TypeVar("T")
-# The names and values of the fields that are part of a pytree's structure, and not its leaves.
-_Fixed = tuple[tuple[str, object], ...]
-
-_DECLARED: dict[type, dict[str, Parameter]] = {}
 
 
 def is_declared(process: object) -> bool:
@@ -232,8 +229,8 @@ def check_fields(process: object) -> None:
     """Hold each concrete field to its range, and all of them to shapes that broadcast."""
     declared = parameters_of(process)
     values = {
-        name: _checks.owned(_checks.checked(name, getattr(process, name), own.allowed))
-        for name, own in declared.items()
+        name: _checks.owned(_checks.checked(name, getattr(process, name), declaration.allowed))
+        for name, declaration in declared.items()
     }
     _checks.common_shape(**{name: declared[name].without_series(x) for name, x in values.items()})
     vars(process).update(values)
@@ -259,8 +256,9 @@ def check_again(process: Any) -> None:
 
 
 def _register_pytree(cls: type) -> None:
-    """Gradients, optimiser states and `in_axes` share a process's structure and not its ranges, so
-    it is rebuilt without its checks.
+    """Register a process as a pytree that is rebuilt without its checks.
+
+    Gradients, optimiser states and `in_axes` share its structure, but not its ranges.
     """
     static = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
 
@@ -327,8 +325,8 @@ def process(cls: type[T]) -> type[T]:
     @usual_settings()
     def initialise_and_record(self: T, *args: object, **fields: object) -> None:
         initialise(self, *args, **fields)
-        for name, own in declared.items():
-            record(own, getattr(self, name))
+        for name, declaration in declared.items():
+            record(declaration, getattr(self, name))
 
     cls.__init__ = initialise_and_record  # type: ignore[method-assign,assignment]
     _register_pytree(cls)

@@ -81,22 +81,22 @@ def model(
 
     Example:
         >>> from jaxfpt import DDM, extend
-        >>> own = {"k": extend.Parameter(guess=5.0), **extend.parameters_of(DDM)}
-        >>> @extend.model(free=("k", "a", "t0"), parameters=own)
+        >>> declared = {"k": extend.Parameter(guess=5.0), **extend.parameters_of(DDM)}
+        >>> @extend.model(free=("k", "a", "t0"), parameters=declared)
         ... def proportional(k, a, t0, coh):
         ...     return DDM(k * coh, a, t0=t0)
     """
 
     def register(function: F) -> F:
         name, arguments = function.__name__, inspect.signature(function).parameters
-        for unknown in (x for x in free if x not in arguments):
-            hint = " Put @extend.process under @extend.model." * isinstance(function, type)
-            raise ValueError(f"{unknown!r} is to be free, but is no argument of {name}.{hint}")
+        if unknown := [x for x in free if x not in arguments]:
+            hint = " Put @extend.process under @extend.model." if isinstance(function, type) else ""
+            raise ValueError(f"{unknown[0]!r} is to be free, but is no argument of {name}.{hint}")
         if isinstance(function, type):
             declared = parameters_of(function)
         else:
-            given = (parameters or {}).items()
-            declared = {x: dataclasses.replace(own, name=x) for x, own in given if x in arguments}
+            stated = (parameters or {}).items()
+            declared = {x: dataclasses.replace(y, name=x) for x, y in stated if x in arguments}
             function = _checking(function, declared)
         single = one_boundary or getattr(function, "choices", None) in ((0,), (1,))
         is_angular = getattr(function, "choices", None) == ()

@@ -1,4 +1,4 @@
-"""What all processes share: their results and their protocol."""
+"""The `Process` protocol, and the records that processes return: passages, paths and drawings."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
@@ -110,9 +110,8 @@ def drawing_between(
         shown, ended = time <= min(end + time[1], horizon), int(choice) if end <= horizon else None
         lines.append(Trajectory(onset + time[shown], np.clip(path, low, high)[shown], ended))
     apart = (low <= high) & (time <= horizon)
-    return Drawing(
-        lines, [(onset + time[apart], x[apart]) for x in (low, high) if x[0] ** 2 < np.inf]
-    )
+    boundaries = [(onset + time[apart], x[apart]) for x in (low, high) if x[0] ** 2 < np.inf]
+    return Drawing(lines, boundaries)
 
 
 def drawing_below(time: ArrayLike, position: ArrayLike, height: ArrayLike) -> Drawing:
@@ -122,16 +121,15 @@ def drawing_below(time: ArrayLike, position: ArrayLike, height: ArrayLike) -> Dr
     for path in position:
         reached = np.flatnonzero(path >= height)
         shown = slice(reached[0] + 1 if reached.size else None)
-        lines.append(
-            Trajectory(time[shown], np.minimum(path, height)[shown], 1 if reached.size else None)
-        )
+        choice = 1 if reached.size else None
+        lines.append(Trajectory(time[shown], np.minimum(path, height)[shown], choice))
     return Drawing(lines, [(time, np.full_like(time, height))])
 
 
 def direct_cost(shape: tuple[int, ...]) -> Cost:
     """The cost of draws that take no loop."""
     none = jnp.zeros(shape, jnp.int32)
-    return Cost(none + 1, none, none, none)
+    return Cost(steps=none + 1, proposals=none, rounds=none, points=none)
 
 
 def weighted_mean(fn: Callable[[Array, Array], T], passage: Passage, chance: Array) -> T:
