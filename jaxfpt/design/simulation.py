@@ -14,7 +14,6 @@ from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.learning import rewards
 from jaxfpt.design.learning.history import ChoiceHistory
-from jaxfpt.design.learning.learners import Feedback
 from jaxfpt.design.learning.rule import VALUES, Learning, Rule
 from jaxfpt.design.series import Series
 from jaxfpt.design.specification import take
@@ -27,16 +26,8 @@ _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
 _MOST_ENTRIES = 2**21
 # Trials that fall outside a window are drawn again, in at most this many blocks.
 _REDRAWS = 2000
-
-
-def _block(
-    study: Study, values: Mapping[str, np.ndarray | float], longest: np.ndarray, key: jax.Array
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw one uncensored trial for each lane of `values`, lapses included."""
-    specification = study.specification
-    times = LapseTimes.of(specification.lapse_range, longest)
-    responses = WithLapses(specification.model(values), values["lapse"], times, values.get(OFFERED))
-    return responses.sample(key, len(longest))
+# This keeps new fixations independent of the contaminants, which are drawn with the same key.
+_FIXATION_STREAM = 1
 
 
 def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -82,14 +73,17 @@ def _draw(
     """
     study.refuse_copies()
     censoring, (rt, choice) = study.censoring, np.full((2, len(rows)), np.nan)
-    series = study.specification.series
+    specification, series = study.specification, study.specification.series
     for waiting, size in _blocks(series, rows):
         block_key = jax.random.fold_in(key, waiting[0])
         for attempt in range(_REDRAWS):
             # The spare lanes of a block are further tries for the same trials.
-            lanes, own_key = np.resize(waiting, size), jax.random.fold_in(block_key, attempt)
+            lanes = np.resize(waiting, size)
             values = take(arguments, lanes) | (series.padded(rows[lanes]) if series else {})
-            times, choices = _block(study, values, contaminants.longest[lanes], own_key)
+            lapse_times = LapseTimes.of(specification.lapse_range, contaminants.longest[lanes])
+            process = specification.model(values)
+            responses = WithLapses(process, values["lapse"], lapse_times, values.get(OFFERED))
+            times, choices = responses.sample(jax.random.fold_in(block_key, attempt), size)
             if np.isnan(times).any():
                 raise ValueError("the model cannot be sampled at these values")
             inside = np.flatnonzero(~censoring.outside(times))
@@ -127,30 +121,27 @@ class _Learners:
     ) -> None:
         assert study.specification.learning is not None
         self.learning: Learning = study.specification.learning
-        history, (numbers, firsts, own) = self.learning.history, np.unique(replica, True, True)
+        history, (numbers, firsts, inverse) = self.learning.history, np.unique(replica, True, True)
         pasts = [history.past(row) for row in rows[firsts]]
         self.ends = np.cumsum(lengths := [len(past.rows) for past in pasts])
-        self.past = ChoiceHistory(*map(np.concatenate, zip(*pasts, strict=True)))
+        self.past = ChoiceHistory.joined(pasts)
         # Where each simulated trial is among the rows of `past`, and the reverse.
-        self.slots = (self.ends - lengths)[own] + history.step[history.scored[rows]]
+        self.slots = (self.ends - lengths)[inverse] + history.step[history.scored[rows]]
         self.trial = np.full(len(self.past.rows), -1)
         self.trial[self.slots] = np.arange(len(rows))
         keys = np.asarray(jax.random.key_data(jax.random.split(key, len(pasts))))
         wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
         drawn = [
-            rewards.of_each_choice(self.learning, past.rows, wrap(own))
+            rewards.of_each_choice(self.learning, past.rows, wrap(key_data))
             if self.learning.learner.draw
             else past.rewards
-            for past, own in zip(pasts, keys, strict=True)
+            for past, key_data in zip(pasts, keys, strict=True)
         ]
         self.past.rewards[self.slots] = np.concatenate(drawn)[self.slots]
         owner = np.repeat(numbers, lengths)
         self.params = study.specification.learners_params(truth[owner], self.past.rows)
         fresh = np.diff(history.episode[self.past.rows], prepend=-1) != 0
         self.firsts = np.flatnonzero(fresh | (np.diff(owner, prepend=-1) != 0))
-
-    def _feedback(self, slots: np.ndarray) -> Feedback:
-        return self.learning.history.feedback(ChoiceHistory(*(x[slots] for x in self.past)))
 
     def run(
         self, respond: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None
@@ -163,26 +154,25 @@ class _Learners:
         lengths = np.diff(self.firsts, append=len(past.rows))
         state: list[Any] = [np.zeros((len(lengths), *kind.shape)) for kind in learning.rule.state]
         places = learning.places(past.rows) % history.option_count
-        found = np.zeros((len(self.slots), places.shape[1]))
+        learned = np.zeros((len(self.slots), places.shape[1]))
         for step in range(lengths.max()):
-            now, fresh = (
-                self.firsts + np.minimum(step, lengths - 1),
-                np.full(len(lengths), step == 0),
-            )
+            now = self.firsts + np.minimum(step, lengths - 1)
+            fresh = np.full(len(lengths), step == 0)
             params = {name: x[now] for name, x in self.params.items()}
-            after, values = _step(learning.rule, state, fresh, self._feedback(now), params)
+            advance = partial(_step, learning.rule, state, fresh)
+            state, values = advance(history.feedback(past.take(now)), params)
             asked = (step < lengths) & (self.trial[now] >= 0)
             trials = self.trial[now[asked]]
-            found[trials] = np.take_along_axis(np.asarray(values)[asked], places[now[asked]], 1)
+            learned[trials] = np.take_along_axis(np.asarray(values)[asked], places[now[asked]], 1)
             if respond is not None and trials.size:
-                past.choice[now[asked]] = respond(trials, found[trials], step)
-                after, _ = _step(learning.rule, state, fresh, self._feedback(now), params)
-            state = after
-        return found
+                past.choice[now[asked]] = respond(trials, learned[trials], step)
+                # The step is taken again, now that its choices are known.
+                state, _ = advance(history.feedback(past.take(now)), params)
+        return learned
 
     def pasts(self) -> list[ChoiceHistory]:
         parts = (np.split(x, self.ends[:-1]) for x in self.past)
-        return [ChoiceHistory(*own) for own in zip(*parts, strict=True)]
+        return [ChoiceHistory(*fields) for fields in zip(*parts, strict=True)]
 
 
 def simulate(
@@ -211,11 +201,10 @@ def simulate(
     rt, choice = np.full((2, len(rows)), np.nan)
 
     def respond(trials: np.ndarray, values: np.ndarray, step: int) -> np.ndarray:
-        own = {**take(arguments, trials), VALUES: values}
-        own_key = jax.random.fold_in(key, step)
-        rt[trials], choice[trials] = _draw(
-            study, rows[trials], own, contaminants.of(trials), own_key
-        )
+        inputs = {**take(arguments, trials), VALUES: values}
+        step_key = jax.random.fold_in(key, step)
+        drawn = _draw(study, rows[trials], inputs, contaminants.of(trials), step_key)
+        rt[trials], choice[trials] = drawn
         # With go_no_go, no response is the choice of the lower boundary.
         return np.nan_to_num(choice[trials], nan=0 if study.censoring.go_no_go else -1)
 
@@ -224,15 +213,6 @@ def simulate(
     else:
         learners.run(respond)
     return Simulated(rt, choice, learners.pasts())
-
-
-# Fixations for a simulated trial that outlasts those which were recorded.
-# Real fixations stop at the real response. Were the last to go on for ever, its item would be
-# favoured for too long, and simulated decisions would come too soon. So each trial goes on with
-# fixations that are drawn from that person's, as Krajbich, Armel and Rangel (2010) did.
-
-# This keeps the fixations independent of the contaminants, which are drawn with the same key.
-_STREAM = 1
 
 
 def _drawn(
@@ -249,6 +229,10 @@ def _drawn(
 def with_continued_fixations(study: Study, key: jax.Array) -> Study:
     """The study with as many fixations in each trial as its longest has; unchanged if it has none.
 
+    Real fixations stop at the real response. Were the last to go on for ever, its item would be
+    favoured for too long, and simulated decisions would come too soon. So each trial goes on with
+    fixations that are drawn from that person's, as Krajbich, Armel and Rangel (2010) did.
+
     Each new fixation is a whole one of the same person's that followed a look to the same side. If
     the table has responses, the new ones come after those, and so change no trial's likelihood.
     """
@@ -256,12 +240,10 @@ def with_continued_fixations(study: Study, key: jax.Array) -> Study:
     gaze, timing = map(specification.argument_with, ("gaze", "onsets"))
     if recorded is None or gaze not in recorded.flat or timing not in recorded.flat:
         return study
-    rng = np.random.default_rng([_STREAM, *np.asarray(jax.random.key_data(key))])
+    rng = np.random.default_rng([_FIXATION_STREAM, *np.asarray(jax.random.key_data(key))])
     onsets, looks = (recorded.flat[name].entries.to_numpy() for name in (timing, gaze))
-    firsts, trial = (
-        recorded.flat[gaze].firsts,
-        np.repeat(np.arange(len(study.table)), recorded.lengths),
-    )
+    firsts = recorded.flat[gaze].firsts
+    trial = np.repeat(np.arange(len(study.table)), recorded.lengths)
     kind = 3 * group_numbers(study.table, study.by)[trial] + np.sign(looks)
     last = firsts + recorded.lengths - 1
     # The first fixation of a trial is shorter than the rest, and the response cut off the last.
@@ -285,11 +267,8 @@ def with_continued_fixations(study: Study, key: jax.Array) -> Study:
     flat, table = {}, study.table.copy()
     for name, old in recorded.flat.items():
         column = specification.columns[name].name
-        values, cells = (
-            old.entries.iloc[taken],
-            series.flat(series.from_text(study.table[column])).entries,
-        )
-        cells = cells.to_numpy()[taken]
+        values = old.entries.iloc[taken]
+        cells = series.flat(series.from_text(study.table[column])).entries.to_numpy()[taken]
         if name == timing:
             cells = np.concatenate(starts)[order]
             values = pd.Series(cells, values.index, name=column)

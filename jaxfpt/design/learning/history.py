@@ -1,5 +1,6 @@
 """The history from which values are learned: every trial in order, whether or not it is scored."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,13 @@ class ChoiceHistory(NamedTuple):
     rows: np.ndarray
     choice: np.ndarray  # -1 for none
     rewards: np.ndarray  # [row, choice], with NaN for those that are not known
+
+    @classmethod
+    def joined(cls, parts: Sequence["ChoiceHistory"]) -> "ChoiceHistory":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, places: np.ndarray) -> "ChoiceHistory":
+        return ChoiceHistory(*(x[places] for x in self))
 
 
 class History(NamedTuple):
@@ -44,8 +52,11 @@ class History(NamedTuple):
 
     def past(self, trial: int) -> ChoiceHistory:
         """What was recorded in the whole group of this scored trial."""
-        rows = self.members[self.group[self.scored[trial]]]
-        return ChoiceHistory(*(x[rows] for x in self.recorded))
+        return self.recorded.take(self.members[self.group[self.scored[trial]]])
+
+    def describe_rows(self, marked: np.ndarray) -> str:
+        """For a message: how many rows are marked, and the first of them."""
+        return columns.describe_rows(pd.Series(0, self.table.index), marked)
 
     def is_chosen(self, past: ChoiceHistory) -> np.ndarray:
         return past.choice[..., None] == np.arange(self.shown.shape[1])
@@ -57,10 +68,8 @@ class History(NamedTuple):
 
     def best_choices(self) -> np.ndarray:
         """For each row, the choice whose option gave most on average in that episode; or -1."""
-        kind, rewards = (
-            self.episode[:, None] * self.option_count + self.shown,
-            self.recorded.rewards,
-        )
+        kind = self.episode[:, None] * self.option_count + self.shown
+        rewards = self.recorded.rewards
         known = (self.shown >= 0) & ~np.isnan(rewards)
         means = pd.Series(rewards[known]).groupby(kind[known]).mean()
         means = means.reindex(kind.ravel(), fill_value=-np.inf).to_numpy().reshape(kind.shape)
@@ -70,27 +79,28 @@ class History(NamedTuple):
 
     def feedback(self, past: ChoiceHistory) -> Feedback:
         """What each row teaches about each option, as `[..., row, option]`."""
-        places = (self.shown[past.rows][..., None] == np.arange(self.option_count)).astype(float)
+        slots = (self.shown[past.rows][..., None] == np.arange(self.option_count)).astype(float)
         seen, chosen = self.is_seen(past), self.is_chosen(past)
-        each = np.ones_like(seen), chosen, seen, np.where(seen, past.rewards, 0)
-        shown, chosen, seen, reward = (np.einsum("...c,...co->...o", 1.0 * x, places) for x in each)
+        marks = np.ones_like(seen), chosen, seen, np.where(seen, past.rewards, 0)
+        shown, chosen, seen, reward = (np.einsum("...c,...co->...o", 1.0 * x, slots) for x in marks)
         # An option that is shown in two places teaches the mean of their rewards.
-        found = np.minimum(shown, 1), chosen, np.minimum(seen, 1), reward / np.maximum(seen, 1)
-        return Feedback._make(found)
+        reward = reward / np.maximum(seen, 1)
+        return Feedback(np.minimum(shown, 1), chosen, np.minimum(seen, 1), reward)
 
 
 def columns_of(learner: Learner, table: pd.DataFrame, field: str) -> list[str]:
     """The columns that a field of a learner names, as the table spells them."""
-    found = [names.find(x, table.columns) or x for x in getattr(learner, field) or ()]
-    for name in found:
+    spelled = [names.find(x, table.columns) or x for x in getattr(learner, field) or ()]
+    for name in spelled:
         if name not in table:
             raise ValueError(f"in the learner's {field}, {columns.unknown('column', name, table)}")
         if name in ("rt", "choice"):
+            hint = ". If the choices are the options, give None" if field == "options" else ""
             raise ValueError(
-                f"the learner's {field} cannot be the column {name!r}, which the model explains"
-                + ". If the choices are the options, give None" * (field == "options")
+                f"the learner's {field} cannot be the column {name!r}, which the model "
+                f"explains{hint}"
             )
-    return found
+    return spelled
 
 
 def _check_count(field: str, sources: list[str], responses: ResponseOptions) -> None:
@@ -125,31 +135,31 @@ def _rewards(
     """`[row, choice]`, with NaN for those that were not recorded."""
     if "choice" not in table and callable(learner.draw):
         return np.full((len(table), responses.number), np.nan)
-    found = []
+    rewards = []
     for name in (sources := columns_of(learner, table, "rewards")):
         column = table[name].astype(float) if table[name].dtype.kind == "b" else table[name]
-        found.append(columns.as_numbers(column).to_numpy())
-        if (bad := column.notna() & ~np.isfinite(found[-1])).any():
+        rewards.append(columns.as_numbers(column).to_numpy())
+        if (bad := column.notna() & ~np.isfinite(rewards[-1])).any():
             raise ValueError(
                 f"the rewards in column {name!r} must be numbers, but it holds "
                 f"{columns.listed(column[bad][:1])} {columns.describe_rows(column, bad)}"
             )
     if len(sources) == 1:
-        return np.where(choice[:, None] == np.arange(responses.number), found[0][:, None], np.nan)
+        return np.where(choice[:, None] == np.arange(responses.number), rewards[0][:, None], np.nan)
     _check_count("rewards", sources, responses)
-    return np.stack(found, axis=1)
+    return np.stack(rewards, axis=1)
 
 
 def _check_trials(history: History, learner: Learner, responses: ResponseOptions) -> None:
     """Stop at a trial whose choice has no option, or whose feedback has no reward."""
     table, past, offered = history.table, history.recorded, history.options >= 0
-    index, chosen = pd.Series(0, table.index), history.is_chosen(past)
+    chosen = history.is_chosen(past)
     is_scored = np.isin(np.arange(len(table)), history.scored)
     unknown = (chosen & ~offered) | (is_scored & ~offered.any(1))[:, None]
     if unknown.any():
         name = columns_of(learner, table, "options")[np.argwhere(unknown)[0, 1]]
         raise ValueError(
-            f"the chosen option is unknown {columns.describe_rows(index, unknown.any(1))}: column "
+            f"the chosen option is unknown {history.describe_rows(unknown.any(1))}: column "
             f"{name!r} is empty there. The learner's options must be in the order of the choices, "
             f"{columns.listed(map(responses.label, range(responses.number)))}"
         )
@@ -157,11 +167,10 @@ def _check_trials(history: History, learner: Learner, responses: ResponseOptions
     if (missing := needed & np.isnan(past.rewards)).any():
         sources = columns_of(learner, table, "rewards")
         name = sources[np.argwhere(missing)[0, 1] % len(sources)]
+        hint = ". If only the chosen option's reward was shown, use feedback='chosen'"
         raise ValueError(
-            f"a reward is missing {columns.describe_rows(index, missing.any(1))}: column {name!r} "
-            "is empty there. If that trial gave nothing, write 0"
-            + (". If only the chosen option's reward was shown, use feedback='chosen'")
-            * history.sees_all
+            f"a reward is missing {history.describe_rows(missing.any(1))}: column {name!r} is "
+            f"empty there. If that trial gave nothing, write 0{hint if history.sees_all else ''}"
         )
 
 
@@ -180,7 +189,7 @@ def notice_oddities(history: History) -> None:
             "The option %s is unknown but for one trial, %s, so it is taken for a new option that "
             "has its initial value. If it is a mistake for another, correct it.",
             columns.listed(history.labels[counts == 1], most=5),
-            columns.describe_rows(pd.Series(0, history.table.index), rare),
+            history.describe_rows(rare),
         )
 
 
@@ -225,9 +234,8 @@ def of(
     choice = np.full(len(table), -1)
     if "choice" in table:
         choice = table["choice"].fillna(-1).to_numpy(np.int64)
-    recorded = ChoiceHistory(
-        np.arange(len(table)), choice, _rewards(learner, table, responses, choice)
-    )
+    rewards = _rewards(learner, table, responses, choice)
+    recorded = ChoiceHistory(np.arange(len(table)), choice, rewards)
     members = np.split(order, np.cumsum(np.bincount(group))[:-1])
     sees_all = learner.feedback == "all"
     history = History(

@@ -35,10 +35,10 @@ class Feedback(NamedTuple):
     reward: Array
 
 
-def _names(name: str, given: object, example: str) -> tuple[str, ...]:
-    names = [given] if isinstance(given, str) else given
+def _names(name: str, value: object, example: str) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
     if not isinstance(names, Sequence) or not names or not all(isinstance(x, str) for x in names):
-        raise ValueError(f"{name} must name columns, as in {example}, but is {given!r:.80}")
+        raise ValueError(f"{name} must name columns, as in {example}, but is {value!r:.80}")
     return tuple(names)
 
 
@@ -89,15 +89,14 @@ class Learner:
     free: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
-        own = vars(self)
+        fields = vars(self)
         if self.options is not None:
-            own["options"] = _names("options", self.options, "['left', 'right']")
-        own["rewards"] = _names("rewards", self.rewards, "'reward' or ['if_left', 'if_right']")
-        own["reset"] = (
-            () if self.reset in (None, (), []) else _names("reset", self.reset, "'block'")
-        )
+            fields["options"] = _names("options", self.options, "['left', 'right']")
+        fields["rewards"] = _names("rewards", self.rewards, "'reward' or ['if_left', 'if_right']")
+        has_reset = self.reset not in (None, (), [])
+        fields["reset"] = _names("reset", self.reset, "'block'") if has_reset else ()
         if not isinstance(self.initial, UnstatedValue):
-            own["initial"] = _checks.plain_number("initial", self.initial, _checks.REAL)
+            fields["initial"] = _checks.plain_number("initial", self.initial, _checks.REAL)
         _checks.one_of("feedback", self.feedback, ("chosen", "all"))
         if self.feedback == "all" and len(self.rewards) == 1:
             raise ValueError(

@@ -2,28 +2,21 @@
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxfpt._notices import typed
 from jaxfpt.design.learning.history import History
 from jaxfpt.design.learning.learners import OBSERVED
 from jaxfpt.design.learning.rule import Learning
-from jaxfpt.io import columns
-
-
-def _unknown(history: History, rows: np.ndarray) -> np.ndarray:
-    """`[row, choice]`: the rewards that a simulation needs, and that were not recorded."""
-    is_scored = np.isin(rows, history.scored)[:, None]
-    return is_scored & (history.options[rows] >= 0) & np.isnan(history.recorded.rewards[rows])
 
 
 def obstacle(learning: Learning) -> str | None:
     """Why the experiment cannot be simulated, and the remedy; None if it can."""
     history = learning.history
-    unknown = _unknown(history, history.recorded.rows).any(1)
+    unknown = ((history.options >= 0) & np.isnan(history.recorded.rewards)).any(1)
+    unknown &= np.isin(history.recorded.rows, history.scored)
     if learning.learner.draw is not None or not unknown.any():
         return None
-    rows = columns.describe_rows(pd.Series(0, history.table.index), unknown)
+    rows = history.describe_rows(unknown)
     observed = typed(f"draw={OBSERVED!r}", f"--draw {OBSERVED}")
     return (
         "a simulated person makes other choices, and so needs the rewards of unchosen options, "
@@ -51,11 +44,9 @@ def _from_observed(history: History, rows: np.ndarray, luck: np.ndarray) -> np.n
 
 
 def of_each_choice(learning: Learning, rows: np.ndarray, key: jax.Array) -> np.ndarray:
-    """The rewards `[row, choice]` of one replica, which has these rows of the history."""
+    """The rewards `[row, choice]` in these rows of the history, for a learner with a `draw`."""
     history, draw = learning.history, learning.learner.draw
     recorded = history.recorded.rewards[rows]
-    if draw is None:
-        return recorded
     if not callable(draw):
         seed = np.asarray(jax.random.key_data(key))
         return _from_observed(history, rows, np.random.default_rng(seed).random(recorded.shape))
@@ -65,7 +56,6 @@ def of_each_choice(learning: Learning, rows: np.ndarray, key: jax.Array) -> np.n
         raise ValueError(
             "the learner's draw must return a finite reward for each trial and each choice that it "
             f"offers, in the shape {recorded.shape}, but returns the shape {drawn.shape}"
-            + " with missing values"
-            * (drawn.shape == recorded.shape)
+            + (" with missing values" if drawn.shape == recorded.shape else "")
         )
     return drawn

@@ -1,4 +1,4 @@
-"""A learner as a fit sees it: a pure step, and the values that it gives over a history."""
+"""A learner traced into a pure step, and the values that it gives over a history."""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
@@ -97,8 +97,9 @@ class Rule:
         """The values `[step, option]`. A parameter is a number, or has a value for each step."""
         varying = {name: params[name] for name in self.names if np.ndim(params[name])}
 
-        def step(state: list[Array], own: tuple[Any, ...]) -> tuple[list[Array], Array]:
-            return self.step(state, own[0], own[1], {**params, **own[2]})
+        def step(state: list[Array], trial: tuple[Any, ...]) -> tuple[list[Array], Array]:
+            fresh, feedback, current = trial
+            return self.step(state, fresh, feedback, {**params, **current})
 
         blank = [jnp.zeros(kind.shape, kind.dtype) for kind in self.state]
         return loops.scan(step, blank, (course.fresh, course.feedback, varying))[1]
@@ -113,8 +114,9 @@ class Rule:
         steady = {name: x for name, x in params.items() if np.ndim(x) == 1}
         steps = courses.fresh, courses.feedback, {x: params[x] for x in params.keys() - steady}
 
-        def step(state: list[Array], own: tuple[Any, ...], steady: Any) -> Any:
-            return self.step(state, own[0], own[1], {**fixed, **steady, **own[2]})
+        def step(state: list[Array], trial: tuple[Any, ...], steady: Any) -> Any:
+            fresh, feedback, current = trial
+            return self.step(state, fresh, feedback, {**fixed, **steady, **current})
 
         blank = [jnp.zeros((*kind.shape, len(courses.fresh)), kind.dtype) for kind in self.state]
         steps = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), steps)
@@ -143,9 +145,8 @@ class Learning(NamedTuple):
     def bound(self, settings: Collection[str], read: Mapping[str, Column]) -> "Learning":
         """With a rule for the parameters that have a setting, or that are read from a column."""
         names = tuple(x for x in self.learner.parameters if x in settings or x in read)
-        given = {
-            x: np.asarray(column.read(read[x], self.history.table)) for x in names if x in read
-        }
+        table = self.history.table
+        given = {x: np.asarray(column.read(read[x], table)) for x in names if x in read}
         rule = self.traced or Rule.of(self.learner, names, self.history.option_count)
         return self._replace(traced=rule, given=given)
 
@@ -179,7 +180,7 @@ class Learning(NamedTuple):
         """The courses of some groups, on a leading axis. Padding repeats a group's last row."""
         lengths = np.array([len(past.rows) for past in pasts])[:, None]
         places = np.cumsum(lengths)[:, None] - lengths + np.minimum(np.arange(steps), lengths - 1)
-        past = ChoiceHistory(*(np.concatenate(x)[places] for x in zip(*pasts, strict=True)))
+        past = ChoiceHistory.joined(pasts).take(places)
         return Course(
             np.diff(self.history.episode[past.rows], prepend=-1) != 0,
             self.history.feedback(past),

@@ -35,8 +35,7 @@ def _steps(history: History) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rows(history: History, rows: np.ndarray) -> str:
-    table = history.table
-    return columns.describe_rows(pd.Series(0, table.index), np.isin(np.arange(len(table)), rows))
+    return history.describe_rows(np.isin(history.recorded.rows, rows))
 
 
 def refuse_pooled(history: History, remedy: str | None = None) -> None:
@@ -60,15 +59,15 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
 
 
 def _refuse_filtered(
-    history: History, given: pd.DataFrame, before: np.ndarray, after: np.ndarray
+    history: History, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
 ) -> None:
-    if (where := given.attrs.get(selection.BY_RESPONSE)) is not None:
+    if (where := trials.attrs.get(selection.BY_RESPONSE)) is not None:
         raise ValueError(
             f"the trials were selected by their responses, where {where}, so what the others "
             f"taught is lost. {_keep_whole()}"
         )
-    labels = given.index.get_level_values(-1)
-    if labels.dtype.kind not in "iu" or given.index.names[-1] == columns.SOURCE_ROW:
+    labels = trials.index.get_level_values(-1)
+    if labels.dtype.kind not in "iu" or trials.index.names[-1] == columns.SOURCE_ROW:
         return
     place, present = labels.to_numpy(), np.unique(labels)
     # Rows between two trials may be another group's, and so only labels that no row has count.
@@ -86,10 +85,8 @@ def _counters(history: History) -> dict[Hashable, np.ndarray]:
     """The columns that number the trials."""
     (before, after), counters = _steps(history), {}
     for name, column in history.table.items():
-        if (
-            _COUNTER.fullmatch(re.sub("[ .]", "_", names.plain(name)))
-            and column.dtype.kind in "iuf"
-        ):
+        is_named_so = _COUNTER.fullmatch(re.sub("[ .]", "_", names.plain(name)))
+        if is_named_so and column.dtype.kind in "iuf":
             numbers = column.to_numpy(float, na_value=np.nan)
             is_whole = (numbers % 1 == 0).all() and column.nunique() >= _FEWEST_NUMBERS
             if is_whole and np.mean(numbers[after] == numbers[before]) < _REPEATING:
@@ -113,17 +110,15 @@ def _skip(numbers: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndar
     values, counts = np.unique(numbers, return_counts=True)
     # If nothing is lost, no number is rarer than a later one.
     whole = values[counts == np.maximum.accumulate(counts[::-1])[::-1]]
-    between = np.searchsorted(whole, numbers[after]) - np.searchsorted(
-        whole, numbers[before], "right"
-    )
-    return between < numbers[after] - numbers[before] - 1
+    first = np.searchsorted(whole, numbers[before], "right")
+    return np.searchsorted(whole, numbers[after]) - first < numbers[after] - numbers[before] - 1
 
 
 def _refuse_disorder(
-    history: History, given: pd.DataFrame, before: np.ndarray, after: np.ndarray
+    history: History, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
 ) -> None:
     """Stop if the trials' own numbers, or else the table's index, show a broken history."""
-    counters, labels = _counters(history), given.index.get_level_values(-1)
+    counters, labels = _counters(history), trials.index.get_level_values(-1)
     if not counters:
         if labels.dtype.kind in "iu" and (back := _go_back(labels.to_numpy(), before, after)).any():
             raise ValueError(
@@ -147,7 +142,7 @@ def _refuse_disorder(
             "does not count the trials, drop or rename it"
         )
     # jsPsych's trial_index numbers every screen, and t may be a clock.
-    counts_more = "time_elapsed" in given if name == "trial_index" else name == "t" and skips.all()
+    counts_more = "time_elapsed" in trials if name == "trial_index" else name == "t" and skips.all()
     if skips.any() and not counts_more:
         raise ValueError(
             f"column {name!r} skips some trials {_rows(history, after[skips])}, so what they "
@@ -156,7 +151,7 @@ def _refuse_disorder(
         )
 
 
-def check(history: History, given: pd.DataFrame) -> None:
+def check(history: History, trials: pd.DataFrame) -> None:
     """Check the history of the table that the user gave."""
     before, after = _steps(history)
     if not len(before):
@@ -165,5 +160,5 @@ def check(history: History, given: pd.DataFrame) -> None:
             "one trial, or the learner's reset changes at each"
         )
     refuse_pooled(history)
-    _refuse_filtered(history, given, before, after)
-    _refuse_disorder(history, given, before, after)
+    _refuse_filtered(history, trials, before, after)
+    _refuse_disorder(history, trials, before, after)
