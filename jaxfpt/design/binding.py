@@ -1,8 +1,9 @@
-"""A model as a fit sees it: what it has declared, and a pure function to its process."""
+"""A model bound for a fit: its declarations, and a pure function from arguments to its process."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ class Signature(NamedTuple):
     free: tuple[str, ...]
     is_race: bool
     is_built_in: bool
-    series: frozenset[str] = frozenset()  # those that are declared to be series
-    conflicts: frozenset[str] = frozenset()  # the free ones whose sign is the congruence
+    series: frozenset[str]  # those that are declared to be series
+    conflicts: frozenset[str]  # the free ones whose sign is the congruence
 
 
 def signature_of(model: Callable[..., object]) -> Signature:
@@ -47,24 +48,24 @@ def signature_of(model: Callable[..., object]) -> Signature:
         raise ValueError(
             f"model must be a class or function that gives a process, not {model!r:.80}"
         )
-    ready, found = registry.declaration(model), inspect.signature(model).parameters.values()
-    named = [x for x in found if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    ready, parameters = registry.declaration(model), inspect.signature(model).parameters.values()
+    named = [x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    arguments, declared = tuple(x.name for x in named), ready.parameters
+    series = frozenset(name for name in declared if declared[name].series)
     is_built_in = registry.named(ready.name) is model and ready.is_built_in
     # The undeclared fields of a built-in class are settings, which no column should supply.
-    is_built_in_class = is_built_in and isinstance(model, type)
-    declared = {name for name, own in ready.parameters.items() if not own.series}
-    own = {x.name for x in named} if is_built_in_class else declared
+    readable = () if is_built_in and isinstance(model, type) else arguments
     return Signature(
-        ready.name,
-        tuple(x.name for x in named),
-        frozenset(x.name for x in named if x.default is x.empty),
-        frozenset(x.name for x in named) - own,
-        ready.free,
-        ready.accumulators,
-        is_built_in,
-        frozenset(ready.parameters.keys() - declared),
-        frozenset(
-            x for x, y in ready.parameters.items() if y.role == "conflict" and x in ready.free
+        name=ready.name,
+        arguments=arguments,
+        required=frozenset(x.name for x in named if x.default is x.empty),
+        from_columns=frozenset(x for x in readable if x in series or x not in declared),
+        free=ready.free,
+        is_race=ready.accumulators,
+        is_built_in=is_built_in,
+        series=series,
+        conflicts=frozenset(
+            x for x in declared.keys() & ready.free if declared[x].role == "conflict"
         ),
     )
 
@@ -92,18 +93,18 @@ class _Call:
     names: tuple[str, ...]
     wide: frozenset[str]  # the arguments that have a value for each response
     accumulators: int | None  # their number, if every argument is to have an axis of them
-    series: frozenset[str] = frozenset()
+    series: frozenset[str]
 
     def raw(self, values: Mapping[str, ArrayLike]) -> object:
         """Call the function, and return its result without adapting it."""
-        own: dict[str, Any] = {name: values[name] for name in self.names}
+        arguments: dict[str, Any] = {name: values[name] for name in self.names}
         if self.accumulators is not None:
-            for name, value in own.items():
+            for name, value in arguments.items():
                 has_axis = name in self.wide or name in self.series
-                own[name] = value[..., None] if np.ndim(value) and not has_axis else value
+                arguments[name] = value[..., None] if np.ndim(value) and not has_axis else value
             if not self.wide:
-                own[self.names[0]] = own[self.names[0]] + np.zeros(self.accumulators)
-        return self.function(**own)
+                arguments[self.names[0]] = arguments[self.names[0]] + np.zeros(self.accumulators)
+        return self.function(**arguments)
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
         return adapted(self.raw(values), "the model must return")
@@ -118,7 +119,7 @@ class Model:
     make: Callable[[Mapping[str, ArrayLike]], BaseProcess]
     key: Hashable
     kinds: dict[str, Kind]  # the shape and dtype of one trial's arguments, unless fixed at 0
-    methods: tuple[str, str] | None  # JAX's version, and a fingerprint of the user's own methods
+    methods: tuple[str, str] | None = None  # JAX's version, and a digest of the user's methods
     series: frozenset[str] = frozenset()  # the arguments that are series
     # Those that are padded with zeros; None if a user's function was never tried with any padding.
     zero_padded: frozenset[str] | None = frozenset()
@@ -152,72 +153,66 @@ class _Zeros(dict[str, ArrayLike]):
         return self.setdefault(name, float("0"))
 
 
-def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Program:
-    def build(*arrays: Array) -> BaseProcess:
-        return make(_Zeros(zip(kinds, arrays, strict=True)))
+def _positional(
+    make: Callable[..., BaseProcess], names: Iterable[str]
+) -> Callable[..., BaseProcess]:
+    """`make` as a function of these arguments in order, for tracing. Any others are 0."""
+    return lambda *arrays: make(_Zeros(zip(names, arrays, strict=True)))
 
-    return behaviour(build, list(kinds.values()))
+
+def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Program:
+    return behaviour(_positional(make, kinds), list(kinds.values()))
 
 
 def _scaled(passed: dict[str, tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
     """The arguments in units of evidence; none if the model computes or fixes such a parameter."""
-    values = [value for own, value in passed.values() if own.in_evidence_units]
+    values = [value for parameter, value in passed.values() if parameter.in_evidence_units]
     values = [x for x in values if is_traced(x) or callable(x) or np.any(x)]
     return tuple(sources[id(x)] for x in values) if all(id(x) in sources for x in values) else ()
 
 
 def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
     """Trace the model once, and follow each argument to the parameter that it is passed to."""
-    found = []
+    traits = []
 
     def probe(*arrays: Array) -> list[Array]:
+        """Record the traits. If there are onsets, return them and the non-decision times."""
         values = _Zeros(zip(kinds, arrays, strict=True))
         with recording_passed_values() as passed:
             raw = call.raw(values)
         process = adapted(raw, "the model must return")
         sources = {id(value): name for name, value in values.items()}
-        outermost = {own.name: (own, value) for own, value in reversed(passed)}
+        outermost = {x.name: (x, value) for x, value in reversed(passed)}
         if call.accumulators is not None:
             # These were given an axis on their way, and so are known by their names.
             sources = {id(outermost[name][1]): name for name in call.names if name in outermost}
         computed = [x for x, value in outermost.values() if _is_computed(value, sources)]
-        found.append(
+        # A plain process declares nothing, and so may hide a non-decision time.
+        roles = [x.role for x in computed if x.role] if is_declared(raw) else ["non_decision"]
+        traits.append(
             Traits(
-                {
-                    sources[id(value)]: own
-                    for own, value in reversed(passed)
-                    if id(value) in sources
-                },
-                process.response_kind,
-                process.solver_levels,
-                process.accumulators is not None,
-                _scaled(outermost, sources),
-                # A plain process declares nothing, and so may hide a non-decision time.
-                frozenset(
-                    [x.role for x in computed if x.role] if is_declared(raw) else ["non_decision"]
-                ),
-                is_declared(raw),
-                is_users(raw),
+                declared={sources[id(y)]: x for x, y in reversed(passed) if id(y) in sources},
+                response=process.response_kind,
+                solver_levels=process.solver_levels,
+                is_race=process.accumulators is not None,
+                scaled=_scaled(outermost, sources),
+                hidden_roles=frozenset(roles),
+                is_declared=is_declared(raw),
+                is_users=is_users(raw),
             )
         )
-        if not any(own.role == "onsets" for own, _ in passed):
+        if not any(x.role == "onsets" for x, _ in passed):
             return []
-        return [
-            jnp.asarray(x, float) for own, x in passed if own.role in ("onsets", "non_decision")
-        ]
+        return [jnp.asarray(y, float) for x, y in passed if x.role in ("onsets", "non_decision")]
 
     if not jax.eval_shape(probe, *(kind.abstract() for kind in kinds.values())):
-        return found[0]
+        return traits[0]
     places = frozenset[int]().union(*programs.closed(probe, list(kinds.values()), 0).dependencies())
-    return found[0]._replace(timing=frozenset(x for i, x in enumerate(kinds) if i in places))
+    return traits[0]._replace(timing=frozenset(x for i, x in enumerate(kinds) if i in places))
 
 
 def _is_computed(value: ArrayLike, sources: Mapping[int, str]) -> bool:
     return id(value) not in sources and (is_traced(value) or bool(np.any(value)))
-
-
-def _as_arrays(kinds: Mapping[str, Kind]) -> dict[str, Kind]:
-    return {name: Kind(kind.shape or (1,), kind.dtype) for name, kind in kinds.items()}
 
 
 def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind]]:
@@ -233,8 +228,9 @@ def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind
             + str(error).split("\n")[0]
         ) from error
     except (TypeError, ValueError, IndexError) as error:
+        arrays = {name: Kind(kind.shape or (1,), kind.dtype) for name, kind in kinds.items()}
         try:
-            return _traits(call, _as_arrays(kinds)), _as_arrays(kinds)
+            return _traits(call, arrays), arrays
         except (TypeError, ValueError, IndexError):
             raise error from None
 
@@ -251,19 +247,12 @@ def _refuse_mixing(
     chosen = [*range(count - 1), -1]
     rows = {x: np.asarray(y)[chosen] for x, y in steady.items() if np.ndim(y) and x not in whole}
     rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
-    if rows and row_independence.mixes_rows(call.function, steady, rows):
-        shapes = {
-            x: Kind((np.size(value),) if x in whole else (1,), _REAL) for x, value in steady.items()
-        }
-
-        def leaves(*arrays: Array) -> list[Array]:
-            own = call(dict(zip(shapes, arrays, strict=True)))
-            return jax.tree.leaves(own)
-
-        if not row_independence.sums_within_a_trial(
-            programs.closed(leaves, list(shapes.values()), 0)
-        ):
-            raise row_independence.refusal(name)
+    if not rows or not row_independence.mixes_rows(call.function, steady, rows):
+        return
+    kinds = [Kind((np.size(value),) if x in whole else (1,), _REAL) for x, value in steady.items()]
+    build = _positional(call, steady)
+    program = programs.closed(lambda *arrays: jax.tree.leaves(build(*arrays)), kinds, 0)
+    row_independence.refuse_mixing(name, program)
 
 
 def _with_width(kinds: Mapping[str, Kind], series: frozenset[str], width: int) -> dict[str, Kind]:
@@ -274,17 +263,14 @@ def _snapshots(
     call: _Call, kinds: Mapping[str, Kind], series: Series | None
 ) -> snapshot.Snapshot | snapshot.ByWidth:
     """A snapshot of a user's function; or with series, one for each width that they have."""
-
-    def build(*arrays: Array) -> BaseProcess:
-        return call(_Zeros(zip(kinds, arrays, strict=True)))
-
+    build = _positional(call, kinds)
     if series is None:
         return snapshot.take(build, kinds, call.wide)
-    each = [
+    snapshots = [
         (x, snapshot.take(build, _with_width(kinds, call.series, x), call.wide | call.series, True))
         for x in series.widths
     ]
-    return snapshot.ByWidth(min(call.series), tuple(each))
+    return snapshot.ByWidth(min(call.series), tuple(snapshots))
 
 
 def bind(
@@ -299,8 +285,9 @@ def bind(
     Args:
         function: The user's `model`.
         signature: The function's signature, from `signature_of`.
-        samples: Each argument: a number, or its values in `mixing.TRIALS` trials. Those have a last
-            axis of length `count` if it has a value for each response. The number 0 is compiled in.
+        samples: Each argument: a number, or its values in `row_independence.TRIALS` trials. Those
+            have a last axis of length `count` if it has a value for each response. The number 0 is
+            compiled in.
         count: How many responses there are.
         series: The arguments that are series, which are not among the `samples`.
     """
@@ -309,24 +296,24 @@ def bind(
     wide = frozenset(name for name in names if name in samples and np.ndim(samples[name]) == 2)
     call = _Call(function, names, wide, count if signature.is_race else None, listed)
     traced = [x for x in names if x in listed or np.ndim(samples[x]) or samples[x] != 0]
-    kinds = {x: Kind((count,) * (x in wide), _REAL) for x in traced}
+    kinds = {x: Kind((count,) if x in wide else (), _REAL) for x in traced}
     traits, kinds = _probed(call, _with_width(kinds, listed, series.widths[0] if series else 0))
+    model = partial(Model, signature=signature, traits=traits, kinds=kinds, series=listed)
     if signature.is_built_in:
-        key: Hashable = signature.name, count, tuple(sorted(wide))
-        return Model(signature, traits, call, key, kinds, None, listed)
+        return model(make=call, key=(signature.name, count, tuple(sorted(wide))))
     zeros: frozenset[str] | None = frozenset()
     if series is not None:
         first = {x: np.asarray(y)[0] if np.ndim(y) else np.asarray(y) for x, y in samples.items()}
         first |= {x: first[x].reshape(kind.shape) for x, kind in kinds.items() if x in first}
         zeros = row_independence.zero_padded(
-            signature.name, lambda own: call(jax.tree.map(jnp.asarray, {**first, **own})), series
+            signature.name, lambda row: call(jax.tree.map(jnp.asarray, {**first, **row})), series
         )
         samples = {**samples, **series.padded(np.zeros(1, int), series.widths[0])}
     _refuse_mixing(signature.name, call, samples, traits.is_race)
     make = _snapshots(call, kinds, series) if traits.is_declared else call
     if traits.is_declared and not traits.is_users:
-        return Model(signature, traits, make, make, kinds, None, listed, zeros)
+        return model(make=make, key=make, zero_padded=zeros)
     methods = _methods(make, kinds)
     key = make if traits.is_declared else tuple(kinds), traits.response, methods
     fingerprint = jax.__version__, programs.digest(methods)
-    return Model(signature, traits, make, key, kinds, fingerprint, listed, zeros)
+    return model(make=make, key=key, methods=fingerprint, zero_padded=zeros)

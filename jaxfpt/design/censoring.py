@@ -18,6 +18,16 @@ from jaxfpt.numerics.special import log
 
 # A deadline this many times the longest time was given in milliseconds.
 _FARTHEST_DEADLINE = 100
+# Time-outs lie within a share `_JITTER` of the longest time. They count as a pile if, given the
+# times in the share `_BAND` before them, so many would have a probability under `_CHANCE`.
+_JITTER, _BAND, _CHANCE = 0.03, 0.1, 1e-4
+# A pile this many times as late as any other response is a code for a miss, not a time limit.
+_FARTHEST_LIMIT = 3
+# Trials had an earlier deadline if they have this many misses, and end abruptly under this share of
+# the longest time.
+_MANY_MISSES, _EARLIER = 10, 0.85
+# In an exponential tail, the slowest 30 times span 5.6 times as long as the 30 before them.
+_TAIL, _ABRUPT = 30, 2.2
 
 
 class Limits(NamedTuple):
@@ -81,10 +91,8 @@ class Censoring(NamedTuple):
             table = columns.without(table, table["rt"].isna(), "that have no response")
         table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
         if table["rt"].isna().all():
-            raise ValueError(
-                "no trial with a response is left to fit"
-                + ". The window is in seconds" * (self.window is not None)
-            )
+            hint = "" if self.window is None else ". The window is in seconds"
+            raise ValueError(f"no trial with a response is left to fit{hint}")
         deadlines = self.deadlines(table)
         if self.deadline is not None and deadlines.min() > _FARTHEST_DEADLINE * table["rt"].max():
             raise ValueError(f"the deadline must be in seconds, but is {deadlines.min():g}")
@@ -97,7 +105,8 @@ class Censoring(NamedTuple):
         low, high = (x and np.full(len(missed), x) for x in self.window or (None, None))
         if not self.scores_misses:
             return Limits(low=low, high=high)
-        return Limits(missed, deadlines, np.ones(len(missed)) if self.go_no_go else None, low, high)
+        untimed = np.ones(len(missed)) if self.go_no_go else None
+        return Limits(missed, deadlines, untimed, low, high)
 
 
 def checked(
@@ -151,19 +160,8 @@ def log_kept(responses: WithLapses, limits: Limits) -> Array | int:
     return after + log(-jnp.expm1(responses.logsf(limits.high) - after))
 
 
-# Time-outs are equal, or within this share of the longest time. They are compared with the times
-# in this share before them, and are a pile if chance gives so many less often than this.
-_JITTER, _BAND, _CHANCE = 0.03, 0.1, 1e-4
-# A pile this many times as late as any other response is a code, and no time limit.
-_FARTHEST_LIMIT = 3
-# Trials had an earlier deadline if they have this many misses, and end abruptly under this share of
-# the longest time.
-_MANY_MISSES, _EARLIER = 10, 0.85
-# In an exponential tail, the slowest 30 times span 5.6 times as long as the 30 before them.
-_TAIL, _ABRUPT = 30, 2.2
-
-
 def _to_ignore() -> str:
+    """The argument that makes a fit ignore the cuts and time-outs that it detects."""
     return typed("window=(None, None)", "--window none none")
 
 
@@ -235,8 +233,7 @@ def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Cen
         censoring = censoring._replace(deadline=math.floor(1000 * times.max() + 1.5) / 1000)
         notice(
             "%d trials have no response, and their deadline is taken to be %g s, just after the "
-            "longest time. "
-            "If there was another, or several, give %s",
+            "longest time. If there was another, or several, give %s",
             *(np.isnan(rt).sum(), censoring.deadline, typed("deadline=", "--deadline")),
         )
     return censoring

@@ -65,15 +65,14 @@ def spelled(column: Column, table: pd.DataFrame) -> Column:
 
 
 def _numbers(column: Column, values: pd.Series) -> np.ndarray:
-    """The values as numbers, with NaN for any that is none or has no code."""
+    """The values as numbers, with NaN for any that is not a number or has no code."""
     if column.codes is None:
-        is_numeric = values.dtype.kind in "biuf"
-        return (
-            values.to_numpy(float, na_value=np.nan) if is_numeric else np.full(len(values), np.nan)
-        )
-    numbers, distinct = pd.factorize(values)
-    found = [[y for x, y in column.codes.items() if columns.matching([own], x)] for own in distinct]
-    return np.array([*(own[0] if own else np.nan for own in found), np.nan])[numbers]
+        if values.dtype.kind in "biuf":
+            return values.to_numpy(float, na_value=np.nan)
+        return np.full(len(values), np.nan)
+    places, distinct = pd.factorize(values)
+    codes = [[y for x, y in column.codes.items() if columns.matching([z], x)] for z in distinct]
+    return np.array([*(x[0] if x else np.nan for x in codes), np.nan])[places]
 
 
 def _refusal(column: Column, value: object, rows: str) -> ValueError:
@@ -84,25 +83,24 @@ def _refusal(column: Column, value: object, rows: str) -> ValueError:
             "a form that cannot be read back: save such a table with write_csv"
         )
     if column.codes is not None:
+        gap = f". A gap between events holds 0, so add the code {typed('0: 0', '0=0')}"
         return ValueError(
             f"column {column.name!r} {held}, which has no code. Those are for "
-            + columns.listed(column.codes)
-            + f". A gap between events holds 0, so add the code {typed('0: 0', '0=0')}"
-            * (value == 0)
+            f"{columns.listed(column.codes)}{gap if value == 0 else ''}"
         )
     example = typed(
         f"Column({column.name!r}, {{{value!r}: 1, ...}})",
         f'--column "NAME={column.name}; {value}=1"',
     )
+    hint = f". Labels need codes, as in {example}" if isinstance(value, str) else ""
     return ValueError(
         f"column {column.name!r} is an argument of the model, so it must be finite numbers, but "
-        + held
-        + f". Labels need codes, as in {example}" * isinstance(value, str)
+        f"{held}{hint}"
     )
 
 
 def read(column: Column, table: pd.DataFrame) -> np.ndarray | series.Flat:
-    """A finite number for each trial; or of a series, finite numbers."""
+    """Read a finite number for each trial; or from a column of lists, a series of numbers."""
     cells = series.from_text(columns.complete(table, column.name))
     if not series.holds_lists(cells):
         numbers = _numbers(column, cells)

@@ -56,7 +56,7 @@ class WithLapses(NamedTuple):
     """A process mixed with stated lapses. All that is fitted or simulated goes through this.
 
     Attributes:
-        process: What happens in a trial that is no lapse.
+        process: What happens in a trial that is not a lapse.
         lapse: The probability of a lapse; None if there are none, so that nothing is compiled.
         times: When lapses fall.
         offered: 1 for each response that a trial offers, along the last axis; None if all are.
@@ -69,61 +69,58 @@ class WithLapses(NamedTuple):
 
     def guess_share(self, choice: ArrayLike | None) -> Array | float:
         """The share of lapses that make this choice: per radian for an angle, and all for None."""
-        return (
-            1.0
-            if choice is None
-            else self.process.response_kind.guess_density(choice, self.offered)
-        )
+        kind = self.process.response_kind
+        return 1.0 if choice is None else kind.guess_density(choice, self.offered)
 
     def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike | None) -> Array:
         """The joint log density of a response. A `choice` of None stands for all angles."""
-        own, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
+        regular, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
         if lapse is None:
-            return own
+            return regular
         share = self.guess_share(choice)
         uniform = jnp.log(jnp.where(share > 0, share, 1) / times.width)
         # Stopping the gradient is exact: the result does not depend on what is factored out.
-        larger = lax.stop_gradient(jnp.maximum(own, uniform))
-        mixture = (1 - lapse) * jnp.exp(own - larger) + lapse * jnp.exp(uniform - larger)
+        larger = lax.stop_gradient(jnp.maximum(regular, uniform))
+        mixture = (1 - lapse) * jnp.exp(regular - larger) + lapse * jnp.exp(uniform - larger)
         if times.start is None and self.offered is None:
             return larger + log(mixture)
         can_lapse: Array | np.ndarray | bool = share > 0
         if times.start is not None:
             can_lapse &= (time >= times.start) & (time <= times.end)
         either = larger + log(jnp.where(can_lapse, mixture, 1))
-        return jnp.where(can_lapse, either, own + jnp.log1p(jnp.negative(lapse)))
+        return jnp.where(can_lapse, either, regular + jnp.log1p(jnp.negative(lapse)))
 
     def cdf(self, time: ArrayLike, choice: ArrayLike | None) -> Array:
         """The probability of this choice by this time."""
-        own = self.process.cdf(time, choice)
+        cdf = self.process.cdf(time, choice)
         if self.lapse is None:
-            return own
-        return (1 - self.lapse) * own + self.lapse * self.guess_share(choice) * self.times.cdf(time)
+            return cdf
+        return (1 - self.lapse) * cdf + self.lapse * self.guess_share(choice) * self.times.cdf(time)
 
     def logsf(self, time: ArrayLike) -> Array:
         """The log probability of no response by this time."""
-        own, lapse = self.process.logsf(time), self.lapse
+        regular, lapse = self.process.logsf(time), self.lapse
         if lapse is None:
-            return own
+            return regular
         lapsing = lapse * (1 - self.times.cdf(time))
-        # Past the end of the lapses, stay on the log scale, since `exp(own)` may underflow.
-        mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(own) + lapsing, 1))
-        return jnp.where(lapsing > 0, mixed, own + jnp.log1p(jnp.negative(lapse)))
+        # Past the end of the lapses, stay on the log scale, since `exp(regular)` may underflow.
+        mixed = log(jnp.where(lapsing > 0, (1 - lapse) * jnp.exp(regular) + lapsing, 1))
+        return jnp.where(lapsing > 0, mixed, regular + jnp.log1p(jnp.negative(lapse)))
 
     def expect(
         self, function: Callable[[Array, Array], Array], key: Array, n: int, shape: tuple[int, ...]
     ) -> Array:
         """The mean of a function of the time and the choice, in each of these trials."""
         main, other = jax.random.split(key)
-        own = self.process.expect(function, main, n)
+        regular = self.process.expect(function, main, n)
         if self.lapse is None:
-            return own
+            return regular
 
         def of_lapse(uniform: Array, guess: Array) -> Array:
             return function(jnp.asarray(self.times.quantile(1 - uniform)), guess)
 
         lapsed = self.process.response_kind.mean_over_guesses(of_lapse, other, shape, self.offered)
-        return (1 - self.lapse) * own + self.lapse * lapsed
+        return (1 - self.lapse) * regular + self.lapse * lapsed
 
     def sample(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
         """A time and a choice for each of this many trials."""

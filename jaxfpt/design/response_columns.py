@@ -34,7 +34,7 @@ class Place(NamedTuple):
 
 
 class ResponseColumns:
-    """The responses of one model. The methods here suit those that can be counted."""
+    """How a table holds one model's responses. The defaults here are for discrete choices."""
 
     # The report's pictures of these responses, and how many trials `place` can take at a time.
     pictures: ClassVar[str] = "choices"
@@ -89,13 +89,12 @@ class ResponseColumns:
     def place(
         self, logpdf: Callable[[np.ndarray], np.ndarray], choice: np.ndarray, go_no_go: bool
     ) -> Place:
-        """From the log density of any responses at each trial's time, and those that were made."""
+        """Locate each `choice`. `logpdf` gives the density of any response at each trial's time."""
         codes, nothing = self.recorded(go_no_go), np.zeros((len(choice), 0))
         if len(codes) == 1:
             return Place(nothing, nothing)
-        return Place(
-            softmax(np.stack([logpdf(np.full(len(choice), x)) for x in codes], 1), 1), nothing
-        )
+        logs = np.stack([logpdf(np.full(len(choice), x)) for x in codes], 1)
+        return Place(softmax(logs, 1), nothing)
 
     def residual(self, place: Place, choice: np.ndarray, uniform: np.ndarray) -> np.ndarray | None:
         """A number for each response, which is uniform if the model is right; or None."""
@@ -150,21 +149,21 @@ class _BoundaryColumns(ResponseColumns):
     def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         self._refuse_angles(table)
         count, name = len(self.kind.codes), self.name
-        found = table.attrs.get(labels.FOUND)
-        known = found or table.attrs.get(labels.LISTED) or []
-        if len(known) > 2 and "choice" in table and (found or table["choice"].max() > 1):
+        unassigned = table.attrs.get(labels.FOUND)
+        choices = unassigned or table.attrs.get(labels.LISTED) or []
+        if len(choices) > 2 and "choice" in table and (unassigned or table["choice"].max() > 1):
             raise ValueError(
-                f"the choice has {len(known)} values, {columns.listed(known, most=6)}, but the "
+                f"the choice has {len(choices)} values, {columns.listed(choices, most=6)}, but the "
                 f"model {name} has {'one response' if count == 1 else 'two'}. Fit a race, which "
-                f"takes any number: {registry.races_as_typed()}. Or select two of the "
-                "values with "
+                f"takes any number: {registry.races_as_typed()}. Or select two of the values with "
                 f"{typed('where=', '--where')}, and list only those in "
                 f"{typed('choices=', '--choices')}"
             )
-        if found:
+        if unassigned:
             raise ValueError(
-                f"column 'choice' holds {columns.listed(found)}. Say which is the upper boundary: "
-                + typed(f"read_trials(..., upper={found[-1]!r})", f"--upper {found[-1]}")
+                f"column 'choice' holds {columns.listed(unassigned)}. Say which is the upper "
+                "boundary: "
+                + typed(f"read_trials(..., upper={unassigned[-1]!r})", f"--upper {unassigned[-1]}")
             )
         are_named = self._has_value_for_each(options) or labels.LISTED in table.attrs
         return options if are_named and options.number == count else options._replace(choices=None)
@@ -196,31 +195,23 @@ class AngleColumns(ResponseColumns):
     @staticmethod
     def refuse_options(options: ModelOptions) -> None:
         target = typed("params={'angle': Column('target')}", "--column angle=COLUMN")
-        reasons = [
-            (
-                options.go_no_go,
-                f"{typed('go_no_go', '--go-no-go')} needs two responses, of which one is withheld",
-                f"For trials with no response, give a {typed('deadline=', '--deadline')}",
-            ),
-            (
-                options.objective == "quantile",
-                "the quantile objective bins the times of each choice",
-                "Use the objective 'likelihood'",
-            ),
-            (
-                options.stimulus is not None or options.per_option is not None,
-                f"{typed('stimulus and per_option', '--stimulus and --per-option')} are for races",
-                f"For a target that differs between trials: {target}",
-            ),
-            (
-                options.learning is not None,
-                "a learner gives a value to each of a few choices",
-                "Compute the learned quantity as a column, and put it in a formula",
-            ),
-        ]
-        for applies, cause, remedy in reasons:
-            if applies:
-                raise ValueError(f"{cause}, but these responses are angles. {remedy}")
+        if options.go_no_go:
+            flag = typed("go_no_go", "--go-no-go")
+            cause = f"{flag} needs two responses, of which one is withheld"
+            remedy = f"For trials with no response, give a {typed('deadline=', '--deadline')}"
+        elif options.objective == "quantile":
+            cause = "the quantile objective bins the times of each choice"
+            remedy = "Use the objective 'likelihood'"
+        elif options.stimulus is not None or options.per_option is not None:
+            flags = typed("stimulus and per_option", "--stimulus and --per-option")
+            cause = f"{flags} are for races"
+            remedy = f"For a target that differs between trials: {target}"
+        elif options.learning is not None:
+            cause = "a learner gives a value to each of a few choices"
+            remedy = "Compute the learned quantity as a column, and put it in a formula"
+        else:
+            return
+        raise ValueError(f"{cause}, but these responses are angles. {remedy}")
 
     def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         return options._replace(choices=None)
@@ -233,15 +224,16 @@ class AngleColumns(ResponseColumns):
             raise ValueError(
                 f"{unknown}. Name the column of angles, and their unit, as in {reading}"
             )
-        values, found = table["choice"], table.attrs.get(labels.FOUND, [])
-        if any(isinstance(x, float) for x in found) and not any(isinstance(x, str) for x in found):
+        values, distinct = table["choice"], table.attrs.get(labels.FOUND, [])
+        has_text = any(isinstance(x, str) for x in distinct)
+        if any(isinstance(x, float) for x in distinct) and not has_text:
             # So few distinct angles were taken for the labels of a race.
-            values = values.map(pd.Series(found, dtype=float))
+            values = values.map(pd.Series(distinct, dtype=float))
         elif not angles.are_in(table):
-            known = next((table.attrs[x] for x in labels.KEYS if x in table.attrs), [0, 1])
+            choices = next((table.attrs[x] for x in labels.KEYS if x in table.attrs), [0, 1])
             raise ValueError(
                 f"the response of the model {model} is an angle in radians, but the choices are "
-                f"{columns.listed(known, most=6)}. Fit a model of choices, such as the DDM, or "
+                f"{columns.listed(choices, most=6)}. Fit a model of choices, such as the DDM, or "
                 f"read a column of angles, as in {reading}"
             )
         if (bad := values.abs() > angles.LARGEST).any():

@@ -1,4 +1,13 @@
-"""Checks that a user's model function makes each trial's process from that trial alone."""
+"""Checks that a user's model function makes each trial's process from that trial alone.
+
+A function that was written for whole columns may mix their rows, as `coh - coh.mean()` does. Given
+one trial that is 0, and the fit would be of another model. So it is called with several trials at
+once, and what it makes of each must be what it makes of that trial alone.
+
+Nor may it notice that a series is padded. Repeating the last entry suits a function that looks a
+value up by its time, and zeros suit one that adds pulses up. Under neither is a mean over the
+series right, so such a function is refused.
+"""
 
 import dataclasses
 import itertools
@@ -17,13 +26,11 @@ from jaxfpt.extend import BaseProcess, parameters_of
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.declarations import is_declared
 
-# Finding a model function that was written for whole columns, and mixes their rows.
-# Given one trial, `coh - coh.mean()` is 0, and the fit would be of another model. So the function
-# is called with several trials at once, and what it makes of each must be what it makes of that
-# alone.
-
 TRIALS = 7
 _REDUCTIONS = ("reduce_", "cum", "arg", "sort")
+_TIMES = np.geomspace(1e-3, 30, 2000)
+# The position at which a function of the position and the time is compared.
+_POSITION = 0.1
 
 
 def _numbers(
@@ -36,8 +43,8 @@ def _numbers(
         except (AttributeError, TypeError):
             process = function(**jax.tree.map(jnp.asarray, dict(arguments)))
         if not is_declared(process):
-            own = adapted(process)
-            process = own.logpdf(1.0, own.choices[-1])
+            adapter = adapted(process)
+            process = adapter.logpdf(1.0, adapter.choices[-1])
     return [np.asarray(leaf) for leaf in jax.tree.leaves(process)]
 
 
@@ -72,38 +79,25 @@ def mixes_rows(
     return False
 
 
-def _reduced_sizes(program: Program) -> Iterator[int]:
-    """The size of the operand of each reduction, cumulation or sort in a program."""
-    for operation, inputs, _ in program.steps:
-        if isinstance(operation, Primitive) and operation.primitive.name.startswith(_REDUCTIONS):
-            yield int(np.prod(program.kinds[inputs[0]].shape))
-
-
-def sums_within_a_trial(program: Program) -> bool:
-    """Whether a function, traced with arrays of one trial, only sums up arrays of its own making.
+def refuse_mixing(name: str, program: Program) -> None:
+    """Stop at a function that `mixes_rows`, unless it only reduces arrays of its own making.
 
     `jnp.array([left, right]).mean()` mixes rows if it is given columns, but is right for one trial.
+    The `program` is the function, traced with arrays of one trial.
     """
-    sizes = list(_reduced_sizes(program))
-    return bool(sizes) and min(sizes) > 1
-
-
-def refusal(name: str) -> ValueError:
-    return ValueError(
+    sizes = [
+        np.prod(program.kinds[inputs[0]].shape)
+        for operation, inputs, _ in program.steps
+        if isinstance(operation, Primitive) and operation.primitive.name.startswith(_REDUCTIONS)
+    ]
+    if sizes and min(sizes) > 1:
+        return
+    raise ValueError(
         f"the model {name} mixes the rows of its arguments, as coh - coh.mean() does. A model "
         "function makes one trial's process from that trial's values. Compute such a quantity as a "
         "column first, as in trials.assign(centred=trials.coh - trials.coh.mean()), or use a "
         "formula such as 'center(coh)'"
     )
-
-
-# Finding a padding of the series that a user's model function does not notice.
-# Repeating the last entry suits a function that looks a value up by its time, and zeros suit one
-# that adds pulses up. Under neither is a mean over the series right, so such a function is refused.
-
-_TIMES = np.geomspace(1e-3, 30, 2000)
-# The position at which a function of the position and the time is compared.
-_POSITION = 0.1
 
 
 def _outline(part: object, times: np.ndarray) -> Iterator[np.ndarray]:
@@ -112,7 +106,7 @@ def _outline(part: object, times: np.ndarray) -> Iterator[np.ndarray]:
         yield np.asarray(part(*(_POSITION, times)[-len(part.uses) :]))
     elif is_declared(part):
         declared = parameters_of(part)
-        timing = next((name for name, own in declared.items() if own.role == "onsets"), None)
+        timing = next((name for name in declared if declared[name].role == "onsets"), None)
         for name in (field.name for field in dataclasses.fields(part)):  # type: ignore[arg-type]
             value = getattr(part, name)
             if timing and name in declared and declared[name].series:
@@ -141,12 +135,12 @@ def zero_padded(
     rows = np.unique(by_length[np.linspace(0, len(short) - 1, 6).astype(int)])
 
     def agrees(zeros: frozenset[str], row: np.ndarray) -> bool:
-        own = series.padded(row, int(series.lengths[row]))
-        entries = np.concatenate(list(own.values()))
+        unpadded = series.padded(row, int(series.lengths[row]))
+        entries = np.concatenate(list(unpadded.values()))
         times = np.r_[_TIMES, np.resize(np.abs(entries[np.isfinite(entries)]) + 1e-6, 256)]
         padded = series._replace(zero_padded=zeros).padded(row, series.widths[-1])
         with _checks.validating(False):
-            one, other = (list(_outline(build(x), times)) for x in (own, padded))
+            one, other = (list(_outline(build(x), times)) for x in (unpadded, padded))
         return all(
             x.shape == y.shape and np.allclose(x, y, 1e-9, 1e-12, equal_nan=True)
             for x, y in zip(one, other, strict=True)

@@ -34,10 +34,10 @@ class Series(NamedTuple):
         width = width or next(x for x in self.widths if x >= lengths.max(initial=0))
         firsts = (np.cumsum(self.lengths) - self.lengths)[rows][..., None]
         places = firsts + np.minimum(np.arange(width), lengths - 1)
-        found = {name: flat.entries.to_numpy()[places] for name, flat in self.flat.items()}
-        return found | {
-            x: np.where(np.arange(width) < lengths, found[x], 0) for x in self.zero_padded
-        }
+        arrays = {name: flat.entries.to_numpy()[places] for name, flat in self.flat.items()}
+        for name in self.zero_padded:
+            arrays[name] = np.where(np.arange(width) < lengths, arrays[name], 0)
+        return arrays
 
     def is_long(self, rows: np.ndarray) -> np.ndarray:
         return self.lengths[rows] > self.widths[0]
@@ -85,9 +85,9 @@ def _check_onsets(flat: Flat, rt: np.ndarray | None) -> None:
             f"drift. If they are durations, {reading} turns them into onsets"
         )
     last = np.maximum.reduceat(np.where(onsets < np.inf, onsets, 0), flat.firsts)
-    if rt is None or not (known := (last > 0) & (rt > 0)).any():
+    if rt is None or not (usable := (last > 0) & (rt > 0)).any():
         return
-    ratios = np.where(known, last / rt, np.nan)
+    ratios = np.where(usable, last / rt, np.nan)
     i = np.nanargmin(np.abs(ratios - np.nanmedian(ratios)))
     if not 1 / _TOO_EARLY < ratios[i] < _TOO_LATE:
         raise ValueError(
@@ -97,19 +97,21 @@ def _check_onsets(flat: Flat, rt: np.ndarray | None) -> None:
         )
 
 
-def check(argument: str, flat: Flat, declared: Parameter, rt: np.ndarray | None) -> None:
-    """Hold a series to the range of the parameter that it feeds; and onsets to their order."""
-    values = flat.entries.to_numpy()
-    if (outside := ~declared.allowed.holds(values)).any():
-        example = typed(
-            f"Column({flat.entries.name!r}, {{1: 1, 2: -1}})",
-            f'--column "{argument}={flat.entries.name}; 1=1; 2=-1"',
-        )
-        raise ValueError(
-            f"{argument} must be in {declared.allowed}, but column {flat.entries.name!r} holds "
-            f"{columns.listed(values[outside][:1])} {flat.rows(outside)}"
-            + f". Say what its codes stand for, as in {example}"
-            * (declared.role == "gaze")
-        )
-    if declared.role == "onsets":
-        _check_onsets(flat, rt)
+def check(series: Series | None, declared: Mapping[str, Parameter], rt: np.ndarray | None) -> None:
+    """Check each series against the range of the parameter that it feeds, and onsets for order."""
+    for argument, flat in series.flat.items() if series else ():
+        if (parameter := declared.get(argument)) is None:
+            continue
+        values, name = flat.entries.to_numpy(), flat.entries.name
+        if (outside := ~parameter.allowed.holds(values)).any():
+            example = typed(
+                f"Column({name!r}, {{1: 1, 2: -1}})", f'--column "{argument}={name}; 1=1; 2=-1"'
+            )
+            hint = f". Say what its codes stand for, as in {example}"
+            raise ValueError(
+                f"{argument} must be in {parameter.allowed}, but column {name!r} holds "
+                f"{columns.listed(values[outside][:1])} {flat.rows(outside)}"
+                + (hint if parameter.role == "gaze" else "")
+            )
+        if parameter.role == "onsets":
+            _check_onsets(flat, rt)

@@ -37,8 +37,8 @@ class Snapshot:
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
         arrays = [jnp.asarray(values[name], float) for name, _ in self.ranks]
-        found = iter(self._over_trials(arrays))
-        leaves = [next(found) if own is None else own.value() for own in self.constants]
+        computed = iter(self._over_trials(arrays))
+        leaves = [next(computed) if x is None else x.value() for x in self.constants]
         process = jax.tree.unflatten(self.structure, leaves)
         if _checks.can_refuse(leaves):
             check_again(process)
@@ -49,7 +49,7 @@ class Snapshot:
         lanes = [x.shape[: x.ndim - rank] for x, (_, rank) in zip(arrays, self.ranks, strict=True)]
         shape = jnp.broadcast_shapes(*lanes)
         varies = np.array([(1,) * (len(shape) - len(x)) + x for x in lanes], int) != 1
-        reached = np.array([varies[list(own)].any(0) for own in self.program.dependencies()], bool)
+        reached = np.array([varies[list(x)].any(0) for x in self.program.dependencies()], bool)
         reached = reached.reshape(len(self.whole), len(shape))
         if reached[list(self.whole)].any():
             raise ValueError(
@@ -58,18 +58,16 @@ class Snapshot:
             )
         run: Callable[..., Sequence[Array]] = self._for_one_trial
         for axis in np.flatnonzero(varies.any(0))[::-1]:
-            inputs, outputs = (
-                [0 if x else None for x in own[:, axis]] for own in (varies, reached)
-            )
+            inputs, outputs = ([0 if x else None for x in y[:, axis]] for y in (varies, reached))
             run = jax.vmap(run, tuple(inputs), outputs)
         squeezed = [
-            x.reshape(*np.compress(own, shape).astype(int), *x.shape[len(before) :])
-            for x, before, own in zip(arrays, lanes, varies, strict=True)
+            x.reshape(*np.compress(axes, shape).astype(int), *x.shape[len(before) :])
+            for x, before, axes in zip(arrays, lanes, varies, strict=True)
         ]
         results = []
-        for x, own in zip(run(*squeezed), reached, strict=True):
-            last = x.shape[own.sum() :] or (1,) * self.rank
-            results.append(x.reshape(*np.where(own, shape, 1), *last) if own.any() else x)
+        for x, axes in zip(run(*squeezed), reached, strict=True):
+            last = x.shape[axes.sum() :] or (1,) * self.rank
+            results.append(x.reshape(*np.where(axes, shape, 1), *last) if axes.any() else x)
         return results
 
     def _for_one_trial(self, *arrays: Array) -> list[Array]:
@@ -95,7 +93,7 @@ def take(
     has_series: bool = False,
 ) -> Snapshot:
     """Trace `build`, which gets one trial's arguments in order. `wide` ones have an axis."""
-    about: list[Any] = []
+    rest: dict[str, Any] = {}
 
     def varying_leaves(*arrays: Array) -> list[Array]:
         process = unshared(build(*arrays)) if has_series else build(*arrays)
@@ -114,8 +112,8 @@ def take(
             if constants[-1] is None:
                 whole.append(is_whole)
                 varying.append(leaf)
-        about.extend([structure, tuple(constants), tuple(whole), rank])
+        rest.update(structure=structure, constants=tuple(constants), whole=tuple(whole), rank=rank)
         return varying
 
     program = programs.closed(varying_leaves, list(kinds.values()))
-    return Snapshot(tuple((name, int(name in wide)) for name in kinds), program, *about)
+    return Snapshot(tuple((name, int(name in wide)) for name in kinds), program, **rest)

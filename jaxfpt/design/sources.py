@@ -23,13 +23,11 @@ Params = Mapping[str, Setting | Column] | None
 
 
 class Sources(NamedTuple):
-    """The arguments that are not left at their defaults, but for the learned `values`."""
+    """The source of each argument, except the learned `values` and those left at a default."""
 
     settings: dict[str, Free | float]
     columns: dict[str, Column]
-    of_responses: list[
-        str
-    ]  # those that are factors of the `ResponseOptions`, with a value for each choice
+    of_responses: list[str]  # the factors of the `ResponseOptions`, with a value for each choice
 
 
 def setting(name: str, value: object) -> Free | float:
@@ -40,27 +38,27 @@ def setting(name: str, value: object) -> Free | float:
         return Free(value)
     if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":  # type: ignore[arg-type]
         return float(value)  # type: ignore[arg-type]
-    kinds = "a number, a formula or a Free" + "; or a Column" * (name != "lapse")
+    kinds = "a number, a formula or a Free" + ("" if name == "lapse" else "; or a Column")
     raise ValueError(f"{name} must be {kinds}, but is {value!r:.80}")
 
 
 def _lacking(name: str, signature: Signature, table: pd.DataFrame) -> ValueError:
     """The error for a required argument that nothing feeds."""
-    known = f"The columns are {columns.listed(table.columns)}"
+    listing = f"The columns are {columns.listed(table.columns)}"
     if name == VALUES:
         rule = typed("learning=DeltaRule(options, rewards)", "--rewards and --options")
-        return ValueError(f"{signature.name} needs learned values: give {rule}. {known}")
+        return ValueError(f"{signature.name} needs learned values: give {rule}. {listing}")
     if signature.is_built_in and name in signature.from_columns:
         naming = typed(f"params={{{name!r}: Column('its name')}}", f"--column {name}=NAME")
         if name == "onsets":
             naming += ", or read the events with " + typed("duration=", "--duration")
         return ValueError(
             f"{signature.name} reads {name!r} from a numeric column of that name. Add one, or name "
-            f"another with {naming}. {known}"
+            f"another with {naming}. {listing}"
         )
     return ValueError(
         f"the model's argument {name!r} is neither in params nor a column. To estimate it, add "
-        f"{name!r}: '1' to params. {known}"
+        f"{name!r}: '1' to params. {listing}"
     )
 
 
@@ -79,19 +77,19 @@ def _conflict_formula(name: str, table: pd.DataFrame) -> str:
     return f"0 + {quoting.written(congruence)}"
 
 
-def _check_learner(learner: Learner, signature: Signature, given: Mapping[str, object]) -> None:
-    if VALUES not in signature.arguments or VALUES in given:
+def _check_learner(learner: Learner, signature: Signature, stated: Mapping[str, object]) -> None:
+    if VALUES not in signature.arguments or VALUES in stated:
         ready = typed(
             "models.learned_ddm or models.learned_race", "--model learned_ddm or learned_race"
         )
         raise ValueError(
             f"the learner gives the model its argument {VALUES!r}, one for each choice, but "
-            + (f"params sets {VALUES!r} too" if VALUES in given else f"{signature.name} has none")
+            + (f"params sets {VALUES!r} too" if VALUES in stated else f"{signature.name} has none")
             + f". Use {ready}, or a function of your own that takes {VALUES!r}"
         )
-    for name in sorted(learner.parameters.keys() & set(signature.arguments)):
+    if shared := sorted(learner.parameters.keys() & set(signature.arguments)):
         raise ValueError(
-            f"{name!r} is a parameter of both the learner and the model: rename the model's"
+            f"{shared[0]!r} is a parameter of both the learner and the model: rename the model's"
         )
 
 
@@ -106,38 +104,38 @@ def of(
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
     free = (*signature.free, *(learner.free if learner else ()))
-    given, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
+    stated, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
     for name in signature.conflicts - {*(params or ())}:
-        given[name] = _conflict_formula(name, table)
-    if "lapse" in given or "lapse" in arguments:
+        stated[name] = _conflict_formula(name, table)
+    if "lapse" in stated or "lapse" in arguments:
         raise ValueError("the lapse is not a parameter of the model: give it as lapse= or --lapse")
     if learner is not None:
-        _check_learner(learner, signature, given)
+        _check_learner(learner, signature, stated)
         arguments = (*(x for x in arguments if x != VALUES), *learner.parameters)
-    elif VALUES in signature.required and VALUES not in (*given, *table, *options.factors(table)):
+    elif VALUES in signature.required and VALUES not in (*stated, *table, *options.factors(table)):
         raise _lacking(VALUES, signature, table)
-    for name in given:
+    for name in stated:
         if name not in arguments:
             raise ValueError(columns.unknown("parameter", name, arguments))
-    found = Sources({}, {}, [])
-    factors = [*options.factors(table), *["offered"] * ("offered" not in table)]
+    sources = Sources({}, {}, [])
+    factors = options.factors(table) + ([] if "offered" in table else ["offered"])
     readable = signature.from_columns | signature.required
     for name in arguments:
-        if isinstance(own := given.get(name), Column):
-            found.columns[name] = spelled(own, table)
-        elif name in given:
-            found.settings[name] = setting(name, own)
+        if isinstance(value := stated.get(name), Column):
+            sources.columns[name] = spelled(value, table)
+        elif name in stated:
+            sources.settings[name] = setting(name, value)
             is_input = signature.is_built_in and name in signature.from_columns
-            if is_input and isinstance(own, str) and own in table.columns:
+            if is_input and isinstance(value, str) and value in table.columns:
                 notice(
                     "%r is taken for a formula, so %s gets an intercept and a slope. If it is the "
                     "column itself, give %s.",
-                    *(own, name, typed(f"Column({own!r})", f"--column {name}={own}")),
+                    *(value, name, typed(f"Column({value!r})", f"--column {name}={value}")),
                 )
         elif name in readable and name in factors:
-            found.of_responses.append(name)
+            sources.of_responses.append(name)
         elif name in readable and name in table.columns:
-            found.columns[name] = spelled(Column(name), table)
+            sources.columns[name] = spelled(Column(name), table)
         elif name in signature.required:
             raise _lacking(name, signature, table)
-    return found
+    return sources

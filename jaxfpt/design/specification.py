@@ -1,4 +1,4 @@
-"""What is to be fitted: a model, and what feeds each of its arguments."""
+"""`Specification`: a model, and what feeds each of its arguments."""
 
 import dataclasses
 import itertools
@@ -108,7 +108,7 @@ class Specification:
 
     def argument_with(self, role: str) -> str | None:
         """The argument, estimated or not, that has this role."""
-        return next((x for x, own in self.model.traits.declared.items() if own.role == role), None)
+        return next((x for x, y in self.model.traits.declared.items() if y.role == role), None)
 
     @property
     def reads(self) -> list[str]:
@@ -133,10 +133,9 @@ class Specification:
     def sizes(self) -> dict[str, float]:
         """The size of a typical value of each argument that comes from the trials."""
         entries = {x: y.entries for x, y in self.series.flat.items()} if self.series else {}
-        found = {
-            x: float(np.mean(np.abs(y))) or 1.0 for x, y in (self.covariates | entries).items()
-        }
-        return found | (self.learning.sizes() if self.learning else {})
+        inputs = self.covariates | entries
+        sizes = {name: float(np.mean(np.abs(x))) or 1.0 for name, x in inputs.items()}
+        return sizes | (self.learning.sizes() if self.learning else {})
 
     @property
     def terms(self) -> list[tuple[str, str]]:
@@ -193,36 +192,35 @@ class Specification:
         factors = [x for x in self.covariates if x not in (*self.columns, OFFERED)]
         values = _given_values(table, len(self.choices)) if self.learning else None
         offered = None if values is None else ~np.isnan(values)
-        covariates, own = _read(Sources({}, self.columns, factors), self.options, table, offered)
+        covariates, lists = _read(Sources({}, self.columns, factors), self.options, table, offered)
         refuse_degrees(self.model.traits.declared, covariates)
         if values is not None:
-            covariates[VALUES] = np.where(
-                np.isnan(values), np.nanmean(values, 1, keepdims=True), values
-            )
+            means = np.nanmean(values, 1, keepdims=True)
+            covariates[VALUES] = np.where(np.isnan(values), means, values)
         if self.series is not None:
-            _check_series(self.model, own, None)
-            own = _as_fitted(own, self.series, self.model)
+            series.check(lists, self.model.traits.declared, None)
+            lists = _as_fitted(lists, self.series, self.model)
         return dataclasses.replace(
-            self, estimated=estimated, covariates=covariates, series=own, learning=None
+            self, estimated=estimated, covariates=covariates, series=lists, learning=None
         )
 
     def learners_params(self, coefficients: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The learner's parameters in rows of its history, from a row of coefficients for each."""
         assert self.learning is not None
-        found = {name: np.full(len(rows), x) for name, x in self.fixed.items()}
-        found |= {name: x[rows] for name, x in self.learning.given.items()}
-        for parameter, own in zip(self.estimated, self.split(coefficients), strict=True):
+        params = {name: np.full(len(rows), x) for name, x in self.fixed.items()}
+        params |= {name: x[rows] for name, x in self.learning.given.items()}
+        for parameter, weights in zip(self.estimated, self.split(coefficients), strict=True):
             if parameter.name in self.learning.names:
                 design = self.learning.designs.get(parameter.name)
-                linear = own[:, 0] if design is None else (design[rows] * own).sum(1)
-                found[parameter.name] = np.asarray(parameter.link.inverse(linear))
-        return {name: found[name] for name in self.learning.names}
+                linear = weights[:, 0] if design is None else (design[rows] * weights).sum(1)
+                params[parameter.name] = np.asarray(parameter.link.inverse(linear))
+        return {name: params[name] for name in self.learning.names}
 
     def learned(self, coefficients: np.ndarray, past: ChoiceHistory) -> np.ndarray:
         """The values `[step, option]` that a group with these coefficients learns from its past."""
         assert self.learning is not None
-        each = np.broadcast_to(coefficients, (len(past.rows), len(coefficients)))
-        return self.learning.along(past, self.learners_params(each, past.rows))
+        repeated = np.broadcast_to(coefficients, (len(past.rows), len(coefficients)))
+        return self.learning.along(past, self.learners_params(repeated, past.rows))
 
     def arguments(
         self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
@@ -238,8 +236,8 @@ class Specification:
             places = learning.places(learning.history.scored[rows])
             values[VALUES] = learned = np.empty(places.shape)
             for i, first in zip(*np.unique(group, return_index=True), strict=True):
-                own = self.learned(coefficients[i], learning.history.past(rows[first]))
-                learned[group == i] = of_choices(own, places[group == i])
+                by_step = self.learned(coefficients[i], learning.history.past(rows[first]))
+                learned[group == i] = of_choices(by_step, places[group == i])
         return values
 
     def numbers(
@@ -247,9 +245,9 @@ class Specification:
     ) -> dict[str, np.ndarray | float]:
         """The `arguments` without the series and the learned values."""
         values = take({**self.fixed, **self.covariates}, rows)
-        for parameter, own in zip(self.estimated, self.split(coefficients), strict=True):
+        for parameter, weights in zip(self.estimated, self.split(coefficients), strict=True):
             design, allowed = parameter.design, parameter.allowed
-            parts = design.matrix[design.places(rows)] * own[np.repeat(group, design.width)]
+            parts = design.matrix[design.places(rows)] * weights[np.repeat(group, design.width)]
             value = np.asarray(parameter.link.inverse(parts.sum(1)))
             # Rounding error may put an estimate that is on a bound just beyond it.
             inside = np.clip(value, allowed.low, allowed.high)
@@ -272,10 +270,10 @@ def take(
 
 
 def refuse_degrees(
-    declared: Mapping[str, Parameter], given: Mapping[str, Free | float | np.ndarray]
+    declared: Mapping[str, Parameter], values: Mapping[str, Free | float | np.ndarray]
 ) -> None:
     """Stop at a direction whose value, column, start or bound is not in plain radians."""
-    for name, value in given.items():
+    for name, value in values.items():
         if name not in declared or declared[name].role != "angle":
             continue
         remedy = "Multiply degrees by pi / 180, or those of an orientation by pi / 90"
@@ -302,24 +300,18 @@ def _given_values(table: pd.DataFrame, count: int) -> np.ndarray:
 
 
 def _read(
-    found: Sources, options: ResponseOptions, table: pd.DataFrame, offered: np.ndarray | None
+    feeds: Sources, options: ResponseOptions, table: pd.DataFrame, offered: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], Series | None]:
     """The covariates and the series. `offered` marks the choices that a learner has options for."""
-    read = {name: column.read(own, table) for name, own in found.columns.items()}
+    read = {name: column.read(source, table) for name, source in feeds.columns.items()}
     covariates = {name: x for name, x in read.items() if not isinstance(x, Flat)}
-    covariates |= {name: options.argument(name, table) for name in found.of_responses}
+    covariates |= {name: options.argument(name, table) for name in feeds.of_responses}
     if options.per_option:
         offered = options.offered(table) & (True if offered is None else offered)
     if offered is not None and not offered.all():
         covariates[OFFERED] = offered.astype(float)
-        covariates |= {x: covariates[OFFERED] for x in found.of_responses if x == "offered"}
+        covariates |= {x: covariates[OFFERED] for x in feeds.of_responses if x == "offered"}
     return covariates, series.gathered({x: y for x, y in read.items() if isinstance(y, Flat)})
-
-
-def _check_series(model: Model, own: Series | None, rt: np.ndarray | None) -> None:
-    for name, flat in own.flat.items() if own else ():
-        if name in model.traits.declared:
-            series.check(name, flat, model.traits.declared[name], rt)
 
 
 def _as_fitted(new: Series | None, fitted: Series, model: Model) -> Series:
@@ -331,16 +323,16 @@ def _as_fitted(new: Series | None, fitted: Series, model: Model) -> Series:
     longest, may_pad = fitted.widths[-1], model.zero_padded is not None
     if new.lengths.max() > longest or (new.lengths.min() < longest and not may_pad):
         raise ValueError(
-            f"the model {model.signature.name} was fitted to series of {'at most ' * may_pad}"
-            f"{longest} entries, and so takes no others"
+            f"the model {model.signature.name} was fitted to series of "
+            f"{'at most ' if may_pad else ''}{longest} entries, and so takes no others"
         )
     return new._replace(widths=fitted.widths, zero_padded=fitted.zero_padded)
 
 
-def _refuse_other_kinds(signature: binding.Signature, found: Sources, own: Series | None) -> None:
+def _refuse_other_kinds(signature: binding.Signature, feeds: Sources, read: Series | None) -> None:
     """Stop at a series where a ready-made model takes a number, or the reverse."""
-    listed = own.flat.keys() if own else set()
-    if single := sorted((signature.series & {*found.settings, *found.columns}) - listed):
+    listed = read.flat.keys() if read else set()
+    if single := sorted((signature.series & {*feeds.settings, *feeds.columns}) - listed):
         raise ValueError(
             f"{single[0]} is a series, so it must be a column with a list for each trial. "
             + typed("read_trials(events=)", "--events")
@@ -349,7 +341,7 @@ def _refuse_other_kinds(signature: binding.Signature, found: Sources, own: Serie
     if signature.is_built_in and (lists := sorted(listed - signature.series - {VALUES})):
         raise ValueError(
             f"{lists[0]} is one number for each trial, but column "
-            f"{found.columns[lists[0]].name!r} holds lists"
+            f"{feeds.columns[lists[0]].name!r} holds lists"
         )
 
 
@@ -416,13 +408,12 @@ def specify(
             f"{signature.name} is none. Let its drift depend on a column, or code the choice as "
             "correct or not"
         )
-    found = sources.of(signature, params, table, options, learning and learning.learner)
-    settings, of_learner = found.settings, dict(learning.learner.parameters if learning else {})
+    feeds = sources.of(signature, params, table, options, learning and learning.learner)
+    settings, of_learner = feeds.settings, dict(learning.learner.parameters if learning else {})
     offered = learning and learning.history.options[learning.history.scored] >= 0
-    covariates, own_series = _read(
-        found, options, table if places is None else table.set_axis(places), offered
-    )
-    _refuse_other_kinds(signature, found, own_series)
+    numbered = table if places is None else table.set_axis(places)
+    covariates, lists = _read(feeds, options, numbered, offered)
+    _refuse_other_kinds(signature, feeds, lists)
     designs = {
         name: (matrices.design if is_plain or name in of_learner else options.design)(
             name, setting.formula, table
@@ -435,12 +426,13 @@ def specify(
         if learning is not None:
             values = np.linspace(0.3, 0.6, row_independence.TRIALS * options.number)
             samples[VALUES] = values.reshape(row_independence.TRIALS, -1)
-        model = binding.bind(model, signature, samples, options.number, own_series)
-    _check_series(model, own_series, table["rt"].to_numpy(float) if "rt" in table else None)
-    if own_series is not None:
-        own_series = own_series._replace(zero_padded=model.zero_padded or frozenset())
+        model = binding.bind(model, signature, samples, options.number, lists)
+    rt = table["rt"].to_numpy(float) if "rt" in table else None
+    series.check(lists, model.traits.declared, rt)
+    if lists is not None:
+        lists = lists._replace(zero_padded=model.zero_padded or frozenset())
     if learning is not None:
-        learning = learning.bound(settings.keys(), found.columns)
+        learning = learning.bound(settings.keys(), feeds.columns)
         learning.refuse_absences(model.traits.is_race)
     settings["lapse"] = sources.setting("lapse", 0 if is_auto(lapse) else lapse)
     if isinstance(settings["lapse"], Free):
@@ -449,16 +441,16 @@ def specify(
     estimated, fixed = [], {}
     declared = {**model.traits.declared, **of_learner, "lapse": lapses.DECLARED}
     for name, setting in settings.items():
-        own = declared.get(name, Parameter())
+        parameter = declared.get(name, Parameter())
         if isinstance(setting, Free):
-            allowed = links.bounded(name, setting, _natural_range(own))
-            estimated.append(Estimated(name, setting, designs[name], own, allowed))
+            allowed = links.bounded(name, setting, _natural_range(parameter))
+            estimated.append(Estimated(name, setting, designs[name], parameter, allowed))
         else:
             # No search reaches infinity, but a parameter that allows it may be fixed there.
-            allowed = own.allowed if np.isinf(setting) else _natural_range(own)
+            allowed = parameter.allowed if np.isinf(setting) else _natural_range(parameter)
             fixed[name] = _checks.checked(name, setting, allowed)
     for name in sorted(covariates.keys() & declared.keys()):
-        source = found.columns[name].name if name in found.columns else name
+        source = feeds.columns[name].name if name in feeds.columns else name
         _checks.checked(f"column {source!r}", covariates[name], _natural_range(declared[name]))
     refuse_degrees(declared, {**settings, **covariates})
     if not estimated:
@@ -472,7 +464,7 @@ def specify(
         covariates=covariates,
         options=options,
         lapse_range=lapse_range,
-        columns=found.columns,
-        series=own_series,
+        columns=feeds.columns,
+        series=lists,
         learning=learning,
     ).redesigned(estimated)

@@ -12,7 +12,7 @@ from jaxfpt import _notices
 from jaxfpt.design.specification import Specification
 from jaxfpt.io import column_names, columns
 
-# A copy is sought in this many trials. What may be a stimulus is judged only from many.
+# A copy is sought only with `_FEWEST` trials or more; with `_MANY`, if it may be a stimulus.
 _FEWEST, _MANY = 40, 100
 # Two choices, and on average each value of the predictors, must occur this often.
 _REPEATS = 5
@@ -27,8 +27,8 @@ _ENOUGH_TIMES = 5000
 def _cells(codes: list[np.ndarray], rows: slice) -> np.ndarray:
     """A number for each combination of the codes."""
     cells = np.zeros(len(codes[0][rows]), np.int64)
-    for own in codes:
-        cells = pd.factorize(cells * (own.max() + 1) + own[rows])[0]
+    for column in codes:
+        cells = pd.factorize(cells * (column.max() + 1) + column[rows])[0]
     return cells
 
 
@@ -52,9 +52,8 @@ def _separates(column: pd.Series, choice: np.ndarray) -> bool:
     if column.dtype.kind not in "iuf":
         return False
     values = column.to_numpy(float)
-    spans = sorted(
-        (own.min(), own.max()) for own in (values[choice == x] for x in np.unique(choice))
-    )
+    by_choice = (values[choice == x] for x in np.unique(choice))
+    spans = sorted((x.min(), x.max()) for x in by_choice)
     return all(one[1] < following[0] for one, following in itertools.pairwise(spans))
 
 
@@ -73,8 +72,8 @@ def gives_away_with(column: pd.Series, stimulus: pd.Series, choice: pd.Series) -
         stimulus, is_used = stimulus > 0, is_used & (stimulus != 0)
     if gives_away(stimulus[is_used], choice[is_used]):
         return False
-    own, other = (pd.factorize(x[is_used])[0] for x in (column, stimulus))
-    both = pd.Series(own * (other.max(initial=0) + 1) + other, choice.index[is_used])
+    codes, stimuli = (pd.factorize(x[is_used])[0] for x in (column, stimulus))
+    both = pd.Series(codes * (stimuli.max(initial=0) + 1) + stimuli, choice.index[is_used])
     return gives_away(both, choice[is_used])
 
 
@@ -132,7 +131,7 @@ def _refuse_copy_of_time(table: pd.DataFrame, predictors: list[str], groups: lis
 
 
 def _feeds_drift(specification: Specification, name: str) -> bool:
-    """Whether a column may feed the drift. Only one that other formulas alone read does not."""
+    """Whether a column may feed the drift: it may, unless only other parameters read it."""
     readers = [p for p in specification.estimated if name in p.design.reads]
     is_argument = any(column.name == name for column in specification.columns.values())
     drifts = [p for p in readers if p.role == "drift" or p.declared.name in ("", "v", "m", "p")]
@@ -195,9 +194,8 @@ def refuse(
     reads = [x for x in specification.reads if x not in specification.options.reads]
     if not (predictors := list(dict.fromkeys([*reads, *by]))):
         return
-    _refuse_copy_of_time(
-        table, predictors, [*by, *(x for x in table if column_names.is_of_people(x))]
-    )
+    people = [x for x in table if column_names.is_of_people(x)]
+    _refuse_copy_of_time(table, predictors, [*by, *people])
     if specification.responses.are_counted:
         answered = table if go_no_go else table[table["choice"].notna()]
         _refuse_copy_of_choice(answered, specification, predictors, by)

@@ -43,9 +43,8 @@ class Design(NamedTuple):
         """The rows of the matrix that belong to these trials, in order along their last axis."""
         if self.width == 1:
             return trials
-        return (trials[..., None] * self.width + np.arange(self.width)).reshape(
-            *trials.shape[:-1], -1
-        )
+        rows = trials[..., None] * self.width + np.arange(self.width)
+        return rows.reshape(*trials.shape[:-1], -1)
 
     def by_trial(self, values: np.ndarray) -> np.ndarray:
         """A last axis of rows, reshaped as `[..., trial]` or `[..., trial, response]`."""
@@ -80,11 +79,11 @@ def _predictors(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, pd.Serie
     for name in parsed.reads:
         if name in ("rt", "choice"):
             raise ValueError(f"{name!r} is what the model explains, so it cannot be a predictor")
-    found = {name: dtypes.plain(columns.complete(table, name)) for name in parsed.reads}
+    predictors = {name: dtypes.plain(columns.complete(table, name)) for name in parsed.reads}
     for tree in parsed.factors.values():
         if isinstance(tree, ast.Name):
-            _refuse_nearly_numbers(found[tree.id])
-    return found
+            _refuse_nearly_numbers(predictors[tree.id])
+    return predictors
 
 
 def _factor_values(
@@ -122,15 +121,6 @@ def level_counts(parsed: terms.Parsed, table: pd.DataFrame) -> dict[str, int]:
     return {label: _width(factor) for label, factor in values.items() if _is_categorical(factor)}
 
 
-def _refuse_too_wide(formula: formulaic.SimpleFormula, values: dict[str, object]) -> None:
-    widths = {label: _width(factor) for label, factor in values.items()}
-    count = sum(math.prod(widths.get(x.expr, 1) for x in term.factors) for term in formula)
-    if count > terms.MOST_TERMS:
-        raise ValueError(
-            f"it has about {count} coefficients. Is a continuous column used as a factor?"
-        )
-
-
 @contextmanager
 def _refusing_other_levels(cause: str) -> Iterator[None]:
     """Make an unknown level an error, where formulaic would code it as the reference level."""
@@ -146,7 +136,12 @@ def _learn(parsed: terms.Parsed, table: pd.DataFrame) -> tuple[pd.DataFrame, Cod
     predictors = _predictors(parsed, table)
     learnt: dict[str, dict[str, Any]] = {}
     values = _factor_values(parsed, predictors, learnt)
-    _refuse_too_wide(parsed.formula, values)
+    widths = {label: _width(factor) for label, factor in values.items()}
+    count = sum(math.prod(widths.get(x.expr, 1) for x in term.factors) for term in parsed.formula)
+    if count > terms.MOST_TERMS:
+        raise ValueError(
+            f"it has about {count} coefficients. Is a continuous column used as a factor?"
+        )
     with _refusing_other_levels("its list of levels lacks"):
         frame = parsed.formula.get_model_matrix(table[[]], context=values, na_action="ignore")
     categorical = [name for name, column in predictors.items() if column.dtype == "category"]

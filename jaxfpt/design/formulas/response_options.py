@@ -48,7 +48,7 @@ class ResponseOptions(NamedTuple):
 
     @property
     def option_columns(self) -> list[str]:
-        return list(dict.fromkeys(x for own in (self.per_option or {}).values() for x in own))
+        return list(dict.fromkeys(x for group in (self.per_option or {}).values() for x in group))
 
     @property
     def reads(self) -> list[str]:
@@ -57,16 +57,16 @@ class ResponseOptions(NamedTuple):
 
     def factors(self, table: pd.DataFrame) -> list[str]:
         """The names that have a value for each response. A column named `accumulator` has none."""
-        own = ["accumulator"] * ("accumulator" not in table) + ["match"] * bool(self.stimulus)
-        return [*own, *(self.per_option or {})]
+        accumulator = [] if "accumulator" in table else ["accumulator"]
+        return [*accumulator, *(["match"] if self.stimulus else []), *(self.per_option or {})]
 
     def offered(self, table: pd.DataFrame) -> np.ndarray:
         """`[trial, response]`: whether no covariate of that response is missing."""
         offered = np.ones((len(table), self.number), bool)
-        for name, own in (self.per_option or {}).items():
-            for unknown in (x for x in own if x not in table):
-                raise ValueError(f"for {name!r}, {columns.unknown('column', unknown, table)}")
-            offered &= table[own].notna().to_numpy()
+        for name, sources in (self.per_option or {}).items():
+            if absent := [x for x in sources if x not in table]:
+                raise ValueError(f"for {name!r}, {columns.unknown('column', absent[0], table)}")
+            offered &= table[sources].notna().to_numpy()
         if (empty := ~offered.any(1)).any():
             rows = columns.describe_rows(pd.Series(empty, table.index), empty)
             raise ValueError(f"no response is offered {rows}: each has a missing covariate")
@@ -75,12 +75,12 @@ class ResponseOptions(NamedTuple):
     def correct(self, table: pd.DataFrame) -> np.ndarray:
         """The code of each trial's right response."""
         assert self.stimulus is not None
-        column, known = columns.complete(table, self.stimulus), self.choices or [0, 1]
+        column, choices = columns.complete(table, self.stimulus), self.choices or [0, 1]
         advice = "A stimulus holds the right response, in the labels or the codes of the choice"
-        if known == list(range(self.number)):
+        if choices == list(range(self.number)):
             advice += f". To give the choices labels: {typed('read_trials(choices=)', '--choices')}"
         try:
-            return labels.codes(column, known, advice)
+            return labels.codes(column, choices, advice)
         except ValueError:
             if column.dtype.kind == "b" or not labels.are_codes(column, self.number):
                 raise
@@ -90,8 +90,8 @@ class ResponseOptions(NamedTuple):
         """One of the `factors`, with each trial's responses one after another."""
         code = np.tile(np.arange(self.number), len(table))
         if sources := (self.per_option or {}).get(name):
-            own = [dtypes.plain(table[x].dropna()).reindex(table.index) for x in sources]
-            cells = np.stack([x.to_numpy(object if x.dtype.kind == "O" else None) for x in own], 1)
+            read = [dtypes.plain(table[x].dropna()).reindex(table.index) for x in sources]
+            cells = np.stack([x.to_numpy(object if x.dtype.kind == "O" else None) for x in read], 1)
             return pd.Series(cells.ravel(), name=name)
         if name == "match":
             is_right = code == np.repeat(self.correct(table), self.number)
@@ -102,8 +102,8 @@ class ResponseOptions(NamedTuple):
         """A row for each response that each trial offers, with the `factors` as columns."""
         offered = self.offered(table).ravel()
         rows = table.iloc[np.flatnonzero(offered) // self.number].reset_index(drop=True)
-        own = {name: self.values(name, table)[offered] for name in self.factors(table)}
-        return rows.assign(**{name: _as_offered(x) for name, x in own.items()})
+        factors = {name: self.values(name, table)[offered] for name in self.factors(table)}
+        return rows.assign(**{name: _as_offered(x) for name, x in factors.items()})
 
     def for_each_response(
         self, make: Callable[[pd.DataFrame], Design], table: pd.DataFrame
@@ -164,7 +164,7 @@ class ResponseOptions(NamedTuple):
             raise ValueError(
                 f"the response was not offered {columns.describe_rows(choice, ~offered)}: it is "
                 f"{self.label(code)!r}, and one of "
-                f"{columns.listed(own[code] for own in self.per_option.values())} is missing. The "
+                f"{columns.listed(x[code] for x in self.per_option.values())} is missing. The "
                 f"columns of {typed('per_option', '--per-option')} must be in the order of the "
                 f"choices, {columns.listed(map(self.label, range(self.number)))}"
             )
@@ -173,10 +173,9 @@ class ResponseOptions(NamedTuple):
 def _as_offered(column: pd.Series) -> pd.Series:
     """Restore the integer dtype of a column that was float only to hold missing values."""
     column = column.reset_index(drop=True).infer_objects()
-    is_whole = (
-        column.dtype.kind == "f" and (np.abs(column) < 2**53).all() and (column % 1 == 0).all()
-    )
-    return column.astype(np.int64) if is_whole else column
+    if column.dtype.kind == "f" and (np.abs(column) < 2**53).all() and (column % 1 == 0).all():
+        return column.astype(np.int64)
+    return column
 
 
 def _checked_per_option(
@@ -186,7 +185,8 @@ def _checked_per_option(
         return None
     name = typed("per_option", "--per-option")
     is_lists = isinstance(per_option, Mapping) and all(
-        isinstance(key, str) and isinstance(own, list | tuple) for key, own in per_option.items()
+        isinstance(key, str) and isinstance(group, list | tuple)
+        for key, group in per_option.items()
     )
     if not is_lists:
         raise ValueError(
@@ -195,16 +195,16 @@ def _checked_per_option(
         )
     if taken := sorted(per_option.keys() & _RESERVED_NAMES):
         raise ValueError(f"{name} cannot define {taken[0]!r}, which has a meaning already")
-    found = {key: [names.find(x, table) or x for x in own] for key, own in per_option.items()}
-    if any(x in ("rt", "choice") for own in found.values() for x in own):
+    spelled = {key: [names.find(x, table) or x for x in group] for key, group in per_option.items()}
+    if any(x in ("rt", "choice") for group in spelled.values() for x in group):
         raise ValueError(f"{name} cannot name rt or choice, which are what the model explains")
-    return found or None
+    return spelled or None
 
 
 def refuse_other_order(key: str, sources: list[str], choices: list[Label]) -> None:
     """Stop at columns that are named after the choices, but are not in their order."""
     words = [re.split(r"[\W_]+", names.plain(source)) for source in sources]
-    named = [[x for x in choices if isinstance(x, str) and names.plain(x) in own] for own in words]
+    named = [[x for x in choices if isinstance(x, str) and names.plain(x) in y] for y in words]
     if all([choice] in named for choice in choices) and named != [[x] for x in choices]:
         raise ValueError(
             f"the columns of {key!r} are {columns.listed(sources)}, but they must be in the order "
@@ -226,17 +226,17 @@ def checked(
         if (stimulus := names.find(stimulus, table) or stimulus) in ("rt", "choice"):
             raise ValueError(f"{name} is the right response, so it cannot be the column {stimulus}")
     options = ResponseOptions(choices, stimulus, _checked_per_option(per_option, table))
-    for key, own in (options.per_option or {}).items():
+    for key, sources in (options.per_option or {}).items():
         if choices is None or choices == list(range(len(choices))):
             # Bare codes do not show how many responses there are, if the last was never made.
-            options = options._replace(choices=list(range(max(len(own), options.number))))
-        if len(own) != options.number:
+            options = options._replace(choices=list(range(max(len(sources), options.number))))
+        if len(sources) != options.number:
             raise ValueError(
-                f"{key!r} has {len(own)} columns, but needs one for each of the choices "
+                f"{key!r} has {len(sources)} columns, but needs one for each of the choices "
                 f"{columns.listed(options.choices or [])}. If those are not the choices, list them "
                 f"with {typed('read_trials(choices=)', '--choices')}"
             )
-        refuse_other_order(key, own, options.choices or [])
+        refuse_other_order(key, sources, options.choices or [])
     if stimulus is not None:
         options.correct(table)
     return options

@@ -1,4 +1,4 @@
-"""A formula as terms, each a product of factors that `trials.expressions` computes.
+"""A formula as terms, each a product of factors that `io.expressions` computes.
 
 formulaic expands `a * b` and `(a + b)**2` into terms, but it would also run a factor as Python. So
 it is given only the skeleton of a formula, in which a placeholder stands for each factor.
@@ -31,9 +31,9 @@ def _basis(name: str, *positional: str) -> Callable[..., object]:
 
     @functools.wraps(TRANSFORMS[name])
     def limited(values: object, *arguments: object, **keywords: object) -> object:
-        given = {**dict(zip(positional, arguments, strict=False)), **keywords}
+        by_name = {**dict(zip(positional, arguments, strict=False)), **keywords}
         for size in ("df", "degree"):
-            if np.any(np.asarray(given.get(size) or 0) > _LARGEST_BASIS):
+            if np.any(np.asarray(by_name.get(size) or 0) > _LARGEST_BASIS):
                 raise ValueError(f"the {size} of {name} is over {_LARGEST_BASIS}")
         return TRANSFORMS[name](values, *arguments, **keywords)
 
