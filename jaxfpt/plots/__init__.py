@@ -1,14 +1,17 @@
 """Pictures, as functions that take and return matplotlib axes; and a report made of them."""
 
-from jaxfpt.plots.circle import angles
 from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
-from jaxfpt.plots.distributions import residuals, time_distributions
+from jaxfpt.plots.distributions import angles, residuals, time_distributions
 from jaxfpt.plots.exploring.explorer import explore
-from jaxfpt.plots.gaze import gaze_advantage
-from jaxfpt.plots.learning import learning_curve
 from jaxfpt.plots.page import report
-from jaxfpt.plots.summaries import accuracy, mean_time, quantile_probability
+from jaxfpt.plots.summaries import (
+    accuracy,
+    gaze_advantage,
+    learning_curve,
+    mean_time,
+    quantile_probability,
+)
 from jaxfpt.plots.trajectories import paths
 
 __all__ = [

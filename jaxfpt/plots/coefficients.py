@@ -1,7 +1,5 @@
 """Pictures of coefficients: across people, against the truth, and under their likelihood."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,7 +10,6 @@ from jaxfpt import _checks
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking.profiles import profilers
 from jaxfpt.checking.recovery import Recovery
-from jaxfpt.design.study import group_numbers
 from jaxfpt.io import columns
 from jaxfpt.plots import style
 from jaxfpt.plots.view import View
@@ -40,24 +37,22 @@ def _rows_of(table: pd.DataFrame, asked: Term) -> tuple[pd.DataFrame, str, str]:
         )
     if term is not None and term not in terms:
         raise ValueError(columns.unknown("term", term, terms))
-    return (
-        table[table["term"] == (term or terms[0])],
-        name,
-        "" if terms == ["Intercept"] else term or terms[0],
-    )
+    term = term or terms[0]
+    return table[table["term"] == term], name, "" if terms == ["Intercept"] else term
 
 
 def _title(name: str, term: str) -> str:
     return f"{name}: {style.text(term)}" if term else name
 
 
-def _limit(axis: Callable[[float, float], object], values: pd.Series, rows: pd.DataFrame) -> None:
-    """Set an axis's limits so that one outlier or open interval does not squash all the others."""
+def _limit_axis(ax: Axes, rows: pd.DataFrame) -> None:
+    """Limit the horizontal axis so that one outlier or open interval does not squash the rest."""
+    values = rows["estimate"]
     low, high = values.quantile([0.1, 0.9])
     width = max(high - low, np.nan_to_num((rows["upper"] - rows["lower"]).median(), posinf=0))
     ends = pd.concat([values, rows["lower"], rows["upper"]]).clip(low - 4 * width, high + 4 * width)
     if width > 0:
-        axis(ends.min() - 0.1 * width, ends.max() + 0.1 * width)
+        ax.set_xlim(ends.min() - 0.1 * width, ends.max() + 0.1 * width)
 
 
 def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = None) -> Axes:
@@ -75,41 +70,36 @@ def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = No
         >>> ax = estimates(result, ("v", "coh"))
     """
     table = result.table if isinstance(result, FitResult) else result
-    if not {"parameter", "term", "estimate", "lower", "upper"} <= set(
-        getattr(table, "columns", ())
-    ):
+    needed = {"parameter", "term", "estimate", "lower", "upper"}
+    if not needed <= set(getattr(table, "columns", ())):
         raise ValueError("result must be a fit, or a table of estimates with their intervals")
-    rows, name, own = _rows_of(table, term)
+    rows, name, term_name = _rows_of(table, term)
     if isinstance(result, FitResult):
         name = summary.linked(result.specification, name)
     ax, by = style.axes(ax), list(table.columns[: table.columns.get_loc("parameter")])
     # A population's mean and spread are different things, and not groups with a median.
     is_population = not by and "quantity" in table
     by = ["quantity"] if is_population else by
-    rows, colour = rows.sort_values("estimate", ascending=False), style.colours(1)[0]
-    places, far = np.arange(len(rows)), 1e3 * (1 + rows["estimate"].abs().max())
-    ax.hlines(
-        places, *(rows[x].clip(-far, far) for x in ("lower", "upper")), color=colour, linewidth=1
-    )
-    ax.plot(rows["estimate"], places, "o", color=colour, markersize=4 if len(rows) < 200 else 1)
+    rows, colour = rows.sort_values("estimate", ascending=False), style.BLUE
+    places, values = np.arange(len(rows)), rows["estimate"]
+    far = 1e3 * (1 + values.abs().max())
+    lower, upper = (rows[x].clip(-far, far) for x in ("lower", "upper"))
+    ax.hlines(places, lower, upper, color=colour, linewidth=1)
+    ax.plot(values, places, "o", color=colour, markersize=4 if len(rows) < 200 else 1)
     if not is_population:
-        ax.axvline(rows["estimate"].median(), color=style.GREY, linewidth=0.8, linestyle=":")
-    _limit(ax.set_xlim, rows["estimate"], rows)
+        ax.axvline(values.median(), color=style.GREY, linewidth=0.8, linestyle=":")
+    _limit_axis(ax, rows)
     low, high = ax.get_xlim()
-    for edge, beyond, marker in (
-        (low, rows["estimate"] < low, "<"),
-        (high, rows["estimate"] > high, ">"),
-    ):
+    for edge, beyond, marker in ((low, values < low, "<"), (high, values > high, ">")):
         if beyond.any():
             ax.plot([edge] * beyond.sum(), places[beyond], marker, color=colour, clip_on=False)
     ax.locator_params("x", nbins=4)
     named = [", ".join(map(style.text, row)) for row in rows[by].to_numpy(object)]
     named = named if len(rows) <= _MOST_NAMED else []
-    style.ticks(
-        ax.yaxis, places[: len(named)], named, fontsize="x-small" if len(rows) > 20 else "small"
-    )
+    size = "x-small" if len(rows) > 20 else "small"
+    style.ticks(ax.yaxis, places[: len(named)], named, fontsize=size)
     ax.set_ylim(len(rows) - 0.3, -0.7)
-    style.label(ax, _title(name, own), ", ".join(map(style.text, by)))
+    style.label(ax, _title(name, term_name), ", ".join(map(style.text, by)))
     return ax
 
 
@@ -131,8 +121,8 @@ def recovery(study: Recovery, term: Term, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(study, Recovery):
         raise ValueError(f"study must be the result of recover, not {type(study).__name__}")
-    rows, name, own = _rows_of(study.table, term)
-    ax, kept, colour = style.axes(ax), rows[rows["converged"]], style.colours(1)[0]
+    rows, name, term_name = _rows_of(study.table, term)
+    ax, kept, colour = style.axes(ax), rows[rows["converged"]], style.BLUE
     if kept.empty:
         raise ValueError("no fit of this study converged")
     middle = kept["true"].mean()
@@ -142,9 +132,10 @@ def recovery(study: Recovery, term: Term, ax: Axes | None = None) -> Axes:
     figures = Recovery(rows).summary.iloc[0]
     lines = [] if np.isnan(figures["correlation"]) else [f"r = {figures['correlation']:.2f}"]
     lines += [f"bias {figures['bias']:.2g}", f"coverage {figures['coverage']:.0%}"]
-    lines += [f"{len(rows) - len(kept)} did not converge"] * (len(kept) < len(rows))
+    if len(kept) < len(rows):
+        lines.append(f"{len(rows) - len(kept)} did not converge")
     ax.text(0.04, 0.97, "\n".join(lines), transform=ax.transAxes, va="top", fontsize="small")
-    style.label(ax, f"true {_title(name, own)}", "estimate")
+    style.label(ax, f"true {_title(name, term_name)}", "estimate")
     return ax
 
 
@@ -183,16 +174,16 @@ def likelihood_surface(
 def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> Axes:
     """Draw `likelihood_surface` for the one group that a view selects."""
     result = view.result
-    groups = np.unique(group_numbers(view.study.table, view.study.by)[view.rows])
+    groups = np.unique(view.group[view.rows])
     if len(groups) > 1:
         raise ValueError(
             f"a surface is of one group, and there are {len(groups)}: pick it with where"
         )
     size = Fitted(result).coefficients.shape[1]
-    own = result.table[groups[0] * size :][:size].reset_index(drop=True)
-    picked = [_rows_of(own, term) for term in (x, y)]
+    table = result.table[groups[0] * size :][:size].reset_index(drop=True)
+    picked = [_rows_of(table, term) for term in (x, y)]
     terms = np.array([rows.index[0] for rows, _, _ in picked])
-    if terms[0] == terms[1] or own["estimate"][terms].isna().any():
+    if terms[0] == terms[1] or table["estimate"][terms].isna().any():
         raise ValueError("x and y must be two coefficients that the trials determine")
     offsets = np.stack(np.meshgrid(*[np.linspace(-_REACH, _REACH, points)] * 2), -1).reshape(-1, 2)
     with double_precision():
@@ -206,14 +197,12 @@ def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> 
         grid = [RectBivariateSpline(coarse, coarse, x)(fine, fine) for x in grid]
     grid[2] = np.sqrt(2 * np.maximum(grid[2], 0))
     ax, radii = style.axes(ax), np.sqrt(chdtri(2, 1 - np.array(_REGIONS)))
-    ax.contourf(
-        *grid, levels=np.linspace(0, 2 * _REACH, 17), cmap="Blues_r", alpha=0.7, extend="max"
-    )
+    shades = np.linspace(0, 2 * _REACH, 17)
+    ax.contourf(*grid, levels=shades, cmap="Blues_r", alpha=0.7, extend="max")
     lines = ax.contour(*grid, levels=radii, colors="black", linewidths=0.8)
-    ax.clabel(
-        lines, fmt={r: f"{p:.0%}" for r, p in zip(radii, _REGIONS, strict=True)}, fontsize="small"
-    )
-    ax.plot(*own["estimate"][terms], "+", color="white", markersize=9)
+    percentages = {radius: f"{p:.0%}" for radius, p in zip(radii, _REGIONS, strict=True)}
+    ax.clabel(lines, fmt=percentages, fontsize="small")
+    ax.plot(*table["estimate"][terms], "+", color="white", markersize=9)
     ax.locator_params(nbins=5)
     style.label(ax, *(_title(summary.linked(result.specification, n), t) for _, n, t in picked))
     return ax

@@ -18,8 +18,8 @@ from jaxfpt.design.study import RESPONSES, group_numbers
 from jaxfpt.io import columns, labels, names
 from jaxfpt.io.labels import Label
 from jaxfpt.plots import style
-from jaxfpt.plots.summaries import FEWEST, KINDS, LEVELS, time_grid
-from jaxfpt.plots.view import MOST_VALUES, By, Cell, View
+from jaxfpt.plots.summaries import LEVELS
+from jaxfpt.plots.view import FEWEST, MOST_VALUES, By, Cell, View
 from jaxfpt.results.result import FitResult
 
 BINS = 5
@@ -59,14 +59,14 @@ def _ordered_levels(column: pd.Series, order: Sequence[Label] | None) -> Sequenc
         )
     if order is None:
         return conflict_order(column) or levels[::-1]
-    given = list(order) if np.iterable(order) and not isinstance(order, str | set | dict) else []
-    found = [level for label in given for level in columns.matching(levels, label)]
-    if len(given) != 2 or found not in (levels, levels[::-1]):
+    asked = list(order) if np.iterable(order) and not isinstance(order, str | set | dict) else []
+    matched = [level for label in asked for level in columns.matching(levels, label)]
+    if len(asked) != 2 or matched not in (levels, levels[::-1]):
         raise ValueError(
             f"order must be the two levels of column {column.name!r}, such as "
             f"{tuple(levels[::-1])!r} for the first minus the second, but is {order!r:.80}"
         )
-    return found
+    return matched
 
 
 def _check_responses(view: View, picture: str) -> None:
@@ -84,13 +84,13 @@ def _check_responses(view: View, picture: str) -> None:
         )
 
 
-def _named(view: View, given: By) -> list[str]:
+def _named(view: View, by: By) -> list[str]:
     """Resolve the names of columns that divide the trials, which cannot be the responses."""
-    found = view.named(given)
-    for name in found:
+    resolved = view.named(by)
+    for name in resolved:
         if name in RESPONSES:
             raise ValueError(f"cannot divide the trials by {name!r}, which the model explains")
-    return found
+    return resolved
 
 
 def _upper(view: View) -> int:
@@ -142,14 +142,13 @@ def _with_enough(counts: Sequence[int], fewest: int, what: str, line: Cell) -> n
 
 def _draw_lines(ax: Axes | None, lines: list[Cell], curves: list[np.ndarray]) -> Axes:
     """Draw a curve `[data or model, x or y, point]` for each condition, and their legend."""
-    ax, entries = style.axes(ax), {}
-    for line, (data, model), colour in zip(lines, curves, style.colours(len(lines)), strict=True):
+    ax = style.axes(ax)
+    for (data, model), colour in zip(curves, style.colours(len(lines)), strict=True):
         ax.plot(*data, "o", color=colour, markersize=4)
         # A line through a single point would not be seen.
         ax.plot(*model, color=colour, marker="_" if model.shape[1] == 1 else "", markersize=14)
-        if line.name:
-            entries[line.name] = style.sample(colour, "o")
-    style.legend(ax, {**(entries if len(entries) <= MOST_VALUES else {}), **KINDS}, **style.ABOVE)
+    entries = style.named_lines([line.name for line in lines])
+    style.legend(ax, (entries if len(entries) <= MOST_VALUES else {}) | style.KINDS, **style.ABOVE)
     return ax
 
 
@@ -206,14 +205,13 @@ def delta(
     if condition in by:
         raise ValueError(f"by cannot hold {condition!r}, since each line compares its two levels")
     # A fit may have a group for each level of each person, and those two groups are one person.
-    people = [
-        x for x in _named(view, view.study.by if people is None else people) if x != condition
-    ]
+    people = _named(view, view.study.by if people is None else people)
+    people = [x for x in people if x != condition]
     column = view.study.table[condition]
     first, second = _ordered_levels(column.iloc[view.rows], order)
     is_first = (column == first).to_numpy(bool, na_value=False)
 
-    (rt, is_correct), times, response = _responses(view), time_grid(view), _response_name(view)
+    (rt, is_correct), times, response = _responses(view), view.time_grid(), _response_name(view)
     needed = f"{response} responses at each level of {condition!r}"
     lines, curves = view.cells(by), []
     for line in lines:
@@ -234,11 +232,8 @@ def delta(
     ax = _draw_lines(ax, lines, curves)
     ax.axhline(0, color=style.GREY, linewidth=0.6, linestyle=":")
     difference = f"{style.text(condition)}: {style.text(first)} minus {style.text(second)}"
-    style.label(
-        ax,
-        f"mean of the two quantiles of {response} responses (s)",
-        f"difference in response time (s)\n{difference}",
-    )
+    x = f"mean of the two quantiles of {response} responses (s)"
+    style.label(ax, x, f"difference in response time (s)\n{difference}")
     return ax
 
 
@@ -311,7 +306,7 @@ def conditional_accuracy(
         by = [x for x in view.conditions if x != view.study.specification.options.stimulus]
     by, people = _named(view, by), _named(view, view.study.by if people is None else people)
 
-    (rt, is_correct), times = _responses(view), time_grid(view)
+    (rt, is_correct), times = _responses(view), view.time_grid()
     lines, curves = view.cells(by), []
     for line in lines:
         everyone = each_person(view, line, people)

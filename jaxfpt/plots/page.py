@@ -58,17 +58,17 @@ def _list(lines: Iterable[str]) -> str:
 def _table(table: pd.DataFrame, specification: dict[str, Any]) -> str:
     columns = []
     for name, column in table.items():
-        own = name in specification["by"]
-        kind, cells = "number" * (column.dtype.kind in "if" and not own), column
+        is_label, cells = name in specification["by"], column
+        kind = "number" if column.dtype.kind in "if" and not is_label else ""
         if name == "parameter":
             cells = column.map(partial(summary.linked, specification))
         elif name == "converged":
             cells = column.map({True: "yes", False: "no"})
-        elif column.dtype.kind == "f" and not own:
+        elif column.dtype.kind == "f" and not is_label:
             exact = f"{{:.{_DECIMALS[name]}f}}".format if name in _DECIMALS else summary.number
             cells = column.map(exact).where(column.notna(), "-")
             cells = cells.mask(column < 0.001, "< 0.001") if name == "p" else cells
-        heading = name if own else _HEADINGS.get(name, name)
+        heading = name if is_label else _HEADINGS.get(name, name)
         columns.append([_tag("th", heading, kind), *(_tag("td", cell, kind) for cell in cells)])
     rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
     whole = f'<div class="scroll"><table>\n{rows}\n</table></div>'
@@ -108,7 +108,7 @@ def _posterior(posterior: Any, notices: list[str]) -> Iterator[str]:
     specification = tables.stored(posterior, "specification")
     yield _tag("p", summary.model_line(specification))
     verdict = "converged" if diagnosis.converged else "did not converge"
-    yield _tag("p", f"The chains {verdict}: {diagnosis}.", "warning" * (not diagnosis.converged))
+    yield _tag("p", f"The chains {verdict}: {diagnosis}.", "" if diagnosis.converged else "warning")
     yield from (_tag("p", f"The model has the {x}.") for x in tables.evidence_line(posterior))
     yield from _notices([*notices, *tables.notices(posterior)])
     yield _tag("h2", "Posterior")
@@ -116,8 +116,8 @@ def _posterior(posterior: Any, notices: list[str]) -> Iterator[str]:
     if (table["quantity"] == "mean").any():
         people = tables.summary(posterior, people=True)
         terms = list(dict.fromkeys(zip(people["parameter"], people["term"], strict=True)))
-        draw = partial(figures.across_groups, people, terms, len(people) // len(terms))
-        yield _picture(Picture("Each person's posterior", "Means and 95% intervals.", draw))
+        title, caption = "Each person's posterior", "Means and 95% intervals."
+        yield _picture(figures.across_groups(title, caption, people, terms))
     yield _tag("h1", "Separate fits")
     caveat = "The rest of this page is of fits by maximum likelihood, which have no random effects."
     yield _tag("p", caveat, "warning")
@@ -132,7 +132,7 @@ def _goodness(
     except ValueError as error:
         return [_tag("p", f"The goodness of fit was not tested: {error}.")], result.groups, []
     verdict, *findings = test.sentences()
-    parts = [_tag("p", verdict, "warning" * test.is_rejected), _list(findings)]
+    parts = [_tag("p", verdict, "warning" if test.is_rejected else ""), _list(findings)]
     groups = pd.concat([result.groups, test.groups["p"]], axis=1)
     return parts, groups, [figures.of_residuals(test)]
 
@@ -169,12 +169,12 @@ def report(
     if len(groups) > 1:
         state = f"{groups['converged'].sum()} of {len(groups)} groups converged."
     parts = [_tag("h1", f"A fit to {groups['n'].sum():,} trials")]
-    given = [notices] if isinstance(notices, str) else list(notices)
+    further = [notices] if isinstance(notices, str) else list(notices)
     if posterior is not None:
-        parts += _posterior(posterior, [x for x in given if x not in result.notices])
+        parts += _posterior(posterior, [x for x in further if x not in result.notices])
     parts += [_tag("p", summary.model_line(specification)), *verdict]
-    parts.append(_tag("p", state, "warning" * (not result.converged)))
-    parts += _notices([*given, *result.notices] if posterior is None else result.notices)
+    parts.append(_tag("p", state, "" if result.converged else "warning"))
+    parts += _notices([*further, *result.notices] if posterior is None else result.notices)
     parts += [_tag("h2", "Estimates"), _table(result.table, specification)]
     shown = groups if groups["message"].any() else groups.drop(columns="message")
     parts += [_tag("h2", "Goodness of fit"), _table(shown, specification)]

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-GREY = "0.35"
+BLUE, GREY = _PALETTE[0], "0.35"
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 ABOVE: dict[str, Any] = {
@@ -69,6 +69,16 @@ def sample(colour: ColorType = GREY, marker: str = "", line: LineStyleType = "-"
     return Line2D([], [], color=colour, marker=marker, linestyle=line, markersize=5)
 
 
+def named_lines(names: Sequence[str]) -> dict[str, Artist]:
+    """A legend entry for each line that has a name. The lines have the `colours` in turn."""
+    pairs = zip(names, colours(len(names)), strict=True)
+    return {name: sample(colour, "o") for name, colour in pairs if name}
+
+
+def error_bars(ax: Axes, x: ArrayLike, y: ArrayLike, errors: ArrayLike, colour: ColorType) -> None:
+    ax.errorbar(x, y, errors, fmt="o", color=colour, markersize=4, elinewidth=0.8)
+
+
 def legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
     # The names are set afterwards, since matplotlib hides one that begins with an underscore.
     box = ax.legend(
@@ -76,3 +86,7 @@ def legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
     )
     for item, name in zip(box.get_texts(), entries, strict=True):
         item.set(text=name, **LITERAL)
+
+
+# The legend entries that tell the data from the model.
+KINDS = {"data": sample(marker="o", line=""), "model": sample()}

@@ -49,9 +49,8 @@ def paths(
         raise ValueError(f"process must have one value for each field, but has the shape {shape}")
     horizon, n = _checks.plain_number("horizon", horizon, _checks.POSITIVE), _checks.count("n", n)
     drawing, ax = process.trajectories(_checks.checked_key(key), n, horizon), style.axes(ax)
-    colours = style.choice_colours(
-        getattr(process, "choices", None) if getattr(process, "is_labelled", False) else None
-    )
+    is_labelled = getattr(process, "is_labelled", False)
+    colours = style.choice_colours(getattr(process, "choices", None) if is_labelled else None)
     for time, position, choice in drawing.paths:
         colour = "0.6" if choice is None else colours[choice]
         ax.plot(time, position, color=colour, linewidth=0.7, alpha=0.8)

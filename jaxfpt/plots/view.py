@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
@@ -28,6 +29,9 @@ _MOST_CONDITIONS = 4096
 # A numeric column with more values than this is cut into bins of equal counts.
 MOST_VALUES = 8
 _MOST_CELLS = 400
+# A quantile or a mean of fewer trials than this is mostly noise, and is not drawn.
+FEWEST = 5
+_FEWEST_BINS, _MOST_BINS = 20, 60
 
 
 class Cell(NamedTuple):
@@ -40,6 +44,30 @@ class Cell(NamedTuple):
 
 def is_graded(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf"
+
+
+def time_bins(trials: float, end: float) -> np.ndarray:
+    """The edges of the bins for a histogram of this many response times."""
+    return np.linspace(0, end, int(np.clip(1.5 * np.sqrt(trials), _FEWEST_BINS, _MOST_BINS)) + 1)
+
+
+def process_numbers(study: Study, conditions: pd.DataFrame) -> np.ndarray:
+    """Number the trials so that those with the same `conditions`, and so one process, are equal."""
+    if study.specification.learning is not None:
+        return np.arange(len(conditions))  # Each trial has values of its own.
+    return group_numbers(conditions, list(conditions))
+
+
+def representatives(numbers: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The position of one trial for each of these `process_numbers`, and its share of the trials.
+
+    If there are over `most` distinct numbers, that many trials are picked at even steps.
+    """
+    _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
+    if len(first) > most:
+        steps = ((np.arange(most) + 0.5) / most * len(numbers)).astype(int)
+        first, counts = np.argsort(numbers, kind="stable")[steps], np.ones(most, int)
+    return first, counts / counts.sum()
 
 
 class View(NamedTuple):
@@ -57,9 +85,8 @@ class View(NamedTuple):
         study = simulation.with_continued_fixations(study, jax.random.key(0))
         chosen = np.ones(len(study.table), bool)
         if where is not None:
-            chosen = select(
-                study.table.assign(rt=study.table["rt"].fillna(np.inf)), where
-            ).to_numpy()
+            table = study.table.assign(rt=study.table["rt"].fillna(np.inf))
+            chosen = select(table, where).to_numpy()
         fitted = np.isin(group_numbers(study.table, study.by), Fitted(result).groups())
         if not (chosen & fitted).any():
             raise ValueError(f"where={where!r} selects only groups that were not fitted")
@@ -77,6 +104,16 @@ class View(NamedTuple):
         """A code for each curve in a picture of times, in order. That of all responses is 1."""
         return tuple(1 if code is None else code for code in self._curves)
 
+    @property
+    def signs(self) -> np.ndarray:
+        """Whether each of the `choices` is drawn above the axis (1) or below it (-1)."""
+        return np.array([1, -1]) if len(self.choices) == 2 else np.ones(len(self.choices))
+
+    @property
+    def group(self) -> np.ndarray:
+        """The number of the group that each row of the table is in."""
+        return group_numbers(self.study.table, self.study.by)
+
     def label(self, code: int) -> str:
         return style.text(self._curves.get(None) or self.study.specification.options.label(code))
 
@@ -92,6 +129,10 @@ class View(NamedTuple):
         kind = self.study.specification.responses.kind
         return style.choice_colours(kind.codes if isinstance(kind, Alternatives) else None)[code]
 
+    def choice_entries(self, **options: Any) -> dict[str, Artist]:
+        """A legend entry for each of the `choices`. The options are those of `style.sample`."""
+        return {self.label(x): style.sample(self.colour(x), **options) for x in self.choices}
+
     @property
     def conditions(self) -> list[str]:
         """The columns that the model reads, but for those that each describe one response."""
@@ -104,26 +145,35 @@ class View(NamedTuple):
         options = self.study.specification.options
         return options.correct(self.study.table) if options.stimulus else None
 
-    def times(self, cell: Cell, choices: Sequence[int]) -> np.ndarray:
-        """The response times of a cell's trials that ended in one of these choices."""
-        own = self.study.table[["rt", "choice"]].iloc[cell.rows]
-        is_chosen = own["choice"].isin(choices) | (None in self._curves)
-        return own["rt"][is_chosen].dropna().to_numpy()
+    def times(self, rows: np.ndarray, choices: Sequence[int]) -> np.ndarray:
+        """The response times of the trials in these rows that ended in one of these choices."""
+        trials = self.study.table[["rt", "choice"]].iloc[rows]
+        is_chosen = trials["choice"].isin(choices) | (None in self._curves)
+        return trials["rt"][is_chosen].dropna().to_numpy()
+
+    def histograms(self, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """The observed densities `[choice, bin]` of the times in these rows."""
+        counts = [np.histogram(self.times(rows, [x]), edges)[0] for x in self.choices]
+        return np.array(counts) / (len(rows) * edges[1])
+
+    def time_grid(self) -> np.ndarray:
+        """A grid of times that is dense where densities rise, and reaches far into their tails."""
+        return 3 * self.study.table["rt"].max() * np.linspace(0, 1, TIMES) ** 2.5
 
     def named(self, by: By) -> list[str]:
         """Resolve `by` to the table's own column names. Those must have no missing value."""
-        given = [] if by is None else [by] if isinstance(by, str) else list(by)
-        found = [names.find(name, self.study.table.columns) or name for name in given]
-        for name in found:
+        asked = [] if by is None else [by] if isinstance(by, str) else list(by)
+        resolved = [names.find(name, self.study.table.columns) or name for name in asked]
+        for name in resolved:
             if series.holds_lists(columns.complete(self.study.table.iloc[self.rows], name)):
                 raise ValueError(f"column {name!r} holds lists, which make no conditions")
-        return found
+        return resolved
 
     def cells(self, by: list[str], most: int = MOST_VALUES) -> list[Cell]:
         """Split the trials into conditions, binning a numeric column with over `most` values."""
         table = self.study.table[list(dict.fromkeys(by))].iloc[self.rows].reset_index(drop=True)
-        given, binned = table.copy(), []
-        for name, column in given.items():
+        unbinned, binned = table.copy(), []
+        for name, column in unbinned.items():
             if is_graded(column) and column.nunique() > most and name not in self.study.by:
                 bins = np.searchsorted(column.quantile(np.arange(1, most) / most), column)
                 table[name] = column.groupby(bins).transform("mean")
@@ -132,7 +182,9 @@ class View(NamedTuple):
         def cell(members: np.ndarray) -> Cell:
             values, words = [table[name][members[0]] for name in by], []
             for name, value in zip(by, values, strict=True):
-                ends = given[name][members].agg(["min", "max"]).unique() if name in binned else []
+                ends = (
+                    unbinned[name][members].agg(["min", "max"]).unique() if name in binned else []
+                )
                 words.append(" to ".join(f"{x:.3g}" for x in ends) or style.text(value))
             return Cell(tuple(values), self.rows[members], ", ".join(words))
 
@@ -143,14 +195,10 @@ class View(NamedTuple):
 
     def densities(self, cells: list[Cell], times: np.ndarray) -> np.ndarray:
         """The model's densities `[cell, choice, time]`, averaged over the trials of each cell."""
-        return self.averaged(cells, lambda rows: self._each(rows, times[:, None]))
+        return self.averaged(cells, lambda rows: self._by_choice(rows, times[:, None]))
 
-    def kinds(self) -> np.ndarray:
-        """A number for each row of the table, which the rows that have the same process share."""
-        conditions = Fitted(self.result).conditions
-        if self.study.specification.learning is not None:
-            return np.arange(len(conditions))  # Each trial has values of its own.
-        return group_numbers(conditions, list(conditions))
+    def process_numbers(self) -> np.ndarray:
+        return process_numbers(self.study, Fitted(self.result).conditions)
 
     def averaged(
         self,
@@ -163,26 +211,22 @@ class View(NamedTuple):
         `of_rows` takes rows of the table, and gives an array `[:, :, row]`.
         """
         self.study.refuse_copies()
-        kind = self.kinds()
+        numbers, most = self.process_numbers(), max(conditions // len(cells), _STRIDE)
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
-            _, first, counts = np.unique(kind[cell.rows], return_index=True, return_counts=True)
-            if len(first) > (most := max(conditions // len(cells), _STRIDE)):
-                ordered = np.argsort(kind[cell.rows], kind="stable")
-                first = ordered[((np.arange(most) + 0.5) / most * len(ordered)).astype(int)]
-                counts = np.ones(most, int)
+            first, shares = representatives(numbers[cell.rows], most)
             rows += cell.rows[first].tolist()
             owners += [i] * len(first)
-            weights += (counts / counts.sum()).tolist()
-        found = np.zeros(0)
+            weights += shares.tolist()
+        means = np.zeros(0)
         for start in range(0, len(rows), _STRIDE):
             part = slice(start, start + _STRIDE)
-            own = np.resize(rows[part], _STRIDE)
-            each = np.moveaxis(of_rows(own), -1, 0)
-            found = found if start else np.zeros((len(cells), *each.shape[1:]))
-            scaled = each[: len(rows[part])] * np.array(weights[part])[:, None, None]
-            np.add.at(found, owners[part], scaled)
-        return found
+            by_row = np.moveaxis(of_rows(np.resize(rows[part], _STRIDE)), -1, 0)
+            if start == 0:
+                means = np.zeros((len(cells), *by_row.shape[1:]))
+            scaled = by_row[: len(rows[part])] * np.array(weights[part])[:, None, None]
+            np.add.at(means, owners[part], scaled)
+        return means
 
     def answered(self) -> "View":
         """The view without the trials that had no response."""
@@ -194,11 +238,11 @@ class View(NamedTuple):
         study.refuse_copies()
         self.refuse_angles("this picture")
         time = study.table["rt"].to_numpy()
-        found = np.zeros((len(study.specification.choices), len(self.rows)))
-        found[list(self.choices)] = self._each(self.rows, time[None, self.rows])[:, 0]
-        return found / found.sum(0)
+        densities = np.zeros((len(study.specification.choices), len(self.rows)))
+        densities[list(self.choices)] = self._by_choice(self.rows, time[None, self.rows])[:, 0]
+        return densities / densities.sum(0)
 
-    def _each(self, rows: np.ndarray, time: np.ndarray) -> np.ndarray:
+    def _by_choice(self, rows: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The density `[choice, time, row]` of each recorded response."""
         specification, choices = self.study.specification, np.array(self.choices)[:, None, None]
         density = self.recorded(rows, time, None if None in self._curves else choices)

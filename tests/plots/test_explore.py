@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
-from jaxfpt.plots.exploring import notebook, window
+from jaxfpt.plots.exploring import window
 
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
 
@@ -343,7 +343,7 @@ def test_with_no_display_there_is_a_notice_and_a_figure(caplog):
 
 
 def test_a_notebook_without_ipywidgets_is_told_what_to_install(monkeypatch):
-    monkeypatch.setattr(notebook, "is_inline", lambda: True)
+    monkeypatch.setattr(window, "is_inline", lambda: True)
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     with pytest.raises(ModuleNotFoundError, match="pip install ipywidgets"):
         fpt.plots.explore(fpt.DDM)
@@ -351,7 +351,7 @@ def test_a_notebook_without_ipywidgets_is_told_what_to_install(monkeypatch):
 
 def test_the_widgets_of_a_notebook_move_the_picture(result, trials, monkeypatch):
     shown = []
-    monkeypatch.setattr(notebook, "is_inline", lambda: True)
+    monkeypatch.setattr(window, "is_inline", lambda: True)
     monkeypatch.setattr("IPython.display.display", shown.append)
     explorer = fpt.plots.explore(result, trials)
     image = shown[0].children[0]

@@ -19,8 +19,8 @@ from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.specification import take
-from jaxfpt.design.study import GroupTrials, Study, group_numbers
-from jaxfpt.plots.view import TIMES
+from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.plots.view import TIMES, process_numbers, representatives
 
 Values = dict[str, np.ndarray | float]
 
@@ -72,15 +72,8 @@ class Evaluator:
         self._likelihood = Likelihood.of(specification).for_any_values().at_level(level)
         self._size = max(map(len, self.members))
         self._deadlines = study.censoring.deadlines(study.table)
-        reads = [*specification.reads, *specification.series_columns]
-        kinds = (
-            group_numbers(study.table, reads),
-            np.unique(self._deadlines, return_inverse=True)[1],
-        )
-        # Trials of one kind have one density. With learning, each has values of its own.
-        self._kinds = kinds[0] * (kinds[1].max() + 1) + kinds[1]
-        if specification.learning is not None:
-            self._kinds = np.arange(len(study.table))
+        reads = list(dict.fromkeys([*specification.reads, *specification.series_columns]))
+        self._numbers = process_numbers(study, study.table[reads].assign(_deadline=self._deadlines))
 
     def arguments(self, group: int, coefficients: np.ndarray) -> Values:
         """The model's arguments in a group's trials, repeated up to the largest group's size."""
@@ -125,8 +118,8 @@ class Evaluator:
 
     def _check(self, values: Values, place: int) -> None:
         """Let the model itself refuse the arguments of one trial, since it can say why."""
-        own = {x: y if np.ndim(y) else float(y) for x, y in take(values, place).items()}
-        self.study.specification.model(own)
+        arguments = {x: y if np.ndim(y) else float(y) for x, y in take(values, place).items()}
+        self.study.specification.model(arguments)
 
     def _no_density(self, values: Values, place: int) -> ValueError:
         self._check(values, place)
@@ -141,29 +134,23 @@ class Evaluator:
         self, group: int, values: Values, shown: np.ndarray, times: np.ndarray, longest: float
     ) -> Curves:
         """The mean density of the group's trials at the places `shown`."""
-        specification, censoring = self.study.specification, self.study.censoring
-        kinds, sampled = self._kinds[self.members[group][shown]], None
-        _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
-        if len(first) > (most := _MOST_CONDITIONS[specification.solved]):
-            steps = ((np.arange(most) + 0.5) / most * len(kinds)).astype(int)
-            first = np.argsort(kinds, kind="stable")[steps]
-            counts, sampled = np.ones(most, int), most
+        rows, most = self.members[group], _MOST_CONDITIONS[self.study.specification.solved]
+        first, shares = representatives(numbers := self._numbers[rows[shown]], most)
+        sampled = most if len(np.unique(numbers)) > most else None
         total = np.zeros((len(self.choices) + self._has_angles, len(times)))
-        for place, weight in zip(shown[first], counts / counts.sum(), strict=True):
-            found = self._run(_densities, *self._for_densities(values, place, times, longest))
-            if np.isnan(found).any():
+        for place, share in zip(shown[first], shares, strict=True):
+            densities = self._run(_densities, *self._for_densities(values, place, times, longest))
+            if np.isnan(densities).any():
                 raise self._no_density(values, place)
-            unseen = censoring.outside(times) | (
-                times > self._deadlines[self.members[group][place]]
-            )
-            total += weight * np.where(unseen, 0, found)
+            unseen = self.study.censoring.outside(times) | (times > self._deadlines[rows[place]])
+            total += share * np.where(unseen, 0, densities)
         if self._has_angles:
             return Curves(total[:1], sampled, np.trapezoid(total[1:], times))
         return Curves(total, sampled, np.zeros(0))
 
     def scores(self, values: Values, trials: GroupTrials) -> np.ndarray:
         """The log-likelihood of each of a group's trials."""
-        found = self._run(_scores, *self._for_scores(values, trials))[: len(trials.rt)]
-        if np.isnan(found).any():
-            raise self._no_density(values, int(np.isnan(found).argmax()))
-        return found
+        scores = self._run(_scores, *self._for_scores(values, trials))[: len(trials.rt)]
+        if np.isnan(scores).any():
+            raise self._no_density(values, int(np.isnan(scores).argmax()))
+        return scores

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,16 @@ from jaxfpt.extend.protocol import Process
 from jaxfpt.io import columns
 from jaxfpt.io.labels import Label
 from jaxfpt.plots import style
-from jaxfpt.plots.exploring import notebook, setup, window
+from jaxfpt.plots.exploring import setup
+from jaxfpt.plots.exploring import window as display
 from jaxfpt.plots.exploring.state import State
 from jaxfpt.results.result import FitResult
+
+# The arguments of `explore` that are options of `fit`.
+_OF_FIT = (
+    "by", "lapse", "deadline", "window", "go_no_go", "lapse_range", "stimulus", "per_option",
+    "learning",
+)  # fmt: skip
 
 
 class Explorer:
@@ -32,12 +38,11 @@ class Explorer:
         selectors: The widgets that pick the group and the condition, by the names of their columns.
     """
 
-    def __init__(self, state: State, widgets: window.Window | notebook.Panel) -> None:
+    def __init__(self, state: State, widgets: display.SliderWindow | display.NotebookPanel) -> None:
         self._state, self.figure = state, widgets.figure
         self.sliders = dict(zip(state.names, widgets.sliders, strict=True))
-        self.selectors = dict(
-            zip((x.name for x in state.selectors), widgets.selectors, strict=True)
-        )
+        names = [selector.name for selector in state.selectors]
+        self.selectors = dict(zip(names, widgets.selectors, strict=True))
 
     @property
     def values(self) -> dict[str, float]:
@@ -58,31 +63,31 @@ class Explorer:
         `init` is the parameter's mean over the group's trials. The lapse is among the `values`.
         """
         state, specification = self._state, self._state.setup.study.specification
-        found: dict[str, float | list[float] | Free | Column] = {**specification.fixed}
+        params: dict[str, float | list[float] | Free | Column] = {**specification.fixed}
         pairs = zip(specification.estimated, specification.split(state.coefficients), strict=True)
-        for p, own in pairs:
+        for p, terms in pairs:
             if p.name in state.setup.numbers:
-                found[p.name] = own.squeeze().tolist()
+                params[p.name] = terms.squeeze().tolist()
                 continue
             with double_precision():
-                each = p.link.inverse(p.design.matrix[p.design.places(state.members)] @ own)
-            mean = float(np.asarray(each)[0] if p.design.is_constant else np.asarray(each).mean())
-            found[p.name] = dataclasses.replace(
-                p.free, init=mean if p.allowed.holds(mean) else None
-            )
-        del found["lapse"]
-        return {**found, **specification.columns}
+                linear = p.design.matrix[p.design.places(state.members)] @ terms
+                values = np.asarray(p.link.inverse(linear))
+            mean = float(values[0] if p.design.is_constant else values.mean())
+            init = mean if p.allowed.holds(mean) else None
+            params[p.name] = dataclasses.replace(p.free, init=init)
+        del params["lapse"]
+        return {**params, **specification.columns}
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of all the group's trials; NaN without trials or a density."""
-        scores = self._state.outcome.scores
+        scores = self._state.evaluation.scores
         return np.nan if scores is None else float(scores.sum())
 
     @property
     def message(self) -> str:
         """What the picture says is wrong with the current setting. It is empty when all is well."""
-        return self._state.outcome.message
+        return self._state.evaluation.message
 
     def set(self, values: Mapping[str, float]) -> None:
         """Move some sliders. One that is too short for its value is lengthened.
@@ -117,12 +122,12 @@ class Explorer:
             if name not in names:
                 raise ValueError(columns.unknown("selector", name, names))
             selector = self._state.selectors[names.index(name)]
-            own = value if isinstance(value, tuple) else (value,)
-            found = [i for i, cell in enumerate(selector.cells) if cell.values == own]
-            found += [i for i, x in enumerate(selector.labels) if x == style.text(value)]
-            if not found:
+            key = value if isinstance(value, tuple) else (value,)
+            matches = [i for i, cell in enumerate(selector.cells) if cell.values == key]
+            matches += [i for i, x in enumerate(selector.labels) if x == style.text(value)]
+            if not matches:
                 raise ValueError(f"{name} has no {value!r}, but {columns.listed(selector.labels)}")
-            places[names.index(name)] = found[0]
+            places[names.index(name)] = matches[0]
         self._state.select(places)
 
     def __repr__(self) -> str:
@@ -132,17 +137,17 @@ class Explorer:
 
 def _open(state: State, show: bool) -> Explorer:
     if not show:
-        return Explorer(state, window.Window(state, Figure))
-    if notebook.is_inline():
-        panel = notebook.Panel(state)
+        return Explorer(state, display.SliderWindow(state, Figure))
+    if display.is_inline():
+        panel = display.NotebookPanel(state)
         panel.show()
         return Explorer(state, panel)
-    if not window.can_open():
-        notice("The sliders are not shown, since %s.", window.NO_WINDOW)
+    if not display.can_open():
+        notice("The sliders are not shown, since %s.", display.NO_WINDOW)
         return _open(state, False)
     from matplotlib import pyplot
 
-    explorer = Explorer(state, window.Window(state, pyplot.figure))
+    explorer = Explorer(state, display.SliderWindow(state, pyplot.figure))
     pyplot.show()
     return explorer
 
@@ -204,28 +209,17 @@ def explore(
         >>> explorer.params["t0"].init
         0.2
     """
-    options: dict[str, Any] = {
-        "by": by,
-        "lapse": lapse,
-        "deadline": deadline,
-        "window": window,
-        "go_no_go": go_no_go,
-        "lapse_range": lapse_range,
-        "stimulus": stimulus,
-        "per_option": per_option,
-        "learning": learning,
-    }
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {x: value for x, value in locals().items() if x in _OF_FIT and value is not None}
     if until is not None:
         until = _checks.plain_number("until", until, _checks.POSITIVE)
-    if _checks.flag("show", show) and notebook.is_inline():
-        notebook.ipywidgets()  # Its absence is reported before the wait for compiling.
+    if _checks.flag("show", show) and display.is_inline():
+        display.ipywidgets()  # Its absence is reported before the wait for compiling.
     with double_precision():
         if isinstance(model, FitResult):
-            given = [*options, *["params"] * bool(params), *["choices"] * (choices is not None)]
-            if given:
+            stated = {**options, "params": params or None, "choices": choices}
+            if extra := [name for name, value in stated.items() if value is not None]:
                 raise ValueError(
-                    f"a fit has its own settings, so leave out {columns.listed(given)}"
+                    f"a fit has its own settings, so leave out {columns.listed(extra)}"
                 )
             explored = setup.of_result(model, trials)
         else:

@@ -1,4 +1,4 @@
-"""From what the user passes to `explore`, to a study whose coefficients are the sliders."""
+"""Turning the arguments of `explore` into a study whose coefficients are the sliders."""
 
 import contextlib
 import dataclasses
@@ -31,10 +31,14 @@ from jaxfpt.io import columns, labels
 from jaxfpt.results.result import FitResult, Fitted
 
 # The names of the fields that lead to a parameter, through any processes within the process.
-_Path = tuple[str, ...]
+_FieldPath = tuple[str, ...]
+Params = Mapping[str, Setting | Column | Sequence[float]]
+# Without trials, starting values and ranges are those that would suit these times, in seconds.
+USUAL_TIMES = np.array([0.35, 0.45, 0.52, 0.6, 0.7, 0.8, 1.0, 1.3, 2.0])
+_EACH_RESPONSE = "0 + accumulator"
 
 
-def _fields(part: object, path: _Path = ()) -> Iterator[tuple[_Path, Any, bool]]:
+def _fields(part: object, path: _FieldPath = ()) -> Iterator[tuple[_FieldPath, Any, bool]]:
     """Each declared parameter, its value, and whether that is a function or a series."""
     declared = parameters_of(part)
     for name, value in vars(part).items():
@@ -44,7 +48,7 @@ def _fields(part: object, path: _Path = ()) -> Iterator[tuple[_Path, Any, bool]]
             yield from _fields(value, (*path, name))
 
 
-def _replaced(part: Any, values: dict[_Path, ArrayLike]) -> Any:
+def _replaced(part: Any, values: dict[_FieldPath, ArrayLike]) -> Any:
     changes = {path[0]: value for path, value in values.items() if len(path) == 1}
     for name in {path[0] for path in values} - changes.keys():
         within = {path[1:]: value for path, value in values.items() if path[0] == name}
@@ -52,7 +56,7 @@ def _replaced(part: Any, values: dict[_Path, ArrayLike]) -> Any:
     return dataclasses.replace(part, **changes)
 
 
-def as_model(
+def _as_model(
     process: object, wanted: Collection[str]
 ) -> tuple[Callable[..., Process], dict[str, float | list[float]], int]:
     """A function of the process's numeric fields, their values, and the number of its responses.
@@ -70,17 +74,17 @@ def as_model(
             f"this {name} has the shape {checked.batch_shape}, but one process is shown at a time. "
             "For several conditions, pass the model with trials and a formula in params"
         )
-    paths: dict[str, _Path] = {}
+    paths: dict[str, _FieldPath] = {}
     values: dict[str, float | list[float]] = {}
     held = []
     for path, value, is_held in _fields(process):
-        own = "_".join(path[-2:]) if path[-1] in paths else path[-1]
+        argument = "_".join(path[-2:]) if path[-1] in paths else path[-1]
         if is_held:
-            held.append(own)
+            held.append(argument)
         elif not isinstance(value, _checks.Absent) and np.isfinite(value).all():
-            paths[own], values[own] = path, np.asarray(value, float).squeeze().tolist()
-        elif own in wanted:
-            paths[own] = path
+            paths[argument], values[argument] = path, np.asarray(value, float).squeeze().tolist()
+        elif argument in wanted:
+            paths[argument] = path
     if held:
         notice(
             "A function or a series has no slider, so these stay as they are: %s. To move the "
@@ -89,23 +93,16 @@ def as_model(
             columns.listed(held),
         )
 
-    def model(**given: ArrayLike) -> Process:
-        return _replaced(process, {paths[x]: value for x, value in given.items()})
+    def model(**numbers: ArrayLike) -> Process:
+        return _replaced(process, {paths[x]: value for x, value in numbers.items()})
 
     arguments = [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in paths]
     vars(model)["__signature__"], model.__name__ = inspect.Signature(arguments), name
     return model, values, max(len(checked.choices), 2)
 
 
-Params = Mapping[str, Setting | Column | Sequence[float]]
-
-# Without trials, starting values and ranges are those that would suit these times, in seconds.
-USUAL_TIMES = np.array([0.35, 0.45, 0.52, 0.6, 0.7, 0.8, 1.0, 1.3, 2.0])
-_EACH_RESPONSE = "0 + accumulator"
-
-
-class Setup(NamedTuple):
-    """What is explored."""
+class ExploredModel(NamedTuple):
+    """A study whose coefficients are the sliders, and what is known of their starting values."""
 
     study: Study
     has_trials: bool  # If not, any responses in the study's table are placeholders.
@@ -118,10 +115,10 @@ class Setup(NamedTuple):
         return self.study.specification.model.signature.name.removesuffix(" (user's)")
 
 
-def of_result(result: FitResult, trials: pd.DataFrame | None) -> Setup:
+def of_result(result: FitResult, trials: pd.DataFrame | None) -> ExploredModel:
     fitted = Fitted(result)
     study = fitted.study() if trials is None else fitted.study_of(trials)
-    return Setup(study._replace(objective="likelihood"), trials is not None, {}, fitted)
+    return ExploredModel(study._replace(objective="likelihood"), trials is not None, {}, fitted)
 
 
 def _needs_trials(cause: str) -> ValueError:
@@ -140,18 +137,18 @@ def _placeholders(choices: Sequence[labels.Label] | None) -> pd.DataFrame:
 def _refuse_what_needs_trials(
     model: Callable[..., Process], signature: Signature, params: Params, table: pd.DataFrame
 ) -> None:
-    series = signature.series | {x for x, own in parameters_of(model).items() if own.series}
+    series = signature.series | {name for name, p in parameters_of(model).items() if p.series}
     if VALUES in signature.required:
         raise _needs_trials(f"{signature.name} reads the values learned in earlier trials")
     if series:
         raise _needs_trials(
             f"{signature.name} reads a series for each trial ({columns.listed(sorted(series))})"
         )
-    for name, own in params.items():
-        if isinstance(own, Column):
-            raise _needs_trials(f"{name} reads the column {own.name!r}")
-        if isinstance(own, str | Free):
-            formula = own if isinstance(own, str) else own.formula
+    for name, source in params.items():
+        if isinstance(source, Column):
+            raise _needs_trials(f"{name} reads the column {source.name!r}")
+        if isinstance(source, str | Free):
+            formula = source if isinstance(source, str) else source.formula
             for column in matrices.reads(name, formula, table, []):
                 if column != "accumulator":
                     raise _needs_trials(f"'{name} ~ {formula}' reads the column {column!r}")
@@ -161,7 +158,7 @@ def _defaults(
     model: Callable[..., Process], signature: Signature, supplied: Sequence[str]
 ) -> dict[str, str | float]:
     """Settings for the arguments that are to have sliders though the user did not name them."""
-    found: dict[str, str | float] = {}
+    settings: dict[str, str | float] = {}
     is_declared_class = model in declared_classes()
     for name in signature.arguments:
         default = inspect.signature(model).parameters[name].default
@@ -176,26 +173,26 @@ def _defaults(
         elif name in signature.required:
             # With trials, an input of a ready-made model is a column, and its absence an error.
             if not (signature.free and name in signature.from_columns and "rt" in supplied):
-                found[name] = "1"
+                settings[name] = "1"
         elif not signature.free and type(default) is float and np.isfinite(default):
-            found[name] = default
+            settings[name] = default
     if signature.is_race and signature.free and VALUES not in signature.arguments:
         # Accumulators that shared every parameter would all have the same curve.
-        found[signature.free[0]] = _EACH_RESPONSE
-    return found
+        settings[signature.free[0]] = _EACH_RESPONSE
+    return settings
 
 
 def _numbers(params: Mapping[str, object]) -> dict[str, float | list[float]]:
     """The settings that are a finite number, or a list with one for each response."""
-    found: dict[str, float | list[float]] = {}
-    for name, own in params.items():
-        if np.ndim(own) == 1:  # type: ignore[arg-type]
-            found[name] = np.asarray(_checks.checked(name, own, _checks.REAL), float).tolist()
-        elif not isinstance(own, Column):
-            own = setting(name, own)
-            if isinstance(own, float) and np.isfinite(own):
-                found[name] = own
-    return found
+    numbers: dict[str, float | list[float]] = {}
+    for name, value in params.items():
+        if np.ndim(value) == 1:  # type: ignore[arg-type]
+            numbers[name] = np.asarray(_checks.checked(name, value, _checks.REAL), float).tolist()
+        elif not isinstance(value, Column):
+            value = setting(name, value)
+            if isinstance(value, float) and np.isfinite(value):
+                numbers[name] = value
+    return numbers
 
 
 def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -> Study:
@@ -205,11 +202,10 @@ def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -
     declared |= learning.learner.parameters if learning else {}
     estimated, fixed = {p.name: p for p in specification.estimated}, dict(specification.fixed)
     for name in numbers.keys() & fixed.keys():
-        own, free = declared.get(name, Parameter()), Free(init=fixed.pop(name))
-        allowed = bounded(name, free, own.fitted or own.allowed)
-        estimated[name] = Estimated(
-            name, free, matrices.design(name, "1", study.table), own, allowed
-        )
+        parameter, free = declared.get(name, Parameter()), Free(init=fixed.pop(name))
+        allowed = bounded(name, free, parameter.fitted or parameter.allowed)
+        design = matrices.design(name, "1", study.table)
+        estimated[name] = Estimated(name, free, design, parameter, allowed)
     if lapse == 0:
         del estimated["lapse"]
         fixed["lapse"] = 0.0
@@ -217,9 +213,8 @@ def _with_sliders(study: Study, numbers: Mapping[str, object], lapse: Setting) -
         raise ValueError(f"{specification.model.signature.name} has no parameter to give a slider")
     order = [*specification.model.signature.arguments, *declared, *estimated]
     ordered = sorted(estimated.values(), key=lambda p: order.index(p.name))
-    return study._replace(
-        specification=dataclasses.replace(specification, estimated=ordered, fixed=fixed)
-    )
+    specification = dataclasses.replace(specification, estimated=ordered, fixed=fixed)
+    return study._replace(specification=specification)
 
 
 def _check_coefficients(study: Study, numbers: Mapping[str, float | list[float]]) -> None:
@@ -229,12 +224,13 @@ def _check_coefficients(study: Study, numbers: Mapping[str, float | list[float]]
                 f"{p.name} is a series, so it can have no slider. It needs trials with a column of "
                 "that name, which holds a list for each"
             )
-        if isinstance(own := numbers.get(p.name), list):
-            if len(own) != len(p.design.terms):
+        if isinstance(values := numbers.get(p.name), list):
+            if len(values) != len(p.design.terms):
                 raise ValueError(
-                    f"{p.name} has {len(own)} values, but there are {len(p.design.terms)} responses"
+                    f"{p.name} has {len(values)} values, but there are {len(p.design.terms)} "
+                    "responses"
                 )
-            _checks.checked(p.name, np.array(own), p.allowed)
+            _checks.checked(p.name, np.array(values), p.allowed)
 
 
 def of_model(
@@ -243,47 +239,46 @@ def of_model(
     params: Params | None,
     choices: Sequence[labels.Label] | None,
     options: Mapping[str, Any],
-) -> Setup:
-    """The setup of a model or a process. `options` are further arguments of `fit`."""
+) -> ExploredModel:
+    """Prepare to explore a model or a process. `options` are further arguments of `fit`."""
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
     if trials is not None and not isinstance(trials, pd.DataFrame):
         raise ValueError(f"trials must be a table, as from read_trials, not {trials!r:.80}")
     if trials is not None and choices is not None:
         raise ValueError("the trials have their own choices: label them in read_trials(choices=)")
-    given, count = dict(params or {}), 2
+    starts, count = dict(params or {}), 2
     if not callable(model):
-        model, values, count = as_model(model, given)
-        given = {**values, **given}
+        model, values, count = _as_model(model, starts)
+        starts = {**values, **starts}
     signature, supplied = signature_of(model), ["accumulator", "offered"]
     if trials is None:
-        count = max([count, *(len(x) for x in _numbers(given).values() if isinstance(x, list))])
+        count = max([count, *(len(x) for x in _numbers(starts).values() if isinstance(x, list))])
         if choices is None and count > 2:
             choices = range(count)
         table = _placeholders(None if choices is None else list(choices))
-        _refuse_what_needs_trials(model, signature, given, table)
-        for name in sorted(options.keys() & {"by", "stimulus", "per_option", "learning"}):
-            raise _needs_trials(f"{name} reads columns")
+        _refuse_what_needs_trials(model, signature, starts, table)
+        if readers := sorted(options.keys() & {"by", "stimulus", "per_option", "learning"}):
+            raise _needs_trials(f"{readers[0]} reads columns")
     else:
         table = trials
         offered = options_of(table, ModelOptions.among(options))
         supplied += ["rt", *table.columns, *offered.factors(table)]
-    given = {**_defaults(model, signature, supplied), **given}
+    starts = {**_defaults(model, signature, supplied), **starts}
     asked = options.get("lapse", 0.0)
-    numbers, lapse = _numbers(given), setting("lapse", 0 if is_auto(asked) else asked)
+    numbers, lapse = _numbers(starts), setting("lapse", 0 if is_auto(asked) else asked)
     # Numbers are checked as fixed values, which need not identify a race's scale. A fixed 0 would
     # be compiled in, and a study needs something free, for which the lapse serves.
-    settings: dict[str, Any] = given | {x: Free(init=0) for x, own in numbers.items() if own == 0}
-    for name in (x for x, own in numbers.items() if isinstance(own, list)):
+    settings: dict[str, Any] = starts | {x: Free(init=0) for x in numbers if numbers[x] == 0}
+    for name in (x for x in numbers if isinstance(numbers[x], list)):
         if signature.is_built_in and not signature.is_race:
             raise ValueError(f"only a race takes a list for {name}, and {signature.name} is none")
         settings[name] = _EACH_RESPONSE
     _checks.checked("lapse", 0 if isinstance(lapse, Free) else lapse, lapses.DECLARED.allowed)
     lapses.checked_range(options.get("lapse_range"), lapse != 0)
     stated = ModelOptions.among({**options, "model": model, "params": settings, "lapse": asked})
-    free = dataclasses.replace(
-        stated, lapse=lapse if isinstance(lapse, Free) else Free(init=lapse), pooled=True
-    )
+    free_lapse = lapse if isinstance(lapse, Free) else Free(init=lapse)
+    free = dataclasses.replace(stated, lapse=free_lapse, pooled=True)
     if trials is None:
         # Every placeholder makes the first choice, so that the drifts start by favouring it.
         bare = ModelOptions(model=model, params=settings, lapse=Free())
@@ -294,4 +289,4 @@ def of_model(
         study = prepare(table, free)
     study = study._replace(shares=estimated_shares(stated, study.censoring))
     _check_coefficients(study, numbers)
-    return Setup(_with_sliders(study, numbers, lapse), trials is not None, numbers)
+    return ExploredModel(_with_sliders(study, numbers, lapse), trials is not None, numbers)
