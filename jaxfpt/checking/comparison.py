@@ -3,21 +3,34 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtrc
+from scipy.special import chdtrc, gammaincc
 
 from jaxfpt._notices import notice
+from jaxfpt._progress import progress_bar
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.checking import null_distribution
 from jaxfpt.checking.nesting import is_regular_case, matching_rows
+from jaxfpt.checking.resampling import ROUND
+from jaxfpt.design import simulation
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.io import columns
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
+
+# A simulated p has at least this many replicas of each unit, of all units, and of all groups.
+_OF_EACH_UNIT, _OF_ALL_UNITS, _OF_ALL_GROUPS = 10, 60, 300
+# A first few of them are enough, unless they put p in this range.
+_DOUBTFUL = 1e-8, 0.3
+# A unit's variance needs this many replicas.
+_FEWEST_CONVERGED = 3
+# A statistic under this is 0: the fuller fit has ended on the bound.
+_ZERO = 1e-3
 
 # Rounding may leave the fuller model's log-likelihood this far below the simpler's, per group.
 _ROUNDING = 1e-3
@@ -26,6 +39,93 @@ _MOST_LEFT_OUT = 0.2
 # Large-sample theory is trusted while it misplaces the statistic by about this many of its
 # standard deviations at most. benchmarks/levels.py measures the test on both sides of the limit.
 _SAFE_SHIFT = 0.1
+
+
+def _refit_replicas(
+    study: Study, unit: np.ndarray, responses: np.ndarray, key: jax.Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit times and choices `[2, replica, trial]`, in the trials whose `unit` is not -1.
+
+    Returns the log-likelihoods `[replica, unit]`, and whether their fits all converged.
+    """
+    members = [rows for rows in study.members() if unit[rows[0]] >= 0]
+    count, (rt, choice) = responses.shape[1], responses[..., np.concatenate(members)].reshape(2, -1)
+    groups = study.with_responses(members * count, rt, choice, key)
+    fits, units = estimate(study, groups, Effort()), unit[[x[0] for x in members]]
+    loglik, failures = np.zeros((2, unit.max() + 1, count))
+    np.add.at(loglik, units, fits.score.reshape(count, -1).T)
+    np.add.at(failures, units, ~fits.converged.reshape(count, -1).T)
+    return loglik.T, failures.T == 0
+
+
+def _replica_statistics(
+    fitted: Fitted, simpler: Study, fuller: Study, unit: np.ndarray, count: int, key: jax.Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The statistics `[replica, unit]` of this many replicas, and whether both fits converged.
+
+    With learning, replicas keep the values that the recorded history teaches.
+    """
+    kept, matching = unit >= 0, matching_rows(simpler, fuller)
+    specification, (draws, fits) = simpler.specification, jax.random.split(key)
+    rows, in_simpler = np.tile(matching[kept], count), np.argsort(matching)
+    group = group_numbers(simpler.table, simpler.by)[rows]
+    arguments_of = specification.arguments if specification.learning else specification.numbers
+    truth = arguments_of(fitted.coefficients, group, rows), fitted.contaminants.of(group)
+    responses = np.full((2, count, len(unit)), np.nan)
+    drawn = simulation._draw(simpler, rows, *truth, draws)
+    responses[..., kept] = np.reshape(drawn, (2, count, -1))
+    high, fuller_converged = _refit_replicas(fuller, unit, responses, fits)
+    low, simpler_converged = _refit_replicas(
+        simpler, unit[in_simpler], responses[..., in_simpler], fits
+    )
+    return 2 * np.maximum(high - low, 0), fuller_converged & simpler_converged
+
+
+def p_value(statistic: float, simulated: np.ndarray) -> float:
+    """The tail of a scaled chi-squared distribution with an atom at 0, matched to the replicas."""
+    counts = np.isfinite(simulated).sum(0)
+    # The mean is itself an estimate, whose variance adds to that of the statistic.
+    variance = np.sum(np.nanvar(simulated, 0, ddof=1) * (1 + 1 / counts))
+    mean, positive = (
+        np.nanmean(simulated, 0).sum(),
+        1 - np.prod((simulated < _ZERO).sum(0) / counts),
+    )
+    if positive * len(simulated) < _FEWEST_CONVERGED:
+        return float((1 + np.sum(np.nansum(simulated, 1) >= statistic)) / (1 + len(simulated)))
+    positive_mean = mean / positive
+    scale = (variance + mean**2) / mean - positive_mean
+    return float(positive * gammaincc(positive_mean / scale, statistic / scale))
+
+
+def _simulated_p(
+    statistic: float, fit: Fitted, simpler: Study, fuller: Study, unit: np.ndarray, progress: bool
+) -> float:
+    """The p-value of a statistic, from replicas of the `fit` of the simpler model.
+
+    The statistic is a sum over independent units, which are the people if both fits are by person.
+    Its mean and variance are therefore sums too, and a few replicas of each of many units determine
+    them as well as many replicas of one.
+
+    `unit` is that of each trial of `fuller`, or -1 if the test leaves it out.
+    """
+    group_count = len(np.unique(group_numbers(fuller.table, fuller.by)[unit >= 0]))
+    count = max(_OF_EACH_UNIT, _OF_ALL_UNITS // (unit.max() + 1), _OF_ALL_GROUPS // group_count)
+    first = max(_FEWEST_CONVERGED, count // 10, _OF_ALL_UNITS // 3 // (unit.max() + 1))
+    most, rounds, done = max(ROUND // len(unit), 1), [], 0
+    with progress_bar(progress, total=count, unit="replica") as bar:
+        for wanted in (first, count):
+            while size := min(wanted - done, most):
+                key = jax.random.fold_in(fit.replica_key(), done)
+                rounds.append(_replica_statistics(fit, simpler, fuller, unit, size, key))
+                done += size
+                bar.update(size)
+            simulated, converged = map(np.concatenate, zip(*rounds, strict=True))
+            # The test leaves out what does not converge, and so must its replicas.
+            is_usable = converged | (converged.sum(0) < _FEWEST_CONVERGED)
+            p = p_value(statistic, np.where(is_usable, simulated, np.nan))
+            if not _DOUBTFUL[0] < p < _DOUBTFUL[1]:
+                break
+    return p
 
 
 class LikelihoodRatio(NamedTuple):
@@ -134,10 +234,8 @@ def _converged_units(results: Mapping[str, FitResult], units: tuple[np.ndarray, 
             "starts or max_steps, or fix a parameter that the trials do not determine"
         )
     if causes:
-        notice(
-            "The test leaves %d of %d groups out of both fits, since %s.",
-            *(np.sum(~kept), len(kept), " and ".join(causes)),
-        )
+        message = "The test leaves %d of %d groups out of both fits, since %s."
+        notice(message, np.sum(~kept), len(kept), " and ".join(causes))
     return kept
 
 
@@ -190,20 +288,18 @@ def likelihood_ratio(
         unit = np.where(kept, np.cumsum(kept) - 1, -1)[units[1]]
         unit = unit[group_numbers(studies[1].table, studies[1].by)]
         is_regular = is_regular_case(Fitted(simpler), *studies, np.flatnonzero(unit >= 0))
-        sums = [
-            np.bincount(x, y.groups["loglik"]) for x, y in zip(units, results.values(), strict=True)
-        ]
-        gains = (sums[1] - sums[0])[kept]
+        simpler_sums = np.bincount(units[0], simpler.groups["loglik"])
+        gains = (np.bincount(units[1], fuller.groups["loglik"]) - simpler_sums)[kept]
         if gains.sum() < -_ROUNDING * len(high):
             raise ValueError(
                 f"fuller fits worse than simpler, by {-gains.sum():.4g}, so its search missed the "
                 "optimum. Fit it again with more starts"
             )
-        if (statistic := float(2 * np.maximum(gains, 0).sum())) < null_distribution.ZERO:
+        if (statistic := float(2 * np.maximum(gains, 0).sum())) < _ZERO:
             return LikelihoodRatio(statistic, df, 1.0)
         # Leaving groups out changes the distribution, as do contaminants that only one fit pools.
         is_regular &= bool(kept.all()) and (len(low) == len(high) or not _shares(high))
         if is_regular and _is_large_sample(high, df):
             return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
-        p = null_distribution.simulated_p(statistic, Fitted(simpler), *studies, unit, progress)
+        p = _simulated_p(statistic, Fitted(simpler), *studies, unit, progress)
     return LikelihoodRatio(statistic, df, p)

@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 
 from jaxfpt import _checks
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.checking import departures, residuals
+from jaxfpt.checking import residuals
 from jaxfpt.checking.profiles import profilers
 from jaxfpt.design import target_leakage
 from jaxfpt.design.study import RESPONSES, Study
@@ -53,8 +53,8 @@ class GoodnessOfFit:
     @property
     def p(self) -> float:
         """The p-value of all the tested groups together, by Fisher's method."""
-        each = self.groups["p"].dropna().to_numpy()
-        return float(chdtrc(2 * len(each), -2 * np.log(each.clip(1e-300)).sum()))
+        values = self.groups["p"].dropna().to_numpy()
+        return float(chdtrc(2 * len(values), -2 * np.log(values.clip(1e-300)).sum()))
 
     @property
     def is_rejected(self) -> bool:
@@ -76,11 +76,10 @@ class GoodnessOfFit:
         rows = groups[groups["finding"] != ""].sort_values("p").to_dict("records")
         for row in rows[:_MOST_GROUPS_SHOWN]:
             label = ", ".join(f"{name} = {row[name]}" for name in by)
-            label += f" ({_shown(row['p'])})" * bool(by and row["p"] >= 0)
-            finding = row["finding"]
-            lines.append(
-                f"For {label}, {finding}." if by else f"{finding[0].upper()}{finding[1:]}."
-            )
+            if row["p"] >= 0:
+                label += f" ({_shown(row['p'])})"
+            text = row["finding"]
+            lines.append(f"For {label}, {text}." if by else f"{text[0].upper()}{text[1:]}.")
         if len(rows) > _MOST_GROUPS_SHOWN:
             lines.append(f"The table of groups has {len(rows) - _MOST_GROUPS_SHOWN} more findings.")
         return lines
@@ -131,18 +130,21 @@ def _tail(statistic: float, terms: np.ndarray) -> float:
 
     It is from the chi-squared distribution with the same first three cumulants (Pearson 1959).
     """
-    scatter, own = terms.T @ terms, np.sum(terms**2, axis=1)
-    second = 2 * (np.sum(scatter**2) - np.sum(own**2))
-    paths = np.sum(scatter @ scatter * scatter) - 3 * own @ np.sum(terms @ scatter * terms, axis=1)
-    third = max(8 * (paths + 2 * np.sum(own**3)), 1e-3 * second**1.5)
+    scatter, squares = terms.T @ terms, np.sum(terms**2, axis=1)
+    second = 2 * (np.sum(scatter**2) - np.sum(squares**2))
+    paths = np.sum(scatter @ scatter * scatter) - 3 * squares @ np.sum(terms @ scatter * terms, 1)
+    third = max(8 * (paths + 2 * np.sum(squares**3)), 1e-3 * second**1.5)
     freedom = 8 * second**3 / third**2
-    standardised = (statistic - own.sum()) / np.sqrt(second)
+    standardised = (statistic - squares.sum()) / np.sqrt(second)
     return float(chdtrc(freedom, max(freedom + standardised * np.sqrt(2 * freedom), 0)))
 
 
-def _tested(ways: list[departures.Departure], scores: np.ndarray) -> tuple[float, float, str]:
+def _tested(departures: list[residuals.Departure], scores: np.ndarray) -> tuple[float, float, str]:
     """The statistic, the p-value and the finding of one group."""
-    terms, lengths = np.stack([way.terms for way in ways], axis=1), np.linalg.norm(scores, axis=0)
+    terms, lengths = (
+        np.stack([way.terms for way in departures], axis=1),
+        np.linalg.norm(scores, axis=0),
+    )
     left, singular, _ = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], False)
     basis = left[:, singular > 1e-4]
     terms = terms - basis @ (basis.T @ terms)
@@ -152,37 +154,37 @@ def _tested(ways: list[departures.Departure], scores: np.ndarray) -> tuple[float
     named: dict[tuple[str, str], str] = {}
     for i in np.argsort(-np.abs(sums)):
         if len(named) < _MOST_NAMED and (abs(sums[i]) > _NOTABLE or not named):
-            named.setdefault(ways[i].words, ways[i].described(sums[i]))
-    finding = "; ".join(named.values())
-    return sums @ sums, p, finding * (p < _LEVEL)
+            named.setdefault(departures[i].words, departures[i].described(sums[i]))
+    return sums @ sums, p, "; ".join(named.values()) if p < _LEVEL else ""
 
 
-def _conditions(study: Study, given: str | Sequence[str] | None) -> pd.DataFrame:
+def _conditions(study: Study, further: str | Sequence[str] | None) -> pd.DataFrame:
     """The columns by which to look for misfit: those that the model reads, and any others."""
     table, specification = study.table, study.specification
-    asked = [given] if isinstance(given, str) else list(given or ())
-    found = [names.find(name, table.columns) or name for name in asked]
-    for name in found:
+    asked = [further] if isinstance(further, str) else list(further or ())
+    resolved = [names.find(name, table.columns) or name for name in asked]
+    for name in resolved:
         if series.holds_lists(columns.complete(table, name)) or name in RESPONSES:
             what = "is what the model explains" if name in RESPONSES else "holds lists"
             raise ValueError(f"column {name!r} {what}, so it makes no conditions")
-    for name in found:
+    for name in resolved:
         is_new = name not in specification.reads and specification.responses.are_counted
         if is_new and target_leakage.gives_away(table[name], table["choice"]):
             raise ValueError(f"column {name!r} is a copy of the choice, so it makes no conditions")
-        for other in [*specification.reads, *found] if is_new else ():
-            if other != name and target_leakage.gives_away_with(
-                table[name], table[other], table["choice"]
-            ):
+        for other in [*specification.reads, *resolved] if is_new else ():
+            pair = table[name], table[other]
+            if other != name and target_leakage.gives_away_with(*pair, table["choice"]):
                 raise ValueError(
                     f"columns {name!r} and {other!r} together give away the choice, as accuracy "
                     "and the stimulus do. Conditions must be known before the response"
                 )
-    own = table[list(dict.fromkeys([*specification.reads, *found]))]
+    conditions = table[list(dict.fromkeys([*specification.reads, *resolved]))]
     if (learning := specification.learning) is None:
-        return own
+        return conditions
     steps = pd.Series(learning.history.episode).groupby(learning.history.episode).cumcount()
-    return own.assign(**{"the trial of learning": steps.to_numpy()[learning.history.scored] + 1})
+    return conditions.assign(
+        **{"the trial of learning": steps.to_numpy()[learning.history.scored] + 1}
+    )
 
 
 def goodness_of_fit(
@@ -218,27 +220,31 @@ def goodness_of_fit(
     with double_precision():
         study = fit.study_of(trials)
         by_condition, members = _conditions(study, conditions), study.members()
-        found = residuals.positions(study, fit)
+        positions = residuals.positions_of(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
-        is_evaluated = np.isfinite(np.column_stack(found)).all(1)
+        is_evaluated = np.isfinite(np.column_stack(positions)).all(1)
         settled = estimates.at_optimum(result.table, result.groups).any(1)
-        obstacles = [
-            "the fit did not converge"
-            if not is_settled
-            else f"the trials are fewer than the {fewest} that the test needs"
-            if len(rows) < fewest
-            else "the model's distribution function could not be computed"
-            * (not is_evaluated[rows].all())
-            for rows, is_settled in zip(members, settled, strict=True)
-        ]
+        obstacles = []
+        for group, is_settled in zip(members, settled, strict=True):
+            if not is_settled:
+                obstacles.append("the fit did not converge")
+            elif len(group) < fewest:
+                obstacles.append(f"the trials are fewer than the {fewest} that the test needs")
+            elif not is_evaluated[group].all():
+                obstacles.append("the model's distribution function could not be computed")
+            else:
+                obstacles.append("")
         if all(obstacles):
             raise ValueError(f"no group can be tested: {obstacles[0]}")
         rows = [(np.nan, np.nan, f"nothing was tested, since {x}") for x in obstacles]
         for i, scores in _scores(result, study, np.flatnonzero([not x for x in obstacles])):
-            rows[i] = _tested(departures.of_group(study, members[i], found, by_condition), scores)
-        own = residuals.quantile_residuals(study, found, key)
+            departures = residuals.departures_of(study, members[i], positions, by_condition)
+            rows[i] = _tested(departures, scores)
+        quantile_residuals = residuals.quantile_residuals(study, positions, key)
     outcome = pd.DataFrame(rows, columns=["statistic", "p", "finding"])
-    for name in set(study.by) & {*outcome.columns}:
-        raise ValueError(f"the groups are named {name!r}, as a column of this test is: rename it")
-    index = trials.index[study.origin.places]
-    return GoodnessOfFit(result.groups[[*study.by, "n"]].join(outcome), pd.DataFrame(own, index))
+    if clashes := [name for name in study.by if name in outcome]:
+        raise ValueError(
+            f"the groups are named {clashes[0]!r}, as a column of this test is: rename it"
+        )
+    by_trial = pd.DataFrame(quantile_residuals, trials.index[study.origin.places])
+    return GoodnessOfFit(result.groups[[*study.by, "n"]].join(outcome), by_trial)

@@ -41,10 +41,9 @@ def _refusal(cause: str) -> ValueError:
 def matching_rows(simpler: Study, fuller: Study) -> np.ndarray:
     """For each trial of `fuller`, its row in `simpler`, whose trials may be in another order."""
     shared = [name for name in simpler.table if name in fuller.table]
-    own_order, order = (
-        np.argsort(group_numbers(study.table, shared), kind="stable") for study in (simpler, fuller)
-    )
-    return own_order[np.argsort(order)]
+    simpler_order = np.argsort(group_numbers(simpler.table, shared), kind="stable")
+    fuller_order = np.argsort(group_numbers(fuller.table, shared), kind="stable")
+    return simpler_order[np.argsort(fuller_order)]
 
 
 def _linked(parameter: Estimated, values: np.ndarray) -> np.ndarray:
@@ -116,12 +115,10 @@ class _Pair:
         if (coefficients := self._solved(parameter, _linked(parameter, inside))) is None:
             return None
         # A parameter that both models estimate alike is not under test, wherever it lies.
-        is_tested = estimated is None or coefficients.size > self._count(estimated)
+        groups = int(self.simpler_group.max()) + 1
+        is_tested = estimated is None or coefficients.size > groups * len(estimated.design.terms)
         is_on_bound = is_tested and bool(np.isclose(values[..., None], bounds).any())
         return _Restriction(coefficients, estimated is not None, is_on_bound)
-
-    def _count(self, estimated: Estimated) -> int:
-        return (int(self.simpler_group.max()) + 1) * len(estimated.design.terms)
 
     def restrictions(self, parameter: Estimated) -> list[_Restriction]:
         """The ways in which the simpler model may set a free parameter of the fuller.
@@ -148,9 +145,9 @@ class _Pair:
         free = {parameter.name for parameter in self.fuller.estimated}
         if held := sorted(self.free.keys() & _arguments(self.fuller) - free):
             raise _refusal(f"simpler estimates {columns.listed(held)}, and fuller does not")
-        given = self.fuller.fixed | {x: y[self.rows] for x, y in self.fuller.covariates.items()}
-        for name in sorted(given.keys() & self.values.keys()):
-            if not np.allclose(_by_response(given[name], len(self.rows)), self.values[name]):
+        fixed = self.fuller.fixed | {x: y[self.rows] for x, y in self.fuller.covariates.items()}
+        for name in sorted(fixed.keys() & self.values.keys()):
+            if not np.allclose(_by_response(fixed[name], len(self.rows)), self.values[name]):
                 raise _refusal(f"they hold {name} at different values")
 
     def densities(self, longest: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:

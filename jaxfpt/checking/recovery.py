@@ -45,22 +45,20 @@ class Recovery:
         with the truth, and `coverage` of the 95% intervals.
         """
         rows = []
-        for (parameter, term), own in self.table.groupby(["parameter", "term"], sort=False):
-            kept = own[own["converged"]]
+        for (parameter, term), fits in self.table.groupby(["parameter", "term"], sort=False):
+            kept = fits[fits["converged"]]
             error = kept["estimate"] - kept["true"]
             varies = kept[["true", "estimate"]].nunique() > 1
-            bracketed = kept[kept["se"].notna()]
-            rows.append(
-                {
-                    "parameter": parameter,
-                    "term": term,
-                    "converged": own["converged"].mean(),
-                    "bias": error.mean(),
-                    "rmse": (error**2).mean() ** 0.5,
-                    "correlation": kept["true"].corr(kept["estimate"]) if varies.all() else np.nan,
-                    "coverage": bracketed.eval("lower <= true <= upper").mean(),
-                }
-            )
+            row = {
+                "parameter": parameter,
+                "term": term,
+                "converged": fits["converged"].mean(),
+                "bias": error.mean(),
+                "rmse": (error**2).mean() ** 0.5,
+                "correlation": kept["true"].corr(kept["estimate"]) if varies.all() else np.nan,
+                "coverage": kept[kept["se"].notna()].eval("lower <= true <= upper").mean(),
+            }
+            rows.append(row)
         return pd.DataFrame(rows)
 
     def __repr__(self) -> str:
@@ -85,19 +83,19 @@ def _ranges(specification: Specification, truth: object) -> np.ndarray:
         if name not in terms:
             raise ValueError(f"in truth, {columns.unknown('free parameter', name, terms)}")
     ranges = []
-    for name, own in terms.items():
-        given = truth.get(name)
-        given = given if isinstance(given, Mapping) else dict.fromkeys(own, given)
-        for term in given:
-            if term not in own:
-                raise ValueError(f"in truth for {name}, {columns.unknown('term', term, own)}")
-        for term in own:
+    for name, names in terms.items():
+        stated = truth.get(name)
+        stated = stated if isinstance(stated, Mapping) else dict.fromkeys(names, stated)
+        for term in stated:
+            if term not in names:
+                raise ValueError(f"in truth for {name}, {columns.unknown('term', term, names)}")
+        for term in names:
             label = f"truth for {name} ({term})"
-            if given.get(term) is None:
+            if stated.get(term) is None:
                 raise ValueError(f"give the {label}: a number, or a range (low, high)")
-            value = np.ravel(_checks.checked(label, given[term], _checks.REAL))
+            value = np.ravel(_checks.checked(label, stated[term], _checks.REAL))
             if len(value) not in (1, 2) or value[0] > value[-1]:
-                raise ValueError(f"{label} must be a number or (low, high), but is {given[term]}")
+                raise ValueError(f"{label} must be a number or (low, high), but is {stated[term]}")
             ranges.append(value[[0, -1]])
     return np.transpose(ranges)
 
@@ -164,12 +162,10 @@ def recover(
             table.attrs = {labels.LISTED: labels.checked(choices)}
         study = of_design(table, options)
         specification = study.specification
-        low, high = _ranges(study.specification, truth)
-        for parameter, ends in zip(
-            specification.estimated, specification.split(np.stack([low, high])), strict=True
-        ):
+        low, high = ranges = _ranges(specification, truth)
+        for p, ends in zip(specification.estimated, specification.split(ranges), strict=True):
             largest = float(np.abs(ends).max())
-            refuse_degrees({parameter.name: parameter.declared}, {parameter.name: largest})
+            refuse_degrees({p.name: p.declared}, {p.name: largest})
         values, experiments = jax.random.split(_checks.checked_key(key))
         true = low + (high - low) * np.asarray(jax.random.uniform(values, (n, len(low))))
         fits = resampling.refit(study, study.members() * n, true, None, experiments, effort)

@@ -17,6 +17,13 @@ from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.estimates import Estimates, at_optimum, coefficient_ranges, marked, within_range
 from jaxfpt.results.result import FitResult, Fitted, checked_result
 
+# Replicas are fitted in rounds of about this many trials, which bounds the memory.
+ROUND = 2**21
+# Resampling is stratified by condition if the conditions have this many trials on average.
+_FEWEST_IN_CONDITION = 10
+# An interval needs this share of its replicas to converge; and to be studentised, to have an error.
+_ENOUGH_REPLICAS = 0.9
+
 
 def refit(
     study: Study,
@@ -37,26 +44,11 @@ def refit(
     if contaminants is None:
         contaminants = Contaminants.absent(np.zeros(len(members)))
         if study.specification.has_lapses:
-            plain = simulation.simulate(
-                study, rows, replica, coefficients, contaminants, draws, False
-            )
+            truth = coefficients, contaminants
+            plain = simulation.simulate(study, rows, replica, *truth, draws, False)
             np.fmax.at(contaminants.longest, replica, plain.rt)
     rt, choice, pasts = simulation.simulate(study, rows, replica, coefficients, contaminants, draws)
     return estimate(study, study.with_responses(members, rt, choice, fits, pasts), effort)
-
-
-def of_fit(fitted: Fitted, study: Study, groups: np.ndarray, key: jax.Array) -> Estimates:
-    """Simulate and fit one replica of each of these groups of a result, which may repeat."""
-    members, truth = study.members(), (fitted.coefficients[groups], fitted.contaminants.of(groups))
-    return refit(study, [members[i] for i in groups], *truth, key, Effort())
-
-
-# Replicas are fitted in rounds of about this many trials, which bounds the memory.
-ROUND = 2**21
-# Resampling is stratified by condition if the conditions have this many trials on average.
-_FEWEST_IN_CONDITION = 10
-# An interval needs this share of its replicas to converge; and to be studentised, to have an error.
-_ENOUGH_REPLICAS = 0.9
 
 
 def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estimates:
@@ -65,9 +57,9 @@ def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estim
     if len(cells) < _FEWEST_IN_CONDITION * (cells.max() + 1):
         cells = group_numbers(study.table, study.by)
     order, sizes, (draws, fits) = np.argsort(cells), np.bincount(cells), jax.random.split(key)
-    own = cells[np.concatenate(members)]
-    places = np.asarray(jax.random.randint(draws, own.shape, 0, sizes[own]))
-    rows = order[(np.cumsum(sizes) - sizes)[own] + places]
+    cell = cells[np.concatenate(members)]
+    places = np.asarray(jax.random.randint(draws, cell.shape, 0, sizes[cell]))
+    rows = order[(np.cumsum(sizes) - sizes)[cell] + places]
     drawn = np.split(rows, np.cumsum(list(map(len, members)))[:-1])
     rt, choice = (study.table[name].to_numpy(float)[rows] for name in RESPONSES)
     return estimate(study, study.with_responses(drawn, rt, choice, fits), Effort())
@@ -83,9 +75,8 @@ def _reach(distances: np.ndarray, errors: np.ndarray, se: np.ndarray, level: flo
     is_studentised = np.isfinite(pivots).mean(0) >= _ENOUGH_REPLICAS
     is_studentised &= np.isfinite(se)
     # At this quantile, a further replica is nearer with the probability `level`, however few.
-    quantile = np.nanquantile(
-        np.where(is_studentised, pivots, distances), level, 0, method="weibull"
-    )
+    spread = np.where(is_studentised, pivots, distances)
+    quantile = np.nanquantile(spread, level, 0, method="weibull")
     z = NormalDist().inv_cdf((1 + level) / 2)
     return np.where(is_studentised, se * np.maximum(quantile, z), np.fmax(quantile, z * se))
 
@@ -136,20 +127,22 @@ def bootstrap(
                 "resampling treats the trials as independent, but with learning each depends on "
                 "those before it. Leave out trials=, to simulate whole histories from the fit"
             )
-        study = Fitted(result).study() if trials is None else Fitted(result).study_of(trials)
+        fit = Fitted(result)
+        study = fit.study() if trials is None else fit.study_of(trials)
         members, usable = study.members(), at_optimum(result.table, result.groups)
-        fitted = np.intersect1d(Fitted(result).groups(), np.flatnonzero(usable.any(1)))
+        fitted = np.intersect1d(fit.groups(), np.flatnonzero(usable.any(1)))
         values, errors = np.full((2, n, *usable.shape), np.nan)
         group, replica = np.repeat(fitted, n), np.tile(np.arange(n), len(fitted))
         rounds = np.cumsum(result.groups["n"].to_numpy()[group]) // ROUND
         with progress_bar(progress, total=len(group), unit="fit") as bar:
             for i in np.unique(rounds):
                 now, round_key = group[rounds == i], jax.random.fold_in(key, i)
+                rows, centre = [members[g] for g in now], fit.coefficients[now]
                 if trials is None:
-                    fits = of_fit(Fitted(result), study, now, round_key)
+                    fits = refit(study, rows, centre, fit.contaminants.of(now), round_key, Effort())
                 else:
-                    fits = _resampled(study, [members[g] for g in now], round_key)
-                centre, place = Fitted(result).coefficients[now], (replica[rounds == i], now)
+                    fits = _resampled(study, rows, round_key)
+                place = replica[rounds == i], now
                 nearest = study.specification.nearest_turn(fits.values, centre)
                 values[place] = np.where(fits.settled[:, None] & usable[now], nearest, np.nan)
                 errors[place] = fits.se

@@ -1,18 +1,27 @@
-"""Where each response falls in its own fitted distribution: its time, and then its choice.
+"""Where each response falls in its fitted distribution, and how trials may depart from their model.
 
-In that order, each uses only what had happened by the time of the response. So they are right for
-fixations, which end with the trial, and for learning, where a trial depends on those before it.
+A response is placed by its time, and then by its choice. In that order, each uses only what had
+happened by the time of the response. So they are right for fixations, which end with the trial, and
+for learning, where a trial depends on those before it.
+
+Each departure has a term for every trial, whose mean is 0 if the model is right. They are those of
+Neyman's smooth test: Legendre polynomials of the time's position in its own distribution, and the
+surprise of the choice, alone and times those polynomials. An angle has polynomials of its own.
 """
 
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
+from numpy.polynomial import legendre
 from scipy.special import ndtri
 
 from jaxfpt.design.response_columns import Place
 from jaxfpt.design.study import Study
+from jaxfpt.io import labels
 from jaxfpt.results import recorded
 from jaxfpt.results.recorded import RecordedResponses
 from jaxfpt.results.result import Fitted
@@ -20,9 +29,36 @@ from jaxfpt.results.result import Fitted
 # No residual is further from 0 than about 8.
 _SMALLEST = 1e-15
 
+# The words for a sum of terms that is too high and for one that is too low, by degree from 1.
+_OF_TIMES = (
+    ("responses are slower", "responses are faster"),
+    ("times are more spread out", "times are less spread out"),
+    # The sign of a higher degree has no plain meaning once a lower one is off.
+    *[("times have a different shape", "times have a different shape")] * 2,
+)
+# The same for a choice, by degree from 0.
+_OF_CHOICES = (
+    ("{} are more common", "{} are less common"),
+    ("{} are slower", "{} are faster"),
+    ("{} are more spread out in time", "{} are less spread out in time"),
+)
+# The same for an angle, by its degree and that of the time.
+_OF_ANGLES = {
+    (1, 0): ("angles are larger", "angles are smaller"),
+    (2, 0): ("angles are more spread out", "angles are less spread out"),
+    (2, 1): ("large errors are slower", "large errors are faster"),
+    (3, 0): ("angles have a different shape", "angles have a different shape"),
+    (4, 0): ("angles have a different shape", "angles have a different shape"),
+}
+# Within one condition, only this many of the first of each are looked at.
+_IN_A_CONDITION = 2
+# A numeric column with more values than this is cut into bins, and another is not looked at.
+_MOST_VALUES, _BINS, _MOST_LEVELS = 8, 4, 24
+_FEWEST_TRIALS = 10
+
 
 class Positions(NamedTuple):
-    """The fitted model's view of each trial of a study. It is NaN in a group with no fit."""
+    """Where each response of a study falls in its fitted distribution; NaN in an unfitted group."""
 
     # The probability of a response before this one; for a miss, that of any response.
     earlier: np.ndarray
@@ -35,14 +71,13 @@ def _evaluated(study: Study, model: RecordedResponses, deadlines: np.ndarray) ->
     missed, responses = np.isnan(model.rt), study.specification.responses
     times = np.where(missed, np.nanmax(model.rt, initial=1), model.rt)
     with np.errstate(invalid="ignore"):
-        place = responses.place(
-            partial(model.logpdf, times), model.choice, study.censoring.go_no_go
-        )
+        logpdf = partial(model.logpdf, times)
+        place = responses.place(logpdf, model.choice, study.censoring.go_no_go)
     earlier = np.clip(model.cdf(np.where(missed, deadlines, model.rt)), 0, 1)
     return Positions(earlier, *(np.where(missed[:, None], 0, x) for x in place))
 
 
-def positions(study: Study, fit: Fitted) -> Positions:
+def positions_of(study: Study, fit: Fitted) -> Positions:
     """Evaluate the fitted model in every trial of a study that has its responses."""
     study.refuse_copies()
     deadlines, wholes = study.censoring.deadlines(study.table), list[np.ndarray]()
@@ -54,15 +89,101 @@ def positions(study: Study, fit: Fitted) -> Positions:
     return Positions(*wholes)
 
 
-def quantile_residuals(study: Study, found: Positions, key: jax.Array) -> dict[str, np.ndarray]:
+def quantile_residuals(study: Study, positions: Positions, key: jax.Array) -> dict[str, np.ndarray]:
     """Residuals that are standard normal if the model is right (Dunn and Smyth 1996).
 
     A miss or a choice covers a range of probabilities, from which one is drawn.
     """
     missed = study.table["rt"].isna().to_numpy()
     for_time, for_choice = np.asarray(jax.random.uniform(key, (2, len(missed))))
-    levels = {"time": found.earlier + missed * for_time * (1 - found.earlier)}
-    place, choice = Place(found.shares, found.fractions), study.table["choice"].to_numpy(float)
+    levels = {"time": positions.earlier + missed * for_time * (1 - positions.earlier)}
+    place, choice = (
+        Place(positions.shares, positions.fractions),
+        study.table["choice"].to_numpy(float),
+    )
     if (level := study.specification.responses.residual(place, choice, for_choice)) is not None:
         levels["choice"] = np.where(missed, np.nan, level)
     return {name: ndtri(np.clip(x, _SMALLEST, 1 - _SMALLEST)) for name, x in levels.items()}
+
+
+class Departure(NamedTuple):
+    terms: np.ndarray  # for each trial; their sum has a variance of about 1 if the model is right
+    words: tuple[str, str]  # if that sum is too high, and if it is too low
+    where: str  # the condition, as the end of a sentence; empty for all trials
+
+    def described(self, total: float) -> str:
+        return f"{self.words[int(total < 0)]} than the model predicts{self.where}"
+
+
+def _polynomials(earlier: np.ndarray, missed: np.ndarray) -> np.ndarray:
+    """Orthonormal polynomials `[degree, trial]`. A miss has their means over all later times."""
+    x, basis = 2 * earlier - 1, np.diag(np.sqrt(2 * np.arange(len(_OF_TIMES) + 1) + 1))
+    beyond = -legendre.legval(x, legendre.legint(basis, lbnd=1)) / np.maximum(1 - x, 1e-300)
+    return np.where(missed & (x < 1 - 1e-9), beyond, legendre.legval(x, basis))
+
+
+def _conditions(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+    """The trials at each level of each column, with the words that say where they are."""
+    for name, column in table.items():
+        is_binned = column.dtype.kind in "iuf" and column.nunique() > _MOST_VALUES
+        levels = pd.qcut(column, _BINS, labels=False, duplicates="drop") if is_binned else column
+        codes, values = pd.factorize(levels, sort=is_binned)
+        if not 1 < len(values) <= _MOST_LEVELS:
+            continue
+        for code, value in enumerate(labels.plain(values)):
+            if (rows := codes == code).sum() >= _FEWEST_TRIALS:
+                inside = column[rows]
+                shown = f"{inside.min():.3g} to {inside.max():.3g}" if is_binned else value
+                yield f" where {name} is {shown}", rows
+
+
+def _responses(study: Study, rows: np.ndarray, shares: np.ndarray) -> Mapping[str, np.ndarray]:
+    """Kinds of response, each marked by `[trial, choice]`."""
+    options, codes = study.specification.options, np.array(study.specification.choices)
+    if not shares.size:
+        return {}
+    # With two choices, the second adds nothing to the first.
+    named = codes if len(codes) > 2 else codes[:1]
+    kinds = {
+        f"{options.label(x)} responses": np.broadcast_to(codes == x, shares.shape) for x in named
+    }
+    favoured = shares[shares.any(1)].argmax(1)
+    if options.stimulus:
+        kinds["errors"] = codes != options.correct(study.table.iloc[rows])[:, None]
+    elif favoured.size and favoured.min() < favoured.max():
+        kinds["responses against the evidence"] = codes != codes[shares.argmax(1), None]
+    return kinds
+
+
+def departures_of(
+    study: Study, rows: np.ndarray, positions: Positions, conditions: pd.DataFrame
+) -> list[Departure]:
+    """The departures of the group with these rows, in all its trials and in each condition."""
+    rt, choice = (study.table[name].to_numpy(float)[rows] for name in ("rt", "choice"))
+    polynomials, shares = (
+        _polynomials(positions.earlier[rows], np.isnan(rt)),
+        positions.shares[rows],
+    )
+    # Each has its degree, its terms, their variances under the model, and its words.
+    parts = [(i, polynomials[i + 1], np.ones(len(rows)), x) for i, x in enumerate(_OF_TIMES)]
+    for kind, marks in _responses(study, rows, shares).items():
+        chance = (shares * marks).sum(1)
+        surprise = (marks & (choice[:, None] == study.specification.choices)).any(1) - chance
+        for i, (high, low) in enumerate(_OF_CHOICES):
+            variances = chance * (1 - chance) * polynomials[i] ** 2
+            words = high.format(kind), low.format(kind)
+            parts.append((i, surprise * polynomials[i], variances, words))
+    for fractions in positions.fractions[rows].T:
+        answered = ~np.isnan(rt)
+        of_angle = _polynomials(fractions, np.zeros(len(rows), bool)) * answered
+        for (i, j), words in _OF_ANGLES.items():
+            variances = answered * polynomials[j] ** 2
+            parts.append((i + j - 1, of_angle[i] * polynomials[j], variances, words))
+    departures = []
+    for where, inside in [("", np.ones(len(rows), bool)), *_conditions(conditions.iloc[rows])]:
+        for degree, terms, variances, words in parts:
+            if not where or degree < _IN_A_CONDITION:
+                # The 1 keeps a single rare response from outweighing all else.
+                scaled = terms * inside / np.sqrt(1 + variances[inside].sum())
+                departures.append(Departure(scaled, words, where))
+    return departures

@@ -1,29 +1,20 @@
 """Linear contrasts of a fit's coefficients: within each group, and across people."""
 
 import ast
-import dataclasses
 import re
-import zlib
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-import jaxfpt
 from jaxfpt import _checks
-from jaxfpt._notices import notice, unannounced
-from jaxfpt._xla.settings import double_precision
-from jaxfpt.design.learning.learners import OBSERVED
+from jaxfpt._notices import notice
 from jaxfpt.design.specification import Specification
 from jaxfpt.io import columns, names
-from jaxfpt.results import estimates, summary
-
-if TYPE_CHECKING:
-    from jaxfpt.results.result import FitResult
+from jaxfpt.results import estimates
 
 Term = tuple[str, str]
 Contrast = str | Mapping[str | Term, float]
@@ -33,45 +24,52 @@ _LEVEL = re.compile(r"[^\[\]:]+\[(?:T\.)?([^\[\]]*)\]")
 _TERM = r"(?:\[(?:[^\[\]]|\[[^\[\]]*\])*\])"
 _EXAMPLE = '"a[accuracy] - a[speed]" or "w - 0.5"'
 
-# Each person's bias is estimated from this many replicas, whose noise the t test takes in.
-_REPLICAS = 10
-_BIASES: WeakKeyDictionary["FitResult", np.ndarray] = WeakKeyDictionary()
 # With more of the people on a bound than this share, the replicas do not remove the bias.
 _MOST_ON_BOUND = 0.1
 
 
-def _position(terms: Sequence[Term], parameter: str, given: str | None) -> int:
+class Coefficients(NamedTuple):
+    """What a contrast needs of a fit. The functions may be slow or fail, so are called lazily."""
+
+    table: pd.DataFrame
+    groups: pd.DataFrame
+    by: list[str]
+    terms: list[Term]
+    links: dict[str, str]  # each parameter's name within that of its link, as in `log(a)`
+    covariance: Callable[[], np.ndarray]  # [group, term, term]
+    biases: Callable[[], np.ndarray]  # [group, term]
+    specification: Callable[[], Specification] | None  # None if the model's code is not at hand
+
+
+def _position(terms: Sequence[Term], parameter: str, asked: str | None) -> int:
     """Find a coefficient by its parameter, and by its term or just the level in that term."""
-    own = [term for name, term in terms if name == parameter]
-    if not own:
-        known = dict.fromkeys(name for name, _ in terms)
-        cause = columns.unknown("free parameter", parameter, known)
+    its_terms = [term for name, term in terms if name == parameter]
+    if not its_terms:
+        parameters = dict.fromkeys(name for name, _ in terms)
+        cause = columns.unknown("free parameter", parameter, parameters)
         raise ValueError(
             f"{cause}. A fit estimates a further parameter if it has a formula, or '1'"
         )
-    if given is None and len(own) > 1:
+    if asked is None and len(its_terms) > 1:
         raise ValueError(
-            f"{parameter} has the terms {columns.listed(own)}. Name one, as in "
-            f"{parameter}[{own[-1]}]"
+            f"{parameter} has the terms {columns.listed(its_terms)}. Name one, as in "
+            f"{parameter}[{its_terms[-1]}]"
         )
-    found = own
-    if given is not None:
-        found = [given] if given in own else columns.matching(own, given)
-        levels = {term: match[1] for term in own if (match := _LEVEL.fullmatch(term))}
-        found = found or [
-            x for x in levels if levels[x] in columns.matching(levels.values(), given)
-        ]
-    if len(found) > 1:
+    matches = its_terms
+    if asked is not None:
+        matches = [asked] if asked in its_terms else columns.matching(its_terms, asked)
+        levels = {term: match[1] for term in its_terms if (match := _LEVEL.fullmatch(term))}
+        named = columns.matching(levels.values(), asked)
+        matches = matches or [term for term, level in levels.items() if level in named]
+    if len(matches) > 1:
         raise ValueError(
-            f"{parameter}[{given}] could be {columns.listed(found)}. Give the whole term"
+            f"{parameter}[{asked}] could be {columns.listed(matches)}. Give the whole term"
         )
-    if not found:
+    if not matches:
         hint = "The reference level of a factor has no term: the others are differences from it"
-        raise ValueError(
-            f"{parameter} has no term {given!r}. Its terms are {columns.listed(own)}"
-            + f". {hint}" * any("[T." in x for x in own)
-        )
-    return list(terms).index((parameter, found[0]))
+        cause = f"{parameter} has no term {asked!r}. Its terms are {columns.listed(its_terms)}"
+        raise ValueError(f"{cause}. {hint}" if any("[T." in x for x in its_terms) else cause)
+    return list(terms).index((parameter, matches[0]))
 
 
 def _with_symbols(text: str, terms: Sequence[Term]) -> str:
@@ -127,13 +125,9 @@ def _without_links(text: str, links: Mapping[str, str]) -> tuple[str, set[str]]:
     return text, spelled
 
 
-def weights_of(
-    contrast: Contrast, terms: Sequence[Term], links: Mapping[str, str]
-) -> tuple[np.ndarray, float]:
-    """The weight of each coefficient, and the constant that is added.
-
-    `links` has each parameter's name within that of its link, if it has one.
-    """
+def _weights(contrast: Contrast, fit: Coefficients) -> tuple[np.ndarray, float]:
+    """The weight of each coefficient, and the constant that is added."""
+    terms, links = fit.terms, fit.links
     weights, constant = np.zeros(len(terms)), 0.0
     if isinstance(contrast, Mapping):
         for key, weight in contrast.items():
@@ -165,21 +159,17 @@ def weights_of(
     return weights.astype(float), float(constant)
 
 
-def written(
-    weights: np.ndarray, constant: float, terms: Sequence[Term], links: Mapping[str, str]
-) -> str:
+def _written(weights: np.ndarray, constant: float, fit: Coefficients) -> str:
     """A contrast with its terms in full, to show how it was understood."""
-    counts = pd.Series([name for name, _ in terms]).value_counts()
-    parts = [
-        (x, f"{abs(x):g} * " * (abs(x) != 1) + links[name] + f"[{term}]" * int(counts[name] > 1))
-        for x, (name, term) in zip(weights.tolist(), terms, strict=True)
-    ]
+    counts, parts = Counter(name for name, _ in fit.terms), []
+    for weight, (name, term) in zip(weights.tolist(), fit.terms, strict=True):
+        text = f"{fit.links[name]}[{term}]" if counts[name] > 1 else fit.links[name]
+        parts.append((weight, text if abs(weight) == 1 else f"{abs(weight):g} * {text}"))
     parts = [*sorted(parts, key=lambda part: part[0] < 0), (constant, f"{abs(constant):g}")]
-    return " ".join(f"{'+-'[x < 0]} {text}" for x, text in parts if x).removeprefix("+ ")
+    return " ".join(f"{'-' if x < 0 else '+'} {text}" for x, text in parts if x).removeprefix("+ ")
 
 
-def within(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Wald's interval and test."""
+def _wald_test(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
     z, reach = estimate / se, ndtri((1 + level) / 2) * se
     ends = {"lower": estimate - reach, "upper": estimate + reach}
     return {"estimate": estimate, "se": se, **ends, "z": z, "p": 2 * ndtr(-np.abs(z))}
@@ -193,51 +183,22 @@ def _t_test(samples: list[pd.Series], level: float) -> dict[str, float]:
     variances = np.array([x.var() for x in samples]) / counts
     estimate = samples[-1].mean() - sum(x.mean() for x in samples[:-1])
     with np.errstate(divide="ignore", invalid="ignore"):
-        se, df = (
-            np.sqrt(variances.sum()),
-            variances.sum() ** 2 / np.sum(variances**2 / (counts - 1)),
-        )
+        se = np.sqrt(variances.sum())
+        df = variances.sum() ** 2 / np.sum(variances**2 / (counts - 1))
         t, reach = estimate / se, stdtrit(df, (1 + level) / 2) * se
     ends = {"lower": estimate - reach, "upper": estimate + reach}
     test = {"t": t, "df": df, "p": 2 * stdtr(df, -abs(t))}
     return {"people": counts.sum(), "estimate": estimate, "se": se, **ends, **test}
 
 
-def _specification(result: "FitResult") -> Specification:
-    from jaxfpt.results.result import Fitted
-
-    with double_precision():
-        return Fitted(result).study().specification
-
-
-def _biases(result: "FitResult") -> np.ndarray:
-    """The small-sample bias of each estimate `[group, term]`, by the parametric bootstrap."""
-    if result not in _BIASES:
-        simulable, history = result, result._history
-        if history and history.learner and history.learner.draw is None:
-            learner = dataclasses.replace(history.learner, draw=OBSERVED)
-            simulable = dataclasses.replace(result, _history=history._replace(learner=learner))
-        # The bootstrap refits, so it lies above this layer, and is reached by its public name.
-        key, is_slow = replica_key(result._digest), _specification(result).solved
-        with unannounced():
-            table = jaxfpt.bootstrap(simulable, key, _REPLICAS, progress=is_slow)
-        _BIASES[result] = table["bias"].to_numpy().reshape(len(result.groups), -1)
-    return _BIASES[result]
-
-
-def replica_key(digest: str | None) -> jax.Array:
-    """A key that is fixed by a fit's responses, so that no two studies share their noise."""
-    return jax.random.key(zlib.crc32((digest or "").encode()) // 2)
-
-
-def _range_of(result: "FitResult", weights: np.ndarray, constant: float) -> tuple[np.ndarray, bool]:
+def _range_of(fit: Coefficients, weights: np.ndarray, constant: float) -> tuple[np.ndarray, bool]:
     """The range of a contrast, and whether it asks if a parameter is on a bound that it can reach.
 
     Nobody doubts that a non-decision time is over 0: that contrast only asks for its mean.
     """
-    if result._model is None:
+    if fit.specification is None:
         return np.array([[-np.inf, np.inf]]), False
-    specification, used = _specification(result), weights != 0
+    specification, used = fit.specification(), weights != 0
     ends = estimates.coefficient_ranges(specification)[used] * weights[used, None]
     low, high = np.sort(ends, axis=1).sum(0) + constant
     parts = zip(specification.estimated, specification.split(used), strict=True)
@@ -249,10 +210,10 @@ def _range_of(result: "FitResult", weights: np.ndarray, constant: float) -> tupl
     return np.array([[low, high]]), can_reach and bool(np.isclose([low, high], 0).any())
 
 
-def _refuse_bounds(result: "FitResult", used: np.ndarray) -> None:
+def _refuse_bounds(fit: Coefficients, used: np.ndarray) -> None:
     """Stop a t test of coefficients that are on a bound in many of the people."""
-    converged = result.groups["converged"].to_numpy()
-    errors = result.table["se"].to_numpy().reshape(len(converged), -1)[converged][:, used]
+    converged = fit.groups["converged"].to_numpy()
+    errors = fit.table["se"].to_numpy().reshape(len(converged), -1)[converged][:, used]
     if (count := np.isnan(errors).any(1).sum()) > max(_MOST_ON_BOUND * len(errors), 1):
         raise ValueError(
             f"a coefficient of this contrast is on a bound in {count} of {len(errors)} groups. The "
@@ -263,12 +224,12 @@ def _refuse_bounds(result: "FitResult", used: np.ndarray) -> None:
 
 
 def _by_column(argument: str, name: object, labels: pd.DataFrame) -> Hashable:
-    if not isinstance(name, str) or (found := names.find(name, labels.columns)) is None:
+    if not isinstance(name, str) or (column := names.find(name, labels.columns)) is None:
         raise ValueError(
             f"{argument} must name one of the fit's by columns, which are "
             f"{columns.listed(labels.columns)}, but is {name!r}"
         )
-    return found
+    return column
 
 
 def _compared(
@@ -320,17 +281,17 @@ def _across_people(
         )
     rows = []
     for key, part in labels.groupby(others, observed=True) if others else [((), labels)]:
-        own = pd.Series(values, labels.index)[part.index].dropna()
-        row, samples, part = dict(zip(others, key, strict=True)), [own], part.loc[own.index]
+        sample = pd.Series(values, labels.index)[part.index].dropna()
+        row, samples, part = dict(zip(others, key, strict=True)), [sample], part.loc[sample.index]
         if side is not None:
             row[side] = f"{levels[1]} - {levels[0]}"
-            samples = _compared(own, part[person], part[side], paired)
+            samples = _compared(sample, part[person], part[side], paired)
         rows.append(row | _t_test(samples, level))
     return pd.DataFrame(rows)
 
 
 def tested(
-    result: "FitResult",
+    fit: Coefficients,
     contrast: Contrast,
     across: str | None,
     between: str | None,
@@ -339,39 +300,38 @@ def tested(
 ) -> pd.DataFrame:
     """See `FitResult.contrast`."""
     level = _checks.plain_number("level", level, _checks.FRACTION)
-    links = {x: summary.linked(result.specification, x) for x, _ in result._terms}
-    weights, constant = weights_of(contrast, result._terms, links)
-    labels, used = result.groups[result.specification["by"]], weights != 0
-    values = result.table["estimate"].to_numpy().reshape(len(labels), -1)
+    weights, constant = _weights(contrast, fit)
+    labels, used = fit.groups[fit.by], weights != 0
+    values = fit.table["estimate"].to_numpy().reshape(len(labels), -1)
     estimate = values[:, used] @ weights[used] + constant
     if paired is not None and between is None:
         raise ValueError("paired is about two levels, so it needs between=")
     if between is not None and across is None:
         raise ValueError("between compares people, so it needs their column: across=")
-    text = written(weights, constant, result._terms, links)
+    text = _written(weights, constant, fit)
     ends, tests_bound = np.array([[-np.inf, np.inf]]), False
     if between is None and weights.min() * weights.max() >= 0:
-        ends, tests_bound = _range_of(result, weights, constant)
+        ends, tests_bound = _range_of(fit, weights, constant)
     on_bound = (
         f"{text} cannot be on both sides of 0, so its estimates cannot show that it is not 0. Fit "
         "the model with that parameter fixed on its bound as well, and use likelihood_ratio"
     )
     if across is None:
-        variance = result._covariances()[:, used][..., used] @ weights[used] @ weights[used]
-        table = labels.assign(**within(estimate, np.sqrt(variance), level))
+        variance = fit.covariance()[:, used][..., used] @ weights[used] @ weights[used]
+        table = labels.assign(**_wald_test(estimate, np.sqrt(variance), level))
         if tests_bound:
             notice("There is no Wald test: %s.", on_bound)
             table = table.assign(z=np.nan, p=np.nan)
-        table = estimates.marked(table, result.groups)
+        table = estimates.marked(table, fit.groups)
     else:
         paired = None if paired is None else _checks.flag("paired", paired)
         person = _by_column("across", across, labels)
         side = None if between is None else _by_column("between", between, labels)
         if tests_bound:
             raise ValueError(on_bound)
-        _refuse_bounds(result, used)
-        unbiased = estimate - _biases(result)[:, used] @ weights[used]
-        unbiased = np.where(result.groups["converged"], unbiased, np.nan)
+        _refuse_bounds(fit, used)
+        unbiased = estimate - fit.biases()[:, used] @ weights[used]
+        unbiased = np.where(fit.groups["converged"], unbiased, np.nan)
         table = _across_people(unbiased, labels, person, side, paired, level)
     table = estimates.within_range(table, ends)
     table.insert(0, "contrast", text, True)

@@ -10,6 +10,8 @@ from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.specification import Estimated, Specification
 from jaxfpt.design.study import Study
 
+Z95 = NormalDist().inv_cdf(0.975)
+
 
 class Estimates(NamedTuple):
     """The outcome of the search, with a row for each group.
@@ -55,10 +57,7 @@ class Estimates(NamedTuple):
         return np.where(self.identified, self.coefficients, np.nan)
 
 
-Z95 = NormalDist().inv_cdf(0.975)
-
-
-def term_ranges(parameter: Estimated) -> np.ndarray:
+def _term_ranges(parameter: Estimated) -> np.ndarray:
     """The lowest and the highest value `[term, side]` of each of a parameter's coefficients.
 
     A coefficient is bounded if it alone sets the parameter in some trial, as the mean of a
@@ -79,8 +78,8 @@ def term_ranges(parameter: Estimated) -> np.ndarray:
 
 
 def coefficient_ranges(specification: Specification) -> np.ndarray:
-    """The `term_ranges` of all the free parameters."""
-    return np.concatenate([term_ranges(parameter) for parameter in specification.estimated])
+    """The `_term_ranges` of all the free parameters."""
+    return np.concatenate([_term_ranges(parameter) for parameter in specification.estimated])
 
 
 def within_range(table: pd.DataFrame, ranges: np.ndarray) -> pd.DataFrame:
@@ -88,9 +87,8 @@ def within_range(table: pd.DataFrame, ranges: np.ndarray) -> pd.DataFrame:
     low, high = np.tile(ranges, (len(table) // len(ranges), 1)).T
     # A group that lacks the trials which bound a coefficient may have its estimate beyond them.
     low, high = np.fmin(low, table["estimate"]), np.fmax(high, table["estimate"])
-    return table.assign(
-        lower=np.maximum(table["lower"], low), upper=np.minimum(table["upper"], high)
-    )
+    lower, upper = np.maximum(table["lower"], low), np.minimum(table["upper"], high)
+    return table.assign(lower=lower, upper=upper)
 
 
 def marked(table: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:

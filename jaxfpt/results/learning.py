@@ -33,12 +33,9 @@ class Recorded(NamedTuple):
 def recorded_history(learning: Learning, conditions: list[str], index: pd.Index) -> Recorded:
     """The history of a fit, with the columns of its `conditions` and those of its learner."""
     learner, history = learning.learner, learning.history
-    own = [
-        x
-        for field in ("reset", "options", "rewards")
-        for x in columns_of(learner, history.table, field)
-    ]
-    table = history.table[list(dict.fromkeys([*conditions, *own, "rt", "choice"]))].copy()
+    fields = "reset", "options", "rewards"
+    reads = [x for field in fields for x in columns_of(learner, history.table, field)]
+    table = history.table[list(dict.fromkeys([*conditions, *reads, "rt", "choice"]))].copy()
     return Recorded(table, index, history.scored, learner, learning.rule)
 
 
@@ -79,13 +76,13 @@ def learned_values(study: Study, coefficients: np.ndarray) -> np.ndarray:
     """`[row, choice]` over the whole history, with NaN for a choice that is not offered."""
     specification, learning = study.specification, learning_of(study)
     history = learning.history
-    found, places = np.full(history.shown.shape, np.nan), learning.places(history.recorded.rows)
-    for own, members in zip(coefficients, study.members(), strict=True):
+    values, places = np.full(history.shown.shape, np.nan), learning.places(history.recorded.rows)
+    for estimate, members in zip(coefficients, study.members(), strict=True):
         past = history.past(members[0])
-        found[past.rows] = of_choices(specification.learned(own, past), places[past.rows])
-    is_fitted = np.ones(len(found), bool)
+        values[past.rows] = of_choices(specification.learned(estimate, past), places[past.rows])
+    is_fitted = np.ones(len(values), bool)
     is_fitted[history.scored] = ~np.isnan(coefficients).any(1)[group_numbers(study.table, study.by)]
-    return np.where((history.shown >= 0) & is_fitted[:, None], found, np.nan)
+    return np.where((history.shown >= 0) & is_fitted[:, None], values, np.nan)
 
 
 def values_and_errors(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
@@ -94,9 +91,9 @@ def values_and_errors(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
     recorded, before = history.recorded, learned_values(study, coefficients)
     errors = np.where(history.is_seen(recorded), recorded.rewards - before, np.nan)
     table = {}
-    for name, each in (("value", before), ("prediction_error", errors)):
-        table[name] = np.where(recorded.choice < 0, np.nan, each[recorded.rows, recorded.choice])
-        table |= {f"{name}_{specification.options.label(i)}": x for i, x in enumerate(each.T)}
+    for name, array in (("value", before), ("prediction_error", errors)):
+        table[name] = np.where(recorded.choice < 0, np.nan, array[recorded.rows, recorded.choice])
+        table |= {f"{name}_{specification.options.label(i)}": x for i, x in enumerate(array.T)}
     return pd.DataFrame(table)
 
 
@@ -110,9 +107,8 @@ def simulated_history(study: Study, rows: np.ndarray, simulated: Simulated) -> p
     sources = columns_of(learning.learner, table, "rewards")
     rewards = table[sources].to_numpy(float, na_value=np.nan, copy=True)
     for past in simulated.pasts or []:
-        received = np.where(
-            past.choice < 0, np.nan, past.rewards[np.arange(len(past.rows)), past.choice]
-        )
+        chosen = past.rewards[np.arange(len(past.rows)), past.choice]
+        received = np.where(past.choice < 0, np.nan, chosen)
         rewards[past.rows] = received[:, None] if len(sources) == 1 else past.rewards
     choice[np.isnan(rt)] = np.nan
     return table.assign(**dict(zip(sources, rewards.T, strict=True)), rt=rt, choice=choice)

@@ -40,7 +40,7 @@ def _placed(conditions: Conditions, labels: pd.DataFrame) -> tuple[pd.DataFrame,
 
 def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarray:
     """Whether each new row is estimable: in the row space of its group's design matrices."""
-    known, members = np.ones(len(group), bool), study.members()
+    estimable, members = np.ones(len(group), bool), study.members()
     for old, parameter in zip(study.specification.estimated, new.estimated, strict=True):
         sizes = np.maximum(np.abs(old.design.matrix).max(0), 1e-300)
         for i in np.unique(group):
@@ -48,21 +48,21 @@ def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarr
             asked = parameter.design.matrix[np.repeat(group == i, old.design.width)] / sizes
             missing = asked - asked @ np.linalg.pinv(seen / sizes, 1e-9) @ (seen / sizes)
             spanned = np.abs(missing).max(1) <= 1e-6 * np.abs(asked).max(1)
-            known[group == i] &= spanned.reshape(-1, old.design.width).all(1)
-    return known
+            estimable[group == i] &= spanned.reshape(-1, old.design.width).all(1)
+    return estimable
 
 
 def _fitted_conditions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
     """The distinct conditions of the fitted trials. With series or learning, in their own order."""
     specification, table = study.specification, study.table
-    fitted = table[
-        list(dict.fromkeys([*study.by, *specification.reads, *specification.series_columns]))
-    ]
+    reads = [*study.by, *specification.reads, *specification.series_columns]
+    fitted = table[list(dict.fromkeys(reads))]
     if specification.learning is not None:
-        each = learning.learned_values(study, coefficients)[specification.learning.history.scored]
+        scored = specification.learning.history.scored
+        values = learning.learned_values(study, coefficients)[scored]
         # A group that was not fitted has no values, and gets no prediction whatever they are.
-        each[np.isnan(each).all(1)] = 0
-        return fitted.assign(**{VALUES: list(each)})
+        values[np.isnan(values).all(1)] = 0
+        return fitted.assign(**{VALUES: list(values)})
     if specification.series is not None:
         return fitted[~pd.Series(group_numbers(fitted, list(fitted))).duplicated()]
     distinct = fitted.drop_duplicates() if fitted.size else fitted[:1]
@@ -84,8 +84,8 @@ def predict(
     table, group = _placed(conditions, groups[study.by])
     converged = groups["converged"].to_numpy()[group]
     specification = study.specification.on(table)
-    known = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
-    rows, process = np.flatnonzero(known), None
+    estimable = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
+    rows, process = np.flatnonzero(estimable), None
     if rows.size:
         process = specification.model(specification.arguments(coefficients, group[rows], rows))
     labels, numbers = specification.responses.predicted(process, levels, specification.options)
@@ -93,7 +93,7 @@ def predict(
         raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")
     count = max(map(len, labels.values()), default=1)
     table = table.loc[table.index.repeat(count)].reset_index(drop=True)
-    table = table.assign(**{name: each * len(group) for name, each in labels.items()})
+    table = table.assign(**{name: names * len(group) for name, names in labels.items()})
     for name, values in numbers.items():
         column = np.full((count, len(group)), np.nan)
         column[:, rows] = values

@@ -13,9 +13,10 @@ from jaxfpt.design.study import Study, group_numbers
 
 
 def blocks(study: Study, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows of some groups in blocks; and each padded to one size, to share compiled code.
+    """Yield the rows of some groups in blocks, each with a copy that is padded to one size.
 
-    A solver shares its work only among the trials of a group, so there a block is a group.
+    The padded blocks share their compiled code. A solver shares its work only among the trials of
+    a group, so there a block is a group.
     """
     every = study.members()
     parts = [every[i] for i in groups]
@@ -40,24 +41,18 @@ class RecordedResponses:
         self._responses = Likelihood.of(specification).responses(values, times)
         self._go_no_go, self.rt = censoring.go_no_go, study.table["rt"].to_numpy(float)[rows]
         self.choice = study.table["choice"].to_numpy(float)[rows]
-        self._limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
-        self._limits = Limits._make(
-            None if x is None else np.asarray(x)[rows] for x in self._limits
-        )
+        limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
+        self._limits = Limits._make(None if x is None else np.asarray(x)[rows] for x in limits)
         self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
         background = contaminants.background_shares(study.shares, self._ranges) * undisturbed
         # The shares of the ranges' kinds, of the lapses with no response, and of the process.
         self._timed = np.array([*fitted.shares.T[:2], *background])
         self._silent, self._process = fitted.shares[:, 2], undisturbed - background.sum(0)
 
-    def _guess(self, choice: np.ndarray | None) -> np.ndarray:
-        return np.asarray(1.0 if self._go_no_go else self._responses.guess_share(choice))
-
     def _of_contaminants(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
-        each = zip(self._timed, *self._ranges, strict=True)
-        return self._guess(choice) * sum(
-            x * contaminants.uniform_density(time, *y) for x, *y in each
-        )
+        guess = np.asarray(1.0 if self._go_no_go else self._responses.guess_share(choice))
+        kinds = zip(self._timed, *self._ranges, strict=True)
+        return guess * sum(share * contaminants.uniform_density(time, *x) for share, *x in kinds)
 
     def logpdf(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
         """The log density of a response that can be recorded. None stands for all angles."""
@@ -90,9 +85,7 @@ class RecordedResponses:
             with_lapses = np.where(missed, log_missed(responses, limits), with_lapses)
             without = np.where(missed, log_missed(alone, limits), without)
         weight = np.log(self._process) - np.asarray(log_kept(responses, limits))
-        without = without + np.log1p(
-            -np.asarray(responses.lapse if responses.lapse is not None else 0)
-        )
+        without = without + np.log1p(-np.asarray(0 if responses.lapse is None else responses.lapse))
         with np.errstate(divide="ignore", invalid="ignore"):
             whole = np.logaddexp(weight + with_lapses, np.log(others))
         return np.clip(-np.expm1(weight + without - whole), 0, 1)

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
+import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+import jaxfpt
 from jaxfpt import _checks, _files
 from jaxfpt._notices import typed, unannounced
 from jaxfpt._xla.settings import double_precision
@@ -20,11 +23,11 @@ from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, EDGES, FAST_GUESSES, SHARES, Contaminants
 from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.formulas.response_options import ResponseOptions
-from jaxfpt.design.learning.learners import Learner
+from jaxfpt.design.learning.learners import OBSERVED, Learner
 from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import saturated_loglik
-from jaxfpt.design.specification import specify
+from jaxfpt.design.specification import Specification, specify
 from jaxfpt.design.study import (
     GroupTrials,
     Origin,
@@ -45,7 +48,14 @@ from jaxfpt.results import contrasts, learning, predictions, recorded, storage, 
 from jaxfpt.results.estimates import Estimates, table_of
 from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
+# A saved result recognises a user's model by its log densities in this many trials.
 _SCORED_TRIALS = 11
+# Each person's bias is estimated from this many replicas, whose noise the t test takes in.
+_BIAS_REPLICAS = 10
+_FOR_POSTERIORS = (
+    ". For a posterior, use bayes.summary and bayes.predictive_check; or pass it to plots.report "
+    "as posterior=, beside a result from fit"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -129,6 +139,23 @@ class FitResult:
             raise ValueError("this result was saved without its covariance: fit the trials again")
         return self._covariance
 
+    def _model_specification(self) -> Specification:
+        with double_precision():
+            return Fitted(self).study().specification
+
+    @functools.cached_property
+    def _biases(self) -> np.ndarray:
+        """The small-sample bias of each estimate `[group, term]`, by the parametric bootstrap."""
+        simulable, history = self, self._history
+        if history and history.learner and history.learner.draw is None:
+            learner = dataclasses.replace(history.learner, draw=OBSERVED)
+            simulable = dataclasses.replace(self, _history=history._replace(learner=learner))
+        # The bootstrap refits, so it lies above this layer, and is reached by its public name.
+        key, is_slow = Fitted(self).replica_key(), self._model_specification().solved
+        with unannounced():
+            table = jaxfpt.bootstrap(simulable, key, _BIAS_REPLICAS, progress=is_slow)
+        return table["bias"].to_numpy().reshape(len(self.groups), -1)
+
     def contrast(
         self,
         contrast: contrasts.Contrast,
@@ -161,12 +188,21 @@ class FitResult:
         Example:
             >>> table = result.contrast("t0 - 0.3")
         """
-        return contrasts.tested(self, contrast, across, between, paired, level)
+        coefficients = contrasts.Coefficients(
+            table=self.table,
+            groups=self.groups,
+            by=self.specification["by"],
+            terms=self._terms,
+            links={name: summary.linked(self.specification, name) for name, _ in self._terms},
+            covariance=self._covariances,
+            biases=lambda: self._biases,
+            specification=None if self._model is None else self._model_specification,
+        )
+        return contrasts.tested(coefficients, contrast, across, between, paired, level)
 
     def __repr__(self) -> str:
-        return summary.printable(
-            summary.describe(self.specification, self.table, self.groups, self.notices)
-        )
+        text = summary.describe(self.specification, self.table, self.groups, self.notices)
+        return summary.printable(text)
 
     def simulate(self, key: jax.Array) -> pd.DataFrame:
         """Repeat the experiment with the fitted model, its contaminants, deadline and window.
@@ -258,8 +294,8 @@ class FitResult:
         with double_precision():
             study, probability = fitted.study_of(trials), np.full(len(trials), np.nan)
             for rows, padded in recorded.blocks(study, fitted.groups()):
-                each = fitted.recorded(study, padded).contaminant_probability()
-                probability[study.origin.places[rows]] = each[: len(rows)]
+                in_block = fitted.recorded(study, padded).contaminant_probability()
+                probability[study.origin.places[rows]] = in_block[: len(rows)]
         return pd.Series(probability, trials.index, name="contaminant")
 
     def learned(self) -> pd.DataFrame:
@@ -327,6 +363,10 @@ class Fitted:
             raise ValueError(f"no group was fitted: {self.result.groups['message'].iloc[0]}")
         return fitted
 
+    def replica_key(self) -> jax.Array:
+        """A key that is fixed by the responses, so that no two studies share their noise."""
+        return jax.random.key(zlib.crc32((self.digest or "").encode()) // 2)
+
     def study(self) -> Study:
         """Rebuild the study that was fitted. Its table has the conditions but no responses."""
         result, table = self.result, self.conditions
@@ -345,8 +385,7 @@ class Fitted:
         options, learning = ResponseOptions.of(stored), self._learning()
         asked = ModelOptions(model=model, params=params, lapse=lapse, lapse_range=lapse_range)
         specification = specify(asked, table, options, learning)
-        fitted = result.table[["parameter", "term"]][: self.coefficients.shape[1]]
-        if specification.terms != list(fitted.itertuples(index=False, name=None)):
+        if specification.terms != result._terms:
             raise ValueError("the model's parameters and terms are not those that were fitted")
         censoring, copies = Censoring.of(stored), result._copies_of_choice
         study = Study(specification, stored["objective"], censoring, table, stored["by"], copies)
@@ -355,10 +394,8 @@ class Fitted:
             self._refuse_another_model(study)
             # From here on, a loaded result does not follow the globals of its model either.
             vars(result)["_model"] = specification.model
-            if result._history is not None and specification.learning is not None:
-                vars(result)["_history"] = result._history._replace(
-                    rule=specification.learning.rule
-                )
+            if (history := result._history) is not None and specification.learning is not None:
+                vars(result)["_history"] = history._replace(rule=specification.learning.rule)
         return study
 
     def _learning(self) -> Learning | None:
@@ -370,14 +407,9 @@ class Fitted:
                 f"this result is of the learner {stored['learning']['rule']!r}, and a file holds "
                 "no code. Pass the learner: jaxfpt.load(path, learning=...)"
             )
-        own = (
-            history.learner,
-            history.table,
-            history.scored,
-            stored["by"],
-            ResponseOptions.of(stored),
-        )
-        return learning_from(*own)._replace(traced=history.rule)
+        by, options = stored["by"], ResponseOptions.of(stored)
+        learning = learning_from(history.learner, history.table, history.scored, by, options)
+        return learning._replace(traced=history.rule)
 
     def some_scores(self, study: Study) -> np.ndarray:
         """The log densities of each choice in a few trials, at half their group's longest time."""
@@ -392,17 +424,16 @@ class Fitted:
         """Raise an error if the model does not give the log densities that were saved."""
         if (saved := self.result._saved_scores) is None:
             return
-        tolerance, found = 1e-2 if study.specification.solved else 1e-6, self.some_scores(study)
-        known = np.isfinite(saved)
-        if saved.shape != found.shape or not np.allclose(
-            found[known], saved[known], tolerance, tolerance
+        specification, scores = study.specification, self.some_scores(study)
+        tolerance, finite = 1e-2 if specification.solved else 1e-6, np.isfinite(saved)
+        if saved.shape != scores.shape or not np.allclose(
+            scores[finite], saved[finite], tolerance, tolerance
         ):
+            learner = "" if specification.learning is None else "; or else the learner has"
             raise ValueError(
-                f"the model {study.specification.model.signature.name} does not give the densities "
-                "that it gave when this result was saved. It is another function, or a value that "
-                "it reads, such as a global, has changed"
-                + "; or else the learner has"
-                * (study.specification.learning is not None)
+                f"the model {specification.model.signature.name} does not give the densities that "
+                "it gave when this result was saved. It is another function, or a value that it "
+                f"reads, such as a global, has changed{learner}"
             )
 
     def recorded(self, study: Study, rows: np.ndarray) -> recorded.RecordedResponses:
@@ -431,16 +462,10 @@ class Fitted:
         return study
 
 
-def _are_equal(fitted: pd.Series, given: pd.Series) -> bool:
+def _are_equal(fitted: pd.Series, passed: pd.Series) -> bool:
     if series.holds_lists(fitted):
-        return all(map(np.array_equal, fitted, series.from_text(given)))
-    return np.array_equal(fitted.dropna(), given[fitted.notna()])
-
-
-_FOR_POSTERIORS = (
-    ". For a posterior, use bayes.summary and bayes.predictive_check; or pass it to plots.report "
-    "as posterior=, beside a result from fit"
-)
+        return all(map(np.array_equal, fitted, series.from_text(passed)))
+    return np.array_equal(fitted.dropna(), passed[fitted.notna()])
 
 
 def checked_result(result: object, name: str = "result") -> FitResult:
@@ -468,12 +493,10 @@ def described(study: Study) -> dict[str, Any]:
     settings: dict[str, Any] = {p.name: dataclasses.asdict(p.free) for p in specification.estimated}
     settings.update(specification.fixed)
     lapse = settings.pop("lapse")
-    named = {x: own for x, own in specification.columns.items() if own != column.Column(x)}
-    named |= {
-        x: own
-        for x, own in specification.columns.items()
-        if x not in specification.model.signature.from_columns
-    }
+    sources, inputs = specification.columns, specification.model.signature.from_columns
+    named = {x: source for x, source in sources.items() if source != column.Column(x)}
+    named |= {x: source for x, source in sources.items() if x not in inputs}
+    learner = specification.learning.learner if specification.learning else None
     return {
         "model": specification.model.signature.name,
         "params": settings,
@@ -484,12 +507,8 @@ def described(study: Study) -> dict[str, Any]:
         **specification.options.stored(),
         **study.censoring.stored(),
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
-        **({"columns": {x: column.stored(own) for x, own in named.items()}} if named else {}),
-        **(
-            {"learning": described_learner(specification.learning.learner)}
-            if specification.learning
-            else {}
-        ),
+        **({"columns": {x: column.stored(named[x]) for x in named}} if named else {}),
+        **({} if learner is None else {"learning": described_learner(learner)}),
     }
 
 
@@ -516,25 +535,26 @@ def assemble(
         groups["distance"] = -estimates.score / n
     deadline = [study.censoring.deadline] if isinstance(study.censoring.deadline, str) else []
     specification = study.specification
-    kept = list(
-        dict.fromkeys([*study.by, *specification.reads, *specification.series_columns, *deadline])
-    )
+    reads = [*study.by, *specification.reads, *specification.series_columns, *deadline]
+    kept = list(dict.fromkeys(reads))
     conditions = study.table[kept].copy()
     for name in specification.series_columns:
         # A copy of a table would share its lists with the user's.
         conditions[name] = series.from_text(conditions[name]).map(np.array)
+    history = None
+    if specification.learning is not None:
+        history = recorded_history(specification.learning, kept, study.origin.index)
     return FitResult(
-        table_of(labels, study, estimates),
-        groups,
-        described(study),
-        conditions,
-        estimates.coefficients,
-        longest,
-        study.digest(),
-        study.specification.model,
-        notices,
-        _history=specification.learning
-        and recorded_history(specification.learning, kept, study.origin.index),
+        table=table_of(labels, study, estimates),
+        groups=groups,
+        specification=described(study),
+        notices=notices,
+        _conditions=conditions,
+        _coefficients=estimates.coefficients,
+        _longest=longest,
+        _digest=study.digest(),
+        _model=specification.model,
+        _history=history,
         _covariance=estimates.covariance,
         _edges=edges if study.shares else None,
     )

@@ -27,13 +27,13 @@ _SERIES = "series"
 
 _Scalar = bool | int | float | str | None
 
-TABLE_COLUMNS = {
+_TABLE_COLUMNS = {
     "parameter": str, "term": str, "estimate": float, "se": float, "lower": float, "upper": float,
 }  # fmt: skip
-GROUP_COLUMNS = {
+_GROUP_COLUMNS = {
     "n": np.int64, "loglik": float, "aic": float, "bic": float, "converged": bool, "message": str,
 }  # fmt: skip
-OPTIONAL_COLUMNS = dict.fromkeys([*SHARES, "g2", "distance"], float)
+_OPTIONAL_COLUMNS = *SHARES, "g2", "distance"
 
 
 def _plain(value: object) -> _Scalar:
@@ -51,12 +51,10 @@ def plain_rows(frame: pd.DataFrame) -> list[dict[str, _Scalar]]:
 def _encode_column(column: pd.Series) -> dict[str, object]:
     if series.holds_lists(column):
         lists = [np.asarray(cell).tolist() if np.ndim(cell) else None for cell in column]
-        return {"dtype": _SERIES, "lists": [own and list(map(_plain, own)) for own in lists]}
+        return {"dtype": _SERIES, "lists": [row and list(map(_plain, row)) for row in lists]}
     coded = pd.Categorical(column)
-    stored: dict[str, object] = {
-        "dtype": str(column.dtype),
-        "levels": [_plain(x) for x in coded.categories],
-    }
+    levels = [_plain(x) for x in coded.categories]
+    stored: dict[str, object] = {"dtype": str(column.dtype), "levels": levels}
     if stored["dtype"] == "category":
         stored["ordered"] = bool(coded.ordered)
     return {**stored, "codes": coded.codes.tolist()}
@@ -72,10 +70,9 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series:
     if not isinstance(stored["dtype"], str):
         raise ValueError("the type of a column is not text")
     if stored["dtype"] == _SERIES:
-        return pd.Series([_decode_list(own) for own in stored["lists"]], dtype=object)
-    coded = pd.Categorical.from_codes(
-        stored["codes"], stored["levels"], stored.get("ordered", False)
-    )
+        return pd.Series([_decode_list(entries) for entries in stored["lists"]], dtype=object)
+    ordered = stored.get("ordered", False)
+    coded = pd.Categorical.from_codes(stored["codes"], stored["levels"], ordered)
     if stored["dtype"] == "category":
         return pd.Series(coded)
     return pd.Series(np.asarray(coded, object), dtype=object).astype(stored["dtype"])
@@ -86,10 +83,10 @@ def _encode_table(table: pd.DataFrame) -> list[dict[str, object]]:
 
 
 def _decode_columns(stored: list[dict[str, Any]]) -> dict[str, pd.Series]:
-    found = {column["name"]: _decode_column(column) for column in stored}
-    if not all(isinstance(name, str) for name in found):
+    columns = {column["name"]: _decode_column(column) for column in stored}
+    if not all(isinstance(name, str) for name in columns):
         raise ValueError("the name of a column is not text")
-    return found
+    return columns
 
 
 def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
@@ -99,9 +96,8 @@ def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
     columns, rows = _decode_columns(document["history"]), document["history_rows"]
     index, scored = (np.array(rows[name], np.int64) for name in ("index", "scored"))
     is_whole = all(len(column) == len(index) for column in columns.values())
-    if not (
-        is_whole and scored.shape == (count,) and 0 <= scored.min() <= scored.max() < len(index)
-    ):
+    is_whole = is_whole and scored.shape == (count,)
+    if not (is_whole and 0 <= scored.min() <= scored.max() < len(index)):
         raise ValueError("the parts of its history differ in length")
     learner = learning.learner_of(document["specification"]["learning"])
     return learning.Recorded(pd.DataFrame(columns), pd.Index(index), scored, learner)
@@ -110,7 +106,7 @@ def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
 def refuse_reserved(by: list[str]) -> None:
     """Raise an error if a grouping column has the name of one of a result's own columns."""
     for name in by:
-        if name in (*TABLE_COLUMNS, *GROUP_COLUMNS, *OPTIONAL_COLUMNS):
+        if name in (*_TABLE_COLUMNS, *_GROUP_COLUMNS, *_OPTIONAL_COLUMNS):
             raise ValueError(f"cannot group by {name!r}, a column of the result: rename it first")
 
 
@@ -141,7 +137,9 @@ def encode(parts: Mapping[str, Any]) -> str:
         for solution, edges in zip(document["solutions"], parts["_edges"], strict=True):
             solution["edges"] = edges.tolist()
     if (covariance := parts["_covariance"]) is not None:
-        document["covariance"] = [[list(map(_plain, row)) for row in own] for own in covariance]
+        document["covariance"] = [
+            [list(map(_plain, row)) for row in matrix] for matrix in covariance
+        ]
     if (recorded := parts["_history"]) is not None:
         index = recorded.index if recorded.index.dtype.kind in "iu" else recorded.table.index
         document["history"] = _encode_table(recorded.table)
@@ -152,9 +150,8 @@ def encode(parts: Mapping[str, Any]) -> str:
             return json.dumps(value, allow_nan=False)
         return "[\n" + ",\n".join(f"  {json.dumps(row, allow_nan=False)}" for row in value) + "\n ]"
 
-    return (
-        "{\n" + ",\n".join(f' "{key}": {dump(value)}' for key, value in document.items()) + "\n}\n"
-    )
+    entries = ",\n".join(f' "{key}": {dump(value)}' for key, value in document.items())
+    return "{\n" + entries + "\n}\n"
 
 
 def _frame(rows: list[dict[str, Any]], types: Mapping[str, object]) -> pd.DataFrame:
@@ -199,9 +196,9 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     specification = _specification(document["specification"])
     stored = _decode_columns(document["conditions"])
     labels = {name: stored[name].dtype for name in specification["by"]}
-    table = _frame(document["table"], {**labels, **TABLE_COLUMNS})
-    extra = {name: kind for name, kind in OPTIONAL_COLUMNS.items() if name in document["groups"][0]}
-    groups = _frame(document["groups"], {**labels, **GROUP_COLUMNS, **extra})
+    table = _frame(document["table"], {**labels, **_TABLE_COLUMNS})
+    extra = {name: float for name in _OPTIONAL_COLUMNS if name in document["groups"][0]}
+    groups = _frame(document["groups"], {**labels, **_GROUP_COLUMNS, **extra})
     coefficients = np.array([row["coefficients"] for row in document["solutions"]], float)
     longest = np.array([row["longest"] for row in document["solutions"]], float)
     _checks.checked("the longest time", longest, _checks.NOT_NEGATIVE)

@@ -33,10 +33,8 @@ def aligned(rows: list[list[str]], text_columns: int) -> list[str]:
     """Format a table, with its first `text_columns` flush left and the rest flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust] * text_columns + [str.rjust] * (len(widths) - text_columns)
-    cells = (
-        [pad(x, width) for pad, x, width in zip(pads, row, widths, strict=True)] for row in rows
-    )
-    return ["  " + "  ".join(row) for row in cells]
+    padded = ([pad(x, n) for pad, x, n in zip(pads, row, widths, strict=True)] for row in rows)
+    return ["  " + "  ".join(row) for row in padded]
 
 
 def number(value: float) -> str:
@@ -74,14 +72,11 @@ def model_line(specification: dict[str, Any]) -> str:
         else f"{name} = {x:g}"
         for name, x in settings.items()
     ]
-    parts += [
-        f"{name} = column {x['name']}" for name, x in specification.get("columns", {}).items()
-    ]
+    for name, column in specification.get("columns", {}).items():
+        parts.append(f"{name} = column {column['name']}")
     if (learner := specification.get("learning")) is not None:
-        given = (
-            f"{name}={x!r}" for name, x in learner.items() if name != "rule" and x not in (None, [])
-        )
-        parts.append(f"learning = {learner['rule']}({', '.join(given)})")
+        fields = (f"{x}={y!r}" for x, y in learner.items() if x != "rule" and y not in (None, []))
+        parts.append(f"learning = {learner['rule']}({', '.join(fields)})")
     if "lapse_range" in specification:
         parts.append(f"lapse_range = {specification['lapse_range']}")
     parts += [f"{name} = {x}" for name, x in ResponseOptions.of(specification).stored().items()]
@@ -103,9 +98,8 @@ def describe(
             continue
         label = "".join(f"{name} = {group[name]}, " for name in specification["by"])
         heading = f"{label}{group['n']} trials"
-        lines.append("")
         scores = _scores(group)
-        lines.append(f"{heading}: {scores}" if scores else heading)
+        lines += ["", f"{heading}: {scores}" if scores else heading]
         if scores:
             rows = [["parameter", "term", "estimate", "se", "2.5%", "97.5%"]]
             for row in table[i * size : (i + 1) * size].to_dict("records"):
@@ -113,17 +107,14 @@ def describe(
                 figures = [number(row[x]) for x in ("estimate", "se", "lower", "upper")]
                 rows.append([name, row["term"], *figures])
             lines += aligned(rows, text_columns=2)
-        if shares := [
-            f"{group[x]:.1%} {x.replace('_', ' ')}" for x in SHARES if group.get(x, 0) > 0
-        ]:
+        shares = [f"{group[x]:.1%} {x.replace('_', ' ')}" for x in SHARES if group.get(x, 0) > 0]
+        if shares:
             lines.append(f"  contaminants: {', '.join(shares)}")
         if group["message"]:
             lines.append(f"  ! {group['message']}")
     if hidden:
-        lines += [
-            "",
-            f"{hidden} more groups converged; they are in the result's table and its JSON.",
-        ]
+        line = f"{hidden} more groups converged; they are in the result's table and its JSON."
+        lines += ["", line]
     if len(groups) > 1:
         total = groups["loglik"].sum(skipna=False)
         line = f"{groups['converged'].sum()} of {len(groups)} groups converged"

@@ -9,7 +9,6 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxfpt as fpt
-from jaxfpt.results import contrasts
 
 pytestmark = pytest.mark.optimised
 
@@ -29,7 +28,7 @@ def sessions(experiment):
 
 def drifts(result):
     """Each day's drifts without their bias."""
-    table = result.table.assign(bias=contrasts._biases(result).ravel()).query("parameter == 'v'")
+    table = result.table.assign(bias=result._biases.ravel()).query("parameter == 'v'")
     return [own.eval("estimate - bias").to_numpy() for _, own in table.groupby("day")]
 
 
