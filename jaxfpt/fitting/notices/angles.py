@@ -63,17 +63,15 @@ def _has_one_direction(study: Study, name: str | None) -> bool:
     return name is not None and name not in (*varies, *study.specification.columns)
 
 
+def _has_no_direction(responses: np.ndarray) -> bool:
+    return abs(angles.mean_vector(responses)) < max(np.sqrt(_RAYLEIGH / len(responses)), _WEAK)
+
+
 def _are_spread(study: Study) -> np.ndarray:
     """For each group, whether its responses are spread almost evenly round the circle."""
     choice = study.table["choice"].to_numpy(float)
     groups = [x[~np.isnan(x)] for x in (choice[rows] for rows in study.members())]
-    return np.array(
-        [
-            len(x) >= _FEWEST
-            and abs(angles.mean_vector(x)) < max(np.sqrt(_RAYLEIGH / len(x)), _WEAK)
-            for x in groups
-        ]
-    )
+    return np.array([len(x) >= _FEWEST and _has_no_direction(x) for x in groups])
 
 
 def _refuse_unused_target(study: Study, name: str) -> None:
@@ -93,11 +91,11 @@ def _reading_orientations() -> str:
 def refuse_mismeasured(study: Study) -> None:
     """Stop at absolute errors, undoubled orientations, and a target that is misread or unused."""
     specification = study.specification
-    if specification.responses.are_counted or len(given := _responses(study)) < _FEWEST:
+    if specification.responses.are_counted or len(choices := _responses(study)) < _FEWEST:
         return
     name = specification.argument_with("angle")
-    has_signs = np.any((given < 0) & (given > 0.02 - np.pi))
-    crowd_at_0 = np.median(given) < 0.4 * np.quantile(given, 0.95)
+    has_signs = np.any((choices < 0) & (choices > 0.02 - np.pi))
+    crowd_at_0 = np.median(choices) < 0.4 * np.quantile(choices, 0.95)
     if _has_one_direction(study, name) and crowd_at_0 and not has_signs:
         raise ValueError(
             "no response is negative, and they crowd at 0, as absolute errors do. The model needs "
@@ -105,7 +103,7 @@ def refuse_mismeasured(study: Study) -> None:
             + typed("read_trials(choice='response - target')", '--choice "response - target"')
             + " gives"
         )
-    if not study.table.attrs.get(labels.ANGLES) and angles.fill_half_a_circle(given):
+    if not study.table.attrs.get(labels.ANGLES) and angles.fill_half_a_circle(choices):
         raise ValueError(
             "the responses fill just half of the circle, as orientations do. For orientations: "
             f"{_reading_orientations()}. If they are directions, give 360 in place of 180"

@@ -4,16 +4,7 @@ from collections.abc import Iterable
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import Study
-from jaxfpt.fitting.notices import (
-    angles,
-    codes,
-    estimates,
-    learning,
-    miscoding,
-    predictors,
-    races,
-    responses,
-)
+from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, values
 from jaxfpt.results.estimates import Estimates
 
 
@@ -30,28 +21,34 @@ def before_fitting(study: Study) -> list[str]:
 
     Those are logged at once, ahead of the wait.
     """
-    codes.refuse_in_times(study)
-    responses.refuse_mixed_units(study)
-    codes.refuse_in_covariates(study)
+    values.refuse_codes_in_times(study)
+    values.refuse_mixed_units(study)
+    values.refuse_codes_in_covariates(study)
     miscoding.refuse_miscoded_conflict(study)
-    predictors.refuse_conditions_as_numbers(study)
-    races.refuse_alike(study)
-    races.refuse_other_coding(study)
+    miscoding.refuse_conditions_as_numbers(study)
+    miscoding.refuse_alike_accumulators(study)
+    miscoding.refuse_miscoded_stimulus(study)
     angles.refuse_mismeasured(study)
     miscoding.refuse_miscoded_gaze(study)
     learning.refuse_unsuited(study)
-    topics = responses, races, angles, predictors, learning
-    return announced(sentence for topic in topics for sentence in topic.notices(study))
+    topics = (
+        values.of_responses,
+        miscoding.of_races,
+        angles.notices,
+        miscoding.of_coded_conditions,
+        learning.notices,
+    )
+    return announced(sentence for topic in topics for sentence in topic(study))
 
 
-def after_fitting(study: Study, found: Estimates) -> list[str]:
+def after_fitting(study: Study, optimum: Estimates) -> list[str]:
     """The notices about maximum-likelihood estimates. None rests on a search that failed.
 
     A failure is a warning, and so is not logged.
     """
     logged = [
-        *estimates.on_bounds(study, found),
-        *estimates.many_contaminants(study, found.shares * found.converged[:, None]),
-        *estimates.errors_taken_over(study, found),
+        *estimates.on_bounds(study, optimum),
+        *estimates.many_contaminants(study, optimum.shares * optimum.converged[:, None]),
+        *estimates.errors_taken_over(study, optimum),
     ]
-    return [*estimates.failures(study, found), *announced(logged)]
+    return [*estimates.failures(study, optimum), *announced(logged)]

@@ -39,11 +39,11 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
     specification = study.specification
     bounded = specification.split(estimates.bounded & estimates.converged[:, None])
     values = specification.split(estimates.coefficients)
-    for parameter, own, value in zip(specification.estimated, bounded, values, strict=True):
+    for parameter, held, value in zip(specification.estimated, bounded, values, strict=True):
         if parameter.role == "non_decision" and parameter.design.is_constant:
-            at_fastest = own & ~np.isclose(value, parameter.linked_bounds).any(1, keepdims=True)
+            at_fastest = held & ~np.isclose(value, parameter.linked_bounds).any(1, keepdims=True)
             at_fastest &= np.asarray(parameter.link.inverse(value)) > _NEARLY_ZERO
-            own = own & ~at_fastest
+            held = held & ~at_fastest
             if at_fastest.any():
                 yield (
                     f"The estimate of {parameter.name} is the fastest response time"
@@ -51,10 +51,10 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
                     "respond at once. It rests on that one trial, and has no standard error. Keep "
                     "the distance to the boundary off 0 with a lower bound, or fix it."
                 )
-        if own.any():
+        if held.any():
             yield (
                 f"The estimate of {parameter.name} is on a bound of its range {parameter.allowed}"
-                f"{wording.in_groups(study, own.any(1))}, so it has no standard error, and the "
+                f"{wording.in_groups(study, held.any(1))}, so it has no standard error, and the "
                 f"other estimates may be making up for it. {_bound_remedy(study, parameter)}"
             )
 
@@ -93,9 +93,8 @@ def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     cell = group_numbers(table, list(dict.fromkeys([*study.by, *specification.reads])))
     cell = cell if len(cell) >= _FEWEST_IN_CONDITION * (cell.max() + 1) else group
     counts = table.groupby([group, cell, "choice"]).size()
-    errors = (
-        counts.groupby(level=0).sum() - counts.groupby(level=[0, 1]).max().groupby(level=0).sum()
-    )
+    commonest = counts.groupby(level=[0, 1]).max()
+    errors = counts.groupby(level=0).sum() - commonest.groupby(level=0).sum()
     lapse = specification.numbers(estimates.coefficients, group[rows], rows)["lapse"]
     guessed = np.bincount(group[rows], np.broadcast_to(lapse, len(rows)), group.max() + 1)
     is_most = guessed * (1 - 1 / count) > errors.reindex(range(len(guessed))).clip(lower=1) / 2

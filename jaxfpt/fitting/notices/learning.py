@@ -33,9 +33,8 @@ def _refuse_exchanged(history: History) -> None:
     ties = np.count_nonzero((options[:, 0] == options[:, 1]) & (options[:, 0] >= 0))
     are_labels = len(np.unique(rewards)) <= _MOST_LABELS and np.abs(np.diff(rewards)).min() > 0
     if len(options) >= _FEWEST_TRIALS and (never_return or (ties >= 5 and are_labels)):
-        sign = (
-            "hardly ever return" if never_return else "tie in some trials, and its rewards in none"
-        )
+        tied = "tie in some trials, and its rewards in none"
+        sign = "hardly ever return" if never_return else tied
         raise ValueError(
             f"the learner's options {sign}, so they seem exchanged with its rewards. In "
             f"{typed('options', '--options')}, name the columns that say what was on offer, and in "
@@ -103,11 +102,10 @@ def _takes_the_best(history: History) -> np.ndarray:
 def _refuse_reversed(history: History) -> None:
     """Stop if the choices follow the rewards far better under another reading of the columns."""
     past, as_given = history.recorded, _takes_the_best(history)
+    negated, swapped = (past._replace(rewards=x) for x in (-past.rewards, past.rewards[:, ::-1]))
     readings = {
-        "the rewards are negated": history._replace(recorded=past._replace(rewards=-past.rewards)),
-        "the rewards change places": history._replace(
-            recorded=past._replace(rewards=past.rewards[:, ::-1])
-        ),
+        "the rewards are negated": history._replace(recorded=negated),
+        "the rewards change places": history._replace(recorded=swapped),
         "the options change places": history._replace(shown=history.shown[:, ::-1]),
     }
     for change, reading in readings.items():

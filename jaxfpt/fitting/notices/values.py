@@ -1,4 +1,8 @@
-"""Refusing a code for a missing value, such as 999, among the times or in a covariate."""
+"""Checks of the values in a table of trials.
+
+They find a code for a missing value, such as 999, among the times or in a covariate; times in the
+wrong unit; and choices that are all alike.
+"""
 
 from collections.abc import Iterator
 
@@ -6,14 +10,15 @@ import numpy as np
 
 from jaxfpt._notices import typed
 from jaxfpt.design.specification import Estimated
-from jaxfpt.design.study import Study
+from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.extend.responses import Alternatives
 from jaxfpt.fitting.notices import wording
-from jaxfpt.io import quoting
+from jaxfpt.io import column_names, columns, quoting
 from jaxfpt.io.advice import argument
 
 _NINES = np.array([*(10.0 ** np.arange(2, 9) - 1), 99.9, 99.99, 999.9])
 # Times in seconds that are all nines as they were typed, in seconds or in milliseconds.
-_TIMES = np.array([*_NINES, *((10.0 ** np.arange(3, 9) - 1) / 1000)])
+_CODED_TIMES = np.array([*_NINES, *((10.0 ** np.arange(3, 9) - 1) / 1000)])
 # Nines are far out at this many times the 95th percentile of the times, or the largest covariate.
 _FAR_TIME, _FAR_COVARIATE = 3, 5
 # A time's neighbours are the nearest few other values on each side, and all within a tenth of it.
@@ -23,6 +28,13 @@ _PILE = 4
 # A pile of the shortest times is a code if they are at most this many seconds, and else guesses.
 _INSTANT = 0.01
 
+# The median time of a choice task is within these seconds.
+_SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
+# Two medians, of at least this many times each, are in different units if they differ this much.
+_FEWEST, _OTHER_UNIT = 5, 100
+# People and files that no column names are sought in runs of this many rows.
+_RUN = 20
+
 
 def _are_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Which values are one of these codes, to single precision."""
@@ -31,7 +43,7 @@ def _are_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 def _coded_times(values: np.ndarray, counts: np.ndarray) -> Iterator[int]:
     """The places, among the sorted distinct times, of those that were not measured."""
-    is_nines = _are_among(values, _TIMES)
+    is_nines = _are_among(values, _CODED_TIMES)
     others = np.cumsum(counts * ~(is_nines & (values > 1)))
     usual = values[np.searchsorted(others, 0.95 * others[-1])]
     # A time limit is a whole half second. A pile at the longest time is scored as missed trials.
@@ -47,7 +59,7 @@ def _coded_times(values: np.ndarray, counts: np.ndarray) -> Iterator[int]:
             yield place
 
 
-def refuse_in_times(study: Study) -> None:
+def refuse_codes_in_times(study: Study) -> None:
     times = study.table["rt"].to_numpy(float)
     values, counts = np.unique(times[~np.isnan(times)], return_counts=True)
     if (place := next(_coded_times(values, counts), None)) is None:
@@ -76,7 +88,7 @@ def _far_codes(values: np.ndarray) -> np.ndarray:
     return is_code & (is_far | ((values < 0) & (others.min() >= 0)))
 
 
-def _refusal(source: str, code: float, row: str, otherwise: str) -> ValueError:
+def _code_refusal(source: str, code: float, row: str, otherwise: str) -> ValueError:
     return ValueError(
         f"{source} holds {code:.10g} in {row}, far from its other values, as a code for a missing "
         f"value is. Put the right value in its place, or leave those trials out with "
@@ -104,10 +116,10 @@ def _refuse_in_formula(study: Study, parameter: Estimated) -> None:
             first = int(is_code.argmax())
             row = wording.row(study, first // design.width)
             remedy = f"write I({quoting.written(name)}) in the formula of {parameter.name}"
-            raise _refusal(f"column {name!r}", column.iloc[first], row, remedy)
+            raise _code_refusal(f"column {name!r}", column.iloc[first], row, remedy)
 
 
-def refuse_in_covariates(study: Study) -> None:
+def refuse_codes_in_covariates(study: Study) -> None:
     specification, remedy = study.specification, "give the column another unit, such as hundreds"
     for parameter in specification.estimated:
         _refuse_in_formula(study, parameter)
@@ -116,7 +128,7 @@ def refuse_in_covariates(study: Study) -> None:
         if not (column and column.codes) and (is_code := _far_codes(values)).any():
             row = wording.row(study, np.argwhere(is_code)[0, 0])
             source = f"column {column.name if column else name!r}"
-            raise _refusal(source, values[is_code][0], row, remedy)
+            raise _code_refusal(source, values[is_code][0], row, remedy)
     if specification.learning is not None:
         rewards = specification.learning.history.recorded.rewards
         if (is_code := _far_codes(rewards)).any():
@@ -125,3 +137,81 @@ def refuse_in_covariates(study: Study) -> None:
                 f"{rewards[is_code][0]:.10g}, far from the others, as a code for a missing value "
                 f"is. If that trial gave nothing, write 0. If it is a real reward, {remedy}"
             )
+
+
+def refuse_mixed_units(study: Study) -> None:
+    """Stop if some people's times are in milliseconds, and others' in seconds."""
+    table = study.table
+    people = [[name] for name in table if column_names.is_of_people(name) and name not in study.by]
+    for by in (*filter(None, [study.by]), *people, []):
+        group = group_numbers(table, by) if by else np.arange(len(table)) // _RUN
+        times = table["rt"].groupby(group)
+        medians = times.median()[times.count() >= _FEWEST]
+        if not medians.max() > _OTHER_UNIT * medians.min():
+            continue
+        # A neuron may have any rate, and someone may hold a key down for a run of trials.
+        may_be_real = not by or len(study.specification.choices) == 1
+        if may_be_real and medians.max() < _OTHER_UNIT:
+            continue
+        rows = [int(np.argmax(group == x)) for x in (medians.idxmax(), medians.idxmin())]
+        slow, fast = (
+            "for " + ", ".join(f"{name} = {columns.listed([table[name].iloc[row]])}" for name in by)
+            if by
+            else f"from {wording.row(study, row)}"
+            for row in rows
+        )
+        raise ValueError(
+            f"the times are not all in one unit: their median is {medians.max():.3g} s {slow}, but "
+            f"{medians.min():.3g} s {fast}. Divide those that are in milliseconds by 1000, and "
+            f"read them all as seconds, with no {typed('unit=', '--unit')}"
+        )
+
+
+def _implausible_medians(study: Study, medians: np.ndarray) -> Iterator[str]:
+    milliseconds = typed("read_trials(..., unit='ms')", "--unit ms")
+    for odd, size, advice in (
+        (medians < _SHORTEST_MEDIAN, "short", "Were times in seconds read as milliseconds?"),
+        (medians > _LONGEST_MEDIAN, "long", f"For milliseconds: {milliseconds}."),
+    ):
+        if odd.any():
+            yield (
+                f"The median response time is {np.median(medians[odd]):.3g} s"
+                f"{wording.in_groups(study, odd)}, which is implausibly {size} for a choice task. "
+                f"Check the column of times and its unit. {advice}"
+            )
+
+
+def _one_response(study: Study, only: np.ndarray) -> Iterator[str]:
+    """Yield a notice for each choice that is a group's only one.
+
+    `only` has each group's one choice, or NaN if it made several.
+    """
+    specification = study.specification
+    for code in (x for x in specification.choices[::-1] if (only == x).any()):
+        opening = f"Only one response was ever given{wording.in_groups(study, only == code)}"
+        if isinstance(specification.responses.kind, Alternatives):
+            yield (
+                f"{opening}: every choice is {specification.options.label(code)!r}. The trials "
+                "then say only that the other responses are slower, and not by how much. Check the "
+                "column of choices. If it is right, add harder trials, or pool people in a "
+                "hierarchical fit."
+            )
+            continue
+        yield (
+            f"{opening}: every choice is the {('lower', 'upper')[code]} boundary. The times alone "
+            "must then tell the drift from the boundary distance, and they cannot show a starting "
+            f"bias. Check that no errors were removed, and the column of choices "
+            f"({typed('choice= and upper=', '--choice and --upper')}). If it is right, add harder "
+            "trials, pool people in a hierarchical fit, or fit the Wald model."
+        )
+
+
+def of_responses(study: Study) -> Iterator[str]:
+    """Yield the notices about the times and choices, which do not depend on the estimates."""
+    if len(study.specification.choices) == 1:
+        return  # A model with one boundary may be of a neuron, whose times can have any scale.
+    groups = study.table[["rt", "choice"]].groupby(group_numbers(study.table, study.by))
+    yield from _implausible_medians(study, groups["rt"].median().to_numpy())
+    if not study.censoring.go_no_go:
+        lowest, highest = groups["choice"].min(), groups["choice"].max()
+        yield from _one_response(study, lowest.where(lowest == highest).to_numpy())
