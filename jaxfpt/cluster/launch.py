@@ -15,22 +15,20 @@ _HEARTBEAT = 20
 
 def _launcher() -> str | None:
     """JAX's name for what started this process, if it started others too."""
-    environment = os.environ
-    if int(environment.get("OMPI_COMM_WORLD_SIZE", 1)) > 1:
+    if int(os.environ.get("OMPI_COMM_WORLD_SIZE", 1)) > 1:
         # Open MPI 5 no longer tells its processes where the first one is.
-        return "ompi" if "OMPI_MCA_orte_hnp_uri" in environment else "mpi4py"
-    if "SLURM_STEP_NODELIST" in environment and int(environment.get("SLURM_NTASKS", 1)) > 1:
+        return "ompi" if "OMPI_MCA_orte_hnp_uri" in os.environ else "mpi4py"
+    if "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", 1)) > 1:
         return "slurm"
-    return "mpi4py" if int(environment.get("PMI_SIZE", 1)) > 1 else None
+    return "mpi4py" if int(os.environ.get("PMI_SIZE", 1)) > 1 else None
 
 
 def _is_on_one_machine(launcher: str) -> bool:
-    environment = os.environ
     if launcher == "slurm":
-        return not re.search(r"[,\[]", environment["SLURM_STEP_NODELIST"])
-    if "OMPI_COMM_WORLD_SIZE" in environment:
-        return environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == environment["OMPI_COMM_WORLD_SIZE"]
-    return environment.get("MPI_LOCALNRANKS") == environment["PMI_SIZE"]
+        return not re.search(r"[,\[]", os.environ["SLURM_STEP_NODELIST"])
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == os.environ["OMPI_COMM_WORLD_SIZE"]
+    return os.environ.get("MPI_LOCALNRANKS") == os.environ["PMI_SIZE"]
 
 
 def _by_launcher(launcher: str, timeout: int) -> dict[str, Any]:

@@ -73,22 +73,22 @@ class Cluster:
         # This also opens the connections, while all processes are at the same place.
         cores = team.pooled(lambda: {str(team.rank): np.array(threads.cores())})
         team.agree("their numbers of devices", str(jax.local_device_count()))
-        self._own, self._closed = team._replace(cores=int(max(cores.values()))), False
+        self._team, self._closed = team._replace(cores=int(max(cores.values()))), False
 
     @property
     def rank(self) -> int:
         """This process's number, from 0. Let only process 0 print and save."""
-        return self._own.rank
+        return self._team.rank
 
     @property
     def processes(self) -> int:
         """The number of processes in the job."""
-        return self._own.processes
+        return self._team.processes
 
     @property
     def devices(self) -> int:
         """The number of devices in all processes together."""
-        return len(self._own.devices)
+        return len(self._team.devices)
 
     def __repr__(self) -> str:
         return f"Cluster(rank={self.rank}, processes={self.processes}, devices={self.devices})"
@@ -96,7 +96,7 @@ class Cluster:
     def close(self) -> None:
         """Wait for the other processes, and disconnect. Each may then go on alone."""
         if self._joined and not self._closed:
-            self._own.pooled(dict)
+            self._team.pooled(dict)
             jax.distributed.shutdown()
         self._closed = True
 
@@ -108,7 +108,7 @@ class Cluster:
             self.close()
         elif isinstance(error, Exception) and not isinstance(error, Lost):
             self._closed = True
-            self._own.leave(error)
+            self._team.leave(error)
             jax.distributed.shutdown()
 
     def sample(
@@ -140,8 +140,8 @@ class Cluster:
         team, key = team_of(self), _checks.checked_key(key)
         if not (dataclasses.is_dataclass(process) and hasattr(process, "sample")):
             raise ValueError(f"process must be one such as a DDM, but is {process!r:.80}")
-        own_shape = getattr(process, "batch_shape", None)
-        fields = vars(process) if own_shape is None else {"fields": np.broadcast_to(0, own_shape)}
+        batch = getattr(process, "batch_shape", None)
+        fields = vars(process) if batch is None else {"fields": np.broadcast_to(0, batch)}
         whole = _checks.sample_shape(shape, _checks.common_shape(**fields, **options))
         rank = len(whole) + (getattr(process, "accumulators", None) is not None)
         if not whole or not math.prod(whole):
@@ -153,14 +153,14 @@ class Cluster:
 
         def draw(first: int) -> Sequence[np.ndarray]:
             rows = np.minimum(first + np.arange(size), length - 1)
-            own, settings = _rows((process, options), rank, rows)
-            return own.sample(jax.random.fold_in(key, first // size), (size, *rest), **settings)
+            part, settings = _rows((process, options), rank, rows)
+            return part.sample(jax.random.fold_in(key, first // size), (size, *rest), **settings)
 
-        found: list[np.ndarray] = []
+        draws: list[np.ndarray] = []
         for results in team.rounds(draw, range(0, length, size), threaded=False):
             for first, parts in results.items():
-                _store(found, parts, first, length)
-        return Passage(*found)  # type: ignore[arg-type]
+                _store(draws, parts, first, length)
+        return Passage(*draws)  # type: ignore[arg-type]
 
     def map(self, function: Callable[..., Any], *arguments: Any, chunk: int = 256) -> Any:
         """Compute `jax.vmap(function)(*arguments)`, with its rows spread over all devices.
@@ -195,27 +195,23 @@ class Cluster:
             parts = [
                 x if impl is None else jax.random.wrap_key_data(x, impl=impl) for x, impl in pairs
             ]
-            return lax.all_gather(
-                jax.vmap(function)(*jax.tree.unflatten(tree, parts)), "rows", tiled=True
-            )
+            mapped = jax.vmap(function)(*jax.tree.unflatten(tree, parts))
+            return lax.all_gather(mapped, "rows", tiled=True)
 
         mesh, split = Mesh(np.array(team.devices), "rows"), PartitionSpec("rows")
-        run = jax.jit(
-            jax.shard_map(
-                local, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False
-            )
-        )
+        shard = jax.shard_map(mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False)
+        run = jax.jit(shard(local))
 
         def sharded(x: np.ndarray) -> Array:
             return jax.make_array_from_callback(x.shape, NamedSharding(mesh, split), x.__getitem__)
 
-        found: list[np.ndarray] = []
+        outputs: list[np.ndarray] = []
         for first in range(0, length, size):
             rows = np.minimum(first + np.arange(size), length - 1)
             with watching():
                 parts, result = jax.tree.flatten(run([sharded(x[rows]) for x in plain]))
-                _store(found, list(map(np.asarray, parts)), first, length)
-        return jax.tree.unflatten(result, found)
+                _store(outputs, list(map(np.asarray, parts)), first, length)
+        return jax.tree.unflatten(result, outputs)
 
 
 def _store(whole: list[np.ndarray], parts: Sequence[np.ndarray], first: int, length: int) -> None:
@@ -234,4 +230,4 @@ def team_of(cluster: Cluster | None) -> Team:
         raise ValueError(f"cluster must be a jaxfpt.Cluster, but is {cluster!r:.80}")
     if cluster._closed:
         raise ValueError("the cluster is closed")
-    return cluster._own
+    return cluster._team

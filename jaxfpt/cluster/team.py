@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxfpt._xla import threads
 # Messages are padded to a power of two from this size up, so that few exchanges compile.
 _SMALLEST = 2**12
 _ERROR = "error"
+
+Arrays = Sequence[np.ndarray]
 
 
 class Lost(ConnectionError):
@@ -56,19 +59,6 @@ def tell(error: Exception) -> None:
     _gathered(_packed({_ERROR: np.array(str(error))}))
 
 
-def merged(own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Exchange arrays with all processes and return their union, or raise another's error."""
-    arrays: dict[str, np.ndarray] = {}
-    for rank, message in enumerate(_gathered(_packed(own))):
-        arrays.update(np.load(io.BytesIO(message), allow_pickle=False))
-        if _ERROR in arrays:
-            raise Relayed(f"in process {rank}: {arrays[_ERROR]}")
-    return arrays
-
-
-Arrays = Sequence[np.ndarray]
-
-
 class Team(NamedTuple):
     """A job's processes and devices. Each process makes the same calls and gets every result."""
 
@@ -82,15 +72,20 @@ class Team(NamedTuple):
         return cls([None], cores=threads.cores())
 
     def pooled(self, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """Call `make` in every process, and return the union of their arrays."""
+        """Call `make` in every process. Return the union of their arrays, or raise one's error."""
         if self.processes == 1:
             return make()
         try:
-            own = make()
+            local = make()
         except Exception as error:
             self.leave(error)
             raise
-        return merged(own)
+        arrays: dict[str, np.ndarray] = {}
+        for rank, message in enumerate(_gathered(_packed(local))):
+            arrays.update(np.load(io.BytesIO(message), allow_pickle=False))
+            if _ERROR in arrays:
+                raise Relayed(f"in process {rank}: {arrays[_ERROR]}")
+        return arrays
 
     def leave(self, error: Exception) -> None:
         """Tell the others of an error, once. They hear of it at their next exchange."""
@@ -104,8 +99,8 @@ class Team(NamedTuple):
 
     def agree(self, what: str, fingerprint: str) -> None:
         """Raise an error about `what` unless every process has the same fingerprint."""
-        found = self.pooled(lambda: {str(self.rank): np.array(fingerprint)})
-        if len(set(map(str, found.values()))) > 1:
+        fingerprints = self.pooled(lambda: {str(self.rank): np.array(fingerprint)})
+        if len(set(map(str, fingerprints.values()))) > 1:
             raise ValueError(
                 f"the processes of the cluster differ in {what}, which must be the same"
             )
@@ -122,32 +117,32 @@ class Team(NamedTuple):
         for first in range(0, len(pieces), size):
             now = pieces[first : first + size]
             dealt = [(piece, self.devices[i % count]) for i, piece in enumerate(now)]
-            own = [
+            mine = [
                 (x, to if local > 1 else None)
                 for x, to in dealt
                 if to is None or to.process_index == self.rank
             ]
-            hands = max(threads.cores() if threaded else 1, local)
-            found = self.pooled(lambda: _done(work, own, hands, first > 0))  # noqa: B023
+            workers = max(threads.cores() if threaded else 1, local)
+            arrays = self.pooled(partial(_run_pieces, work, mine, workers, first > 0))
             results: dict[int, list[np.ndarray]] = {piece: [] for piece in now}
-            for name, array in found.items():
+            for name, array in arrays.items():
                 results[int(name.split()[0])].append(array)
             yield dict(results)
 
 
-def _done(
+def _run_pieces(
     work: Callable[[int], Arrays],
-    own: list[tuple[int, jax.Device | None]],
-    hands: int,
+    pieces: list[tuple[int, jax.Device | None]],
+    workers: int,
     compiled: bool,
 ) -> dict[str, np.ndarray]:
-    """Run this process's pieces in `hands` threads, and key each array as "piece position"."""
-    found = {}
+    """Run this process's pieces in `workers` threads, and key each array as "piece position"."""
+    arrays = {}
 
     def run(turns: Iterator[tuple[int, jax.Device | None]]) -> None:
         for piece, device in turns:
             with nullcontext() if device is None else jax.default_device(device):
-                found.update({f"{piece} {k}": np.asarray(x) for k, x in enumerate(work(piece))})
+                arrays.update({f"{piece} {k}": np.asarray(x) for k, x in enumerate(work(piece))})
 
-    threads.share_out(run, own, hands, compiled)
-    return found
+    threads.share_out(run, pieces, workers, compiled)
+    return arrays
