@@ -59,20 +59,18 @@ def simulated(seed, given):
 def fitter(given):
     """The steps of `bayes.fit`, as a function of trials that compiles only once."""
     harness.peer("jaxfpt.bayes")
-    from jaxfpt.bayes import building, chains, covariance, mode
+    from jaxfpt.bayes import building, chains, covariance, hierarchical, mode
 
-    pooling = building.Pooling(priors=given, correlated="correlation" in given)
+    pooling = {"priors": given, "correlated": "correlation" in given}
     options, typical = ModelOptions(by="person"), [1.0, 1.5, 0.3]
-    model = building.build(simulated(0, given)[1], options, pooling).model.with_priors(
-        typical, given
-    )
-    climber = mode.ModeFinder(model)
+    model = building.build(simulated(0, given)[1], options, **pooling).model.with_priors(typical)
+    finder = mode.ModeFinder(model)
     sampler = chains.Sampler(model, chains.Sampling(2, WARMUP, DRAWS, 0.9, False))
 
     def fit(trials, seed):
-        own, blocks, groups, *_ = building.build(trials, options, pooling)
-        fitted = building.separate_fits(own.study, groups, False).fitted
-        target = chains.Target(blocks, climber.guide(blocks, fitted, typical))
+        built = building.build(trials, options, **pooling)
+        fitted, _, _ = hierarchical.separate_fits(built, progress=False)
+        target = chains.Target(built.blocks, finder.laplace(built.blocks, fitted, typical))
         record = sampler.run(target, jax.random.key(STUDIES + seed))[1]
         draws = {name: np.concatenate(x)[KEPT] for name, x in record.draws.items()}
         matrix = covariance.correlation_of(draws["partials"], 3) if "partials" in draws else None

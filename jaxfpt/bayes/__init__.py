@@ -11,8 +11,8 @@ if not (_find_spec("numpyro") and _find_spec("arviz")):
 from jaxfpt.bayes.distributions import FirstPassage
 from jaxfpt.bayes.distributions import named as _named
 from jaxfpt.bayes.evidence import BayesFactor, bayes_factor
-from jaxfpt.bayes.hierarchical import fit
-from jaxfpt.bayes.predictive import predictive_check, prior_predictive
+from jaxfpt.bayes.hierarchical import fit, prior_predictive
+from jaxfpt.bayes.predictive import predictive_check
 from jaxfpt.bayes.tables import notices, save, summary
 
 __all__ = [

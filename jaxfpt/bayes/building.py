@@ -1,38 +1,26 @@
-"""From the arguments of `bayes.fit` to a model, and to its priors at their default scales."""
+"""From the arguments of `bayes.fit` to a model that has been checked against the trials."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected, notice, typed
-from jaxfpt.bayes import likelihood, output, prior_summary, random_effects
-from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes import output, prior_summary, random_effects
+from jaxfpt.bayes.model import Hierarchy, blocks_of
 from jaxfpt.bayes.population import population
-from jaxfpt.bayes.priors import correlations_of, priors_of, typical_values
+from jaxfpt.bayes.priors import UserPriors, correlations_of, priors_of
 from jaxfpt.bayes.random_effects import Chosen
-from jaxfpt.bayes.t0_bound import wall_of
+from jaxfpt.bayes.t0_bound import t0_bound_of
 from jaxfpt.bayes.term_order import in_standard_order
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.study import GroupTrials, Study, prepare, refuse_pooling
-from jaxfpt.fitting.estimation import Effort, estimate
-from jaxfpt.fitting.notices.checks import announced, before_fitting
-from jaxfpt.fitting.notices.estimates import errors_taken_over
+from jaxfpt.design.study import GroupTrials, prepare, refuse_pooling
+from jaxfpt.fitting.notices.checks import before_fitting
 from jaxfpt.io import columns
 from jaxfpt.results.storage import refuse_reserved
-
-
-class Pooling(NamedTuple):
-    """The arguments of `bayes.fit` that say how people's coefficients are related."""
-
-    shared: str | Sequence[str] = ()
-    priors: Mapping[str, Distribution] | None = None
-    correlated: bool = False
 
 
 class Built(NamedTuple):
@@ -45,26 +33,13 @@ class Built(NamedTuple):
     notices: list[str]
 
 
-class Separate(NamedTuple):
-    """What a separate fit of each person says about each parameter."""
-
-    fitted: list[np.ndarray]  # its value in each trial
-    typical: list[float]
-    notices: list[str]
-
-
-def _study(trials: pd.DataFrame, options: ModelOptions, split: random_effects.Split) -> Study:
-    """The study of the formulas' fixed parts."""
-    # `build` checks for pooled people, since brackets tell them apart too.
-    fixed = dataclasses.replace(
-        options, params=split.params, by=split.by, lapse=split.lapse, pooled=True
-    )
-    study = prepare(trials, fixed)
-    refuse_reserved(study.by)
-    return in_standard_order(study)
-
-
-def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Built:
+def build(
+    trials: pd.DataFrame,
+    options: ModelOptions,
+    shared: str | Sequence[str] = (),
+    priors: UserPriors = None,
+    correlated: bool = False,
+) -> Built:
     """Check a model against the trials, and give the notices that need no fit."""
     with collected() as notices:
         split = random_effects.split_formulas(trials, options.params, options.lapse, options.by)
@@ -74,16 +49,18 @@ def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Buil
                 "with learning, each person has a history, so the people must be named with "
                 + typed("by=", "--by")
             )
-        study, personal, crossed = random_effects.resolve(
-            _study(trials, options, split), split.chosen
+        # Pooled people are checked for below, since brackets tell them apart too.
+        fixed = dataclasses.replace(
+            options, params=split.params, by=split.by, lapse=split.lapse, pooled=True
         )
+        study = prepare(trials, fixed)
+        refuse_reserved(study.by)
+        study, personal, crossed = random_effects.resolve(in_standard_order(study), split.chosen)
         if not _checks.flag("pooled", options.pooled):
-            grouped = [
-                name for x in split.chosen.values() for y in x.brackets for name in y.grouping
-            ]
-            reads = [*study.specification.reads, *grouped]
+            brackets = [x for formula in split.chosen.values() for x in formula.brackets]
+            reads = [*study.specification.reads, *(name for x in brackets for name in x.grouping)]
             refuse_pooling(study.table, study.by if has_by else [], reads)
-        shared = [pooling.shared] if isinstance(pooling.shared, str) else list(pooling.shared)
+        shared = [shared] if isinstance(shared, str) else list(shared)
         unchosen = [p.name for p in study.specification.estimated if p.name not in personal]
         people = population(study, shared if has_by else [*shared, *unchosen], personal)
         for pooled in people:
@@ -96,8 +73,8 @@ def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Buil
         if not has_by:
             _notice_people(study.by, unchosen)
         # Making the priors now, at any scale, refuses a wrong one at once.
-        unscaled = priors_of(people, [1.0] * len(people), pooling.priors, crossed)
-        for text in prior_summary.off_centre(people, unscaled, pooling.priors):
+        unscaled = priors_of(people, [1.0] * len(people), priors, crossed)
+        for text in prior_summary.off_centre(people, unscaled, priors):
             notice(text)
         for grouping in (x for x in crossed if 2 * len(x.labels) > len(x.level)):
             notice(
@@ -107,30 +84,21 @@ def build(trials: pd.DataFrame, options: ModelOptions, pooling: Pooling) -> Buil
                 len(grouping.labels),
                 len(grouping.level),
             )
-    correlations = correlations_of(study, people, crossed, pooling.priors, pooling.correlated)
+    correlations = correlations_of(study, people, crossed, priors, correlated)
     groups = study.groups()
     notices += before_fitting(study)
-    blocks = likelihood.blocks_of(study, groups, crossed=crossed)
-    wall = wall_of(study, people, blocks)
-    model = Hierarchy(study, people, unscaled, wall, crossed, correlations)
+    blocks = blocks_of(study, groups, crossed=crossed)
+    t0_bound = t0_bound_of(study, people, blocks)
+    model = Hierarchy(study, people, unscaled, t0_bound, crossed, correlations, priors)
     output.refuse_unusable_names(model)
     return Built(model, blocks, groups, split.chosen, notices)
 
 
 def _notice_people(by: list[str], unchosen: list[str]) -> None:
-    """Say which grouping stands in for a missing `by`, and what therefore does not vary."""
+    """Say which grouping replaces a missing `by`, and what therefore does not vary."""
     flags = typed(f"by={by[0] if len(by) == 1 else by!r}", " ".join(f"--by {x}" for x in by))
     rest = (
         f" All of them share {columns.listed(unchosen)}. To give each person their own, add "
         f"brackets to those formulas too, or give {flags}."
     )
     notice(f"The levels of {':'.join(by)} are taken for the people.{rest if unchosen else ''}")
-
-
-def separate_fits(study: Study, groups: list[GroupTrials], progress: bool) -> Separate:
-    """Fit each person by maximum likelihood, for a model whose density has a closed form."""
-    separate = estimate(study, groups, Effort(progress=progress))
-    if np.isnan(separate.coefficients).all():
-        raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
-    fitted, typical = typical_values(study, separate.coefficients)
-    return Separate(fitted, typical, announced(errors_taken_over(study, separate)))

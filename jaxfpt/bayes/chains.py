@@ -38,14 +38,16 @@ class Sampling(NamedTuple):
     target_accept: float
     progress: bool
     evidence: bool = False  # if so, the draws include the coordinates `z`
+    log_likelihood: bool = False
+    exact: bool = False
 
 
 class Target(NamedTuple):
     """The arrays that define the density to be sampled, and its coordinates."""
 
     blocks: Blocks
-    guide: LaplaceApproximation
-    stand_in: Surrogate | None = None
+    laplace: LaplaceApproximation
+    surrogate: Surrogate | None = None
 
 
 class Record(NamedTuple):
@@ -59,6 +61,14 @@ class Record(NamedTuple):
         return jax.tree.map(lambda x: x[:, first:], self)
 
 
+class Sampled(NamedTuple):
+    """The outcome of sampling, by any route."""
+
+    record: Record
+    pointwise: np.ndarray | None  # the log-likelihood [chain, draw, trial], if it was asked for
+    attrs: dict[str, str | float]  # how the likelihood was evaluated
+
+
 def _slowed(state: HMCState) -> HMCState:
     """The state of a chain that has warmed up, with half its step size."""
     adapted = state.adapt_state
@@ -70,9 +80,9 @@ class Sampler:
 
     def __init__(self, model: Hierarchy, sampling: Sampling) -> None:
         def potential(
-            blocks: Blocks, guide: LaplaceApproximation, stand_in: Surrogate | None
+            blocks: Blocks, laplace: LaplaceApproximation, surrogate: Surrogate | None
         ) -> partial[Array]:
-            return partial(model.potential, blocks, guide, stand_in=stand_in)
+            return partial(model.potential, blocks, laplace, surrogate=surrogate)
 
         self.sampling, self._model, self._is_compiled = sampling, model, False
         self._start, self._transition = hmc(potential_fn_gen=potential)
@@ -81,12 +91,12 @@ class Sampler:
 
     def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:
         jitter, key = jax.random.split(key)
-        z = dispersion * jax.random.normal(jitter, (reparameterisation.dimension(target.guide),))
+        z = dispersion * jax.random.normal(jitter, (reparameterisation.dimension(target.laplace),))
         options = {"step_size": 0.2, "target_accept_prob": self.sampling.target_accept}
         return self._start(z, self.sampling.warmup, model_args=target, rng_key=key, **options)
 
     def _recorded(self, state: HMCState, target: Target) -> tuple[dict[str, Array], ...]:
-        at = self._model.place(target.blocks, target.guide, state.z)
+        at = self._model.place(target.blocks, target.laplace, state.z)
         statistics = {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -113,8 +123,8 @@ class Sampler:
     def begin(self, target: Target, key: Array) -> list[HMCState]:
         """The state of each chain before its warm-up."""
         states = []
-        for own in jax.random.split(key, self.sampling.chains):
-            tries = (self._begin(own, dispersion, target) for dispersion in _DISPERSIONS)
+        for chain_key in jax.random.split(key, self.sampling.chains):
+            tries = (self._begin(chain_key, dispersion, target) for dispersion in _DISPERSIONS)
             states.append(next((x for x in tries if np.isfinite(x.z_grad + x.energy).all()), None))
             if states[-1] is None:
                 raise ValueError("the posterior has no density at its start: check the priors")
@@ -129,8 +139,8 @@ class Sampler:
 
         def work(count: int, chains: Iterator[int]) -> None:
             for i in chains:
-                states[i], found = self._advance(states[i], target, count)
-                kept[i].append(jax.tree.map(lambda x: np.asarray(x)[:count], found))
+                states[i], record = self._advance(states[i], target, count)
+                kept[i].append(jax.tree.map(lambda x: np.asarray(x)[:count], record))
 
         with progress_bar(progress, total=length, unit="draw") as bar:
             for first in range(0, length, _STRIDE):
@@ -147,7 +157,7 @@ class Sampler:
         If divergences are rare, all chains are drawn once more with shorter steps. To keep those
         that had none would favour chains that stayed away from the hard part of the posterior.
         """
-        _, warmup, draws, _, progress, _ = self.sampling
+        warmup, draws, progress = self.sampling.warmup, self.sampling.draws, self.sampling.progress
         states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
         record = record.after(warmup)
         diverging = record.statistics["diverging"]
@@ -165,7 +175,7 @@ class Sampler:
 
         A person's `t0` may lie on either side of a doubtful response, and cross it only seldom.
         """
-        _, _, draws, _, progress, _ = self.sampling
+        draws, progress = self.sampling.draws, self.sampling.progress
         if draws < _ENOUGH_DRAWS or not tables.mix_slowly(record.draws["theta"]):
             return record
         notice("The chains mix slowly, so they run %d times as long, and are thinned.", _LONGER)

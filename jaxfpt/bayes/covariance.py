@@ -1,4 +1,9 @@
-"""The covariance of one grouping's random effects: their spreads, and any correlations."""
+"""The covariance of one grouping's random effects: their spreads, and any correlations.
+
+A correlation matrix is built from partial correlations, which are free of each other and under the
+LKJ prior have independent beta distributions (Lewandowski, Kurowicka and Joe 2009). `partials` are
+their inverse hyperbolic tangents, in the order of `np.tril_indices`.
+"""
 
 import math
 import re
@@ -18,14 +23,11 @@ from scipy.special import betaln
 from jaxfpt.bayes.population import ArrayT, levels_of
 from jaxfpt.design.formulas.matrices import Design
 
-# The covariance of one grouping's random effects: their spreads, and any correlations.
-# A correlation matrix is built from partial correlations, which are free of each other and under
-# the LKJ prior have independent beta distributions (Lewandowski, Kurowicka and Joe 2009).
-# `partials` are their inverse hyperbolic tangents, in the order of `np.tril_indices`.
-
 # The coordinates are scaled for an uncertainty of about this: relative in a spread, and absolute
 # in a partial correlation.
 _STEP = 0.3
+# The level in `cond[easy]:coh`. That in `cond[T.hard]` names a difference from the first level.
+_LEVEL = re.compile(r"\[(?!T\.).*?\](?=:|$)")
 
 
 def times(matrix: Array | np.ndarray, vector: Array | np.ndarray) -> Array:
@@ -183,16 +185,11 @@ def spread_at(typical: Array | np.ndarray, correlations: Correlations, z: Array)
     return Spread(typical * softplus(x), partials, root, log_jacobian)
 
 
-# Which random effects of a parameter are one quantity at several levels of a factor.
-# A person whose drift is high in one condition tends to have a high drift in the others. If such
-# effects were independent, the differences between people would count as noise in every contrast.
-
-# The level in `cond[easy]:coh`. That in `cond[T.hard]` names a difference from the first level.
-_LEVEL = re.compile(r"\[(?!T\.).*?\](?=:|$)")
-
-
 def related_levels(design: Design, member: np.ndarray) -> Iterator[np.ndarray]:
     """Yield each set of columns that are cell means, or one slope in each cell.
+
+    A person whose drift is high in one condition tends to have a high drift in the others. If such
+    effects were independent, the differences between people would count as noise in every contrast.
 
     Args:
         design: That of one grouping's random effects on a parameter.

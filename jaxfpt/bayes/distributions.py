@@ -33,13 +33,13 @@ class _TimeAndChoice(constraints.ParameterFreeConstraint):
 
     def __call__(self, value: Array | np.ndarray) -> Array | np.ndarray:
         time, choice = value[..., 0], value[..., 1]
-        known = _checks.valid_choice(choice)
+        is_choice = _checks.valid_choice(choice)
         if self.labelled == 0:
-            known = _checks.REAL.holds(choice)
+            is_choice = _checks.REAL.holds(choice)
         elif self.labelled is not None:
-            known = (choice[..., None] == np.arange(self.labelled)).any(-1)
+            is_choice = (choice[..., None] == np.arange(self.labelled)).any(-1)
         missed = ~(time < np.inf) if self.has_deadline else time == np.inf
-        return (time > 0) & known | missed
+        return (time > 0) & is_choice | missed
 
     def feasible_like(self, prototype: ArrayLike) -> Array:
         return jnp.ones_like(prototype)
@@ -49,10 +49,6 @@ class _TimeAndChoice(constraints.ParameterFreeConstraint):
 
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, _TimeAndChoice) and other.labelled == self.labelled
-
-
-def _validates(validate_args: bool | None) -> bool:
-    return Distribution._validate_args if validate_args is None else validate_args
 
 
 class FirstPassage(Distribution):
@@ -85,14 +81,14 @@ class FirstPassage(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        own = adapted(process)
+        whole = adapted(process)
         self.process = process
         self.deadline = None if deadline is None else _checks.as_numbers("deadline", deadline)
         shape = _checks.common_shape(
-            process=np.broadcast_to(0, own.batch_shape), deadline=self.deadline
+            process=np.broadcast_to(0, whole.batch_shape), deadline=self.deadline
         )
-        pair = (2,) if len(own.choices) != 1 else ()
-        self._labelled = None if isinstance(own.response_kind, Boundaries) else len(own.choices)
+        pair = (2,) if len(whole.choices) != 1 else ()
+        self._labelled = None if isinstance(whole.response_kind, Boundaries) else len(whole.choices)
         self._built_ranks, self._built_shape = tuple(map(np.ndim, self._leaves)), shape
         super().__init__(shape, pair, validate_args=validate_args)
 
@@ -139,8 +135,8 @@ class FirstPassage(Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if stacked := self._stacked_shape:
-            each = jax.vmap(lambda law, key: law.sample(key, sample_shape), 0, len(sample_shape))
-            return each(self, jax.random.split(key, stacked[0]))
+            mapped = jax.vmap(lambda law, key: law.sample(key, sample_shape), 0, len(sample_shape))
+            return mapped(self, jax.random.split(key, stacked[0]))
         with _checks.validating(self._validate_args):
             time, choice = self._whole.sample(key, (*sample_shape, *self._built_shape))
         if self.deadline is not None:
@@ -215,7 +211,8 @@ class _Named(FirstPassage):
         validate_args: bool | None = None,
         **fields: object,
     ) -> None:
-        with _checks.validating(_validates(validate_args)):
+        validates = Distribution._validate_args if validate_args is None else validate_args
+        with _checks.validating(validates):
             process = type(self)._kind(*args, **fields)
         super().__init__(process, deadline, validate_args=validate_args)
 

@@ -1,9 +1,15 @@
-"""A model's evidence, which is its marginal likelihood, and the Bayes factor between two."""
+"""A model's evidence, which is its marginal likelihood, and the Bayes factor between two.
+
+The evidence is estimated by bridge sampling (Meng and Wong 1996). Half of each chain fits a normal
+proposal, and the other half is bridged to draws from that. The density is first averaged with its
+mirror image about the proposal's mean, which keeps its integral and removes its skew (Warp-III of
+Meng and Schilling 2002).
+"""
 
 import json
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,14 +17,13 @@ import arviz
 import jax
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Distribution
 from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from jaxfpt._notices import notice, typed
 from jaxfpt._xla import compiling
-from jaxfpt.bayes import prior_summary, priors, tables
+from jaxfpt.bayes import prior_summary, tables
 from jaxfpt.bayes.chains import Record, Target
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.prior_draws import Share
@@ -26,10 +31,12 @@ from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.io import columns
 
-# The log of a density's integral, by bridge sampling (Meng and Wong 1996).
-# Half of each chain fits a normal proposal, and the other half is bridged to draws from that. The
-# density is first averaged with its mirror image about the proposal's mean, which keeps its
-# integral and removes its skew (Warp-III of Meng and Schilling 2002).
+# Points are evaluated this many at a time.
+_STRIDE = 250
+# A larger standard error means that few draws overlap the proposal, and is itself unreliable.
+_MOST_SE = 0.3
+# Chains with this R-hat have not sampled one distribution, which the bridge takes for granted.
+_MOST_R_HAT = 1.1
 
 
 def _proposal(draws: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
@@ -109,14 +116,6 @@ def log_integral(
     return _solved(of_draws, log_ratios(log_density(mean + fresh @ factor.T), fresh))
 
 
-# Points are evaluated this many at a time.
-_STRIDE = 250
-# A larger standard error means that few draws overlap the proposal, and is itself unreliable.
-_MOST_SE = 0.3
-# Chains with this R-hat have not sampled one distribution, which the bridge takes for granted.
-_MOST_R_HAT = 1.1
-
-
 class BayesFactor(NamedTuple):
     """The result of `bayes_factor`.
 
@@ -140,7 +139,7 @@ def _scaled_to_the_data(names: list[str]) -> str:
     )
 
 
-def refuse_if_undefined(model: Hierarchy, given: Mapping[str, Distribution] | None) -> None:
+def refuse_if_undefined(model: Hierarchy) -> None:
     """Raise an error if the model needs the solver, or if a prior would come from the data."""
     if model.study.specification.solved:
         raise ValueError(
@@ -148,7 +147,7 @@ def refuse_if_undefined(model: Hierarchy, given: Mapping[str, Distribution] | No
             "needs the solver, and bridge sampling would take thousands of solves for each person. "
             "Compare such models by arviz.loo"
         )
-    if names := priors.taken_from_data(model.study, model.population, model.crossed, given):
+    if names := prior_summary.taken_from_data(model):
         raise ValueError(f"the evidence would rest on {_scaled_to_the_data(names)}")
 
 
@@ -157,15 +156,15 @@ def estimate(
 ) -> dict[str, float]:
     """The log evidence and its standard error, as the posterior's `attrs`."""
     potentials = jax.jit(
-        lambda blocks, guide, z: lax.map(partial(model.potential, blocks, guide), z),
+        lambda blocks, laplace, z: lax.map(partial(model.potential, blocks, laplace), z),
         compiler_options=compiling.quick(),
     )
-    blocks, guide, _ = jax.device_put(target)
+    blocks, laplace, _ = jax.device_put(target)
 
     def log_density(z: np.ndarray) -> np.ndarray:
         parts = np.resize(z, (-(-len(z) // _STRIDE), _STRIDE, z.shape[1]))
-        found = -np.concatenate([potentials(blocks, guide, part) for part in parts])[: len(z)]
-        return np.where(np.isfinite(found), found, -np.inf)
+        logs = -np.concatenate([potentials(blocks, laplace, part) for part in parts])[: len(z)]
+        return np.where(np.isfinite(logs), logs, -np.inf)
 
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
     value, se = log_integral(log_density, record.draws["z"], record.statistics["lp"], rng)
@@ -187,18 +186,17 @@ def _refuse_incomparable(a: Posterior, b: Posterior) -> None:
         if "log_evidence" not in posterior["posterior"].attrs:
             raise ValueError(f"{name} has no evidence: fit it with evidence=True")
     (count, digest), (other_count, other_digest) = (tables.stored(x, "trials") for x in (a, b))
-    if Censoring.of(tables.stored(a, "specification")) != Censoring.of(
-        tables.stored(b, "specification")
-    ):
+    censoring, other_censoring = (Censoring.of(tables.stored(x, "specification")) for x in (a, b))
+    if censoring != other_censoring:
         raise ValueError("a and b differ in deadline, window or go_no_go, so in their trials too")
     if (count, digest) != (other_count, other_digest):
+        hint = ". Are the times the same, and the choices coded in the same order?"
         raise ValueError(
             f"a and b were fitted to different trials ({count} and {other_count}), so they have no "
-            "Bayes factor"
-            + ". Are the times the same, and the choices coded in the same order?"
-            * (count == other_count)
+            f"Bayes factor{hint if count == other_count else ''}"
         )
-    for mismatch in prior_summary.on_other_scales(*(tables.stored(x, "priors") for x in (a, b))):
+    stated = (tables.stored(x, "priors") for x in (a, b))
+    if mismatch := next(prior_summary.on_other_scales(*stated), None):
         raise ValueError(mismatch)
 
 
@@ -249,6 +247,5 @@ def bayes_factor(a: Posterior, b: Posterior) -> BayesFactor:
     log_factor = float(one["log_evidence"] - other["log_evidence"])
     with np.errstate(over="ignore"):
         factor = float(np.exp(log_factor))
-    return BayesFactor(
-        factor, log_factor, math.hypot(one["log_evidence_se"], other["log_evidence_se"])
-    )
+    se = math.hypot(one["log_evidence_se"], other["log_evidence_se"])
+    return BayesFactor(factor, log_factor, se)

@@ -1,4 +1,4 @@
-"""`bayes.fit`."""
+"""`bayes.fit`, and `bayes.prior_predictive`, which takes the same model."""
 
 import json
 import warnings
@@ -6,58 +6,70 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
 from jaxfpt import _checks
 from jaxfpt._notices import collected, notice
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.bayes import building, output, prior_draws, tables
+from jaxfpt.bayes import building, mode, output, prior_draws, prior_summary, tables
 from jaxfpt.bayes import evidence as evidences
-from jaxfpt.bayes.building import Built, Pooling
-from jaxfpt.bayes.chains import Sampler, Sampling, Target
-from jaxfpt.bayes.mode import ModeFinder
+from jaxfpt.bayes.building import Built
+from jaxfpt.bayes.chains import Sampled, Sampler, Sampling, Target
+from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.predictive import replicated
-from jaxfpt.bayes.surrogate.sampling import Sampled, sample
+from jaxfpt.bayes.priors import typical_values
+from jaxfpt.bayes.surrogate import starting
+from jaxfpt.bayes.surrogate.exact import Exact
+from jaxfpt.bayes.surrogate.sampling import sample
 from jaxfpt.design.column import Column
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.learning import rewards
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.study import contaminants_of
 from jaxfpt.extend.protocol import Process
+from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.fitting.notices.checks import announced
-from jaxfpt.fitting.notices.estimates import many_contaminants
+from jaxfpt.fitting.notices.estimates import errors_taken_over, many_contaminants
 from jaxfpt.models.registry import DEFAULT
 
 
+def separate_fits(built: Built, progress: bool) -> tuple[list[np.ndarray], list[float], list[str]]:
+    """Fit each person by maximum likelihood, and give the `typical_values` and any notices."""
+    study = built.model.study
+    separate = estimate(study, built.groups, Effort(progress=progress))
+    if np.isnan(separate.coefficients).all():
+        raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
+    fitted, typical = typical_values(study, separate.coefficients)
+    return fitted, typical, announced(errors_taken_over(study, separate))
+
+
 def _in_closed_form(
-    built: Built,
-    priors: Mapping[str, Distribution] | None,
-    sampling: Sampling,
-    key: jax.Array,
-    by_trial: bool,
-) -> Sampled:
-    """Run NUTS on the exact likelihood, starting from a separate fit of each person."""
-    model, blocks, groups, *_ = built
-    fitted, typical, notices = building.separate_fits(model.study, groups, sampling.progress)
-    model = model.with_priors(typical, priors)
+    built: Built, sampling: Sampling, key: jax.Array
+) -> tuple[Hierarchy, Sampled, np.ndarray]:
+    """Run NUTS on the exact likelihood, from separate fits. Adds to the notices of `built`.
+
+    Returns the model with its priors scaled, the draws, and each person's shares of contaminants.
+    """
+    fitted, typical, notices = separate_fits(built, sampling.progress)
+    model, blocks = built.model.with_priors(typical), built.blocks
     # The chains take their keys from `key` itself, so a fit's draws are the same with its evidence.
     for_prior, for_bridge = jax.random.split(jax.random.fold_in(key, sampling.chains))
     # This comes first, since it may refuse the priors.
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
-    climber = ModeFinder(model)
-    target = Target(blocks, climber.guide(blocks, fitted, typical))
+    finder = mode.ModeFinder(model)
+    target = Target(blocks, finder.laplace(blocks, fitted, typical))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         sampler = Sampler(model, sampling)
         record = sampler.lengthened(*sampler.run(target, key), target)
         if allowed is not None:
             attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
-    pointwise = output.pointwise(model, blocks, record.draws) if by_trial else None
-    shares = climber.shares(blocks, target.guide)
-    return Sampled(model, record, pointwise, attrs, notices + about_chains, shares)
+    built.notices.extend(notices + about_chains)
+    pointwise = output.pointwise(model, blocks, record.draws) if sampling.log_likelihood else None
+    return model, Sampled(record, pointwise, attrs), finder.shares(blocks, target.laplace)
 
 
 def fit(
@@ -133,35 +145,34 @@ def fit(
     """
     options = ModelOptions.among(locals())
     sampling = Sampling(
-        _checks.count("chains", chains, 2),
-        _checks.count("warmup", warmup),
-        _checks.count("draws", draws, 4),
-        _checks.plain_number("target_accept", target_accept, _checks.FRACTION),
-        bool(progress),
-        _checks.flag("evidence", evidence),
+        chains=_checks.count("chains", chains, 2),
+        warmup=_checks.count("warmup", warmup),
+        draws=_checks.count("draws", draws, 4),
+        target_accept=_checks.plain_number("target_accept", target_accept, _checks.FRACTION),
+        progress=bool(progress),
+        evidence=_checks.flag("evidence", evidence),
+        log_likelihood=bool(log_likelihood),
+        exact=_checks.flag("exact", exact),
     )
     predictive = _checks.count("predictive", predictive, 0)
-    exact = _checks.flag("exact", exact)
-    pooling = Pooling(shared, priors, _checks.flag("correlated", correlated))
+    correlated = _checks.flag("correlated", correlated)
     with double_precision():
         keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
-        built = building.build(trials, options, pooling)
-        hierarchy, blocks, groups, chosen, notices = built
-        study = hierarchy.study
+        built = building.build(trials, options, shared, priors, correlated)
+        study, notices = built.model.study, built.notices
         if sampling.evidence:
-            evidences.refuse_if_undefined(hierarchy, priors)
-        arguments = priors, sampling, keys[0], bool(log_likelihood)
+            evidences.refuse_if_undefined(built.model)
         if study.specification.solved:
             with collected() as about_route:
-                sampled = sample(hierarchy, blocks, groups, *arguments, always_correct=exact)
+                hierarchy, sampled, shares = sample(built, sampling, keys[0])
             notices += about_route
         else:
-            sampled = _in_closed_form(built, *arguments)
-        hierarchy, (found, statistics) = sampled.model, sampled.record
-        notices += [*sampled.notices, *announced(many_contaminants(study, sampled.shares))]
+            hierarchy, sampled, shares = _in_closed_form(built, sampling, keys[0])
+        samples, statistics = sampled.record
+        notices += announced(many_contaminants(study, shares))
         further = {"sample_stats": statistics}
         if study.shares:
-            further["constant_data"] = {x: sampled.shares[:, SHARES.index(x)] for x in study.shares}
+            further["constant_data"] = {x: shares[:, SHARES.index(x)] for x in study.shares}
         if sampled.pointwise is not None:
             if study.shares:
                 output.break_ties(sampled.pointwise)
@@ -171,14 +182,12 @@ def fit(
             notices.append(f"There are no posterior predictive trials, since {obstacle}.")
             notice(notices[-1])
         elif predictive:
-            first = {name: values[:, :predictive] for name, values in found.items()}
+            first = {name: values[:, :predictive] for name, values in samples.items()}
             with collected() as about_replicas:
-                again = replicated(
-                    hierarchy, contaminants_of(groups, sampled.shares), first, keys[1]
-                )
+                replicas = replicated(hierarchy, built.groups, shares, first, keys[1])
             notices += about_replicas
-            further["posterior_predictive"] = again
-        posterior = output.inference_data(hierarchy, chosen, found, further)
+            further["posterior_predictive"] = replicas
+        posterior = output.inference_data(hierarchy, built.chosen, samples, further)
     if not (diagnosis := tables.diagnose(posterior)).converged:
         failure = (
             f"chains did not converge: {diagnosis}. Take more draws, raise target_accept, or make "
@@ -188,3 +197,69 @@ def fit(
         notices.insert(0, f"The {failure}.")
     posterior["posterior"].attrs.update(sampled.attrs, notices=json.dumps(notices))
     return posterior
+
+
+def _with_priors(built: Built) -> Hierarchy:
+    """The model with the priors that `fit` would use. It is fitted only if a default needs that."""
+    model = built.model
+    if (typical := prior_summary.typical_without_fitting(model)) is None:
+        if model.study.specification.solved:
+            place = mode.quick_place(model, built.blocks)
+            return starting.find(built, Exact(model, built.groups), place)[0]
+        _, typical, _ = separate_fits(built, progress=False)
+    return model.with_priors(typical)
+
+
+def prior_predictive(
+    trials: pd.DataFrame,
+    params: Mapping[str, float | str | Free | Column] | None = None,
+    model: Callable[..., Process] = DEFAULT,
+    by: str | Sequence[str] | None = None,
+    lapse: float | str | Free = "auto",
+    *,
+    deadline: float | str | None = None,
+    window: tuple[float | None, float | None] | None = None,
+    go_no_go: bool = False,
+    shared: str | Sequence[str] = (),
+    priors: Mapping[str, Distribution] | None = None,
+    key: jax.Array | None = None,
+    draws: int = 200,
+    lapse_range: tuple[float, float] | None = None,
+    stimulus: str | None = None,
+    per_option: Mapping[str, Sequence[str]] | None = None,
+    learning: Learner | None = None,
+    correlated: bool = False,
+    pooled: bool = False,
+) -> Any:
+    """Simulate the experiment from the priors, to see what they expect before it is fitted.
+
+    The arguments that are not described here are those of `bayes.fit`, and give the same priors.
+
+    Args:
+        trials: The design to simulate. Its responses serve to scale any default prior.
+        draws: How many sets of parameters to draw. Each simulates every trial once.
+
+    Returns:
+        ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`, with one chain. The group `prior`
+        has the variables that a `posterior` has, and `prior_predictive` and `observed_data` have
+        `rt` and `choice`. `bayes.predictive_check` tabulates them.
+
+    Example:
+        >>> from jaxfpt import bayes
+        >>> prior = bayes.prior_predictive(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
+    """
+    options, draws = ModelOptions.among(locals()), _checks.count("draws", draws)
+    correlated = _checks.flag("correlated", correlated)
+    with double_precision():
+        keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
+        built = building.build(trials, options, shared, priors, correlated)
+        hierarchy = _with_priors(built)
+        samples = prior_draws.draw(hierarchy, built.blocks, draws, keys[0])
+        samples = {name: values[None] for name, values in samples.items()}
+        with collected() as about_replicas:
+            shares = np.zeros((len(built.groups), len(SHARES)))
+            replicas = replicated(hierarchy, built.groups, shares, samples, keys[1])
+        further = {"prior_predictive": replicas}
+        prior = output.inference_data(hierarchy, built.chosen, samples, further, "prior")
+    prior["prior"].attrs["notices"] = json.dumps(built.notices + about_replicas)
+    return prior

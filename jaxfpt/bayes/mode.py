@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfpt._xla import compiling
-from jaxfpt.bayes import likelihood, reparameterisation
+from jaxfpt.bayes import reparameterisation
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.priors import inside
-from jaxfpt.bayes.reparameterisation import Curvature, LaplaceApproximation, Place, positive_part
+from jaxfpt.bayes.reparameterisation import Derivatives, LaplaceApproximation, Position
 from jaxfpt.design.layout import Blocks
 from jaxfpt.fitting import convergence
 
@@ -25,8 +25,8 @@ _ONE_MORE = 0.2
 # A start is moved at least this far under a cap, in the same units.
 _CLEARANCE = 0.02
 
-# `Hierarchy.place` for given trials: from a guide, coordinates, and whether to heed the wall.
-Placing = Callable[[LaplaceApproximation, np.ndarray, bool], Place]
+# `Hierarchy.place` for given trials. Its last argument says whether to heed the t0 bound.
+Placing = Callable[[LaplaceApproximation, np.ndarray, bool], Position]
 
 
 class Point(NamedTuple):
@@ -40,9 +40,9 @@ class Point(NamedTuple):
         """`theta` and a copy of the effects for each person, whose gradients are then apart."""
         return [self.theta, *(np.tile(x, (len(self.theta), 1, 1)) for x in self.effects)]
 
-    def towards(self, aim: Place, share: float) -> "Point":
+    def towards(self, aim: Position, share: float) -> "Point":
         """The point that is this share of the way from here to the `aim`."""
-        end = Point._make([aim.mu, aim.theta, [own.effects for own in aim.crossed]])
+        end = Point._make([aim.mu, aim.theta, [x.effects for x in aim.crossed]])
         return jax.tree.map(lambda here, there: here + share * (there - here), self, end)
 
 
@@ -51,7 +51,7 @@ class Surface(NamedTuple):
 
     total: Callable[[Point], float]
     # Each person's gradient and information matrix, and the same for each further grouping.
-    derivatives: Callable[[Point], tuple[np.ndarray, np.ndarray, list[Curvature]]]
+    derivatives: Callable[[Point], tuple[np.ndarray, np.ndarray, list[Derivatives]]]
 
 
 def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
@@ -59,22 +59,22 @@ def quick_place(model: Hierarchy, blocks: Blocks) -> Placing:
     return partial(jax.jit(model.place, compiler_options=compiling.quick()), blocks)
 
 
-def _under_the_wall(model: Hierarchy, blocks: Blocks, start: Point) -> Point:
+def _under_t0_bound(model: Hierarchy, blocks: Blocks, start: Point) -> Point:
     """Lower `t0` until it is clear of every cap: by a person's own effect, or else for all."""
-    assert model.wall is not None
+    assert model.t0_bound is not None
     (mu, theta, effects), (loading, has_mean) = start, model.layout
-    shifted = likelihood.shifted(model.crossed, blocks, effects)
-    caps = np.asarray(model.wall.caps(shifted, jnp.asarray(theta)))
-    unit = np.abs(caps) if model.wall.pooled.scale.name == "identity" else 1
+    shifted = model.shifted(blocks, effects)
+    caps = np.asarray(model.t0_bound.caps(shifted, jnp.asarray(theta)))
+    unit = np.abs(caps) if model.t0_bound.pooled.scale.name == "identity" else 1
     caps = caps - _CLEARANCE * np.where(np.isfinite(caps), unit, 0)
-    by_effect = model.wall.bent(loading)[0]
+    by_effect = model.t0_bound.bent(loading)[0]
     excess = np.maximum(theta - caps, 0)[..., None] * by_effect
     theta = theta - excess.max(1) @ loading.T
     common = np.maximum(theta - caps, 0).max(0) * has_mean * ~by_effect.any(1)
     return Point(mu - common, theta - common, effects)
 
 
-def outset(
+def starting_point(
     model: Hierarchy, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
 ) -> Point:
     """The point nearest to each parameter's value in each trial, from separate fits."""
@@ -89,10 +89,10 @@ def outset(
         theta[:, pooled.place], rest = mu[pooled.place], target - matrix @ mu[pooled.place]
         for i, trials in enumerate(members if pooled.effects else []):
             rows = pooled.parameter.design.places(trials)
-            own = np.linalg.lstsq(matrix[rows] @ pooled.loading, rest[rows])[0]
-            theta[i, pooled.place] += pooled.loading @ own
+            effects = np.linalg.lstsq(matrix[rows] @ pooled.loading, rest[rows])[0]
+            theta[i, pooled.place] += pooled.loading @ effects
     start = Point(mu, theta, [np.zeros((len(x.labels), x.size)) for x in model.crossed])
-    return start if model.wall is None else _under_the_wall(model, blocks, start)
+    return start if model.t0_bound is None else _under_t0_bound(model, blocks, start)
 
 
 def climb(
@@ -104,6 +104,7 @@ def climb(
     """
     layout, families = model.layout, model.families
     centre, width = (model.rough(name)[layout.has_mean] for name in ("centre", "width"))
+    correlations = [family.correlations.size for family in families]
     unloading = np.linalg.pinv(layout.loading).T
 
     def effects(point: Point) -> list[np.ndarray]:
@@ -111,28 +112,34 @@ def climb(
 
     def height(point: Point, taus: list[np.ndarray]) -> float:
         """The log posterior given the `taus`, with a normal approximation to the prior of `mu`."""
-        scaled = [
-            (point.mu[layout.has_mean] - centre) / width,
-            *map(np.divide, effects(point), taus),
-        ]
+        scaled = [(point.mu[layout.has_mean] - centre) / width]
+        scaled += map(np.divide, effects(point), taus)
         return surface.total(point) - sum(np.sum(x**2) for x in scaled) / 2
 
     def spreads(point: Point, variances: list[np.ndarray]) -> list[np.ndarray]:
         return [
-            np.sqrt((np.sum(x**2 + more, axis=0) + (_ONE_MORE * own.spread) ** 2) / (len(x) + 1))
-            for x, more, own in zip(effects(point), variances, families, strict=True)
+            np.sqrt((np.sum(x**2 + more, axis=0) + (_ONE_MORE * family.spread) ** 2) / (len(x) + 1))
+            for x, more, family in zip(effects(point), variances, families, strict=True)
         ]
 
     def expanded(point: Point, taus: list[np.ndarray]) -> LaplaceApproximation:
         gradient, information, curvatures = surface.derivatives(point)
-        rest = gradient, information, centre, width, np.zeros(families[0].correlations.size)
-        guide = LaplaceApproximation(point.mu, taus[0], point.theta, *rest, ())
-        others = zip(curvatures, point.effects, taus[1:], families[1:], strict=True)
-        crossed = (
-            reparameterisation.guide_of(layout, guide, own, x, tau, family.correlations.size)
-            for own, x, tau, family in others
+        laplace = LaplaceApproximation(
+            mu=point.mu,
+            tau=taus[0],
+            theta=point.theta,
+            gradient=gradient,
+            information=information,
+            centre=centre,
+            width=width,
+            partials=np.zeros(correlations[0]),
         )
-        return guide._replace(crossed=tuple(crossed))
+        others = zip(curvatures, point.effects, taus[1:], correlations[1:], strict=True)
+        crossed = (
+            reparameterisation.crossed_laplace(layout, laplace, slopes, x, tau, pairs)
+            for slopes, x, tau, pairs in others
+        )
+        return laplace._replace(crossed=tuple(crossed))
 
     # Separate fits say nothing of a further grouping, so its spreads start from their prior.
     taus = spreads(point, [np.zeros(()), *((_ONE_MORE * x.spread) ** 2 for x in families[1:])])
@@ -142,16 +149,16 @@ def climb(
             "group a result; a link keeps a formula's values within their bounds"
         )
     for _ in range(_NEWTON_STEPS):
-        guide, before = expanded(point, taus), height(point, taus)
-        # A step that is bent under the wall can slide along it, but only a straight one must rise.
-        origin = np.zeros(reparameterisation.dimension(guide))
-        aims = [jax.device_get(place(guide, origin, bent)) for bent in (True, False)]
+        laplace, before = expanded(point, taus), height(point, taus)
+        # A bent step can slide along the t0 bound, but only a straight one is sure to rise.
+        origin = np.zeros(reparameterisation.dimension(laplace))
+        aims = [jax.device_get(place(laplace, origin, bent)) for bent in (True, False)]
         for share, aim in itertools.product(0.5 ** np.arange(_HALVINGS), aims):
             moved = point.towards(aim, share)
             if (gain := height(moved, taus) - before) > 0:
                 point = moved
                 break
-        old, variances = taus, [aim.variance, *(own.variance for own in aim.crossed)]
+        old, variances = taus, [aim.variance, *(x.variance for x in aim.crossed)]
         taus = spreads(point, [x**2 * y for x, y in zip(old, variances, strict=True)])
         change = np.concatenate(taus) / np.concatenate(old) - 1
         if not gain > settled and np.all(np.abs(change) < settled):
@@ -169,24 +176,22 @@ def _closed_surface(model: Hierarchy, blocks: Blocks, compiled: jax.stages.Wrapp
         People are independent, so one difference gives a column of everyone's Hessian. So are the
         levels of a further grouping.
         """
-        found = []
+        quotients = []
         for size, unit in zip(convergence.STEP * widths[i], np.eye(len(widths[i])), strict=True):
             moved = ([*at[:i], at[i] + s * size * unit, *at[i + 1 :]] for s in (-1, 1))
             sides = zip(*(compiled(x, blocks)[1] for x in moved), strict=True)
-            found.append([np.nan_to_num(np.subtract(*own) / (2 * size)) for own in sides])
-        return [np.stack(own, axis=-1) for own in zip(*found, strict=True)]
+            quotients.append([np.nan_to_num(np.subtract(*x) / (2 * size)) for x in sides])
+        return [np.stack(x, axis=-1) for x in zip(*quotients, strict=True)]
 
-    def definite(information: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return positive_part(information * np.outer(width, width)) / np.outer(width, width)
-
-    def derivatives(point: Point) -> tuple[np.ndarray, np.ndarray, list[Curvature]]:
+    def derivatives(point: Point) -> tuple[np.ndarray, np.ndarray, list[Derivatives]]:
         at = point.by_person()
         gradients, curvatures = jax.device_get(compiled(at, blocks)[1]), []
         information, *couplings = columns(at, 0)
         for i, coupling in enumerate(couplings, 1):
-            own = definite(columns(at, i)[i].sum(0), widths[i])
-            curvatures.append(Curvature(gradients[i].sum(0), own, np.moveaxis(coupling, -1, 1)))
-        return gradients[0], definite(information, widths[0]), curvatures
+            within = reparameterisation.positive_part(columns(at, i)[i].sum(0), widths[i])
+            across = np.moveaxis(coupling, -1, 1)
+            curvatures.append(Derivatives(gradients[i].sum(0), within, across))
+        return gradients[0], reparameterisation.positive_part(information, widths[0]), curvatures
 
     return Surface(lambda point: float(compiled(point.by_person(), blocks)[0][0]), derivatives)
 
@@ -200,38 +205,19 @@ class ModeFinder:
         self._likelihood = quickly(jax.value_and_grad(self._total, has_aux=True))
 
     def _total(self, arguments: list[jax.Array], blocks: Blocks) -> tuple[jax.Array, jax.Array]:
-        scores, shares = self._model.scores(blocks, arguments[0], arguments[1:])
+        theta, *effects = arguments
+        scores, shares = self._model.scores(self._model.shifted(blocks, effects), theta)
         return scores.sum(), shares
 
-    def shares(self, blocks: Blocks, guide: LaplaceApproximation) -> np.ndarray:
+    def shares(self, blocks: Blocks, laplace: LaplaceApproximation) -> np.ndarray:
         """Each person's shares of contaminants at a mode."""
-        point = Point._make([guide.mu, guide.theta, [own.effects for own in guide.crossed]])
+        point = Point._make([laplace.mu, laplace.theta, [x.effects for x in laplace.crossed]])
         return np.asarray(self._likelihood(point.by_person(), blocks)[0][1])
 
-    def guide(
+    def laplace(
         self, blocks: Blocks, fitted: list[np.ndarray], typical: list[float]
     ) -> LaplaceApproximation:
         """Climb to a mode from the separate fits."""
-        model, start = self._model, outset(self._model, blocks, fitted, typical)
+        model, start = self._model, starting_point(self._model, blocks, fitted, typical)
         surface = _closed_surface(model, blocks, self._likelihood)
         return climb(model, surface, partial(self._place, blocks), start)
-
-
-def averaged(
-    guide: LaplaceApproximation,
-    mu: np.ndarray,
-    tau: np.ndarray,
-    theta: np.ndarray,
-    slopes: np.ndarray,
-) -> LaplaceApproximation:
-    """A guide at the mean of some draws, from a regression on them of each person's gradient.
-
-    Where the log-likelihood is far from quadratic, its mean curvature over the posterior suits the
-    sampler better than that at one point.
-    """
-    sizes = np.maximum(theta.std(0), 1e-12)
-    deviations = ((theta - theta.mean(0)) / sizes).swapaxes(0, 1)
-    scaled = np.linalg.pinv(deviations) @ (slopes * sizes).swapaxes(0, 1)
-    information = positive_part(-scaled) / (sizes[:, None] * sizes[:, :, None])
-    mu, tau, theta, slopes = (x.mean(0) for x in (mu, tau, theta, slopes))
-    return guide._replace(mu=mu, tau=tau, theta=theta, gradient=slopes, information=information)

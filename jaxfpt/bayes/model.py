@@ -1,5 +1,6 @@
-"""The hierarchical model: its density in the sampler's coordinates."""
+"""The hierarchical model: its likelihood, and its density in the sampler's coordinates."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,21 +8,41 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from jax.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from jaxfpt.bayes import likelihood, reparameterisation
+from jaxfpt.bayes import reparameterisation
 from jaxfpt.bayes.covariance import Correlations
-from jaxfpt.bayes.population import ArrayT, Pooled
-from jaxfpt.bayes.priors import Prior, SpreadPrior, priors_of
+from jaxfpt.bayes.population import ArrayT, Numbers, Pooled
+from jaxfpt.bayes.priors import Prior, SpreadPrior, UserPriors, priors_of
 from jaxfpt.bayes.random_effects import Grouping
-from jaxfpt.bayes.reparameterisation import Ceiling, LaplaceApproximation, Layout, Place
+from jaxfpt.bayes.reparameterisation import Ceiling, LaplaceApproximation, Position, ThetaLayout
 from jaxfpt.bayes.surrogate.approximation import Surrogate
-from jaxfpt.bayes.t0_bound import Wall
+from jaxfpt.bayes.t0_bound import T0Bound
 from jaxfpt.bayes.tables import Effect
-from jaxfpt.design.layout import Blocks
-from jaxfpt.design.likelihood import Scores
-from jaxfpt.design.study import Study
+from jaxfpt.design.formulas.matrices import Design
+from jaxfpt.design.layout import Blocks, CrossedBlocks, in_blocks, lay_out
+from jaxfpt.design.likelihood import Likelihood, Scores, Values, within_bounds
+from jaxfpt.design.study import GroupTrials, Study
+
+# Each person has one block, unless that pads the trials by more than this; then blocks are short.
+_MOST_PADDING, _SHORT_BLOCK = 1.15, 32
+
+
+def blocks_of(
+    study: Study, groups: list[GroupTrials], apart: bool = False, crossed: Sequence[Grouping] = ()
+) -> Blocks:
+    """Everyone's trials with their designs. If they are scored `apart`, each has one block."""
+    counts = np.array([len(group.members) for group in groups])
+    is_even = apart or counts.max() <= _MOST_PADDING * counts.mean()
+    blocks = lay_out(study, groups, int(counts.max()) if is_even else _SHORT_BLOCK, apart)
+
+    def laid_out(designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
+        return {name: in_blocks(x, blocks.rows.trial) for name, x in designs.items()}
+
+    designs = {p.name: p.design for p in study.specification.estimated if not p.design.is_constant}
+    others = [CrossedBlocks(x.level[blocks.rows.trial], laid_out(x.designs)) for x in crossed]
+    return blocks._replace(designs=laid_out(designs), crossed=tuple(others))
 
 
 class Family(NamedTuple):
@@ -42,16 +63,14 @@ class Family(NamedTuple):
 
     def split(self, tau: ArrayT) -> list[ArrayT]:
         """Split a last axis of effects into an array for each parameter."""
-        ends = np.cumsum([len(prior.spread) for prior in self.priors])
-        return [
-            tau[..., end - len(p.spread) : end] for p, end in zip(self.priors, ends, strict=True)
-        ]
+        edges = np.cumsum([0, *(len(prior.spread) for prior in self.priors)])
+        return [tau[..., start:end] for start, end in itertools.pairwise(edges)]
 
     def log_prior(self, tau: Array, partials: Array, residuals: Array) -> Array:
         """The normalised log density of the covariance, and of the standardised effects."""
         total = -(jnp.sum(residuals**2) + residuals.size * math.log(2 * math.pi)) / 2
-        for prior, own in zip(self.priors, self.split(tau), strict=True):
-            total += prior.tau.log_prob(own).sum()
+        for prior, part in zip(self.priors, self.split(tau), strict=True):
+            total += prior.tau.log_prob(part).sum()
         return total + self.correlations.log_prior(partials)
 
 
@@ -61,27 +80,25 @@ class Hierarchy(NamedTuple):
     study: Study
     population: list[Pooled]
     priors: list[Prior]
-    wall: Wall | None
+    t0_bound: T0Bound | None
     crossed: tuple[Grouping, ...] = ()
     correlations: Mapping[str, Correlations] | None = None  # by the prefix of each family
+    user_priors: UserPriors = None
 
     @property
-    def varies(self) -> np.ndarray:
-        return np.concatenate([pooled.varies for pooled in self.population])
-
-    @property
-    def layout(self) -> Layout:
+    def layout(self) -> ThetaLayout:
         loading = block_diag(*(pooled.loading for pooled in self.population))
-        return Layout(loading, np.concatenate([pooled.has_mean for pooled in self.population]))
+        return ThetaLayout(loading, np.concatenate([pooled.has_mean for pooled in self.population]))
 
     @property
     def families(self) -> list[Family]:
         """The random effects of the people, and then those of each further grouping."""
-        priors = {"": [SpreadPrior(prior.tau, prior.spread) for prior in self.priors]}
-        for name in (grouping.name for grouping in self.crossed):
-            priors[f"{name}_"] = [x.crossed[name] for x in self.priors if name in x.crossed]
-        known = self.correlations or {}
-        return [Family(x, own, known.get(x, Correlations())) for x, own in priors.items()]
+        families = []
+        for prefix in ("", *(grouping.prefix for grouping in self.crossed)):
+            priors = [x.spreads[prefix] for x in self.priors if prefix in x.spreads]
+            correlations = (self.correlations or {}).get(prefix, Correlations())
+            families.append(Family(prefix, priors, correlations))
+        return families
 
     @property
     def effects(self) -> dict[str, list[Effect]]:
@@ -89,82 +106,128 @@ class Hierarchy(NamedTuple):
         scales = {pooled.name: pooled.scale.name for pooled in self.population}
         terms = {"": {pooled.name: pooled.effects for pooled in self.population}}
         for grouping in self.crossed:
-            terms[f"{grouping.name}_"] = {name: x.terms for name, x in grouping.designs.items()}
+            terms[grouping.prefix] = {name: x.terms for name, x in grouping.designs.items()}
         return {
             prefix: [Effect(name, x, scales[name]) for name in by_name for x in by_name[name]]
             for prefix, by_name in terms.items()
         }
 
-    def with_priors(
-        self, typical: list[float], given: Mapping[str, Distribution] | None
-    ) -> "Hierarchy":
-        """The model with the `given` priors, and for the rest defaults for `typical` values."""
-        return self._replace(priors=priors_of(self.population, typical, given, self.crossed))
+    def with_priors(self, typical: list[float]) -> "Hierarchy":
+        """The model with its default priors scaled to each parameter's `typical` value."""
+        priors = priors_of(self.population, typical, self.user_priors, self.crossed)
+        return self._replace(priors=priors)
 
     def rough(self, name: str) -> np.ndarray:
-        """Concatenate the `centre`, the `width` or the `spread` of every parameter's prior."""
+        """Concatenate the `centre` or the `width` of every parameter's prior."""
         return np.concatenate([getattr(prior, name) for prior in self.priors])
+
+    def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        """All coefficients in their own units, from `theta` on the scale of pooling."""
+        return np.concatenate([x.coefficients(theta) for x in self.population], axis=-1)
 
     def effects_in(self, draws: Mapping[str, ArrayT]) -> list[ArrayT]:
         """Pick each further grouping's effects from a dict of draws."""
-        return [draws[f"{grouping.name}_effects"] for grouping in self.crossed]
+        return [draws[f"{grouping.prefix}effects"] for grouping in self.crossed]
+
+    def shifted(self, blocks: Blocks, effects: Sequence[Numbers]) -> Blocks:
+        """The blocks with each further grouping's `effects[level, effect]` in place.
+
+        Effects may have a first axis of people, so that a gradient tells apart each person's share.
+        """
+        shifts: dict[str, Array] = {}
+        groupings = zip(self.crossed, blocks.crossed, effects, strict=True)
+        for grouping, (level, designs), table in groupings:
+            index = level if table.ndim == 2 else (blocks.group[:, None], level)
+            for name, design in designs.items():
+                places = np.r_[grouping.places(name)]
+                for k, column in zip(places, design.swapaxes(0, 1), strict=True):
+                    value = jnp.asarray(table)[..., k][index]
+                    value = value if column.ndim == 2 else value[..., None]
+                    shifts[name] = shifts.get(name, 0) + value * column
+        return blocks._replace(shifts=shifts)
+
+    def is_allowed(self, blocks: Blocks, theta: Array) -> Array | bool:
+        """Whether every formula keeps its parameter within its bounds, in each trial."""
+        allowed: Array | bool = True
+        for pooled in self.population:
+            low, high = pooled.parameter.linked_bounds
+            if pooled.name in blocks.designs and np.isfinite([low, high]).any():
+                allowed &= within_bounds(pooled.predictor(blocks, theta), low, high, blocks.rows)
+        return allowed
+
+    def arguments(self, blocks: Blocks, theta: Array) -> Values:
+        """The model's arguments and the lapse, in each trial."""
+        coefficients = {x.name: x.coefficients(theta) for x in self.population}
+        predictors = {x.name: x.predictor(blocks, theta) for x in self.population}
+        return Likelihood.of(self.study.specification).arguments(blocks, coefficients, predictors)
 
     def scores(
-        self, blocks: Blocks, theta: Array, effects: Sequence[Array | np.ndarray] = ()
+        self, blocks: Blocks, theta: Array, level: int | None = None, slack: ArrayLike = 1.0
     ) -> Scores:
-        """The log-likelihood `[block, trial]`, given each further grouping's `effects` too."""
-        blocks = likelihood.shifted(self.crossed, blocks, effects)
-        return likelihood.scores(self.study, self.population, blocks, theta)
+        """The log-likelihood `[block, trial]`, from `theta[person, coefficient]`.
+
+        With further groupings, the blocks must first be `shifted` by their effects.
+        """
+        likelihood = Likelihood.of(self.study.specification).at_level(level)
+        rows, shares = likelihood.scores(blocks, self.arguments(blocks, theta), slack)
+        rows = jnp.where(self.is_allowed(blocks, theta), rows, -jnp.inf)
+        shares = jnp.broadcast_to(shares, (math.prod(theta.shape[:-1]), shares.shape[1]))
+        return Scores(jnp.where(blocks.rows.weight > 0, rows, 0), shares)
 
     def place(
-        self, blocks: Blocks, guide: LaplaceApproximation, z: Array, heeds_wall: Array | bool = True
-    ) -> Place:
+        self,
+        blocks: Blocks,
+        laplace: LaplaceApproximation,
+        z: Array,
+        is_bounded: Array | bool = True,
+    ) -> Position:
         """The model's parameters at the sampler's coordinates `z`."""
         layout, correlations = self.layout, [family.correlations for family in self.families]
-        if (wall := self.wall) is None:
-            return reparameterisation.place(layout, None, correlations, guide, z)
+        if (t0_bound := self.t0_bound) is None:
+            return reparameterisation.place(layout, None, correlations, laplace, z)
 
-        def caps(theta: Array | np.ndarray, effects: Sequence[Array | np.ndarray]) -> Array:
-            own = wall.caps(likelihood.shifted(self.crossed, blocks, effects), theta)
-            return jnp.where(heeds_wall, own, jnp.inf)
+        def caps(theta: Numbers, effects: Sequence[Numbers]) -> Array:
+            bounds = t0_bound.caps(self.shifted(blocks, effects), theta)
+            return jnp.where(is_bounded, bounds, jnp.inf)
 
-        ceiling = Ceiling(caps, *wall.bent(layout.loading))
-        return reparameterisation.place(layout, ceiling, correlations, guide, z)
+        ceiling = Ceiling(caps, *t0_bound.bent(layout.loading))
+        return reparameterisation.place(layout, ceiling, correlations, laplace, z)
 
-    def drawn(self, at: Place) -> dict[str, Array]:
-        """The parameters at a place, as one draw of a dict of draws."""
-        found, (people, *others) = {"mu": at.mu, "tau": at.tau, "theta": at.theta}, self.families
+    def drawn(self, at: Position) -> dict[str, Array]:
+        """The parameters at a position, as one draw of a dict of draws."""
+        draw, (people, *others) = {"mu": at.mu, "tau": at.tau, "theta": at.theta}, self.families
         if people.correlations.size:
-            found["partials"] = at.partials
-        for family, own in zip(others, at.crossed, strict=True):
-            found |= {f"{family.prefix}tau": own.spread.tau, f"{family.prefix}effects": own.effects}
+            draw["partials"] = at.partials
+        for family, (spread, effects, _, _) in zip(others, at.crossed, strict=True):
+            draw |= {f"{family.prefix}tau": spread.tau, f"{family.prefix}effects": effects}
             if family.correlations.size:
-                found[f"{family.prefix}partials"] = own.spread.partials
-        return found
+                draw[f"{family.prefix}partials"] = spread.partials
+        return draw
 
     def potential(
         self,
         blocks: Blocks,
-        guide: LaplaceApproximation,
+        laplace: LaplaceApproximation,
         z: Array,
-        stand_in: Surrogate | None = None,
+        surrogate: Surrogate | None = None,
     ) -> Array:
         """Minus the log of the joint density of the trials and the coordinates.
 
         No constant is left out, except that a prior is not scaled up for the values that it gives
-        and the model excludes. A `stand_in` takes the place of the likelihood, but not of the
+        and the model excludes. A `surrogate` takes the place of the likelihood, but not of the
         bounds on the parameters.
         """
-        at = self.place(blocks, guide, z)
-        if stand_in is None:
-            total = self.scores(blocks, at.theta, [own.effects for own in at.crossed]).rows.sum()
+        at = self.place(blocks, laplace, z)
+        if surrogate is None:
+            shifted = self.shifted(blocks, [crossed.effects for crossed in at.crossed])
+            total = self.scores(shifted, at.theta).rows.sum()
         else:
-            allowed = jnp.all(likelihood.is_allowed(self.population, blocks, at.theta))
-            total = jnp.where(allowed, stand_in.log_likelihood(at.theta).sum(), -jnp.inf)
+            allowed = jnp.all(self.is_allowed(blocks, at.theta))
+            total = jnp.where(allowed, surrogate.log_likelihood(at.theta).sum(), -jnp.inf)
         people, *others = self.families
         total += at.log_jacobian + people.log_prior(at.tau, at.partials, at.residuals)
-        for family, own in zip(others, at.crossed, strict=True):
-            total += family.log_prior(own.spread.tau, own.spread.partials, own.residuals)
+        for family, (spread, _, residuals, _) in zip(others, at.crossed, strict=True):
+            total += family.log_prior(spread.tau, spread.partials, residuals)
         for pooled, prior in zip(self.population, self.priors, strict=True):
             # The terms that have a mean come first.
             total += prior.mu.log_prob(at.mu[pooled.place][: pooled.has_mean.sum()]).sum()

@@ -33,15 +33,17 @@ def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray])
     """The log-likelihood `[chain, draw, trial]`."""
     order = blocks.table_order()
     flat = [np.concatenate(x) for x in (draws["theta"], *model.effects_in(draws))]
-    score = jax.jit(
-        lambda blocks, some: lax.map(lambda x: model.scores(blocks, x[0], x[1:]).rows, some)
-    )
-    found = np.empty((len(flat[0]), len(order)))
-    for first in range(0, len(found), _STRIDE):
-        picked = np.arange(first, first + _STRIDE) % len(found)
+
+    @jax.jit
+    def score(blocks: Blocks, some: list[np.ndarray]) -> jax.Array:
+        return lax.map(lambda x: model.scores(model.shifted(blocks, x[1:]), x[0]).rows, some)
+
+    table = np.empty((len(flat[0]), len(order)))
+    for first in range(0, len(table), _STRIDE):
+        picked = np.arange(first, first + _STRIDE) % len(table)
         scores = score(blocks, [x[picked] for x in flat])
-        found[picked] = np.asarray(scores).reshape(_STRIDE, -1)[:, order]
-    return found.reshape(*draws["theta"].shape[:2], -1)
+        table[picked] = np.asarray(scores).reshape(_STRIDE, -1)[:, order]
+    return table.reshape(*draws["theta"].shape[:2], -1)
 
 
 def break_ties(scores: np.ndarray) -> None:
@@ -81,7 +83,7 @@ class _Variables:
 
 
 def _add_parameter(
-    found: _Variables,
+    variables: _Variables,
     pooled: Pooled,
     mu: np.ndarray,
     factor: np.ndarray,
@@ -98,20 +100,19 @@ def _add_parameter(
         if pooled.parameter.design.is_constant:
             return None
         terms = np.asarray(terms).tolist()
-        return found.dimension(f"{name}{'' if terms == pooled.terms else kind}_term", terms)
+        return variables.dimension(f"{name}{'' if terms == pooled.terms else kind}_term", terms)
 
     every, fixed = axis("", pooled.terms), axis("_fixed", np.array(pooled.terms)[has_mean])
-    found.add(f"{name}_mu", mu[..., has_mean], [fixed])
+    variables.add(f"{name}_mu", mu[..., has_mean], [fixed])
     if not varies.any():
-        return found.add(name, pooled.scale.inverse(mu), [every])
-    own = np.array(pooled.terms)[varies].tolist()
+        return variables.add(name, pooled.scale.inverse(mu), [every])
+    varying = np.array(pooled.terms)[varies].tolist()
     mean, sd = pooled.scale.moments(mu, np.linalg.norm(pooled.loading @ factor, axis=-1))
-    found.add(name, pooled.scale.inverse(theta), ["person", every])
-    found.add(
-        f"{name}_tau", tau, [axis("_own" if pooled.effects == own else "_effect", pooled.effects)]
-    )
-    found.add(f"{name}_mean", mean[..., has_mean], [fixed])
-    return found.add(f"{name}_sd", sd[..., varies], [axis("_own", own)])
+    variables.add(name, pooled.scale.inverse(theta), ["person", every])
+    kind = "_own" if pooled.effects == varying else "_effect"
+    variables.add(f"{name}_tau", tau, [axis(kind, pooled.effects)])
+    variables.add(f"{name}_mean", mean[..., has_mean], [fixed])
+    return variables.add(f"{name}_sd", sd[..., varies], [axis("_own", varying)])
 
 
 def _factor(family: Family, draws: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -131,57 +132,55 @@ def _add_level_correlations(
         labels = [
             f"{effects[i].term}, {effects[j].term}" for i, j in zip(rows, columns, strict=True)
         ]
-        variables.add(
-            name, matrix[..., rows, columns], [variables.dimension(f"{name}_pair", labels)]
-        )
+        pair = variables.dimension(f"{name}_pair", labels)
+        variables.add(name, matrix[..., rows, columns], [pair])
 
 
 def _variables(model: Hierarchy, draws: Mapping[str, np.ndarray]) -> _Variables:
-    found, (people, *others) = _Variables(), model.families
+    variables, (people, *others) = _Variables(), model.families
     factors, taus = people.split(_factor(people, draws).mT), people.split(draws["tau"])
     for pooled, factor, tau in zip(model.population, factors, taus, strict=True):
         mu, theta = (draws[name][..., pooled.place] for name in ("mu", "theta"))
-        _add_parameter(found, pooled, mu, factor.mT, tau, theta)
+        _add_parameter(variables, pooled, mu, factor.mT, tau, theta)
     for grouping, family in zip(model.crossed, others, strict=True):
-        level = found.dimension(grouping.name, grouping.labels)
+        level = variables.dimension(grouping.name, grouping.labels)
         for parameter, design in grouping.designs.items():
-            name, own = f"{parameter}_{grouping.name}", grouping.places(parameter)
-            term = None if design.is_constant else found.dimension(f"{name}_term", design.terms)
-            found.add(name, draws[f"{family.prefix}effects"][..., own], [level, term])
-            found.add(f"{name}_tau", draws[f"{family.prefix}tau"][..., own], [term])
+            name, places = f"{parameter}_{grouping.name}", grouping.places(parameter)
+            term = None if design.is_constant else variables.dimension(f"{name}_term", design.terms)
+            variables.add(name, draws[f"{family.prefix}effects"][..., places], [level, term])
+            variables.add(f"{name}_tau", draws[f"{family.prefix}tau"][..., places], [term])
     constant = {p.name for p in model.population if p.parameter.design.is_constant}
     for family in (x for x in model.families if x.correlations.blocks):
         effects = model.effects[family.prefix]
         matrix = family.correlations.matrix(draws[f"{family.prefix}partials"], len(effects))
         if family.correlations.blocks[0].are_levels:
-            _add_level_correlations(found, family, effects, matrix)
+            _add_level_correlations(variables, family, effects, matrix)
             continue
         labels = [
             name if name in constant and term == "Intercept" else f"{name}[{term}]"
             for name, term, _ in effects
         ]
-        dims = [
-            found.dimension(family.prefix + x, labels) for x in ("coefficient", "other_coefficient")
-        ]
-        found.add(family.prefix + CORRELATION, matrix, dims)
-    return found
+        axes = ("coefficient", "other_coefficient")
+        dims = [variables.dimension(family.prefix + x, labels) for x in axes]
+        variables.add(family.prefix + CORRELATION, matrix, dims)
+    return variables
 
 
 def refuse_unusable_names(model: Hierarchy) -> None:
     """Raise now if the draws could not be named or saved, and not after they have been made."""
-    for name in (x.name for x in model.crossed if _NOT_IN_NETCDF.search(x.name)):
+    if names := [x.name for x in model.crossed if _NOT_IN_NETCDF.search(x.name)]:
         raise ValueError(
-            f"the grouping {name!r} would name variables of the posterior, and netCDF takes no "
+            f"the grouping {names[0]!r} would name variables of the posterior, and netCDF takes no "
             "such name. Rename the column with letters, digits and underscores"
         )
-    blank = dict.fromkeys(("mu", "theta"), np.zeros(len(model.varies)))
+    blank = dict.fromkeys(("mu", "theta"), np.zeros(len(model.layout.has_mean)))
     for family in model.families:
         blank[f"{family.prefix}partials"] = np.zeros(family.correlations.size)
         for kind in ("tau", "effects"):
             blank[family.prefix + kind] = np.zeros(len(family.spread))
     variables = _variables(model, blank)
-    for name in sorted(variables.values.keys() & {*variables.coords, "person", "chain", "draw"}):
-        raise _name_taken(name)
+    if clashes := variables.values.keys() & {*variables.coords, "person", "chain", "draw"}:
+        raise _name_taken(min(clashes))
 
 
 def _storable(labels: Sequence[object]) -> Sequence[object]:
@@ -199,21 +198,22 @@ def inference_data(
     group: str = "posterior",
 ) -> Posterior:
     """The draws as a `group`, and further ones: an `InferenceData`, or in ArviZ 1 a `DataTree`."""
-    study, found = model.study, _variables(model, draws)
-    coords = {**found.coords, "person": level_labels(study.table, study.by)}
+    study, variables = model.study, _variables(model, draws)
+    coords = {**variables.coords, "person": level_labels(study.table, study.by)}
     coords = {name: _storable(labels) for name, labels in coords.items()}
-    dims = found.dims | {name: ["trial"] for name in RESPONSES} | {x: ["person"] for x in SHARES}
+    dims = (
+        variables.dims | {name: ["trial"] for name in RESPONSES} | {x: ["person"] for x in SHARES}
+    )
     observed = {name: study.table[name].to_numpy(float) for name in RESPONSES}
-    groups = {group: found.values, "observed_data": observed, **further}
+    groups = {group: variables.values, "observed_data": observed, **further}
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(**groups, coords=coords, dims=dims)
     else:
         data = arviz.from_dict(groups, coords=coords, dims=dims)
     specification = described(study)
-    for name, own in chosen.items():
-        (specification if name == "lapse" else specification["params"])[name]["formula"] = (
-            own.formula
-        )
+    for name, (formula, _) in chosen.items():
+        settings = specification if name == "lapse" else specification["params"]
+        settings[name]["formula"] = formula
     data[group].attrs.update(
         jaxfpt_version=jaxfpt.__version__,
         specification=json.dumps(specification),

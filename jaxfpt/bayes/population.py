@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from jaxfpt.bayes.random_effects import Personal, own_terms
+from jaxfpt.bayes.random_effects import Personal, varying_terms
 from jaxfpt.bayes.term_order import precedence
 from jaxfpt.design.formulas.matrices import Design
+from jaxfpt.design.layout import Blocks
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study
 from jaxfpt.io import columns
 
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
+Numbers = jax.Array | np.ndarray
 
 # Gauss-Hermite nodes for the moments of a coefficient in its own units.
 _NODES = 32
@@ -48,7 +50,8 @@ class Scale(NamedTuple):
     def inverse(self, x: ArrayT) -> ArrayT:
         """Map points of the real line back between the bounds."""
         if self.name == "logit":
-            return self.low + (self.high - self.low) * _sigmoid(x)
+            share = expit(x) if isinstance(x, np.ndarray) else (1 + jnp.tanh(x / 2)) / 2
+            return self.low + (self.high - self.low) * share
         if self.name == "identity":
             return x
         xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
@@ -63,12 +66,6 @@ class Scale(NamedTuple):
         weights = weights / weights.sum()
         mean = values @ weights
         return mean, np.sqrt((values - mean[..., None]) ** 2 @ weights)
-
-
-def _sigmoid(x: ArrayT) -> ArrayT:
-    if isinstance(x, np.ndarray):
-        return expit(x)
-    return (1 + jnp.tanh(x / 2)) / 2
 
 
 class Pooled(NamedTuple):
@@ -110,6 +107,16 @@ class Pooled(NamedTuple):
     def terms(self) -> list[str]:
         return self.parameter.design.terms
 
+    def coefficients(self, theta: ArrayT) -> ArrayT:
+        """This parameter's coefficients in their own units, from all on the scale of pooling."""
+        return self.scale.inverse(theta[..., self.place])
+
+    def predictor(self, blocks: Blocks, theta: jax.Array) -> jax.Array:
+        """The parameter in each trial, on the scale of its link."""
+        if (shift := blocks.shifts.get(self.name)) is None:
+            return blocks.predictor(self.name, self.coefficients(theta))
+        return self.scale.inverse(blocks.predictor(self.name, theta[..., self.place]) + shift)
+
 
 def levels_of(matrix: np.ndarray) -> np.ndarray:
     """The intercept; or else the columns of zeros and ones that add up to it, wherever they are."""
@@ -125,19 +132,20 @@ def levels_of(matrix: np.ndarray) -> np.ndarray:
 
 
 def population(
-    study: Study, shared: str | Sequence[str], personal: Mapping[str, Personal] | None = None
+    study: Study, shared: Sequence[str], personal: Mapping[str, Personal] | None = None
 ) -> list[Pooled]:
     """Decide each parameter's scale and random effects.
 
     Those named in `shared` have none, and those in `personal` have what their formulas chose.
     """
     estimated, members, personal = study.specification.estimated, study.members(), personal or {}
-    names = [shared] if isinstance(shared, str) else list(shared)
-    for name in sorted(set(names) - {p.name for p in estimated}):
-        known = [p.name for p in estimated]
-        raise ValueError(f"in shared, {columns.unknown('free parameter', name, known)}")
-    for name in (x for x in names if x in personal and personal[x].design.terms):
-        raise ValueError(f"{name} is shared, but its formula gives each person a random effect")
+    names = [p.name for p in estimated]
+    if unknown := set(shared) - set(names):
+        raise ValueError(f"in shared, {columns.unknown('free parameter', min(unknown), names)}")
+    if clashes := [x for x in shared if x in personal and personal[x].design.terms]:
+        raise ValueError(
+            f"{clashes[0]} is shared, but its formula gives each person a random effect"
+        )
     if study.by and len(members) < 2:
         raise ValueError("pooling needs at least two groups, and by gives one: leave by out")
     pooled, end = [], 0
@@ -150,11 +158,10 @@ def population(
             chosen, loading, has_mean = personal[parameter.name]
         else:
             varies, has_mean = np.zeros_like(levels), np.ones_like(levels)
-            if study.by and parameter.name not in names:
+            if study.by and parameter.name not in shared:
                 order = precedence(study, parameter, levels)
-                varies[order] = own_terms(
-                    matrix[:, order], [parameter.design.places(x) for x in members]
-                )
+                rows = [parameter.design.places(x) for x in members]
+                varies[order] = varying_terms(matrix[:, order], rows)
             loading = np.eye(len(levels))[:, varies]
         place = slice(end, end := end + len(levels))
         pooled.append(Pooled(parameter, place, scale, levels, loading, has_mean, chosen))

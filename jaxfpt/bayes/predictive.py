@@ -1,8 +1,7 @@
 """Replicas of the experiment from the posterior or the prior, and a table of them."""
 
 import dataclasses
-import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,29 +9,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
 
-from jaxfpt import _checks
-from jaxfpt._notices import collected, notice
-from jaxfpt._xla.settings import double_precision
-from jaxfpt.bayes import building, mode, output, prior_draws
-from jaxfpt.bayes.building import Built, Pooling
+from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.priors import typical_without_fitting
-from jaxfpt.bayes.surrogate import starting
-from jaxfpt.bayes.surrogate.exact import Exact
 from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design import simulation
-from jaxfpt.design.column import Column
-from jaxfpt.design.contaminants import SHARES, Contaminants
-from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.formulas.matrices import Design
-from jaxfpt.design.learning.learners import Learner
-from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.study import RESPONSES, Study, contaminants_of, group_numbers
-from jaxfpt.extend.protocol import Passage, Process
+from jaxfpt.design.study import RESPONSES, GroupTrials, Study, contaminants_of, group_numbers
+from jaxfpt.extend.protocol import Passage
 from jaxfpt.extend.responses import ResponseKind
-from jaxfpt.models.registry import DEFAULT
 
 # Trials are simulated from this many draws at a time; from fewer, if each needs designs of its own.
 _STRIDE, _CROSSED_STRIDE = 50, 8
@@ -40,6 +25,7 @@ _STRIDE, _CROSSED_STRIDE = 50, 8
 _MOST_SOLVES = 500
 # The number of those steps in the interquartile range of a typical person's response times.
 _STEPS_IN_RANGE = 100
+_QUANTILES = (0.1, 0.5, 0.9)
 
 
 class _Stepping(NamedTuple):
@@ -81,11 +67,6 @@ def _step_of(study: Study, coefficients: np.ndarray) -> float | None:
     return float(f"{spread / _STEPS_IN_RANGE:.1g}") if spread > 0 else None
 
 
-def _coefficients(model: Hierarchy, theta: np.ndarray) -> list[np.ndarray]:
-    """Each parameter's coefficients in their own units, from `theta` on the scale of pooling."""
-    return [pooled.scale.inverse(theta[..., pooled.place]) for pooled in model.population]
-
-
 def _with_crossed_effects(
     model: Hierarchy, draws: Mapping[str, np.ndarray]
 ) -> tuple[Study, np.ndarray]:
@@ -95,21 +76,21 @@ def _with_crossed_effects(
     design with its values in each draw as a column, and coefficients that pick that column.
     """
     study, theta = model.study, draws["theta"]
-    estimated, coefficients = list(study.specification.estimated), _coefficients(model, theta)
+    estimated = list(study.specification.estimated)
+    coefficients = [pooled.coefficients(theta) for pooled in model.population]
     person, count = group_numbers(study.table, study.by), len(theta)
     for i, pooled in enumerate(model.population):
         design = pooled.parameter.design
         parts = [(design.matrix, theta[..., pooled.place], person)]
         parts += [
-            (own.designs[pooled.name].matrix, effects[..., own.places(pooled.name)], own.level)
-            for own, effects in zip(model.crossed, model.effects_in(draws), strict=True)
-            if pooled.name in own.designs
+            (x.designs[pooled.name].matrix, effects[..., x.places(pooled.name)], x.level)
+            for x, effects in zip(model.crossed, model.effects_in(draws), strict=True)
+            if pooled.name in x.designs
         ]
         if len(parts) == 1:
             continue
-        linear = np.sum(
-            [np.sum(x * own[:, np.repeat(level, design.width)], 2) for x, own, level in parts], 0
-        )
+        terms = (x * weights[:, np.repeat(level, design.width)] for x, weights, level in parts)
+        linear = np.sum([term.sum(2) for term in terms], 0)
         values = Design(pooled.scale.inverse(linear).T, [""] * count, [], None, design.width)
         estimated[i] = pooled.parameter._replace(design=values)
         coefficients[i] = np.repeat(np.eye(count)[:, None], theta.shape[1], axis=1)
@@ -118,14 +99,18 @@ def _with_crossed_effects(
 
 
 def replicated(
-    model: Hierarchy, contaminants: Contaminants, draws: Mapping[str, np.ndarray], key: Array
+    model: Hierarchy,
+    groups: list[GroupTrials],
+    shares: np.ndarray,
+    draws: Mapping[str, np.ndarray],
+    key: Array,
 ) -> dict[str, np.ndarray]:
     """Simulate `rt` and `choice` from each of the `draws`, as `[chain, draw, trial]`."""
     model = model._replace(study=simulation.with_continued_fixations(model.study, key))
     study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
-    person, found = group_numbers(study.table, study.by), []
-    people = len(contaminants.shares)
-    if (dt := _step_of(study, np.concatenate(_coefficients(model, flat["theta"]), -1))) is not None:
+    person, parts = group_numbers(study.table, study.by), []
+    contaminants, people = contaminants_of(groups, shares), len(groups)
+    if (dt := _step_of(study, model.coefficients(flat["theta"]))) is not None:
         notice(
             "The predictive trials are simulated by Euler steps of %g s, since the solver would "
             "take a solve for each set of parameters.",
@@ -137,84 +122,12 @@ def replicated(
         some = {name: x[first : first + stride] for name, x in flat.items()}
         study, part = _with_crossed_effects(model, some)
         draw, rows = np.divmod(np.arange(len(part) * len(person)), len(person))
-        own = draw * people + person[rows]
-        each = (
-            np.concatenate(part),
-            contaminants.of(np.tile(np.arange(people), len(part))),
-            jax.random.fold_in(key, first),
-        )
-        found.append(simulation.simulate(study, rows, own, *each)[:2])
-    whole = np.concatenate(found, axis=1).reshape(2, *draws["theta"].shape[:2], -1)
+        sets, coefficients = draw * people + person[rows], np.concatenate(part)
+        tiled = contaminants.of(np.tile(np.arange(people), len(part)))
+        part_key = jax.random.fold_in(key, first)
+        parts.append(simulation.simulate(study, rows, sets, coefficients, tiled, part_key)[:2])
+    whole = np.concatenate(parts, axis=1).reshape(2, *draws["theta"].shape[:2], -1)
     return dict(zip(RESPONSES, whole, strict=True))
-
-
-_QUANTILES = (0.1, 0.5, 0.9)
-
-
-def _with_priors(built: Built, given: Mapping[str, Distribution] | None) -> Hierarchy:
-    """The model with the priors that `fit` would use. It is fitted only if a default needs that."""
-    model, blocks, groups, *_ = built
-    study = model.study
-    if (typical := typical_without_fitting(study, model.population, model.crossed, given)) is None:
-        if study.specification.solved:
-            exact, place = Exact(study, model.population, groups), mode.quick_place(model, blocks)
-            return starting.find(model, blocks, groups, exact, given, place)[0]
-        typical = building.separate_fits(study, groups, progress=False).typical
-    return model.with_priors(typical, given)
-
-
-def prior_predictive(
-    trials: pd.DataFrame,
-    params: Mapping[str, float | str | Free | Column] | None = None,
-    model: Callable[..., Process] = DEFAULT,
-    by: str | Sequence[str] | None = None,
-    lapse: float | str | Free = "auto",
-    *,
-    deadline: float | str | None = None,
-    window: tuple[float | None, float | None] | None = None,
-    go_no_go: bool = False,
-    shared: str | Sequence[str] = (),
-    priors: Mapping[str, Distribution] | None = None,
-    key: jax.Array | None = None,
-    draws: int = 200,
-    lapse_range: tuple[float, float] | None = None,
-    stimulus: str | None = None,
-    per_option: Mapping[str, Sequence[str]] | None = None,
-    learning: Learner | None = None,
-    correlated: bool = False,
-    pooled: bool = False,
-) -> Any:
-    """Simulate the experiment from the priors, to see what they expect before it is fitted.
-
-    The arguments that are not described here are those of `bayes.fit`, and give the same priors.
-
-    Args:
-        trials: The design to simulate. Its responses serve to scale any default prior.
-        draws: How many sets of parameters to draw. Each simulates every trial once.
-
-    Returns:
-        ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`, with one chain. The group `prior`
-        has the variables that a `posterior` has, and `prior_predictive` and `observed_data` have
-        `rt` and `choice`. `bayes.predictive_check` tabulates them.
-
-    Example:
-        >>> from jaxfpt import bayes
-        >>> prior = bayes.prior_predictive(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
-    """
-    options, draws = ModelOptions.among(locals()), _checks.count("draws", draws)
-    pooling = Pooling(shared, priors, _checks.flag("correlated", correlated))
-    with double_precision():
-        keys = jax.random.split(jax.random.key(0) if key is None else _checks.checked_key(key))
-        built = building.build(trials, options, pooling)
-        hierarchy = _with_priors(built, priors)
-        found = prior_draws.draw(hierarchy, built.blocks, draws, keys[0])
-        found = {name: values[None] for name, values in found.items()}
-        with collected() as about_replicas:
-            none = contaminants_of(built.groups, np.zeros((len(built.groups), len(SHARES))))
-            further = {"prior_predictive": replicated(hierarchy, none, found, keys[1])}
-        prior = output.inference_data(hierarchy, built.chosen, found, further, "prior")
-    prior["prior"].attrs["notices"] = json.dumps(built.notices + about_replicas)
-    return prior
 
 
 def _statistics(rt: np.ndarray, choice: np.ndarray, codes: np.ndarray) -> dict[str, float]:
@@ -245,26 +158,26 @@ def predictive_check(result: Posterior) -> pd.DataFrame:
         >>> prior = fpt.bayes.prior_predictive(trials, by="subject")  # doctest: +SKIP
         >>> table = predictive_check(prior)  # doctest: +SKIP
     """
-    known = [x for x in ("posterior_predictive", "prior_predictive") if hasattr(result, x)]
-    if not known:
+    groups = [x for x in ("posterior_predictive", "prior_predictive") if hasattr(result, x)]
+    if not groups:
         raise ValueError(
             "there are no simulated trials to check. Give the result of bayes.prior_predictive, or "
             "that of bayes.fit with predictive above 0"
         )
-    rt, choice = (np.concatenate(result[known[0]][x].values) for x in ("rt", "choice"))
+    rt, choice = (np.concatenate(result[groups[0]][x].values) for x in ("rt", "choice"))
     real_rt, real_choice = (result["observed_data"][x].values for x in ("rt", "choice"))
     made = np.concatenate([choice.ravel(), real_choice])
     made = made[~np.isnan(made)]
     # Angles have no shares.
     codes = np.unique(made) if np.array_equal(made, made.round()) else made[:0]
     observed = pd.Series(_statistics(real_rt, real_choice, codes))
-    again = pd.DataFrame([_statistics(*own, codes) for own in zip(rt, choice, strict=True)])
+    replicas = pd.DataFrame([_statistics(*run, codes) for run in zip(rt, choice, strict=True)])
     table = {
         "observed": observed,
-        "median": again.median(),
-        "lower": again.quantile(0.025),
-        "upper": again.quantile(0.975),
-        "below": again.lt(observed).sum() / again.count(),
+        "median": replicas.median(),
+        "lower": replicas.quantile(0.025),
+        "upper": replicas.quantile(0.975),
+        "below": replicas.lt(observed).sum() / replicas.count(),
     }
-    shown = pd.DataFrame(table)[(observed != 0) | again.any()]
+    shown = pd.DataFrame(table)[(observed != 0) | replicas.any()]
     return shown.rename_axis("statistic").reset_index()

@@ -16,7 +16,6 @@ from jax import Array, lax
 from numpyro.distributions import Distribution, MaskedDistribution
 
 from jaxfpt._xla import compiling
-from jaxfpt.bayes import likelihood
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.design.layout import Blocks
 
@@ -58,15 +57,13 @@ def _effects(
     """A batch of one grouping's covariance, and of its effects `[draw, level, effect]`."""
     parts = [_sample("a tau", x.tau, len(x.spread), next(keys)) for x in family.priors]
     tau = np.concatenate(parts, axis=1)
-    found, scaled = (
-        {f"{family.prefix}tau": tau},
-        rng.standard_normal((_BATCH, levels, tau.shape[1])),
-    )
+    draws = {f"{family.prefix}tau": tau}
+    scaled = rng.standard_normal((_BATCH, levels, tau.shape[1]))
     if family.correlations.size:
         partials = family.correlations.draw(rng, _BATCH)
-        found[f"{family.prefix}partials"] = partials
+        draws[f"{family.prefix}partials"] = partials
         scaled = scaled @ family.correlations.root(partials, tau.shape[1]).mT
-    return found, tau[:, None] * scaled
+    return draws, tau[:, None] * scaled
 
 
 def _batch(model: Hierarchy, people: int, key: Array) -> Draws:
@@ -75,30 +72,29 @@ def _batch(model: Hierarchy, people: int, key: Array) -> Draws:
     keys = iter(jax.random.split(key, 1 + (1 + len(families)) * len(model.priors)))
     rng = np.random.default_rng(np.asarray(jax.random.bits(next(keys), (4,), np.uint32)))
     mu = np.zeros((_BATCH, len(has_mean)))
-    mu[:, has_mean] = np.hstack(
-        [
-            _sample(f"{pooled.name}_mu", prior.mu, int(pooled.has_mean.sum()), next(keys))
-            for pooled, prior in zip(model.population, model.priors, strict=True)
-        ]
-    )
-    found, effects = _effects(families[0], people, keys, rng)
-    found |= {"mu": mu, "theta": mu[:, None] + effects @ loading.T}
+    means = [
+        _sample(f"{pooled.name}_mu", prior.mu, int(pooled.has_mean.sum()), next(keys))
+        for pooled, prior in zip(model.population, model.priors, strict=True)
+    ]
+    mu[:, has_mean] = np.hstack(means)
+    draws, effects = _effects(families[0], people, keys, rng)
+    draws |= {"mu": mu, "theta": mu[:, None] + effects @ loading.T}
     for grouping, family in zip(model.crossed, families[1:], strict=True):
-        more, found[f"{family.prefix}effects"] = _effects(family, len(grouping.labels), keys, rng)
-        found |= more
-    return found
+        more, draws[f"{family.prefix}effects"] = _effects(family, len(grouping.labels), keys, rng)
+        draws |= more
+    return draws
 
 
 def _is_allowed(model: Hierarchy, blocks: Blocks, draw: dict[str, Array]) -> Array:
     """Whether every trial's parameters are within their bounds, and make a valid process."""
-    study, population, theta = model.study, model.population, draw["theta"]
-    blocks = likelihood.shifted(model.crossed, blocks, model.effects_in(draw))
-    within = jnp.all(likelihood.is_allowed(population, blocks, theta))
+    study, theta = model.study, draw["theta"]
+    blocks = model.shifted(blocks, model.effects_in(draw))
+    within = jnp.all(model.is_allowed(blocks, theta))
     if study.specification.solved:
         return within
 
     def is_valid() -> Array:
-        process = study.specification.model(likelihood.arguments(study, population, blocks, theta))
+        process = study.specification.model(model.arguments(blocks, theta))
         # Before any response can come, the log density is NaN only in an invalid lane.
         return ~jnp.isnan(process.logpdf(-1.0, blocks.rows.choice)).any()
 
@@ -130,9 +126,9 @@ def draw(model: Hierarchy, blocks: Blocks, count: int, key: Array) -> Draws:
     kept: list[Draws] = []
     for batch in _allowed_batches(model, blocks, key):
         kept.append(batch)
-        if (found := sum(len(x["mu"]) for x in kept)) >= count:
+        if (total := sum(len(x["mu"]) for x in kept)) >= count:
             return jax.tree.map(lambda *x: np.concatenate(x)[:count], *kept)
-    raise _too_few(found, f"for {count} draws")
+    raise _too_few(total, f"for {count} draws")
 
 
 def allowed_share(model: Hierarchy, blocks: Blocks, key: Array) -> Share:

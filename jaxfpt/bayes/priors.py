@@ -5,8 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpyro import distributions
-from numpyro.distributions import constraints
+from numpyro.distributions import LKJ, Distribution, HalfNormal, LKJCholesky, Normal, constraints
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
@@ -27,11 +26,14 @@ _CONCENTRATION = 1.0
 _OF_TWO_LEVELS = 0.5
 CORRELATION = "correlation"
 
+# The `priors` argument of `bayes.fit`.
+UserPriors = Mapping[str, Distribution] | None
+
 
 class SpreadPrior(NamedTuple):
-    """The prior of the standard deviations of a further grouping's effects on one parameter."""
+    """The prior of the standard deviations of one grouping's effects on one parameter."""
 
-    tau: distributions.Distribution
+    tau: Distribution
     spread: np.ndarray  # a typical value of each
 
 
@@ -41,12 +43,10 @@ class Prior(NamedTuple):
     The arrays are rough summaries of them, which only shape the sampler's coordinates.
     """
 
-    mu: distributions.Distribution  # for the terms that have a mean
-    tau: distributions.Distribution  # for each of a person's random effects
+    mu: Distribution  # for the terms that have a mean
     centre: np.ndarray  # for every term
     width: np.ndarray
-    spread: np.ndarray  # a typical value of tau
-    crossed: dict[str, SpreadPrior]  # by the grouping's name
+    spreads: dict[str, SpreadPrior]  # by the grouping's prefix, which for the people is ""
 
 
 def inside(pooled: Pooled, value: np.ndarray | float, size: float) -> np.ndarray:
@@ -57,12 +57,12 @@ def inside(pooled: Pooled, value: np.ndarray | float, size: float) -> np.ndarray
     return pooled.scale.forward(linked)
 
 
-def typical_values(study: Study, found: np.ndarray) -> tuple[list[np.ndarray], list[float]]:
+def typical_values(study: Study, estimates: np.ndarray) -> tuple[list[np.ndarray], list[float]]:
     """Each parameter's value in each trial and a typical one, from each person's coefficients."""
     specification = study.specification
-    own = specification.split(found[group_numbers(study.table, study.by)])
+    by_parameter = specification.split(estimates[group_numbers(study.table, study.by)])
     guesses, fitted, typical = starts.typical(specification, study.table["rt"].dropna()), [], []
-    for parameter, coefficients in zip(specification.estimated, own, strict=True):
+    for parameter, coefficients in zip(specification.estimated, by_parameter, strict=True):
         linear = np.sum(
             parameter.design.matrix * np.repeat(coefficients, parameter.design.width, 0), axis=1
         )
@@ -93,31 +93,30 @@ def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Pri
     """Make weakly informative priors, scaled by a typical value and by the design's covariates."""
     kind = scale_of(pooled)
 
-    def spread_of(design: Design) -> SpreadPrior:
-        size = _widths(kind, typical, design.matrix, levels_of(design.matrix))[1]
-        return SpreadPrior(distributions.HalfNormal(size), size)
+    def spread_of(design: Design) -> np.ndarray:
+        return _widths(kind, typical, design.matrix, levels_of(design.matrix))[1]
 
     level = 0.0 if kind == "identity" else inside(pooled, typical, abs(typical))
     width, size = _widths(kind, typical, pooled.parameter.design.matrix, pooled.levels)
-    centre, size = level * pooled.levels, size[pooled.varies]
+    centre, sizes = level * pooled.levels, {"": size[pooled.varies]}
     if pooled.chosen is not None and pooled.effects:
-        size = spread_of(pooled.chosen).spread
-    mu = distributions.Normal(centre[pooled.has_mean], width[pooled.has_mean])
-    others = {
-        x.name: spread_of(x.designs[pooled.name]) for x in crossed if pooled.name in x.designs
+        sizes[""] = spread_of(pooled.chosen)
+    sizes |= {
+        x.prefix: spread_of(x.designs[pooled.name]) for x in crossed if pooled.name in x.designs
     }
-    return Prior(mu, distributions.HalfNormal(size), centre, width, size, others)
+    mu = Normal(centre[pooled.has_mean], width[pooled.has_mean])
+    return Prior(mu, centre, width, {x: SpreadPrior(HalfNormal(y), y) for x, y in sizes.items()})
 
 
-def _checked(name: str, given: object, count: int, positive: bool) -> distributions.Distribution:
+def _checked(name: str, prior: object, count: int, positive: bool) -> Distribution:
     """Return a user's prior, after checking its type, its shape and its support."""
-    if not isinstance(given, distributions.Distribution):
-        raise ValueError(f"the prior of {name} must be a NumPyro distribution, not {given!r:.80}")
-    if given.shape() not in ((), (1,), (count,)) or (
-        given.event_shape and given.shape() != (count,)
+    if not isinstance(prior, Distribution):
+        raise ValueError(f"the prior of {name} must be a NumPyro distribution, not {prior!r:.80}")
+    if prior.shape() not in ((), (1,), (count,)) or (
+        prior.event_shape and prior.shape() != (count,)
     ):
-        raise ValueError(f"the prior of {name} has shape {given.shape()}, but it has {count} terms")
-    support = getattr(given.support, "base_constraint", given.support)
+        raise ValueError(f"the prior of {name} has shape {prior.shape()}, but it has {count} terms")
+    support = getattr(prior.support, "base_constraint", prior.support)
     if positive and support not in (constraints.positive, constraints.nonnegative):
         raise ValueError(f"the prior of {name} must cover the positive numbers, as HalfNormal does")
     if not positive and support != constraints.real:
@@ -125,70 +124,68 @@ def _checked(name: str, given: object, count: int, positive: bool) -> distributi
             f"the prior of {name} must cover all numbers, as Normal does: it is on the scale of "
             "pooling. To bound the parameter, use Free(low=, high=)"
         )
-    return given
+    return prior
 
 
-def _with_mu(default: Prior, given: distributions.Distribution, has_mean: np.ndarray) -> Prior:
+def _with_mu(default: Prior, mu: Distribution, has_mean: np.ndarray) -> Prior:
     """The prior with another `mu`, and with that one's mean and width where they are finite."""
     centre, width = np.full((2, len(has_mean)), np.nan)
     with suppress(NotImplementedError):
-        centre[has_mean], width[has_mean] = given.mean, np.sqrt(np.asarray(given.variance))
-    known = np.isfinite(centre + width)
-    centre, width = np.where(known, centre, default.centre), np.where(known, width, default.width)
-    return default._replace(mu=given, centre=centre, width=width)
+        centre[has_mean], width[has_mean] = mu.mean, np.sqrt(np.asarray(mu.variance))
+    is_finite = np.isfinite(centre + width)
+    centre, width = (
+        np.where(is_finite, centre, default.centre),
+        np.where(is_finite, width, default.width),
+    )
+    return default._replace(mu=mu, centre=centre, width=width)
 
 
-def _names(pooled: Pooled, crossed: Sequence[Grouping]) -> list[str]:
+def names_of(pooled: Pooled, crossed: Sequence[Grouping]) -> list[str]:
     """The names of a parameter's priors, with that of `mu` first."""
-    spreads = [f"{x.name}_tau" for x in crossed if pooled.name in x.designs]
-    return [f"{pooled.name}_{x}" for x in ["mu", *["tau"] * bool(pooled.effects), *spreads]]
-
-
-def _correlation_names(crossed: Sequence[Grouping]) -> list[str]:
-    return [CORRELATION, *(f"{x.name}_{CORRELATION}" for x in crossed)]
+    kinds = ["mu", "tau"] if pooled.effects else ["mu"]
+    kinds += [f"{x.prefix}tau" for x in crossed if pooled.name in x.designs]
+    return [f"{pooled.name}_{kind}" for kind in kinds]
 
 
 def priors_of(
     population: list[Pooled],
     typical: list[float],
-    given: Mapping[str, distributions.Distribution] | None,
+    user_priors: UserPriors,
     crossed: Sequence[Grouping] = (),
 ) -> list[Prior]:
-    """Make each parameter's priors: those named in `given`, or defaults for its `typical` value."""
-    given = {} if given is None else given
-    known = [name for pooled in population for name in _names(pooled, crossed)]
-    if not isinstance(given, Mapping):
-        raise ValueError(f"priors must be a dict such as {{'v_mu': Normal(0, 2)}}: {given!r:.80}")
-    for name in sorted(given.keys() - {*known, *_correlation_names(crossed)}):
-        raise ValueError(columns.unknown("prior", name, known))
-    found = []
+    """Make each parameter's priors: the user's, or defaults for its `typical` value."""
+    user_priors = {} if user_priors is None else user_priors
+    names = [name for pooled in population for name in names_of(pooled, crossed)]
+    if not isinstance(user_priors, Mapping):
+        raise ValueError(
+            f"priors must be a dict such as {{'v_mu': Normal(0, 2)}}: {user_priors!r:.80}"
+        )
+    correlations = [CORRELATION, *(x.prefix + CORRELATION for x in crossed)]
+    if unknown := user_priors.keys() - {*names, *correlations}:
+        raise ValueError(columns.unknown("prior", min(unknown), names))
+    priors = []
     for pooled, value in zip(population, typical, strict=True):
         prior = _default(pooled, value, crossed)
-        if (name := f"{pooled.name}_mu") in given:
-            mu = _checked(name, given[name], pooled.has_mean.sum(), positive=False)
+        if (name := f"{pooled.name}_mu") in user_priors:
+            mu = _checked(name, user_priors[name], pooled.has_mean.sum(), positive=False)
             prior = _with_mu(prior, mu, pooled.has_mean)
-        if (name := f"{pooled.name}_tau") in given:
-            prior = prior._replace(
-                tau=_checked(name, given[name], len(prior.spread), positive=True)
-            )
-        for grouping, (_, spread) in prior.crossed.items():
-            if (name := f"{pooled.name}_{grouping}_tau") in given:
-                tau = _checked(name, given[name], len(spread), positive=True)
-                prior.crossed[grouping] = SpreadPrior(tau, spread)
-        found.append(prior)
-    return found
+        for prefix, (_, spread) in prior.spreads.items():
+            if (name := f"{pooled.name}_{prefix}tau") in user_priors:
+                tau = _checked(name, user_priors[name], len(spread), positive=True)
+                prior.spreads[prefix] = SpreadPrior(tau, spread)
+        priors.append(prior)
+    return priors
 
 
-def _concentration(name: str, given: distributions.Distribution | None, size: int) -> float:
-    """That of the LKJ prior of a whole correlation matrix."""
-    if given is None:
+def _concentration(name: str, prior: Distribution | None, size: int) -> float:
+    """The concentration of the LKJ prior of a whole correlation matrix."""
+    if prior is None:
         return _CONCENTRATION
-    is_lkj = isinstance(given, distributions.LKJ | distributions.LKJCholesky)
-    if not is_lkj or given.shape() != (size, size):
+    if not isinstance(prior, LKJ | LKJCholesky) or prior.shape() != (size, size):
         raise ValueError(
             f"the prior of {name} must be LKJ({size}, concentration), for {size} random effects"
         )
-    concentration = getattr(given, "base_dist", given).concentration
+    concentration = getattr(prior, "base_dist", prior).concentration
     return _checks.plain_number("concentration", float(concentration), _checks.POSITIVE)
 
 
@@ -196,14 +193,15 @@ def correlations_of(
     study: Study,
     population: list[Pooled],
     crossed: Sequence[Grouping],
-    given: Mapping[str, distributions.Distribution] | None,
+    user_priors: UserPriors,
     correlated: bool,
 ) -> dict[str, Correlations]:
     """Each grouping's correlations, by its prefix: all of them, or those of related levels."""
     designs = {pooled.name: pooled.effect_design for pooled in population}
     people = Grouping("", [], group_numbers(study.table, study.by), designs)
-    groupings = {"": people} | {f"{grouping.name}_": grouping for grouping in crossed}
-    flag, given, correlations = typed("correlated=True", "--correlated"), given or {}, {}
+    groupings = {"": people} | {grouping.prefix: grouping for grouping in crossed}
+    flag = typed("correlated=True", "--correlated")
+    user_priors, correlations = user_priors or {}, {}
     if correlated and (most := max(x.size for x in groupings.values())) < 2:
         raise ValueError(
             f"{flag} needs at least two random effects of one grouping, but this model has "
@@ -212,9 +210,9 @@ def correlations_of(
     for prefix, grouping in groupings.items():
         name = prefix + CORRELATION
         if correlated and grouping.size > 1:
-            concentration = _concentration(name, given.get(name), grouping.size)
+            concentration = _concentration(name, user_priors.get(name), grouping.size)
             blocks = [Block(np.arange(grouping.size), concentration, are_levels=False)]
-        elif name in given:
+        elif name in user_priors:
             raise ValueError(f"the prior of {name} needs {flag}, and two random effects or more")
         else:
             blocks = [
@@ -228,39 +226,3 @@ def correlations_of(
             ]
         correlations[prefix] = Correlations(tuple(blocks))
     return correlations
-
-
-def typical_without_fitting(
-    study: Study,
-    population: list[Pooled],
-    crossed: Sequence[Grouping],
-    given: Mapping[str, distributions.Distribution] | None,
-) -> list[float] | None:
-    """Each parameter's typical value; or None, if a default prior follows its estimates."""
-    guesses = starts.typical(study.specification, study.table["rt"].dropna())
-    typical = [guesses.get(p.name) or p.parameter.free.init for p in population]
-    following = set(taken_from_data(study, population, crossed, given))
-    for pooled, value in zip(population, typical, strict=True):
-        if not value and following & set(_names(pooled, crossed)):
-            return None
-    return [float(value or 1) for value in typical]
-
-
-def taken_from_data(
-    study: Study,
-    population: list[Pooled],
-    crossed: Sequence[Grouping],
-    given: Mapping[str, distributions.Distribution] | None,
-) -> list[str]:
-    """The names of the priors that are left at defaults which follow the responses."""
-    times, found = study.table["rt"].dropna(), []
-    # The other times differ in their shape too, since a guess may be a ratio of times.
-    slower = times * (2 + times)
-    guesses, if_slower = (starts.typical(study.specification, x) for x in (times, slower))
-    for pooled in population:
-        guess = guesses.get(pooled.name)
-        follows = guess != if_slower[pooled.name] if guess else not pooled.parameter.free.init
-        # On the other scales, the default prior of a spread is the same for all data.
-        names = _names(pooled, crossed)[: None if scale_of(pooled) == "identity" else 1]
-        found += [name for name in names if follows and name not in (given or {})]
-    return found

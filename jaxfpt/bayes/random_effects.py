@@ -21,6 +21,9 @@ from jaxfpt.io.column_names import is_of_people
 from jaxfpt.io.names import find
 from jaxfpt.results.storage import plain_rows
 
+# Names that the posterior uses for dimensions of its own, or as the suffixes of its variables.
+_TAKEN = ("person", "chain", "draw", "trial", "coefficient", "mu", "tau", "mean", "sd", "term")
+
 
 class Bracket(NamedTuple):
     """One `(terms | grouping)` of a formula."""
@@ -46,7 +49,7 @@ class Split(NamedTuple):
 
 
 @contextmanager
-def quoting_formula(parameter: str, formula: str) -> Iterator[None]:
+def _quoting_formula(parameter: str, formula: str) -> Iterator[None]:
     """Put the whole formula at the head of any `ValueError`, in place of a part of it."""
     try:
         yield
@@ -72,16 +75,15 @@ def _outermost(text: str) -> Iterator[tuple[int, list[int], int]]:
 def _grouping(text: str, masked: quoting.Masked, table: pd.DataFrame) -> tuple[str, ...]:
     """The columns that are named after a bar."""
     names = [quoting.unquoted(masked.restored(part.strip())) for part in text.split(":")]
-    found = [find(name, table.columns) for name in names]
-    if None in found and re.search(r"[+*/()]", text):
+    matches = [find(name, table.columns) for name in names]
+    if None in matches and re.search(r"[+*/()]", text):
         raise ValueError(
             "a bar is followed by one column, or by columns joined with ':'. Give each grouping "
             "its own brackets; blocks within people are (1 | person) + (1 | person:block)"
         )
-    for name, own in zip(names, found, strict=True):
-        if own is None:
-            raise ValueError(columns.unknown("column", name, table.columns))
-    return tuple(dict.fromkeys(filter(None, found)))
+    if None in matches:
+        raise ValueError(columns.unknown("column", names[matches.index(None)], table.columns))
+    return tuple(dict.fromkeys(filter(None, matches)))
 
 
 def _parts(formula: str, table: pd.DataFrame) -> tuple[str, list[Bracket]]:
@@ -109,7 +111,7 @@ def _parts(formula: str, table: pd.DataFrame) -> tuple[str, list[Bracket]]:
 
 
 def _people_of(chosen: Mapping[str, Chosen]) -> list[str]:
-    """The grouping that stands in for a missing `by`, whatever the order of the brackets."""
+    """The grouping that replaces a missing `by`, whatever the order of the brackets."""
     groupings = sorted({x.grouping for formula in chosen.values() for x in formula.brackets})
     candidates = [x for x in groupings if any(map(is_of_people, x))] or groupings
     # Blocks within people, as in `person:block`, are no rival to `person`.
@@ -134,7 +136,7 @@ def split_formulas(
         free = Free(setting) if isinstance(setting, str) else setting
         if not (isinstance(free, Free) and "|" in free.formula):
             return setting
-        with quoting_formula(name, free.formula):
+        with _quoting_formula(name, free.formula):
             fixed, brackets = _parts(free.formula, trials)
             if re.fullmatch(r"[^({]*\|[^({]*", quoting.masked(fixed).text):
                 raise ValueError("put each random effect in brackets, as in x + (1 | person)")
@@ -152,10 +154,6 @@ def split_formulas(
     return Split(params, lapse, by, chosen)
 
 
-# Names that the posterior uses for dimensions of its own, or as the suffixes of its variables.
-_TAKEN = ("person", "chain", "draw", "trial", "coefficient", "mu", "tau", "mean", "sd", "term")
-
-
 class Grouping(NamedTuple):
     """A grouping of the trials other than by people, such as by items."""
 
@@ -163,6 +161,11 @@ class Grouping(NamedTuple):
     labels: list[object]  # of its levels
     level: np.ndarray  # [trial]
     designs: dict[str, Design]  # of its effects, by parameter
+
+    @property
+    def prefix(self) -> str:
+        """What the names of its variables and priors begin with."""
+        return f"{self.name}_"
 
     @property
     def size(self) -> int:
@@ -191,15 +194,15 @@ def level_labels(table: pd.DataFrame, names: list[str]) -> list[object]:
     return [x[0] if len(x) == 1 else ", ".join(map(str, x)) for x in rows]
 
 
-def own_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+def varying_terms(matrix: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     """Mark the terms that vary within some group, beyond what the terms before them explain.
 
     The rest, such as a patient group or an age, only tell the groups apart.
     """
     varies, sizes = np.zeros(matrix.shape[1], bool), np.maximum(np.abs(matrix).max(0), 1e-300)
     for rows in members:
-        own = np.unique(matrix[rows] / sizes, axis=0)
-        ranks = [np.linalg.matrix_rank(own[:, : k + 1], 1e-9) for k in range(len(varies))]
+        distinct = np.unique(matrix[rows] / sizes, axis=0)
+        ranks = [np.linalg.matrix_rank(distinct[:, : k + 1], 1e-9) for k in range(len(varies))]
         if (varies := varies | (np.diff(ranks, prepend=0) > 0)).all():
             break
     return varies
@@ -236,8 +239,8 @@ def _design(study: Study, parameter: Estimated, terms: str) -> Design:
     make = specification.options.design if width > 1 else matrices.design
     if width == 1 and specification.model.signature.is_race:
         factors = specification.options.factors(study.table)
-        for name in set(matrices.reads(parameter.name, terms, study.table, factors)) & {*factors}:
-            raise ValueError(f"{name} is in the brackets only. Add it to the fixed part too")
+        if used := set(matrices.reads(parameter.name, terms, study.table, factors)) & {*factors}:
+            raise ValueError(f"{min(used)} is in the brackets only. Add it to the fixed part too")
     design = make(parameter.name, terms, study.table)
     return design._replace(matrix=np.repeat(design.matrix, width // design.width, 0), width=width)
 
@@ -250,7 +253,8 @@ def _joined(designs: list[Design], level: np.ndarray, grouping: str) -> Design:
     is_steady = np.all([np.ptp(matrix[rows], axis=0) == 0 for rows in members], axis=0)
     # A steady term of zeros and ones is the intercept of some levels, and not a slope.
     is_slope = ~np.isin(matrix, (0, 1)).all(0)
-    for k in np.flatnonzero(~own_terms(matrix, members) | (is_steady & is_slope)):
+    if (is_refused := ~varying_terms(matrix, members) | (is_steady & is_slope)).any():
+        k = is_refused.argmax()
         if _rank(matrix[:, : k + 1]) <= k:
             raise ValueError(
                 f"the random effect {terms[k]!r} of {grouping!r} repeats those before it, or is "
@@ -265,25 +269,25 @@ def _joined(designs: list[Design], level: np.ndarray, grouping: str) -> Design:
     return Design(matrix, terms, reads, None, designs[0].width)
 
 
-def _personal(fixed: Design, own: Design | None) -> tuple[Design, Personal]:
+def _personal(fixed: Design, random: Design | None) -> tuple[Design, Personal]:
     """A parameter's design with the terms that only its people have, and how they load on it."""
-    if own is None:
-        own = Design(fixed.matrix[:, :0], [], [], None, fixed.width)
+    if random is None:
+        random = Design(fixed.matrix[:, :0], [], [], None, fixed.width)
     whole = fixed
-    for column, term in zip(own.matrix.T, own.terms, strict=True):
+    for column, term in zip(random.matrix.T, random.terms, strict=True):
         if _rank(longer := np.column_stack([whole.matrix, column])) > _rank(whole.matrix):
-            reads = list(dict.fromkeys([*whole.reads, *own.reads]))
+            reads = list(dict.fromkeys([*whole.reads, *random.reads]))
             whole = Design(longer, [*whole.terms, term], reads, None, fixed.width)
     sizes = np.maximum(np.abs(whole.matrix).max(0), 1e-300)
-    loading = np.linalg.lstsq(whole.matrix / sizes, own.matrix)[0]
-    loading = np.where(np.abs(loading) < 1e-9 * np.abs(own.matrix).max(0), 0, loading)
+    loading = np.linalg.lstsq(whole.matrix / sizes, random.matrix)[0]
+    loading = np.where(np.abs(loading) < 1e-9 * np.abs(random.matrix).max(0), 0, loading)
     loading = loading / sizes[:, None]
     loading = np.where(np.abs(np.abs(loading) - 1) < 1e-9, np.sign(loading), loading)
-    for k, column in enumerate(own.matrix.T):
+    for k, column in enumerate(random.matrix.T):
         # Where the fixed terms are collinear, an effect that is one of them still loads on it only.
         if (same := (column == whole.matrix.T).all(1)).any():
             loading[:, k] = np.arange(len(same)) == same.argmax()
-    return whole, Personal(own, loading, np.arange(len(whole.terms)) < len(fixed.terms))
+    return whole, Personal(random, loading, np.arange(len(whole.terms)) < len(fixed.terms))
 
 
 def _refuse_unsupported(study: Study, name: str, is_crossed: bool, is_longer: bool) -> None:
@@ -321,15 +325,14 @@ def resolve(
 
     for parameter in study.specification.estimated:
         if (name := parameter.name) in chosen:
-            with quoting_formula(name, chosen[name].formula):
+            with _quoting_formula(name, chosen[name].formula):
                 parts: dict[int, list[Design]] = {}
                 for terms, names in chosen[name].brackets:
-                    parts.setdefault(grouping_of(names), []).append(
-                        _design(study, parameter, terms)
-                    )
+                    designs = parts.setdefault(grouping_of(names), [])
+                    designs.append(_design(study, parameter, terms))
                 for i, designs in parts.items():
-                    own = groupings[i]
-                    own.designs[name] = _joined(designs, own.level, own.name)
+                    grouping = groupings[i]
+                    grouping.designs[name] = _joined(designs, grouping.level, grouping.name)
                 design, personal[name] = _personal(parameter.design, people.designs.get(name))
                 _refuse_unsupported(study, name, max(parts) > 0, design is not parameter.design)
             parameter = parameter._replace(design=design)

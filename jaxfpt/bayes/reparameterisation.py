@@ -21,44 +21,46 @@ from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.linalg import solve_triangular
 
 from jaxfpt.bayes.covariance import Correlations, Spread, spread_at, times
+from jaxfpt.bayes.population import Numbers
 
 # A conditional mean bends away from an upper bound over this share of the mode's distance from it.
 _EASING = 0.2
+# More levels than this are not rotated, which costs the square of their number at every step. Each
+# then has so small a share of the trials that they are nearly independent as they are.
+_MOST_ROTATED = 1000
 
-_Numbers = Array | np.ndarray
 
-
-class CrossedGuide(NamedTuple):
+class CrossedLaplace(NamedTuple):
     """A further grouping's effects at a mode, and their marginal log-likelihood to second order.
 
     That is expanded in a `rotation` of the levels, which leaves their prior as it is, and in which
     they are nearly independent: exactly so, if the design is balanced.
     """
 
-    tau: _Numbers
-    partials: _Numbers  # a zero for each correlation that is estimated
-    effects: _Numbers  # [level, effect]
-    rotation: _Numbers | None  # [level, rotated level]
-    force: _Numbers  # [rotated level, effect]: the gradient where the effects are zero
-    information: _Numbers  # [rotated level, effect, effect]
-    coupling: _Numbers  # [person, coefficient, level, effect]: the information between the two
+    tau: Numbers
+    partials: Numbers  # a zero for each correlation that is estimated
+    effects: Numbers  # [level, effect]
+    rotation: Numbers | None  # [level, rotated level]
+    force: Numbers  # [rotated level, effect]: the gradient where the effects are zero
+    information: Numbers  # [rotated level, effect, effect]
+    coupling: Numbers  # [person, coefficient, level, effect]: the information between the two
 
 
 class LaplaceApproximation(NamedTuple):
     """A mode of the posterior, and each person's log-likelihood there to second order."""
 
-    mu: _Numbers
-    tau: _Numbers
-    theta: _Numbers  # [person, coefficient]
-    gradient: _Numbers
-    information: _Numbers
-    centre: _Numbers  # the mean of a normal approximation to the prior of each estimated `mu`
-    width: _Numbers  # the standard deviation of that approximation
-    partials: _Numbers  # a zero for each correlation that is estimated
-    crossed: tuple[CrossedGuide, ...]
+    mu: Numbers
+    tau: Numbers
+    theta: Numbers  # [person, coefficient]
+    gradient: Numbers
+    information: Numbers
+    centre: Numbers  # the mean of a normal approximation to the prior of each estimated `mu`
+    width: Numbers  # the standard deviation of that approximation
+    partials: Numbers  # a zero for each correlation that is estimated
+    crossed: tuple[CrossedLaplace, ...] = ()
 
 
-class Layout(NamedTuple):
+class ThetaLayout(NamedTuple):
     """How each person's coefficients are made: `theta = mu + loading @ effects`."""
 
     loading: np.ndarray  # [coefficient, effect]
@@ -69,13 +71,13 @@ class Ceiling(NamedTuple):
     """Upper bounds on some coefficients, and what is bent to keep each under its bound."""
 
     # From `theta` and each further grouping's effects. It reads no coefficient that has a bound.
-    caps: Callable[[_Numbers, Sequence[_Numbers]], _Numbers]
+    caps: Callable[[Numbers, Sequence[Numbers]], Numbers]
     by_effect: np.ndarray  # [coefficient, effect]
     by_mean: np.ndarray  # [coefficient]
 
 
 class Crossed(NamedTuple):
-    """A further grouping's part of a `Place`."""
+    """A further grouping's part of a `Position`."""
 
     spread: Spread
     effects: Array  # [level, effect]
@@ -83,7 +85,7 @@ class Crossed(NamedTuple):
     variance: Array  # their approximate variance
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     """The model's parameters at one point of the sampler's coordinates."""
 
     mu: Array
@@ -96,21 +98,21 @@ class Place(NamedTuple):
     crossed: tuple[Crossed, ...]
 
 
-def _sizes(guide: LaplaceApproximation) -> list[int]:
+def _sizes(laplace: LaplaceApproximation) -> list[int]:
     """The numbers of coordinates: of the people's covariance, of `mu`, and of their effects.
 
     Those of each further grouping's covariance and effects follow.
     """
-    effects = len(guide.tau)
-    sizes = [effects + len(guide.partials), len(guide.centre), len(guide.theta) * effects]
-    for own in guide.crossed:
-        sizes += [len(own.tau) + len(own.partials), own.effects.size]
+    effects = len(laplace.tau)
+    sizes = [effects + len(laplace.partials), len(laplace.centre), len(laplace.theta) * effects]
+    for crossed in laplace.crossed:
+        sizes += [len(crossed.tau) + len(crossed.partials), crossed.effects.size]
     return sizes
 
 
-def dimension(guide: LaplaceApproximation) -> int:
+def dimension(laplace: LaplaceApproximation) -> int:
     """The number of the sampler's coordinates."""
-    return sum(_sizes(guide))
+    return sum(_sizes(laplace))
 
 
 def _whitener(precision: Array) -> tuple[Array, Array]:
@@ -122,9 +124,7 @@ def _whitener(precision: Array) -> tuple[Array, Array]:
     return inverse, -jnp.log(jnp.sum(factor * unit, axis=-1)).sum()
 
 
-def _under(
-    mean: Array, step: Array, cap: Array | np.ndarray, usual: Array | np.ndarray
-) -> tuple[Array, Array]:
+def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Array, Array]:
     """Add `step` to `mean`, bending the sum so that it stays under `cap`.
 
     Returns the value and the log of the Jacobian. `usual` is the mode's distance from its cap.
@@ -141,29 +141,29 @@ def _under(
 
 
 def _crossed(
-    guide: CrossedGuide, correlations: Correlations, z_spread: Array, z: Array
+    laplace: CrossedLaplace, correlations: Correlations, z_spread: Array, z: Array
 ) -> tuple[Crossed, Array]:
     """Place a further grouping, and give the log of the Jacobian."""
-    spread = spread_at(guide.tau, correlations, z_spread)
-    precision = spread.pulled_back(spread.pulled_back(guide.information).mT)
-    whiten, log_jacobian = _whitener(precision + jnp.eye(len(guide.tau)))
-    whitened = times(whiten, spread.pulled_back(guide.force)) + z.reshape(guide.effects.shape)
+    spread = spread_at(laplace.tau, correlations, z_spread)
+    precision = spread.pulled_back(spread.pulled_back(laplace.information).mT)
+    whiten, log_jacobian = _whitener(precision + jnp.eye(len(laplace.tau)))
+    whitened = times(whiten, spread.pulled_back(laplace.force)) + z.reshape(laplace.effects.shape)
     residuals = times(whiten.mT, whitened)
     effects = spread.effects(residuals)
-    if guide.rotation is not None:
-        effects = times(guide.rotation, effects.T).T
-    found = Crossed(spread, effects, residuals, jnp.sum(whiten**2, axis=1))
-    return found, log_jacobian + spread.log_jacobian
+    if laplace.rotation is not None:
+        effects = times(laplace.rotation, effects.T).T
+    placed = Crossed(spread, effects, residuals, jnp.sum(whiten**2, axis=1))
+    return placed, log_jacobian + spread.log_jacobian
 
 
-def _mapped(matrix: np.ndarray, x: _Numbers) -> Array:
+def _mapped(matrix: np.ndarray, x: Numbers) -> Array:
     """A constant matrix times each vector. One that only picks entries costs no arithmetic."""
     if matrix.size and np.isin(matrix, (0, 1)).all() and (matrix.sum(1) <= 1).all():
         return jnp.where(matrix.any(1), x[..., matrix.argmax(1)], 0)
     return times(matrix, x)
 
 
-def _least(room: _Numbers, by_effect: np.ndarray) -> Array:
+def _least(room: Numbers, by_effect: np.ndarray) -> Array:
     """For each `[person, effect]`, the least `room` of the coefficients that it keeps in bounds."""
     if (by_effect.sum(0) <= 1).all():
         return jnp.where(by_effect.any(0), room[:, by_effect.argmax(0)], jnp.inf)
@@ -171,75 +171,71 @@ def _least(room: _Numbers, by_effect: np.ndarray) -> Array:
 
 
 def place(
-    layout: Layout,
+    layout: ThetaLayout,
     ceiling: Ceiling | None,
     correlations: Sequence[Correlations],
-    guide: LaplaceApproximation,
+    laplace: LaplaceApproximation,
     z: Array,
-) -> Place:
+) -> Position:
     """Map the sampler's coordinates `z` to the model's parameters.
 
     The `correlations` are those of the people, and then of each further grouping.
     """
-    loading, free, people = layout.loading, np.eye(len(guide.mu))[layout.has_mean], len(guide.theta)
-    z_spread, z_mu, z_own, *z_crossed = jnp.split(z, np.cumsum(_sizes(guide))[:-1])
-    spread = spread_at(guide.tau, correlations[0], z_spread)
-    force = guide.gradient - times(guide.information, guide.mu - guide.theta)
+    loading, people = layout.loading, len(laplace.theta)
+    free = np.eye(len(laplace.mu))[layout.has_mean]
+    z_spread, z_mu, z_people, *z_crossed = jnp.split(z, np.cumsum(_sizes(laplace))[:-1])
+    spread = spread_at(laplace.tau, correlations[0], z_spread)
+    force = laplace.gradient - times(laplace.information, laplace.mu - laplace.theta)
     crossed, log_jacobian = [], spread.log_jacobian
-    groupings = zip(guide.crossed, correlations[1:], z_crossed[::2], z_crossed[1::2], strict=True)
-    for own, structure, *coordinates in groupings:
-        found, change = _crossed(own, structure, *coordinates)
-        force -= jnp.sum(own.coupling * (found.effects - own.effects), axis=(2, 3))
-        crossed.append(found)
+    groupings = zip(laplace.crossed, correlations[1:], z_crossed[::2], z_crossed[1::2], strict=True)
+    for at_mode, structure, *coordinates in groupings:
+        placed, change = _crossed(at_mode, structure, *coordinates)
+        force -= jnp.sum(at_mode.coupling * (placed.effects - at_mode.effects), axis=(2, 3))
+        crossed.append(placed)
         log_jacobian += change
 
-    def pulled_back(gradient: _Numbers) -> Array:
+    def pulled_back(gradient: Numbers) -> Array:
         return spread.pulled_back(_mapped(loading.T, gradient))
 
-    coupling = pulled_back(guide.information).mT
-    whiten, by_own = _whitener(pulled_back(coupling) + jnp.eye(len(guide.tau)))
+    coupling = pulled_back(laplace.information).mT
+    whiten, by_people = _whitener(pulled_back(coupling) + jnp.eye(len(laplace.tau)))
     coupling = jnp.sum(whiten[..., None] * coupling[:, None], axis=2)
-    own_force = times(whiten, pulled_back(force))
+    effect_force = times(whiten, pulled_back(force))
 
     explained = jnp.sum(coupling[..., None] * coupling[:, :, None], axis=1)
-    precision = _mapped(free, _mapped(free, jnp.sum(guide.information - explained, axis=0)).T)
-    whiten_mu, by_mu = _whitener(precision + jnp.diag(guide.width**-2))
-    total = _mapped(free, jnp.sum(force - times(coupling.mT, own_force), axis=0))
-    total += (guide.centre - _mapped(free, guide.mu)) / guide.width**2
-    mean = guide.mu + _mapped(free.T, whiten_mu.T @ (whiten_mu @ total))
+    precision = _mapped(free, _mapped(free, jnp.sum(laplace.information - explained, axis=0)).T)
+    whiten_mu, by_mu = _whitener(precision + jnp.diag(laplace.width**-2))
+    total = _mapped(free, jnp.sum(force - times(coupling.mT, effect_force), axis=0))
+    total += (laplace.centre - _mapped(free, laplace.mu)) / laplace.width**2
+    mean = laplace.mu + _mapped(free.T, whiten_mu.T @ (whiten_mu @ total))
     step = _mapped(free.T, whiten_mu.T @ z_mu)
-    mu, log_jacobian = mean + step, log_jacobian + by_own + by_mu
+    mu, log_jacobian = mean + step, log_jacobian + by_people + by_mu
     if ceiling is not None:
-        usual = ceiling.caps(guide.theta, [own.effects for own in guide.crossed]) - guide.theta
-        given = [own.effects for own in crossed]
-        lowest = ceiling.caps(jnp.tile(mu, (people, 1)), given).min(0)
+        usual = ceiling.caps(laplace.theta, [x.effects for x in laplace.crossed]) - laplace.theta
+        crossed_effects = [x.effects for x in crossed]
+        lowest = ceiling.caps(jnp.tile(mu, (people, 1)), crossed_effects).min(0)
         caps = jnp.where(ceiling.by_mean, lowest, jnp.inf)
         mu, change = _under(jnp.asarray(mean), step, caps, usual.min(0))
         log_jacobian += change
 
-    means = times(whiten.mT, own_force - times(coupling, mu - guide.mu))
-    steps = times(whiten.mT, z_own.reshape(people, len(guide.tau)))
+    means = times(whiten.mT, effect_force - times(coupling, mu - laplace.mu))
+    steps = times(whiten.mT, z_people.reshape(people, len(laplace.tau)))
     residuals = means + steps
     effects = spread.effects(residuals)
     if ceiling is not None and (bent := ceiling.by_effect.any(0)).any():
         others = mu + _mapped(loading * ~bent, effects)
-        caps = _least(ceiling.caps(others, given) - others, ceiling.by_effect)
+        caps = _least(ceiling.caps(others, crossed_effects) - others, ceiling.by_effect)
         effects, change = _under(
             spread.effects(means), spread.effects(steps), caps, _least(usual, ceiling.by_effect)
         )
         residuals, log_jacobian = spread.residuals(effects), log_jacobian + change
     theta, variance = mu + _mapped(loading, effects), jnp.sum(whiten**2, axis=1)
-    return Place(
+    return Position(
         mu, spread.tau, theta, residuals, log_jacobian, variance, spread.partials, tuple(crossed)
     )
 
 
-# More levels than this are not rotated, which costs the square of their number at every step. Each
-# then has so small a share of the trials that they are nearly independent as they are.
-_MOST_ROTATED = 1000
-
-
-class Curvature(NamedTuple):
+class Derivatives(NamedTuple):
     """The derivatives of the log-likelihood in a further grouping's effects."""
 
     gradient: np.ndarray  # [level, effect]
@@ -247,10 +243,11 @@ class Curvature(NamedTuple):
     coupling: np.ndarray  # [person, coefficient, level, effect]
 
 
-def positive_part(matrices: np.ndarray) -> np.ndarray:
-    """Symmetrise each matrix, and set its negative eigenvalues to zero."""
+def positive_part(matrices: np.ndarray, units: np.ndarray | float = 1.0) -> np.ndarray:
+    """Symmetrise each matrix, and zero the eigenvalues that are negative in these `units`."""
+    matrices = matrices * np.outer(units, units)
     values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT / np.outer(units, units)
 
 
 def _root(precision: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -259,38 +256,38 @@ def _root(precision: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def _integrated(
-    layout: Layout, guide: LaplaceApproximation, own: Curvature
+    layout: ThetaLayout, laplace: LaplaceApproximation, crossed: Derivatives
 ) -> tuple[np.ndarray, np.ndarray]:
     """The marginal gradient; and W `[row, level, effect]`, where W'W is the information lost."""
-    mu, theta, information = map(np.asarray, (guide.mu, guide.theta, guide.information))
-    factor, free = layout.loading * np.asarray(guide.tau), np.eye(len(mu))[:, layout.has_mean]
+    mu, theta, information = map(np.asarray, (laplace.mu, laplace.theta, laplace.information))
+    factor, free = layout.loading * np.asarray(laplace.tau), np.eye(len(mu))[:, layout.has_mean]
     root = _root(factor.T @ information @ factor + np.eye(factor.shape[1]), factor)
     # The share of a force on a person's coefficients that their own effects pass on to the means.
     passed = np.eye(len(mu)) - information @ root.mT @ root
-    prior = np.asarray(guide.width) ** -2
+    prior = np.asarray(laplace.width) ** -2
     root_mu = _root(free.T @ np.sum(passed @ information, axis=0) @ free + np.diag(prior), free)
 
-    force = np.asarray(guide.gradient)[..., None] - information @ (mu - theta)[..., None]
-    pull = free @ (prior * (np.asarray(guide.centre) - mu @ free))
+    force = np.asarray(laplace.gradient)[..., None] - information @ (mu - theta)[..., None]
+    pull = free @ (prior * (np.asarray(laplace.centre) - mu @ free))
     step = root_mu.T @ root_mu @ (np.sum(passed @ force, axis=0) + pull[:, None])
     moved = mu - theta + (step + root.mT @ root @ (force - information @ step))[..., 0]
 
-    coupling = own.coupling.reshape(*theta.shape, -1)
+    coupling = crossed.coupling.reshape(*theta.shape, -1)
     lost = np.concatenate([*(root @ coupling), root_mu @ np.sum(passed @ coupling, axis=0)])
-    gradient = own.gradient - np.tensordot(moved, own.coupling, 2)
+    gradient = crossed.gradient - np.tensordot(moved, crossed.coupling, 2)
     return gradient, lost.reshape(-1, *gradient.shape)
 
 
-def guide_of(
-    layout: Layout,
-    guide: LaplaceApproximation,
-    own: Curvature,
+def crossed_laplace(
+    layout: ThetaLayout,
+    laplace: LaplaceApproximation,
+    crossed: Derivatives,
     effects: np.ndarray,
     tau: np.ndarray,
     pairs: int,
-) -> CrossedGuide:
-    """The guide of a further grouping, given that of the people at the same mode."""
-    (gradient, lost), information = _integrated(layout, guide, own), own.information
+) -> CrossedLaplace:
+    """The approximation for a further grouping, given that for the people at the same mode."""
+    (gradient, lost), information = _integrated(layout, laplace, crossed), crossed.information
     rotation, rotated = None, effects
     if len(effects) <= _MOST_ROTATED:
         # These are the eigenvectors of the information between levels, summed over the residuals.
@@ -299,7 +296,8 @@ def guide_of(
         rotation = np.linalg.eigh(between)[1]
         gradient, lost, rotated = (rotation.T @ x for x in (gradient, lost, effects))
         information = np.tensordot(rotation.T**2, information, 1)
-    information = information - np.einsum("rlj,rlk->ljk", lost, lost)
-    information = positive_part(information * np.outer(tau, tau)) / np.outer(tau, tau)
+    information = positive_part(information - np.einsum("rlj,rlk->ljk", lost, lost), tau)
     force = gradient + (information @ rotated[..., None])[..., 0]
-    return CrossedGuide(tau, np.zeros(pairs), effects, rotation, force, information, own.coupling)
+    return CrossedLaplace(
+        tau, np.zeros(pairs), effects, rotation, force, information, crossed.coupling
+    )

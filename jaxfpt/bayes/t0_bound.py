@@ -5,10 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxfpt.bayes.likelihood import predictor
-from jaxfpt.bayes.population import Pooled, Scale
+from jaxfpt.bayes.population import Numbers, Pooled, Scale
 from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.study import Study
@@ -18,7 +16,7 @@ _DIFFERENCE = "non_decision_difference"
 _DOUBT = 0.05
 
 
-def _room(pooled: Pooled, limiting: np.ndarray, time: Array | np.ndarray) -> Array | np.ndarray:
+def _room(pooled: Pooled, limiting: np.ndarray, time: Numbers) -> Numbers:
     """Each trial's cap `[level, block, trial]` on the scale of pooling; infinite for no cap."""
     allowed, domain = pooled.parameter.allowed, pooled.parameter.link.domain
     xp = jnp if isinstance(time, jax.Array) else np
@@ -29,13 +27,13 @@ def _room(pooled: Pooled, limiting: np.ndarray, time: Array | np.ndarray) -> Arr
     return xp.where(limiting & below, pooled.scale.forward(linked), np.inf)
 
 
-class Wall(NamedTuple):
+class T0Bound(NamedTuple):
     """The upper bounds that the fastest responses put on each level of `t0`."""
 
     pooled: Pooled
     difference: Pooled | None  # `d`, if it is estimated
     limiting: np.ndarray  # [level, block, trial]: whether the trial caps that level
-    time: Array | np.ndarray  # [block, trial]: the most for `t0`, were an estimated `d` zero
+    time: Numbers  # [block, trial]: the most for `t0`, were an estimated `d` zero
     fixed: np.ndarray  # [person, coefficient]: the caps, were the other terms of `t0` zero too
     others: np.ndarray  # [term, block, trial]: the design of those other terms
     is_shifted: bool  # whether `t0` or `d` has effects of a further grouping
@@ -62,15 +60,14 @@ class Wall(NamedTuple):
         )
         return by_effect, is_level & ~loading.any(1) & (not is_uneven)
 
-    def caps(self, blocks: Blocks, theta: Array | np.ndarray) -> Array | np.ndarray:
+    def caps(self, blocks: Blocks, theta: Numbers) -> Numbers:
         """The bounds `[person, coefficient]`, given `d` and the other terms of `t0`."""
         pooled, time = self.pooled, self.time
         if self.is_fixed:
             return self.fixed
         if self.difference is not None:
-            d = self.difference.parameter.link.inverse(
-                predictor(self.difference, blocks, jnp.asarray(theta))
-            )
+            linked = self.difference.predictor(blocks, jnp.asarray(theta))
+            d = self.difference.parameter.link.inverse(linked)
             time = time + d * (blocks.rows.choice - 0.5)
         room, places = _room(pooled, self.limiting, time), np.r_[pooled.place]
         if not pooled.levels.all():
@@ -115,10 +112,10 @@ def of_the_process(blocks: Blocks, scores: np.ndarray, shares: np.ndarray) -> np
     return answered & (otherwise < _DOUBT * np.exp(scores[rows.trial]))
 
 
-def wall_of(
+def t0_bound_of(
     study: Study, population: list[Pooled], blocks: Blocks, limiting: np.ndarray | None = None
-) -> Wall | None:
-    """The wall under the `limiting` trials, which by default are those that cannot be lapses.
+) -> T0Bound | None:
+    """The t0 bound from the `limiting` trials, by default those that cannot be lapses.
 
     It is None if there is none, or if the sampler's coordinates cannot follow it.
     """
@@ -136,8 +133,8 @@ def wall_of(
         return None
     if difference is not None and difference.varies.any() and not pooled.varies.any():
         return None
-    given = {**specification.fixed, **blocks.covariates}
-    d = given.get(specification.argument_with(_DIFFERENCE) or "", 0)
+    constants = {**specification.fixed, **blocks.covariates}
+    d = constants.get(specification.argument_with(_DIFFERENCE) or "", 0)
     time = rows.rt + d * (rows.choice - 0.5)
     design = _of_the_winner(pooled, blocks)
     limiting = limiting & (design[pooled.levels] == 1)
@@ -145,6 +142,6 @@ def wall_of(
     np.minimum.at(lowest, blocks.group, _room(pooled, limiting, time).min(2).T)
     fixed = np.full((len(lowest), len(specification.terms)), np.inf)
     fixed[:, np.r_[pooled.place][pooled.levels]] = lowest
-    shifted = {name for own in blocks.crossed for name in own.designs}
+    shifted = {name for grouping in blocks.crossed for name in grouping.designs}
     is_shifted = any(x is not None and x.name in shifted for x in (pooled, difference))
-    return Wall(pooled, difference, limiting, time, fixed, design[~pooled.levels], is_shifted)
+    return T0Bound(pooled, difference, limiting, time, fixed, design[~pooled.levels], is_shifted)

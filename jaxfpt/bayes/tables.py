@@ -73,14 +73,14 @@ def _effects(posterior: Posterior) -> dict[str, list[Effect]]:
 
 def _correlations(posterior: Posterior) -> dict[str, Any]:
     """The entries over the diagonal of each correlation matrix, along a dimension `pair`."""
-    found = {}
+    entries = {}
     for name in (f"{prefix}correlation" for prefix in _effects(posterior)):
         matrix = posterior["posterior"].data_vars.get(name)
         # A model's own parameter may have the same name.
         if matrix is not None and matrix.dims[-1].endswith("other_coefficient"):
             pairs = matrix.stack(pair=matrix.dims[2:], create_index=False)
-            found[name] = pairs.isel(pair=np.flatnonzero(~np.tri(matrix.shape[-1], dtype=bool)))
-    return found
+            entries[name] = pairs.isel(pair=np.flatnonzero(~np.tri(matrix.shape[-1], dtype=bool)))
+    return entries
 
 
 def _measured(measure: Callable[[Any], Any], draws: Any) -> np.ndarray:
@@ -119,7 +119,8 @@ def _grouping_rows(posterior: Posterior) -> Iterator[pd.DataFrame]:
         grouping = f"{prefix[:-1]} " if prefix else ""
         for name, scale in {x.parameter: x.scale for x in effects}.items() if prefix else ():
             rows = _rows(posterior, f"{name}_{prefix}tau", name)
-            rows.insert(2, "quantity", f"{grouping}sd" + f" of {scale}" * (scale != "identity"))
+            quantity = "sd" if scale == "identity" else f"sd of {scale}"
+            rows.insert(2, "quantity", grouping + quantity)
             yield rows
         if (draws := correlations.get(f"{prefix}correlation")) is not None:
             pairs = list(itertools.combinations(effects, 2))
@@ -202,9 +203,8 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     r_hat = np.array([_measured(arviz.rhat, draws).max() for draws in variables.values()])
     ess = np.array([_measured(arviz.ess, draws).min() for draws in variables.values()])
     divergences = int(posterior["sample_stats"]["diverging"].sum())
-    return Diagnosis(
-        float(r_hat.max()), float(ess.min()), divergences, [*variables][r_hat.argmax()]
-    )
+    worst = [*variables][r_hat.argmax()]
+    return Diagnosis(float(r_hat.max()), float(ess.min()), divergences, worst)
 
 
 def evidence_line(posterior: Posterior) -> list[str]:

@@ -6,7 +6,6 @@ trials apart beyond the terms before it.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -21,11 +20,6 @@ from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import columns, expressions
 
 
-class _Standard(NamedTuple):
-    design: Design
-    between: np.ndarray  # for each column, whether a factor of it only tells people apart
-
-
 def _between_people(study: Study, table: pd.DataFrame, parsed: terms.Parsed) -> set[str]:
     """The labels of the factors that never change within a person."""
     person = group_numbers(table, study.by)
@@ -37,8 +31,11 @@ def _between_people(study: Study, table: pd.DataFrame, parsed: terms.Parsed) -> 
     }
 
 
-def _standard(study: Study, typed: Design) -> _Standard:
-    """The design with simpler terms first; among those, the ones that vary within people."""
+def _standard(study: Study, typed: Design) -> tuple[Design, np.ndarray]:
+    """The design with simpler terms first; among those, the ones that vary within people.
+
+    Also returns, for each column, whether a factor of it only tells people apart.
+    """
     assert typed.coding is not None
     parsed, options = typed.coding.parsed, study.specification.options
     table = study.table if typed.width == 1 else options.long(study.table)
@@ -58,7 +55,7 @@ def _standard(study: Study, typed: Design) -> _Standard:
     design = make(table) if typed.width == 1 else options.for_each_response(make, study.table)
     assert design.coding is not None
     parts = design.coding.layout.structure
-    return _Standard(design, np.array([term_rank(x.term)[1] for x in parts for _ in x.columns]))
+    return design, np.array([term_rank(x.term)[1] for x in parts for _ in x.columns])
 
 
 def _places(typed: Design, standard: Design) -> np.ndarray | None:
@@ -79,10 +76,10 @@ def precedence(study: Study, parameter: Estimated, levels: np.ndarray) -> np.nda
     """
     if parameter.design.coding is None:
         return np.arange(len(levels))
-    standard = _standard(study, parameter.design)
-    places = _places(parameter.design, standard.design)
+    standard, between = _standard(study, parameter.design)
+    places = _places(parameter.design, standard)
     assert places is not None, "the study must be in standard order"
-    return np.lexsort((places, standard.between[places], ~levels))
+    return np.lexsort((places, between[places], ~levels))
 
 
 def in_standard_order(study: Study) -> Study:
@@ -90,13 +87,15 @@ def in_standard_order(study: Study) -> Study:
     estimated = []
     for parameter in study.specification.estimated:
         if parameter.design.coding is not None:
-            design = _standard(study, parameter.design).design
+            design, _ = _standard(study, parameter.design)
             if _places(parameter.design, design) is None:
                 parameter = parameter._replace(design=design)
                 notice(
                     "So that the order of its terms cannot change the model, '%s ~ %s' is coded "
                     "with the terms %s. A prior with a value for each term must follow that order.",
-                    *(parameter.name, parameter.free.formula, columns.listed(design.terms)),
+                    parameter.name,
+                    parameter.free.formula,
+                    columns.listed(design.terms),
                 )
         estimated.append(parameter)
     return study._replace(specification=study.specification.redesigned(estimated))

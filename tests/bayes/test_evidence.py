@@ -12,10 +12,10 @@ from scipy.special import gammaln, logsumexp
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import evidence, prior_summary, tables
+from jaxfpt.bayes import building, evidence, prior_summary, tables
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.population import population
-from jaxfpt.bayes.priors import priors_of, taken_from_data
+from jaxfpt.bayes.priors import priors_of
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.fitting import starts
@@ -118,8 +118,9 @@ def test_a_bayes_factor_is_a_ratio_of_evidences_of_the_same_trials(posterior, fe
 
 
 def test_the_priors_that_follow_the_responses_are_named(trials):
-    study = prepare(trials, ModelOptions(params={"w": "1"}, by="person", lapse="1"))
-    found = taken_from_data(study, population(study, ()), (), {"a_mu": Normal()})
+    options = ModelOptions(params={"w": "1"}, by="person", lapse="1")
+    model = building.build(trials, options, priors={"a_mu": Normal()}).model
+    found = prior_summary.taken_from_data(model)
     assert found == ["v_mu", "v_tau", "t0_mu"]
 
 
@@ -134,8 +135,8 @@ def test_every_default_that_is_not_named_is_the_same_for_other_responses(trials,
         study = prepare(table, ModelOptions(params={}, model=model, by="person", lapse=0.0))
         people, guesses = population(study, ()), starts.typical(study.specification, table["rt"])
         priors = priors_of(people, [guesses[x.name] for x in people], None)
-        stated = prior_summary.stated(Hierarchy(study, people, priors, None))
-        return stated, taken_from_data(study, people, (), None)
+        hierarchy = Hierarchy(study, people, priors, None)
+        return prior_summary.stated(hierarchy), prior_summary.taken_from_data(hierarchy)
 
     (one, named), (other, _) = defaults(trials), defaults(trials.assign(rt=trials["rt"] ** 0.5))
     assert {name for name in one if one[name] != other[name]} == set(named)
@@ -145,7 +146,7 @@ def test_an_improper_prior_is_refused(few, monkeypatch):
     def separate_fits(*_):
         return [], [1.0, 1.5, 0.3], []
 
-    monkeypatch.setattr(bayes.building, "separate_fits", separate_fits)
+    monkeypatch.setattr(bayes.hierarchical, "separate_fits", separate_fits)
     with pytest.raises(ValueError, match="the prior of v_mu is improper"):
         bayes.fit(few, priors=PRIORS | {"v_mu": Normal().mask(False)}, evidence=True)
 

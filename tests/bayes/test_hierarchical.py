@@ -1,5 +1,4 @@
 import json
-from functools import partial
 
 import arviz
 import jax
@@ -14,12 +13,12 @@ from numpyro.distributions import HalfNormal, Normal, Uniform
 
 import jaxfpt as fpt
 from jaxfpt import bayes
-from jaxfpt.bayes import likelihood, reparameterisation, tables
+from jaxfpt.bayes import reparameterisation, tables
 from jaxfpt.bayes.mode import ModeFinder
-from jaxfpt.bayes.model import Hierarchy
+from jaxfpt.bayes.model import Hierarchy, blocks_of
 from jaxfpt.bayes.population import Scale, population
 from jaxfpt.bayes.priors import priors_of
-from jaxfpt.bayes.t0_bound import wall_of
+from jaxfpt.bayes.t0_bound import t0_bound_of
 from jaxfpt.cli.main import cli
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
@@ -92,25 +91,25 @@ def test_a_saved_posterior_gives_the_same_tables(posterior, tmp_path):
 def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params, shared):
     trials = trials[:150]
     study = prepare(trials, ModelOptions(params=params, by="person", lapse=0.0))
-    people, blocks = population(study, shared), likelihood.blocks_of(study, study.groups())
+    people, blocks = population(study, [shared]), blocks_of(study, study.groups())
     stated = {f"{p.name}_mu": Normal(0.1, 2.0) for p in people}
     stated |= {f"{p.name}_tau": HalfNormal(0.4) for p in people if p.name != shared}
-    typical, wall = [1.0, 1.5, 0.25], wall_of(study, people, blocks)
-    model = Hierarchy(study, people, priors_of(people, typical, stated), wall)
-    guide = ModeFinder(model).guide(blocks, [np.full(150, x) for x in typical], typical)
-    person, varies = (trials["person"] == "bo").to_numpy(int), model.varies
+    typical, t0_bound = [1.0, 1.5, 0.25], t0_bound_of(study, people, blocks)
+    model = Hierarchy(study, people, priors_of(people, typical, stated), t0_bound)
+    laplace = ModeFinder(model).laplace(blocks, [np.full(150, x) for x in typical], typical)
+    person, varies = (trials["person"] == "bo").to_numpy(int), model.layout.loading.any(1)
 
     def natural(z):
-        at = model.place(blocks, guide, z)
+        at = model.place(blocks, laplace, z)
         return jnp.concatenate([at.mu, at.tau, at.theta[:, varies].ravel()])
 
     @jax.jit
     def at(z):
         slopes = jnp.linalg.slogdet(jax.jacfwd(natural)(z))[1]
-        return model.place(blocks, guide, z), slopes, model.potential(blocks, guide, z)
+        return model.place(blocks, laplace, z), slopes, model.potential(blocks, laplace, z)
 
     gaps, rounding = [], []
-    for z in 3 * np.random.default_rng(0).normal(size=(8, reparameterisation.dimension(guide))):
+    for z in 3 * np.random.default_rng(0).normal(size=(8, reparameterisation.dimension(laplace))):
         (mu, tau, theta, *_), log_jacobian, potential = jax.device_get(at(z))
         values = {
             p.name: (p.parameter.design.matrix * p.scale.inverse(theta[person, p.place])).sum(1)
@@ -189,8 +188,8 @@ def test_a_missed_trial_scores_its_own_chance_of_no_response(trials):
     study = prepare(
         trials[:99], ModelOptions(params={"v": "0 + coh"}, by="person", lapse=0.0, deadline=0.9)
     )
-    blocks, theta = likelihood.blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])
-    found = jax.jit(partial(likelihood.scores, study, population(study, ())))(blocks, theta).rows
+    blocks, theta = blocks_of(study, study.groups()), np.log([[9, 2, 0.2], [20, 1, 0.3]])
+    found = jax.jit(Hierarchy(study, population(study, ()), [], None).scores)(blocks, theta).rows
     v, log_a, log_t0 = theta[(trials["person"][:99] == "bo").to_numpy(int)].T
     rt, choice, coh = trials[["rt", "choice", "coh"]][:99].to_numpy().T
     model, real = fpt.DDM(v * coh, np.exp(log_a), t0=np.exp(log_t0)), blocks.rows.weight > 0
@@ -217,7 +216,7 @@ def test_terms_that_only_tell_people_apart_have_no_spread(trials):
     study = prepare(
         table, ModelOptions(params={"v": "coh * age", "a": "0 + person"}, by="person", lapse=0.0)
     )
-    v, a, t0 = population(study, "t0")
+    v, a, t0 = population(study, ["t0"])
     assert dict(zip(v.terms, v.varies, strict=True)) == {
         "Intercept": True, "coh": True, "age": False, "coh:age": False,
     }  # fmt: skip

@@ -31,7 +31,7 @@ def table():
 
 def hierarchy(table, params, model=fpt.DDM):
     options = ModelOptions(params=params, model=model, by="person", lapse=0.0)
-    return building.build(table, options, building.Pooling()).model
+    return building.build(table, options).model
 
 
 @pytest.mark.parametrize(

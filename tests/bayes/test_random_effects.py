@@ -38,7 +38,7 @@ def crossed():
 
 def built(trials, params, by="person", priors=None, correlated=False):
     options = ModelOptions(params=params, by=by, lapse=0.0)
-    return building.build(trials, options, building.Pooling(priors=priors, correlated=correlated))
+    return building.build(trials, options, priors=priors, correlated=correlated)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,8 @@ def test_brackets_that_name_every_term_give_the_model_that_by_gives(crossed):
 
 def test_without_by_the_people_are_found_and_other_parameters_are_shared(crossed):
     model, *_, notices = built(crossed, {"v": "(1 | item) + (1 | person)"}, None)
-    assert (model.study.by, model.varies.tolist()) == (["person"], [True, False, False])
+    assert model.study.by == ["person"]
+    assert [x.varies.tolist() for x in model.population] == [[True], [False], [False]]
     assert [x.name for x in model.crossed] == ["item"]
     assert "All of them share 'a' and 't0'" in notices[0]
 
@@ -172,10 +173,12 @@ def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkey
     priors = {f"{x}_mu": Normal(0.1, 2.0) for x in ("v", "t0")}
     priors |= {f"{x}_tau": HalfNormal(0.4) for x in ("v", "t0", "v_item", "t0_item", "v_half")}
     model, blocks, *_ = built(trials, params, priors=priors, correlated=True)
-    guide = ModeFinder(model).guide(blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25])
+    laplace = ModeFinder(model).laplace(
+        blocks, [np.full(len(trials), x) for x in (1, 0.25)], [1, 0.25]
+    )
 
     def natural(z):
-        found = model.drawn(model.place(blocks, guide, z))
+        found = model.drawn(model.place(blocks, laplace, z))
         mu, theta = found.pop("mu"), found.pop("theta")
         found |= {x: jnp.tanh(found[x]) for x in ("partials", "item_partials")}
         found |= {"mu": mu[np.array([0, 2, 3])], "own": (theta - mu)[:, 1:3]}
@@ -186,10 +189,10 @@ def test_the_sampler_sees_the_stated_density_with_every_constant(crossed, monkey
         return scipy.stats.multivariate_normal(cov=matrix).logpdf(effects).sum()
 
     at = jax.jit(
-        lambda z: (jax.jacfwd(natural, has_aux=True)(z), model.potential(blocks, guide, z))
+        lambda z: (jax.jacfwd(natural, has_aux=True)(z), model.potential(blocks, laplace, z))
     )
     person, item, half, x = (trials[name].to_numpy() for name in ("person", "item", "half", "x"))
-    for z in 1.5 * np.random.default_rng(0).normal(size=(6, reparameterisation.dimension(guide))):
+    for z in 1.5 * np.random.default_rng(0).normal(size=(6, reparameterisation.dimension(laplace))):
         (slopes, own), potential = jax.device_get(at(z))
         mu, items = own["mu"], own["item_effects"]
         v = mu[0] + own["own"][person, 0] * x + items[item, 0] + own["half_effects"][half, 0]

@@ -60,7 +60,7 @@ def posterior(few):
 
 
 @pytest.mark.slow
-def test_the_stand_in_gives_the_posterior_of_the_closed_form(posterior, few):
+def test_the_surrogate_gives_the_posterior_of_the_closed_form(posterior, few):
     assert_is_the_posterior_by_quadrature(posterior, few)
     attrs = posterior["posterior"].attrs
     assert attrs["likelihood"] == "stand-in"
@@ -81,14 +81,14 @@ def test_replicas_by_steps_follow_the_law_of_their_draws(posterior, few):
 
 
 @pytest.mark.slow
-def test_a_biased_stand_in_is_noticed_and_its_draws_are_corrected(few, monkeypatch):
+def test_a_biased_surrogate_is_noticed_and_its_draws_are_corrected(few, monkeypatch):
     fit = approximation.fit_surrogate
 
     def tilted(*arguments):
         expansion = fit(*arguments)
         return expansion._replace(linear=expansion.linear + np.array([0.6, 0.0]))
 
-    monkeypatch.setattr(approximation, "fit", tilted)
+    monkeypatch.setattr(approximation, "fit_surrogate", tilted)
     posterior = fitted(few, predictive=0)
     assert posterior["posterior"].attrs["likelihood"] == "corrected"
     assert posterior["posterior"].attrs["accepted"] < 0.9

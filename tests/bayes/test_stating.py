@@ -13,7 +13,7 @@ PLAIN, LINKED = "instruction", fpt.Free("instruction", link="log")
 
 def built(trials, setting, prior):
     options = ModelOptions(params={"a": setting}, by="person", lapse=0.0)
-    return building.build(trials, options, building.Pooling(priors={"a_mu": prior}))
+    return building.build(trials, options, priors={"a_mu": prior})
 
 
 @pytest.mark.parametrize(("setting", "scale"), [(PLAIN, "identity"), (LINKED, "log")])

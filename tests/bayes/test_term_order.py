@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import jaxfpt as fpt
-from jaxfpt.bayes import likelihood
+from jaxfpt.bayes.model import Hierarchy, blocks_of
 from jaxfpt.bayes.population import population
 from jaxfpt.bayes.priors import priors_of
-from jaxfpt.bayes.t0_bound import wall_of
+from jaxfpt.bayes.t0_bound import t0_bound_of
 from jaxfpt.bayes.term_order import in_standard_order
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
@@ -91,12 +91,12 @@ def test_cells_have_random_effects_and_what_only_tells_people_apart_has_none(tab
 @pytest.mark.slow
 def test_the_cap_on_t0_is_where_a_trial_becomes_impossible(table, params, more):
     study, people = hierarchy(table, params, **more)
-    blocks, t0 = likelihood.blocks_of(study, study.groups()), people[2]
+    blocks, t0 = blocks_of(study, study.groups()), people[2]
     theta = np.full((6, len(study.specification.terms)), 0.04)
-    caps = np.asarray(wall_of(study, people, blocks).caps(blocks, jnp.asarray(theta)))
+    caps = np.asarray(t0_bound_of(study, people, blocks).caps(blocks, jnp.asarray(theta)))
     assert np.isfinite(caps[:, t0.place]).all(0).tolist() == t0.levels.tolist()
     for margin in (-1e-3, 1e-3):
         at = jnp.asarray(np.where(np.isfinite(caps), caps + margin, theta))
-        scores = likelihood.scores(study, people, blocks, at).rows.sum(1)
+        scores = Hierarchy(study, people, [], None).scores(blocks, at).rows.sum(1)
         totals = pd.Series(scores).groupby(blocks.group).sum()
         assert np.isfinite(totals).tolist() == [margin < 0] * 6

@@ -1,4 +1,9 @@
-"""A cheap surrogate for each person's log-likelihood, and its fit to exact values."""
+"""A cheap surrogate for each person's log-likelihood, and its fit to exact values.
+
+It is a concave quadratic plus a Gaussian process, and both are fitted to exact values and exact
+gradients at some points. The process fades away from those points and a penalty sets in beyond
+them, so the surrogate cannot draw a sampler off to where nothing is known.
+"""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -9,9 +14,18 @@ import numpy as np
 from jax import Array
 from scipy.linalg import cho_factor, cho_solve
 
-from jaxfpt.bayes.population import ArrayT, Pooled
+from jaxfpt.bayes.population import ArrayT, Numbers, Pooled
 from jaxfpt.bayes.reparameterisation import positive_part
-from jaxfpt.bayes.t0_bound import Wall
+from jaxfpt.bayes.t0_bound import T0Bound
+
+# The kernel's length scale, in units of the root-mean-square radius of the points.
+_LENGTH = 2.0
+# The share of the kernel's metric that is the same in every direction.
+_EVEN = 0.05
+# The noise of a value and of a gradient, in units of the standard deviation of the process.
+_NOISE = 1e-5
+# A point whose log-likelihood is further than this under the median counts for ever less.
+_DEPTH = 8.0
 
 
 class Chart(NamedTuple):
@@ -22,8 +36,8 @@ class Chart(NamedTuple):
     those may be 0, so such a coefficient is measured in its own units below its `knee`.
     """
 
-    cap: Array | np.ndarray
-    knee: Array | np.ndarray
+    cap: Numbers
+    knee: Numbers
 
     def transform(self, theta: ArrayT) -> tuple[ArrayT, ArrayT]:
         """The transformed coefficients, and the derivative of each."""
@@ -36,44 +50,36 @@ class Chart(NamedTuple):
         return value, xp.where(capped, 1 - 1 / gap, xp.where(bent, xp.exp(over - soft), 1))
 
 
-def chart_of(population: list[Pooled], wall: Wall | None, mode: np.ndarray) -> Chart:
+def chart_of(population: list[Pooled], t0_bound: T0Bound | None, mode: np.ndarray) -> Chart:
     """Choose each coefficient's transform, given a mode `[person, coefficient]`."""
     cap, knee = np.full((2, *mode.shape), np.inf)
-    if wall is not None and wall.is_fixed:
-        cap = wall.fixed
+    if t0_bound is not None and t0_bound.is_fixed:
+        cap = t0_bound.fixed
     for pooled in population:
         if np.isfinite(pooled.scale.low) and pooled.parameter.allowed.includes_low:
             knee[:, pooled.place] = mode[:, pooled.place]
     return Chart(cap, knee)
 
 
-# A cheap stand-in for each person's log-likelihood, as a function of that person's coefficients.
-# It is a concave quadratic plus a Gaussian process, and both are fitted to exact values and exact
-# gradients at some points. The process fades away from those points and a penalty sets in beyond
-# them, so the stand-in cannot draw a sampler off to where nothing is known.
-
-_Numbers = Array | np.ndarray
-
-
 class Expansion(NamedTuple):
-    """One person's stand-in for one or more functions, which are on the first axis of its weights.
+    """One person's surrogate for one or more functions, which are on the first axis of its weights.
 
     Its argument `x` is the transformed coefficients, less their `centre`, times `whitening`.
     """
 
-    centre: _Numbers
-    whitening: _Numbers
-    radius: _Numbers  # of the furthest point, in `x`
-    stretching: _Numbers  # from `x` to the kernel's argument, whose length scale is 1
-    points: _Numbers  # [coefficient, point], in the kernel's argument
-    constant: _Numbers  # [function]
-    linear: _Numbers  # [function, coefficient]
-    quadratic: _Numbers  # [function, coefficient, coefficient]
-    of_values: _Numbers  # [function, point]: the weights of the kernel
-    of_slopes: _Numbers  # [function, coefficient, point]: those of its derivatives
+    centre: Numbers
+    whitening: Numbers
+    radius: Numbers  # of the furthest point, in `x`
+    stretching: Numbers  # from `x` to the kernel's argument, whose length scale is 1
+    points: Numbers  # [coefficient, point], in the kernel's argument
+    constant: Numbers  # [function]
+    linear: Numbers  # [function, coefficient]
+    quadratic: Numbers  # [function, coefficient, coefficient]
+    of_values: Numbers  # [function, point]: the weights of the kernel
+    of_slopes: Numbers  # [function, coefficient, point]: those of its derivatives
 
 
-def kernel(squares: ArrayT) -> ArrayT:
+def _kernel(squares: ArrayT) -> ArrayT:
     """The inverse multiquadric covariance of two values, from the square of their distance.
 
     Its gradient in the first point is minus its cube times the difference of the points.
@@ -86,7 +92,7 @@ def values_at(expansion: Expansion, transformed: np.ndarray) -> np.ndarray:
     """The functions `[draw, function]` at the transformed coefficients `[draw, coefficient]`."""
     x = (transformed - expansion.centre) @ expansion.whitening
     gaps = (x @ expansion.stretching)[:, :, None] - np.asarray(expansion.points)
-    near = kernel(np.sum(gaps**2, axis=1))
+    near = _kernel(np.sum(gaps**2, axis=1))
     terms = (
         (x, expansion.linear),
         (x[:, :, None] * x[:, None] / 2, expansion.quadratic),
@@ -101,7 +107,7 @@ def _total(expansion: Expansion, transformed: Array) -> Array:
     """The only function of an expansion at one point, with the penalty beyond its radius."""
     x = jnp.sum((transformed - expansion.centre)[:, None] * expansion.whitening, axis=0)
     gaps = jnp.sum(x[:, None] * expansion.stretching, axis=0)[:, None] - expansion.points
-    near = kernel(jnp.sum(gaps**2, axis=0))
+    near = _kernel(jnp.sum(gaps**2, axis=0))
     slopes = jnp.sum(gaps * expansion.of_slopes[0], axis=0)
     process = jnp.sum(near * (expansion.of_values[0] + near**2 * slopes))
     trend = jnp.sum(x * (expansion.linear[0] + jnp.sum(expansion.quadratic[0] * x, axis=1) / 2))
@@ -110,7 +116,7 @@ def _total(expansion: Expansion, transformed: Array) -> Array:
 
 
 class Surrogate(NamedTuple):
-    """Everyone's stand-in. It is data to the sampler, which need not compile again for another."""
+    """Everyone's surrogate. It is data to the sampler, which need not compile again for another."""
 
     chart: Chart
     expansions: Expansion  # with a first axis of people
@@ -120,22 +126,12 @@ class Surrogate(NamedTuple):
         return jax.vmap(_total)(self.expansions, self.chart.transform(theta)[0])
 
 
-# The kernel's length scale, in units of the root-mean-square radius of the points.
-_LENGTH = 2.0
-# The share of the kernel's metric that is the same in every direction.
-_EVEN = 0.05
-# The noise of a value and of a gradient, in units of the standard deviation of the process.
-_NOISE = 1e-5
-# A point whose log-likelihood is further than this under the median counts for ever less.
-_DEPTH = 8.0
-
-
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-12 * values.max()) ** exponent) @ vectors.T
 
 
-def whitening_of(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _whitening_of(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of some points, and a matrix that gives their deviations a unit covariance."""
     centre = weights @ points / weights.sum()
     covariance = (weights * (points - centre).T) @ (points - centre) / weights.sum()
@@ -148,7 +144,7 @@ def _covariance(points: np.ndarray) -> np.ndarray:
     """The covariance of the values at the points, and then of the slopes along each axis."""
     count, size = points.shape
     gaps = points.T[:, :, None] - points.T[:, None]
-    near = kernel(np.sum(gaps**2, axis=0))
+    near = _kernel(np.sum(gaps**2, axis=0))
     cube = near * near * near
     matrix = np.empty((1 + size, count, 1 + size, count))
     matrix[0, :, 0] = near
@@ -163,13 +159,13 @@ def _covariance(points: np.ndarray) -> np.ndarray:
 def _trend(x: np.ndarray, weights: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The linear and quadratic terms of each function, from a regression of its gradients on x."""
     design = np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]
-    found = np.tensordot(np.linalg.pinv(design) * np.sqrt(weights), slopes, 1)
-    quadratic = found[1:].swapaxes(0, 1)
-    return found[0], (quadratic + quadratic.mT) / 2
+    fitted = np.tensordot(np.linalg.pinv(design) * np.sqrt(weights), slopes, 1)
+    quadratic = fitted[1:].swapaxes(0, 1)
+    return fitted[0], (quadratic + quadratic.mT) / 2
 
 
 def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Expansion:
-    """Fit a stand-in for each of several functions, of which the first is the log-likelihood.
+    """Fit a surrogate for each of several functions, of which the first is the log-likelihood.
 
     Args:
         transformed: The points `[point, coefficient]`.
@@ -179,7 +175,7 @@ def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarra
     size = transformed.shape[1]
     depth = np.maximum((np.median(values[:, 0]) - values[:, 0]) / _DEPTH - 1, 0)
     weights = 1 / (1 + depth**2) ** 2
-    centre, whitening = whitening_of(transformed, weights)
+    centre, whitening = _whitening_of(transformed, weights)
     x, slopes = (transformed - centre) @ whitening, slopes @ np.linalg.inv(whitening).T
 
     linear, quadratic = _trend(x, weights, slopes)
@@ -202,8 +198,15 @@ def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarra
     factor = cho_factor(covariance.T, overwrite_a=True, check_finite=False)
     solution = cho_solve(factor, targets.reshape(len(covariance), -1), check_finite=False)
     solution = np.moveaxis(solution.reshape(targets.shape), 2, 0)
-    radius = np.linalg.norm(x, axis=1).max() + 1
-    trend = constant, linear, quadratic
     return Expansion(
-        centre, whitening, radius, stretching, points.T, *trend, solution[:, 0], solution[:, 1:]
+        centre=centre,
+        whitening=whitening,
+        radius=np.linalg.norm(x, axis=1).max() + 1,
+        stretching=stretching,
+        points=points.T,
+        constant=constant,
+        linear=linear,
+        quadratic=quadratic,
+        of_values=solution[:, 0],
+        of_slopes=solution[:, 1:],
     )

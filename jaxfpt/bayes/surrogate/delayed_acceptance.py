@@ -1,11 +1,9 @@
-"""Delayed acceptance, which makes draws from a stand-in exact (Christen and Fox 2005).
+"""Delayed acceptance, which makes draws from a surrogate exact (Christen and Fox 2005).
 
-A transition of NUTS is reversible for the posterior under the stand-in. Accepting it with the
-ratio of the exact likelihood to the stand-in's, there against here, makes it reversible for the
+A transition of NUTS is reversible for the posterior under the surrogate. Accepting it with the
+ratio of the exact likelihood to the surrogate's, there against here, makes it reversible for the
 exact posterior. That takes one evaluation of the solver for a draw, and no gradient.
 """
-
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,40 +11,26 @@ from jax import Array
 from numpyro.infer.hmc import HMCState
 
 from jaxfpt._progress import progress_bar
-from jaxfpt.bayes.chains import Record, Sampler
-from jaxfpt.bayes.surrogate.exact import Exact
+from jaxfpt.bayes.chains import Record, Sampled, Sampler
 from jaxfpt.bayes.surrogate.training import Trainer
 
-# The chains start from the stand-in's posterior, and drop this many draws to forget it.
+# The chains start from the surrogate's posterior, and drop this many draws to forget it.
 _BURN_IN = 50
 
 
-class Corrected(NamedTuple):
-    """Draws from the exact posterior."""
-
-    record: Record
-    pointwise: np.ndarray | None  # the exact log-likelihood [chain, draw, trial], if it was kept
-    accepted: float  # the share of the transitions
-
-
-def run(
-    sampler: Sampler,
-    trainer: Trainer,
-    exact: Exact,
-    states: list[HMCState],
-    key: Array,
-    by_trial: bool,
-    progress: bool,
-) -> Corrected:
-    """Continue chains that have warmed up on the trainer's stand-in."""
-    chains, draws, target = len(states), sampler.sampling.draws, jax.device_put(trainer.target)
+def run(sampler: Sampler, trainer: Trainer, states: list[HMCState], key: Array) -> Sampled:
+    """Continue chains that have warmed up on the trainer's surrogate."""
+    sampling, exact = sampler.sampling, trainer.exact
+    chains, draws, target = len(states), sampling.draws, jax.device_put(trainer.target)
     thresholds = np.log(np.asarray(jax.random.uniform(key, (_BURN_IN + draws, chains))))
     trials = np.count_nonzero(exact.blocks.rows.weight)
-    pointwise = np.empty((chains, draws, trials)) if by_trial else None
+    pointwise = np.empty((chains, draws, trials)) if sampling.log_likelihood else None
     errors, scores = np.full(chains, -np.inf), np.full((chains, trials), np.nan)
     records: list[Record] = []
     accepted = np.zeros((len(thresholds), chains), bool)
-    with progress_bar(progress, total=len(thresholds), unit="draw") as bar:
+    with progress_bar(
+        sampling.progress or not sampling.exact, total=len(thresholds), unit="draw"
+    ) as bar:
         for step, threshold in enumerate(thresholds):
             proposed, record = sampler.advance(states, target, 1)
             check = trainer.check(record.draws["theta"][:, 0])
@@ -66,4 +50,5 @@ def run(
                 pointwise[:, step - _BURN_IN] = scores
             bar.update()
     whole = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *records[_BURN_IN:])
-    return Corrected(whole, pointwise, float(accepted[_BURN_IN:].mean()))
+    share = float(accepted[_BURN_IN:].mean())
+    return Sampled(whole, pointwise, {"likelihood": "corrected", "accepted": share})

@@ -1,36 +1,32 @@
 """Sampling a model whose density comes from a solver, by the cheapest route that is accurate.
 
-The routes are NUTS on a stand-in for the likelihood, if its error is small; the same with each
+The routes are NUTS on a surrogate for the likelihood, if its error is small; the same with each
 draw corrected by the solver; and NUTS on the solver itself.
 """
-
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
 from jaxfpt._notices import notice, typed
 from jaxfpt._progress import counting_steps
-from jaxfpt.bayes import mode, output, t0_bound
-from jaxfpt.bayes.chains import Record, Sampler, Sampling, Target
+from jaxfpt.bayes import mode, output
+from jaxfpt.bayes.building import Built
+from jaxfpt.bayes.chains import Record, Sampled, Sampler, Sampling, Target
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.surrogate import delayed_acceptance, starting, training
 from jaxfpt.bayes.surrogate.approximation import chart_of
 from jaxfpt.bayes.surrogate.exact import Exact
 from jaxfpt.bayes.surrogate.training import Check, Trainer
+from jaxfpt.bayes.t0_bound import of_the_process, t0_bound_of
 from jaxfpt.design.contaminants import FAST_GUESSES
-from jaxfpt.design.layout import Blocks
-from jaxfpt.design.study import GroupTrials
 
-# The stand-in is used as it is if it changes no posterior probability by this much. Training aims
+# The surrogate is used as it is if it changes no posterior probability by this much. Training aims
 # lower, since its rounds measure the error on few draws.
 _TOLERANCE, _GOAL = 0.03, 0.02
 # Nor may it move a posterior mean by this many posterior standard deviations.
 _MOST_SHIFT = 0.1
-# With a greater error than this, too few draws from the stand-in would survive their correction.
+# With a greater error than this, too few draws from the surrogate would survive their correction.
 _CORRECTABLE = 0.6
 # How many times the chains run in full, with more training between, before they are corrected.
 _ATTEMPTS = 2
@@ -38,31 +34,17 @@ _ATTEMPTS = 2
 _CHECKED = 200
 
 
-class Sampled(NamedTuple):
-    """The outcome of sampling, by any route."""
-
-    model: Hierarchy
-    record: Record
-    pointwise: np.ndarray | None  # the log-likelihood [chain, draw, trial], if it was asked for
-    attrs: dict[str, str | float]  # how the likelihood was evaluated
-    notices: Sequence[str] = ()
-    shares: np.ndarray = np.zeros(0)  # of each person's contaminants, at the mode
-
-
 def _largest_shift(record: Record, check: Check) -> float:
     """The most that reweighting the checked draws moves any mean, in standard deviations."""
     picked = training.spaced(record, _CHECKED)
-    draws = np.hstack(
-        [np.concatenate(x)[picked].reshape(len(picked), -1) for x in record.draws.values()]
-    )
+    flat = [np.concatenate(x)[picked].reshape(len(picked), -1) for x in record.draws.values()]
+    draws = np.hstack(flat)
     shifts = (check.weights - 1) @ (draws - draws.mean(0)) / len(draws)
     return float(np.max(np.abs(shifts) / np.maximum(draws.std(0), 1e-300)))
 
 
-def _as_it_is(
-    model: Hierarchy, trainer: Trainer, exact: Exact, record: Record, check: Check, by_trial: bool
-) -> Sampled:
-    """Keep the draws from the stand-in, and report its error."""
+def _as_it_is(trainer: Trainer, record: Record, check: Check, by_trial: bool) -> Sampled:
+    """Keep the draws from the surrogate, and report its error."""
     picked, theta, pointwise = training.spaced(record, _CHECKED), record.draws["theta"], None
     shift = _largest_shift(record, check)
     attrs: dict[str, str | float] = {
@@ -72,7 +54,7 @@ def _as_it_is(
     }
     if by_trial:
         flat = trainer.pointwise(np.concatenate(theta))
-        errors = exact.by_trial(check.scores) - flat[picked]
+        errors = trainer.exact.by_trial(check.scores) - flat[picked]
         errors = np.abs(errors[np.isfinite(errors)])
         attrs["pointwise_error"] = float(np.sqrt(np.mean(errors**2)))
         attrs["largest_pointwise_error"] = float(errors.max())
@@ -87,11 +69,11 @@ def _as_it_is(
         shift,
         typed("exact=True", "exact=True to bayes.fit in Python"),
     )
-    return Sampled(model, record, pointwise, attrs)
+    return Sampled(record, pointwise, attrs)
 
 
 def _on_the_solver(
-    model: Hierarchy, target: Target, sampling: Sampling, key: Array, by_trial: bool, cause: str
+    model: Hierarchy, target: Target, sampling: Sampling, key: Array, cause: str
 ) -> Sampled:
     """Run NUTS on the exact likelihood."""
     notice(
@@ -100,43 +82,32 @@ def _on_the_solver(
         cause,
     )
     sampler = Sampler(model, sampling._replace(progress=True))
-    _, record = sampler.run(target._replace(stand_in=None), key)
+    _, record = sampler.run(target._replace(surrogate=None), key)
+    by_trial = sampling.log_likelihood
     pointwise = output.pointwise(model, target.blocks, record.draws) if by_trial else None
-    return Sampled(model, record, pointwise, {"likelihood": "exact"})
+    return Sampled(record, pointwise, {"likelihood": "exact"})
 
 
 @counting_steps("Solving", " likelihoods")
-def sample(
-    model: Hierarchy,
-    blocks: Blocks,
-    groups: list[GroupTrials],
-    priors: Mapping[str, Distribution] | None,
-    sampling: Sampling,
-    key: Array,
-    by_trial: bool,
-    always_correct: bool,
-) -> Sampled:
+def sample(built: Built, sampling: Sampling, key: Array) -> tuple[Hierarchy, Sampled, np.ndarray]:
     """Sample the posterior, and give notice of the route.
 
-    The model's priors are replaced, once there are estimates to scale their defaults to. With
-    `by_trial`, each trial's log-likelihood is kept.
+    Returns the model with its priors scaled, the draws, and each person's shares of contaminants.
     """
-    exact, place = Exact(model.study, model.population, groups), mode.quick_place(model, blocks)
-    model, guide = starting.find(model, blocks, groups, exact, priors, place)
-    shares = exact.shares(centre := np.asarray(guide.theta))
+    exact, blocks = Exact(built.model, built.groups), built.blocks
+    place = mode.quick_place(built.model, blocks)
+    model, laplace = starting.find(built, exact, place)
+    shares = exact.shares(centre := np.asarray(laplace.theta))
     if FAST_GUESSES in model.study.shares:
-        # A stand-in cannot follow the likelihood past the fastest response that is no contaminant.
-        limiting = t0_bound.of_the_process(
-            blocks, exact.by_trial(exact.scores(centre[None]))[0], shares
-        )
+        # A surrogate cannot follow the likelihood past the fastest response that is no contaminant.
+        scores = exact.by_trial(exact.scores(centre[None]))[0]
+        limiting = of_the_process(blocks, scores, shares)
         model = model._replace(
-            wall=t0_bound.wall_of(model.study, model.population, blocks, limiting)
+            t0_bound=t0_bound_of(model.study, model.population, blocks, limiting)
         )
         place = mode.quick_place(model, blocks)
-    options = sampling, key, by_trial, always_correct
-    return _by_best_route(model, exact, place, Target(blocks, guide), *options)._replace(
-        shares=shares
-    )
+    sampled = _by_best_route(model, exact, place, Target(blocks, laplace), sampling, key)
+    return model, sampled, shares
 
 
 def _by_best_route(
@@ -146,30 +117,31 @@ def _by_best_route(
     target: Target,
     sampling: Sampling,
     key: Array,
-    by_trial: bool,
-    always_correct: bool,
 ) -> Sampled:
-    centre, keys = np.asarray(target.guide.theta), iter(jax.random.split(key, 64))
+    centre, keys = np.asarray(target.laplace.theta), iter(jax.random.split(key, 64))
     if not training.has_room(size := centre.shape[1]):
         cause = f"A person's {size} coefficients are too many for a stand-in for the likelihood"
-        return _on_the_solver(model, target, sampling, next(keys), by_trial, cause)
+        return _on_the_solver(model, target, sampling, next(keys), cause)
 
-    trainer = Trainer(exact, chart_of(model.population, model.wall, centre), target, by_trial)
+    chart = chart_of(model.population, model.t0_bound, centre)
+    trainer = Trainer(exact, chart, target, sampling.log_likelihood)
     sampler = Sampler(model, sampling)
     is_usable = trainer.begin(place, next(keys))
     if not is_usable or trainer.improve(sampler, _GOAL, next(keys)).error > _CORRECTABLE:
         cause = "No stand-in for the likelihood came near enough to it"
-        return _on_the_solver(model, target, sampling, next(keys), by_trial, cause)
+        return _on_the_solver(model, target, sampling, next(keys), cause)
 
-    if always_correct:
+    if sampling.exact:
         states = sampler.begin(trainer.target, next(keys))
         states, _ = sampler.advance(states, trainer.target, sampling.warmup, sampling.progress)
-    for attempt in range(1, 1 if always_correct else 1 + _ATTEMPTS):
+        return delayed_acceptance.run(sampler, trainer, states, next(keys))
+
+    for attempt in range(1, 1 + _ATTEMPTS):
         states, record = sampler.run(trainer.target, next(keys))
         theta = np.concatenate(record.draws["theta"])[training.spaced(record, _CHECKED)]
         check = trainer.check(theta)
         if check.error < _TOLERANCE and _largest_shift(record, check) < _MOST_SHIFT:
-            return _as_it_is(model, trainer, exact, record, check, by_trial)
+            return _as_it_is(trainer, record, check, sampling.log_likelihood)
         if attempt == _ATTEMPTS or not trainer.extend(record, check, _GOAL):
             notice(
                 "A stand-in for the solver's likelihood could change a posterior probability by "
@@ -177,8 +149,4 @@ def _by_best_route(
                 check.error,
             )
             break
-
-    progress = sampling.progress or not always_correct
-    found = delayed_acceptance.run(sampler, trainer, exact, states, next(keys), by_trial, progress)
-    attrs: dict[str, str | float] = {"likelihood": "corrected", "accepted": found.accepted}
-    return Sampled(model, found.record, found.pointwise, attrs)
+    return delayed_acceptance.run(sampler, trainer, states, next(keys))

@@ -4,49 +4,42 @@ Those fits would take longer than the sampling, since one person's trials leave 
 a likelihood. The population and the priors close the ridges, so the climb is for everyone at once.
 """
 
-from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
-from numpyro.distributions import Distribution
 
 from jaxfpt._notices import typed
 from jaxfpt.bayes import mode
+from jaxfpt.bayes.building import Built
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import typical_values
-from jaxfpt.bayes.reparameterisation import Curvature, LaplaceApproximation
+from jaxfpt.bayes.reparameterisation import Derivatives, LaplaceApproximation
 from jaxfpt.bayes.surrogate.exact import Exact
-from jaxfpt.design.layout import Blocks
-from jaxfpt.design.study import GroupTrials, Study
+from jaxfpt.design.study import GroupTrials
 from jaxfpt.fitting import batches, starts
 
 # Starting values that are tried for each person, with and without a parameter that has no guess.
 _BLIND_CANDIDATES, _CANDIDATES = 32, 6
 # Most trials' log densities are within this of their median.
 _USUAL_DEPTH = 4.0
-# The climb may stop early, since the rounds that train the stand-in improve on its result.
+# The climb may stop early, since the rounds that train the surrogate improve on its result.
 _SETTLED = 0.05
 
 
-def _coefficients(population: list[Pooled], theta: np.ndarray) -> np.ndarray:
-    return np.concatenate([p.scale.inverse(theta[..., p.place]) for p in population], axis=-1)
-
-
-def _candidates(study: Study, population: list[Pooled], groups: list[GroupTrials]) -> np.ndarray:
+def _candidates(model: Hierarchy, groups: list[GroupTrials]) -> np.ndarray:
     """The starts that `fit` would try, as `theta[candidate, person, coefficient]`."""
-    specification = study.specification
+    specification = model.study.specification
     is_blind = any(map(starts.is_blind, specification.estimated))
-    batch = batches.stack(study, groups, max(len(group.members) for group in groups))
+    batch = batches.stack(model.study, groups, max(len(group.members) for group in groups))
     values, _ = starts.candidates(
         specification, batch, _BLIND_CANDIDATES if is_blind else _CANDIDATES
     )
-    found = (values @ batch.to_terms.mT).swapaxes(0, 1)
-    for pooled in population:
-        own = pooled.scale.forward(found[..., pooled.place])
+    theta = (values @ batch.to_terms.mT).swapaxes(0, 1)
+    for pooled in model.population:
+        unbounded = pooled.scale.forward(theta[..., pooled.place])
         # A cell in which a person has no trials is left at 0, which may be a bound.
-        found[..., pooled.place] = np.where(np.isfinite(own), own, 0)
-    return found
+        theta[..., pooled.place] = np.where(np.isfinite(unbounded), unbounded, 0)
+    return theta
 
 
 def _best(exact: Exact, candidates: np.ndarray) -> np.ndarray:
@@ -78,9 +71,9 @@ def _surface(exact: Exact, start: np.ndarray) -> mode.Surface:
         # A step that goes too far for the solver is halved, which is cheaper than refining it.
         return exact.expansions(point[None], refine=np.array_equal(point, start))[0]
 
-    def derivatives(point: mode.Point) -> tuple[np.ndarray, np.ndarray, list[Curvature]]:
-        found = np.nan_to_num(remembered(point.theta.tobytes()))
-        scores, slopes = found[..., :1], found[..., 1:]
+    def derivatives(point: mode.Point) -> tuple[np.ndarray, np.ndarray, list[Derivatives]]:
+        expansion = np.nan_to_num(remembered(point.theta.tobytes()))
+        scores, slopes = expansion[..., :1], expansion[..., 1:]
         # Far out in a tail, the square overstates a trial's curvature by about its depth.
         depth = np.maximum(np.median(scores, axis=1, keepdims=True) - scores - _USUAL_DEPTH, 1)
         return slopes.sum(1), slopes.mT @ (slopes / depth), []
@@ -88,24 +81,17 @@ def _surface(exact: Exact, start: np.ndarray) -> mode.Surface:
     return mode.Surface(lambda at: float(remembered(at.theta.tobytes())[..., 0].sum()), derivatives)
 
 
-def find(
-    model: Hierarchy,
-    blocks: Blocks,
-    groups: list[GroupTrials],
-    exact: Exact,
-    priors: Mapping[str, Distribution] | None,
-    place: mode.Placing,
-) -> tuple[Hierarchy, LaplaceApproximation]:
+def find(built: Built, exact: Exact, place: mode.Placing) -> tuple[Hierarchy, LaplaceApproximation]:
     """Set the model's priors, with the defaults scaled to the data, and climb to a mode."""
-    study, population = model.study, model.population
-    theta, used = _best(exact, _candidates(study, population, groups)), None
-    # The default prior of a parameter that has no guess follows its estimates, so that takes two.
+    model = built.model
+    theta, used = _best(exact, _candidates(model, built.groups)), None
+    # A parameter with no guess has its default prior scaled to its estimates, so we climb twice.
     for _ in range(2):
-        fitted, typical = typical_values(study, _coefficients(population, theta))
+        fitted, typical = typical_values(model.study, model.coefficients(theta))
         if typical == used:
             break
-        model, used = model.with_priors(typical, priors), typical
-        start = mode.outset(model, blocks, fitted, typical)
-        guide = mode.climb(model, _surface(exact, start.theta), place, start, _SETTLED)
-        theta = np.asarray(guide.theta)
-    return model, guide
+        model, used = model.with_priors(typical), typical
+        start = mode.starting_point(model, built.blocks, fitted, typical)
+        laplace = mode.climb(model, _surface(exact, start.theta), place, start, _SETTLED)
+        theta = np.asarray(laplace.theta)
+    return model, laplace

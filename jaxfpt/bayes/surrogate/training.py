@@ -1,6 +1,6 @@
-"""Choosing the points at which the solver runs, until the stand-in is accurate on the posterior.
+"""Choosing the points at which the solver runs, until the surrogate is accurate on the posterior.
 
-Each round fits the stand-in, samples from it briefly, and scores some of the draws exactly. That
+Each round fits the surrogate, samples from it briefly, and scores some of the draws exactly. That
 measures its error on points that it has not seen, and shows where it needs more.
 """
 
@@ -38,7 +38,7 @@ _SETTLING, _KEPT, _SCORED = 30, 600, 40
 
 
 class Check(NamedTuple):
-    """Some draws, and the error of each person's stand-in there: exact less approximate."""
+    """Some draws, and the error of each person's surrogate there: exact less approximate."""
 
     theta: np.ndarray  # [draw, person, coefficient]
     scores: np.ndarray  # [draw, person, trial], exact
@@ -62,7 +62,7 @@ class Check(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The total variation distance between the stand-in's posterior and the exact one.
+        """The total variation distance between the surrogate's posterior and the exact one.
 
         It is the most by which the two differ in the probability of any event.
         """
@@ -90,116 +90,127 @@ def _padded(expansion: Expansion, capacity: int) -> Expansion:
     return expansion._replace(**{name: pad(getattr(expansion, name)) for name in names})
 
 
-def _furthest(pool: np.ndarray, known: np.ndarray, count: int) -> list[int]:
+def _furthest(pool: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
     """Pick rows of the `pool` in turn, each the furthest from all that are known or picked."""
-    distances, picked = np.sum((pool[:, None] - known) ** 2, axis=2).min(1), []
+    distances, picked = np.sum((pool[:, None] - taken) ** 2, axis=2).min(1), []
     for _ in range(count):
         picked.append(int(distances.argmax()))
         distances = np.minimum(distances, np.sum((pool - pool[picked[-1]]) ** 2, axis=1))
     return picked
 
 
-def _values_and_slopes(approximation: Surrogate, theta: Array) -> tuple[Array, Array]:
-    """Each person's stand-in and its gradient, at each of some draws."""
+def _values_and_slopes(surrogate: Surrogate, theta: Array) -> tuple[Array, Array]:
+    """Each person's surrogate and its gradient, at each of some draws."""
 
     def one(theta: Array) -> tuple[Array, Array]:
-        values, backward = jax.vjp(approximation.log_likelihood, theta)
+        values, backward = jax.vjp(surrogate.log_likelihood, theta)
         return values, backward(1 + 0 * values)[0]
 
     return jax.lax.map(one, theta)
 
 
-def evaluate(approximation: Surrogate, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The stand-in `[draw, person]` and its gradient, at `theta[draw, person, coefficient]`."""
+def _evaluate(surrogate: Surrogate, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The surrogate `[draw, person]` and its gradient, at `theta[draw, person, coefficient]`."""
     compiled = compiling.quickly(_values_and_slopes)
     # Calls of one size share a compilation.
     filled = np.resize(theta, (-(-len(theta) // _SCORED), _SCORED, *theta.shape[1:]))
-    parts = zip(*(compiled(approximation, part) for part in filled), strict=True)
+    parts = zip(*(compiled(surrogate, part) for part in filled), strict=True)
     values, slopes = (np.concatenate(part)[: len(theta)] for part in parts)
     return values, slopes
 
 
 class Trainer:
-    """The exact evaluations so far, and the `target` whose stand-in is fitted to them."""
+    """The exact evaluations so far, and the `target` whose surrogate is fitted to them."""
 
     def __init__(self, exact: Exact, chart: Chart, target: Target, by_trial: bool) -> None:
         """With `by_trial`, each trial's score is kept, so that `pointwise` can be called."""
-        self.target, self._exact, self._chart, self._by_trial = target, exact, chart, by_trial
-        self._size = target.guide.theta.shape[1]
+        self.target, self.exact, self._chart, self._by_trial = target, exact, chart, by_trial
+        self._size = target.laplace.theta.shape[1]
         self._capacity = min(_MOST_EQUATIONS // (self._size + 1), _MOST_POINTS * (self._size + 1))
-        people = len(target.guide.theta)
+        people = len(target.laplace.theta)
         # For each person, the points [point, coefficient], and [point, function, 1 + coefficient].
         self._theta: list[list[np.ndarray]] = [[] for _ in range(people)]
-        self._found: list[list[np.ndarray]] = [[] for _ in range(people)]
+        self._solved: list[list[np.ndarray]] = [[] for _ in range(people)]
         self._expansions: dict[int, Expansion] = {}
 
-    @property
-    def points(self) -> np.ndarray:
-        """At how many points each person has been solved for the regression."""
-        return np.array([len(own) for own in self._theta])
-
-    def _own_chart(self, person: int) -> Chart:
+    def _chart_of(self, person: int) -> Chart:
         return jax.tree.map(itemgetter(person), self._chart)
 
     def _fit(self, person: int, functions: slice) -> Expansion | None:
         """Fit some of a person's functions; or None, if too few points were possible."""
-        found = np.array([x[functions] for x in self._found[person]])
-        possible = np.isfinite(found).all((1, 2))
+        solved = np.array([x[functions] for x in self._solved[person]])
+        possible = np.isfinite(solved).all((1, 2))
         if possible.sum() <= self._size + 1:
             return None
         theta = np.array(self._theta[person])[possible]
-        transformed, derivative = self._own_chart(person).transform(theta)
-        values, slopes = found[possible, :, 0], found[possible, :, 1:] / derivative[:, None]
+        transformed, derivative = self._chart_of(person).transform(theta)
+        values, slopes = solved[possible, :, 0], solved[possible, :, 1:] / derivative[:, None]
         return approximation.fit_surrogate(transformed, values, slopes)
 
     def _add(self, theta: np.ndarray, counts: np.ndarray) -> bool:
         """Solve at each person's first `counts` points, and refit. Returns whether all could be."""
-        found = self._exact.expansions(theta, np.arange(len(theta))[:, None] < counts)
+        solved = self.exact.expansions(theta, np.arange(len(theta))[:, None] < counts)
         with np.errstate(invalid="ignore"):
-            total = found.sum(2, keepdims=True)
-        found = np.concatenate([total, found], axis=2) if self._by_trial else total
+            total = solved.sum(2, keepdims=True)
+        solved = np.concatenate([total, solved], axis=2) if self._by_trial else total
         for person in map(int, np.flatnonzero(counts)):
             self._theta[person] += list(theta[: counts[person], person])
-            self._found[person] += list(found[: counts[person], person].copy())
+            self._solved[person] += list(solved[: counts[person], person].copy())
             if (expansion := self._fit(person, slice(1))) is None:
                 return False
             self._expansions[person] = _padded(expansion, self._capacity)
         stacked = jax.tree.map(lambda *x: np.stack(x), *self._expansions.values())
-        self.target = self.target._replace(stand_in=jax.device_put(Surrogate(self._chart, stacked)))
+        self.target = self.target._replace(
+            surrogate=jax.device_put(Surrogate(self._chart, stacked))
+        )
         return True
 
     def begin(self, place: mode.Placing, key: Array) -> bool:
-        """Fit a first stand-in around the guide's mode. Returns whether that could be done."""
-        guide = self.target.guide
+        """Fit a first surrogate around the mode. Returns whether that could be done."""
+        laplace = self.target.laplace
         count = min(max(_FIRST_POINTS * (self._size + 1), _FEWEST_POINTS), self._capacity)
-        z = np.asarray(jax.random.normal(key, (count, reparameterisation.dimension(guide))))
-        theta = np.array([place(guide, _INFLATION * x, True).theta for x in z])
+        z = np.asarray(jax.random.normal(key, (count, reparameterisation.dimension(laplace))))
+        theta = np.array([place(laplace, _INFLATION * x, True).theta for x in z])
         return self._add(theta, np.full(theta.shape[1], count))
 
     def check(self, theta: np.ndarray) -> Check:
         """Score these draws exactly, and compare."""
-        assert self.target.stand_in is not None
-        scores = self._exact.scores(theta)
-        errors = scores.sum(2) - evaluate(self.target.stand_in, theta)[0]
+        assert self.target.surrogate is not None
+        scores = self.exact.scores(theta)
+        errors = scores.sum(2) - _evaluate(self.target.surrogate, theta)[0]
         return Check(theta, scores, np.where(np.isfinite(errors), errors, -np.inf))
 
-    def reguide(self, record: Record) -> None:
-        """Build the sampler's coordinates on the mean slope and curvature over these draws."""
-        assert self.target.stand_in is not None
+    def update_laplace(self, record: Record) -> None:
+        """Move the approximation to the mean of these draws, by regressing the gradients on them.
+
+        Where the log-likelihood is far from quadratic, its mean curvature over the posterior suits
+        the sampler better than that at one point.
+        """
+        assert self.target.surrogate is not None
         picked = spaced(record, _KEPT)
         mu, tau, theta = (np.concatenate(record.draws[x])[picked] for x in ("mu", "tau", "theta"))
         if len(theta) < 4 * self._size:
             return
-        slopes = evaluate(self.target.stand_in, theta)[1]
-        guide = mode.averaged(self.target.guide, mu, tau, theta, slopes)
-        self.target = self.target._replace(guide=guide)
+        slopes = _evaluate(self.target.surrogate, theta)[1]
+        sizes = np.maximum(theta.std(0), 1e-12)
+        deviations = ((theta - theta.mean(0)) / sizes).swapaxes(0, 1)
+        scaled = np.linalg.pinv(deviations) @ (slopes * sizes).swapaxes(0, 1)
+        curved = reparameterisation.positive_part(-scaled) / (sizes[:, None] * sizes[:, :, None])
+        laplace = self.target.laplace._replace(
+            mu=mu.mean(0),
+            tau=tau.mean(0),
+            theta=theta.mean(0),
+            gradient=slopes.mean(0),
+            information=curved,
+        )
+        self.target = self.target._replace(laplace=laplace)
 
     def _new_points(self, person: int, draws: np.ndarray, check: Check, count: int) -> np.ndarray:
         """The checked draws with the worst errors, and then points that are far from all others.
 
         Some of those lie beyond the `draws`, since a long run goes further than a round does.
         """
-        expansion, chart = self._expansions[person], self._own_chart(person)
+        expansion, chart = self._expansions[person], self._chart_of(person)
 
         def measured(theta: np.ndarray) -> np.ndarray:
             return chart.transform(theta)[0] @ expansion.whitening @ expansion.stretching
@@ -209,8 +220,8 @@ class Trainer:
         outer = draws.mean(0) + _INFLATION * (draws - draws.mean(0))
         outer = np.where(outer < chart.cap, outer, draws)
         for pool, total in ((outer, len(new) + int(_OUTER * count)), (draws, count)):
-            known = measured(np.concatenate([self._theta[person], new]))
-            new = np.concatenate([new, pool[_furthest(measured(pool), known, total - len(new))]])
+            taken = measured(np.concatenate([self._theta[person], new]))
+            new = np.concatenate([new, pool[_furthest(measured(pool), taken, total - len(new))]])
         return new
 
     def extend(self, record: Record, check: Check, goal: float) -> bool:
@@ -218,7 +229,8 @@ class Trainer:
 
         Returns whether any were added. None are if those people's regressions are full.
         """
-        squares, points = np.mean(check.deviations**2, axis=0), self.points
+        squares = np.mean(check.deviations**2, axis=0)
+        points = np.array([len(solved) for solved in self._theta])
         counts = np.minimum(points, self._capacity - points)
         # A small normal error of the log density gives a distance of its spread over sqrt(2 pi).
         counts[squares < 2 * math.pi * goal**2 / len(squares)] = 0
@@ -238,21 +250,21 @@ class Trainer:
             states = sampler.begin(self.target, jax.random.fold_in(key, number))
             record = sampler.advance(states, self.target, length)[1].after(_SETTLING)
             check = self.check(np.concatenate(record.draws["theta"])[spaced(record, _SCORED)])
-            self.reguide(record)
+            self.update_laplace(record)
             if check.error < goal or not self.extend(record, check, goal):
                 break
         return check
 
     def pointwise(self, theta: np.ndarray) -> np.ndarray:
         """Each trial's approximate log-likelihood `[draw, trial]`, by the same regression."""
-        rows = self._exact.blocks.rows
-        found = np.empty((len(theta), np.count_nonzero(rows.weight)))
+        rows = self.exact.blocks.rows
+        scores = np.empty((len(theta), np.count_nonzero(rows.weight)))
         for person, (trials, weight) in enumerate(zip(rows.trial, rows.weight, strict=True)):
-            own = trials[weight > 0]
-            expansion = self._fit(person, slice(1 + len(own)))
+            places = trials[weight > 0]
+            expansion = self._fit(person, slice(1 + len(places)))
             assert expansion is not None
-            transformed = self._own_chart(person).transform(theta[:, person])[0]
+            transformed = self._chart_of(person).transform(theta[:, person])[0]
             for first in range(0, len(theta), _KEPT):
                 part = slice(first, first + _KEPT)
-                found[part, own] = approximation.values_at(expansion, transformed[part])[:, 1:]
-        return found
+                scores[part, places] = approximation.values_at(expansion, transformed[part])[:, 1:]
+        return scores
