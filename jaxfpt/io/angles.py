@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import columns, labels, names
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io.advice import Unclear, argument, suggestion
 from jaxfpt.io.column_names import Wanted
 from jaxfpt.io.labels import Label
 from jaxfpt.io.request import Request, listed
@@ -65,22 +65,15 @@ def stay_in_half_a_circle(angles: np.ndarray) -> bool:
 
 
 def _numbers(column: pd.Series) -> pd.Series:
-    values = columns.as_numbers(column)
-    if (is_text := column.notna() & values.isna()).any():
-        raise ValueError(
-            f"column {column.name!r} holds {columns.listed(column[is_text][:1])} "
-            f"{columns.describe_rows(column, is_text)}, which is not an angle. If that stands for "
-            f"a missing value, say so with {argument('missing')}. Otherwise name the column of "
-            f"angles with {argument('choice')}"
-        )
-    return values
+    advice = f". Otherwise name the column of angles with {argument('choice')}"
+    return columns.only_numbers(column, "an angle", advice)
 
 
 def _subtracted_columns(table: pd.DataFrame, choice: Hashable) -> list[Hashable]:
     """The two columns whose difference `choice` asks for; or none."""
     for sides in Wanted(str(choice), None).differences():
-        if None not in (found := [names.find(x, table.columns) for x in sides]):
-            return list(found)
+        if None not in (both := [names.find(x, table.columns) for x in sides]):
+            return list(both)
     return []
 
 
@@ -90,18 +83,14 @@ def _likely_unit(column: pd.Series) -> str:
 
 
 def subtracted(
-    table: pd.DataFrame, request: Request, found: list[Hashable]
+    table: pd.DataFrame, request: Request, candidates: list[Hashable]
 ) -> tuple[pd.DataFrame, list[Hashable]]:
-    """Add the difference of two angles that `request.choice` asks for, as the one column found."""
-    if found or not (both := _subtracted_columns(table, request.choice)):
-        return table, found
+    """Add the difference of two angles that `request.choice` asks for, as the only candidate."""
+    if candidates or not (both := _subtracted_columns(table, request.choice)):
+        return table, candidates
     if request.angles is None:
-        unit = _likely_unit(table[both[0]])
-        raise Unclear(
-            f"the response {request.choice!r} is a difference, which only angles can be. Give "
-            f"their unit: {argument('angles', unit)}",
-            angles=unit,
-        )
+        cause = f"the response {request.choice!r} is a difference, which only angles can be"
+        raise suggestion(f"{cause}. Give their unit", "angles", _likely_unit(table[both[0]]))
     response, target = (_numbers(table[name]) for name in both)
     return table.assign(**{str(request.choice): response - target}), [request.choice]
 
@@ -115,21 +104,17 @@ def _refuse_too_large(values: pd.Series, unit: str, is_response: bool) -> None:
     )
     if values[bad].nunique() == 1 and is_response:
         code = {str(values.name): values[bad].iloc[0]}
-        raise Unclear(
-            f"{cause}. If it means that there was no response: {argument('no_response', code)}",
-            no_response=code,
-        )
+        raise suggestion(f"{cause}. If it means that there was no response", "no_response", code)
     if unit == "radians" and is_response:
-        raise Unclear(f"{cause}. For degrees: {argument('angles', 'degrees')}", angles="degrees")
+        raise suggestion(f"{cause}. For degrees", "angles", "degrees")
     raise ValueError(
         f"{cause}. Every column of angles must be in the same unit. If that value stands for a "
         f"missing one, say so with {argument('missing')}"
     )
 
 
-def _check_responses(values: pd.Series, request: Request) -> None:
-    assert request.angles is not None
-    _refuse_too_large(values, request.angles, is_response=True)
+def _check_responses(values: pd.Series, unit: str, wrap: int | None) -> None:
+    _refuse_too_large(values, unit, is_response=True)
     if len(values) < _FEWEST:
         return
     is_small = values.abs().max() <= LARGEST
@@ -139,18 +124,16 @@ def _check_responses(values: pd.Series, request: Request) -> None:
             "which are the codes of choices and not angles. Name the column of angles with "
             f"{argument('choice')}, or use a model of choices and leave out {argument('angles')}"
         )
-    if request.angles == "degrees" and is_small:
-        raise Unclear(
-            f"column {values.name!r} runs only from {values.min():.3g} to {values.max():.3g}, "
-            f"which looks like radians and not degrees. If so: {argument('angles', 'radians')}",
-            angles="radians",
-        )
-    _check_wrap(values, values.to_numpy() * _RADIANS_IN[request.angles], request.wrap)
+    span = f"from {values.min():.3g} to {values.max():.3g}"
+    if unit == "degrees" and is_small:
+        cause = f"column {values.name!r} runs only {span}, which looks like radians and not degrees"
+        raise suggestion(f"{cause}. If so", "angles", "radians")
+    radians = values.to_numpy() * _RADIANS_IN[unit]
+    _check_wrap(radians, wrap, f"angles in column {values.name!r} run {span}")
 
 
-def _check_wrap(values: pd.Series, radians: np.ndarray, wrap: int | None) -> None:
+def _check_wrap(radians: np.ndarray, wrap: int | None, span: str) -> None:
     """Stop at angles that may be orientations or directions, unless `wrap` says which."""
-    span = f"angles in column {values.name!r} run from {values.min():.3g} to {values.max():.3g}"
     advice = (
         f"If they are orientations, for which 0 and 180 degrees are the same: "
         f"{argument('wrap', 180)}. If they are directions after all: {argument('wrap', 360)}"
@@ -173,7 +156,7 @@ def check(answered: pd.DataFrame, choice: Hashable, request: Request, is_new: bo
     """
     assert request.angles is not None
     response, *target = _subtracted_columns(answered, choice) if is_new else [choice]
-    _check_responses(_numbers(answered[response]), request)
+    _check_responses(_numbers(answered[response]), request.angles, request.wrap)
     for name in target:
         _refuse_too_large(_numbers(answered[name]), request.angles, is_response=False)
 
@@ -188,11 +171,8 @@ def suggested_for(column: pd.Series) -> Iterator[None]:
         may_be = sizes.nunique() > _FEWEST and sizes.quantile(0.8) <= 360
         if isinstance(error, Unclear) or not may_be:
             raise
-        unit = _likely_unit(column)
-        raise Unclear(
-            f"{error}. If they are the angles of a continuous report: {argument('angles', unit)}",
-            angles=unit,
-        ) from None
+        message = f"{error}. If they are the angles of a continuous report"
+        raise suggestion(message, "angles", _likely_unit(column)) from None
 
 
 def _factor(request: Request) -> float:
@@ -214,11 +194,9 @@ def with_other_columns(
 ) -> pd.DataFrame:
     """The table with its `angle_columns` in the unit that the responses get."""
     converted = {}
-    for given in listed(request.angle_columns):
+    for typed in listed(request.angle_columns):
         assert request.angles is not None
-        if (name := names.find(given, table.columns)) is None:
-            unknown = columns.unknown("column", given, table.columns)
-            raise ValueError(f"in {argument('angle_columns')}, {unknown}")
+        name = columns.look_up(typed, table.columns, f"in {argument('angle_columns')}, ")
         if name in responses:
             raise ValueError(
                 f"{argument('angle_columns')} is for angles other than the response, such as the "
@@ -230,17 +208,7 @@ def with_other_columns(
     return columns.replaced(table, converted) if converted else table
 
 
-def of_table_read(request: Request) -> Request:
-    """The request for a table whose angles have been read already, and must stay as they are."""
-    if request.angles == "degrees" or request.wrap == 180:
-        raise ValueError(
-            "the angles of this table have been read already, and are radians round the whole "
-            f"circle. Leave out {argument('angles')} and {argument('wrap')}"
-        )
-    return request._replace(angles="radians", wrap=360)
-
-
-def stand_in(column: pd.Series, were_read: bool) -> bool:
+def look_like_angles(column: pd.Series, were_read: bool) -> bool:
     """Whether the column of choices that is passed to `fit` can only be one of angles."""
     if column.dtype.kind not in "iuf":
         return False

@@ -36,27 +36,22 @@ class Decimal(NamedTuple):
     certain: bool = False
 
 
-def given(mark: str | None) -> Decimal | None:
-    """The decimal mark that the user gave, if any."""
-    return None if mark is None else Decimal(mark, certain=True)
+def _shows_decimals(text: str, mark: str) -> bool:
+    is_decimal = mark in text and re.fullmatch(_PLAIN[mark], text)
+    return bool(is_decimal) and not re.fullmatch(_GROUPED[mark], text)
 
 
-def decimal_in(*samples: Iterable[str]) -> Decimal:
-    """Infer the decimal mark from samples of cells.
+def decimal_in(*samples: Iterable[str], stated: str | None = None) -> Decimal:
+    """Infer the decimal mark from samples of cells, unless the user has `stated` it.
 
     The first sample decides in which exactly one mark is used in a way that cannot group thousands.
     If there is no such sample, the result is an uncertain point.
     """
+    if stated is not None:
+        return Decimal(stated, certain=True)
     for sample in samples:
         texts = {names.trimmed(x) for x in sample}
-        marks = [
-            mark
-            for mark in ".,"
-            if any(
-                mark in x and re.fullmatch(_PLAIN[mark], x) and not re.fullmatch(_GROUPED[mark], x)
-                for x in texts
-            )
-        ]
+        marks = [mark for mark in ".," if any(_shows_decimals(x, mark) for x in texts)]
         if len(marks) == 1:
             return Decimal(marks[0], certain=True)
     return Decimal()
@@ -68,9 +63,8 @@ def _all(pattern: str, texts: Iterable[str]) -> bool:
 
 def _numbers(name: Hashable, labels: list[str], decimal: Decimal) -> np.ndarray | None:
     """Parse the labels as numbers, with NaN for missing ones; None if any is not a number."""
-    if not _all(
-        r"[-+\u2212]?[.,]?\d.*", (x for x in labels if x.casefold() not in _MISSING_NUMBER)
-    ):
+    present = (x for x in labels if x.casefold() not in _MISSING_NUMBER)
+    if not _all(r"[-+\u2212]?[.,]?\d.*", present):
         return None
     real = [x.casefold() not in _MISSING_NUMBER for x in labels]
     texts = [x.replace("\u2212", "-") for x, kept in zip(labels, real, strict=True) if kept]
@@ -134,8 +128,8 @@ def _one_spelling(
                     *({"match_case": x} for x in (True, False)),
                 )
     notice(
-        "In column %r, labels that differ only in case are one: %r is %r. To keep them apart: %s",
-        *(name, old, new, apart),
+        f"In column {name!r}, labels that differ only in case are one: {old!r} is {new!r}. To keep "
+        f"them apart: {apart}"
     )
     return merged
 
@@ -150,11 +144,6 @@ def hashable(column: pd.Series) -> pd.Series:
     return column.map(lambda x: x if is_hashable(x) else str(x)) if _has_lists(column) else column
 
 
-def _is_text(column: pd.Series) -> bool:
-    """Whether a column can hold text. Categorical columns and those with lists are excluded."""
-    return column.dtype.kind == "O" and column.dtype != "category" and not _has_lists(column)
-
-
 def _text(
     column: pd.Series,
     codes: np.ndarray,
@@ -164,10 +153,10 @@ def _text(
     people: pd.DataFrame,
 ) -> pd.Series:
     """Clean a column of text, given the `codes` and `distinct` values from `pd.factorize`."""
-    found = distinct.tolist()
-    if not any(isinstance(x, str) for x in found):
+    originals = distinct.tolist()
+    if not any(isinstance(x, str) for x in originals):
         return column.infer_objects()
-    labels = [names.trimmed(str(x)) for x in found]
+    labels = [names.trimmed(str(x)) for x in originals]
     numbers = None if decimal is None else _numbers(column.name, labels, decimal)
     if numbers is not None:
         return _whole(pd.Series(np.append(numbers, np.nan)[codes], column.index, name=column.name))
@@ -179,7 +168,7 @@ def _text(
             doubted = people if match_case is None else None
             labels = _one_spelling(column.name, labels, codes, doubted)
         values = [None if x in MISSING else x for x in labels]
-    if values == found:
+    if values == originals:
         return column.infer_objects()
     cleaned = np.array([*values, None], object)[codes]
     return pd.Series(cleaned, column.index, name=column.name).infer_objects()
@@ -208,23 +197,17 @@ def tidy(table: pd.DataFrame, decimal: Decimal | None, match_case: bool | None) 
     """Trim the labels in every column of text, and merge their cases unless `match_case`.
 
     With a `decimal`, text that spells numbers or booleans is converted. Without one, as for a
-    DataFrame that the user gave, text stays text. So do the codes of people: see below.
+    DataFrame that the user gave, text stays text. So do the codes of people, which
+    `with_numeric_people` converts later.
     """
-    texts = [column for _, column in table.items() if _is_text(column)]
+    objects = (x for _, x in table.items() if x.dtype.kind == "O" and x.dtype != "category")
+    texts = [x for x in objects if not _has_lists(x)]
     people = table[[x for x in table if column_names.is_of_people(x)]]
+    cleaned = {}
     with ThreadPoolExecutor(cores()) as pool:
-        both = zip(texts, pool.map(pd.factorize, texts), strict=True)
-        cleaned = {
-            x.name: _text(
-                x,
-                codes,
-                own,
-                None if holds_codes_of_people(x.name) else decimal,
-                match_case,
-                people,
-            )
-            for x, (codes, own) in both
-        }
+        for column, (codes, distinct) in zip(texts, pool.map(pd.factorize, texts), strict=True):
+            mark = None if holds_codes_of_people(column.name) else decimal
+            cleaned[column.name] = _text(column, codes, distinct, mark, match_case, people)
     return columns.replaced(table, cleaned)
 
 
@@ -246,9 +229,8 @@ def with_numeric_people(table: pd.DataFrame, as_text: Collection[str] = ()) -> p
         if numbers is not None:
             is_known = ~np.isnan(numbers)
             kept = {re.sub(r"\.0$", "", x) for x in np.array(labels)[is_known]}
-            values = (
-                np.append(numbers, np.nan) if len(kept) == len({*numbers[is_known]}) else values
-            )
+            if len(kept) == len({*numbers[is_known]}):
+                values = np.append(numbers, np.nan)
         taken = pd.Series(values, name=name).infer_objects().take(codes)
         changed[name] = _whole(taken.set_axis(column.index))
     return columns.replaced(table, changed)
@@ -280,10 +262,10 @@ def with_gaps(
             codes += ["none", "[]", "undefined"]
         if not codes:
             continue
-        known = column.dropna().unique()
-        if found := [x for code in codes for x in columns.matching(known, code)]:
-            gaps = column.isin(found)
-            notice("In column %r, %s: %d missing", name, columns.listed(found), gaps.sum())
+        values = column.dropna().unique()
+        if matches := [x for code in codes for x in columns.matching(values, code)]:
+            gaps = column.isin(matches)
+            notice("In column %r, %s: %d missing", name, columns.listed(matches), gaps.sum())
             changed[name] = column.mask(gaps)
     return columns.replaced(table, changed)
 

@@ -8,18 +8,18 @@ import pandas as pd
 
 from jaxfpt._notices import notice, typed
 from jaxfpt.io import angles, columns, labels, misses, responses
-from jaxfpt.io.advice import Unclear
+from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.experiment_software.bids import NAMED_AS_BIDS
 from jaxfpt.io.labels import Label
 
 # The codes of the responses, or their angles, and the entries of `attrs` that describe them.
-Coding = tuple[np.ndarray, dict[str, list[Label]]]
+_Coding = tuple[np.ndarray, dict[str, list[Label]]]
 
 # This key of a table's `attrs` marks its times as seconds, even if they look like milliseconds.
 UNIT = "jaxfpt_unit"
 
 
-def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
+def as_boundaries(column: pd.Series, upper: Hashable | None) -> _Coding:
     """Code two responses as 1 for the `upper` boundary and 0 for the lower."""
     codes = responses.as_upper(column, upper)
     sides = [column.iloc[rows.argmax()] for rows in (codes == 0, codes == 1) if rows.any()]
@@ -29,29 +29,33 @@ def as_boundaries(column: pd.Series, upper: Hashable | None) -> Coding:
     return codes, {labels.SIDES: labels.plain(sides)} if is_telling else {}
 
 
-def as_listed(column: pd.Series, choices: list[Label]) -> Coding:
+def as_listed(column: pd.Series, choices: list[Label]) -> _Coding:
     """Code each response by its position in `choices`."""
-    return labels.of_listed_choices(column, choices), {labels.LISTED: choices}
+    advice = (
+        f"Add it to {argument('choices')}, leave such trials out with {argument('where')}, or if "
+        f"it means a miss say so with {argument('no_response')}"
+    )
+    return labels.codes(column, choices, advice), {labels.LISTED: choices}
 
 
-def _as_they_stand(column: pd.Series, attrs: Mapping[str, list[Label]]) -> Coding:
+def _as_they_stand(column: pd.Series, attrs: Mapping[str, list[Label]]) -> _Coding:
     """Keep the codes that `read_trials` gave the responses, or else code the labels found."""
     for key in (labels.LISTED, labels.SIDES):
         # A boolean column has replaced the original codes, so the stored labels no longer apply.
         if key in attrs and column.dtype.kind != "b" and labels.are_codes(column, len(attrs[key])):
             return column.to_numpy(np.int64), {key: attrs[key]}
-    if angles.stand_in(column, were_read=labels.ANGLES in attrs):
+    if angles.look_like_angles(column, were_read=labels.ANGLES in attrs):
         return column.to_numpy(float), {labels.ANGLES: attrs.get(labels.ANGLES, [])}
-    if (found := labels.found_in(column)) is None:
+    if (seen := labels.found_in(column)) is None:
         return as_boundaries(column, None)
-    return labels.codes(column, found, "Some labels differ only in case"), {labels.FOUND: found}
+    return labels.codes(column, seen, "Some labels differ only in case"), {labels.FOUND: seen}
 
 
 def coded(
     table: pd.DataFrame,
     rt: Hashable,
     choice: Hashable | None,
-    code: Callable[[pd.Series], Coding],
+    code: Callable[[pd.Series], _Coding],
     unit: str | None,
     silent: pd.Series,
 ) -> pd.DataFrame:
@@ -62,7 +66,10 @@ def coded(
     if silent.all():
         raise ValueError("no trial has a response" if len(table) else "there are no trials")
     answered = table[~silent] if silent.any() else table
-    checked = {"rt": columns.seconds(answered[rt], unit)}
+    times = columns.as_numbers(answered[rt])
+    if unit is None:
+        columns.refuse_milliseconds(times)
+    checked = {"rt": times.to_numpy() / columns.PER_SECOND[unit or "s"]}
     kept: dict[str, list[Label]] = {}
     if choice is not None:
         checked["choice"], kept = code(answered[choice])
@@ -74,9 +81,8 @@ def coded(
     table = table.rename(columns=renamed)
     columns.refuse_repeats(table.columns)
     table = table.assign(**checked)
-    table.attrs = {
-        x: y for x, y in table.attrs.items() if x not in (*labels.KEYS, NAMED_AS_BIDS)
-    } | kept
+    stale = (*labels.KEYS, NAMED_AS_BIDS)
+    table.attrs = {key: x for key, x in table.attrs.items() if key not in stale} | kept
     if unit is not None:
         table.attrs[UNIT] = "s"
     return table
@@ -96,11 +102,5 @@ def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
         misses.refuse_incomplete(table[~silent], "rt", choice, have_keys=False)
     except Unclear as error:
         raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
-    return coded(
-        table,
-        "rt",
-        choice,
-        partial(_as_they_stand, attrs=trials.attrs),
-        trials.attrs.get(UNIT),
-        silent,
-    )
+    code = partial(_as_they_stand, attrs=trials.attrs)
+    return coded(table, "rt", choice, code, trials.attrs.get(UNIT), silent)

@@ -66,8 +66,8 @@ def is_of_the_stimulus(name: object) -> bool:
 
 def is_accuracy(name: object) -> bool:
     """Whether a name says that its column scores the response. `Stim.ACC` does."""
-    own = str(name).rpartition(".")[2]
-    return bool(re.search(_ACCURACY, words(own))) and not is_of_the_stimulus(own)
+    suffix = str(name).rpartition(".")[2]
+    return bool(re.search(_ACCURACY, words(suffix))) and not is_of_the_stimulus(suffix)
 
 
 def marks_errors(name: object) -> bool:
@@ -105,27 +105,27 @@ class Wanted(NamedTuple):
         sides = [(text[: x.start()], text[x.end() :]) for x in re.finditer("-", text)]
         return [(quoting.unquoted(a.strip()), quoting.unquoted(b.strip())) for a, b in sides]
 
-    def times(self, known: Iterable[Hashable]) -> list[Hashable]:
-        """The known columns that could hold the times; or, of a difference, the later moments."""
-        known = list(known)
-        plain = list(map(names.plain, known))
+    def times(self, header: Iterable[Hashable]) -> list[Hashable]:
+        """The columns that could hold the times; or, of a difference, the later moments."""
+        header = list(header)
+        plain = list(map(names.plain, header))
         for asked in (self.rt, *(later for later, _ in self.differences() if later)):
             folded = names.plain(asked)
-            if alike := [x for x, name in zip(known, plain, strict=True) if name == folded]:
-                return [asked] if asked in known else alike
+            if alike := [x for x, name in zip(header, plain, strict=True) if name == folded]:
+                return [asked] if asked in header else alike
         if self.rt != "rt":
             return []
-        return [x for x, name in zip(known, plain, strict=True) if _TIME.fullmatch(name)]
+        return [x for x, name in zip(header, plain, strict=True) if _TIME.fullmatch(name)]
 
-    def choices(self, known: Iterable[Hashable], rt: Hashable) -> list[Hashable]:
-        """The known columns that could hold the choices that go with the time column `rt`."""
-        known, owner = list(known), names.plain(rt).rpartition(".")[0]
+    def choices(self, header: Iterable[Hashable], rt: Hashable) -> list[Hashable]:
+        """The columns that could hold the choices that go with the time column `rt`."""
+        header, owner = list(header), names.plain(rt).rpartition(".")[0]
         if self.choice == IF_ANY:
-            return [x for x in known if names.plain(x) in ("choice", "response")]
-        if self.choice in known:
+            return [x for x in header if names.plain(x) in ("choice", "response")]
+        if self.choice in header:
             return [self.choice]
         usual = [[f"{owner}.{x}" for x in _SUFFIXES], _RESPONSES]
         for tier in [[names.plain(self.choice)], *(usual if self.choice == "choice" else [])]:
-            if found := [x for x in known if names.plain(x) in tier]:
-                return found
+            if matches := [x for x in header if names.plain(x) in tier]:
+                return matches
         return []

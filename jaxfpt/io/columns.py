@@ -1,4 +1,4 @@
-"""Checks on the columns of a table, and the coding of times and choices."""
+"""Checks on the columns of a table, and the phrases that name their values and rows in errors."""
 
 import difflib
 from collections.abc import Hashable, Iterable, Mapping
@@ -12,6 +12,7 @@ from jaxfpt._notices import notice, typed
 from jaxfpt.io import names, quoting, read_log
 from jaxfpt.io.advice import Unclear, argument
 
+_Name = TypeVar("_Name", bound=Hashable)
 _Value = TypeVar("_Value")
 
 PER_SECOND = {"s": 1.0, "ms": 1000.0}
@@ -42,6 +43,13 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"there is no {kind} {name!r}{hint}. The {kind}s are {listed(known)}"
 
 
+def look_up(name: _Name, known: Iterable[_Name], context: str = "", kind: str = "column") -> _Name:
+    """Find a name in any case and spacing. `context` begins the error if there is no such name."""
+    if (match := names.find(name, known)) is None:
+        raise ValueError(context + unknown(kind, name, known))
+    return match
+
+
 def row_number(label: int | np.integer | tuple[str, int]) -> str:
     """Format an index label as a row number from 1, with its file if the label has one."""
     return f"{label[1] + 1} of {label[0]}" if isinstance(label, tuple) else str(label + 1)
@@ -62,9 +70,9 @@ def without(table: pd.DataFrame, rows: np.ndarray | pd.Series, which: str) -> pd
     return table[~rows]
 
 
-def refuse_repeats(known: pd.Index) -> None:
-    if known.has_duplicates:
-        raise ValueError(f"more than one column is named {known[known.duplicated()][0]!r}")
+def refuse_repeats(header: pd.Index) -> None:
+    if header.has_duplicates:
+        raise ValueError(f"more than one column is named {header[header.duplicated()][0]!r}")
 
 
 def complete(table: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -100,6 +108,18 @@ def as_numbers(column: pd.Series) -> pd.Series:
     return values.astype(float)
 
 
+def only_numbers(column: pd.Series, kind: str = "a number", advice: str = "") -> pd.Series:
+    """Convert a column to floats, and refuse any text in it."""
+    values = as_numbers(column)
+    if (is_text := column.notna() & values.isna()).any():
+        raise ValueError(
+            f"column {column.name!r} holds {listed(column[is_text][:1])} "
+            f"{describe_rows(column, is_text)}, which is not {kind}. If that stands for a missing "
+            f"value, say so with {argument('missing')}{advice}"
+        )
+    return values
+
+
 def looks_like_milliseconds(times: pd.Series) -> bool:
     """Whether most of the positive times are too long to be seconds."""
     values = times.to_numpy()
@@ -117,25 +137,6 @@ def refuse_milliseconds(times: pd.Series) -> None:
         )
 
 
-def refuse_grouped(times: pd.Series) -> None:
-    """Raise an error if a thousands mark was read as a decimal point, as in 1.250 beside 830."""
-    fractions = times[times > np.floor(times)]
-    if len(fractions) and fractions.max() < 100 <= times.max() < 1000:
-        raise Unclear(
-            f"column {times.name!r} holds {fractions.iloc[0]:.3f} among whole milliseconds, so its "
-            f"point may mark thousands. If so: {argument('decimal', ',')}",
-            decimal=",",
-        )
-
-
-def seconds(column: pd.Series, unit: str | None) -> np.ndarray:
-    """Convert response times to seconds. With no unit they must look like seconds."""
-    times = as_numbers(column)
-    if unit is None:
-        refuse_milliseconds(times)
-    return times.to_numpy() / PER_SECOND[unit or "s"]
-
-
 def matching(values: Iterable[_Value], typed: Any) -> list[_Value]:
     """Find the values that equal `typed`, which may be text from a command line.
 
@@ -151,5 +152,5 @@ def matching(values: Iterable[_Value], typed: Any) -> list[_Value]:
                 return float(value) == float(typed)
         return names.plain(value) == names.plain(typed)
 
-    found = list(filter(same, values))
-    return [x for x in found if x == typed] or found
+    alike = list(filter(same, values))
+    return [x for x in alike if x == typed] or alike

@@ -56,7 +56,7 @@ def _read_of_the_trial(node: ast.AST) -> set[Hashable]:
     return set().union(*map(_read_of_the_trial, ast.iter_child_nodes(node)))
 
 
-def _is_own_accuracy(name: Hashable) -> bool:
+def _scores_this_trial(name: Hashable) -> bool:
     return column_names.is_accuracy(name) and not _OF_AN_EARLIER_TRIAL.search(str(name))
 
 
@@ -116,11 +116,10 @@ def made_by(
     people = next((pd.factorize(x)[0] for x in who if x.duplicated().any()), np.zeros(len(rt), int))
     for i, test in enumerate(tests):
         reads = _read_of_the_trial(test) & {*table.columns}
-        outcomes = [x for x in reads if x == choice or _is_own_accuracy(x)]
+        outcomes = [x for x in reads if x == choice or _scores_this_trial(x)]
         reads_time = not reads.isdisjoint(time_columns)
-        is_of_time_alone = {x.id for x in ast.walk(test) if isinstance(x, ast.Name)}.isdisjoint(
-            {*table.columns} - {*time_columns}
-        )
+        named = {x.id for x in ast.walk(test) if isinstance(x, ast.Name)}
+        is_of_time_alone = named.isdisjoint({*table.columns} - {*time_columns})
         bounds = _constant_bounds(test, time_columns) if reads_time and is_of_time_alone else None
         candidates = is_trial & np.all([*keeps[:i], *keeps[i + 1 :], (low < rt)], axis=0)
         candidates &= (rt < high) | (high == np.inf)
@@ -135,16 +134,13 @@ def made_by(
         is_beyond = not np.any((fastest < dropped) & (dropped < slowest))
         # A test such as `rt.notna()` or `response != "timeout"` drops what came after all the rest.
         drops_misses = dropped.min() > slowest and (dropped.min() == np.inf or not reads_time)
-        if (
-            bounds
-            or (is_by_time and is_beyond and not reads_time)
-            or (drops_misses and (reads_time or outcomes))
-        ):
+        marks_tails = is_by_time and is_beyond and not reads_time
+        if bounds or marks_tails or (drops_misses and (reads_time or outcomes)):
             start, end = bounds or (0.0, np.inf)
-            low = max(low, start or fastest) if dropped.min() <= fastest else low
-            high = (
-                min(high, slowest if end == np.inf else end) if dropped.max() >= slowest else high
-            )
+            if dropped.min() <= fastest:
+                low = max(low, start or fastest)
+            if dropped.max() >= slowest:
+                high = min(high, slowest if end == np.inf else end)
         elif is_by_time:
             cuts[BY_TIME] = quoting.text_of(test)
         elif (choice in reads and len(reads) > 1) or any(

@@ -1,7 +1,6 @@
 """A long table of events, such as fixations or pulses, joined to the trials as series."""
 
 import os
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,28 +12,22 @@ from jaxfpt.io.advice import Unclear, argument
 from jaxfpt.io.formats import frames
 from jaxfpt.io.request import Request
 
-ONSETS = "onsets"
+_ONSETS = "onsets"
 # A trial's events end within this factor of its response time, unless their unit is another.
 _FARTHEST = 30
 
 
-def _column(name: str, table: pd.DataFrame, owner: str) -> Hashable:
-    if (found := names.find(name, table.columns)) is None:
-        raise ValueError(f"in the {owner}, {columns.unknown('column', name, table.columns)}")
-    return found
-
-
-def _table(asked: Request, keys: list[str]) -> pd.DataFrame:
-    if frames.is_frame(asked.events):
-        return cells.tidy(frames.frame(asked.events), None, asked.match_case)
-    if not isinstance(asked.events, str | os.PathLike):
-        raise ValueError(f"events must be a path or a DataFrame, but are {asked.events!r:.80}")
+def _table(request: Request, keys: list[str]) -> pd.DataFrame:
+    if frames.is_frame(request.events):
+        return cells.tidy(frames.frame(request.events), None, request.match_case)
+    if not isinstance(request.events, str | os.PathLike):
+        raise ValueError(f"events must be a path or a DataFrame, but are {request.events!r:.80}")
     # The header is the line that has this name.
-    known = next(filter(None, [asked.duration, asked.onset, *keys]), "rt")
+    header_name = next(filter(None, [request.duration, request.onset, *keys]), "rt")
     with read_log.kept():
         try:
-            own = asked._replace(rt=known, choice=None, sheet=None, columns=None)
-            return sources.one_file(asked.events, own)
+            for_events = request._replace(rt=header_name, choice=None, sheet=None, columns=None)
+            return sources.one_file(request.events, for_events)
         except Unclear as error:
             # The arguments that it suggests would be taken for those of the trials.
             raise ValueError(str(error)) from None
@@ -48,14 +41,14 @@ def _described(keys: pd.DataFrame, bad: np.ndarray, owner: str) -> str:
 
 def _owners(trials: pd.DataFrame, events: pd.DataFrame) -> np.ndarray:
     """The position of each event's trial, from the key columns of both."""
-    own, theirs = (pd.MultiIndex.from_frame(x.astype(object)) for x in (trials, events))
-    if own.has_duplicates:
+    trial_keys, event_keys = (pd.MultiIndex.from_frame(x.astype(object)) for x in (trials, events))
+    if trial_keys.has_duplicates:
         raise ValueError(
             f"the values of {columns.listed(trials.columns)} do not tell the trials apart: they "
-            f"are repeated {_described(trials, own.duplicated(), 'trials')}. Add the column of the "
-            f"person or the block to {argument('on')}"
+            f"are repeated {_described(trials, trial_keys.duplicated(), 'trials')}. Add the column "
+            f"of the person or the block to {argument('on')}"
         )
-    owners = own.get_indexer(theirs)
+    owners = trial_keys.get_indexer(event_keys)
     if (owners < 0).any():
         raise ValueError(
             f"there are events with no trial {_described(events, owners < 0, 'events')}. Check "
@@ -65,16 +58,16 @@ def _owners(trials: pd.DataFrame, events: pd.DataFrame) -> np.ndarray:
     return owners
 
 
-class Joined(NamedTuple):
+class Events(NamedTuple):
     """Events in the order of their trials, and in their own order within each."""
 
-    asked: Request
+    request: Request
     table: pd.DataFrame  # without the keys, and indexed by row of its source
     owners: np.ndarray  # the position of each event's trial in `trials`
     trials: pd.DataFrame  # the keys of every trial, before any is left out
 
     def _times(self, name: str, wanted: np.ndarray) -> np.ndarray:
-        column = self.table[_column(name, self.table, "events")][wanted]
+        column = self.table[columns.look_up(name, self.table.columns, "in the events, ")][wanted]
         times = columns.as_numbers(column).to_numpy()
         if (bad := ~((times >= 0) & (times < np.inf))).any():
             raise ValueError(
@@ -86,17 +79,17 @@ class Joined(NamedTuple):
 
     def _timed(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """When each wanted event begins and ends, in the events' own unit."""
-        asked, owners = self.asked, self.owners[wanted]
-        durations = 0.0 if asked.duration is None else self._times(asked.duration, wanted)
-        if asked.onset is None:
+        request, owners = self.request, self.owners[wanted]
+        durations = 0.0 if request.duration is None else self._times(request.duration, wanted)
+        if request.onset is None:
             ends = pd.Series(durations).groupby(owners).cumsum()
             return ends.groupby(owners).shift(fill_value=0).to_numpy(), ends.to_numpy()
-        onsets = self._times(asked.onset, wanted)
+        onsets = self._times(request.onset, wanted)
         if (early := np.r_[False, (np.diff(onsets) < 0) & (np.diff(owners) == 0)]).any():
             rows = columns.describe_rows(self.table.iloc[wanted, 0], early)
             raise ValueError(
-                f"the onsets in column {asked.onset!r} are out of order {rows} of the events. Sort "
-                "each trial's events by time; or if those are durations, use "
+                f"the onsets in column {request.onset!r} are out of order {rows} of the events. "
+                "Sort each trial's events by time; or if those are durations, use "
                 f"{argument('duration')}"
             )
         return onsets, onsets + durations
@@ -125,14 +118,14 @@ class Joined(NamedTuple):
                 f"there are no events {_described(self.trials.loc[trials.index], bare, 'trials')}. "
                 f"Give such a trial an event, or leave it out with {argument('where')}"
             )
-        if self.asked.onset or self.asked.duration:
-            unit = self.asked.events_unit or unit or "s"
+        if self.request.onset or self.request.duration:
+            unit = self.request.events_unit or unit or "s"
             onsets, ends = (x / columns.PER_SECOND[unit] for x in self._timed(wanted))
             self._check_unit(ends, owners, trials["rt"], unit)
-            if ONSETS in table and names.find(self.asked.onset or "", table) != ONSETS:
-                raise ValueError(f"the events have a column named {ONSETS!r} already: rename it")
-            table[ONSETS] = onsets
-            if self.asked.onset and self.asked.duration:
+            if _ONSETS in table and names.find(self.request.onset or "", table) != _ONSETS:
+                raise ValueError(f"the events have a column named {_ONSETS!r} already: rename it")
+            table[_ONSETS] = onsets
+            if self.request.onset and self.request.duration:
                 table, owners = _with_gaps_filled(table, owners, ends)
         lengths = np.bincount(owners, minlength=len(trials))
         if taken := [name for name in table if name in trials]:
@@ -150,7 +143,7 @@ def _with_gaps_filled(
     """Put an event of zeros in each gap, and before a first event that does not begin at 0."""
     is_first = np.diff(owners, prepend=-1) != 0
     before = np.where(is_first, 0, np.roll(ends, 1))
-    has_gap = table[ONSETS].to_numpy() > before * (1 + 1e-9)
+    has_gap = table[_ONSETS].to_numpy() > before * (1 + 1e-9)
     if has_gap.any():
         notice("Filled %d gaps between events with an event whose values are 0", has_gap.sum())
     places = np.repeat(np.arange(len(table)), 1 + has_gap)
@@ -159,23 +152,25 @@ def _with_gaps_filled(
         name: np.where(is_gap, "0" if column.dtype.kind == "O" else 0, column.to_numpy()[places])
         for name, column in table.items()
     }
-    filled[ONSETS] = np.where(is_gap, before[places], filled[ONSETS])
+    filled[_ONSETS] = np.where(is_gap, before[places], filled[_ONSETS])
     return pd.DataFrame(filled), owners[places]
 
 
-def joined(asked: Request, trials: pd.DataFrame) -> Joined | None:
+def joined(request: Request, trials: pd.DataFrame) -> Events | None:
     """Read the events, and find the trial of each. The result is None if there are no events."""
-    if asked.events is None:
-        for name in (x for x in ("on", "onset", "duration", "events_unit") if getattr(asked, x)):
-            raise ValueError(f"{argument(name)} is about events, so it needs {argument('events')}")
+    if request.events is None:
+        if stray := [x for x in ("on", "onset", "duration", "events_unit") if getattr(request, x)]:
+            raise ValueError(
+                f"{argument(stray[0])} is about events, so it needs {argument('events')}"
+            )
         return None
-    if asked.events_unit is not None and not (asked.onset or asked.duration):
+    if request.events_unit is not None and not (request.onset or request.duration):
         raise ValueError(
             f"{argument('events_unit')} is that of {argument('onset')} or "
             f"{argument('duration')}: name the column of the events that holds one of those"
         )
-    keys = [asked.on] if isinstance(asked.on, str) else list(asked.on or ())
-    events = _table(asked, keys)
+    keys = [request.on] if isinstance(request.on, str) else list(request.on or ())
+    events = _table(request, keys)
     if not keys:
         keys = [str(name) for name in events if names.find(name, trials.columns) is not None]
         if not keys:
@@ -184,8 +179,9 @@ def joined(asked: Request, trials: pd.DataFrame) -> Joined | None:
                 "Give both tables the same names for the columns that identify a trial"
             )
         notice("Joining the events to the trials on %s", columns.listed(keys))
-    own = trials[[_column(key, trials, "trials") for key in keys]]
-    theirs = events[[_column(key, events, "events") for key in keys]]
-    owners = _owners(own, theirs)
+    trial_keys = trials[[columns.look_up(key, trials.columns, "in the trials, ") for key in keys]]
+    event_keys = events[[columns.look_up(key, events.columns, "in the events, ") for key in keys]]
+    owners = _owners(trial_keys, event_keys)
     order = np.argsort(owners, kind="stable")
-    return Joined(asked, events.drop(columns=theirs.columns).iloc[order], owners[order], own)
+    table = events.drop(columns=event_keys.columns).iloc[order]
+    return Events(request, table, owners[order], trial_keys)

@@ -74,8 +74,8 @@ def _arguments(call: ast.Call, vocabulary: Vocabulary) -> list[ast.expr]:
     if _dotted(call.func) in vocabulary.functions:
         return arguments
     if not (vocabulary.methods and isinstance(call.func, ast.Attribute)):
-        known = sorted(vocabulary.functions)
-        raise ValueError(columns.unknown("function", text_of(call.func), known))
+        functions = sorted(vocabulary.functions)
+        raise ValueError(columns.unknown("function", text_of(call.func), functions))
     return [call.func, *arguments]
 
 
@@ -143,23 +143,23 @@ class Interpreter:
             case ast.Subscript():
                 return parts[0][parts[1]]
             case ast.Slice():
-                given = iter(parts)
-                return slice(*(end and next(given) for end in (node.lower, node.upper, node.step)))
+                ends = iter(parts)
+                return slice(*(end and next(ends) for end in (node.lower, node.upper, node.step)))
         return tuple(parts) if isinstance(node, ast.Tuple) else parts
 
     def _attribute(self, owner: object, name: str) -> object:
         if name in ("add", "sub", "subtract"):
             owner = operators.as_number(owner)
-        found = getattr(owner, name)
+        attribute = getattr(owner, name)
         if name not in _DISPATCHING:
-            return found
+            return attribute
 
         def dispatch(method: object, *numbers: object, **keywords: object) -> object:
             if keywords:
                 raise ValueError(f"{name} takes no keywords")
             if not isinstance(method, str) or method not in self._vocabulary.methods - _DISPATCHING:
                 raise ValueError(f"{name} takes the name of a statistic, such as 'mean'")
-            return found(method, *numbers)
+            return attribute(method, *numbers)
 
         return dispatch
 

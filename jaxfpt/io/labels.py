@@ -7,7 +7,6 @@ import pandas as pd
 
 from jaxfpt._notices import typed
 from jaxfpt.io import columns
-from jaxfpt.io.advice import argument
 
 Label = str | int | float | bool
 
@@ -39,17 +38,16 @@ def checked(choices: Sequence[Label]) -> list[Label]:
             f"{name} must list two responses or more, in order, such as {example}, but is "
             f"{choices!r:.80}"
         )
-    found = plain(list(choices))
-    if len(set(found)) < len(found):
-        raise ValueError(f"{name} lists a response twice: {columns.listed(found)}")
-    return found
+    labels = plain(list(choices))
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{name} lists a response twice: {columns.listed(labels)}")
+    return labels
 
 
 def are_codes(column: pd.Series, count: int) -> bool:
     """Whether every value that is not missing is a whole number from 0 to `count - 1`."""
-    return column.dtype.kind in "biuf" and bool(
-        column.dropna().astype(float).isin(range(count)).all()
-    )
+    is_numeric = column.dtype.kind in "biuf"
+    return is_numeric and bool(column.dropna().astype(float).isin(range(count)).all())
 
 
 def codes(column: pd.Series, labels: Sequence[Label], advice: str) -> np.ndarray:
@@ -59,24 +57,14 @@ def codes(column: pd.Series, labels: Sequence[Label], advice: str) -> np.ndarray
     """
     numbers, values = pd.factorize(column)
     matches = [[i for i, x in enumerate(labels) if columns.matching([y], x)] for y in values]
-    exact = [
-        [i for i in own if labels[i] == y] or own for own, y in zip(matches, values, strict=True)
-    ]
-    if unknown := [k for k, own in enumerate(exact) if len(own) != 1]:
+    exact = [[i for i in x if labels[i] == y] or x for x, y in zip(matches, values, strict=True)]
+    if unknown := [k for k, places in enumerate(exact) if len(places) != 1]:
         rows = columns.describe_rows(column, np.isin(numbers, unknown))
         raise ValueError(
             f"column {column.name!r} holds {columns.listed(values[unknown], most=6)} {rows}, which "
             f"is not among the choices {columns.listed(labels)}. {advice}"
         )
-    return np.array([own[0] for own in exact], np.int64)[numbers]
-
-
-def of_listed_choices(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
-    advice = (
-        f"Add it to {argument('choices')}, leave such trials out with {argument('where')}, or if "
-        f"it means a miss say so with {argument('no_response')}"
-    )
-    return codes(column, labels, advice)
+    return np.array([places[0] for places in exact], np.int64)[numbers]
 
 
 def found_in(column: pd.Series) -> list[Label] | None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, column_names, columns, names
-from jaxfpt.io.advice import Unclear, argument
-from jaxfpt.io.experiment_software.base import Program
+from jaxfpt.io.advice import Unclear, argument, suggestion
+from jaxfpt.io.experiment_software.base import Software
 from jaxfpt.io.request import Request, codes_by_column
 
 # A kind of trial that has this many rows and no response may not be a trial at all.
@@ -33,13 +33,15 @@ def unanswered(
 
 
 def without_questionnaires(
-    table: pd.DataFrame, rt: Hashable, found: list[Hashable]
+    table: pd.DataFrame, rt: Hashable, candidates: list[Hashable]
 ) -> pd.DataFrame:
     """Leave out the rows that have no time, and a JSON object in a column of responses."""
-    found = [x for x in table if x in found or names.plain(x) in ("response", "responses")]
-    if not found or not table[rt].hasnans:
+    candidates = [
+        x for x in table if x in candidates or names.plain(x) in ("response", "responses")
+    ]
+    if not candidates or not table[rt].hasnans:
         return table
-    answers = table.loc[table[rt].isna(), found].astype(str)
+    answers = table.loc[table[rt].isna(), candidates].astype(str)
     are_objects = answers.apply(lambda column: column.str.startswith('{"', na=False)).any(axis=1)
     rows = are_objects.reindex(table.index, fill_value=False)
     kept = columns.without(table, rows, "that hold the answers to a questionnaire")
@@ -49,36 +51,36 @@ def without_questionnaires(
 def coded(raw: pd.DataFrame, request: Request, rt: Hashable, choice: Hashable | None) -> pd.Series:
     """Mark the trials that hold a code of `no_response`, in the table as its source has it."""
     roles = {"rt": rt} | ({"choice": choice} if choice in raw.columns else {})
-    bare, own = codes_by_column("no_response", request.no_response, list(raw.columns), roles)
+    bare, by_column = codes_by_column("no_response", request.no_response, list(raw.columns), roles)
     if bare and "choice" not in roles:
         raise ValueError(
             "no_response is a code in the column of choices, and there is none. Say which column "
             f"holds it, as in {argument('no_response', {'rt': bare[0]})}"
         )
-    found = pd.Series(False, raw.index)
-    for name, codes in [*own.items(), *([(choice, bare)] if bare else [])]:
+    is_coded = pd.Series(False, raw.index)
+    for name, codes in [*by_column.items(), *([(choice, bare)] if bare else [])]:
         column = cells.hashable(raw[name])
         for code in codes:
             if not (values := columns.matching(column.dropna().unique(), code)):
                 notice("No trial has %r, the code for no response, in column %r", code, name)
-            found |= column.isin(values)
-    return found
+            is_coded |= column.isin(values)
+    return is_coded
 
 
 def in_program(
     table: pd.DataFrame, rt: Hashable, choice: Hashable | None, request: Request, keys: pd.Series
 ) -> pd.Series:
     """As `unanswered`, for a program that also records the key, which shows who answered."""
-    untimed, missed = _untimed(table[rt]), request.missed or request.expects_misses
+    untimed = _untimed(table[rt])
     # A code such as -1 or "timeout" may stand where the key would, but no timed trial has it.
     keys = cells.hashable(keys)
     letters = [x for x in keys.unique() if isinstance(x, str) and len(x) == 1 and x.isalpha()]
     has_key = keys.notna() & keys.isin([*keys[~untimed].unique(), *letters])
-    lacking = unanswered(table, rt, choice, missed) | untimed
+    lacking = unanswered(table, rt, choice, request.allows_misses) | untimed
     if request.missed and (untimed & has_key).any():
         notice(
-            "%d trials have a key but no time. They count as missed, because of %s",
-            *((untimed & has_key).sum(), argument("missed", True)),
+            f"{(untimed & has_key).sum()} trials have a key but no time. They count as missed, "
+            f"because of {argument('missed', True)}"
         )
         has_key &= ~untimed
     return lacking & ~has_key | unanswered(table, rt, choice, False) & untimed.eq(False)
@@ -96,19 +98,13 @@ def _lacking_time(
     elif times[bad].iloc[0] <= 0:
         bad, fault = times <= 0, "a time that is not positive {}: {}"
     else:
-        bad, fault = (
-            bad & column.notna() & ~(times <= 0),
-            "a time that is not a finite number {}: {}",
-        )
+        bad &= column.notna() & ~(times <= 0)
+        fault = "a time that is not a finite number {}: {}"
     rows = columns.describe_rows(column, bad)
     cause = f"column {rt!r} has {fault.format(rows, columns.listed([first]))}"
     leave_out = f"To leave such trials out: {argument('where', 'rt > 0')}"
     if column_names.means_a_miss(first):
-        code = {"rt": first}
-        raise Unclear(
-            f"{cause}. If that marks missed trials: {argument('no_response', code)}",
-            no_response=code,
-        )
+        raise suggestion(f"{cause}. If that marks missed trials", "no_response", {"rt": first})
     if not may_be_missed:
         raise Unclear(f"{cause}. They have a key, so they were answered. {leave_out}")
     if _never_ran(table, bad):
@@ -120,12 +116,9 @@ def _lacking_time(
     untimed = _untimed(column)
     if untimed[bad].all() and _look_missed(table, rt, choice, bad):
         others_too = _look_missed(table, rt, choice, untimed) or pd.isna(first)
-        setting = ("missed", True) if others_too else ("no_response", {"rt": first})
-        raise Unclear(
-            f"{cause}. They look like missed trials, which a fit with a deadline needs. To keep "
-            f"them as such: {argument(*setting)}",
-            **dict([setting]),
-        )
+        name, value = ("missed", True) if others_too else ("no_response", {"rt": first})
+        cause += ". They look like missed trials, which a fit with a deadline needs"
+        raise suggestion(f"{cause}. To keep them as such", name, value)
     if untimed[bad].all():
         leave_out += f". If they had no response: {argument('missed', True)}"
     raise Unclear(f"{cause}. {leave_out}")
@@ -147,8 +140,8 @@ def _look_missed(
         return False
     if choice is None or (times[rows] < 0).all():
         return True
-    own, seen = table[choice][rows].dropna().unique(), set(table[choice][times > 0])
-    return all(x not in seen or column_names.means_an_error(x) for x in own)
+    scores, seen = table[choice][rows].dropna().unique(), set(table[choice][times > 0])
+    return all(x not in seen or column_names.means_an_error(x) for x in scores)
 
 
 def _lacking_choice(
@@ -161,11 +154,8 @@ def _lacking_choice(
     if bad.all():
         raise ValueError(f"{cause}. Name another column with {argument('choice')}")
     if may_be_missed and times[bad].median() >= times[~bad].quantile(0.95):
-        raise Unclear(
-            f"{cause}. Their times are the longest, so they look like missed trials. To keep them "
-            f"as such: {keep}",
-            missed=True,
-        )
+        cause += ". Their times are the longest, so they look like missed trials"
+        raise suggestion(f"{cause}. To keep them as such", "missed", True)
     where = names.in_a_test(choice) + ".notna() or rt == inf"
     cause += f". To leave such trials out: {argument('where', where)}"
     raise Unclear(f"{cause}. If they had no response: {keep}" if may_be_missed else cause)
@@ -180,7 +170,7 @@ def refuse_incomplete(
         _lacking_choice(answered, rt, choice, not have_keys)
 
 
-def announce(table: pd.DataFrame, silent: pd.Series, program: Program) -> None:
+def announce(table: pd.DataFrame, silent: pd.Series, program: Software) -> None:
     """Give notice of the misses, and of any kind of row that has nothing else."""
     if not silent.any():
         return
@@ -195,8 +185,8 @@ def announce(table: pd.DataFrame, silent: pd.Series, program: Program) -> None:
                 continue
             which, test = "a missing value", ".notna()"
         notice(
-            "No row with %s in column %r has a response, and all count as missed trials. If "
-            "they ask for none, leave them out: %s",
-            *(which, name, argument("where", names.in_a_test(name) + test)),
+            f"No row with {which} in column {name!r} has a response, and all count as missed "
+            "trials. If they ask for none, leave them out: "
+            + argument("where", names.in_a_test(name) + test)
         )
         return

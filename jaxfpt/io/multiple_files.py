@@ -1,4 +1,4 @@
-"""Checks that the files which are read together belong together."""
+"""Checks that files which are read together belong together, and that no trial counts twice."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import columns, experiment_software, names
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io.advice import argument, suggestion
 from jaxfpt.io.column_names import Wanted
 
 # Two sets of trials do not have this many times in a row in common by chance.
@@ -42,7 +42,7 @@ def refuse_times_elsewhere(table: pd.DataFrame, rt: Hashable, silent: pd.Series)
             continue
         cause = f"the times of {timed.idxmax()[0]} are in column {name!r}, and not in {rt!r}"
         if len(untimed) == len(table):
-            raise Unclear(f"{cause}: {argument('rt', name)}", rt=name)
+            raise suggestion(cause, "rt", name)
         raise ValueError(
             f"{cause} as in other files. Read them apart, or select one task with "
             + argument("where")
@@ -53,13 +53,13 @@ def refuse_different_codes(choices: pd.Series) -> None:
     """Stop if each file has two responses, but not the same two."""
     if choices.index.nlevels == 1:
         return
-    own = choices.groupby(level=0, sort=False).unique().map(frozenset)
-    pairs = own[own.map(len) == 2].drop_duplicates()
-    if own.map(len).max() == 2 and len(pairs) > 1:
-        found = [f"{columns.listed(sorted(x, key=str))} in {file}" for file, x in pairs[:2].items()]
+    per_file = choices.groupby(level=0, sort=False).unique().map(frozenset)
+    pairs = per_file[per_file.map(len) == 2].drop_duplicates()
+    if per_file.map(len).max() == 2 and len(pairs) > 1:
+        shown = [f"{columns.listed(sorted(x, key=str))} in {file}" for file, x in pairs[:2].items()]
         raise ValueError(
             f"the files code their responses differently: column {choices.name!r} holds "
-            f"{', but '.join(found)}. Read them apart, or name a column that they code alike with "
+            f"{', but '.join(shown)}. Read them apart, or name a column that they code alike with "
             + argument("choice")
         )
 

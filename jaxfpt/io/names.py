@@ -68,9 +68,9 @@ def spelled(expression: str, table: pd.DataFrame, labels: bool = False) -> str:
     def label(match: re.Match[str]) -> str:
         if match[0][0] == "`" or "\\" in match[0]:
             return match[0]
-        known = {x for name in read if table[name].dtype.kind == "O" for x in table[name].unique()}
-        found = find(match[0][1:-1], [x for x in known if isinstance(x, str)])
-        return match[0] if found is None else repr(found)
+        values = {x for name in read if table[name].dtype.kind == "O" for x in table[name].unique()}
+        spelling = find(match[0][1:-1], [x for x in values if isinstance(x, str)])
+        return match[0] if spelling is None else repr(spelling)
 
     pieces = "|".join([quoting.QUOTED, *whole, _WORD])
     expression = re.sub(pieces, column, expression, flags=re.IGNORECASE)

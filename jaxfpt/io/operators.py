@@ -123,13 +123,13 @@ def _in_the_columns_type(column: pd.Series, labels: Iterable[object]) -> list[ob
 
     Identifiers that a file quotes are read as numbers, unless one of them is a word.
     """
-    labels, known = list(labels), pd.Series(pd.unique(np.ravel(column.dropna())), dtype=object)
-    is_text = known.map(lambda x: isinstance(x, str)).to_numpy(bool)
-    numbers = pd.to_numeric(known, errors="coerce")
+    labels, values = list(labels), pd.Series(pd.unique(np.ravel(column.dropna())), dtype=object)
+    is_text = values.map(lambda x: isinstance(x, str)).to_numpy(bool)
+    numbers = pd.to_numeric(values, errors="coerce")
     for label in labels.copy():
         if isinstance(label, str | int | float):
             other_type = is_text != isinstance(label, str)
-            labels += known[other_type & (numbers == pd.to_numeric(label, "coerce"))].tolist()
+            labels += values[other_type & (numbers == pd.to_numeric(label, "coerce"))].tolist()
     return labels
 
 

@@ -1,16 +1,35 @@
-"""`read_trials`, which turns files or a DataFrame into a checked table of trials."""
+"""`read_trials`, and the steps that turn files or a DataFrame into a checked table of trials."""
 
 from collections.abc import Hashable, Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from jaxfpt.io import angles as angular
-from jaxfpt.io import cells, checks, labels, pipeline, retrying, sources
-from jaxfpt.io.columns import SOURCE_ROW
+from jaxfpt._notices import notice, remark, unannounced
+from jaxfpt.io import (
+    angles,
+    cells,
+    checks,
+    columns,
+    cuts,
+    events,
+    experiment_software,
+    labels,
+    misses,
+    multiple_files,
+    read_log,
+    responses,
+    retrying,
+    selection,
+    sources,
+    times,
+)
+from jaxfpt.io.advice import argument
+from jaxfpt.io.experiment_software.base import Software
 from jaxfpt.io.formats import frames
 from jaxfpt.io.labels import Label
-from jaxfpt.io.request import Codes, Location, Request, Source
+from jaxfpt.io.request import Codes, Location, Request, Source, codes_by_column
 
 
 def read_trials(
@@ -99,8 +118,8 @@ def read_trials(
         >>> read_trials(raw, choice="key", upper="j", unit="ms")["choice"].tolist()
         [1, 0]
     """
-    given = locals()
-    request = Request(**{name: given[name] for name in Request._fields if name in given})
+    arguments = locals()
+    request = Request(**{name: arguments[name] for name in Request._fields if name in arguments})
     spelled = partial(retrying.python_call, source, request)
     return read_in_place(source, request, spelled).reset_index(drop=True)
 
@@ -109,16 +128,16 @@ def read_in_place(source: Source, request: Request, spelled: retrying.Spelling) 
     """As `read_trials`, with an index that says where in its file each trial was."""
     request.check()
     table = retrying.read_or_advise(partial(_read, source), request, spelled)
-    table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [SOURCE_ROW])
+    table.index = table.index.set_names([None] * (table.index.nlevels - 1) + [columns.SOURCE_ROW])
     return table
 
 
 def _read(source: Source, request: Request) -> pd.DataFrame:
     if frames.is_frame(source):
-        return pipeline.trials_in(*_from_frame(source, request))
+        return _trials_in(*_from_frame(source, request))
     table = sources.table_of(source, request)
     with sources.naming(source):
-        return pipeline.trials_in(table, request)
+        return _trials_in(table, request)
 
 
 def _from_frame(source: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
@@ -129,8 +148,118 @@ def _from_frame(source: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, R
             request = request._replace(choices=table.attrs[labels.LISTED])
         table = labels.shown(table)
     is_about_angles = request.choice == "choice" and request.upper is None and not request.choices
-    was_read = is_about_angles and angular.are_in(table)
-    if was_read and angular.stand_in(table["choice"].dropna(), were_read=True):
-        request = angular.of_table_read(request)
+    was_read = is_about_angles and angles.are_in(table)
+    if was_read and angles.look_like_angles(table["choice"].dropna(), were_read=True):
+        if request.angles == "degrees" or request.wrap == 180:
+            raise ValueError(
+                "the angles of this table have been read already, and are radians round the whole "
+                f"circle. Leave out {argument('angles')} and {argument('wrap')}"
+            )
+        request = request._replace(angles="radians", wrap=360)
     request = request._replace(unit=request.unit or table.attrs.get(checks.UNIT))
     return cells.tidy(table, None, request.match_case), request
+
+
+def _located(
+    raw: pd.DataFrame, request: Request, timed_by: Hashable, candidates: list[Hashable]
+) -> tuple[pd.DataFrame, Hashable, Hashable | None]:
+    """The table with its missing values marked, and the columns of its times and its choices."""
+    bare, by_column = codes_by_column("missing", request.missing, list(raw), {"rt": timed_by})
+    table = cells.with_gaps(raw, bare, by_column, [timed_by, *candidates])
+    table, rt = times.subtracted(table, timed_by, request.wanted)
+    table, candidates = angles.subtracted(table, request, candidates)
+    may_be_signed = rt == timed_by and request.angles is None
+    table, choice = responses.located(table, request, rt, candidates, may_be_signed)
+    return table, rt, choice
+
+
+def _selected(
+    table: pd.DataFrame,
+    rt: Hashable,
+    choice: Hashable | None,
+    silent: pd.Series,
+    where: str,
+    unit: str | None,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The trials that pass `where`, and which of them had no response."""
+    per_second = columns.PER_SECOND[unit or "s"]
+    seconds = columns.as_numbers(table[rt]) / per_second
+    keep = selection.select(seen := table.assign(rt=seconds.mask(silent, np.inf)), where)
+    remark("Kept %d of %d trials, where %s", keep.sum(), len(table), where)
+    read_log.left_out(table.index[~keep], f"that fail the test {where}")
+    table = table[keep]
+    table.attrs = {**table.attrs, **cuts.made_by(where, seen, {rt: per_second, "rt": 1}, choice)}
+    if not keep.all() and selection.reads_any(seen, where, ["rt", rt, choice]):
+        table.attrs = {**table.attrs, selection.BY_RESPONSE: where}
+    return table, silent[keep]
+
+
+def _checked(
+    raw: pd.DataFrame, request: Request, timed_by: Hashable, program: Software
+) -> pd.DataFrame:
+    code = partial(checks.as_boundaries, upper=request.upper)
+    if request.choices is not None:
+        listed = labels.checked(request.choices)
+        code = partial(checks.as_listed, choices=listed)
+        request = request._replace(upper=listed[-1])
+    candidates = responses.candidates(raw, request, timed_by, program)
+    raw = misses.without_questionnaires(raw, timed_by, candidates)
+    table, rt, choice = _located(raw, request, timed_by, candidates)
+    if request.upper is None and choice is not None:
+        code = partial(checks.as_boundaries, upper=program.upper(choice))
+
+    if (keys := program.keys(table, timed_by)) is None:
+        silent = misses.unanswered(table, rt, choice, request.allows_misses)
+    else:
+        silent = misses.in_program(table, rt, choice, request, keys)
+    silent |= program.timed_out(raw, timed_by) | misses.coded(raw, request, timed_by, choice)
+    event_table = events.joined(request, table)
+    response_times = columns.as_numbers(table[rt]).mask(silent)
+    unit = times.unit_of(table, response_times, request.unit, timed_by, program)
+    if request.where is not None:
+        table, silent = _selected(table, rt, choice, silent, request.where, unit)
+
+    multiple_files.refuse_times_elsewhere(table, rt, silent)
+    if request.where is not None and silent.all():
+        raise ValueError(
+            f"{argument('where', request.where)} selects only missed trials. In it, rt is in "
+            "seconds, and is infinite for a miss"
+        )
+    program.check_one_row_a_trial(table, is_selected=request.where is not None)
+    answered = table[~silent] if silent.any() else table
+    misses.refuse_incomplete(answered, rt, choice, have_keys=keys is not None)
+    if request.angles is not None:
+        angles.check(answered, choice, request, is_new=choice not in raw.columns)
+        table = angles.with_other_columns(table, request, [rt, choice])
+        code = partial(angles.as_radians, request=request)
+    elif choice is not None and request.choices is None:
+        with angles.suggested_for(answered[choice]):
+            responses.refuse_more_than_two(answered, rt, choice, program, request.upper)
+    checked = checks.coded(table, rt, choice, code, unit, silent)
+    misses.announce(table, silent, program)
+    multiple_files.refuse_copies(checked)
+    read_log.recognised("Times", f"{rt!r}, in {'milliseconds' if unit == 'ms' else 'seconds'}")
+    read_log.recognised("Choices", "none" if choice is None else repr(choice))
+    return checked if event_table is None else event_table.added_to(checked, unit)
+
+
+def _trials_in(table: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """The checked trials of a table, which keep their places in its index."""
+    timed_by = times.column(table, request.wanted)
+    program = experiment_software.recognised(table, timed_by)
+    read_log.recognised("Program", program.name or "none that is known")
+    whole = program.cleaned(table, timed_by)
+    trials = program.trials_only(whole, timed_by, request.allows_misses)
+    try:
+        times.refuse_empty(whole, trials, timed_by)
+        return _checked(trials, request, timed_by, program)
+    except selection.NothingSelected:
+        if len(trials) == len(whole):
+            raise
+    with unannounced():
+        read_log.forget(whole.index.difference(trials.index))
+        checked = _checked(whole, request, timed_by, program)
+    notice(
+        "The test %s selects only rows that did not look like trials: they are read", request.where
+    )
+    return checked

@@ -1,4 +1,4 @@
-"""Everything that the user has said about how to read a source."""
+"""The arguments of `read_trials` as one record, and the checks on them."""
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,7 +16,7 @@ Source = Location | Sequence[Location] | pd.DataFrame
 _Several = Label | Sequence[Label] | set[Label]
 Codes = _Several | Mapping[str, _Several]
 
-_KNOWN = {
+_ALLOWED = {
     "unit": ("s", "ms"),
     "events_unit": ("s", "ms"),
     "decimal": (".", ","),
@@ -56,13 +56,17 @@ class Request(NamedTuple):
     def wanted(self) -> Wanted:
         return Wanted(self.rt, self.choice)
 
+    @property
+    def allows_misses(self) -> bool:
+        return self.missed or self.expects_misses
+
     def check(self) -> None:
         """Refuse arguments that no source could satisfy."""
-        for name, known in _KNOWN.items():
+        for name, allowed in _ALLOWED.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, str) and value in known):
+            if value is not None and not (isinstance(value, str) and value in allowed):
                 raise ValueError(
-                    f"{name} must be one of {', '.join(map(repr, known))}, but is {value!r}"
+                    f"{name} must be one of {', '.join(map(repr, allowed))}, but is {value!r}"
                 )
         if self.choice is None and self.upper is not None:
             raise ValueError(
@@ -108,28 +112,23 @@ def listed(codes: object) -> list[object]:
 
 
 def codes_by_column(
-    name: str, codes: Codes, known: list[Hashable], roles: Mapping[str, Hashable]
+    name: str, codes: Codes, header: list[Hashable], roles: Mapping[str, Hashable]
 ) -> tuple[list[object], dict[Hashable, list[object]]]:
     """Split the argument `missing` or `no_response` into bare codes, and codes for one column.
 
     `roles` gives the columns that "rt" and "choice" stand for.
     """
-
-    def column(given: str) -> Hashable | None:
-        return roles[given] if given in roles else names.find(given, known)
-
     bare: list[object] = []
-    own: dict[Hashable, list[object]] = {}
+    by_column: dict[Hashable, list[object]] = {}
     if isinstance(codes, Mapping):
-        for given, values in codes.items():
-            if column(given) is None:
-                raise ValueError(f"in {name}, {columns.unknown('column', given, known)}")
-            own.setdefault(column(given), []).extend(listed(values))
-        return bare, own
+        for typed, values in codes.items():
+            key = roles[typed] if typed in roles else columns.look_up(typed, header, f"in {name}, ")
+            by_column.setdefault(key, []).extend(listed(values))
+        return bare, by_column
     for code in listed(() if codes is None else codes):
-        given, is_named, value = str(code).partition("=")
-        if is_named and column(given) is not None:
-            own.setdefault(column(given), []).append(value)
+        typed, is_named, value = str(code).partition("=")
+        if is_named and (key := roles.get(typed, names.find(typed, header))) is not None:
+            by_column.setdefault(key, []).append(value)
         else:
             bare.append(code)
-    return bare, own
+    return bare, by_column

@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, column_names, columns, labels, multiple_files, names
-from jaxfpt.io.advice import Unclear, argument
+from jaxfpt.io.advice import Unclear, argument, suggestion
 from jaxfpt.io.column_names import IF_ANY
-from jaxfpt.io.experiment_software.base import Program
+from jaxfpt.io.experiment_software.base import Software
 from jaxfpt.io.request import Request
 
 # Negative times are codes for missing ones if they are all equal, or this few whole numbers.
@@ -20,15 +20,15 @@ _MOST_OPTIONS = 10
 
 
 def candidates(
-    table: pd.DataFrame, request: Request, rt: Hashable, program: Program
+    table: pd.DataFrame, request: Request, rt: Hashable, program: Software
 ) -> list[Hashable]:
     """The columns that could hold the choices, by the usual names or by those of the program."""
     if request.choice is None:
         return []
-    found = request.wanted.choices(table.columns, rt)
+    usual = request.wanted.choices(table.columns, rt)
     if request.choice != "choice" or names.find("choice", table.columns) is not None:
-        return found
-    return program.choices(table, rt, [x for x in found if table[x].notna().any()]) or found
+        return usual
+    return program.choices(table, rt, [x for x in usual if table[x].notna().any()]) or usual
 
 
 def _as_the_choice(name: Hashable) -> dict[str, object]:
@@ -36,28 +36,29 @@ def _as_the_choice(name: Hashable) -> dict[str, object]:
     return {"choice": name, "upper": 0} if column_names.marks_errors(name) else {"choice": name}
 
 
-def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
+def _one_of(table: pd.DataFrame, rivals: list[Hashable], cause: str) -> Unclear:
     shown = []
-    for name in found[:_MOST_OPTIONS]:
+    for name in rivals[:_MOST_OPTIONS]:
         counts = cells.hashable(table[name]).value_counts()
-        each = [
-            f"{n} of {x!r}" for x, n in zip(labels.plain(counts.index[:3]), counts, strict=False)
-        ]
-        shown.append(f"{name!r} ({', '.join(each)}{', and others' if len(counts) > 3 else ''})")
-    ways = [_as_the_choice(name) for name in found[:_MOST_OPTIONS]]
+        commonest = labels.plain(counts.index[:3])
+        tally = [f"{n} of {x!r}" for x, n in zip(commonest, counts, strict=False)]
+        shown.append(f"{name!r} ({', '.join(tally)}{', and others' if len(counts) > 3 else ''})")
+    ways = [_as_the_choice(name) for name in rivals[:_MOST_OPTIONS]]
     cause += f" could be in {' or '.join(shown)}. Say which with {argument('choice')}"
     return Unclear(cause, *ways)
 
 
-def _column(table: pd.DataFrame, request: Request, rt: Hashable, found: list[Hashable]) -> Hashable:
-    if len(found) > 1 and request.upper is not None:
-        holding = [x for x in found if columns.matching(table[x].dropna().unique(), request.upper)]
-        found = holding or found
-    found = [x for x in found if len(found) == 1 or table[x].notna().any()] or found
-    if len(found) != 1:
+def _column(
+    table: pd.DataFrame, request: Request, rt: Hashable, rivals: list[Hashable]
+) -> Hashable:
+    if len(rivals) > 1 and request.upper is not None:
+        holding = [x for x in rivals if columns.matching(table[x].dropna().unique(), request.upper)]
+        rivals = holding or rivals
+    rivals = [x for x in rivals if len(rivals) == 1 or table[x].notna().any()] or rivals
+    if len(rivals) != 1:
         timed = table[columns.as_numbers(table[rt]).abs() > 0].drop(columns=[rt])
-        counts = {x: cells.hashable(timed[x]).nunique() for x in found or timed}
-        if not found:
+        counts = {x: cells.hashable(timed[x]).nunique() for x in rivals or timed}
+        if not rivals:
             cause = columns.unknown("column", request.choice, table.columns)
             varied = [x for x in timed if 1 < counts[x] <= _MOST_OPTIONS]
             if likely := list(filter(column_names.is_like_choices, varied)):
@@ -68,12 +69,12 @@ def _column(table: pd.DataFrame, request: Request, rt: Hashable, found: list[Has
                 f"values are: {two}"
             )
         # A copy of the first column is no rival to it.
-        first = cells.hashable(timed[found[0]]).astype(object)
-        if not all(first.equals(cells.hashable(timed[x]).astype(object)) for x in found[1:]):
-            raise _one_of(timed, found, "the choices")
-    if request.choice == "choice" and names.plain(found[0]) != "choice":
-        notice("Taking the choices from column %r", found[0])
-    return found[0]
+        first = cells.hashable(timed[rivals[0]]).astype(object)
+        if not all(first.equals(cells.hashable(timed[x]).astype(object)) for x in rivals[1:]):
+            raise _one_of(timed, rivals, "the choices")
+    if request.choice == "choice" and names.plain(rivals[0]) != "choice":
+        notice("Taking the choices from column %r", rivals[0])
+    return rivals[0]
 
 
 def _signs(
@@ -91,21 +92,19 @@ def _signs(
 
 
 def located(
-    table: pd.DataFrame, request: Request, rt: Hashable, found: list[Hashable], may_be_signed: bool
+    table: pd.DataFrame, request: Request, rt: Hashable, rivals: list[Hashable], may_be_signed: bool
 ) -> tuple[pd.DataFrame, Hashable | None]:
-    """Pick the choice column among those `found`, and turn signed times into times and choices."""
-    if request.choice is None or (request.choice == IF_ANY and not found):
+    """Pick the choice column among the `rivals`, and turn signed times into times and choices."""
+    if request.choice is None or (request.choice == IF_ANY and not rivals):
         return table, None
     times, choice = columns.as_numbers(table[rt]), None
-    is_unnamed = request.choice == "choice" and not found and request.upper is None
+    is_unnamed = request.choice == "choice" and not rivals and request.upper is None
     if not (may_be_signed and is_unnamed and _signs(table, times, None, None)):
-        choice = _column(table, request, rt, found)
+        choice = _column(table, request, rt, rivals)
     if rt == choice:
         raise ValueError(f"column {rt!r} cannot be both the time and the choice")
     if may_be_signed and _signs(table, times, choice, request.upper):
-        notice(
-            "Reading the %d negative times as responses at the lower boundary", (times < 0).sum()
-        )
+        notice(f"Reading the {(times < 0).sum()} negative times as responses at the lower boundary")
         table = table.copy(deep=False)
         if choice is None:
             table[choice := "choice"] = np.where(times < 0, 0, 1)
@@ -120,14 +119,14 @@ def _codes_of_a_miss(values: list[object], column: pd.Series, times: pd.Series) 
         return [] if "hit" in map(names.words, values) else named[:1]
     for value in values if len(values) <= _MOST_OPTIONS else ():
         # A key may be logged just past the deadline, so a few other times can be as long.
-        own, others = times[column == value], times[column != value]
-        is_late = (others > 0.99 * own.min()).sum() <= len(own) // 4
-        if len(own) > 1 and is_late and own.max() < 1.05 * own.min():
+        its_times, others = times[column == value], times[column != value]
+        is_late = (others > 0.99 * its_times.min()).sum() <= len(its_times) // 4
+        if len(its_times) > 1 and is_late and its_times.max() < 1.05 * its_times.min():
             return [value]
     return [0, -1] if set(values) == {-1, 0, 1} else []
 
 
-def _tasks(table: pd.DataFrame, choice: Hashable, program: Program) -> list[dict[str, str]]:
+def _tasks(table: pd.DataFrame, choice: Hashable, program: Software) -> list[dict[str, str]]:
     """A test for each set of the kinds of rows that share their responses, if there are several."""
     for name in (x for x in program.kinds(table) if table[x].notna().all()):
         seen = table[choice].groupby(cells.hashable(table[name]), observed=True).agg(frozenset)
@@ -139,7 +138,7 @@ def _tasks(table: pd.DataFrame, choice: Hashable, program: Program) -> list[dict
 
 
 def refuse_more_than_two(
-    table: pd.DataFrame, rt: Hashable, choice: Hashable, program: Program, upper: Hashable | None
+    table: pd.DataFrame, rt: Hashable, choice: Hashable, program: Software, upper: Hashable | None
 ) -> None:
     """Stop if the answered trials have over two responses, unless `upper` is against the rest."""
     column = table[choice]
@@ -214,6 +213,4 @@ def as_upper(column: pd.Series, upper: Hashable | None) -> np.ndarray:
             f"{holds}. To read trials that all have one response, list both with "
             + argument("choices")
         )
-    raise Unclear(
-        f"{holds}. Say which is the upper boundary: {argument('upper', guess)}", upper=guess
-    )
+    raise suggestion(f"{holds}. Say which is the upper boundary", "upper", guess)

@@ -1,4 +1,4 @@
-"""One message for everything that is unclear, found by following our own advice to its end."""
+"""Reading again with each suggested argument, so that one error can list all that is unclear."""
 
 import itertools
 import os
@@ -38,8 +38,8 @@ def python_call(source: Source, request: Request, changes: dict[str, Any]) -> st
         is_frame = name in ("source", "events")
         return name if is_frame else repr(getattr(value, "tolist", lambda: value)())
 
-    given, usual = request._replace(**changes)._asdict(), Request()._asdict()
-    texts = {name: shown(name, x) for name, x in given.items() if x is not usual[name]}
+    arguments, usual = request._replace(**changes)._asdict(), Request()._asdict()
+    texts = {name: shown(name, x) for name, x in arguments.items() if x is not usual[name]}
     others = [f"{name}={x}" for name, x in texts.items() if x != repr(usual[name])]
     return f"fpt.read_trials({', '.join([shown('source', source), *others])})"
 
@@ -47,7 +47,7 @@ def python_call(source: Source, request: Request, changes: dict[str, Any]) -> st
 def _as_texts(codes: object) -> list[object]:
     if not isinstance(codes, Mapping):
         return listed(codes)
-    return [f"{name}={code}" for name, own in codes.items() for code in listed(own)]
+    return [f"{name}={code}" for name, values in codes.items() for code in listed(values)]
 
 
 def _combined(name: str, old: Any, new: Any) -> Any:
@@ -105,9 +105,9 @@ def read_or_advise(
         return read(request)
     except Unclear as error:
         doubt, causes = error, [str(error)]
-    each = max(_MOST_LISTED // max(len(doubt.ways), 1), 2)
+    per_way = max(_MOST_LISTED // max(len(doubt.ways), 1), 2)
     followed = (_followed(read, request, way, causes) for way in doubt.ways[:_MOST_LISTED])
-    ends = [end for own in followed for end in itertools.islice(own, each)]
+    ends = [end for branch in followed for end in itertools.islice(branch, per_way)]
     working, lines = None, []
     if len(ends) == 1:
         changes, outcome = ends[0]
@@ -117,8 +117,10 @@ def read_or_advise(
     elif ends:
         lines = ["Only you know which is meant. Add one of these, or another that is named above:"]
         for changes, outcome in ends:
-            given = (argument(name, value) for name, value in changes.items() if value is not None)
-            lines += [f"    {typed(', ', ' ').join(given)}"]
+            changed = (
+                argument(name, value) for name, value in changes.items() if value is not None
+            )
+            lines += [f"    {typed(', ', ' ').join(changed)}"]
             lines += [f"        reads {outcome}" if outcome else "        leaves a doubt above"]
     # Each cause begins with the path, if the source is one.
     path = causes[0].partition(": ")[0] + ": "

@@ -54,7 +54,7 @@ class NothingSelected(ValueError):
     """An expression was true of no row."""
 
 
-class _Selector(expressions.Interpreter):
+class _WhereInterpreter(expressions.Interpreter):
     """An interpreter for trials, some of which may have had no response."""
 
     def __init__(self, values: dict[str, object], missed: pd.Series) -> None:
@@ -77,11 +77,11 @@ def _values(table: pd.DataFrame, read: list[str]) -> dict[str, object]:
         if spellings := {name, f"ilevel_{level}", "index"} & {*read}:
             labels = pd.Series(table.index.get_level_values(level), table.index)
             others.update(dict.fromkeys(spellings, labels))
-    own = {str(name): name for name in table.columns}
+    header = {str(name): name for name in table.columns}
     for name in read:
-        if name not in own and name not in others:
+        if name not in header and name not in others:
             raise NameError(f"name {name!r} is not defined")
-    return {x: dtypes.widened(table[own[x]]) if x in own else others[x] for x in read}
+    return {x: dtypes.widened(table[header[x]]) if x in header else others[x] for x in read}
 
 
 def parsed(table: pd.DataFrame, where: str) -> ast.expr:
@@ -94,7 +94,7 @@ def value_of(table: pd.DataFrame, tree: ast.expr) -> object:
     missed = table["rt"] == np.inf if "rt" in table else pd.Series(False, table.index)
     values = _values(table, expressions.names_read(tree, _VOCABULARY))
     with np.errstate(all="ignore"):
-        return _Selector(values, missed).value(tree)
+        return _WhereInterpreter(values, missed).value(tree)
 
 
 def reads_any(table: pd.DataFrame, where: str, wanted: Iterable[Hashable]) -> bool:
@@ -107,10 +107,10 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
     try:
         keep = value_of(table, parsed(table, where))
     except NameError as error:
-        known = columns.listed(table.columns)
+        header = columns.listed(table.columns)
         odd = [x for x in map(str, table.columns) if x in where and not x.isidentifier()]
         hint = f". Put backticks round an odd name: {quoting.quoted(odd[0])}" if odd else ""
-        raise ValueError(f"in where={where!r}, {error}. The columns are {known}{hint}") from None
+        raise ValueError(f"in where={where!r}, {error}. The columns are {header}{hint}") from None
     except Exception as error:  # An expression can fail in as many ways as pandas can.
         raise ValueError(f"cannot evaluate where={where!r}: {error}") from None
     if word := re.search(rf"=\s*(['\"])({'|'.join(cells.MISSING[1:])})\1", where):

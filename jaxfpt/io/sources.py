@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,16 +12,77 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, columns, folders, multiple_files, names, read_log, times
+from jaxfpt.io import cells, columns, multiple_files, names, read_log, times
 from jaxfpt.io.advice import Unclear
-from jaxfpt.io.experiment_software import bids, fastdm
+from jaxfpt.io.experiment_software import bids, toolboxes
 from jaxfpt.io.formats import limits, recognition, unpacking
 from jaxfpt.io.formats.faults import Empty, NoHeader, NoTrials
 from jaxfpt.io.request import Location, Request, Source
 
 _Read = Callable[[], bytes]
+
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".parquet", ".pq")
+# Beside the tables above, these are usually copies, settings or notes.
+_OTHERS = (
+    *(".iqdat", ".json", ".jsonl", ".ndjson", ".feather", ".arrow", ".dta", ".sav", ".zsav"),
+    *(".rds", ".rdata", ".rda", ".mat", ".zip", ".gz"),
+)
+_COMPRESSED = (".gz", ".bz2", ".xz")
+_NOTES = re.compile(r"(read_?me|notes?|licen[cs]e|changes|changelog)(\.txt)?", re.IGNORECASE)
 # Files with no more cells than this may be the same by chance.
 _FEW_CELLS = 20
+
+
+class _Listing(NamedTuple):
+    """The files of a folder or an archive that may hold trials, judging by their names."""
+
+    tables: list[PurePath]
+    passed_over: list[str]
+    is_bids: bool = False
+
+
+def _is_visible(path: PurePath) -> bool:
+    # Names that begin with "." are hidden, and those with "~$" are Excel's lock files.
+    return not any(x.startswith((".", "~$", "__MACOSX")) for x in path.parts)
+
+
+def _uncompressed_name(path: PurePath) -> PurePath:
+    is_packed = path.suffix.lower() in _COMPRESSED and PurePath(path.stem).suffix
+    return path.with_suffix("") if is_packed else path
+
+
+def _by_suffix(paths: list[PurePath]) -> list[PurePath]:
+    """The files of the first kind that there is, but for compressed copies of others."""
+    present = set(paths)
+    paths = [x for x in paths if not _NOTES.fullmatch(x.name)]
+    paths = [x for x in paths if (plain := _uncompressed_name(x)) == x or plain not in present]
+    for suffixes in (_TABLES, _OTHERS):
+        if tables := [x for x in paths if _uncompressed_name(x).suffix.lower() in suffixes]:
+            return tables
+    return []
+
+
+def _among(paths: Iterable[PurePath]) -> _Listing:
+    """Select among paths at any depth."""
+    visible = sorted(filter(_is_visible, paths))
+    if events := [x for x in visible if bids.holds_events(x)]:
+        return _Listing(events, [], is_bids=True)
+    if not (tables := _by_suffix(visible)):
+        raise ValueError(f"there is no file here that ends in {', '.join(_TABLES + _OTHERS)}")
+    return _Listing(tables, sorted(map(str, set(visible) - set(tables))))
+
+
+def _folder_listing(folder: Path) -> _Listing:
+    """A folder's own tables; or, if it has none or is a BIDS tree, those of the folders in it."""
+    entries = sorted(filter(_is_visible, (PurePath(x.name) for x in folder.iterdir())))
+    tables = _by_suffix([x for x in entries if (folder / x).is_file()])
+    if tables and not bids.is_root(entries):
+        return _Listing(tables, sorted(map(str, set(entries) - set(tables))))
+    paths = []
+    for place, inner, files in os.walk(folder):
+        inner[:] = [x for x in inner if _is_visible(PurePath(x))]
+        paths += [PurePath(place, x).relative_to(folder) for x in files]
+    return _among(paths)
 
 
 class _File(NamedTuple):
@@ -44,36 +106,36 @@ def naming(source: object) -> Iterator[None]:
 
 
 def _selected(
-    root: PurePath, found: folders.Selection, reader: Callable[[PurePath], _Read], is_tree: bool
+    root: PurePath, listing: _Listing, reader: Callable[[PurePath], _Read], is_tree: bool
 ) -> list[_File]:
-    if found.passed_over:
-        notice("Passed over %s in %s", columns.listed(found.passed_over, most=5), root)
-    if not found.is_bids:
-        return [_File(root / x, reader(x), is_tree) for x in found.tables]
-    facts = bids.facts(found.tables, reader)
-    return [_File(root / x, reader(x), True, facts[x]) for x in found.tables]
+    if listing.passed_over:
+        notice("Passed over %s in %s", columns.listed(listing.passed_over, most=5), root)
+    if not listing.is_bids:
+        return [_File(root / x, reader(x), is_tree) for x in listing.tables]
+    facts = bids.facts(listing.tables, reader)
+    return [_File(root / x, reader(x), True, facts[x]) for x in listing.tables]
 
 
 def _in_folder(folder: Path) -> list[_File]:
     with naming(folder):
-        found = folders.in_folder(folder)
-        is_tree = any(len(x.parts) > 1 for x in found.tables)
-        return _selected(folder, found, lambda x: (folder / x).read_bytes, is_tree)
+        listing = _folder_listing(folder)
+        is_tree = any(len(x.parts) > 1 for x in listing.tables)
+        return _selected(folder, listing, lambda x: (folder / x).read_bytes, is_tree)
 
 
 def tables_in(folder: Path) -> list[Path]:
     with naming(folder):
-        return [folder / x for x in folders.in_folder(folder).tables]
+        return [folder / x for x in _folder_listing(folder).tables]
 
 
 def _on_disk(source: Source) -> list[_File]:
     listed = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else None
-    given = [source] if listed is None else listed
-    if not given or not all(isinstance(x, str | os.PathLike) for x in given):
+    locations = [source] if listed is None else listed
+    if not locations or not all(isinstance(x, str | os.PathLike) for x in locations):
         raise ValueError(
             f"trials must be a path, a list of paths or a DataFrame, but are {source!r:.80}"
         )
-    paths = [Path(x).expanduser() for x in given]  # type: ignore[arg-type]
+    paths = [Path(x).expanduser() for x in locations]  # type: ignore[arg-type]
     files = [f for x in paths for f in (_in_folder(x) if x.is_dir() else [_File(x, x.read_bytes)])]
     limits.check_size(sum(Path(x.path).stat().st_size for x in files))
     places = Counter(Path(x.path).resolve() for x in files if x.facts is None)
@@ -96,26 +158,24 @@ def _unpacked(file: _File, is_inner: bool = False) -> Iterator[tuple[_File, byte
         if members is not None and is_archive:
             read_log.recognised("Packing", "zip")
             # A lone file is read whatever its name.
-            found = (
-                folders.among(members) if len(members) != 1 else folders.Selection([*members], [])
-            )
-            inner = _selected(file.path, found, lambda x: members.get(x, bytes), is_tree=True)
+            listing = _among(members) if len(members) != 1 else _Listing([*members], [])
+            inner = _selected(file.path, listing, lambda x: members.get(x, bytes), is_tree=True)
     if not inner:
         yield file, data
-    for own in inner:
-        yield from _unpacked(own, is_inner=True)
+    for member in inner:
+        yield from _unpacked(member, is_inner=True)
 
 
 def _table(file: _File, data: bytes, request: Request) -> pd.DataFrame:
     try:
         return recognition.table_in(data, request)
     except NoHeader:
-        if not (known := fastdm.names_beside(file.path)):
+        if not (header := toolboxes.names_beside(file.path)):
             raise
     try:
-        return recognition.table_in(data, request._replace(columns=known))
+        return recognition.table_in(data, request._replace(columns=header))
     except NoTrials:
-        raise NoTrials(f"its columns are not the {len(known)} that experiment.ctl names") from None
+        raise NoTrials(f"its columns are not the {len(header)} that experiment.ctl names") from None
 
 
 def one_file(path: Location, request: Request) -> pd.DataFrame:
@@ -130,16 +190,16 @@ def one_file(path: Location, request: Request) -> pd.DataFrame:
 
 def _contents(source: Source) -> dict[str | None, tuple[_File, bytes]]:
     """Each file with its content, by its name. A single file, given alone, has the key None."""
-    found, size = [], 0
-    for given in _on_disk(source):
-        for file, data in _unpacked(given):
+    files, size = [], 0
+    for on_disk in _on_disk(source):
+        for file, data in _unpacked(on_disk):
             limits.check_size(size := size + len(data))
-            found.append((file, data))
+            files.append((file, data))
     is_alone = isinstance(source, str | os.PathLike) and not Path(source).expanduser().is_dir()
-    if is_alone and len(found) == 1 and found[0][0].facts is None:
-        return {None: found[0]}
-    are_distinct = len({file.path.name for file, _ in found}) == len(found)
-    return {file.path.name if are_distinct else str(file.path): (file, x) for file, x in found}
+    if is_alone and len(files) == 1 and files[0][0].facts is None:
+        return {None: files[0]}
+    are_distinct = len({file.path.name for file, _ in files}) == len(files)
+    return {file.path.name if are_distinct else str(file.path): (file, x) for file, x in files}
 
 
 def _with_times(
@@ -151,17 +211,17 @@ def _with_times(
         file, data = contents.pop(name)
         first = originals.setdefault(hashlib.sha256(data).digest(), name)
         read_log.begin_file(name)
-        known: set[Hashable] | None = None
+        header: set[Hashable] | None = None
         try:
             with naming(file.path):
-                known = set((table := _table(file, data, request)).columns)
+                header = set((table := _table(file, data, request)).columns)
                 if not times.candidates(table, request.wanted):
                     times.column(table, request.wanted)
             tables[name] = table if file.facts is None else bids.with_facts(table, file.facts)
         except ValueError as error:
-            if known is None and not isinstance(error, NoTrials):
+            if header is None and not isinstance(error, NoTrials):
                 raise
-            others[name] = file, known, error
+            others[name] = file, header, error
         if first != name and name in tables and tables[name].count().sum() > _FEW_CELLS:
             raise ValueError(f"{name} is a copy of {first}, whose trials would count twice")
     read_log.begin_file(None)
@@ -170,9 +230,9 @@ def _with_times(
         raise max(errors, key=lambda x: isinstance(x, Unclear | NoHeader))
     multiple_files.refuse_different_programs(tables)
     shared = {name for table in tables.values() for name in table.columns}
-    for file, known, fault in others.values():
+    for file, header, fault in others.values():
         # A session that was abandoned has no rows, or only the columns of its first screens.
-        is_abandoned = isinstance(fault, Empty) or (known is not None and known < shared)
+        is_abandoned = isinstance(fault, Empty) or (header is not None and header < shared)
         if not (file.is_optional or is_abandoned or "summary" in file.path.name.lower()):
             raise ValueError(f"{fault}. Or move this file away, since the others have times")
     if others:
@@ -186,9 +246,9 @@ def _joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
     """The tables of several files, indexed by file and row, with the column `file`."""
     counts, spellings = Counter[Hashable](), dict[str, Hashable]()
     for name, table in tables.items():
-        own = set(table.columns)
+        header = set(table.columns)
         usual = {x: spellings.setdefault(names.plain(x), x) for x in table if x not in counts}
-        table = table.rename(columns={x: y for x, y in usual.items() if y not in own})
+        table = table.rename(columns={x: y for x, y in usual.items() if y not in header})
         columns.refuse_repeats(table.columns)
         counts.update(table.columns)
         tables[name] = table

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io import cells, column_names, columns, experiment_software, names, read_log
-from jaxfpt.io.advice import Unclear, argument, one_of
+from jaxfpt.io import cells, column_names, columns, experiment_software, names
+from jaxfpt.io.advice import Unclear, argument, one_of, suggestion
 from jaxfpt.io.column_names import Wanted
-from jaxfpt.io.experiment_software.base import Program
+from jaxfpt.io.experiment_software.base import Software
 
 _IN_MILLISECONDS = re.compile(r".*(?<![a-z])(ms|msec)[)\]]?")
 # A time column this much emptier than the fullest is that of an instruction screen.
@@ -22,11 +22,11 @@ _FEWEST_RISING = 6
 
 def candidates(table: pd.DataFrame, wanted: Wanted) -> list[Hashable]:
     """The columns that could hold the times, by the usual names or by those of the program."""
-    found = wanted.times(table.columns)
+    usual = wanted.times(table.columns)
     if wanted.rt != "rt":
-        return found
+        return usual
     program = experiment_software.recognised(table, None)
-    return (found if len(found) == 1 else program.times(table) or found) + program.more_times(table)
+    return (usual if len(usual) == 1 else program.times(table) or usual) + program.more_times(table)
 
 
 def _positive(column: pd.Series) -> pd.Series:
@@ -43,48 +43,48 @@ def plausible(
     """The columns whose names and values suit response times."""
     for pattern in patterns:
         named = (x for x in table if column_names.is_like_times(x, pattern))
-        if found := [x for x in named if len(_positive(table[x]))]:
-            return found
+        if timed := [x for x in named if len(_positive(table[x]))]:
+            return timed
     return []
 
 
-def _one_of(table: pd.DataFrame, found: list[Hashable], cause: str) -> Unclear:
-    each = {name: _positive(table[name]) for name in found[:_MOST_OFFERED]}
-    shown = [f"{name!r} ({len(x)} times, median {x.median():.4g})" for name, x in each.items()]
-    more = f" or {len(found) - len(each)} more" if len(found) > len(each) else ""
-    return one_of(f"{cause} could be in {' or '.join(shown)}{more}", "rt", each)
+def _one_of(table: pd.DataFrame, rivals: list[Hashable], cause: str) -> Unclear:
+    offered = {name: _positive(table[name]) for name in rivals[:_MOST_OFFERED]}
+    shown = [f"{name!r} ({len(x)} times, median {x.median():.4g})" for name, x in offered.items()]
+    more = f" or {len(rivals) - len(offered)} more" if len(rivals) > len(offered) else ""
+    return one_of(f"{cause} could be in {' or '.join(shown)}{more}", "rt", offered)
 
 
 def _other_column(table: pd.DataFrame, cause: str) -> ValueError:
-    if found := plausible(table):
-        return _one_of(table, found, f"{cause}. The times")
+    if likely := plausible(table):
+        return _one_of(table, likely, f"{cause}. The times")
     return ValueError(f"{cause}. Name the column of times with {argument('rt')}")
 
 
 def column(table: pd.DataFrame, wanted: Wanted) -> Hashable:
     """The column of the times; or, of a difference, the column of the later moments."""
-    found = candidates(table, wanted)
-    if len(found) > 1:
+    rivals = candidates(table, wanted)
+    if len(rivals) > 1:
         # A column of zeros, or one that repeats the time of a single screen, is no rival.
-        found = [name for name in found if _positive(table[name]).nunique() > 1] or found
-    counts = table[found].count()
-    found = list(counts.index[(counts * _SPARSE > counts.max()) | (counts == counts.max())])
+        rivals = [name for name in rivals if _positive(table[name]).nunique() > 1] or rivals
+    counts = table[rivals].count()
+    rivals = list(counts.index[(counts * _SPARSE > counts.max()) | (counts == counts.max())])
     # The choices of a component, such as `key.corr`, go with that component's times.
     owner = names.plain(wanted.choice).rpartition(".")[0]
-    found = [x for x in found if owner and names.plain(x).rpartition(".")[0] == owner] or found
-    if not found:
+    rivals = [x for x in rivals if owner and names.plain(x).rpartition(".")[0] == owner] or rivals
+    if not rivals:
         is_difference = " - " in str(wanted.rt)
         asked = wanted.differences()[0][0] if is_difference else wanted.rt
         cause = columns.unknown("column", asked, table.columns)
         raise ValueError(cause) if is_difference else _other_column(table, cause)
-    if wanted.rt == "rt" and not owner and names.words(found[0]).endswith(" rt"):
+    if wanted.rt == "rt" and not owner and names.words(rivals[0]).endswith(" rt"):
         # Beside `confidence_rt`, the decision's time may have a less usual name.
-        found += plausible(table.drop(columns=counts.index), column_names.LIKE_TIMES[:1])
-    if len(found) > 1:
-        raise _one_of(table, found, "the times")
-    if wanted.rt == "rt" and names.plain(found[0]) != "rt":
-        notice("Taking the times from column %r", found[0])
-    return found[0]
+        rivals += plausible(table.drop(columns=counts.index), column_names.LIKE_TIMES[:1])
+    if len(rivals) > 1:
+        raise _one_of(table, rivals, "the times")
+    if wanted.rt == "rt" and names.plain(rivals[0]) != "rt":
+        notice("Taking the times from column %r", rivals[0])
+    return rivals[0]
 
 
 def refuse_empty(whole: pd.DataFrame, trials: pd.DataFrame, rt: Hashable) -> None:
@@ -103,40 +103,28 @@ def subtracted(
     earlier = [b for a, b in wanted.differences() if names.plain(a) == names.plain(later)]
     if not earlier:
         return table, later
-    if (onset := names.find(earlier[0], table.columns)) is None:
-        raise ValueError(columns.unknown("column", earlier[0], table.columns))
+    onset = columns.look_up(earlier[0], table.columns)
     moments = table[later], table[onset]
     if all(x.dtype.kind == "M" for x in moments):
         return table.assign(**{wanted.rt: (moments[0] - moments[1]).dt.total_seconds()}), wanted.rt
-    ends, starts = map(columns.as_numbers, moments)
-    for own, numbers in zip(moments, (ends, starts), strict=True):
-        if (is_text := own.notna() & numbers.isna()).any():
-            raise ValueError(
-                f"column {own.name!r} holds {columns.listed(own[is_text][:1])} "
-                f"{columns.describe_rows(own, is_text)}, which is not a number. If that stands for "
-                f"a missing value, say so with {argument('missing')}"
-            )
+    ends, starts = map(columns.only_numbers, moments)
     if (ends < starts).sum() > (ends > starts).sum():
-        exchanged = f"{onset} - {later}"
-        raise Unclear(
-            f"{later!r} is mostly earlier than {onset!r}. The later moment comes first: "
-            + argument("rt", exchanged),
-            rt=exchanged,
-        )
+        cause = f"{later!r} is mostly earlier than {onset!r}"
+        raise suggestion(f"{cause}. The later moment comes first", "rt", f"{onset} - {later}")
     return table.assign(**{wanted.rt: ends - starts}), wanted.rt
 
 
 def _onsets(table: pd.DataFrame, moments: pd.Series) -> list[Hashable]:
     """The columns of moments that each fall between one of these and the one before it."""
-    later, found = moments.to_numpy(), []
+    later, onsets = moments.to_numpy(), []
     for name, column in table.select_dtypes("number").items():
-        own = column.to_numpy(float, na_value=np.nan)
-        if np.mean((later[:-1] <= own[1:]) & (own[1:] < later[1:])) > 0.8:
-            found.append(name)
-    return found[:_MOST_OFFERED]
+        starts = column.to_numpy(float, na_value=np.nan)
+        if np.mean((later[:-1] <= starts[1:]) & (starts[1:] < later[1:])) > 0.8:
+            onsets.append(name)
+    return onsets[:_MOST_OFFERED]
 
 
-def refuse_clock(table: pd.DataFrame, times: pd.Series, unit: str | None) -> None:
+def _refuse_clock(table: pd.DataFrame, times: pd.Series, unit: str | None) -> None:
     """Stop if the times are moments on a clock. Response times that were sorted also increase."""
     is_timed = times.to_numpy() > 0
     rises = np.diff(times.to_numpy()[is_timed]) > 0
@@ -155,17 +143,10 @@ def refuse_clock(table: pd.DataFrame, times: pd.Series, unit: str | None) -> Non
                 f"{cause}. If they are moments, {remedy}. If they are response times that were "
                 f"sorted, give their unit with {argument('unit')}"
             )
-        notice("%s. Unless they are response times that were sorted, %s", f"T{cause[1:]}", remedy)
+        notice(f"T{cause[1:]}. Unless they are response times that were sorted, {remedy}")
 
 
-def declared_unit(name: Hashable, program: Program) -> str | None:
-    """The unit that a column's name, or the program that wrote it, implies."""
-    return (
-        "ms" if program.in_milliseconds or _IN_MILLISECONDS.fullmatch(names.plain(name)) else None
-    )
-
-
-def unit_of(times: pd.Series, declared: str | None) -> str | None:
+def _inferred_unit(times: pd.Series, declared: str | None) -> str | None:
     """Infer "ms" if it is declared and suits the size of the times; None means seconds.
 
     Each file is judged alone. Times that only look like milliseconds are an error.
@@ -185,5 +166,24 @@ def unit_of(times: pd.Series, declared: str | None) -> str | None:
     return None
 
 
-def record(rt: Hashable, unit: str | None) -> None:
-    read_log.recognised("Times", f"{rt!r}, in {'milliseconds' if unit == 'ms' else 'seconds'}")
+def _refuse_grouped(times: pd.Series) -> None:
+    """Raise an error if a thousands mark was read as a decimal point, as in 1.250 beside 830."""
+    fractions = times[times > np.floor(times)]
+    if len(fractions) and fractions.max() < 100 <= times.max() < 1000:
+        cause = f"column {times.name!r} holds {fractions.iloc[0]:.3f} among whole milliseconds"
+        raise suggestion(f"{cause}, so its point may mark thousands. If so", "decimal", ",")
+
+
+def unit_of(
+    table: pd.DataFrame, times: pd.Series, stated: str | None, timed_by: Hashable, program: Software
+) -> str | None:
+    """The unit that the user stated, or else the one inferred. None means seconds."""
+    is_declared = program.in_milliseconds or _IN_MILLISECONDS.fullmatch(names.plain(timed_by))
+    declared = "ms" if is_declared else None
+    _refuse_clock(table, times, stated or declared)
+    unit = stated or _inferred_unit(times, declared)
+    if unit == "s" and declared == "ms" and columns.looks_like_milliseconds(times):
+        notice("The times are read as seconds, as asked, but look like milliseconds")
+    if unit == "ms":
+        _refuse_grouped(times)
+    return unit

@@ -5,18 +5,14 @@ from collections.abc import Hashable, Iterable
 import pandas as pd
 
 from jaxfpt.io import names
-from jaxfpt.io.experiment_software.base import Program
+from jaxfpt.io.experiment_software.base import Software
 from jaxfpt.io.experiment_software.bids import Bids
+from jaxfpt.io.experiment_software.desktop import Inquisit, OpenSesame
 from jaxfpt.io.experiment_software.eprime import EPrime
-from jaxfpt.io.experiment_software.fastdm import FastDm
-from jaxfpt.io.experiment_software.gorilla import Gorilla
-from jaxfpt.io.experiment_software.hssm import Hssm
-from jaxfpt.io.experiment_software.inquisit import Inquisit
 from jaxfpt.io.experiment_software.jspsych import JsPsych
-from jaxfpt.io.experiment_software.labjs import LabJs
-from jaxfpt.io.experiment_software.opensesame import OpenSesame
+from jaxfpt.io.experiment_software.online import Gorilla, LabJs, PsyToolkit
 from jaxfpt.io.experiment_software.psychopy import PsychoPy
-from jaxfpt.io.experiment_software.psytoolkit import PsyToolkit
+from jaxfpt.io.experiment_software.toolboxes import FastDm, Hssm
 
 # Those whose columns are the most distinctive come first.
 _PROGRAMS = (
@@ -25,14 +21,14 @@ _PROGRAMS = (
 )
 
 
-def recognised(table: pd.DataFrame, rt: Hashable | None) -> Program:
+def recognised(table: pd.DataFrame, rt: Hashable | None) -> Software:
     """The program that wrote a table; or one with no name and no conventions."""
-    return next((x for x in _PROGRAMS if x.wrote(table, rt)), Program())
+    return next((x for x in _PROGRAMS if x.wrote(table, rt)), Software())
 
 
-def _signed(row: Iterable[object]) -> Program | None:
-    found = set(map(names.words, row))
-    return next((x for x in _PROGRAMS if any(own <= found for own in x.signatures)), None)
+def _signed(row: Iterable[object]) -> Software | None:
+    header = set(map(names.words, row))
+    return next((x for x in _PROGRAMS if any(map(header.issuperset, x.signatures))), None)
 
 
 def is_header(row: Iterable[object]) -> bool:

@@ -12,8 +12,15 @@ import pandas as pd
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, column_names, columns
 from jaxfpt.io.advice import argument
-from jaxfpt.io.experiment_software import screens
-from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
+from jaxfpt.io.experiment_software.base import (
+    Software,
+    column_or_blank,
+    is_timed,
+    named,
+    never_answered,
+    screens_by_label,
+    texts,
+)
 
 _EVENTS = re.compile(r"sub-[^_]++_(.*_)?(events|beh)\.tsv(\.gz)?")
 _ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
@@ -26,10 +33,8 @@ def is_root(entries: Iterable[PurePath]) -> bool:
     """Whether a folder with these entries is the top of a tree, or one subject's part of it."""
     names = [x.name for x in entries]
     has_subjects = any(re.fullmatch(r"(sub|ses)-[^._]+|func|beh", x) for x in names)
-    are_own = [
-        re.match(r"participants\.|dataset_description|sub-.*_(scans|sessions)", x) for x in names
-    ]
-    return has_subjects and any(are_own)
+    standard = r"participants\.|dataset_description|sub-.*_(scans|sessions)"
+    return has_subjects and any(re.match(standard, x) for x in names)
 
 
 def holds_events(path: PurePath) -> bool:
@@ -40,9 +45,8 @@ def holds_events(path: PurePath) -> bool:
 def _people(root: PurePath, reader: Callable[[PurePath], Callable[[], bytes]]) -> dict[str, dict]:
     """What the table of participants says of each, if there is one that can be read."""
     with suppress(OSError, ValueError, KeyError):
-        table = pd.read_csv(
-            io.BytesIO(reader(root / _PEOPLE)()), sep="\t", encoding_errors="replace"
-        )
+        data = io.BytesIO(reader(root / _PEOPLE)())
+        table = pd.read_csv(data, sep="\t", encoding_errors="replace")
         return table.set_index("participant_id").to_dict("index")
     return {}
 
@@ -52,39 +56,37 @@ def facts(
 ) -> dict[PurePath, dict[str, object]]:
     """The subject, session, task and run in each file's name, and that participant's own data."""
     above = next((i for i, x in enumerate(paths[0].parts) if x.startswith("sub-")), 0)
-    people, found = _people(PurePath(*paths[0].parts[:above]), reader), {}
+    people, by_path = _people(PurePath(*paths[0].parts[:above]), reader), {}
     for path in paths:
         pairs = dict(x.partition("-")[::2] for x in path.name.split("_"))
-        own: dict[str, object] = {name: pairs[x] for x, name in _ENTITIES.items() if x in pairs}
+        named: dict[str, object] = {name: pairs[x] for x, name in _ENTITIES.items() if x in pairs}
         if re.fullmatch("[0-9]{1,9}", pairs.get("run", "")):
-            own["run"] = int(pairs["run"])
-        found[path] = people.get(f"sub-{pairs['sub']}", {}) | own
-    return found
+            named["run"] = int(pairs["run"])
+        by_path[path] = people.get(f"sub-{pairs['sub']}", {}) | named
+    return by_path
 
 
-def with_facts(table: pd.DataFrame, own: dict[str, object]) -> pd.DataFrame:
+def with_facts(table: pd.DataFrame, facts: dict[str, object]) -> pd.DataFrame:
     """Add a column for each fact. A column of the file that has such a name gets `_original`."""
     table = cells.with_numeric_people(table)
-    table = table.rename(columns={x: f"{x}_original" for x in own if x in table.columns})
-    return pd.concat([pd.DataFrame(own, table.index), table], axis=1)
+    table = table.rename(columns={x: f"{x}_original" for x in facts if x in table.columns})
+    return pd.concat([pd.DataFrame(facts, table.index), table], axis=1)
 
 
-class Bids(Program):
+class Bids(Software):
     name = "BIDS"
     signatures: ClassVar = tuple({"onset", "duration", x} for x in ("response time", "trial type"))
+    time_column = "response time"
     labels = ("trial type", "event type", "stim type")
 
     def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
         return super().wrote(table, rt) or NAMED_AS_BIDS in table.attrs
 
-    def times(self, table: pd.DataFrame) -> list[Hashable]:
-        return named(table, "response time")
-
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
         answered = is_timed(table, rt)
-        found = {
-            f"other events, as {name!r} says": screens.by_label(table[name], answered)
-            & screens.never_answered(table[name], answered)
+        reasons = {
+            f"other events, as {name!r} says": screens_by_label(table[name], answered)
+            & never_answered(table[name], answered)
             for name in self.kinds(table)
         }
         times = pd.to_numeric(table[rt], errors="coerce")
@@ -92,13 +94,13 @@ class Bids(Program):
         counts = times[times < 0].value_counts()
         codes = counts.index[(counts.index % 1 == 0) | (counts > max(counts.sum() / 2, 1))]
         early = (times < 0) & ~times.isin(codes)
-        found["anticipations, whose response came before the event"] = early
+        reasons["anticipations, whose response came before the event"] = early
         for name in self.kinds(table):
             # A type that describes the response is missing from the misses too.
             is_blank = table[name].isna()
             if not (is_blank & answered).any() and (~is_blank & ~answered).any():
-                found[f"events with no {name!r}, such as blank intervals"] = is_blank
-        return found
+                reasons[f"events with no {name!r}, such as blank intervals"] = is_blank
+        return reasons
 
     def trials_only(self, table: pd.DataFrame, rt: Hashable, expects_misses: bool) -> pd.DataFrame:
         """A label such as 01 stays text, as it does where no row is left out."""
@@ -108,20 +110,15 @@ class Bids(Program):
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         """The standard says that a missing time is a missed response."""
-        found = named(table, "response", "key", "button", "key press", "choice")
-        if not found:
-            return pd.Series(None, table.index, dtype=object)
-        keys = cells.hashable(table[found[0]])
-        return keys.mask(
-            keys.isin([x for x in keys.dropna().unique() if column_names.means_an_error(x)])
-        )
+        present = named(table, "response", "key", "button", "key press", "choice")
+        keys = cells.hashable(column_or_blank(table, present[0] if present else None))
+        errors = [x for x in keys.dropna().unique() if column_names.means_an_error(x)]
+        return keys.mask(keys.isin(errors))
 
     def check_one_row_a_trial(self, table: pd.DataFrame, is_selected: bool) -> None:
         if "file" in table.columns and texts(table, "task").nunique() > 1:
+            tasks = columns.listed(table[named(table, "task")[0]].dropna().unique())
             notice(
-                "The trials are of the tasks %s. Select one with %s, or fit each as a group",
-                *(
-                    columns.listed(table[named(table, "task")[0]].dropna().unique()),
-                    argument("where"),
-                ),
+                f"The trials are of the tasks {tasks}. Select one with {argument('where')}, or fit "
+                "each as a group"
             )

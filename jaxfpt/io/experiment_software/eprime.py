@@ -8,7 +8,15 @@ from collections.abc import Hashable, Iterator
 import pandas as pd
 
 from jaxfpt._notices import notice
-from jaxfpt.io.experiment_software.base import Program, is_timed, named, siblings
+from jaxfpt.io.experiment_software.base import (
+    Software,
+    column_or_blank,
+    did_not_run,
+    is_timed,
+    lacks_component,
+    named,
+    siblings,
+)
 from jaxfpt.io.formats import limits
 from jaxfpt.io.formats.faults import Empty
 
@@ -49,27 +57,27 @@ def frames(data: bytes) -> list[_Frame]:
     """
     rows: list[_Frame] = []
     for log in data.decode().split(_HEADER)[1:]:
-        found, own = list(_closed_frames(log)), []
-        width = len({name for _, frame in found for name in frame})
-        limits.check_shape(len(rows) + len(found), width, len(data))
+        closed, backwards = list(_closed_frames(log)), []
+        width = len({name for _, frame in closed for name in frame})
+        limits.check_shape(len(rows) + len(closed), width, len(data))
         # A frame is written after those within it, so in reverse each follows those around it.
-        around = {level: frame for level, frame in found[:1] if level == 0}
-        for level, frame in reversed(found[len(around) :]):
+        around = {level: frame for level, frame in closed[:1] if level == 0}
+        for level, frame in reversed(closed[len(around) :]):
             around = {x: outer for x, outer in around.items() if x < level}
             row = dict(frame)
             for outer_level, outer in sorted(around.items(), reverse=True):
                 for name, value in outer.items():
                     if "." not in name and row.setdefault(name, value) != value:
                         row[f"{name}[Level {outer_level}]"] = value
-            own.append(row)
+            backwards.append(row)
             around[level] = frame
-        rows += reversed(own)
+        rows += reversed(backwards)
     if not any(rows):
         raise Empty("there are no trials")
     return rows
 
 
-class EPrime(Program):
+class EPrime(Software):
     name = "E-Prime"
     in_milliseconds = True
     labels = ("procedure", "procedure trial", "running", "running trial")
@@ -78,21 +86,20 @@ class EPrime(Program):
         return bool({"resp", "acc", "onsettime"} & siblings(table, rt).keys())
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
-        own = siblings(table, rt)
-        silent = table[list(own.values())].isna().all(axis=1)
-        if "onsettime" in own and (onsets := table[own["onsettime"]]).dtype.kind in "iuf":
+        fields = siblings(table, rt)
+        silent = lacks_component(table, rt)
+        if "onsettime" in fields and (onsets := table[fields["onsettime"]]).dtype.kind in "iuf":
             # An object that is skipped is logged with its last values, or at first with zeros.
             is_stale = (onsets == onsets.ffill().shift()) & (table[rt] == table[rt].ffill().shift())
             silent |= (is_stale | (onsets == 0) & ~is_timed(table, rt)) & (onsets.nunique() > 1)
-        found = {f"rows in which {str(rt).rpartition('.')[0]!r} did not run": silent}
-        for name in named(table, "sub trial"):
+        reasons = {did_not_run(rt): silent}
+        if counter := named(table, "sub trial"):
             # E-DataAid repeats the attributes of a trial on the row of each of its sub-trials.
-            is_later = pd.to_numeric(table[name], errors="coerce") > 1
+            is_later = pd.to_numeric(table[counter[0]], errors="coerce") > 1
             is_repeat = table[rt] == table[rt].shift()
             if is_repeat[is_later & ~silent].all():
-                found["further sub-trials, which repeat their trial's response"] = is_later
-        return found
+                reasons["further sub-trials, which repeat their trial's response"] = is_later
+        return reasons
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
-        name = siblings(table, rt).get("resp")
-        return pd.Series(None, table.index, dtype=object) if name is None else table[name]
+        return column_or_blank(table, siblings(table, rt).get("resp"))

@@ -5,16 +5,23 @@ data that the experimenter attached, and by what they show.
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt.io import cells, column_names, columns, names
-from jaxfpt.io.experiment_software import screens
-from jaxfpt.io.experiment_software.base import Program, is_timed, named, texts
+from jaxfpt.io.experiment_software.base import (
+    Software,
+    is_timed,
+    named,
+    never_answered,
+    screens_by_label,
+    texts,
+    withholds,
+)
 
 _OTHER_PLUGINS = (
     r".*instructions|preload|fullscreen|call-function|browser-check|external-html|virtual-chinrest"
@@ -22,13 +29,11 @@ _OTHER_PLUGINS = (
 )
 _KEYS = ("response", "key press", "button pressed")
 # The columns that jsPsych and its plugins write, whatever the experiment.
-_OWN = frozenset(
-    (
-        *_KEYS,
-        *("rt", "stimulus", "trial type", "trial index", "time elapsed", "internal node id"),
-        *("plugin version", "responses", "success", "timeout", "view history", "question order"),
-    )
-)
+_BUILT_IN = {
+    *_KEYS,
+    *("rt", "stimulus", "trial type", "trial index", "time elapsed", "internal node id"),
+    *("plugin version", "responses", "success", "timeout", "view history", "question order"),
+}
 _LABEL = re.compile(r"\b(task|part|phase|stage|screen|event|type|tag|label|name)$|^trial id$")
 _ADDRESSES_THE_PERSON = re.compile(
     r"\b(press|click|hit)\b.{0,60}\bto (continue|begin|start|proceed|finish|exit|end|complete)\b"
@@ -65,14 +70,18 @@ def _shown(table: pd.DataFrame) -> pd.Series:
     return stimuli.map(words)
 
 
-def _matches(column: pd.Series, test: object) -> pd.Series:
-    return column.isin(list(filter(test, column.unique())))  # type: ignore[call-overload]
+def _matches(column: pd.Series, test: Callable[[Any], object]) -> pd.Series:
+    return column.isin(list(filter(test, column.unique())))
 
 
 def _attached(table: pd.DataFrame, rt: Hashable, answered: pd.Series) -> list[Hashable]:
     """The experimenter's own columns that most answered rows have, and some other row lacks."""
-    own = table[[x for x in table.columns if names.words(x) not in _OWN and x != rt]].notna()
-    return list(own.columns[(2 * own[answered].sum() > answered.sum()) & ~own.all()])
+    has_value = table[
+        [x for x in table.columns if names.words(x) not in _BUILT_IN and x != rt]
+    ].notna()
+    return list(
+        has_value.columns[(2 * has_value[answered].sum() > answered.sum()) & ~has_value.all()]
+    )
 
 
 def _at_the_ends(table: pd.DataFrame, marked: pd.Series, answered: pd.Series) -> pd.Series:
@@ -83,7 +92,7 @@ def _at_the_ends(table: pd.DataFrame, marked: pd.Series, answered: pd.Series) ->
     return outside & ((outside & answered).groupby(session).transform("sum") <= _MOST_AT_THE_ENDS)
 
 
-class JsPsych(Program):
+class JsPsych(Software):
     name = "jsPsych"
     in_milliseconds = True
     signatures: ClassVar = ({"trial type", "trial index", "time elapsed"},)
@@ -97,9 +106,9 @@ class JsPsych(Program):
         is_untimed = table["rt"].isna()
         return [x for x in others if 2 * (is_timed(table, x) & is_untimed).sum() > table[x].count()]
 
-    def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
+    def choices(self, table: pd.DataFrame, rt: Hashable, usual: list[Hashable]) -> list[Hashable]:
         keys = [x for x in named(table, *_KEYS) if table[x][is_timed(table, rt)].notna().any()]
-        return list(dict.fromkeys([*found, *keys[:1]]))
+        return list(dict.fromkeys([*usual, *keys[:1]]))
 
     def cleaned(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
         """cognition.run writes a lone quotation mark in each empty cell."""
@@ -110,10 +119,10 @@ class JsPsych(Program):
         return cells.tidy(columns.replaced(table, marked), cells.Decimal(), match_case=True)
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
-        found = pd.Series(None, table.index, dtype=object)
+        keys = pd.Series(None, table.index, dtype=object)
         for name in named(table, *_KEYS):
-            found = found.where(found.notna(), cells.hashable(table[name]).astype(object))
-        return found
+            keys = keys.where(keys.notna(), cells.hashable(table[name]).astype(object))
+        return keys
 
     def _unmarked(self, table: pd.DataFrame, rt: Hashable, answered: pd.Series) -> pd.Series:
         """Mark the screens that lack all the data which the experimenter attached to trials."""
@@ -124,52 +133,49 @@ class JsPsych(Program):
         plugins, stimuli, keys = texts(table, "trial type"), _shown(table), self.keys(table, rt)
         is_new = ~stimuli.isin(stimuli[trials].unique()) | (stimuli == "")
         unlike = ~plugins.isin(plugins[trials].unique()) | ~keys.isin(keys[trials].unique())
-        found = ~marked & answered & unlike & is_new
-        inside = ~marked & answered & ~found & ~(ends := _at_the_ends(table, marked, answered))
+        screens = ~marked & answered & unlike & is_new
+        inside = ~marked & answered & ~screens & ~(ends := _at_the_ends(table, marked, answered))
         if inside.any():
-            return found  # Some trials lack these data too.
-        found |= ends & answered & is_new
+            return screens  # Some trials lack these data too.
+        screens |= ends & answered & is_new
         # Data that describe the response are absent from a missed trial as well.
-        if not all(
-            column_names.is_like_choices(x) or column_names.is_like_times(x) for x in attached
-        ):
-            found |= ~marked & ~answered & is_new
-        return found
+        describe = (column_names.is_like_choices, column_names.is_like_times)
+        if not all(any(test(x) for test in describe) for x in attached):
+            screens |= ~marked & ~answered & is_new
+        return screens
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
         plugins, shown = texts(table, "trial type"), _shown(table)
         other = _matches(plugins, re.compile(_OTHER_PLUGINS).fullmatch)
         answered = is_timed(table, rt) & ~other
-        found = {"instructions, surveys and the like": other}
+        reasons = {"instructions, surveys and the like": other}
         addressed = _matches(shown, _ADDRESSES_THE_PERSON.search)
         if 4 * (addressed & answered).sum() < 3 * answered.sum():
-            found["screens that ask for a key to go on, or greet or thank"] = addressed
+            reasons["screens that ask for a key to go on, or greet or thank"] = addressed
             answered &= ~addressed
-        found["screens of a plugin that is never answered"] = screens.never_answered(
-            plugins, answered
-        )
+        reasons["screens of a plugin that is never answered"] = never_answered(plugins, answered)
         labels = [x for x in table.columns if _LABEL.search(names.words(x))]
-        labels = [x for x in labels if table[x].dtype.kind == "O" and names.words(x) not in _OWN]
+        labels = [
+            x for x in labels if table[x].dtype.kind == "O" and names.words(x) not in _BUILT_IN
+        ]
         is_withheld = pd.Series(False, table.index)
         for name in labels[:20]:
-            found[f"screens, as {name!r} says"] = rows = screens.by_label(table[name], answered)
-            is_withheld |= _matches(cells.hashable(table[name]), screens.withholds)
+            reasons[f"screens, as {name!r} says"] = rows = screens_by_label(table[name], answered)
+            is_withheld |= _matches(cells.hashable(table[name]), withholds)
             answered &= ~rows
-        unanswered = screens.never_answered(texts(table, "stimulus"), answered) & ~is_withheld
+        unanswered = never_answered(texts(table, "stimulus"), answered) & ~is_withheld
         if tasks := [x for x in ("task", "test_part") if x in table.columns]:
             task, has_label = table[tasks[0]], table[tasks[0]].notna()
-            found[f"of a {tasks[0]} that is never answered"] = screens.never_answered(
-                task, answered
-            )
+            reasons[f"of a {tasks[0]} that is never answered"] = never_answered(task, answered)
             # A screen with no label is a welcome or a farewell only if the trials have one.
             if answered[has_label].sum() > answered[~has_label].sum():
-                found[f"screens with no {tasks[0]}"] = ~has_label
+                reasons[f"screens with no {tasks[0]}"] = ~has_label
         elif "stimulus" in table.columns:
             stimuli = texts(table, "stimulus")
             is_common = stimuli.map(stimuli.value_counts()) >= _NEVER_ANSWERED
-            found["screens that are often shown and never answered"] = unanswered & is_common
+            reasons["screens that are often shown and never answered"] = unanswered & is_common
         is_sign = _matches(shown, _CROSS_OR_FEEDBACK.fullmatch)
-        found["fixation crosses and feedback"] = unanswered & is_sign
-        answered &= ~np.logical_or.reduce([x.to_numpy(bool) for x in found.values()])
-        found["screens without the data that trials have"] = self._unmarked(table, rt, answered)
-        return found
+        reasons["fixation crosses and feedback"] = unanswered & is_sign
+        answered &= ~np.logical_or.reduce([x.to_numpy(bool) for x in reasons.values()])
+        reasons["screens without the data that trials have"] = self._unmarked(table, rt, answered)
+        return reasons

@@ -7,7 +7,15 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, columns
-from jaxfpt.io.experiment_software.base import Program, is_timed, named, siblings
+from jaxfpt.io.experiment_software.base import (
+    Software,
+    column_or_blank,
+    did_not_run,
+    is_timed,
+    lacks_component,
+    named,
+    siblings,
+)
 
 # A column with no more times than this may be that of a screen of instructions.
 _MOST_SCREENS = 2
@@ -25,9 +33,9 @@ def _first(cell: object) -> tuple[object, bool]:
 
 def _firsts(column: pd.Series) -> tuple[pd.Series, pd.Series]:
     column = cells.hashable(column)
-    found = {x: _first(x) for x in column.dropna().unique()}
-    items = column.map({x: first for x, (first, _) in found.items()}).astype(object)
-    return items, column.isin([x for x, (_, has_more) in found.items() if has_more])
+    parsed = {x: _first(x) for x in column.dropna().unique()}
+    items = column.map({x: first for x, (first, _) in parsed.items()}).astype(object)
+    return items, column.isin([x for x, (_, has_more) in parsed.items() if has_more])
 
 
 def _rescored(table: pd.DataFrame, keys: Hashable, corr: Hashable, several: pd.Series) -> pd.Series:
@@ -44,20 +52,16 @@ def _rescored(table: pd.DataFrame, keys: Hashable, corr: Hashable, several: pd.S
     return table[corr].mask(several & (table[corr] == 0))
 
 
-def _is_empty(table: pd.DataFrame, rt: Hashable) -> pd.Series:
-    return table[list(siblings(table, rt).values())].isna().all(axis=1)
-
-
 def _missed_online(table: pd.DataFrame, rt: Hashable) -> pd.Series:
     """Mark the misses among rows with none of the component's data.
 
     Online, a miss leaves the keys and the time empty. Unless the component stores something else,
     only the counters of the loops show that it ran.
     """
-    answered, silent = is_timed(table, rt), _is_empty(table, rt)
+    answered, silent = is_timed(table, rt), lacks_component(table, rt)
     loops = [x for x in table.columns if str(x).endswith((".thisN", ".thisTrialN"))]
     if not loops or {"corr", "started"} & siblings(table, rt).keys() or (~silent & ~answered).any():
-        return silent & False
+        return pd.Series(False, table.index)
     within = pd.util.hash_pandas_object(table[loops].notna(), index=False)
     missed = silent & within.isin(within[answered].unique()) & table[loops].notna().any(axis=1)
     # A loop may run another routine in place of this one.
@@ -72,57 +76,53 @@ def _refuse_unanswered(table: pd.DataFrame, rt: Hashable) -> None:
     if (count := is_timed(table, rt).sum()) > _MOST_SCREENS:
         return
     for name in table.columns:
-        own = siblings(table, name) if str(name).endswith(".corr") else {}
-        if own and "rt" not in own and table[name].count() > 5 * max(count, 1):
+        fields = siblings(table, name) if str(name).endswith(".corr") else {}
+        if fields and "rt" not in fields and table[name].count() > 5 * max(count, 1):
             raise ValueError(
                 f"no trial of {str(name).rpartition('.')[0]!r} has a response, so it has no column "
                 f"of times. Those in {rt!r} are of another screen"
             )
 
 
-class PsychoPy(Program):
+class PsychoPy(Software):
     name = "PsychoPy"
 
     def wrote(self, table: pd.DataFrame, rt: Hashable | None) -> bool:
-        own = siblings(table, rt).keys()
-        is_slider = "response" in own and bool(named(table, "psychopy version"))
-        return is_slider or bool({"keys", "corr", "started", "clicked_name"} & own)
+        fields = siblings(table, rt).keys()
+        is_slider = "response" in fields and bool(named(table, "psychopy version"))
+        return is_slider or bool({"keys", "corr", "started", "clicked_name"} & fields)
 
-    def choices(self, table: pd.DataFrame, rt: Hashable, found: list[Hashable]) -> list[Hashable]:
-        return found or [x for suffix, x in siblings(table, rt).items() if suffix == "response"]
+    def choices(self, table: pd.DataFrame, rt: Hashable, usual: list[Hashable]) -> list[Hashable]:
+        return usual or [x for suffix, x in siblings(table, rt).items() if suffix == "response"]
 
     def cleaned(self, table: pd.DataFrame, rt: Hashable) -> pd.DataFrame:
         """A component that stores all keys writes lists, whose first items are the response."""
         if table[rt].dtype.kind != "O":
             _refuse_unanswered(table, rt)
             return table
-        if not any(
-            str(x).startswith("[") and x != "[]" for x in cells.hashable(table[rt]).unique()
-        ):
+        distinct = cells.hashable(table[rt]).unique()
+        if not any(str(x).startswith("[") and x != "[]" for x in distinct):
             return table
-        own, (times, several) = siblings(table, rt), _firsts(table[rt])
+        fields, (times, several) = siblings(table, rt), _firsts(table[rt])
         if several.any():
-            if own.get("rt") != rt:
+            if fields.get("rt") != rt:
                 raise ValueError(
                     f"column {rt!r} holds several times {columns.describe_rows(times, several)}. "
                     "Add a column with the one that is the response"
                 )
-            notice(
-                "%d trials have several key presses. The first is the response",
-                several.sum(),
-            )
-        lists = [own[x] for x in ("keys", "clicked_name", "duration") if x in own]
+            notice("%d trials have several key presses. The first is the response", several.sum())
+        lists = [fields[x] for x in ("keys", "clicked_name", "duration") if x in fields]
         first = pd.DataFrame({x: _firsts(table[x])[0] for x in lists} | {rt: times})
         first = cells.tidy(first, cells.Decimal(), match_case=True)
         table = columns.replaced(table, dict(first.items()))
-        if several.any() and {"keys", "corr"} <= own.keys():
-            scores = _rescored(table, own["keys"], own["corr"], several)
-            table = columns.replaced(table, {own["corr"]: scores})
+        if several.any() and {"keys", "corr"} <= fields.keys():
+            scores = _rescored(table, fields["keys"], fields["corr"], several)
+            table = columns.replaced(table, {fields["corr"]: scores})
         return table
 
     def others(self, table: pd.DataFrame, rt: Hashable) -> dict[str, pd.Series]:
-        absent = _is_empty(table, rt) & ~_missed_online(table, rt) | self.doubtful(table, rt)
-        return {f"rows in which {str(rt).rpartition('.')[0]!r} did not run": absent}
+        absent = lacks_component(table, rt) & ~_missed_online(table, rt) | self.doubtful(table, rt)
+        return {did_not_run(rt): absent}
 
     def doubtful(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
         """If most of a loop's rows are empty, the component may be a probe that seldom ran."""
@@ -130,5 +130,4 @@ class PsychoPy(Program):
         return missed & (missed.sum() >= is_timed(table, rt).sum())
 
     def keys(self, table: pd.DataFrame, rt: Hashable) -> pd.Series:
-        name = siblings(table, rt).get("keys")
-        return pd.Series(None, table.index, dtype=object) if name is None else table[name]
+        return column_or_blank(table, siblings(table, rt).get("keys"))

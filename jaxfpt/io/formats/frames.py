@@ -1,7 +1,9 @@
-"""Frames as users and libraries give them, with one name for each column."""
+"""Tables with one name for each column, from the frames and records that others give."""
 
+import json
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pandas as pd
 from jaxfpt._notices import notice
 from jaxfpt.io import cells, columns, names
 from jaxfpt.io.advice import argument, one_of
+from jaxfpt.io.formats import limits
 from jaxfpt.io.formats.faults import NoTrials
 from jaxfpt.io.request import Request
 
@@ -35,45 +38,38 @@ def frame(source: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def wrong_count(found: int, request: Request) -> NoTrials:
-    given = len(request.columns or ())
-    return NoTrials(f"there are {found} columns, but {argument('columns')} names {given}")
-
-
-def _refuse_if_needed(
-    name: Hashable, numbered: list[Hashable], known: list[Hashable], request: Request
-) -> None:
-    times = request.wanted.times(known)
-    choices = request.wanted.choices(known, times[0]) if times and request.choice else []
-    for role, found in (("rt", times), ("choice", choices)):
-        if name in found:
-            cause = f"more than one column is named {name!r}, so they are numbered from the left"
-            raise one_of(cause, role, numbered)
+def wrong_count(count: int, request: Request) -> NoTrials:
+    named = len(request.columns or ())
+    return NoTrials(f"there are {count} columns, but {argument('columns')} names {named}")
 
 
 def _without_repeats(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Drop exact copies of a column, and number other columns that share a name."""
     places: dict[Hashable, list[int]] = {}
     for i, name in enumerate(table.columns):
-        own = places.setdefault(name, [])
-        if not own or not table.iloc[:, i].equals(table.iloc[:, own[0]]):
-            own.append(i)
+        distinct = places.setdefault(name, [])
+        if not distinct or not table.iloc[:, i].equals(table.iloc[:, distinct[0]]):
+            distinct.append(i)
     new, numbers = {}, Counter[Hashable]()
-    for name, own in places.items():
-        for i in own:
+    for name, distinct in places.items():
+        for i in distinct:
             new[i] = name
-            while len(own) > 1 and new[i] in places:
+            while len(distinct) > 1 and new[i] in places:
                 numbers[name] += 1
                 new[i] = f"{name}_{numbers[name]}"
     if numbers:
-        known = list(places)
-        needed = {*request.wanted.times(known), *request.wanted.choices(known, request.rt)}
-        for name in needed & numbers.keys():
-            _refuse_if_needed(name, [new[i] for i in places[name]], known, request)
-        notice(
-            "More than one column is named %s, so they are numbered, as %r",
-            *(columns.listed(numbers, most=5), new[places[next(iter(numbers))][0]]),
-        )
+        header = list(places)
+        times = request.wanted.times(header)
+        choices = request.wanted.choices(header, times[0]) if times and request.choice else []
+        for name in {*times, *request.wanted.choices(header, request.rt)} & numbers.keys():
+            if name in times or name in choices:
+                raise one_of(
+                    f"more than one column is named {name!r}, so they are numbered from the left",
+                    "rt" if name in times else "choice",
+                    [new[i] for i in places[name]],
+                )
+        repeated, first = columns.listed(numbers, most=5), new[places[next(iter(numbers))][0]]
+        notice(f"More than one column is named {repeated}, so they are numbered, as {first!r}")
     order = sorted(new)
     return table.iloc[:, order].set_axis([new[i] for i in order], axis=1)
 
@@ -113,3 +109,42 @@ def in_plain_types(table: pd.DataFrame) -> pd.DataFrame:
     table = table.reset_index(drop=True)
     parts = {i: _plain(column) for i, (_, column) in enumerate(table.items())}
     return pd.DataFrame(parts).set_axis([names.trimmed(str(x)) for x in table.columns], axis=1)
+
+
+def _text(text: str) -> str:
+    """JavaScript can cut a string within a letter, and then writes half of it."""
+    return text if text.isascii() else text.encode(errors="replace").decode()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, dict | list):
+        return json.dumps(value, default=str)
+    if isinstance(value, int) and abs(value) >= 2**63:
+        return str(value)
+    return _text(value) if isinstance(value, str) else value
+
+
+def _is_series(value: object) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(x, float) or (isinstance(x, int) and abs(x) < 2**63) for x in value
+    )
+
+
+def _column(values: list[object]) -> pd.Series:
+    """Lists of numbers stay as they are, since they can be series. Other structures become text."""
+    if any(isinstance(x, list) for x in values) and all(x is None or _is_series(x) for x in values):
+        return pd.Series(values, dtype=object)
+    values = list(map(_cell, values))
+    are_numbers = all(x is None or type(x) in (int, float) for x in values)
+    return pd.to_numeric(pd.Series(values)) if are_numbers else pd.Series(values, dtype=object)
+
+
+def from_records(rows: Sequence[Mapping[str, Any]], request: Request, size: int) -> pd.DataFrame:
+    """The tidied table of rows that map names to values. `size` is that of the file in bytes."""
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    limits.check_shape(len(rows), len(header), size)
+    parts = {i: _column([row.get(name) for row in rows]) for i, name in enumerate(header)}
+    whole = pd.DataFrame(parts).set_axis([names.trimmed(_text(x)) for x in header], axis=1)
+    whole = named(whole, request._replace(columns=None))
+    decimal = cells.decimal_in(stated=request.decimal)
+    return cells.retyped(cells.tidy(whole, decimal, request.match_case))

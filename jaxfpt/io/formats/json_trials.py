@@ -16,13 +16,14 @@ import pandas as pd
 
 from jaxfpt._notices import notice
 from jaxfpt.io import columns, experiment_software
-from jaxfpt.io.formats import limits, records
+from jaxfpt.io.formats import frames, limits
 from jaxfpt.io.formats.faults import Empty, NoTrials
-from jaxfpt.io.formats.records import Record
 from jaxfpt.io.request import Request
 
+Record = dict[str, Any]
+
 # Where a file has several lists of trials, this column says which each trial was in.
-PART = "json_part"
+_PART = "json_part"
 
 # The columns of psiTurk's trialdata.csv, whose first is "worker:assignment".
 _PSITURK = ("participant", "current_trial", "timestamp", "trialdata")
@@ -49,14 +50,14 @@ def _documents(text: str) -> list[Any]:
     """The values in a text: one, or one on each line, or several end to end."""
     if _depth(text.encode(errors="replace")) > limits.MOST_JSON_DEPTH:
         raise ValueError(f"this JSON is nested over the limit of {limits.MOST_JSON_DEPTH} levels")
-    decoder, found, at = json.JSONDecoder(strict=False), [], 0
+    decoder, values, at = json.JSONDecoder(strict=False), [], 0
     while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         try:
             value, at = decoder.raw_decode(text, at)
         except ValueError as error:
             raise Malformed(f"this JSON is damaged or cut short: {error}") from None
-        found.append(value)
-    return found
+        values.append(value)
+    return values
 
 
 def _is_plain(value: object) -> bool:
@@ -73,15 +74,15 @@ def _by_column(value: Record) -> list[Record] | None:
         if len(fitting) == len(rows):
             return [dict(zip(map(str, names), x, strict=True)) for x in rows]
     if value and all(isinstance(x, dict) and all(map(str.isdigit, x)) for x in value.values()):
-        found: dict[str, Record] = {}
+        by_label: dict[str, Record] = {}
         for name, column in value.items():
             for label, cell in column.items():
-                found.setdefault(label, {})[name] = cell
-        return list(found.values())
+                by_label.setdefault(label, {})[name] = cell
+        return list(by_label.values())
     return None
 
 
-class _Search:
+class _TrialFinder:
     """Collects the trials of a document in their order."""
 
     def __init__(self, request: Request, size: int) -> None:
@@ -103,7 +104,7 @@ class _Search:
         if self._is_header(tuple(value)):
             return True
         times = [x for name, x in value.items() if self._is_time(name)]
-        inner = (x for own in value.values() if isinstance(own, list) for x in own)
+        inner = (x for field in value.values() if isinstance(field, list) for x in field)
         is_single = any(not isinstance(x, list | dict) for x in times)
         return is_single and not any(map(self._has_times, inner))
 
@@ -131,7 +132,7 @@ class _Search:
         if sum(end - first > 1 for first, end in spans.values()) > 1:
             for key, (first, end) in spans.items():
                 for row in self.rows[first:end]:
-                    row[PART] = f"{key!s:.100}/{row[PART]}" if PART in row else f"{key!s:.100}"
+                    row[_PART] = f"{key!s:.100}/{row[_PART]}" if _PART in row else f"{key!s:.100}"
         return bool(spans)
 
     def _columns(self, value: Record) -> bool:
@@ -179,10 +180,10 @@ class _Search:
 
     def trials(self) -> list[Record]:
         """The rows, with those doubtful ones that mostly have the same names."""
-        known = {x for i, row in enumerate(self.rows) if i not in self.doubtful for x in row}
-        known -= self._shared
-        unlike = {i for i, own in self.doubtful.items() if 2 * len(own & known) <= len(own)}
-        if unlike and known:
+        usual = {x for i, row in enumerate(self.rows) if i not in self.doubtful for x in row}
+        usual -= self._shared
+        unlike = {i for i, names in self.doubtful.items() if 2 * len(names & usual) <= len(names)}
+        if unlike and usual:
             notice(
                 "Objects that have no time and are unlike the trials are not counted as rows. The "
                 "first has the names %s",
@@ -194,19 +195,21 @@ class _Search:
 def _longest_list(documents: list[Any]) -> list[Record]:
     """Where nothing names the times, the objects that are most likely the trials."""
     values = [documents, *documents]
-    values += [x for own in documents if isinstance(own, dict) for x in own.values()]
-    lists = [[x for x in own if isinstance(x, dict)] for own in values if isinstance(own, list)]
+    values += [x for value in documents if isinstance(value, dict) for x in value.values()]
+    lists = [
+        [x for x in value if isinstance(x, dict)] for value in values if isinstance(value, list)
+    ]
     return max(lists, key=len)
 
 
 def read(data: bytes, request: Request) -> pd.DataFrame:
-    documents, search = _documents(data.decode()), _Search(request, len(data))
+    documents, finder = _documents(data.decode()), _TrialFinder(request, len(data))
     if not any(documents):
         raise Empty("there are no trials")
-    search.visit(documents, 0)
-    if not any(rows := search.trials() or _longest_list(documents)):
+    finder.visit(documents, 0)
+    if not any(rows := finder.trials() or _longest_list(documents)):
         raise NoTrials("this JSON has no list of trials, each an object with its time and choice")
-    return records.table(rows, request, len(data))
+    return frames.from_records(rows, request, len(data))
 
 
 def within_cells(data: bytes, request: Request) -> pd.DataFrame | None:
@@ -224,7 +227,7 @@ def within_cells(data: bytes, request: Request) -> pd.DataFrame | None:
     names = list(map(str, rows[0])) if has_header else [f"column_{i + 1}" for i in cells.columns]
     if not has_header and len(names) == len(_PSITURK) and ":" in str(rows[0][0]):
         names = list(_PSITURK)
-    search = _Search(request, len(data))
-    search.parts(enumerate((dict(zip(names, x, strict=True)) for x in rows[has_header:]), 1), 0)
-    trials = search.trials()
-    return records.table(trials, request, len(data)) if trials else None
+    finder = _TrialFinder(request, len(data))
+    finder.parts(enumerate((dict(zip(names, x, strict=True)) for x in rows[has_header:]), 1), 0)
+    trials = finder.trials()
+    return frames.from_records(trials, request, len(data)) if trials else None

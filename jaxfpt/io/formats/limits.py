@@ -6,7 +6,7 @@ MOST_BYTES = 8 * 10**9
 MOST_WRAPPINGS = 3
 _FREE_BYTES, _MOST_EXPANSION = 25 * 10**7, 50
 MOST_JSON_DEPTH = 100
-MOST_COLUMNS = 20_000
+_MOST_COLUMNS = 20_000
 # A table may have this many cells, and this many more for each byte of its file.
 _FREE_CELLS, _CELLS_PER_BYTE = 5 * 10**6, 10
 
@@ -34,9 +34,9 @@ def check_wrappings(count: int) -> None:
 
 def check_shape(rows: int, columns: int, size: int) -> None:
     """Refuse a table that is very wide, or far larger than the `size` in bytes of its file."""
-    if columns > MOST_COLUMNS:
+    if columns > _MOST_COLUMNS:
         raise ValueError(
-            f"{columns} columns are over the limit of {MOST_COLUMNS}. A table of trials has a row "
+            f"{columns} columns are over the limit of {_MOST_COLUMNS}. A table of trials has a row "
             "for each trial"
         )
     if rows * columns > _FREE_CELLS + _CELLS_PER_BYTE * size:

@@ -34,6 +34,12 @@ def _cell(value: Any) -> Any:
     return None if isinstance(value, np.ndarray) and not value.size else value
 
 
+def _column(vector: np.ndarray) -> pd.Series:
+    if vector.dtype.kind == "O":
+        return pd.Series(list(map(_cell, vector)))
+    return pd.Series(vector.astype(object if vector.dtype.kind == "U" else vector.dtype.name))
+
+
 def _is_vector(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 1 and value.size > 1
 
@@ -50,15 +56,7 @@ def _of_vectors(fields: dict[str, Any], request: Request) -> pd.DataFrame:
     lengths = Counter(len(vectors[str(x)]) for x in request.wanted.times(vectors) or vectors)
     length = lengths.most_common(1)[0][0]
     limits.check_size(8 * length * len(fields))
-    kept = {
-        name: pd.Series(
-            list(map(_cell, x))
-            if x.dtype.kind == "O"
-            else x.astype(x.dtype.name if x.dtype.kind != "U" else object)
-        )
-        for name, x in vectors.items()
-        if len(x) == length
-    }
+    kept = {name: _column(x) for name, x in vectors.items() if len(x) == length}
     single = {name: x for name, x in fields.items() if isinstance(x, str | int | float)}
     letters = {name: list(str(x)) for name, x in single.items() if _are_letters(x, length)}
     return pd.DataFrame(kept | single | letters)
@@ -99,7 +97,7 @@ def _as_one_table(fields: dict[str, Any], request: Request) -> dict[str, Any] | 
     """The vectors of a struct, if its times are in one inner struct, or are a matrix of blocks."""
     leaves = dict(_leaves(fields, 0))
     counts = Counter(name.rpartition(".")[2] for name in leaves)
-    short = {name: own for name in leaves if counts[own := name.rpartition(".")[2]] == 1}
+    short = {name: last for name in leaves if counts[last := name.rpartition(".")[2]] == 1}
     leaves = {short.get(name, name): x for name, x in leaves.items()}
     timed = [x for x in request.wanted.times(leaves) if isinstance(leaves[str(x)], np.ndarray)]
     if len(timed) != 1 or any(_are_blocks(x, request) for x in leaves.values()):
@@ -135,8 +133,8 @@ def _tables(name: str, value: Any, request: Request, depth: int) -> Iterator[tup
             return
         if any(map(_is_vector, value.values())):
             yield name or "(all vectors)", _of_vectors(value, request)
-        for key, own in value.items():
-            yield from _tables(f"{name}.{key}" if name else key, own, request, depth + 1)
+        for key, field in value.items():
+            yield from _tables(f"{name}.{key}" if name else key, field, request, depth + 1)
     elif isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
         if _are_blocks(value, request):
             blocks = (_as_one_table(x, request) or x for x in value)
@@ -144,7 +142,7 @@ def _tables(name: str, value: Any, request: Request, depth: int) -> Iterator[tup
             whole = pd.concat(parts, keys=range(1, len(parts) + 1), names=["struct_index", None])
             yield name, whole.reset_index(0)
         else:
-            yield name, pd.DataFrame([{key: _cell(x) for key, x in own.items()} for own in value])
+            yield name, pd.DataFrame([{key: _cell(x) for key, x in row.items()} for row in value])
 
 
 def read(data: bytes, request: Request) -> pd.DataFrame:
@@ -154,11 +152,11 @@ def read(data: bytes, request: Request) -> pd.DataFrame:
         size = _declared_size(data)
     limits.check_size(size)
     with faults.opening("MATLAB"):
-        found = loadmat(io.BytesIO(data), simplify_cells=True)
-        variables = {name: x for name, x in found.items() if not name.startswith("__")}
+        loaded = loadmat(io.BytesIO(data), simplify_cells=True)
+        variables = {name: x for name, x in loaded.items() if not name.startswith("__")}
         variables.pop("None", None)  # SciPy's name for an object that it cannot read
         tables = dict(_tables("", variables, request, 0))
-    if not tables and "__function_workspace__" in found:
+    if not tables and "__function_workspace__" in loaded:
         raise NoTrials(
             "this file holds a MATLAB table or another object that only MATLAB can read. Export "
             "it there with writetable"

@@ -19,8 +19,8 @@ _CODE = ("CLO", "ENV", "LANG", "BCODE", "EXPR", "EXTPTR")
 def _drop_code(part: Any, nothing: Any) -> None:
     """Put `nothing` in the place of each function, formula and environment of a parsed file."""
     if isinstance(part, list | tuple):
-        for own in part:
-            _drop_code(own, nothing)
+        for inner in part:
+            _drop_code(inner, nothing)
     elif hasattr(part, "info"):
         if part.info.type.name in _CODE:
             part.info.type, part.info.object, part.attributes = nothing, False, None
@@ -68,8 +68,8 @@ def _tables(name: str, value: Any, depth: int) -> Iterator[tuple[str, pd.DataFra
         vectors = {str(key): x for key, x in items.items() if getattr(x, "ndim", 0) == 1}
         if len(vectors) == len(items) > 1 and len({len(x) for x in vectors.values()}) == 1:
             yield name, _frame(vectors)
-        for key, own in items.items():
-            yield from _tables(f"{name}${key}" if name else str(key), own, depth + 1)
+        for key, item in items.items():
+            yield from _tables(f"{name}${key}" if name else str(key), item, depth + 1)
 
 
 def read(data: bytes, request: Request) -> pd.DataFrame:
@@ -91,8 +91,8 @@ def read(data: bytes, request: Request) -> pd.DataFrame:
             extension=".rda" if data.startswith(b"RD") else ".rds",
         )
         _drop_code(parsed.object, parser.RObjectType.NILVALUE)
-        own = {"data.frame": _frame, "integer64": _integer64, "difftime": _difftime}
-        classes = {**conversion.DEFAULT_CLASS_MAP, **own}
+        converters = {"data.frame": _frame, "integer64": _integer64, "difftime": _difftime}
+        classes = {**conversion.DEFAULT_CLASS_MAP, **converters}
         whole = conversion.convert(parsed, constructor_dict=classes, default_encoding="utf8")
         tables = dict(_tables("", whole, 0))
     return sheets.variable(tables, request)

@@ -7,28 +7,26 @@ from pathlib import PurePath
 import pandas as pd
 
 from jaxfpt.io import cells, read_log, times
-from jaxfpt.io.experiment_software import eprime, fastdm, jspsych
+from jaxfpt.io.experiment_software import eprime, jspsych, toolboxes
 from jaxfpt.io.formats import (
-    arrow,
+    binary,
     frames,
     json_trials,
-    labelled,
     limits,
     matlab,
     r_data,
-    records,
+    sheets,
     text,
     unpacking,
-    workbook,
 )
 from jaxfpt.io.request import Request
 
 # Each format has a pattern for its first bytes.
 _READ: dict[str, tuple[bytes, Callable[[bytes, Request], pd.DataFrame]]] = {
-    "Parquet": (rb"PAR1", arrow.parquet),
-    "Feather": (rb"ARROW1\0\0|FEA1\0", arrow.feather),
-    "Stata": (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", labelled.stata),
-    "SPSS": (rb"\$FL[23]@", labelled.spss),
+    "Parquet": (rb"PAR1", binary.parquet),
+    "Feather": (rb"ARROW1\0\0|FEA1\0", binary.feather),
+    "Stata": (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", binary.stata),
+    "SPSS": (rb"\$FL[23]@", binary.spss),
     "R": (rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n", r_data.read),
     "MATLAB": (rb"MATLAB 5\.0 MAT-file", matlab.read),
 }
@@ -63,13 +61,9 @@ def is_workbook(members: Collection[PurePath]) -> bool:
     return PurePath("xl/workbook.xml") in members
 
 
-def _has_times(table: pd.DataFrame, request: Request) -> bool:
-    return bool(times.candidates(table, request.wanted))
-
-
 def _delimited(data: bytes, request: Request) -> pd.DataFrame:
     if len(pieces := jspsych.pieces(data)) == 1:
-        return text.read(fastdm.with_plain_header(data), request)
+        return text.read(toolboxes.with_plain_header(data), request)
     tables = [text.read(x, request._replace(match_case=True)) for x in pieces]
     width = len({name for table in tables for name in table.columns})
     limits.check_shape(sum(map(len, tables)), width, len(data))
@@ -79,7 +73,7 @@ def _delimited(data: bytes, request: Request) -> pd.DataFrame:
 
 def _from_text(data: bytes, request: Request) -> tuple[str, pd.DataFrame]:
     if eprime.is_log(data):
-        return "E-Prime's log", records.table(eprime.frames(data), request, len(data))
+        return "E-Prime's log", frames.from_records(eprime.frames(data), request, len(data))
     fault: ValueError | None = None
     if re.match(rb'\s*+(\{|\[\s*+[\[{\]]|"(\[\{|\{)\\")', data):
         try:
@@ -88,7 +82,7 @@ def _from_text(data: bytes, request: Request) -> tuple[str, pd.DataFrame]:
             fault = error  # A table may have a line of JSON above its header.
     table = None
     try:
-        if _has_times(table := _delimited(data, request), request):
+        if times.candidates(table := _delimited(data, request), request.wanted):
             return "text", table
     except ValueError as error:
         fault = fault or error
@@ -99,26 +93,22 @@ def _from_text(data: bytes, request: Request) -> tuple[str, pd.DataFrame]:
     return "text", table
 
 
-def _recognised(data: bytes, request: Request) -> tuple[str, pd.DataFrame]:
+def table_in(data: bytes, request: Request) -> pd.DataFrame:
+    """The tidied table in a file that has been taken out of any archive."""
     for kind, (mark, read) in _READ.items():
         if re.match(mark, data):
             table = frames.named(read(data, request), request)
             table = cells.tidy(table, None, request.match_case)
+            read_log.recognised("Format", kind)
             # These keep their own types. The others store whole numbers as floats.
-            return kind, table if kind in ("Parquet", "Feather") else cells.retyped(table)
+            return table if kind in ("Parquet", "Feather") else cells.retyped(table)
     for mark, what in _NOT_READ.items():
         if re.match(mark, data, re.DOTALL):
             raise ValueError(f"this is {what}")
     if unpacking.is_zip(data):
-        kind, table = "xlsx", workbook.read(data, request)
+        kind, table = "xlsx", sheets.workbook(data, request)
     else:
         kind, table = _from_text(unpacking.as_utf8(data, request.encoding), request)
     table.attrs[cells.FROM_TEXT] = True
-    return kind, table
-
-
-def table_in(data: bytes, request: Request) -> pd.DataFrame:
-    """The tidied table in a file that has been taken out of any archive."""
-    kind, table = _recognised(data, request)
     read_log.recognised("Format", kind)
     return table

@@ -18,11 +18,7 @@ from jaxfpt._notices import notice
 from jaxfpt.io.advice import argument
 from jaxfpt.io.formats import faults, limits
 
-_OPENERS: dict[str, Callable[[io.BytesIO], Any]] = {
-    "gz": gzip.open,
-    "bz2": bz2.open,
-    "xz": lzma.open,
-}
+_OPENERS: dict[str, Callable[..., Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 # A table in one of these encodings has zero bytes, and a table in any other has none.
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # Two or three bytes that make one letter in UTF-8, and no sense in Windows-1252.
