@@ -1,4 +1,4 @@
-"""Writing a file so that it is never seen half-written, and takes the place of no trials."""
+"""Writing a file so that it is never seen half-written, and never overwrites trials."""
 
 import errno
 import os
@@ -71,7 +71,7 @@ def _would_lose_trials(target: Path, draft: Path) -> bool:
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str], draft: Path | None = None) -> Iterator[None]:
+def _naming(path: str | os.PathLike[str], draft: Path | None = None) -> Iterator[None]:
     """Give the name of the user's file to a system error that names no file, or its draft."""
     try:
         yield
@@ -111,12 +111,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     check_destination(path)
     if Path(path).exists() and not Path(path).is_file():
         # A device or a pipe is written to, never replaced.
-        with naming(path), open(path, "wb") as stream:
+        with _naming(path), open(path, "wb") as stream:
             yield stream
         return
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    with naming(path, draft), _removed_afterwards(draft):
+    with _naming(path, draft), _removed_afterwards(draft):
         with draft.open("xb") as stream:
             yield stream
             stream.flush()

@@ -55,17 +55,15 @@ def demo(seed: int, output: Path, force: bool) -> None:
         rows.append([row.parameter, row.term, *map(summary.number, figures)])
     click.echo("\n".join(summary.aligned(rows, text_columns=2)))
 
-    for ax, level in zip(
-        figure.subplots(1, len(_COHERENCES), sharex=True, sharey=True), _COHERENCES, strict=True
-    ):
-        time_distributions(result, trials, f"coh == {level}", ax).set_title(
-            f"coherence {level}", pad=22
-        )
+    axes = figure.subplots(1, len(_COHERENCES), sharex=True, sharey=True)
+    for ax, level in zip(axes, _COHERENCES, strict=True):
+        time_distributions(result, trials, f"coh == {level}", ax)
+        ax.set_title(f"coherence {level}", pad=22)
         ax.label_outer()
     figure.axes[0].set_xlim(0, np.quantile(time, 0.98))
     for ax in figure.axes[::2]:
         ax.get_legend().remove()  # type: ignore[union-attr]
-    # By its title the picture is known again. Other formats cannot hold one.
+    # The title lets a later run recognise the picture. Other formats cannot hold a title.
     metadata = {"Title": outputs.DEMO_TITLE} if kind in ("png", "pdf", "svg") else None
     with _files.replacing(output) as file:
         figure.savefig(file, format=kind, metadata=metadata)

@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 import jaxfpt
 from jaxfpt.cli import reading, settings
-from jaxfpt.cli.fit import _read, fit
+from jaxfpt.cli.fit import fit
 from jaxfpt.models import registry
 
 if TYPE_CHECKING:
@@ -24,45 +24,32 @@ _OF_THE_MODEL = (
 def _typed(names: list[str] | tuple[str, ...]) -> str:
     """Those of these flags that are on the command line."""
     source = click.get_current_context().get_parameter_source
-    given = [x for x in names if source(x) is ParameterSource.COMMANDLINE]
-    return ", ".join("--" + x.replace("_", "-") for x in given)
+    typed = [x for x in names if source(x) is ParameterSource.COMMANDLINE]
+    return ", ".join("--" + x.replace("_", "-") for x in typed)
 
 
 def _of_a_fit(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `explore` for a saved fit."""
-    is_own = ".py:" in (flags["model"] or "")
-    if extra := _typed(["params", *_OF_THE_MODEL, *["model"] * (not is_own)]):
+    is_in_file = ".py:" in (flags["model"] or "")
+    if extra := _typed(["params", *_OF_THE_MODEL, *([] if is_in_file else ["model"])]):
         raise ValueError(f"--from sets the model, so leave out {extra}")
-    own = settings.parse_model(flags["model"]) if is_own else None
-    result = jaxfpt.load(flags["saved"], own)
+    user_model = settings.parse_model(flags["model"]) if is_in_file else None
+    result = jaxfpt.load(flags["saved"], user_model)
     stored = result.specification
     censoring = {name: stored.get(name) for name in ("deadline", "go_no_go")}
-    model = own or registry.named(stored["model"])
+    model = user_model or registry.named(stored["model"])
     # Without its model the fit is refused, and there is no need to read the trials.
-    trials = _read(source, model, flags | censoring) if source and model else None
+    trials = reading.read_for_model(source, model, flags | censoring) if source and model else None
     return {"model": result, "trials": trials}
 
 
 def _of_a_model(source: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `explore` for a model that the flags describe."""
-    params, columns = (
-        settings.parse_params(flags["params"]),
-        settings.parse_columns(flags["column"]),
-    )
-    for name in params.keys() & columns.keys():
-        raise ValueError(f"both -p and --column give {name}")
-    model = settings.parse_model(flags["model"])
-    return {
-        "model": model,
-        "params": {**params, **columns},
-        "learning": settings.parse_learning(flags | {"draw": None}),
-        "lapse": settings.parse_lapse(flags["lapse"] or "0"),
-        "deadline": settings.parse_deadline(flags["deadline"]),
-        "per_option": settings.parse_per_option(flags["per_option"]),
-        "by": flags["by"] or None,
-        **{name: flags[name] for name in ("window", "go_no_go", "lapse_range", "stimulus")},
-        **({"trials": _read(source, model, flags)} if source else {"choices": flags["choices"]}),
-    }
+    arguments = settings.model_arguments(flags | {"draw": None}, usual_lapse="0")
+    arguments["by"] = flags["by"] or None
+    if not source:
+        return arguments | {"choices": flags["choices"]}
+    return arguments | {"trials": reading.read_for_model(source, arguments["model"], flags)}
 
 
 def _print(explorer: "Explorer", has_trials: bool) -> None:
@@ -105,8 +92,9 @@ def explore(source: tuple[Path, ...], **flags: Any) -> None:
     from jaxfpt.io.request import Request
     from jaxfpt.plots.exploring import window
 
-    labels_a_race = ["choices"] * (flags["saved"] is None)
-    for_reading = [x for x in Request._fields if x in flags and x not in labels_a_race]
+    for_reading = [x for x in Request._fields if x in flags]
+    if flags["saved"] is None:
+        for_reading.remove("choices")  # With no trials, it labels the responses of a race.
     if not source and (unused := _typed(for_reading)):
         raise ValueError(f"there are no trials for {unused} to read: name their file")
     arguments = (_of_a_model if flags["saved"] is None else _of_a_fit)(source, flags)
@@ -116,6 +104,6 @@ def explore(source: tuple[Path, ...], **flags: Any) -> None:
     _print(plots.explore(**arguments, until=flags["until"]), bool(source))
 
 
-explore.params += [own for own in fit.params if own.name in _OF_THE_MODEL]
+explore.params += [x for x in fit.params if x.name in _OF_THE_MODEL]
 # Here, unlike in `fit` and `inspect`, there may be no trials.
-next(own for own in explore.params if own.name == "source").required = False
+next(x for x in explore.params if x.name == "source").required = False

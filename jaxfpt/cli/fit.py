@@ -1,7 +1,6 @@
 """`jaxfpt fit`."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,26 +10,10 @@ import jax
 
 import jaxfpt
 from jaxfpt._notices import unannounced
-from jaxfpt.cli import outputs, reading
-from jaxfpt.cli.cluster import cluster_option, joined
-from jaxfpt.cli.settings import (
-    model_file,
-    model_option,
-    parse_columns,
-    parse_deadline,
-    parse_lapse,
-    parse_learning,
-    parse_model,
-    parse_params,
-    parse_per_option,
-    parse_window_end,
-    seed_option,
-)
+from jaxfpt.cli import outputs, reading, settings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxfpt.bayes.tables import Posterior
 
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
 _SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept", "correlated", "evidence")
@@ -43,26 +26,8 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
         (flags["report"], outputs.REPORT),
         (flags["checkpoint"], None),
     ]
-    outputs.check(written, [*source, flags["events"], model_file(flags["model"])], flags["force"])
-
-
-def _read(
-    source: tuple[Path, ...], model: Callable[..., object], flags: dict[str, Any]
-) -> "pd.DataFrame":
-    """Read the trials, with a column of choices only if the model and the flags need one."""
-    from jaxfpt.io.column_names import IF_ANY
-    from jaxfpt.models.registry import declaration
-
-    ready = declaration(model)
-    usual = None if ready.one_boundary else "choice"
-    is_plain_function = not (ready.parameters or ready.free)
-    if flags["go_no_go"] or is_plain_function:
-        usual = IF_ANY
-    if ready.is_angular:
-        flags = {**flags, "angles": flags["angles"] or "radians"}
-    expects_misses = flags["go_no_go"] or flags["deadline"] is not None
-    request = reading.request(flags, usual)._replace(expects_misses=expects_misses)
-    return reading.read(source, request)
+    inputs = [*source, flags["events"], settings.model_file(flags["model"])]
+    outputs.check(written, inputs, flags["force"])
 
 
 def _selection_notice(
@@ -87,21 +52,14 @@ def _selection_notice(
 
 def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
     """The sampler's options that were given, after checking that they suit the other flags."""
-    given = {name: flags[name] for name in _SAMPLING if flags[name] not in (None, ())}
-    if given and not flags["bayes"]:
-        raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --bayes")
+    options = {name: flags[name] for name in _SAMPLING if flags[name] not in (None, ())}
+    if options and not flags["bayes"]:
+        raise click.UsageError(f"--{next(iter(options)).replace('_', '-')} needs --bayes")
     if flags["bayes"] and flags["objective"] != "likelihood":
         raise click.UsageError("--bayes needs --objective likelihood")
     if flags["bayes"] and (flags["cluster"] or flags["checkpoint"]):
         raise click.UsageError("--bayes cannot go with --cluster or --checkpoint")
-    return given
-
-
-def _sample(
-    trials: "pd.DataFrame", arguments: dict[str, Any], flags: dict[str, Any]
-) -> "Posterior":
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    return jaxfpt.bayes.fit(trials, **arguments, **_sampling(flags))  # type: ignore[attr-defined]
+    return options
 
 
 def _separately(
@@ -119,7 +77,7 @@ def _separately(
 
 @click.command(cls=reading.Command)
 @reading.options
-@model_option
+@settings.model_option
 @click.option(
     "-p",
     "--params",
@@ -179,7 +137,7 @@ def _separately(
 @click.option(
     "--window",
     nargs=2,
-    type=parse_window_end,
+    type=settings.parse_window_end,
     metavar="LOW HIGH",
     help='Fit these times by the truncated likelihood. "none none" ignores that times were cut.  '
     "[default: the cuts of --where]",
@@ -210,8 +168,8 @@ def _separately(
 @click.option("--warmup", type=int, help="With --bayes, tuning draws a chain.  [default: 500]")
 @click.option("--draws", type=int, help="With --bayes, kept draws a chain.  [default: 1000]")
 @click.option("--target-accept", type=float, help="With --bayes.  [default: 0.9]")
-@seed_option
-@cluster_option
+@settings.seed_option
+@settings.cluster_option
 @click.option(
     "--checkpoint", type=reading.PATH, help="Keep finished groups there, and resume from them."
 )
@@ -242,31 +200,23 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
     """
     from jaxfpt.io import read_log
 
-    params, from_columns = parse_params(flags["params"]), parse_columns(flags["column"])
-    for name in params.keys() & from_columns.keys():
-        raise ValueError(f"both -p and --column give {name}")
-    arguments: dict[str, Any] = {
-        "params": {**params, **from_columns},
-        "learning": parse_learning(flags),
-        "model": parse_model(flags["model"]),
-        "lapse": parse_lapse(flags["lapse"] or "auto"),
-        "deadline": parse_deadline(flags["deadline"]),
-        **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range", "stimulus")},
-        "per_option": parse_per_option(flags["per_option"]),
-        **({"pooled": True} if flags["pooled"] else {}),
-    }
-    _sampling(flags)
-    with joined(flags["cluster"]) as cluster:
+    arguments = settings.model_arguments(flags, usual_lapse="auto")
+    if flags["pooled"]:
+        arguments["pooled"] = True
+    sampling = _sampling(flags)
+    with settings.joined_cluster(flags["cluster"]) as cluster:
         first = cluster is None or cluster.rank == 0
         if first:
             _check_outputs(source, flags)
         with nullcontext() if first else unannounced():
             arguments |= {"key": jax.random.key(flags["seed"]), "progress": first}
             with read_log.kept() as entries:
-                trials, posterior = _read(source, arguments["model"], flags), None
+                trials = reading.read_for_model(source, arguments["model"], flags)
             search: dict[str, Any] = {"cluster": cluster, **{name: flags[name] for name in _SEARCH}}
+            posterior = None
             if flags["bayes"]:
-                posterior = _sample(trials, arguments, flags)
+                warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+                posterior = jaxfpt.bayes.fit(trials, **arguments, **sampling)  # type: ignore[attr-defined]
             else:
                 result = jaxfpt.fit(trials, **arguments, **search)
     if not first:

@@ -77,10 +77,7 @@ class _Commands(click.Group):
             logger.setLevel(level)
 
 
-@click.group(
-    cls=_Commands,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(jaxfpt.__version__, prog_name="jaxfpt", message="%(prog)s %(version)s")
 @click.pass_context
 def cli(ctx: click.Context) -> None:

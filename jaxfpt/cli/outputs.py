@@ -14,6 +14,11 @@ import click
 import jaxfpt
 from jaxfpt import _files
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxfpt.bayes.tables import Posterior
+
 # Simulated trials look just like real ones. So their first time gets this exponent, which changes
 # no value, which every reader of CSV takes, and which no other program writes.
 SIMULATION_MARK = "e-0"
@@ -24,7 +29,7 @@ force_option = click.option(
 )
 
 
-class Kind(NamedTuple):
+class Output(NamedTuple):
     """A kind of output, and a regular expression that matches such a file from its start."""
 
     name: str
@@ -35,12 +40,16 @@ class Kind(NamedTuple):
             return re.match(self.pattern.encode(), data, re.DOTALL) is not None
 
 
-RESULT = Kind("a saved fit", r'\{\s*"format": \d+,\s*"loglik":')
-POSTERIOR = Kind("a saved posterior", r"\x89HDF.*?jaxfpt_version")
-TABLE = Kind("a table of estimates", r"([^\n]*,|\xef\xbb\xbf)?parameter,term,(\w+,)?estimate,se,")
-REPORT = Kind("a report", r"<!DOCTYPE html>.{,1000}<title>jaxfpt fit</title>")
-SIMULATION = Kind("a file that simulate wrote", rf".{{,1000000}}?[\n,]\d+\.\d+{SIMULATION_MARK}\b")
-DEMO = Kind("a picture that demo drew", rf"(\x89PNG|%PDF|<\?xml).*?[Tt]itle(\0| \(|>){DEMO_TITLE}")
+RESULT = Output("a saved fit", r'\{\s*"format": \d+,\s*"loglik":')
+POSTERIOR = Output("a saved posterior", r"\x89HDF.*?jaxfpt_version")
+TABLE = Output("a table of estimates", r"([^\n]*,|\xef\xbb\xbf)?parameter,term,(\w+,)?estimate,se,")
+REPORT = Output("a report", r"<!DOCTYPE html>.{,1000}<title>jaxfpt fit</title>")
+SIMULATION = Output(
+    "a file that simulate wrote", rf".{{,1000000}}?[\n,]\d+\.\d+{SIMULATION_MARK}\b"
+)
+DEMO = Output(
+    "a picture that demo drew", rf"(\x89PNG|%PDF|<\?xml).*?[Tt]itle(\0| \(|>){DEMO_TITLE}"
+)
 
 
 def _is_same(one: Path, other: Path) -> bool:
@@ -49,16 +58,16 @@ def _is_same(one: Path, other: Path) -> bool:
     return one.resolve() == other.resolve()
 
 
-def _files_read(given: Path) -> list[Path]:
-    if not given.is_dir():
-        return [given]
+def _files_read(source: Path) -> list[Path]:
+    if not source.is_dir():
+        return [source]
     from jaxfpt.io.sources import tables_in
 
-    return tables_in(given)
+    return tables_in(source)
 
 
 def check(
-    outputs: Iterable[tuple[Path | None, Kind | None]], inputs: Iterable[Path | None], force: bool
+    outputs: Iterable[tuple[Path | None, Output | None]], inputs: Iterable[Path | None], force: bool
 ) -> None:
     """Refuse, before any long work, outputs that cannot be written or would destroy something.
 
@@ -88,23 +97,6 @@ def check(
             raise ValueError(f"{cause}. Name another file; or, to lose what it holds, add --force")
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxfpt.bayes.tables import Posterior
-
-
-def _in_turn(*steps: Callable[[], object]) -> None:
-    """Take every step, even after one has failed, and only then raise the error.
-
-    So a full disk does not keep the estimates off the screen, nor a closed pipe the report off the
-    disk.
-    """
-    with ExitStack() as stack:
-        for step in reversed(steps):
-            stack.callback(step)
-
-
 def _publish(
     text: Callable[[], str],
     save: Callable[[Path], None],
@@ -112,12 +104,19 @@ def _publish(
     flags: dict[str, Any],
     write_report: Callable[[], None],
 ) -> None:
-    _in_turn(
-        lambda: save(flags["output"]) if flags["output"] else None,
-        lambda: jaxfpt.write_csv(table, flags["table"]) if flags["table"] else None,
-        lambda: click.echo(text()),
-        lambda: write_report() if flags["report"] else None,
-    )
+    """Save, write the table, print and write the report, and only then raise any error.
+
+    So a full disk does not keep the estimates off the screen, nor a closed pipe the report off the
+    disk.
+    """
+    with ExitStack() as steps:  # It runs them from the last to the first.
+        if flags["report"]:
+            steps.callback(write_report)
+        steps.callback(lambda: click.echo(text()))
+        if flags["table"]:
+            steps.callback(jaxfpt.write_csv, table, flags["table"])
+        if flags["output"]:
+            steps.callback(save, flags["output"])
 
 
 def _with_notices(text: str, notices: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""The flags that say how to read trials, which `fit` and `inspect` share."""
+"""The flags that say how to read trials, which `fit`, `explore` and `inspect` share."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ _UNIT = click.Choice(["s", "ms"])
 _TYPED = "jaxfpt.typed"
 
 
-def parse_labels(text: str) -> list[int] | list[str]:
+def _parse_labels(text: str) -> list[int] | list[str]:
     """Labels between commas. They are numbers if all of them are whole numbers."""
     labels = [label.strip() for label in text.split(",")]
     return list(map(int, labels)) if all(re.fullmatch(r"-?\d+", x) for x in labels) else labels
@@ -29,7 +29,7 @@ def parse_labels(text: str) -> list[int] | list[str]:
 choices_option = click.option(
     "--choices",
     metavar="A,B,C",
-    callback=lambda _, __, text: None if text is None else parse_labels(text),
+    callback=lambda _, __, text: None if text is None else _parse_labels(text),
     help="The responses of a race, in order.",
 )
 _OPTIONS = (
@@ -133,9 +133,8 @@ def _respelled(ctx: click.Context, changes: Mapping[str, object]) -> str:
     """The command as it was typed, with the flags in `changes` replaced. None removes a flag."""
     from jaxfpt.io import advice
 
-    flags = {
-        x: own for own in ctx.command.params if isinstance(own, click.Option) for x in own.opts
-    }
+    options = [x for x in ctx.command.params if isinstance(x, click.Option)]
+    flags = {name: x for x in options for name in x.opts}
     rest, kept = list(ctx.meta[_TYPED]), []
     while rest and rest[0] != "--":
         name, has_value, _ = rest[0].partition("=")
@@ -144,7 +143,7 @@ def _respelled(ctx: click.Context, changes: Mapping[str, object]) -> str:
         if option is None or option.name not in changes:
             kept += rest[:count]
         del rest[:count]
-    new = [x for name, own in changes.items() if own is not None for x in advice.words(name, own)]
+    new = [x for name, to in changes.items() if to is not None for x in advice.words(name, to)]
     return " ".join(["jaxfpt", str(ctx.info_name), *map(advice.for_a_shell, kept + new + rest)])
 
 
@@ -153,9 +152,9 @@ def request(flags: Mapping[str, Any], usual_choice: str | None) -> "Request":
     from jaxfpt.io.request import Request
 
     is_described = any(flags[name] is not None for name in ("upper", "choices", "angles"))
-    given = {name: flags[name] for name in Request._fields if name in flags}
-    given["choice"] = flags["choice"] or ("choice" if is_described else usual_choice)
-    return Request(**given)
+    arguments = {name: flags[name] for name in Request._fields if name in flags}
+    arguments["choice"] = flags["choice"] or ("choice" if is_described else usual_choice)
+    return Request(**arguments)
 
 
 def read(source: tuple[Path, ...], request: "Request") -> "pd.DataFrame":
@@ -164,3 +163,21 @@ def read(source: tuple[Path, ...], request: "Request") -> "pd.DataFrame":
 
     spelled = partial(_respelled, click.get_current_context())
     return read_in_place(source if len(source) > 1 else source[0], request, spelled)
+
+
+def read_for_model(
+    source: tuple[Path, ...], model: Callable[..., object], flags: dict[str, Any]
+) -> "pd.DataFrame":
+    """Read the trials, with a column of choices only if the model and the flags need one."""
+    from jaxfpt.io.column_names import IF_ANY
+    from jaxfpt.models.registry import declaration
+
+    ready = declaration(model)
+    usual = None if ready.one_boundary else "choice"
+    is_plain_function = not (ready.parameters or ready.free)
+    if flags["go_no_go"] or is_plain_function:
+        usual = IF_ANY
+    if ready.is_angular:
+        flags = {**flags, "angles": flags["angles"] or "radians"}
+    expects_misses = flags["go_no_go"] or flags["deadline"] is not None
+    return read(source, request(flags, usual)._replace(expects_misses=expects_misses))

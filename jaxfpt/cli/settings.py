@@ -1,16 +1,19 @@
-"""Parameter settings as they are typed: `w=0.5`, `v ~ 0 + coh`, `a ~ 1; low=0.5; link=log`."""
+"""The flags for a model, a seed and a cluster, and settings such as `w=0.5` or `v ~ 0 + coh`."""
 
 import importlib.util
+import os
 import re
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxfpt
+from jaxfpt.cluster.spreading import Cluster
 from jaxfpt.extend.protocol import Process
 from jaxfpt.models import registry
 
@@ -42,6 +45,11 @@ model_option = click.option(
     metavar="NAME",
     help=f"One of {', '.join(_ModelName.choices)}; or FILE.py:NAME for your own.  [default: DDM]",
 )
+cluster_option = click.option(
+    "--cluster",
+    metavar="auto|HOST:PORT,N,RANK",
+    help="Share the work with the other processes of srun or mpirun, or of N started by hand.",
+)
 seed_option = click.option(
     "--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="The random seed.  [default: 0]"
 )
@@ -56,7 +64,7 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
-def parse_setting(name: str, text: str) -> "TypedSetting":
+def _parse_setting(name: str, text: str) -> "TypedSetting":
     """A number from `=number`, several from `=1,2`, or a `Free` from `~formula` and its options."""
     if text.startswith("="):
         numbers = [_number(name, part) for part in text[1:].split(",")]
@@ -84,60 +92,59 @@ def parse_params(texts: Iterable[str]) -> "dict[str, TypedSetting]":
             raise ValueError(f"cannot read -p {text!r}: write it like 'w=0.5' or 'v ~ 0 + coh'")
         if match[1] in params:
             raise ValueError(f"-p gives {match[1]} twice")
-        params[match[1]] = parse_setting(match[1], match[2])
+        params[match[1]] = _parse_setting(match[1], match[2])
     return params
 
 
-def parse_columns(texts: Iterable[str]) -> "dict[str, jaxfpt.Column]":
+def _parse_columns(texts: Iterable[str]) -> "dict[str, jaxfpt.Column]":
     """Entries of `params` from the values of `--column`, such as `looks=fix_item; 1=1; 2=-1`."""
-    found = {}
+    params = {}
     for text in texts:
-        pairs = [
-            [x.strip() for x in part.rpartition("=")] for part in text.split(";") if part.strip()
-        ]
+        parts = filter(str.strip, text.split(";"))
+        pairs = [[x.strip() for x in part.rpartition("=")] for part in parts]
         if not pairs or not all(map(all, pairs)):
             raise ValueError(
                 f"cannot read --column {text!r}: write it like left=item_left, or with codes like "
                 '"looks=fix_item; 1=1; 2=-1"'
             )
         (name, _, column), *codes = pairs
-        if name in found:
+        if name in params:
             raise ValueError(f"--column gives {name} twice")
-        found[name] = jaxfpt.Column(column, {x: _number(x, y) for x, _, y in codes} or None)
-    return found
+        params[name] = jaxfpt.Column(column, {x: _number(x, y) for x, _, y in codes} or None)
+    return params
 
 
-def parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
+def _parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
     """The delta rule that `--rewards` and the flags that go with it describe."""
-    given = {name: flags[name] for name in _LEARNING if flags[name] not in (None, ())}
-    if not given:
+    arguments = {name: flags[name] for name in _LEARNING if flags[name] not in (None, ())}
+    if not arguments:
         return None
-    if "rewards" not in given:
-        raise ValueError(f"--{next(iter(given))} is about learning, so it needs --rewards")
-    for name in given.keys() & {"options", "rewards"}:
-        given[name] = [column.strip() for column in given[name].split(",")]
-    return jaxfpt.DeltaRule(given.pop("options", None), **given)
+    if "rewards" not in arguments:
+        raise ValueError(f"--{next(iter(arguments))} is about learning, so it needs --rewards")
+    for name in arguments.keys() & {"options", "rewards"}:
+        arguments[name] = [column.strip() for column in arguments[name].split(",")]
+    return jaxfpt.DeltaRule(arguments.pop("options", None), **arguments)
 
 
-def parse_lapse(text: str) -> "TypedSetting | str":
+def _parse_lapse(text: str) -> "TypedSetting | str":
     """`lapse` from `auto`, a number, `free`, or `~formula`."""
     if text.strip() == "auto":
         return "auto"
     text = "~1" if text.strip() == "free" else text.strip()
-    return parse_setting("lapse", text if text.startswith("~") else f"={text}")
+    return _parse_setting("lapse", text if text.startswith("~") else f"={text}")
 
 
-def parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
+def _parse_per_option(texts: Iterable[str]) -> dict[str, list[str]] | None:
     """`per_option` from the values of `--per-option`."""
-    found = {}
+    covariates = {}
     for text in texts:
-        name, given, columns = text.partition("=")
-        if not given:
+        name, has_value, columns = text.partition("=")
+        if not has_value:
             raise ValueError(f"cannot read --per-option {text!r}: write it like value=left,right")
-        if name.strip() in found:
+        if name.strip() in covariates:
             raise ValueError(f"--per-option gives {name.strip()} twice")
-        found[name.strip()] = [column.strip() for column in columns.split(",")]
-    return found or None
+        covariates[name.strip()] = [column.strip() for column in columns.split(",")]
+    return covariates or None
 
 
 def model_file(text: str | None) -> Path | None:
@@ -163,8 +170,9 @@ def parse_model(text: str | None) -> Callable[..., Process]:
         line = f", line {frames[-1].lineno}" if frames else ""
         raise ValueError(f"{file}{line}: {type(error).__name__}: {error}") from None
     if not callable(getattr(module, name, None)):
-        own = [x for x, y in vars(module).items() if getattr(y, "__module__", None) == spec.name]
-        raise ValueError(f"{file} has no model {name!r}. It defines {', '.join(own) or 'nothing'}")
+        defined = [x for x, y in vars(module).items() if getattr(y, "__module__", "") == spec.name]
+        listing = ", ".join(defined) or "nothing"
+        raise ValueError(f"{file} has no model {name!r}. It defines {listing}")
     return getattr(module, name)
 
 
@@ -176,9 +184,50 @@ def parse_window_end(text: str) -> float | None:
         raise ValueError(f"{text!r} is neither a time in seconds nor none") from None
 
 
-def parse_deadline(text: str | None) -> float | str | None:
+def _parse_deadline(text: str | None) -> float | str | None:
     """Seconds, or the name of a column."""
     try:
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def model_arguments(flags: Mapping[str, Any], usual_lapse: str) -> dict[str, Any]:
+    """The arguments that describe a model, which `fit` and `explore` share."""
+    params, from_columns = parse_params(flags["params"]), _parse_columns(flags["column"])
+    if twice := params.keys() & from_columns.keys():
+        raise ValueError(f"both -p and --column give {min(twice)}")
+    return {
+        "params": {**params, **from_columns},
+        "learning": _parse_learning(flags),
+        "model": parse_model(flags["model"]),
+        "lapse": _parse_lapse(flags["lapse"] or usual_lapse),
+        "deadline": _parse_deadline(flags["deadline"]),
+        "per_option": _parse_per_option(flags["per_option"]),
+        **{name: flags[name] for name in ("by", "window", "go_no_go", "lapse_range", "stimulus")},
+    }
+
+
+def _connect(
+    coordinator: str | None = None, processes: int | None = None, rank: int | None = None
+) -> Cluster:
+    """Join a cluster, with Gloo's messages moved from standard output to standard error."""
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        return Cluster(coordinator, processes, rank)
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
+def joined_cluster(text: str | None) -> AbstractContextManager[Cluster | None]:
+    """Join the cluster that `--cluster` describes. Without the flag, the context gives None."""
+    if text is None:
+        return nullcontext()
+    if text == "auto":
+        return _connect()
+    coordinator, *numbers = (part.strip() for part in text.split(","))
+    if len(numbers) != 2 or not all(map(str.isdecimal, numbers)):
+        raise ValueError(f"--cluster must be auto, or like node1:7000,4,0, but is {text!r}")
+    return _connect(coordinator, *map(int, numbers))

@@ -13,10 +13,7 @@ import numpy as np
 
 import jaxfpt
 from jaxfpt import _files
-from jaxfpt.cli import outputs
-from jaxfpt.cli.cluster import cluster_option, joined
-from jaxfpt.cli.reading import choices_option
-from jaxfpt.cli.settings import model_file, model_option, parse_model, parse_params, seed_option
+from jaxfpt.cli import outputs, reading, settings
 from jaxfpt.cluster.spreading import MOST_DRAWS, team_of
 from jaxfpt.cluster.team import Team
 from jaxfpt.extend import BaseProcess
@@ -24,28 +21,24 @@ from jaxfpt.extend.adapter import adapted
 from jaxfpt.models.registry import declaration
 
 
-def _process(model: Callable[..., object], settings: Mapping[str, object]) -> BaseProcess:
+def _process(model: Callable[..., object], params: Mapping[str, object]) -> BaseProcess:
     """Call the model with the values of `-p`, which must describe a single process."""
     from jaxfpt.design.specification import refuse_degrees
     from jaxfpt.io.columns import unknown
 
     names = inspect.signature(model).parameters
-    for name, value in settings.items():
+    for name, value in params.items():
         if name not in names:
             raise ValueError(unknown("parameter", name, names))
         if not isinstance(value, float | list):
             raise ValueError(f"to simulate, {name} must be a number: -p {name}=1")
     needed = [name for name, argument in names.items() if argument.default is argument.empty]
-    if not settings.keys() >= set(needed):
+    if not params.keys() >= set(needed):
         raise ValueError(f"give at least {' '.join(f'-p {name}=NUMBER' for name in needed)}")
-    numbers = {name: x for name, x in settings.items() if isinstance(x, float)}
+    numbers = {name: x for name, x in params.items() if isinstance(x, float)}
     refuse_degrees(declaration(model).parameters, numbers)
-    process = adapted(
-        model(
-            **{name: np.asarray(x) if isinstance(x, list) else x for name, x in settings.items()}
-        ),
-        "the model must return",
-    )
+    arguments = {name: np.asarray(x) if isinstance(x, list) else x for name, x in params.items()}
+    process = adapted(model(**arguments), "the model must return")
     if process.batch_shape:
         raise ValueError("only a race takes several values for a parameter, one for each response")
     return process
@@ -98,7 +91,7 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
 
 
 @click.command()
-@model_option
+@settings.model_option
 @click.option(
     "-p",
     "--params",
@@ -106,22 +99,17 @@ def _write(chunks: Iterator[bytes], output: Path | None) -> None:
     metavar="NAME=NUMBER",
     help="A parameter. Repeat for each. In a race, v=3,1,1 has a value for each response.",
 )
-@choices_option
+@reading.choices_option
 @click.option("-n", "--trials", type=click.IntRange(1), help="How many trials.  [default: 1000]")
 @click.option(
     "--from",
     "saved",
-    type=click.Path(path_type=Path),
+    type=reading.PATH,
     help="Instead of -p and -n, repeat the experiment of a saved fit.",
 )
-@seed_option
-@cluster_option
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    help="The CSV file.  [default: standard output]",
-)
+@settings.seed_option
+@settings.cluster_option
+@click.option("-o", "--output", type=reading.PATH, help="The CSV file.  [default: standard output]")
 @outputs.force_option
 def simulate(
     model: str | None,
@@ -144,19 +132,21 @@ def simulate(
         raise ValueError(
             "--from sets the model and the trials, so leave out -p, -n, --choices and --model"
         )
-    with joined(cluster) as own:
-        team, key = team_of(own), jax.random.key(seed)
+    with settings.joined_cluster(cluster) as connection:
+        team, key = team_of(connection), jax.random.key(seed)
         team.agree("their flags", f"{model} {params} {choices} {trials} {saved is None} {seed}")
         if team.rank == 0:
-            outputs.check([(output, outputs.SIMULATION)], [saved, model_file(model)], force)
+            outputs.check(
+                [(output, outputs.SIMULATION)], [saved, settings.model_file(model)], force
+            )
         if saved is None:
-            process = _process(parse_model(model), parse_params(params))
+            process = _process(settings.parse_model(model), settings.parse_params(params))
             chunks = _csv(process, _labels(process, choices), key, trials or 1000, team)
         else:
             from jaxfpt.io.writing import as_csv
 
-            own_model = parse_model(model) if model else None
-            replica = jaxfpt.load(saved, own_model).simulate(key)
+            user_model = settings.parse_model(model) if model else None
+            replica = jaxfpt.load(saved, user_model).simulate(key)
             replica["rt"] = _marked(replica["rt"].tolist())
             chunks = iter([as_csv(replica).encode()])
         if team.rank == 0:
