@@ -12,7 +12,7 @@ PROGRAM = """
 import json, os, sys
 import jax, numpy as np
 import jaxfpt as fpt
-from jaxfpt import _cache
+from jaxfpt._xla import cache as _cache
 
 _cache._QUICKEST_KEPT = 0
 {before}
