@@ -1,10 +1,13 @@
-"""The two things about a job's addresses for which JAX has no public name."""
+"""The things about a job of several processes for which JAX has no stable name."""
 
 from functools import partial
 
 import jax
 from jax._src import clusters, distributed, xla_bridge
+from jax.experimental.multihost_utils import process_allgather
 from jaxlib import _jax
+
+__all__ = ["bind_collectives", "coordinator_address", "process_allgather"]
 
 
 def coordinator_address(launcher: str, timeout: int) -> str:

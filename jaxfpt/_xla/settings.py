@@ -1,6 +1,7 @@
 """The caller's settings of JAX, and sharded arrays, neither of which may reach a kernel."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -115,6 +116,7 @@ def _with_automatic_axes(method: Callable[..., T]) -> Callable[..., T]:
 
 def under_any_settings(cls: type[T]) -> type[T]:
     """Let the computing methods that a class defines take sharded arrays, and ignore strictness."""
-    for name in _COMPUTING & vars(cls).keys():
-        setattr(cls, name, _with_automatic_axes(vars(cls)[name]))
+    for name in _COMPUTING:
+        if inspect.isfunction(method := vars(cls).get(name)):
+            setattr(cls, name, _with_automatic_axes(method))
     return cls

@@ -72,7 +72,7 @@ def _replica_statistics(
     arguments_of = specification.arguments if specification.learning else specification.numbers
     truth = arguments_of(fitted.coefficients, group, rows), fitted.contaminants.of(group)
     responses = np.full((2, count, len(unit)), np.nan)
-    drawn = simulation._draw(simpler, rows, *truth, draws)
+    drawn = simulation.draw_responses(simpler, rows, *truth, draws)
     responses[..., kept] = np.reshape(drawn, (2, count, -1))
     high, fuller_converged = _refit_replicas(fuller, unit, responses, fits)
     low, simpler_converged = _refit_replicas(

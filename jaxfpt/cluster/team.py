@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
 from jaxfpt._xla import threads
+from jaxfpt._xla.distributed import process_allgather
 
 # Messages are padded to a power of two from this size up, so that few exchanges compile.
 _SMALLEST = 2**12

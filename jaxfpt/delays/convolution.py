@@ -131,4 +131,4 @@ class DelayedLaw(Law):
         return log_pending(self.law.log_survival_at, 0.0, self.delay, time, self.tolerance)
 
     def _usual_log_time(self) -> Array:
-        return log(self.delay._moments()[0] + _USUAL_DECISION)
+        return log(self.delay.moments_of_excess()[0] + _USUAL_DECISION)

@@ -17,6 +17,7 @@ from jaxfpt.delays import convolution
 from jaxfpt.delays.distributions import Delay
 from jaxfpt.extend import BaseProcess
 from jaxfpt.extend.base import Wrapper
+from jaxfpt.extend.behaviour import is_users
 from jaxfpt.extend.declarations import is_declared, sanitised
 from jaxfpt.extend.laws import Question
 from jaxfpt.extend.protocol import Drawing, Passage
@@ -38,7 +39,7 @@ def checked_delay(delay: object) -> Delay:
 def _later(time: Array, delay: Delay, key: Array, shape: tuple[int, ...]) -> Array:
     """Times with a draw of the delay added."""
     delay, valid = sanitised(delay, time.dtype)
-    drawn = delay._draw(open_streams(key, shape), time.dtype)
+    drawn = delay.draw_excess(open_streams(key, shape), time.dtype)
     return jnp.where(valid, time + delay.earliest + drawn, jnp.nan)
 
 
@@ -127,7 +128,8 @@ class Delayed(Wrapper):
 
     def _ask(self, question: Question, x: Any, choice: Any) -> Array:
         # With the delay built in, a process solves once for a whole quadrature.
-        if (merged := self.process._with_delay(self.delay)) is not None:
+        merged = None if is_users(self.process) else self.process._with_delay(self.delay)
+        if merged is not None:
             return merged._ask(question, x, choice)
         if question in (Question.MEAN, Question.VARIANCE):
             return self._answer(question, x, choice)
@@ -174,11 +176,11 @@ class Delayed(Wrapper):
     def mean_given(self, choice: Array | None = None) -> Array:
         """See `Law.mean_given`."""
         delay = self._lane_delay
-        return self.process.mean(choice) + delay.earliest + delay._moments()[0]
+        return self.process.mean(choice) + delay.earliest + delay.moments_of_excess()[0]
 
     def variance_given(self, choice: Array | None = None) -> Array:
         """See `Law.variance_given`."""
-        return self.process.variance(choice) + self._lane_delay._moments()[1]
+        return self.process.variance(choice) + self._lane_delay.moments_of_excess()[1]
 
     def sample(self, key: Array, shape: Shape = None, *arguments: Any, **options: Any) -> Passage:
         """Draw from the process, with any method and options that it takes, and add the delay."""
@@ -198,4 +200,6 @@ class Delayed(Wrapper):
         """For `plots.paths`, if the process has paths: those, after the mean delay."""
         draw = self.process.trajectories  # type: ignore[attr-defined]
         delay, _ = sanitised(self._lane_delay, _checks.float_type(self))
-        return lambda *x: draw(*x).shifted(np.asarray(delay.earliest + delay._moments()[0]).item())
+        return lambda *x: draw(*x).shifted(
+            np.asarray(delay.earliest + delay.moments_of_excess()[0]).item()
+        )

@@ -69,14 +69,14 @@ class Delay:
     def _log_density(self, z: Array) -> Array:
         raise NotImplementedError
 
-    def _longest(self) -> Array | float:
+    def longest_excess(self) -> Array | float:
         return math.inf
 
-    def _moments(self) -> tuple[Array, Array]:
-        """The mean and the variance."""
+    def moments_of_excess(self) -> tuple[Array, Array]:
+        """The mean and the variance of what it adds to its `earliest` time."""
         raise NotImplementedError
 
-    def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
+    def draw_excess(self, numbers: Streams, dtype: np.dtype) -> Array:
         raise NotImplementedError
 
 
@@ -125,13 +125,13 @@ class Uniform(Delay):
     def _log_density(self, z: Array) -> Array:
         return jnp.zeros_like(z)
 
-    def _longest(self) -> Array:
+    def longest_excess(self) -> Array:
         return self.width
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments_of_excess(self) -> tuple[Array, Array]:
         return self.width / 2, self.width**2 / 12
 
-    def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
+    def draw_excess(self, numbers: Streams, dtype: np.dtype) -> Array:
         return self._time(*streams.uniforms(numbers, 0, 1, dtype))
 
 
@@ -168,12 +168,12 @@ class TruncatedNormal(Delay):
     def _log_density(self, z: Array) -> Array:
         return normal.log_density(z) - normal.log_below(-self._lowest)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments_of_excess(self) -> tuple[Array, Array]:
         lowest = jnp.maximum(self._lowest, -_FAR)
         shift = jnp.exp(self._log_density(lowest))
         return self._time(shift), self.sd**2 * (1 + shift * (lowest - shift))
 
-    def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
+    def draw_excess(self, numbers: Streams, dtype: np.dtype) -> Array:
         (p,) = streams.uniforms(numbers, 0, 1, dtype)
         return jnp.maximum(self._time(-ndtri(p * ndtr(-self._lowest))), 0)
 
@@ -210,10 +210,10 @@ class Lognormal(Delay):
     def _log_density(self, z: Array) -> Array:
         return normal.log_density(z)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments_of_excess(self) -> tuple[Array, Array]:
         return self.mean, self.sd**2
 
-    def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
+    def draw_excess(self, numbers: Streams, dtype: np.dtype) -> Array:
         return self._time(ndtri(*streams.uniforms(numbers, 0, 1, dtype)))
 
 
@@ -256,8 +256,8 @@ class Gamma(Delay):
         exact = gammaln(shape) + shape - (shape - 0.5) * log(shape)
         return (y - jnp.expm1(y)) / inverse - jnp.where(is_peaked, stirling, exact)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments_of_excess(self) -> tuple[Array, Array]:
         return self.mean, self.sd**2
 
-    def _draw(self, numbers: Streams, dtype: np.dtype) -> Array:
+    def draw_excess(self, numbers: Streams, dtype: np.dtype) -> Array:
         return self.sd * self._spread * streams.gamma(numbers, self._spread**-2)

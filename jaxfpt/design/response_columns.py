@@ -39,7 +39,9 @@ class ResponseColumns:
     # The report's pictures of these responses, and how many trials `place` can take at a time.
     pictures: ClassVar[str] = "choices"
     block: ClassVar[int] = 2**15
+    # Whether each response is one of a few choices, which can be counted and compared.
     are_counted: ClassVar[bool] = True
+    are_angles: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
         self.model, self.name, self.kind = model, model.signature.name, model.traits.response
@@ -190,7 +192,8 @@ class _AlternativeColumns(ResponseColumns):
 class AngleColumns(ResponseColumns):
     """Angles, which a table holds in radians from -pi to pi."""
 
-    pictures, block, are_counted = "angles", 2**12, False
+    pictures, block = "angles", 2**12
+    are_counted, are_angles = False, True
 
     @staticmethod
     def refuse_options(options: ModelOptions) -> None:
@@ -280,4 +283,9 @@ _COLUMNS = {Boundaries: _BoundaryColumns, Alternatives: _AlternativeColumns, Ang
 
 
 def of(model: Model) -> ResponseColumns:
-    return _COLUMNS[type(model.traits.response)](model)
+    """The columns of a model's kind of response, or else of the nearest kind that it extends."""
+    kind = type(model.traits.response)
+    for parent in kind.__mro__:
+        if parent in _COLUMNS:
+            return _COLUMNS[parent](model)
+    raise ValueError(f"no table can hold responses of the kind {kind.__name__}, so none is fitted")

@@ -60,7 +60,7 @@ def _contaminate(
     rt[:] = np.choose(kind, [fast, slow, np.inf, rt])
 
 
-def _draw(
+def draw_responses(
     study: Study,
     rows: np.ndarray,
     arguments: Mapping[str, np.ndarray | float],
@@ -193,7 +193,7 @@ def simulate(
     arguments = specification.numbers(coefficients, replica, rows)
     arguments["lapse"] = arguments["lapse"] if lapses else 0.0
     if (learning := specification.learning) is None:
-        return Simulated(*_draw(study, rows, arguments, contaminants, key))
+        return Simulated(*draw_responses(study, rows, arguments, contaminants, key))
     if (obstacle := rewards.obstacle(learning)) is not None:
         raise ValueError(obstacle)
     key, for_rewards = jax.random.split(key)
@@ -203,7 +203,7 @@ def simulate(
     def respond(trials: np.ndarray, values: np.ndarray, step: int) -> np.ndarray:
         inputs = {**take(arguments, trials), VALUES: values}
         step_key = jax.random.fold_in(key, step)
-        drawn = _draw(study, rows[trials], inputs, contaminants.of(trials), step_key)
+        drawn = draw_responses(study, rows[trials], inputs, contaminants.of(trials), step_key)
         rt[trials], choice[trials] = drawn
         # With go_no_go, no response is the choice of the lower boundary.
         return np.nan_to_num(choice[trials], nan=0 if study.censoring.go_no_go else -1)

@@ -13,7 +13,9 @@ from jaxfpt.extend.declarations import (
     process,
     setting,
 )
+from jaxfpt.extend.laws import Law
 from jaxfpt.extend.models import model
+from jaxfpt.extend.responses import ResponseKind
 
 __all__ = [
     "FRACTION",
@@ -23,8 +25,10 @@ __all__ = [
     "Accumulator",
     "Angular",
     "BaseProcess",
+    "Law",
     "Parameter",
     "Range",
+    "ResponseKind",
     "TimeSummary",
     "check",
     "model",

@@ -33,6 +33,8 @@ class Accumulator(BaseProcess):
     """
 
     choices: ClassVar[tuple[int, ...]] = (1,)
+    # Whether `draw_time` leaves a stream's fourth number unused, which saves splitting its key.
+    _spares_a_number: ClassVar[bool] = False
 
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Decision times of this shape, given that the process arrives.
@@ -55,8 +57,8 @@ class Accumulator(BaseProcess):
 
     def _sample(self, key: Array, shape: tuple[int, ...], ends: bool = False) -> Passage:
         accumulator, valid, (zero,) = self._prepared(0.0)
-        # Ours leave a stream's fourth number unused. A user's may hand its key to any process.
-        for_time, for_luck = wrapper_keys(key) if is_users(self) else (key, key)
+        shares_key = self._spares_a_number and not is_users(self)
+        for_time, for_luck = (key, key) if shares_key else wrapper_keys(key)
         time = accumulator.onset(jnp.array(1)) + accumulator.draw_time(for_time, shape) + zero
         if not ends:
             luck = uniforms(open_streams(for_luck, shape), 0, 4, zero.dtype)[3]

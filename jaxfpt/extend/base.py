@@ -79,7 +79,8 @@ class BaseProcess(Law):
 
     choices: ClassVar[tuple[int, ...]] = (0, 1)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         under_any_settings(cls)
 
     def __post_init__(self) -> None:

@@ -25,12 +25,15 @@ def _calls(
     """Arguments for each method that anything in jaxfpt may call."""
     return {
         **dict.fromkeys(("logpdf", "pdf", "cdf", "quantile", "log_density"), (x, choice)),
+        **dict.fromkeys(("decision_quantile", "log_density_at", "cdf_at"), (x, choice)),
+        **dict.fromkeys(("moments_given", "mean_given", "variance_given"), (choice,)),
         **dict.fromkeys(("probability", "mean", "variance", "onset"), (choice,)),
         **dict.fromkeys(("sample", "draw", "draw_time", "outcomes"), (key, shape)),
         **dict.fromkeys(("log_never", "is_valid", "mean_vector", "circular_moments"), ()),
-        **dict.fromkeys(("logsf", "log_time_density"), (x,)),
+        **dict.fromkeys(("logsf", "log_time_density", "log_survival_at", "logit_at"), (x,)),
         **dict.fromkeys(("log_score", "log_time_tail"), (x, x > 0)),
-        "log_tail": (x, choice, x > 0),
+        **dict.fromkeys(("log_tail", "log_tail_at"), (x, choice, x > 0)),
+        "quantile_at": (x, choice),
         "expect": (lambda time, choice: time * choice, key, 1),
     }
 

@@ -1,6 +1,7 @@
 """The kinds of response that a process can make: a boundary, one of several options, or an angle.
 
-All that differs between them is here, so that nothing else need ask which kind it has.
+Their codes, checks and guesses are here. `design/response_columns.py` has the half that needs
+pandas.
 """
 
 import dataclasses

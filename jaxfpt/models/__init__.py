@@ -14,7 +14,7 @@ from jaxfpt.models.diffusions import (
 )
 from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
-from jaxfpt.processes.circular import process  # noqa: F401
+from jaxfpt.processes.circular.process import Circular  # noqa: F401
 
 __all__ = [
     "attentional",

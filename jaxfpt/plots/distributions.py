@@ -155,7 +155,7 @@ def _mean_angles(view: View) -> np.ndarray:
 
 def _angle_conditions(view: View, by: list[str]) -> tuple[list[_AngleCondition], np.ndarray]:
     """Each condition of `by`, and the times at which its density is taken."""
-    if view.study.specification.responses.are_counted:
+    if not view.study.specification.responses.are_angles:
         raise ValueError("this picture needs responses that are angles, as from the model Circular")
     view = view.answered()
     cells, times, means = view.cells(by), view.time_grid()[::2], _mean_angles(view)

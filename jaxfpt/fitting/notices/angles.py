@@ -91,7 +91,7 @@ def _reading_orientations() -> str:
 def refuse_mismeasured(study: Study) -> None:
     """Stop at absolute errors, undoubled orientations, and a target that is misread or unused."""
     specification = study.specification
-    if specification.responses.are_counted or len(choices := _responses(study)) < _FEWEST:
+    if not specification.responses.are_angles or len(choices := _responses(study)) < _FEWEST:
         return
     name = specification.argument_with("angle")
     has_signs = np.any((choices < 0) & (choices > 0.02 - np.pi))
@@ -116,7 +116,7 @@ def refuse_mismeasured(study: Study) -> None:
 
 def notices(study: Study) -> Iterator[str]:
     """Yield the notices about angles, which do not depend on the estimates."""
-    if study.specification.responses.are_counted:
+    if not study.specification.responses.are_angles:
         return
     if not study.table.attrs.get(labels.ANGLES) and angles.stay_in_half_a_circle(_responses(study)):
         yield (

@@ -66,7 +66,7 @@ class Evaluator:
 
     def __init__(self, study: Study, choices: tuple[int, ...]) -> None:
         self.study, self.members, specification = study, study.members(), study.specification
-        self._has_angles = not specification.responses.are_counted
+        self._has_angles = specification.responses.are_angles
         self.choices = ANGLES if self._has_angles else np.array(choices)
         level = _SOLVER_LEVEL if specification.solved else None
         self._likelihood = Likelihood.of(specification).for_any_values().at_level(level)

@@ -86,7 +86,7 @@ class _DensityPlot:
         self._message = ax.text(
             0.98, 0.03, "", ha="right", va="bottom", color="firebrick", bbox=box, **on_axes
         )
-        has_angles = not view.study.specification.responses.are_counted
+        has_angles = view.study.specification.responses.are_angles
         self._angles = _AngleInset(state, ax) if has_angles else None
         self._reach = self._tallest_bar = 0.0
         self._selected: list[int] | None = None

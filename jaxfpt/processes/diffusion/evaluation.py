@@ -63,7 +63,7 @@ def quantile(task: Task, p: Array, choice: Array) -> tuple[Array, Array]:
     task, model, p = task.settled(), task.model, jnp.asarray(p, task.model.dtype)
     at_far, needs = model.at_far(choice) & model.two_ends, Needs(tolerance=even_tolerance)
     log_time, fault = task.route.ask(task, log_quantile, needs, interior(p), at_far)
-    longest = model.horizon + (0 if task.delay is None else task.delay._longest())
+    longest = model.horizon + (0 if task.delay is None else task.delay.longest_excess())
     time = task.t0 + with_ends(p, jnp.exp(log_time), longest)
     return _valid(task, time, choice, _exists(model, choice)), fault
 
@@ -86,7 +86,7 @@ def moments(task: Task, choice: Array | None) -> tuple[list[Array], Array]:
     if task.model.varies:
         fault = first_of(fault, (jnp.isnan(mean), Fault.SPREAD))
     if task.delay is not None:
-        mean, variance = map(jnp.add, (mean, variance), task.delay._moments())
+        mean, variance = map(jnp.add, (mean, variance), task.delay.moments_of_excess())
     valid = True if choice is None else valid_choice(choice) & _exists(task.model, choice)
     return [_valid(task, x, other=valid) for x in (task.t0 + mean, variance)], fault
 

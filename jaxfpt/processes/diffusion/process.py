@@ -19,6 +19,7 @@ from jaxfpt.delays.distributions import Delay
 from jaxfpt.extend import parameter, setting
 from jaxfpt.extend.laws import Question
 from jaxfpt.extend.protocol import DRAWN_STEPS, Cost, Drawing, Passage, Paths, drawing_between
+from jaxfpt.numerics.special import log_of_positive
 from jaxfpt.processes.diffusion import evaluation, faults, fields, jumps, routes
 from jaxfpt.processes.diffusion.model import START_SHAPES
 from jaxfpt.processes.diffusion.samplers import dispatch
@@ -213,6 +214,15 @@ class Diffusion(extend.BaseProcess):
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`. The time includes any delay beyond `t0`."""
         return self._with(t0=0.0).logpdf(t, choice)
+
+    def log_tail(self, t: Array, choice: Array, later: Array) -> Array:
+        """See `BaseProcess.log_tail`. The later tail has only an absolute accuracy."""
+        ended = self._with(t0=0.0).cdf(t, choice)
+        return log_of_positive(jnp.where(later, self.probability(choice) - ended, ended))
+
+    def log_never(self) -> Array:
+        """See `BaseProcess.log_never`."""
+        return self.logsf(jnp.inf)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """See `BaseProcess.draw`."""

@@ -180,6 +180,8 @@ class Ballistic(extend.Accumulator):
             value = _SCORES[self.positive](*self._standardised(t), wins)
         return value - jnp.where(wins, log(t), 0)
 
+    _spares_a_number = True
+
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
         v, a = jnp.asarray(self.v), jnp.asarray(self.a)

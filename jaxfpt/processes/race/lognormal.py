@@ -50,6 +50,8 @@ class Lognormal(extend.Accumulator):
         """See `Accumulator.log_score`."""
         return jnp.where(wins, self.log_density(t, wins), self.log_tail(t, wins, jnp.array(True)))
 
+    _spares_a_number = True
+
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
         z, _ = normal_pair(*uniforms(open_streams(key, shape), 0, 2, jnp.asarray(self.m).dtype))

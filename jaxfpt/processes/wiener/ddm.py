@@ -12,6 +12,7 @@ from jaxfpt._checks import ABSENT, Real, Shape
 from jaxfpt._xla import fixed_blocks
 from jaxfpt._xla.tracing import is_traced
 from jaxfpt.extend import BaseProcess, parameter
+from jaxfpt.extend.declarations import is_declared, parameters_of
 from jaxfpt.extend.laws import Question
 from jaxfpt.extend.protocol import DRAWN_STEPS, Cost, Drawing, Passage, Paths, drawing_between
 from jaxfpt.processes.methods import STEPPING, Method, parse, recorded_steps
@@ -127,7 +128,11 @@ class DDM(BaseProcess):
     def _ask(self, question: Question, x: Real | None, choice: Real | None) -> Array:
         # Once it is traced, a variability of 0 would still cost its quadrature.
         zeros = {name: ABSENT for name in _OPTIONAL if _checks.is_known(getattr(self, name), 0)}
-        return BaseProcess._ask(self._with(**zeros), question, x, choice)
+        # A subclass that is not under `extend.process` is no pytree, and cannot be compiled.
+        process = (
+            self if is_declared(self) else DDM(**{x: vars(self)[x] for x in parameters_of(DDM)})
+        )
+        return BaseProcess._ask(process._with(**zeros), question, x, choice)
 
     def _blocks(self, question: Question) -> fixed_blocks.Blocks:
         has_range = self.sw is not ABSENT or self.st0 is not ABSENT

@@ -102,6 +102,8 @@ class Wald(extend.Accumulator):
             value = one_boundary.score_with_range(near, width, covered, wins)
         return value - jnp.where(wins, log(t), 0)
 
+    _spares_a_number = True
+
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:
         """See `Accumulator.draw_time`."""
         streams, distance = open_streams(key, shape), jnp.asarray(self.a)

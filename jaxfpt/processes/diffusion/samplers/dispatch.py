@@ -155,7 +155,7 @@ def _delay(task: Task, streams: Streams) -> Array | float:
     """Each lane's draw of what the non-decision time has beyond `t0`, in a settled task."""
     if task.delay is None:
         return 0.0
-    return task.delay._draw(branch(streams, _DELAY), task.model.dtype)
+    return task.delay.draw_excess(branch(streams, _DELAY), task.model.dtype)
 
 
 def _of_each_trial(model: Model, streams: Streams) -> Model:
