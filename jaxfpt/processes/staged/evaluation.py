@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxfpt._xla.lanes import chain_rule
 from jaxfpt._xla.settings import custom_jvp
@@ -46,11 +47,17 @@ def _flat(
 def _curvatures(mode: _Mode, stages: Stages, span: StageRange, lane: Lane, *rest: Array) -> Slopes:
     """The second derivatives of flat lanes: a `Slopes` for each of their slopes."""
 
-    def slopes(shift: Slopes) -> Slopes | None:
-        shifted, lanes = jax.tree.map(jnp.add, Slopes(stages, lane), shift)
+    zero, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros_like(x[0]), Slopes(stages, lane)))
+
+    def slopes(shift: Array) -> Slopes | None:
+        shifted, lanes = jax.tree.map(jnp.add, Slopes(stages, lane), unravel(shift))
         return _flat(mode, shifted, span, lanes, *rest)[1]
 
-    return jax.jacfwd(slopes)(jax.tree.map(lambda x: jnp.zeros_like(x[0]), Slopes(stages, lane)))
+    # This is `jacfwd`, which JAX 0.10 refuses here, since its loops batch the values as well.
+    along = jax.vmap(lambda x: jax.jvp(slopes, (zero,), (x,))[1], out_axes=-1)
+    columns = along(jnp.eye(len(zero), dtype=zero.dtype))
+    by_lane = jax.vmap(unravel)
+    return jax.tree.map(lambda x: jax.vmap(by_lane)(x) if x.ndim > 2 else by_lane(x), columns)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
