@@ -115,7 +115,7 @@ def _learning(people):
     # From a start in the middle, the time does not depend on the choice.
     table = people.deciding(drift, block=people.trial // 100, if_0=paid[:, 0], if_1=paid[:, 1])
     rule = fpt.DeltaRule(None, ["if_0", "if_1"], reset="block")
-    return table.assign(choice=choice), {"model": fpt.models.learned_ddm, "learner": rule}
+    return table.assign(choice=choice), {"model": fpt.models.learned_ddm, "learning": rule}
 
 
 DESIGNS = {

@@ -45,7 +45,8 @@ def _users_classes(cls: type) -> list[type]:
 
 def _users_methods(process: object) -> Iterator[tuple[object, set[str]]]:
     """The process and those within it, each with the names that a user's classes give it."""
-    if classes := _users_classes(type(process)):
+    cls: type = type(process)
+    if classes := _users_classes(cls):
         yield process, {*getattr(process, "__dict__", ()), *(x for c in classes for x in vars(c))}
     for value in getattr(process, "__dict__", {}).values():
         if hasattr(value, "logpdf") and isinstance(value, Process):

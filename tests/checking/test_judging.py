@@ -54,7 +54,13 @@ def test_bootstrap_errors_are_near_those_of_the_curvature(trials, resample):
     assert (table["replicas"] == 300).all()
     assert_allclose(table["se"][regular], result.table["se"][regular], rtol=0.2)
     wald = result.table["upper"] - result.table["lower"]
-    assert_allclose((table["upper"] - table["lower"])[regular], wald[regular], rtol=0.15)
+    # An interval is never narrower than Wald's, and with few trials it allows for their skew.
+    ratio, has_many = (
+        (table["upper"] - table["lower"]) / wald,
+        table["person"] == table["person"].iloc[-1],
+    )
+    assert (ratio[regular] > 1 - 1e-9).all()
+    assert (ratio[regular & has_many] < 1.15).all()
     assert (table["bias"].abs() < 0.7 * table["se"]).all()
 
 

@@ -171,12 +171,13 @@ def test_a_report_and_a_result_hold_only_the_fit(trials, where, shown, tmp_path,
     monkeypatch.setattr(figures, "of_fit", lambda *_: [])
     (folder := tmp_path / "secret_clinic").mkdir()
     (folder / "secret_consent.pdf").write_text("%PDF")
-    emails = np.resize(["Secret@a.org", "secret@a.org"] * 2 + ["secret@b.org"], len(trials))
+    emails = np.resize(["secret@a.org"] * 4 + ["secret@b.org"], len(trials))
+    emails[0] = "Secret@a.org"
     table = trials.drop(columns="person").assign(email=emails).to_csv(index=False)
     (folder / "s1.csv").write_text(f"{table}Exported by secret\n")
     flags = ["-p", "v ~ coh", "--where", where, "-o", "fit.json", "--report", "fit.html"]
     done = run("fit", folder, *flags)
-    assert done.exit_code == 0
+    assert done.exit_code == 0, done.output
     assert all(x in done.stderr for x in ("secret_clinic", "secret_consent", "secret@a.org"))
     page = Path("fit.html").read_text()
     assert shown in page
