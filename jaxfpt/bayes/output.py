@@ -199,7 +199,8 @@ def inference_data(
 ) -> Posterior:
     """The draws as a `group`, and further ones: an `InferenceData`, or in ArviZ 1 a `DataTree`."""
     study, variables = model.study, _variables(model, draws)
-    coords = {**variables.coords, "person": level_labels(study.table, study.by)}
+    # Without `by` there is one person, who still has shares of contaminants.
+    coords = {**variables.coords, "person": level_labels(study.table, study.by) or [0]}
     coords = {name: _storable(labels) for name, labels in coords.items()}
     dims = (
         variables.dims | {name: ["trial"] for name in RESPONSES} | {x: ["person"] for x in SHARES}
