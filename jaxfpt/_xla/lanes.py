@@ -25,6 +25,8 @@ SMALL_BLOCK = 2048
 LARGE_BLOCK = 2**16
 # Under `vmap` of a derivative, blocks are held for every member at once: keep them a small part.
 _FEWEST_LARGE_BLOCKS = 4
+# A few hard lanes are gathered, and computed this many at a time.
+_PATCH = 16
 _ONLY_STORED = jax.checkpoint_policies.save_only_these_names("stored")
 
 
@@ -209,6 +211,39 @@ def patch(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
         return jax.tree.map(partial(jnp.where, mask), compute(), otherwise)
 
     return loops.cond(largest(mask), merged, lambda: otherwise)
+
+
+def patch_few(mask: Array, kernel: Callable[..., T], args: tuple[Array, ...], otherwise: T) -> T:
+    """`patch` with an elementwise `kernel(*args)`, for which only the masked lanes pay."""
+
+    def everywhere(mask: Array, args: tuple[Array, ...], otherwise: T) -> T:
+        return patch(mask, lambda: kernel(*jnp.broadcast_arrays(mask, *args)[1:]), otherwise)
+
+    def gathered(mask: Array, args: tuple[Array, ...], otherwise: T) -> T:
+        shape = lane_shape(mask, args, otherwise)
+        if is_symbolic(shape) or (size := math.prod(shape)) <= _PATCH:
+            return everywhere(mask, args, otherwise)
+        whole = partial(jax.tree.map, lambda x: jnp.broadcast_to(x, shape))
+
+        def patched() -> T:
+            marks, numbers, values = jax.tree.map(jnp.ravel, whole((mask, args, otherwise)))
+            ranks = jnp.cumsum(marks, dtype=jnp.int32)
+
+            def step(i: Array, values: T) -> T:
+                wanted = i * _PATCH + jnp.arange(1, _PATCH + 1, dtype=jnp.int32)
+                places = jnp.searchsorted(ranks, wanted)
+                new = kernel(*(x.at[places].get(mode="clip") for x in numbers))
+                return jax.tree.map(lambda x, y: x.at[places].set(y, mode="drop"), values, new)
+
+            values = loops.fori_loop(0, -(-ranks[size - 1] // _PATCH), step, values)
+            return jax.tree.map(lambda x: x.reshape(shape), values)
+
+        return loops.cond(mask.any(), patched, lambda: whole(otherwise))
+
+    # A loop of unknown length has no reverse mode, so derivatives go round it.
+    call = custom_jvp(lanewise(gathered))
+    call.defjvp(partial(jvp_of_perturbed, everywhere), symbolic_zeros=True)
+    return call(mask, args, otherwise)
 
 
 class Layout(NamedTuple):

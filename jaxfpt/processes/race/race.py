@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # Where passage is certain, a solver may still leave this much probability unabsorbed.
 _LEFT_BY_A_SOLVER = 1e-3
+# Up to this many accumulators are written out one by one, which is quicker than a reduction.
+_FEW = 32
 
 
 def _is_winner(choice: Array, count: int) -> Array:
@@ -68,7 +70,7 @@ def _closed_form_logpdf(race: "Race", time: Array, choice: Array) -> Array:
 
 def _logpdf(race: "Race", time: ArrayLike, choice: ArrayLike) -> Array:
     choice, known, _ = race.response_kind.coded(choice, _checks.float_type(race))
-    if isinstance(race.process, Accumulator):
+    if isinstance(race.process, Accumulator) and race.accumulators <= _FEW:
         dtype = _checks.float_type(race.process, time)
         value = _closed_form_logpdf(race, jnp.asarray(time, dtype), choice)
     else:
@@ -202,6 +204,8 @@ class Race(Wrapper):
         times = self._if_offered(
             self.process.sample(key, (*shape, self.accumulators)).time, jnp.inf
         )
+        if self.accumulators > _FEW:
+            return Passage(times.min(-1), times.argmin(-1).astype(jnp.int32))
         time, choice = times[..., 0], jnp.zeros(shape, jnp.int32)
         for i in range(1, self.accumulators):
             time, choice = (

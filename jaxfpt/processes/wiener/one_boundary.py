@@ -9,6 +9,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt._xla.lanes import once, stored
+from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.quadrature import gauss_legendre
 from jaxfpt.numerics.special import (
@@ -35,8 +37,8 @@ _NATS = 36.0
 _SHORTFALL = tuple((-1) ** k / math.factorial(k + 2) for k in range(9))
 
 
-def log_tail_given_arrival(distance: Array, speed: Array, later: Array) -> Array:
-    """At one distance, the log probability of having arrived; or where `later`, of not yet."""
+def _tail_over_density(distance: Array, speed: Array) -> tuple[Array, Array]:
+    """One tail given arrival, over the normal density; and where it is the later tail."""
     z = distance - speed
     # The two Mills' ratios of the later tail cancel at a short distance. Their difference is then
     # the integral of their slope, by Gauss's rule with two nodes.
@@ -46,8 +48,14 @@ def log_tail_given_arrival(distance: Array, speed: Array, later: Array) -> Array
     first, second = mills(nearer), mills(further)
     slopes = normal.mills_decline(nearer, first) + normal.mills_decline(further, second)
     ratios = jnp.where(short, distance * slopes, first + jnp.where(z < 0, -second, second))
-    smaller = log_of_positive(ratios) + normal.log_density(z)
-    return jnp.where((short | (z < 0)) == later, smaller, log1p(-jnp.exp(smaller)))
+    return ratios, short | (z < 0)
+
+
+def log_tail_given_arrival(distance: Array, speed: Array, later: Array) -> Array:
+    """At one distance, the log probability of having arrived; or where `later`, of not yet."""
+    ratios, is_later = _tail_over_density(distance, speed)
+    smaller = log_of_positive(ratios) + normal.log_density(distance - speed)
+    return jnp.where(is_later == later, smaller, log1p(-jnp.exp(smaller)))
 
 
 def _span(z: Array) -> Array:
@@ -118,6 +126,35 @@ def careful_score(near: Array, width: Array | None, covered: Array, wins: Array)
     parts = log_tail(near, width, covered, jnp.array(True)), log_never(near, width, covered)
     survival = log_total(jnp.stack(jnp.broadcast_arrays(*parts)))
     return jnp.where(wins, log_density(near, width, covered), survival)
+
+
+@custom_jvp
+def score(near: Array, covered: Array, wins: Array) -> Array:
+    """`careful_score` at one distance, whose slopes cost far less than its own derivative would."""
+    pending = once(log_tail(near, None, covered, jnp.array(True)))
+    never = once(-expm1(-_decay(covered) * near))
+    survival = jnp.where(never > 0, log(jnp.exp(pending) + never), pending)
+    return jnp.where(wins, log_density(near, None, covered), survival)
+
+
+@score.defjvp
+def _score_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    near, covered, wins = primals
+    value, z, reflected = once(score(*primals)), near - covered, near + covered
+    # The normal density at `z`, and the mass of the image beyond the boundary, over the survival.
+    ratios, is_later = _tail_over_density(near, magnitude(covered))
+    is_tail, is_ahead = is_later & (covered >= 0), reflected > 0
+    plain = jnp.exp(jnp.where(is_tail | wins, 0, normal.log_density(z) - value))
+    density = once(jnp.where(is_tail, 1 / jnp.where(is_tail & ~wins, ratios, 1), plain))
+    ratio = once(mills(magnitude(reflected)))
+    whole = jnp.exp(jnp.where(is_ahead | wins, 0, 2 * near * covered - value))
+    image = jnp.where(is_ahead, density * ratio, whole - density * ratio)
+    ahead = density * (normal.mills_decline(magnitude(reflected), ratio) + near * ratio)
+    in_near = jnp.where(
+        wins, 1 / near - z, 2 * jnp.where(is_ahead, ahead, density - covered * image)
+    )
+    in_near, in_covered = stored((once(in_near), once(jnp.where(wins, z, -2 * near * image))))
+    return value, in_near * tangents[0] + in_covered * tangents[1]
 
 
 def _quick_score(

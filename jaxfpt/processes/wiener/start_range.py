@@ -9,14 +9,13 @@ comes with a bound on its rounding error, and where that is too large a careful 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfpt._xla.lanes import once, patch, stored
+from jaxfpt._xla.lanes import once, patch_few, stored
 from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.special import log_of_positive, magnitude, mills
@@ -109,28 +108,27 @@ QuickKernel = Callable[[Array, Array, Array, Array, Keep], tuple[Array, Slopes, 
 def quick_or_careful(quick: QuickKernel, careful: Kernel) -> Kernel:
     """An elementwise function of `(near, width, covered, wins)` with two routes.
 
-    `quick` gives its value, its slopes, and where those can be trusted. `careful` runs only if some
-    lane needs it.
+    `quick` gives its value, its slopes, and where those can be trusted. `careful` runs only in the
+    lanes that need it.
     """
 
     @custom_jvp
     def call(near: Array, width: Array, covered: Array, wins: Array) -> Array:
         value, _, trusted = quick(near, width, covered, wins, lambda x: x)
         value = once(jnp.where(trusted, value, jnp.inf))
-        whole = partial(jnp.broadcast_arrays, near, width, covered, wins)
-        return patch(value == jnp.inf, lambda: careful(*whole()), value)
+        return patch_few(value == jnp.inf, careful, (near, width, covered, wins), value)
 
     @call.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        def carefully() -> tuple[Array, Slopes]:
-            *numbers, wins = jnp.broadcast_arrays(*primals)
+        def carefully(*arguments: Array) -> tuple[Array, Slopes]:
+            *numbers, wins = arguments
             value, backward = jax.vjp(lambda *x: careful(x[0], x[1], x[2], wins), *numbers)
             slopes = backward(jnp.ones_like(value))
             return value, tuple(jnp.where(value > -jnp.inf, x, 0) for x in slopes)  # type: ignore[return-value]
 
         near, width, covered, wins = primals
         value, slopes, trusted = quick(near, width, covered, wins, once)
-        value, slopes = patch(~trusted, carefully, (value, slopes))
+        value, slopes = patch_few(~trusted, carefully, primals, (value, slopes))
         slopes = stored(slopes)
         return value, slopes[0] * tangents[0] + slopes[1] * tangents[1] + slopes[2] * tangents[2]
 

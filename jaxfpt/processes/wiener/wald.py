@@ -97,7 +97,7 @@ class Wald(extend.Accumulator):
         """See `Accumulator.log_score`."""
         near, width, covered = self._standardised(t)
         if width is None:
-            value = one_boundary.careful_score(near, None, covered, wins)
+            value = one_boundary.score(near, covered, wins)
         else:
             value = one_boundary.score_with_range(near, width, covered, wins)
         return value - jnp.where(wins, log(t), 0)

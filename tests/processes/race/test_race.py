@@ -118,3 +118,13 @@ def test_a_race_of_diffusions_with_no_leak_is_the_racing_diffusion():
 def test_bad_arguments_are_named(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_a_race_of_very_many_is_that_of_its_accumulators():
+    accumulators = fpt.Wald(np.linspace(1, 3, 40), 1.0, 0.2)
+    race, key = fpt.Race(accumulators), jax.random.key(0)
+    expected = accumulators.logpdf(0.4)[7] + np.delete(accumulators.logsf(0.4), 7).sum()
+    assert float(race.logpdf(0.4, 7)) == pytest.approx(expected)
+    times, (time, choice) = accumulators.sample(key, (5, 40)).time, race.sample(key, 5)
+    assert (choice == times.argmin(1)).all()
+    assert np.allclose(time, times.min(1))
