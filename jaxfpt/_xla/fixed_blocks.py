@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import take_current_trace
+from jax._src.core import take_current_trace
 
 from jaxfpt._xla import compiling, threads
 from jaxfpt._xla.lanes import LARGE_BLOCK, SMALL_BLOCK, threaded

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._xla.capture import Function
-from jaxfpt._xla.programs import Identity, Operation, Primitive, WithRule
+from jaxfpt._xla.programs import Branches, Identity, Operation, Primitive, WithRule
 
 # The sign with which each input of these operations enters the result.
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "same": (1,)}
@@ -134,6 +134,8 @@ def _zero_like(x: ArrayLike) -> ArrayLike:
 
 
 def _may_jump(operation: Operation) -> bool:
+    if isinstance(operation, Branches):
+        return True
     if isinstance(operation, WithRule):
         return not all(operation.function.kinds[i].is_float for i in operation.function.outputs)
     # A primitive has no name here if it converts to whole numbers.

@@ -10,17 +10,26 @@ import hashlib
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+# Importing `jax.extend` adds to JAX's settings, so a function that is being traced would be traced
+# again at its next call.
+from jax._src import core
 from jax.typing import ArrayLike
 
 from jaxfpt._xla import loops
 from jaxfpt._xla.settings import custom_jvp
+
+# From JAX 0.12, a jaxpr holds its own constants.
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
+else:
+    ClosedJaxpr = getattr(core, "ClosedJaxpr", core.Jaxpr)
 
 # A function's own derivative rule is kept for this many orders.
 ORDERS = 4
@@ -111,6 +120,27 @@ class WithRule:
         ]
 
 
+@dataclasses.dataclass(frozen=True)
+class Branches:
+    """`lax.switch`, whose inputs are its index, its operands, and the constants of its branches."""
+
+    programs: tuple["Program", ...]
+    slots: tuple[tuple[int, ...], ...]  # of each program's constants
+
+    @partial(jax.jit, static_argnums=0)
+    def __call__(self, *inputs: Array) -> Sequence[Array]:
+        index, *rest = loops.alike(inputs)
+        operands, constants = (
+            rest[: self.programs[0].arguments],
+            iter(rest[self.programs[0].arguments :]),
+        )
+        branches = [
+            partial(program, known={slot: next(constants) for slot in slots})
+            for program, slots in zip(self.programs, self.slots, strict=True)
+        ]
+        return lax.switch(index, branches, *operands)
+
+
 Operation = Callable[..., Sequence[Array]]
 
 
@@ -132,9 +162,10 @@ class Program:
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
 
-    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+    def __call__(self, *arguments: ArrayLike, known: dict[int, Array] | None = None) -> list[Array]:
         slots: dict[int, Any] = {slot: constant.value() for slot, constant in self.constants}
         slots.update(enumerate(arguments))
+        slots.update(known or {})
         for operation, inputs, outputs in self.steps:
             slots.update(zip(outputs, operation(*(slots[i] for i in inputs)), strict=True))
         return [slots[i] for i in self.outputs]
@@ -155,7 +186,7 @@ class _Nested:
     program: Program
     is_closed: bool
 
-    def jaxpr(self) -> core.ClosedJaxpr | core.Jaxpr:
+    def jaxpr(self) -> ClosedJaxpr | core.Jaxpr:
         program, kinds = self.program, self.program.kinds[: self.program.arguments]
         # A loop's body cannot hold an array, but it can call a function that does.
         has_arrays = any(constant.kind.shape for _, constant in program.constants)
@@ -175,7 +206,9 @@ def _map_settings(change: Callable[[object], object], value: object) -> Any:
 
 
 def _unpickled_primitive(name: str, frozen: tuple[tuple[str, object], ...]) -> Primitive:
-    public = (*vars(core.primitives).values(), *vars(lax).values(), *vars(lax.linalg).values())
+    from jax.extend.core import primitives
+
+    public = (*vars(primitives).values(), *vars(lax).values(), *vars(lax.linalg).values())
     primitive = next((x for x in public if isinstance(x, core.Primitive) and x.name == name), None)
     if primitive is None:
         raise ValueError(f"cannot unpickle a function that uses the operation {name!r}")
@@ -232,8 +265,8 @@ def _with_rule(equation: core.JaxprEqn, orders: int) -> WithRule | None:
 
 def _operation(equation: core.JaxprEqn, orders: int) -> Operation:
     def freeze(value: object) -> object:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            return _Nested(_frozen(value, orders), isinstance(value, core.ClosedJaxpr))
+        if isinstance(value, ClosedJaxpr | core.Jaxpr):
+            return _Nested(_frozen(value, orders), isinstance(value, ClosedJaxpr))
         return value
 
     if (with_rule := _with_rule(equation, orders)) is not None:
@@ -243,7 +276,7 @@ def _operation(equation: core.JaxprEqn, orders: int) -> Operation:
 
 
 def _flattened(
-    whole: core.ClosedJaxpr | core.Jaxpr, orders: int
+    whole: ClosedJaxpr | core.Jaxpr, orders: int
 ) -> tuple[Program, dict[int, Array | np.ndarray]]:
     """A jaxpr as a program without its constants; and those, by their slots."""
     kinds = _kinds_of(getattr(whole, "jaxpr", whole).invars)
@@ -258,7 +291,20 @@ def _flattened(
             constants[len(kinds) - 1] = kept
         return len(kinds) - 1
 
-    def add(part: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[int]) -> tuple[int, ...]:
+    def add_branches(equation: core.JaxprEqn, operands: tuple[int, ...]) -> tuple[int, ...]:
+        """A branch's constants become operands, so that their values are no part of the program."""
+        branches = [_flattened(branch, orders) for branch in equation.params["branches"]]
+        for program, values in branches:
+            for slot, value in values.items():
+                operands += (len(kinds),)
+                constants[len(kinds)] = value
+                kinds.append(program.kinds[slot])
+        results = tuple(map(new_slot, equation.outvars))
+        operation = Branches(tuple(x for x, _ in branches), tuple(tuple(x) for _, x in branches))
+        steps.append(Step(operation, operands, results))
+        return results
+
+    def add(part: ClosedJaxpr | core.Jaxpr, inputs: Sequence[int]) -> tuple[int, ...]:
         jaxpr = getattr(part, "jaxpr", part)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(part, "consts", ()), strict=True):
@@ -271,6 +317,8 @@ def _flattened(
             operands = tuple(map(read, equation.invars))
             if equation.primitive.name in _INLINED:
                 results = add(equation.params["jaxpr"], operands)
+            elif equation.primitive.name == "cond" and "branches_platforms" not in equation.params:
+                results = add_branches(equation, operands)
             elif equation.primitive.name == "pvary":
                 results = operands  # The types within `shard_map` are settled when it is run.
             else:
@@ -283,7 +331,7 @@ def _flattened(
     return Program(count, tuple(kinds), (), tuple(steps), outputs), constants
 
 
-def _frozen(jaxpr: core.ClosedJaxpr | core.Jaxpr, orders: int) -> Program:
+def _frozen(jaxpr: ClosedJaxpr | core.Jaxpr, orders: int) -> Program:
     program, values = _flattened(jaxpr, orders)
     constants, steps = [], []
     for slot, value in values.items():
@@ -304,7 +352,7 @@ class _Key:
         return [jax.random.wrap_key_data(jnp.asarray(self.data.value()))]
 
 
-def _jaxpr(function: Callable[..., object], kinds: Sequence[Kind]) -> core.ClosedJaxpr:
+def _jaxpr(function: Callable[..., object], kinds: Sequence[Kind]) -> ClosedJaxpr:
     # A new function each time, since JAX would remember the trace of one that it has seen.
     return jax.make_jaxpr(lambda *x: function(*x))(*(kind.abstract() for kind in kinds))
 

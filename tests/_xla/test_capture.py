@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
+from jaxfpt._xla.capture import capture
 
 KNOTS = np.linspace(0, 1, 5)
 
@@ -79,3 +80,14 @@ def test_a_copy_has_the_same_boundaries_and_structure(clone):
     for made in (fpt.Diffusion(1.0, upper=1.0), fpt.DDM(1.0, 1.0), fpt.models.leaky(1.0, 2.0, 0.5)):
         assert clone(made).choices == made.choices
         assert jax.tree.structure(clone(made)) == jax.tree.structure(made)
+
+
+def test_numbers_in_a_branch_are_no_part_of_the_program():
+    def drift(v):
+        return capture(
+            "drift", lambda x, t: jax.lax.cond(t < 0.5, lambda: v - x, lambda: -x), ("x", "t")
+        )
+
+    assert drift(1.0).recipe == drift(2.0).recipe
+    assert drift(2.0)(0.25, np.array([0.0, 1.0])).tolist() == [1.75, -0.25]
+    assert jax.grad(lambda v: drift(v)(0.25, 0.0))(2.0) == 1
