@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-# The bars that count the steps of slow work. A compiled search can reach nothing but a global.
+# The bars that count the steps of slow work. They are global, so that any thread can reach them.
 _counters: list[tqdm] = []
 
 
@@ -18,9 +18,11 @@ def progress_bar(shown: bool, **options: Any) -> tqdm:
 
 
 @contextmanager
-def counting_steps(label: str = "Searching", unit: str = " steps") -> Iterator[None]:
+def counting_steps(
+    label: str = "Searching", unit: str = " steps", shown: bool = True
+) -> Iterator[None]:
     """Show a bar of the calls to `count_step` within the block, from when the first is made."""
-    with progress_bar(True, desc=label, unit=unit) as bar:
+    with progress_bar(shown, desc=label, unit=unit) as bar:
         _counters.append(bar)
         try:
             yield

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
 
@@ -16,16 +16,24 @@ __all__ = ["cores", "share_out"]
 
 T = TypeVar("T")
 
+# In a helper thread, `abandoned` is set once the thread that it helps has stopped on an error.
+_helper = threading.local()
+
 
 def share_out(
     work: Callable[[Iterator[T]], None], items: Sequence[T], count: int, compiled: bool = False
 ) -> None:
     """Run `work` in up to `count` threads, each on whichever concrete items it gets to first.
 
-    Unless it is `compiled` already, the first item is done alone, so that it alone compiles.
+    Unless it is `compiled` already, the first item is done alone, so that it alone compiles. After
+    an error or an interrupt the helpers stop at their next item, or their own next `share_out`.
     """
+    if hasattr(_helper, "abandoned") and _helper.abandoned.is_set():
+        raise CancelledError
+    if min(count, len(items)) <= 1:
+        return work(iter(items))
     x64, waiting, ready = jax.config.read("jax_enable_x64"), deque(items), threading.Event()
-    device = jax.config.values["jax_default_device"]
+    device, abandoned = jax.config.jax_default_device, threading.Event()
 
     def turns(leader: bool) -> Iterator[T]:
         if not (leader or compiled):
@@ -36,6 +44,7 @@ def share_out(
                 ready.set()
 
     def help_out() -> None:
+        _helper.abandoned = abandoned
         with jax.enable_x64(x64), jax.default_device(device), usual_settings():
             work(turns(leader=False))
 
@@ -43,9 +52,10 @@ def share_out(
         helpers = [pool.submit(help_out) for _ in range(min(count, len(items)) - 1)]
         try:
             work(turns(leader=True))
-        finally:
-            # After an error or an interrupt, the helpers stop at their next item.
-            waiting.clear()
             ready.set()
-    for helper in helpers:
-        helper.result()
+            for helper in helpers:
+                helper.result()
+        finally:
+            waiting.clear()
+            abandoned.set()
+            ready.set()

@@ -20,8 +20,7 @@ from jaxfpt.checking import residuals
 from jaxfpt.checking.profiles import profilers
 from jaxfpt.design import target_leakage
 from jaxfpt.design.study import RESPONSES, Study
-from jaxfpt.fitting import convergence
-from jaxfpt.fitting.search import Problem
+from jaxfpt.fitting.search import SOLVER_STEP, Problem
 from jaxfpt.io import columns, names, series
 from jaxfpt.results import estimates, summary
 from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
@@ -98,7 +97,7 @@ def _differences(problem: Problem, points: np.ndarray) -> np.ndarray:
 
     The last coordinates are the shares of contaminants, which have no slope if they are 0.
     """
-    groups, step = np.arange(len(points)), convergence.SOLVER_STEP * np.eye(points.shape[1])
+    groups, step = np.arange(len(points)), SOLVER_STEP * np.eye(points.shape[1])
     above, below = ([problem.scores_at(groups, points + x).rows for x in y] for y in (step, -step))
     with np.errstate(invalid="ignore"):
         slopes = list(np.array(above) - np.array(below))

@@ -72,9 +72,9 @@ def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Pr
     specification, every = study.specification, study.groups()
     structure = Structure.of(study)
     errors = result.table["se"].to_numpy().reshape(Fitted(result).coefficients.shape)
-    for bucket, part in batches.plan(study, [every[i] for i in which]):
+    for size, part in batches.plan(study, [every[i] for i in which]):
         groups = which[part]
-        batch = batches.stack(study, [every[i] for i in groups], bucket)
+        batch = batches.stack(study, [every[i] for i in groups], size)
         sizes = starts.candidates(specification, batch, 1)[1][:, 0]
         transform, estimate = (
             BoundsTransform(*coordinates.bounds(specification), sizes),
@@ -189,5 +189,7 @@ def profile(
             stacklevel=2,
         )
     table = table.assign(lower=ends[..., 0].ravel(), upper=ends[..., 1].ravel())
-    table = estimates.within_range(table, estimates.coefficient_ranges(study.specification))
+    table = table.assign(
+        **estimates.within_range(table, estimates.coefficient_ranges(study.specification))
+    )
     return estimates.marked(table, result.groups)[shown].reset_index(drop=True)

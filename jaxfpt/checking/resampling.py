@@ -172,5 +172,5 @@ def bootstrap(
         bias=_trimmed_mean(draws) - estimates,
         replicas=draws.count(),
     )
-    table = within_range(table, coefficient_ranges(study.specification))
+    table = table.assign(**within_range(table, coefficient_ranges(study.specification)))
     return marked(table, result.groups)

@@ -44,14 +44,20 @@ def is_auto(lapse: object) -> bool:
     return isinstance(lapse, str) and lapse == AUTO
 
 
+def _quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """`np.quantile` of sorted values, in a tenth of its time, which counts with many groups."""
+    return np.interp(np.multiply(levels, len(ordered) - 1), np.arange(len(ordered)), ordered)
+
+
 def edges_of(times: np.ndarray) -> np.ndarray:
     """Where a group's fast guesses end, its bulk starts and ends, and its slow lapses start."""
     if not times.size:
         return np.zeros(EDGES)
-    lower, median, upper = np.quantile(times, [0.25, 0.5, 0.75])
+    times = np.sort(times)
+    lower, median, upper = _quantiles(times, (0.25, 0.5, 0.75))
     fast = median * min(_FAST_END, (lower / median) ** 2)
     slow = median * _SLOW_START * max(1, upper / median / _USUAL_RATIO) ** _SLOW_POWER
-    return np.r_[fast, np.quantile(times[(fast < times) & (times < slow)], _BULK), slow]
+    return np.array([fast, *_quantiles(times[(fast < times) & (times < slow)], _BULK), slow])
 
 
 class Contaminants(NamedTuple):
@@ -145,9 +151,9 @@ def _best_odds(
 
     `ratio` is each trial's density under the process over that as a contaminant, and `group` is
     whose it is, if there are several. At the optimum, 1 / sum(1 / (ratio + odds)) over a share's
-    `members` equals (1 + all the odds) / `counts`, unless its odds are 0. The left side is concave
-    and nearly linear in the odds, so Newton's method climbs to the root from 0 in a few steps, and
-    in one if there are no contaminants.
+    `members`, which are weights, equals (1 + all the odds) / `counts`, unless its odds are 0. The
+    left side is concave and nearly linear in the odds, so Newton's method climbs to the root from 0
+    in a few steps, and in one if there are no contaminants.
     """
     none = jnp.zeros((len(SHARES), len(counts)))
 
@@ -156,8 +162,8 @@ def _best_odds(
 
     def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         odds, _, steps = state
-        inverse = members / (ratio + (odds if group is None else odds[:, group]))
-        first, second = total(inverse), total(inverse**2)
+        inverse = 1 / (ratio + (odds if group is None else odds[:, group]))
+        first, second = total(members * inverse), total(members * inverse**2)
         is_active = (odds > 0) | (first * (1 + odds.sum(0)) > counts)
         first, second = jnp.where(is_active, first, 0), jnp.where(is_active, second, 1)
         intercept, slope = odds - first / second, first**2 / second
@@ -190,8 +196,8 @@ def with_best_shares(
     ratio = jnp.where(kind < 0, 1, jnp.maximum(ratio, _SMALLEST_RATIO))
     kinds = np.arange(len(SHARES))[:, None]
     if suspects is None:
-        counts = jnp.sum(weight > 0)[None]
-        own = odds = _best_odds(ratio.ravel(), kind.ravel() == kinds, counts, None)
+        members = (kind.ravel() == kinds) * weight.ravel()
+        own = odds = _best_odds(ratio.ravel(), members, jnp.sum(weight)[None], None)
     else:
         places, group_of_block = suspects.places, suspects.group_of_block
         group = jnp.asarray(group_of_block)[places[0]]

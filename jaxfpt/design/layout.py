@@ -20,6 +20,8 @@ from jaxfpt.design.study import GroupTrials, Study
 _Arrays = Mapping[str, Array | np.ndarray]
 # Room for the trials with no response is this share of a block, or all of it: each size compiles.
 _MISSED_SHARE = 4
+# From this many terms, looking up the levels of a factor is quicker than adding up its columns.
+_MANY_TERMS = 10
 
 
 class LongRows(NamedTuple):
@@ -27,6 +29,24 @@ class LongRows(NamedTuple):
 
     places: Array | np.ndarray
     series: _Arrays
+
+
+class SparseDesign(NamedTuple):
+    """A design of many terms, of which each row has few: both arrays are `[block, few, row]`."""
+
+    terms: Array | np.ndarray
+    weights: Array | np.ndarray
+
+
+def sparse_if_shorter(design: np.ndarray) -> np.ndarray | SparseDesign:
+    """A design `[block, term, row]`, with only the terms that each row has if that saves much."""
+    if design.shape[1] < _MANY_TERMS:
+        return design
+    few = max(np.count_nonzero(design, axis=1).max(), 1)
+    if few * _MANY_TERMS > 2 * design.shape[1]:
+        return design
+    terms = np.argsort(design == 0, axis=1, kind="stable")[:, :few]
+    return SparseDesign(terms.astype(np.int32), np.take_along_axis(design, terms, 1))
 
 
 class CrossedBlocks(NamedTuple):
@@ -48,7 +68,7 @@ class Blocks(NamedTuple):
     group: Any = None  # [block]; None for a block alone
     covariates: _Arrays = {}  # noqa: RUF012
     # [block, term, row], or with a last axis of responses. A constant parameter has none.
-    designs: _Arrays = {}  # noqa: RUF012
+    designs: Mapping[str, Array | np.ndarray | SparseDesign] = {}
     long: LongRows | None = None
     # With learning: each group's history, and where each row's values are in it.
     course: Course | None = None
@@ -68,6 +88,9 @@ class Blocks(NamedTuple):
         if name not in self.designs:
             return weights[0] if self.group is None else weights
         design, axis = self.designs[name], weights.ndim - 1
+        if isinstance(design, SparseDesign):
+            assert self.group is None
+            return reduce(jnp.add, weights[design.terms] * design.weights)
         weights = weights.reshape(*weights.shape, *(1,) * (design.ndim - weights.ndim))
         pairs = zip(jnp.moveaxis(weights, axis, 0), jnp.moveaxis(design, axis, 0), strict=True)
         return reduce(jnp.add, (weight * column for weight, column in pairs))

@@ -59,8 +59,17 @@ class Estimated(NamedTuple):
     @property
     def linked_bounds(self) -> tuple[float, float]:
         """Its bounds on the scale of its link."""
+        return self.linked(self.allowed)
+
+    @property
+    def searched(self) -> Range:
+        """Its range in a search: the model's advice, unless the user gave a bound or a start."""
+        is_guided = any(x is not None for x in (self.free.low, self.free.high, self.free.init))
+        return self.allowed if is_guided else self.declared.searched or self.allowed
+
+    def linked(self, values: Range) -> tuple[float, float]:
         with np.errstate(divide="ignore"):
-            low, high = self.link.forward(np.array([self.allowed.low, self.allowed.high]))
+            low, high = self.link.forward(np.array([values.low, values.high]))
         return float(low), float(high)
 
 

@@ -119,8 +119,8 @@ def _refuse_copy_of_time(table: pd.DataFrame, predictors: list[str], groups: lis
     time, everyone = table["rt"].to_numpy(float), np.zeros(len(table), np.int64)
     for name in (x for x in predictors if not column_names.is_of_people(x)):
         # Times may have been standardised or binned over all trials, by person, or by condition.
-        for within in {(), tuple(groups), tuple(codes)}:
-            cells = _cells([everyone, *(codes[x] for x in within if x != name)], slice(None))
+        for within in {tuple(x for x in kind if x != name) for kind in ((), groups, codes)}:
+            cells = _cells([everyone, *(codes[x] for x in within)], slice(None))
             if _copies_time(codes[name], time, cells):
                 raise ValueError(
                     f"the column {name!r} is a copy of the response time: it rises or falls with "

@@ -104,6 +104,10 @@ class Parameter:
         name: Its name, which is filled in where it is declared.
         series: Whether it has a last axis of its own, such as the stages of a trial, which does not
             broadcast against the other parameters.
+        searched: The range that maximum likelihood keeps to unless the user gives a bound or an
+            `init`, for a parameter whose likelihood may rise for ever towards a degenerate model.
+        inert: A value at which it has no effect, given as a `guess` is. The simpler model with that
+            value is fitted too, so that a fit never ends below it.
 
     Example:
         >>> rate = Parameter(Range(0), guess=lambda times: 1 / times.decision_time)
@@ -118,6 +122,8 @@ class Parameter:
     single_peak: bool = False
     name: str = ""
     series: bool = False
+    searched: Range | None = None
+    inert: Guess | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.allowed, Range):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,7 +29,10 @@ class ReadyMade(NamedTuple):
 
     @property
     def is_built_in(self) -> bool:
-        return str(getattr(self.function, "__module__", "")).startswith("jaxfpt.")
+        # A wrapper may have copied the name of one of ours, so it must be the very same object.
+        module = str(getattr(self.function, "__module__", ""))
+        named = getattr(sys.modules.get(module), getattr(self.function, "__name__", ""), None)
+        return module.startswith("jaxfpt.") and named is self.function
 
 
 REGISTRY: dict[str, ReadyMade] = {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfpt.design.layout import Blocks, lay_out, padded
+from jaxfpt.design.layout import Blocks, lay_out, padded, sparse_if_shorter
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import coordinates
@@ -21,6 +21,11 @@ _FEW_GROUPS = 32
 _MANY_ROWS = 100_000
 # A batch has at most this many groups, and unless it has one, at most this many rows.
 _MOST_GROUPS, _MOST_ROWS = 64, 2**14
+# Each round of a search costs Python the same time, so very many groups get batches this much
+# larger.
+_LARGE_BATCH = 4
+# An anchor of a factor with up to this many levels has about the curvature of an intercept.
+_FEW_LEVELS = 2
 
 
 class Batch(NamedTuple):
@@ -40,6 +45,12 @@ class Batch(NamedTuple):
     @property
     def active(self) -> np.ndarray:
         return np.concatenate([own.active for own in self.anchors], axis=1)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """`[group, anchor]`: its share of the trials, beside that of one of a few levels."""
+        shares = np.concatenate([own.share for own in self.anchors], axis=1)
+        return np.where(self.active, np.minimum(shares * _FEW_LEVELS, 1), 1)
 
     @property
     def to_terms(self) -> np.ndarray:
@@ -70,9 +81,19 @@ def buckets(sizes: list[int], cheap: bool = False) -> list[int]:
     return found
 
 
-def _capacity(specification: Specification, bucket: int) -> int:
+class Size(NamedTuple):
+    """The shape that a batch is padded to, and so compiled for."""
+
+    groups: int
+    rows: int
+
+
+def _capacity(specification: Specification, bucket: int, count: int) -> int:
     # A solver is refined for each group alone.
-    return 1 if specification.solved else min(max(_MOST_ROWS // bucket, 1), _MOST_GROUPS)
+    if specification.solved:
+        return 1
+    usual = min(max(_MOST_ROWS // bucket, 1), _MOST_GROUPS)
+    return usual * _LARGE_BATCH if usual > 1 and count >= 2 * _LARGE_BATCH * usual else usual
 
 
 def _has_cheap_rows(study: Study) -> bool:
@@ -87,19 +108,20 @@ def _has_cheap_rows(study: Study) -> bool:
     return is_simple and study.objective == "likelihood"
 
 
-def plan(study: Study, groups: list[GroupTrials]) -> list[tuple[int, np.ndarray]]:
-    """The bucket and the groups of each batch."""
+def plan(study: Study, groups: list[GroupTrials]) -> list[tuple[Size, np.ndarray]]:
+    """The size and the groups of each batch."""
     specification, cheap = study.specification, _has_cheap_rows(study)
     sizes, batches = np.array(buckets([len(group.rows.rt) for group in groups], cheap)), []
     for bucket in np.unique(sizes).tolist():
-        alike, most = np.flatnonzero(sizes == bucket), _capacity(specification, bucket)
-        batches += [(bucket, alike[i : i + most]) for i in range(0, len(alike), most)]
+        alike = np.flatnonzero(sizes == bucket)
+        most = _capacity(specification, bucket, len(alike))
+        batches += [(Size(most, bucket), alike[i : i + most]) for i in range(0, len(alike), most)]
     return batches
 
 
-def stack(study: Study, groups: list[GroupTrials], bucket: int) -> Batch:
+def stack(study: Study, groups: list[GroupTrials], size: Size) -> Batch:
     """The batch of these groups."""
-    specification = study.specification
+    specification, (capacity, bucket) = study.specification, size
     counts = [len(group.members) for group in groups]
     (members, rt, choice), real = padded([group[:3] for group in groups], counts, max(counts))
     blocks = lay_out(study, groups, bucket, apart=True, steps=lambda count: buckets([count])[0])
@@ -114,8 +136,10 @@ def stack(study: Study, groups: list[GroupTrials], bucket: int) -> Batch:
         for p in specification.estimated
     ]
     bases = {
-        parameter.name: parameter.design.by_trial(
-            np.take_along_axis(own.basis, parameter.design.places(trials)[:, None], 2)
+        parameter.name: sparse_if_shorter(
+            parameter.design.by_trial(
+                np.take_along_axis(own.basis, parameter.design.places(trials)[:, None], 2)
+            )
         )
         for parameter, own in zip(specification.estimated, anchors, strict=True)
         if not parameter.design.is_constant
@@ -133,6 +157,6 @@ def stack(study: Study, groups: list[GroupTrials], bucket: int) -> Batch:
     blocks = blocks._replace(
         rows=rows, group=None, covariates=covariates, designs=bases, course=course
     )
-    if (capacity := _capacity(specification, bucket)) > len(groups):
+    if capacity > len(groups):
         blocks = jax.tree.map(lambda x: x[np.arange(capacity) % len(groups)], blocks)
     return Batch(rt, choice, real, anchors, jax.device_put(blocks))

@@ -4,21 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.specification import Specification
 from jaxfpt.fitting.cusps import Profiles
-from jaxfpt.fitting.search import Problem, SearchResult
+from jaxfpt.fitting.descent import SearchResult
+from jaxfpt.fitting.search import SOLVER_STEP, Problem
 from jaxfpt.results.estimates import Estimates
 
 # The optimiser's coordinates are of order 1. At this step, central differences of the exact
 # gradient are good to about 1e-8, and need no second, far slower, compilation.
 STEP = 1e-6
-# A solver's gradient makes small jumps where its time steps change, so it needs a larger step.
-SOLVER_STEP = 3e-4
 # An eigenvalue of the Hessian, scaled to unit diagonal, is zero below this.
 _FLAT = 1e-6
 # A coordinate with less curvature than this changes the log-likelihood by nothing that matters.
-_NO_CURVATURE = 1e-6
+_NO_CURVATURE, _NO_SOLVED_CURVATURE = 1e-6, 1e-3
 # The most log-likelihood that a Newton step may still promise at convergence.
 _GAIN = 1e-5
 
@@ -53,11 +51,13 @@ class Stencil(NamedTuple):
             return (values[..., 0, :, :] - values[..., 1, :, :]) / (2 * self.steps)
 
 
-def examine(matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> Curvature:
+def examine(
+    matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray, least: float = _NO_CURVATURE
+) -> Curvature:
     """Find each group's covariance, flat directions and coordinates that have not converged.
 
     `matrix` and `gradient` are the Hessians and gradients of the total loss. Only the coordinates
-    marked in `free` are examined.
+    marked in `free` are examined, and one with less than the `least` curvature is flat.
     """
     both, identity = free[:, None] & free[:, :, None], np.eye(free.shape[1])
     matrix, gradient = np.where(both, matrix, identity), np.where(free, gradient, 0)
@@ -67,7 +67,7 @@ def examine(matrix: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> Curva
     gradient = np.where(unknown[:, None], 0, gradient)
 
     diagonal = np.abs(np.diagonal(matrix, 0, 1, 2))
-    curved = diagonal > _NO_CURVATURE
+    curved = diagonal > least
     scale = 1 / np.sqrt(np.where(curved, diagonal, 1))
     scaled = (matrix + matrix.mT) / 2 * (scale * curved)[:, None] * (scale * curved)[:, :, None]
     values, vectors = np.linalg.eigh(scaled)
@@ -129,21 +129,22 @@ def _settle_on_bounds(problem: Problem, groups: np.ndarray, best: SearchResult) 
         there = problem.search(groups[rows], moved, 1)
         cheap = (there.loss - best.loss[rows]) * problem.batch.counts[groups[rows]] < _BOUND_COST
         on_bound[rows[cheap], k] = True
-        for whole, part in zip(best, there, strict=True):
-            whole[rows[cheap]] = part[cheap]
+        best.put(rows[cheap], there._replace(on_ridge=best.on_ridge[rows]).rows(cheap))
     return on_bound
 
 
 def _at_a_wall(
     specification: Specification, problem: Problem, group: int, values: np.ndarray
 ) -> list[str]:
-    """Parameters whose value in some trial is at a bound."""
+    """Parameters whose formula reaches a bound in some trial."""
     names, batch = [], problem.batch
     for parameter, own, part in zip(
         specification.estimated, batch.anchors, specification.split(values), strict=True
     ):
+        if parameter.design.is_constant:
+            continue
         trials = (part @ own.basis[group])[np.repeat(batch.real[group], parameter.design.width)]
-        gaps = np.abs(trials[:, None] - parameter.linked_bounds)
+        gaps = np.abs(trials[:, None] - parameter.linked(parameter.searched))
         if gaps.min() <= 1e-4 * np.abs(trials).max():
             names.append(parameter.name)
     return names
@@ -157,7 +158,7 @@ def _curvature(
     profiles: Profiles | None,
 ) -> tuple[Curvature, np.ndarray]:
     """The curvature at each optimum, and the anchors' slopes `[group, anchor, coordinate]`."""
-    step = STEP if problem.structure.likelihood.level is None else SOLVER_STEP
+    step = SOLVER_STEP if problem.is_solved else STEP
     stencil, counts = Stencil.around(best.x, step), problem.batch.counts[groups][:, None]
     around = problem.search(groups[:, None, None], stencil.points, 1)
     gradients = np.where(np.isfinite(around.loss)[..., None], around.gradient, np.nan)
@@ -166,12 +167,16 @@ def _curvature(
     if profiles is not None:
         hessian = profiles.hessian(hessian, np.diagonal(slopes, 0, 1, 2))
         gradient = np.where(profiles.held, 0, gradient)
-    curvature = examine(hessian, gradient, free)
+    curvature = examine(
+        hessian, gradient, free, _NO_SOLVED_CURVATURE if problem.is_solved else _NO_CURVATURE
+    )
     if problem.structure.likelihood.objective == "simulation":
         # Huber's sandwich. Each trial has simulations of its own, so it covers their noise as well.
         for i, group in enumerate(groups):
             own = Stencil.around(best.x[i], step)
-            scores = np.array([problem.scores(group, side) for side in own.points])
+            scores = np.array(
+                [problem.scores_at(np.full(len(x), group), x).rows for x in own.points]
+            )
             influence = curvature.covariance[i] @ np.where(free[i, :, None], own.slopes(scores), 0)
             curvature.covariance[i] = influence @ influence.T
     return curvature, slopes * free[:, None]
@@ -229,7 +234,9 @@ def judge(
         notes = []
         if not settled[i]:
             open_ = _named(specification, curvature.unsettled[i], terms=False)
-            notes.append(f"did not converge in {open_}")
+            ridge = f"the data do not determine {open_} (other values fit as well; fix one)"
+            is_ridge = best.on_ridge[i] and np.isfinite(curvature.covariance[i]).all()
+            notes.append(ridge if is_ridge else f"did not converge in {open_}")
             if walls := ", ".join(_at_a_wall(specification, problem, groups[i], best.values[i])):
                 notes.append(f"{walls} ran into a bound in some trials (a link avoids that)")
         for which, note in (
@@ -243,9 +250,7 @@ def judge(
 
     identified = ~collinear & ~flat
     known = identified & ~bounded & settled[:, None]
-    shares = np.zeros((len(groups), len(SHARES)))
-    if batch.blocks.rows.contaminants is not None:
-        shares = np.array(problem.scores_at(groups, best.x).shares)
+    shares = best.shares.copy()
     return Estimates(
         coefficients=np.sum(to_terms * best.values[:, None], axis=2),
         identified=identified,

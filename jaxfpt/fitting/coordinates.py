@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
+from jaxfpt.design.merging import distinct_rows
 from jaxfpt.design.specification import Specification
 
 _ArrayT = TypeVar("_ArrayT", Array, np.ndarray)
@@ -28,6 +29,7 @@ class Anchors(NamedTuple):
     to_terms: np.ndarray  # [group, term, anchor]: anchor values to coefficients
     active: np.ndarray  # [group, anchor]
     estimable: np.ndarray  # [group, term]: whether the design alone determines the coefficient
+    share: np.ndarray  # [group, anchor]: its part in the trials' values, of 1 for all the anchors
 
     def nearest(self, patterns: np.ndarray) -> np.ndarray:
         """Anchor values `[pattern, group, anchor]` closest to values `[group, trial, pattern]`."""
@@ -43,18 +45,33 @@ def _exact(weights: np.ndarray) -> np.ndarray:
 
 def _spread_rows(matrices: np.ndarray) -> np.ndarray:
     """Rows of each matrix, each the furthest from the span of those before it."""
-    each, rest, chosen = np.arange(len(matrices)), matrices, []
-    for _ in range(matrices.shape[2]):
-        squares = np.einsum("gtk,gtk->gt", rest, rest)
-        row = np.argmax(squares >= squares.max(1, keepdims=True) * (1 - 1e-9), axis=1)
-        unit = rest[each, row] / np.sqrt(np.maximum(squares[each, row], 1e-300))[:, None]
-        rest = rest - (rest @ unit[:, :, None]) * unit[:, None]
-        chosen.append(matrices[each, row])
+    groups, _, count = matrices.shape
+    each, units, chosen = np.arange(groups), np.zeros((groups, count, count)), []
+    squares = np.einsum("gtk,gtk->gt", matrices, matrices)
+    for k in range(count):
+        row = matrices[each, np.argmax(squares >= squares.max(1, keepdims=True) - 1e-12, axis=1)]
+        rest = row - np.vecmat(np.matvec(units[:, :k], row), units[:, :k])
+        units[:, k] = rest / np.maximum(np.linalg.norm(rest, axis=1, keepdims=True), 1e-150)
+        squares -= np.matvec(matrices, units[:, k]) ** 2
+        chosen.append(row)
     return np.stack(chosen, axis=1)
 
 
 def anchors(matrices: np.ndarray) -> Anchors:
-    """Anchors for design matrices `[group, trial, term]`."""
+    """Anchors for design matrices `[group, trial, term]`, found from their distinct rows."""
+    groups, trials, count = matrices.shape
+    rows = matrices.reshape(-1, count)
+    if (distinct := distinct_rows(rows.T, trials / 2)) is None:
+        return _anchors(matrices, np.ones((groups, trials)))
+    examples, kinds = distinct[0], distinct[1].reshape(groups, trials)
+    repeats = np.array([np.bincount(x, minlength=len(examples)) for x in kinds])
+    found = _anchors(rows[examples] * (repeats > 0)[..., None], repeats)
+    return found._replace(
+        basis=np.array([x[:, y] for x, y in zip(found.basis, kinds, strict=True)])
+    )
+
+
+def _anchors(matrices: np.ndarray, repeats: np.ndarray) -> Anchors:
     _, trials, count = matrices.shape
     norms = np.linalg.norm(matrices, axis=1, keepdims=True)
     norms[norms == 0] = 1
@@ -69,18 +86,20 @@ def anchors(matrices: np.ndarray) -> Anchors:
     # Term by term, equal rows stay equal to the last bit, to be one condition for a solver.
     basis = sum(solution[:, k, :, None] * matrices[:, None, :, k] for k in range(count))
     estimable = np.sum(right**2 * active[:, :, None], axis=1) > 1 - _COLLINEAR
-    return Anchors(_exact(np.asarray(basis)), to_terms, active, estimable)
+    squares = np.einsum("gat,gat,gt->ga", basis, basis, repeats)
+    share = squares / np.maximum(squares.sum(1, keepdims=True), 1)
+    return Anchors(_exact(np.asarray(basis)), to_terms, active, estimable, share)
 
 
 def constant(real: np.ndarray) -> Anchors:
     """Anchors for an intercept alone. `real[group, trial]` marks the trials that aren't padding."""
     yes = np.ones((len(real), 1), bool)
-    return Anchors(real[:, None].astype(float), yes[..., None].astype(float), yes, yes)
+    return Anchors(real[:, None].astype(float), yes[..., None].astype(float), yes, yes, 1.0 * yes)
 
 
 def bounds(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper bounds on all anchor values."""
-    pairs = [p.linked_bounds for p in specification.estimated for _ in p.design.terms]
+    pairs = [p.linked(p.searched) for p in specification.estimated for _ in p.design.terms]
     low, high = np.transpose(pairs)
     return low, high
 

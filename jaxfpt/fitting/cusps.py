@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfpt.design.specification import Specification
-from jaxfpt.fitting.search import Problem, SearchResult
+from jaxfpt.fitting.descent import SearchResult
+from jaxfpt.fitting.search import Problem
 from jaxfpt.results.estimates import Estimates
 
 # Fitting a parameter in which the likelihood has cusps.
@@ -86,8 +87,7 @@ def refine(
         found = problem.search(
             groups[which, None], starts, _HELD_STEPS, tolerance=_HELD_TOLERANCE, held=held
         )
-        for whole, part in zip(best, best.rows(which).or_better(found), strict=True):
-            whole[which] = part
+        best.put(which, best.rows(which).or_better(found))
         return found
 
     for k in np.flatnonzero(held).tolist():
@@ -128,7 +128,7 @@ def refine(
 # for along the ridge on which the other coefficients make up for a change of the non-decision time.
 
 # The places on the ridge that are tried on each side, in standard errors of the non-decision time.
-_DISTANCES = np.array([3.0, 4.5, 6.5, 9.0])
+_DISTANCES = np.array([2.0, 2.5, 3.0, 4.5, 6.5, 9.0])
 _SAME_PEAK = 1e-4
 
 
@@ -157,13 +157,10 @@ def higher_peaks(
         falls = np.sum(tried.gradient * np.diff(path, axis=2), axis=3) < 0
     falls |= losses[..., 1:] < losses[..., :-1]
     falls &= np.isfinite(tried.loss) & steps.any(3)
-    ends: SearchResult[np.ndarray] = SearchResult._make(
-        x.reshape(len(groups), -1, *x.shape[3:]) for x in tried
-    )
+    ends: SearchResult = SearchResult._make(x.reshape(len(groups), -1, *x.shape[3:]) for x in tried)
     if (falls := falls.reshape(len(groups), -1)).any():
         climbed = problem.search(groups[falls.nonzero()[0]], ends.x[falls], max_steps)
-        for whole, part in zip(ends, climbed, strict=True):
-            whole[falls] = part
+        ends.put(falls, climbed)
     top = best.or_better(ends)
     which = np.flatnonzero((best.loss - top.loss) * batch.counts[groups] > _SAME_PEAK)
     return which, top.rows(which)

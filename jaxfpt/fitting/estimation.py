@@ -1,6 +1,7 @@
 """Fitting groups, a batch at a time: several starts in each, and a test of the best."""
 
 import os
+import sys
 from functools import partial
 from typing import NamedTuple
 
@@ -12,15 +13,18 @@ from jaxfpt import _checks
 from jaxfpt._notices import notice
 from jaxfpt._progress import counting_steps, progress_bar
 from jaxfpt.cluster.team import Arrays, Team
+from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.likelihood import SLACK
+from jaxfpt.design.merging import merged
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.fitting import batches, checkpoint, coordinates, cusps, loss, search, starts
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
+from jaxfpt.fitting.descent import SearchResult
 from jaxfpt.fitting.loss import Structure
-from jaxfpt.fitting.search import Problem, SearchResult
+from jaxfpt.fitting.search import Problem
 from jaxfpt.results.estimates import Estimates
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
@@ -33,6 +37,8 @@ _USUAL_STARTS = 4
 # Where a second peak is rare, this many starts are enough if they end together.
 _ENOUGH = 2
 _SAME_PEAK = 1e-6
+# A nested model whose first search ends this much log-likelihood lower is searched no further.
+_CLEARLY_LOWER = 5.0
 
 
 class Effort(NamedTuple):
@@ -40,14 +46,14 @@ class Effort(NamedTuple):
 
     starts: int | None = None
     max_steps: int = 1000
-    progress: bool = False
+    progress: bool | None = False
     team: Team | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
     @classmethod
-    def checked(cls, starts: int | None, max_steps: int, progress: bool) -> "Effort":
+    def checked(cls, starts: int | None, max_steps: int, progress: bool | None) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
-        return cls(starts, _checks.count("max_steps", max_steps), bool(progress))
+        return cls(starts, _checks.count("max_steps", max_steps), progress)
 
 
 def _store(whole: object, which: np.ndarray, parts: object) -> None:
@@ -181,20 +187,65 @@ def _best(
     problem: Problem, points: np.ndarray, usable: np.ndarray, first: int, max_steps: int
 ) -> SearchResult:
     """Find each group's best optimum from its `first` starts, and the rest if those disagree."""
-    ends = SearchResult(points.copy(), np.full(usable.shape, np.inf), points.copy(), points.copy())
+    never, shares = np.full(usable.shape, np.inf), np.zeros((*usable.shape, len(SHARES)))
+    x, gradient, values = (points.copy() for _ in range(3))
+    ends = SearchResult(x, never, gradient, values, shares, np.zeros_like(usable))
 
     def run(chosen: np.ndarray) -> None:
         if chosen.any():
             found = problem.search(np.nonzero(chosen)[0], points[chosen], max_steps, rough=True)
-            for whole, part in zip(ends, found, strict=True):
-                whole[chosen] = part
+            ends.put(chosen, found)
 
     early = np.arange(usable.shape[1]) < first
     run(usable & early)
     with np.errstate(invalid="ignore"):
         agreed = np.ptp(ends.loss[:, :first], axis=1) * problem.batch.counts < _SAME_PEAK
     run(usable & ~early & ~agreed[:, None])
-    return ends.rows((np.arange(len(usable)), np.nan_to_num(ends.loss, nan=np.inf).argmin(1)))
+    return ends.lowest()
+
+
+def _above_the_nested_model(
+    problem: Problem,
+    inert: np.ndarray,
+    groups: np.ndarray,
+    points: np.ndarray,
+    best: SearchResult,
+    max_steps: int,
+) -> SearchResult:
+    """The `best`; or what is reached from the optimum at the `inert` values, if it is higher."""
+    held = np.isfinite(inert).all(0)
+    if not held.any():
+        return best
+    off = problem.transform.rows(groups).coordinates(np.nan_to_num(inert))
+    points = np.where(held, off[:, None], points)
+    search = partial(problem.search, max_steps=max_steps, rough=True)
+    nested = search(groups, points[:, 0], held=held)
+    is_close = ~((nested.loss - best.loss) * problem.batch.counts[groups] > _CLEARLY_LOWER)
+    if (close := np.flatnonzero(is_close)).size and points.shape[1] > 1:
+        others = search(groups[close, None], points[close, 1:], held=held)
+        nested.put(close, nested.rows(close).or_better(others))
+    if (higher := np.flatnonzero(nested.loss < best.loss)).size:
+        best.put(higher, search(groups[higher], nested.x[higher]))
+    return best
+
+
+def _prefer_arrival(
+    specification: Specification, problem: Problem, groups: np.ndarray, best: SearchResult
+) -> None:
+    """Turn the drifts in `best` towards a lone boundary, where that fits just as well.
+
+    Given that it arrives, as in a window, a Wiener process has the same times for either sign.
+    """
+    is_drift = np.array(
+        [p.role == "drift" for p in specification.estimated for _ in p.design.terms]
+    )
+    away = np.flatnonzero((best.values[:, is_drift] < 0).any(1))
+    if len(specification.responses.kind.codes) == 1 and away.size:
+        turned = np.where(is_drift, np.abs(best.values[away]), best.values[away])
+        points = problem.transform.rows(groups[away]).coordinates(turned)
+        found = problem.search(groups[away], points, 1)
+        is_equal = (found.loss - best.loss[away]) * problem.batch.counts[groups[away]] < _SAME_PEAK
+        best.put(away[is_equal], found.rows(is_equal))
 
 
 def _fit(
@@ -218,6 +269,9 @@ def _fit(
     )
     steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
     best, resolved = _best(problem, points, usable, first, steps).rows(groups), True
+    inert = starts.inert_values(specification, batch)[groups]
+    best = _above_the_nested_model(problem, inert, groups, points[groups], best, steps)
+    _prefer_arrival(specification, problem, groups, best)
     if has_cusps:
         anchors = cusps.anchors_of(specification)
         best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)
@@ -266,6 +320,7 @@ def estimate(
     """Fit each group. With `announce`, a fit that will be slow says so."""
     specification, team, path = study.specification, effort.team or Team.alone(), effort.checkpoint
     structure = Structure.of(study)
+    groups = [merged(study, group) for group in groups]
     plan = batches.plan(study, groups)
     outcome, done = Estimates.blank(len(groups), len(specification.terms)), {}
     if path is not None or team.processes > 1:
@@ -274,14 +329,15 @@ def estimate(
         notice("Resuming with %d of %d groups done", before, len(groups))
 
     def work(number: int) -> Arrays:
-        bucket, which = plan[number]
-        batch = batches.stack(study, [groups[i] for i in which], bucket)
+        size, which = plan[number]
+        batch = batches.stack(study, [groups[i] for i in which], size)
         found = _fit(specification, structure, batch, effort, announce and number == 0)
         return list(found._replace(message=found.message.astype(str)))
 
     waiting = [i for i in range(len(plan)) if i not in done]
-    bar = progress_bar(effort.progress, total=len(groups), initial=before, unit="group")
-    with bar, counting_steps():
+    shown = sys.stderr.isatty() if effort.progress is None else effort.progress
+    bar = progress_bar(shown and len(groups) > 1, total=len(groups), initial=before, unit="group")
+    with bar, counting_steps(shown=shown):
         # With a solver, the threads go to the starts of one group, so batches run in turn.
         for results in team.rounds(work, waiting, threaded=not specification.solved):
             if path is not None:

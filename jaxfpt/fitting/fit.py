@@ -37,7 +37,7 @@ def fit(
     key: jax.Array | None = None,
     starts: int | None = None,
     max_steps: int = 1000,
-    progress: bool = False,
+    progress: bool | None = None,
     cluster: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     lapse_range: tuple[float, float] | None = None,
@@ -75,8 +75,8 @@ def fit(
         starts: How many starting points to search from. By default four; or two, if they end
             together and the model is a plain one with no stated lapse.
         max_steps: The most evaluations of the objective from each.
-        progress: Whether to show a bar of the groups on standard error. A fit that solves its model
-            100 times or more at each step always shows a bar of those steps.
+        progress: Whether a long fit shows its groups and steps on standard error. By default it
+            does if that is a terminal.
         cluster: The devices and processes to share the groups among.
         checkpoint: A file that keeps each finished group. The same call resumes from it.
         lapse_range: The times `(low, high)` over which a stated lapse falls; by default from 0

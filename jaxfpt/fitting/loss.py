@@ -27,7 +27,6 @@ class Structure:
     capped: tuple[bool, ...]  # whether each anchor is a range of starts, which the start limits
     start: str | None  # the argument that is that start
     has_cusps: bool  # whether the likelihood has cusps in some estimated parameter
-    counts_steps: bool = False  # whether each step is so slow that it moves a progress bar
 
     @classmethod
     def of(cls, study: Study) -> Self:

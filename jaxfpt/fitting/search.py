@@ -1,10 +1,10 @@
-"""The compiled search, which runs from many starts in the groups of one batch."""
+"""The searches of a batch of groups, which share one compiled loss."""
 
 import dataclasses
+import time
 from collections.abc import Callable, Iterator
-from functools import cache
 from operator import itemgetter
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,119 +18,110 @@ from jaxfpt._xla import compiling, threads
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Scores
-from jaxfpt.fitting import loss
+from jaxfpt.fitting import descent, loss
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import BoundsTransform
+from jaxfpt.fitting.descent import SearchResult, Stop
 from jaxfpt.fitting.loss import Penalty, Structure
-from jaxfpt.fitting.optimiser import minimize_with_extra
 
-# JAX arrays within the compiled search, and NumPy arrays outside it.
-_Values = TypeVar("_Values", bound=Array | np.ndarray)
-
-# A call makes up to this many searches for each group that a batch can hold.
-_SEARCHES = 8
+# A call scores about this many rows at most, or else one point, so that Ctrl-C never waits long.
+_ROWS_PER_CALL = 2**16
 # Up to this many rows, a plain sum of their scores is as accurate as a search needs.
 _FEW_ROWS = 512
+# Work of this many seconds is worth sharing among threads.
+_WORTH_THREADS = 1e-3
 
 # A solver's loss has this much numerical noise, so its searches have a looser tolerance. The rough
 # tolerance is for the first pass, which only has to pick the best start.
 _SOLVER_NOISE, _SOLVER_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-6, 5e-4
+# With a solver, a search that gains less log-likelihood than this in ten steps is on a ridge.
+_LEAST_GAIN = 1e-3
+# A solver's gradient makes small jumps where its time steps change, so differences need this step.
+SOLVER_STEP = 3e-4
 
 
-class _Stop(NamedTuple):
-    """The stopping rule of a search, as arguments of `minimize`."""
+class _Jobs(NamedTuple):
+    """The points to evaluate, one per row: each with its group, typical sizes and any penalty."""
 
-    max_steps: int
-    tolerance: float = 1e-7
-    noise: float = 0.0
-
-
-class _Jobs(NamedTuple, Generic[_Values]):
-    """The searches to run, one per row: a group, typical sizes, a start and any penalty."""
-
-    group: _Values
-    size: _Values
-    start: _Values
+    group: np.ndarray
+    size: Array | np.ndarray
+    x: np.ndarray
     penalty: Penalty | None
-    held: _Values | None = None  # the coordinates that stay at the start, if the model may need any
+
+    def rows(self, which: np.ndarray) -> "_Jobs":
+        penalty = self.penalty and Penalty._make(part[which] for part in self.penalty)
+        return _Jobs(self.group[which], self.size[which], self.x[which], penalty)
 
 
-class SearchResult(NamedTuple, Generic[_Values]):
-    """The optimiser's coordinates `x`, the loss and its gradient at the end of each search."""
-
-    x: _Values
-    loss: _Values
-    gradient: _Values
-    values: _Values  # the parameters at their anchors, as `loss.anchor_values` gives them
-
-    def rows(self, which: np.ndarray | tuple[np.ndarray, ...]) -> "SearchResult[_Values]":
-        return SearchResult._make(part[which] for part in self)
-
-    def or_better(self, others: "SearchResult[np.ndarray]") -> "SearchResult[np.ndarray]":
-        """For each group, the lowest of this and its `others[group, start]`."""
-        lowest = np.nan_to_num(others.loss, nan=np.inf).argmin(1)
-        other = others.rows((np.arange(len(lowest)), lowest))
-        gains = other.loss < self.loss
-        return SearchResult._make(
-            np.where(gains, x.T, y.T).T for x, y in zip(other, self, strict=True)
-        )
-
-
-def _run_jobs(
+def _evaluate(
     structure: Structure,
     groups: Blocks,
-    bounds: tuple[np.ndarray, np.ndarray],
+    bounds: Array,
     slack: Array,
-    stop: _Stop,
-    jobs: _Jobs[Array],
-    count: int,
-) -> tuple[SearchResult[Array], Scores]:
-    """Run the first `count` searches, one after another.
+    jobs: _Jobs,
+    count: Array,
+) -> tuple[Array, Array]:
+    """Evaluate the first `count` jobs, one after another.
 
-    Returns where they end, and the scores from each group's last evaluation.
+    For each, the first result holds the loss, its gradient, the anchors' values and the shares of
+    contaminants, side by side. The second is the score of each row in the last job.
     """
 
-    def run(
-        i: int, results: tuple[SearchResult[Array], Scores]
-    ) -> tuple[SearchResult[Array], Scores]:
-        job, (ends, scores) = jax.tree.map(itemgetter(i), jobs), results
-        problem = (
-            structure,
-            groups.one(job.group),
-            BoundsTransform(*bounds, job.size),
+    def add(i: int, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        job = jax.tree.map(itemgetter(i), jobs)
+        problem = structure, groups.one(job.group), BoundsTransform(bounds[0], bounds[1], job.size)
+        both = jax.value_and_grad(
+            lambda x: loss.loss(*problem, slack, job.penalty, x), has_aux=True
+        )
+        (value, scores), gradient = both(job.x)
+        summary = jnp.r_[value, gradient, loss.anchor_values(*problem, job.x), scores.shares]
+        return results[0].at[i].set(summary), scores.rows
+
+    capacity, size = jobs.x.shape
+    summaries = jnp.zeros((capacity, 1 + 2 * size + len(SHARES)))
+    return lax.fori_loop(0, count, add, (summaries, jnp.zeros(groups.rows.rt.shape[1])))
+
+
+class _Evaluator:
+    """The compiled loss of a problem, which shares the points among the cores if they are dear."""
+
+    def __init__(self, problem: "Problem", jobs: _Jobs) -> None:
+        blocks, rows = problem.batch.blocks, problem.batch.blocks.rows.rt.shape[1]
+        options = compiling.wide_and_short if rows <= _FEW_ROWS else compiling.wide
+        self._capacity = 1 if problem.is_solved else max(_ROWS_PER_CALL // rows, 1)
+        self._seconds_each = np.inf if problem.is_solved else 0.0
+        self._shared = blocks, np.array(problem.transform[:2]), np.float64(problem.slack)
+        self._program: Callable[..., tuple[Array, Array]] = compiling.kept(
+            _evaluate,
+            problem.structure,
+            compiling.quick if problem.is_solved else options,
+            *self._shared,
+            jobs.rows(np.zeros(self._capacity, int)),
+            np.int32(0),
         )
 
-        def objective(x: Array) -> tuple[Array, Scores]:
-            if structure.counts_steps:
-                jax.debug.callback(count_step)
-            x = x if job.held is None else jnp.where(job.held, job.start, x)
-            return loss.loss(*problem, slack, job.penalty, x)
+    def __call__(self, jobs: _Jobs, rows: np.ndarray | None = None) -> SearchResult:
+        """Evaluate the jobs, and write the scores `[job, row]` into `rows` if that is given."""
+        total, size = jobs.x.shape
+        hands = threads.cores() if total * self._seconds_each > _WORTH_THREADS else 1
+        each = min(self._capacity, -(-total // hands)) if rows is None else 1
+        summaries = np.empty((total, 1 + 2 * size + len(SHARES)))
 
-        last = jax.tree.map(itemgetter(job.group), scores)
-        end, last = minimize_with_extra(objective, job.start, last, **stop._asdict())
-        found = SearchResult(
-            end.params, end.loss, end.gradient, loss.anchor_values(*problem, end.params)
-        )
-        ends = jax.tree.map(lambda whole, part: whole.at[i].set(part), ends, found)
-        return ends, jax.tree.map(lambda whole, part: whole.at[job.group].set(part), scores, last)
+        def work(firsts: Iterator[int]) -> None:
+            for first in firsts:
+                count, began = min(each, total - first), time.perf_counter()
+                taken = jobs.rows(np.minimum(first + np.arange(self._capacity), total - 1))
+                summary, scores = self._program(*self._shared, taken, np.int32(count))
+                summaries[first : first + count] = np.asarray(summary)[:count]
+                if rows is not None:
+                    rows[first] = scores
+                self._seconds_each = (time.perf_counter() - began) / count
 
-    blank = SearchResult(jobs.start, jnp.zeros(len(jobs.start)), jobs.start, jobs.start)
-    unscored = Scores(
-        jnp.zeros(groups.rows.rt.shape), jnp.zeros((len(groups.rows.rt), len(SHARES)))
-    )
-    return lax.fori_loop(0, count, run, (blank, unscored))
-
-
-@cache
-def _compiled_search(
-    solved: bool, few_rows: bool
-) -> Callable[..., tuple[SearchResult[Array], Scores]]:
-    options = compiling.quick() if solved else compiling.WIDE
-    options = compiling.known(options | compiling.SHORT_SUMS if few_rows else options)
-    return jax.jit(_run_jobs, static_argnums=0, compiler_options=options)
-
-
-_scores = jax.jit(loss.scores, static_argnums=0)
+        threads.share_out(work, range(0, total, each), hands, compiled=True)
+        count_step()
+        losses, gradient, values, shares = np.split(summaries, [1, 1 + size, 1 + 2 * size], axis=1)
+        no = np.zeros(total, bool)
+        return SearchResult(jobs.x.copy(), losses[:, 0], gradient, values, shares, on_ridge=no)
 
 
 class Problem(NamedTuple):
@@ -151,37 +142,15 @@ class Problem(NamedTuple):
     def of_group(self, i: int) -> tuple[Structure, Blocks, BoundsTransform]:
         return self.structure, self.batch.blocks.one(i), self.transform.rows(i)
 
-    def scores(self, i: int, points: np.ndarray) -> np.ndarray:
-        """Evaluate the score of each row of group `i` at each of the points, as `[point, row]`."""
-        own = self.of_group(i)
-        return np.array([_scores(*own, self.slack, x).rows for x in points])
+    @property
+    def is_solved(self) -> bool:
+        return self.structure.likelihood.level is not None
 
     def scores_at(self, groups: np.ndarray, points: np.ndarray) -> Scores:
-        """Evaluate the scores of distinct groups, each at its own point.
-
-        This reuses the compiled search, so nothing new is compiled.
-        """
-        jobs = _Jobs(groups, self.transform.size[groups], points, None, self._held(points, False))
-        _, scores = self._call(_Stop(1), jobs, 0, len(groups))
-        return jax.tree.map(lambda x: np.asarray(x)[groups], scores)
-
-    def _held(self, starts: np.ndarray, held: np.ndarray | bool) -> np.ndarray | None:
-        return np.broadcast_to(held, starts.shape) if self.structure.has_cusps else None
-
-    @property
-    def _jobs_per_call(self) -> int:
-        solved = self.structure.likelihood.level is not None
-        return 1 if solved else _SEARCHES * max(len(self.batch.blocks.rows.rt), 4)
-
-    def _call(
-        self, stop: _Stop, jobs: _Jobs[Array | np.ndarray], first: int, count: int
-    ) -> tuple[SearchResult[Array], Scores]:
-        """Call the compiled search once, for the `count` jobs that begin at index `first`."""
-        groups, solved = self.batch.blocks, self.structure.likelihood.level is not None
-        run = _compiled_search(solved, groups.rows.rt.shape[1] <= _FEW_ROWS)
-        taken = np.minimum(first + np.arange(self._jobs_per_call), len(jobs.group) - 1)
-        jobs = jax.tree.map(itemgetter(taken), jobs)
-        return run(self.structure, groups, self.transform[:2], float(self.slack), stop, jobs, count)
+        """Evaluate the scores `[point, row]` of these groups, each at its own point."""
+        jobs = _Jobs(groups, self.transform.size[groups], points, None)
+        rows = np.empty((len(groups), self.batch.blocks.rows.rt.shape[1]))
+        return Scores._make([rows, _Evaluator(self, jobs)(jobs, rows).shares])
 
     def search(
         self,
@@ -193,46 +162,40 @@ class Problem(NamedTuple):
         tolerance: float = 0.0,
         strict: bool = False,
         held: np.ndarray | bool = False,
-    ) -> SearchResult[np.ndarray]:
+    ) -> SearchResult:
         """Minimise in each of these groups from its row of `starts`. With one step, only evaluate.
 
         `groups` broadcasts against the leading axes of `starts`, which the result keeps. A
         `tolerance` on the gradient that is looser than the usual one ends the searches sooner. A
-        `strict` search keeps to that of a closed form, even with a solver. In a model with cusps,
-        the coordinates that are `held` do not move.
+        `strict` search keeps to that of a closed form, even with a solver, and begins by measuring
+        the curvature. The coordinates that are `held` do not move.
         """
-        solved, stop, shape = (
-            self.structure.likelihood.level is not None,
-            _Stop(max_steps),
-            starts.shape[:-1],
-        )
-        if solved:
-            usual = _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE
-            stop = _Stop(max_steps, stop.tolerance if strict else usual, _SOLVER_NOISE)
-        stop = stop._replace(tolerance=max(stop.tolerance, tolerance))
-        groups = np.broadcast_to(groups, shape)
-        jobs = jax.tree.map(
+        shape, stop = starts.shape[:-1], Stop(max_steps)
+        groups = np.broadcast_to(groups, shape).astype(int)
+        jobs: _Jobs = jax.tree.map(
             lambda x: x.reshape(groups.size, *x.shape[len(shape) :]),
-            _Jobs(groups, self.transform.size[groups], starts, penalty, self._held(starts, held)),
+            _Jobs(groups, self.transform.size[groups], starts, penalty),
         )
-        size = self._jobs_per_call
-        # A call is its first job and its number of jobs. With a solver the calls run in threads, so
-        # an empty call goes first to compile the search for them.
-        warm_up = [(0, 0)] if solved else []
-        calls = warm_up + [
-            (first, min(size, groups.size - first)) for first in range(0, groups.size, size)
-        ]
-        found = SearchResult(
-            *map(np.empty, [jobs.start.shape, groups.size, *[jobs.start.shape] * 2])
-        )
+        counts = self.batch.counts[jobs.group]
+        if self.is_solved:
+            usual = _ROUGH_TOLERANCE if rough else _SOLVER_TOLERANCE
+            usual = stop.tolerance if strict else usual
+            stop = Stop(max_steps, usual, _SOLVER_NOISE, _LEAST_GAIN / counts)
+        stop = stop._replace(tolerance=max(stop.tolerance, tolerance))
+        evaluator = _Evaluator(self, jobs)
+        is_free = self.batch.active[jobs.group] & ~np.asarray(held)
 
-        def work(turns: Iterator[tuple[int, int]]) -> None:
-            for first, count in turns:
-                ends, _ = self._call(stop, jobs, first, count)
-                for whole, part in zip(found, ends, strict=True):
-                    whole[first : first + count] = np.asarray(part)[:count]
+        def evaluate(which: np.ndarray, x: np.ndarray) -> SearchResult:
+            point = evaluator(jobs.rows(which)._replace(x=x))
+            point.gradient[~is_free[which]] = 0
+            return point
 
-        threads.share_out(work, calls, threads.cores() if solved else 1)
+        found = evaluate(np.arange(groups.size), jobs.x)
+        if max_steps > 1:
+            inverse = np.eye(starts.shape[-1]) / self.batch.reach[jobs.group][:, None]
+            if strict:
+                inverse = descent.measured_inverse(evaluate, jobs.x, SOLVER_STEP)
+            descent.descend(evaluate, found, inverse, stop)
         return SearchResult._make(part.reshape(shape + part.shape[1:]) for part in found)
 
 
@@ -271,14 +234,9 @@ def _cause(solves: int, level: int) -> str:
 def at_level(problem: Problem, level: int, start: np.ndarray, announce: bool) -> Problem:
     """The problem of one group at this level of its solver, for a search from `start`.
 
-    If that will be slow, its steps move a progress bar; and with `announce`, a notice says why.
+    With `announce`, a notice says why it will be slow, if so.
     """
     problem = problem.refined(level)
-    if problem.structure.counts_steps:
-        return problem
-    solves = _solves(problem, start, level)
-    if solves * _DEARER**level < _MANY_SOLVES:
-        return problem
-    if announce:
+    if announce and (solves := _solves(problem, start, level)) * _DEARER**level >= _MANY_SOLVES:
         notice("This fit may take minutes or hours for each group, since %s", _cause(solves, level))
-    return problem._replace(structure=dataclasses.replace(problem.structure, counts_steps=True))
+    return problem

@@ -168,6 +168,9 @@ def candidates(
                 row.append((_inside(turned, parameter, size), size))
                 continue
             guess: Any = _declared_guess(parameter, summary)
+            if 0 < k == count - 1 and (inert := parameter.declared.inert) is not None:
+                # The last resort, for trials that outlast every collapse that was tried.
+                guess = inert(summary) if callable(inert) else inert
             is_declared = guess is not None and (parameter.free.init is None or k % 2 == 1)
             if not is_declared:
                 guess = _blind_guess(parameter, rng) if is_blind(parameter) else parameter.free.init
@@ -181,6 +184,20 @@ def candidates(
         rows.append([np.concatenate(parts, axis=1) for parts in zip(*row, strict=True)])
     values, sizes = (np.stack(parts, axis=1) for parts in zip(*rows, strict=True))
     return values, sizes
+
+
+def inert_values(specification: Specification, batch: Batch) -> np.ndarray:
+    """Anchor values `[group, anchor]` that turn a part of the model off, or NaN for none."""
+    times = _times(batch.rt, batch.real)
+    summary = _summary(specification, times, 0.7 * times.first_decile, specification.sizes())
+    parts = []
+    for parameter, anchors in zip(specification.estimated, batch.anchors, strict=True):
+        inert = parameter.declared.inert
+        value = np.array(inert(summary) if callable(inert) else inert, float).reshape(-1, 1)
+        with np.errstate(all="ignore"):
+            linked = np.where(parameter.allowed.holds(value), parameter.link.forward(value), np.nan)
+        parts.append(np.broadcast_to(linked, anchors.active.shape))
+    return np.concatenate(parts, axis=1)
 
 
 # Starting values for a parameter that is a direction.

@@ -99,7 +99,8 @@ def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
     table = trials.reset_index(drop=True)
     silent = misses.unanswered(table, "rt", choice, missed)
     try:
-        misses.refuse_incomplete(table[~silent], "rt", choice, have_keys=False)
+        answered = table[~silent] if silent.any() else table
+        misses.refuse_incomplete(answered, "rt", choice, have_keys=False)
     except Unclear as error:
         raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
     code = partial(_as_they_stand, attrs=trials.attrs)

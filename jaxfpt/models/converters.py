@@ -49,6 +49,7 @@ _HSSM = {
         Range(-math.pi / 2, math.pi / 2),
         guess=_gentle_angle,
         fitted=Range(0, math.pi / 2, includes_low=True),
+        inert=0.0,
     ),
     "alpha": _WEIBULL["shape"],
     "beta": _WEIBULL["scale"],

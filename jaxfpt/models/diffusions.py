@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import extend
 from jaxfpt._checks import ABSENT, as_numbers, is_known, owned
-from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, TimeSummary
+from jaxfpt.extend import NOT_NEGATIVE, POSITIVE, REAL, Parameter, Range, TimeSummary
 from jaxfpt.processes.diffusion.linear_boundaries import closing
 from jaxfpt.processes.diffusion.process import Diffusion
 from jaxfpt.processes.wiener.ddm import DDM, check_start_range
@@ -31,13 +31,19 @@ def _collapse_time(times: TimeSummary) -> np.ndarray:
     return 2 * times.decision_time
 
 
+def _never(times: TimeSummary) -> np.ndarray:
+    return 1000 * times.slowest
+
+
 _TWO_CHOICES = {
     **extend.parameters_of(DDM),
-    "leak": Parameter(REAL, guess=_gentle_rate),
-    "gain": Parameter(NOT_NEGATIVE, guess=_gentle_rate),
+    "leak": Parameter(REAL, guess=_gentle_rate, inert=0.0),
+    "gain": Parameter(NOT_NEGATIVE, guess=_gentle_rate, inert=0.0),
     "rate": RATE,
-    "scale": Parameter(POSITIVE, guess=_collapse_time),
-    "shape": Parameter(POSITIVE, guess=2.0),
+    "scale": Parameter(POSITIVE, guess=_collapse_time, inert=_never),
+    # Towards 0 the boundaries start infinitely far apart, and towards infinity they become a
+    # deadline at the slowest response. Real data often rise for ever in one of those directions.
+    "shape": Parameter(POSITIVE, guess=2.0, searched=Range(0.75, 10, True, True)),
 }
 
 

@@ -333,6 +333,6 @@ def tested(
         unbiased = estimate - fit.biases()[:, used] @ weights[used]
         unbiased = np.where(fit.groups["converged"], unbiased, np.nan)
         table = _across_people(unbiased, labels, person, side, paired, level)
-    table = estimates.within_range(table, ends)
+    table = table.assign(**estimates.within_range(table, ends))
     table.insert(0, "contrast", text, True)
     return table

@@ -1,7 +1,8 @@
 """The estimates of each group: as arrays, and as a table with their Wald intervals."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -82,13 +83,13 @@ def coefficient_ranges(specification: Specification) -> np.ndarray:
     return np.concatenate([_term_ranges(parameter) for parameter in specification.estimated])
 
 
-def within_range(table: pd.DataFrame, ranges: np.ndarray) -> pd.DataFrame:
-    """Cut the intervals of a table, whose groups each have a row for each of these `ranges`."""
-    low, high = np.tile(ranges, (len(table) // len(ranges), 1)).T
+def within_range(table: pd.DataFrame | Mapping[str, Any], ranges: np.ndarray) -> dict[str, Any]:
+    """The `lower` and `upper` of a table, cut to these `ranges`, which each group's rows have."""
+    estimate = table["estimate"]
+    low, high = np.tile(ranges, (len(estimate) // len(ranges), 1)).T
     # A group that lacks the trials which bound a coefficient may have its estimate beyond them.
-    low, high = np.fmin(low, table["estimate"]), np.fmax(high, table["estimate"])
-    lower, upper = np.maximum(table["lower"], low), np.minimum(table["upper"], high)
-    return table.assign(lower=lower, upper=upper)
+    low, high = np.fmin(low, estimate), np.fmax(high, estimate)
+    return {"lower": np.maximum(table["lower"], low), "upper": np.minimum(table["upper"], high)}
 
 
 def marked(table: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
@@ -112,14 +113,23 @@ def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.Dat
     """Build a result's `table`, with a row for each group and term, and Wald intervals."""
     parameters, terms = zip(*study.specification.terms, strict=True)
     value, se = estimates.values.ravel(), estimates.se.ravel()
-    table = labels.loc[labels.index.repeat(len(terms))].reset_index(drop=True)
-    table = table.assign(
-        parameter=list(parameters) * len(labels),
-        term=list(terms) * len(labels),
-        estimate=value,
-        se=se,
-        lower=value - Z95 * se,
-        upper=value + Z95 * se,
-        converged=np.repeat(estimates.converged, len(terms)),
-    )
-    return within_range(table, coefficient_ranges(study.specification))
+    columns = {
+        "parameter": list(parameters) * len(labels),
+        "term": list(terms) * len(labels),
+        "estimate": value,
+        "se": se,
+        "lower": value - Z95 * se,
+        "upper": value + Z95 * se,
+        "converged": np.repeat(estimates.converged, len(terms)),
+    }
+    columns |= within_range(columns, coefficient_ranges(study.specification))
+    return beside(labels, columns, len(terms))
+
+
+def beside(labels: pd.DataFrame, columns: Mapping[str, Any], repeats: int = 1) -> pd.DataFrame:
+    """A table of the groups' labels and these columns. Adding each in turn takes far longer."""
+    rows = np.repeat(np.arange(len(labels)), repeats)
+    repeated = {name: x.iloc[rows].reset_index(drop=True) for name, x in labels.items()}
+    table = pd.DataFrame({**repeated, **columns})
+    table.attrs = labels.attrs
+    return table

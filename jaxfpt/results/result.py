@@ -45,7 +45,7 @@ from jaxfpt.io.cuts import WINDOW
 from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
 from jaxfpt.results import contrasts, learning, predictions, recorded, storage, summary
-from jaxfpt.results.estimates import Estimates, table_of
+from jaxfpt.results.estimates import Estimates, beside, table_of
 from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
 # A saved result recognises a user's model by its log densities in this many trials.
@@ -518,14 +518,14 @@ def assemble(
     """Build a `FitResult` from each group's trials and estimates."""
     labels, n = study.labels(), np.array([len(group.members) for group in fitted])
     loglik = np.where(study.objective == "simulation", np.nan, estimates.score)
-    groups = labels.assign(
-        n=n,
-        loglik=loglik,
-        aic=2 * estimates.dimension - 2 * loglik,
-        bic=np.log(n) * estimates.dimension - 2 * loglik,
-        converged=estimates.converged,
-        message=estimates.message.tolist(),
-    )
+    groups = {
+        "n": n,
+        "loglik": loglik,
+        "aic": 2 * estimates.dimension - 2 * loglik,
+        "bic": np.log(n) * estimates.dimension - 2 * loglik,
+        "converged": estimates.converged,
+        "message": estimates.message.tolist(),
+    }
     for name in study.shares:
         groups[name] = np.where(np.isnan(loglik), np.nan, estimates.shares[:, SHARES.index(name)])
     longest, edges, _ = contaminants_of(fitted, estimates.shares)
@@ -546,7 +546,7 @@ def assemble(
         history = recorded_history(specification.learning, kept, study.origin.index)
     return FitResult(
         table=table_of(labels, study, estimates),
-        groups=groups,
+        groups=beside(labels, groups),
         specification=described(study),
         notices=notices,
         _conditions=conditions,

@@ -9,7 +9,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfpt as fpt
-from jaxfpt.fitting import batches, search
+from jaxfpt._xla import compiling
+from jaxfpt.fitting import batches
 from tests import published
 
 PARAMS = {"v": "0 + coh", "a": "0 + instruction"}
@@ -108,9 +109,9 @@ def test_a_model_function_needs_no_starting_values_and_may_change(trials, result
 
 
 def test_groups_share_one_compilation_and_match_separate_fits(trials, result):
-    before = search._compiled_search(False, False)._cache_size()
+    before = compiling._program.cache_info().misses
     grouped = fit(trials, PARAMS, by="person")
-    assert search._compiled_search(False, False)._cache_size() == before > 0
+    assert compiling._program.cache_info().misses == before > 0
     assert grouped.groups[["person", "n"]].to_numpy().tolist() == [["al", 200], ["bo", 800]]
     alone = fit(trials[trials["person"] == "al"], PARAMS)
     columns = ["estimate", "se"]

@@ -18,7 +18,11 @@ from tests.released import record
 HERE = Path(__file__).parent
 INTERFACES, RESULTS = sorted(HERE.glob("*/interface.json")), sorted(HERE.glob("*/*.result.json"))
 # The defaults that have changed, each with its step in CHANGELOG.md.
-UPGRADES = {("lapse", "0.0", "'auto'"), ("match_case", "False", "None")}
+UPGRADES = {
+    ("lapse", "0.0", "'auto'"),
+    ("match_case", "False", "None"),
+    ("progress", "False", "None"),
+}
 # With one boundary, no choice means the only one.
 SAME = {("choice", "1", "None")}
 

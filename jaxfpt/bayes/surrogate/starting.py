@@ -30,7 +30,9 @@ def _candidates(model: Hierarchy, groups: list[GroupTrials]) -> np.ndarray:
     """The starts that `fit` would try, as `theta[candidate, person, coefficient]`."""
     specification = model.study.specification
     is_blind = any(map(starts.is_blind, specification.estimated))
-    batch = batches.stack(model.study, groups, max(len(group.members) for group in groups))
+    batch = batches.stack(
+        model.study, groups, batches.Size(len(groups), max(len(x.members) for x in groups))
+    )
     values, _ = starts.candidates(
         specification, batch, _BLIND_CANDIDATES if is_blind else _CANDIDATES
     )

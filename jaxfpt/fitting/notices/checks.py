@@ -21,6 +21,7 @@ def before_fitting(study: Study) -> list[str]:
 
     Those are logged at once, ahead of the wait.
     """
+    values.refuse_many_coefficients(study)
     values.refuse_codes_in_times(study)
     values.refuse_mixed_units(study)
     values.refuse_codes_in_covariates(study)

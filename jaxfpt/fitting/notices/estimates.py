@@ -29,6 +29,8 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
             "A non-decision time of 0 usually comes from a fast guess or a very slow trial. To "
             "allow for those, fit with the default lapse and objective."
         )
+    if parameter.searched != parameter.allowed:
+        return f"Beyond it the model degenerates. Fix {name}, or give it a low or high of your own."
     if parameter.declared.fitted is not None:
         return f"A fit keeps {name} to that range. If that value is plausible, fix it there."
     return f"The data do not ask for {name} there. Fix it at that bound, or fit more trials."
@@ -53,7 +55,7 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
                 )
         if held.any():
             yield (
-                f"The estimate of {parameter.name} is on a bound of its range {parameter.allowed}"
+                f"The estimate of {parameter.name} is on a bound of its range {parameter.searched}"
                 f"{wording.in_groups(study, held.any(1))}, so it has no standard error, and the "
                 f"other estimates may be making up for it. {_bound_remedy(study, parameter)}"
             )

@@ -34,6 +34,20 @@ _SHORTEST_MEDIAN, _LONGEST_MEDIAN = 0.1, 20.0
 _FEWEST, _OTHER_UNIT = 5, 100
 # People and files that no column names are sought in runs of this many rows.
 _RUN = 20
+# The work of a fit grows with the cube of its coefficients, and at this many it takes minutes.
+_MOST_COEFFICIENTS = 1000
+
+
+def refuse_many_coefficients(study: Study) -> None:
+    """Stop at once if a formula has more coefficients than can be fitted."""
+    for parameter in study.specification.estimated:
+        if (count := len(parameter.design.terms)) > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"the formula of {parameter.name} has {count:,} coefficients, and a fit takes at "
+                f"most {_MOST_COEFFICIENTS:,}. If a column that counts the trials is used as a "
+                "factor, use it as a number. If its levels are items, give them random effects in "
+                "a hierarchical fit"
+            )
 
 
 def _are_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def _candidate_starts(setup: ExploredModel, group: GroupTrials) -> np.ndarray:
     specification, count = _for_guesses(setup), _STARTS
     if any(map(starts.is_blind, specification.estimated)):
         count = _BLIND_SOLVES if specification.solved else _BLIND_STARTS
-    batch = batches.stack(setup.study, [group], len(group.members))
+    batch = batches.stack(setup.study, [group], batches.Size(1, len(group.members)))
     anchors = starts.candidates(specification, batch, count if setup.has_trials else 1)[0]
     candidates = anchors[0] @ batch.to_terms[0].T
     for p, values in zip(specification.estimated, specification.split(candidates), strict=True):

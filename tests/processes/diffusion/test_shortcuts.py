@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxfpt as fpt
 from jaxfpt import _progress
-from jaxfpt._xla import forms
+from jaxfpt._xla import cache, forms
 from jaxfpt._xla.capture import capture
 from jaxfpt.fitting import estimation, loss
 from jaxfpt.fitting.search import Problem
@@ -205,9 +205,10 @@ def test_variability_counts_towards_that_notice_and_the_steps_move_a_bar(caplog,
         raise InterruptedError
 
     monkeypatch.setattr(loss, "loss", cheap_loss)
+    monkeypatch.setattr(cache, "is_on", lambda: False)
     monkeypatch.setattr(estimation, "_polish", stop)
     trials = pd.DataFrame({"rt": TIME, "choice": CHOICE})
     with pytest.raises(InterruptedError):
-        fpt.fit(trials, {"sv": "1", "sw": "1"}, fpt.models.leaky)
+        fpt.fit(trials, {"sv": "1", "sw": "1"}, fpt.models.leaky, progress=True)
     assert "solves the model about 140 times" in caplog.text
-    assert bars[0] >= 8
+    assert bars[0] >= 3
