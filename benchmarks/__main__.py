@@ -15,6 +15,7 @@ NAMES = (
     "sampling",
     "memory",
     "fitting",
+    "cliffs",
     "seven_parameters",
     "stepping",
     "races",
@@ -55,10 +56,12 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=f"any of: {', '.join(NAMES)}")
     parser.add_argument("--profile", action="store_true", help="show which loops take the time")
+    parser.add_argument("--write", action="store_true", help="put their tables in the manual")
     arguments = parser.parse_args()
     names = arguments.names or NAMES
     if arguments.profile:
         os.environ[harness.PROFILE] = "1"
+    harness.writes_tables = arguments.write
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark named {', '.join(sorted(unknown))}: choose from {NAMES}")
     jax.config.update("jax_enable_x64", True)

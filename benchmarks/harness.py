@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import resource
 import statistics
 import subprocess
@@ -16,7 +17,7 @@ from benchmarks import profiling
 
 LANES = 10**6
 
-missed = []
+missed, writes_tables = [], False
 
 # Set in the environment, so that it reaches the processes that a benchmark starts.
 PROFILE = "JAXFPT_PROFILE"
@@ -128,3 +129,14 @@ def speed_up(name, ours, theirs, against, target=None):
         f"{against} {duration(theirs.wall)} (CPU {duration(theirs.cpu)})",
         flush=True,
     )
+
+
+def table(name, header, rows):
+    """Print a table. With `--write`, it replaces the one after `<!-- name -->` in the manual."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    print(text)
+    if writes_tables:
+        page = Path(__file__).parents[1] / "docs" / "performance.md"
+        old = rf"(?<=<!-- {name} -->\n\n)(\|.*\n)+"
+        page.write_text(re.sub(old, lambda _: text, page.read_text()))

@@ -17,22 +17,46 @@ KEY = jax.random.key(0)
 BARE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 NO_CACHE = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 TIMED = f"""
-import time, jax, numpy as np, pandas as pd, jaxfpt as fpt
+import time, jax, numpy as np, jaxfpt as fpt
 {BARE}
 seven, collapse = fpt.DDM(1.0, 2.0, 0.5, 0.3, 0.5, 0.1, 0.1), fpt.models.exponential_collapse
-rng, fit = np.random.default_rng(0), fpt.fit
-rt, choice = 0.3 + rng.uniform(0, 0.1, 1000) + rng.wald(0.7, 1.2, 1000), rng.random(1000) < 0.85
-trials, start = pd.DataFrame(dict(rt=rt, choice=1 * choice)), time.perf_counter()
+rt, start = 0.3 + np.random.default_rng(0).wald(0.7, 1.2, 1000), time.perf_counter()
 jax.block_until_ready({{}})
 print(time.perf_counter() - start)
 """
 FIRST_CALLS = {
     "a seven-parameter cdf": "seven.cdf(rt, 1)",
     "its quantile": "seven.quantile(np.linspace(0.1, 0.9, 5), 1)",
-    "its fit": "fit(trials, dict.fromkeys(['w', 'sv', 'sw', 'st0'], '1'))",
     "a collapsing model's logpdf": "collapse(1.0, 2.0, 1.0).logpdf(rt, 1)",
 }
 
+FIT = f"""
+import sys, time, jax, numpy as np, pandas as pd, jaxfpt as fpt
+{BARE}
+fit, rng, n = fpt.fit, np.random.default_rng(0), 10**6
+monkey = pd.read_csv(sys.argv[1]).query("monkey == 1 and 0.1 < rt < 1.65")
+monkey = monkey[["rt", "coh"]].assign(choice=monkey["correct"])
+rt, choice = 0.3 + rng.uniform(0, 0.1, n) + rng.wald(0.7, 1.2, n), rng.random(n) < 0.85
+many = pd.DataFrame(dict(rt=rt, choice=1 * choice))
+few, rounded = many[:1000], many.round(3).assign(level=pd.Categorical(np.arange(n) % 4))
+people = many[:200_000].assign(person=np.arange(200_000) // 200)
+for _ in range(8):
+    start = time.perf_counter()
+    fit({{}}, lapse=0)
+    print(time.perf_counter() - start)
+"""
+# The arguments of each fit; and the most time that its first and later calls may take, over 0.2's.
+FITS = {
+    "Roitman's monkey 1": ("monkey, dict(v='0 + coh')", 1, 1 / 2.3),
+    "A racing diffusion of 1,000 trials": (
+        "few, dict(v='accumulator'), fpt.models.racing_diffusion",
+        0.5,
+        1,
+    ),
+    "Seven parameters, of 1,000 trials": ("few, dict(w='1', sv='1', sw='1', st0='1')", 0.5, 1),
+    "1,000 people with 200 trials": ("people, by='person'", 1, 1),
+    "10⁶ trials in four conditions, rounded to 1 ms": ("rounded, dict(v='0 + level')", 1, 1 / 5),
+}
 
 WARM = f"""
 import time, jax, numpy as np, jaxfpt as fpt
@@ -109,20 +133,58 @@ def sizes():
 
 
 def first_calls():
-    """Each in a process of its own, after its imports. `JAXFPT_RELEASED` names a clone of 0.1."""
+    """Each in a process of its own, after its imports."""
     for name, call in FIRST_CALLS.items():
-        timed = partial(harness.python, "-P", "-c", TIMED.format(call), **NO_CACHE)
-        ours = float(timed(PYTHONPATH=str(Path(fpt.__file__).parents[1])))
-        if "JAXFPT_RELEASED" not in os.environ:
-            print(f"the first call of {name}: {ours:.1f} s")
-            continue
-        theirs = float(timed(PYTHONPATH=os.environ["JAXFPT_RELEASED"]))
-        harness.at_most(f"the first call of {name}, over that of 0.1", ours / theirs, 0.5)
-        print(f"    {ours:.1f} s; {theirs:.1f} s")
+        seconds = float(harness.python("-c", TIMED.format(call), **NO_CACHE))
+        print(f"the first call of {name}: {seconds:.1f} s")
+
+
+def _fit_times(source, call, **environment):
+    """The first call's seconds and the later ones', in a process that imports from `source`."""
+    path = harness.data_file("roitman_rts.csv")
+    printed = harness.python("-P", "-c", FIT.format(call), path, PYTHONPATH=source, **environment)
+    first, *later = map(float, printed.split())
+    return first, np.median(later)
+
+
+def fits():
+    """Beside version 0.2, if `JAXFPT_RELEASED` names a clone of it."""
+    rows, ours = [], str(Path(fpt.__file__).parents[1])
+    for name, (call, first_target, later_target) in FITS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            first, later = _fit_times(ours, call, XDG_CACHE_HOME=folder)
+            stored, _ = _fit_times(ours, call, XDG_CACHE_HOME=folder)
+        rows.append([name, f"{first:.1f} s", f"{stored:.2f} s", f"{1e3 * later:.0f} ms"])
+        if released := os.environ.get("JAXFPT_RELEASED"):
+            old_first, old_later = _fit_times(released, call, **NO_CACHE)
+            harness.at_most(f"{name}: the first call over 0.2's", first / old_first, first_target)
+            harness.at_most("    a later call over 0.2's", later / old_later, later_target)
+    harness.table("fits", ["Fit", "First call", "With its program on disk", "Later calls"], rows)
+
+
+def command():
+    path = harness.data_file("roitman_rts.csv")
+    fit = ["-m", "jaxfpt", "fit", path, "--choice", "correct", "--where", "monkey == 1"]
+    fit += ["-p", "v ~ 0 + coh"]
+    with tempfile.TemporaryDirectory() as folder:
+        first, again, bare = harness.in_turn(
+            partial(harness.python, *fit, **NO_CACHE),
+            partial(harness.python, *fit, XDG_CACHE_HOME=folder),
+            partial(harness.python, "-c", BARE),
+            rounds=5,
+            units=[1, 1, 1],
+            ours=0,
+        )
+    harness.at_most("jaxfpt fit, over a bare process", first.wall / bare.wall, 2.4)
+    harness.at_most("the same again", again.wall / bare.wall, 1.7)
+    rows = [[f"{x.wall:.1f} s" for x in (first, again, bare)]]
+    harness.table("command", ["`jaxfpt fit`, the first time", "Again", "A bare JAX process"], rows)
 
 
 def run():
     readme()
     first_and_later()
     first_calls()
+    fits()
+    command()
     sizes()
