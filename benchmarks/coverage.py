@@ -28,7 +28,7 @@ def _trials(seed):
 
 
 def run():
-    results = [fpt.fit(_trials(seed), PARAMS, by="set") for seed in range(ROUNDS)]
+    results = [fpt.fit(_trials(seed), PARAMS, by="set", lapse=0) for seed in range(ROUNDS)]
     failed = sum((~result.groups["converged"]).sum() for result in results)
     harness.at_most("fits that did not converge", failed, 0)
     # The first band is two standard errors either way, so chance can miss it. The second is 4.5.

@@ -38,6 +38,13 @@ def test_a_quantile_follows_a_global_value_that_it_reads():
         assert float(Exponential(1.0).quantile(0.5)) == pytest.approx(STRETCH[0] * np.log(2))
 
 
+def test_a_density_does_not_trace_the_sampler(monkeypatch):
+    calls = []
+    monkeypatch.setattr(Exponential, "draw_time", lambda *x: calls.append(x))
+    assert float(Exponential(1.0).logpdf(2.0)) == -2
+    assert not calls
+
+
 def test_a_plain_subclass_of_the_ddm_has_its_density():
     class Plain(fpt.DDM):
         pass

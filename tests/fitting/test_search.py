@@ -1,6 +1,7 @@
 """The search: the work that it spares, where it stops, and how it is stopped."""
 
-import _thread
+import gc
+import threading
 import time
 
 import jax
@@ -100,13 +101,23 @@ def test_ctrl_c_stops_the_searches_of_every_thread(monkeypatch):
     fpt.fit(trials[trials["person"] == 0], lapse=0)
     first = len(rounds)
 
+    caller, interrupted = threading.get_ident(), []
+
     def interrupt():
         rounds.append(0)
-        if len(rounds) == 2 * first + 6:
-            _thread.interrupt_main()
         time.sleep(0.01)
+        if len(rounds) >= 2 * first + 6 and threading.get_ident() == caller:
+            interrupted.append(len(rounds))
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(search, "count_step", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fpt.fit(trials, by="person", lapse=0)
-    assert len(rounds) < 2 * first + 12
+    assert len(rounds) <= interrupted[0] + 2
+
+
+def test_the_garbage_collector_stays_on_during_a_search(monkeypatch):
+    seen = []
+    monkeypatch.setattr(search, "count_step", lambda: seen.append(gc.isenabled()))
+    fpt.fit(ordinary(100), lapse=0)
+    assert set(seen) == {True}

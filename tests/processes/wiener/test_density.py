@@ -114,3 +114,10 @@ def test_many_trials_in_large_blocks_get_what_a_few_do():
     few, each = scored(x, time, choice)
     assert_allclose(values, np.tile(few, copies), rtol=1e-14)
     assert_allclose(gradient, copies * each, rtol=1e-10)
+
+
+def test_a_density_is_exported_for_any_number_of_trials():
+    ddm, times = fpt.DDM(1.0, 2.0), np.linspace(0.3, 2, 5)
+    lengths = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), times.dtype)
+    exported = jax.export.export(jax.jit(lambda time: ddm.logpdf(time, 1)))(lengths)
+    assert np.allclose(exported.call(times), ddm.logpdf(times, 1))
