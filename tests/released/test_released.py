@@ -4,6 +4,7 @@ Each folder here was written by `record.py`. That of 0.1.0 is from commit 899ac1
 0.2.0 from ef31c2a.
 """
 
+import itertools
 import json
 from pathlib import Path
 
@@ -70,6 +71,8 @@ def test_the_comparison_of_signatures_sees_each_kind_of_break(changed):
 def test_every_released_call_and_flag_still_means_the_same(path):
     released, now = json.loads(path.read_text()), record.interface()
     assert not released["names"].keys() - now["names"].keys()
+    # The signature of an enumeration is Python's own, and differs between its versions.
+    released["names"].pop("jaxfpt.Fault", None)
     found = {x: breaks(old, now["names"][x]) for x, old in released["names"].items() if old}
     assert not {name: causes for name, causes in found.items() if causes}
     for flag, old in released["flags"].items():
@@ -91,7 +94,8 @@ def test_every_released_call_and_flag_still_means_the_same(path):
 def test_a_released_result_opens_whole_and_predicts_as_it_did(path):
     result, saved = fpt.load(path), json.loads(path.read_text())
     again = json.loads(result.to_json())
-    for column in (*saved["conditions"], *again["conditions"]):
+    tables = (x.get(name) or [] for x in (saved, again) for name in ("conditions", "history"))
+    for column in itertools.chain(*tables):
         # pandas 2 has no type of its own for text.
         column["dtype"] = column["dtype"].replace("object", "str")
     for row in again["table"]:
