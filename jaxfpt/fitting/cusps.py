@@ -128,7 +128,7 @@ def refine(
 # for along the ridge on which the other coefficients make up for a change of the non-decision time.
 
 # The places on the ridge that are tried on each side, in standard errors of the non-decision time.
-_DISTANCES = np.array([2.0, 2.5, 3.0, 4.5, 6.5, 9.0])
+_DISTANCES = np.array([1.0, 1.5, 2.0, 2.5, 3.0, 4.5, 6.5, 9.0])
 _SAME_PEAK = 1e-4
 
 

@@ -214,3 +214,10 @@ def test_the_default_search_finds_the_highest_of_the_peaks_along_t0():
     held = [fpt.fit(table, {"t0": t0}, by="cell").groups for t0 in np.arange(0.25, 0.42, 0.01)]
     highest = np.max([groups["loglik"] for groups in held], axis=0)
     assert (fpt.fit(table, by="cell").groups["loglik"] > highest - 0.01).all()
+
+
+@pytest.mark.slow
+def test_the_default_search_finds_a_peak_that_is_one_standard_error_away(real_data):
+    trials = fpt.read_trials(real_data / "flanker.csv", choice="Error", upper=0)
+    usual, thorough = (fpt.fit(trials, {"v": "0 + Cond"}, by="ID", starts=x) for x in (None, 12))
+    assert (usual.groups["loglik"] > thorough.groups["loglik"] - 0.01).all()
