@@ -87,7 +87,7 @@ class Sampler:
         self.sampling, self._model, self._is_compiled = sampling, model, False
         self._start, self._transition = hmc(potential_fn_gen=potential)
         self._begin = jax.jit(self._initial, compiler_options=compiling.quick())
-        self._advance = jax.jit(self._stride, compiler_options=compiling.known(compiling.WIDE))
+        self._advance = jax.jit(self._stride, compiler_options=compiling.wide())
 
     def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:
         jitter, key = jax.random.split(key)

@@ -269,8 +269,9 @@ def _fit(
     )
     steps = min(effort.max_steps, cusps.FREE_STEPS) if has_cusps else effort.max_steps
     best, resolved = _best(problem, points, usable, first, steps).rows(groups), True
-    inert = starts.inert_values(specification, batch)[groups]
-    best = _above_the_nested_model(problem, inert, groups, points[groups], best, steps)
+    if any(p.declared.inert is not None for p in specification.estimated):
+        inert = starts.inert_values(specification, batch)[groups]
+        best = _above_the_nested_model(problem, inert, groups, points[groups], best, steps)
     _prefer_arrival(specification, problem, groups, best)
     if has_cusps:
         anchors = cusps.anchors_of(specification)
@@ -288,7 +289,7 @@ def _fit(
         )
         if which.size:
             _store(fitted, which, judge(specification, problem, groups[which], top))
-            _store(best, which, top)
+            best.put(which, top)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
         one, group = best.rows(np.array([i])), int(groups[i])
         held = at_the_fastest_response(specification, problem, group, one, effort.max_steps)

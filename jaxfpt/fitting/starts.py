@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfpt.design.specification import Estimated, Specification
 from jaxfpt.extend import TimeSummary
+from jaxfpt.extend.declarations import Guess
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import Anchors
 
@@ -66,11 +67,15 @@ def _summary(
     return TimeSummary(*own, delay, fixed, sizes)
 
 
+def _in_each_group(guess: Guess, summary: TimeSummary) -> np.ndarray:
+    return np.broadcast_to(guess(summary) if callable(guess) else guess, summary.median.shape)
+
+
 def _declared_guess(parameter: Estimated, summary: TimeSummary) -> np.ndarray | None:
     guess = parameter.declared.guess
     if guess is None:
         return summary.non_decision if parameter.role in _DELAYS else None
-    return np.broadcast_to(guess(summary) if callable(guess) else guess, summary.median.shape)
+    return _in_each_group(guess, summary)
 
 
 def typical(specification: Specification, rt: np.ndarray) -> dict[str, float]:
@@ -170,7 +175,7 @@ def candidates(
             guess: Any = _declared_guess(parameter, summary)
             if 0 < k == count - 1 and (inert := parameter.declared.inert) is not None:
                 # The last resort, for trials that outlast every collapse that was tried.
-                guess = inert(summary) if callable(inert) else inert
+                guess = _in_each_group(inert, summary)
             is_declared = guess is not None and (parameter.free.init is None or k % 2 == 1)
             if not is_declared:
                 guess = _blind_guess(parameter, rng) if is_blind(parameter) else parameter.free.init
@@ -193,7 +198,7 @@ def inert_values(specification: Specification, batch: Batch) -> np.ndarray:
     parts = []
     for parameter, anchors in zip(specification.estimated, batch.anchors, strict=True):
         inert = parameter.declared.inert
-        value = np.array(inert(summary) if callable(inert) else inert, float).reshape(-1, 1)
+        value = _in_each_group(np.nan if inert is None else inert, summary)[:, None]
         with np.errstate(all="ignore"):
             linked = np.where(parameter.allowed.holds(value), parameter.link.forward(value), np.nan)
         parts.append(np.broadcast_to(linked, anchors.active.shape))
