@@ -7,6 +7,7 @@ key for compiled code, and it keeps its meaning when a value that the function c
 
 import dataclasses
 import hashlib
+import math
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -169,6 +170,15 @@ class Program:
         for operation, inputs, outputs in self.steps:
             slots.update(zip(outputs, operation(*(slots[i] for i in inputs)), strict=True))
         return [slots[i] for i in self.outputs]
+
+    def reduced_sizes(self) -> list[int]:
+        """The size of each array that a step adds up, sorts or otherwise reduces."""
+        return [
+            math.prod(self.kinds[inputs[0]].shape)
+            for operation, inputs, _ in self.steps
+            if isinstance(operation, Primitive)
+            and operation.primitive.name.startswith(("reduce_", "cum", "arg", "sort"))
+        ]
 
     def dependencies(self) -> list[frozenset[int]]:
         """For each output, the arguments that it may depend on."""

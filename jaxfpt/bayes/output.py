@@ -19,7 +19,6 @@ from jaxfpt.bayes.random_effects import Chosen, level_labels
 from jaxfpt.bayes.tables import Effect, Posterior
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.layout import Blocks
-from jaxfpt.design.study import RESPONSES
 from jaxfpt.results import storage
 from jaxfpt.results.result import described
 
@@ -203,9 +202,11 @@ def inference_data(
     coords = {**variables.coords, "person": level_labels(study.table, study.by) or [0]}
     coords = {name: _storable(labels) for name, labels in coords.items()}
     dims = (
-        variables.dims | {name: ["trial"] for name in RESPONSES} | {x: ["person"] for x in SHARES}
+        variables.dims
+        | {name: ["trial"] for name in study.kind.columns}
+        | {x: ["person"] for x in SHARES}
     )
-    observed = {name: study.table[name].to_numpy(float) for name in RESPONSES}
+    observed = study.observed()
     groups = {group: variables.values, "observed_data": observed, **further}
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(**groups, coords=coords, dims=dims)

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.tables import Posterior
-from jaxfpt.design import simulation
+from jaxfpt.design import arguments, simulation
 from jaxfpt.design.formulas.matrices import Design
-from jaxfpt.design.study import RESPONSES, GroupTrials, Study, contaminants_of, group_numbers
+from jaxfpt.design.study import GroupTrials, Study, contaminants_of, group_numbers
 from jaxfpt.extend.protocol import Passage
 from jaxfpt.extend.responses import ResponseKind
 
@@ -57,7 +57,7 @@ def _step_of(study: Study, coefficients: np.ndarray) -> float | None:
     specification, person = study.specification, group_numbers(study.table, study.by)
     if not specification.solved or specification.model.traits.is_race:
         return None
-    values = specification.arguments(coefficients[0], person, np.arange(len(person)))
+    values = arguments.of_rows(specification, coefficients[0], person, np.arange(len(person)))
     sets = np.unique(np.column_stack([x for x in values.values() if np.ndim(x)]), axis=0)
     can_step = hasattr(specification.model(values), "paths")
     if not can_step or len(sets) * len(coefficients) <= _MOST_SOLVES:
@@ -105,7 +105,7 @@ def replicated(
     draws: Mapping[str, np.ndarray],
     key: Array,
 ) -> dict[str, np.ndarray]:
-    """Simulate `rt` and `choice` from each of the `draws`, as `[chain, draw, trial]`."""
+    """Simulate the responses from each of the `draws`, as `[chain, draw, trial]`."""
     model = model._replace(study=simulation.with_continued_fixations(model.study, key))
     study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
     person, parts = group_numbers(study.table, study.by), []
@@ -125,9 +125,11 @@ def replicated(
         sets, coefficients = draw * people + person[rows], np.concatenate(part)
         tiled = contaminants.of(np.tile(np.arange(people), len(part)))
         part_key = jax.random.fold_in(key, first)
-        parts.append(simulation.simulate(study, rows, sets, coefficients, tiled, part_key)[:2])
-    whole = np.concatenate(parts, axis=1).reshape(2, *draws["theta"].shape[:2], -1)
-    return dict(zip(RESPONSES, whole, strict=True))
+        parts.append(
+            simulation.simulate(study, rows, sets, coefficients, tiled, part_key).responses
+        )
+    shape = (*draws["theta"].shape[:2], -1)
+    return {name: np.concatenate([x[name] for x in parts]).reshape(shape) for name in parts[0]}
 
 
 def _statistics(rt: np.ndarray, choice: np.ndarray, codes: np.ndarray) -> dict[str, float]:

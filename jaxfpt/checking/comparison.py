@@ -15,7 +15,7 @@ from jaxfpt._progress import progress_bar
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking.nesting import is_regular_case, matching_rows
 from jaxfpt.checking.resampling import ROUND
-from jaxfpt.design import simulation
+from jaxfpt.design import arguments, simulation
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.study import Study, group_numbers
@@ -44,13 +44,14 @@ _SAFE_SHIFT = 0.1
 def _refit_replicas(
     study: Study, unit: np.ndarray, responses: np.ndarray, key: jax.Array
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit times and choices `[2, replica, trial]`, in the trials whose `unit` is not -1.
+    """Fit responses `[column, replica, trial]`, in the trials whose `unit` is not -1.
 
     Returns the log-likelihoods `[replica, unit]`, and whether their fits all converged.
     """
     members = [rows for rows in study.members() if unit[rows[0]] >= 0]
-    count, (rt, choice) = responses.shape[1], responses[..., np.concatenate(members)].reshape(2, -1)
-    groups = study.with_responses(members * count, rt, choice, key)
+    count, parts = responses.shape[1], responses[..., np.concatenate(members)]
+    by_name = {name: x.ravel() for name, x in zip(study.kind.columns, parts, strict=True)}
+    groups = study.with_responses(members * count, by_name, key)
     fits, units = estimate(study, groups, Effort()), unit[[x[0] for x in members]]
     loglik, failures = np.zeros((2, unit.max() + 1, count))
     np.add.at(loglik, units, fits.score.reshape(count, -1).T)
@@ -69,11 +70,14 @@ def _replica_statistics(
     specification, (draws, fits) = simpler.specification, jax.random.split(key)
     rows, in_simpler = np.tile(matching[kept], count), np.argsort(matching)
     group = group_numbers(simpler.table, simpler.by)[rows]
-    arguments_of = specification.arguments if specification.learning else specification.numbers
-    truth = arguments_of(fitted.coefficients, group, rows), fitted.contaminants.of(group)
-    responses = np.full((2, count, len(unit)), np.nan)
+    arguments_of = arguments.of_rows if specification.learning else arguments.numbers
+    truth = (
+        arguments_of(specification, fitted.coefficients, group, rows),
+        fitted.contaminants.of(group),
+    )
     drawn = simulation.draw_responses(simpler, rows, *truth, draws)
-    responses[..., kept] = np.reshape(drawn, (2, count, -1))
+    responses = np.full((len(drawn), count, len(unit)), np.nan)
+    responses[..., kept] = np.reshape([*drawn.values()], (len(drawn), count, -1))
     high, fuller_converged = _refit_replicas(fuller, unit, responses, fits)
     low, simpler_converged = _refit_replicas(
         simpler, unit[in_simpler], responses[..., in_simpler], fits

@@ -19,7 +19,7 @@ from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking import residuals
 from jaxfpt.checking.profiles import profilers
 from jaxfpt.design import target_leakage
-from jaxfpt.design.study import RESPONSES, Study
+from jaxfpt.design.study import Study
 from jaxfpt.fitting.search import SOLVER_STEP, Problem
 from jaxfpt.io import columns, names, series
 from jaxfpt.results import estimates, summary
@@ -163,8 +163,8 @@ def _conditions(study: Study, further: str | Sequence[str] | None) -> pd.DataFra
     asked = [further] if isinstance(further, str) else list(further or ())
     resolved = [names.find(name, table.columns) or name for name in asked]
     for name in resolved:
-        if series.holds_lists(columns.complete(table, name)) or name in RESPONSES:
-            what = "is what the model explains" if name in RESPONSES else "holds lists"
+        if series.holds_lists(columns.complete(table, name)) or name in study.kind.columns:
+            what = "is what the model explains" if name in study.kind.columns else "holds lists"
             raise ValueError(f"column {name!r} {what}, so it makes no conditions")
     for name in resolved:
         is_new = name not in specification.reads and specification.responses.are_counted
@@ -221,7 +221,7 @@ def goodness_of_fit(
         by_condition, members = _conditions(study, conditions), study.members()
         positions = residuals.positions_of(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
-        is_evaluated = np.isfinite(np.column_stack(positions)).all(1)
+        is_evaluated = np.all([np.isfinite(x).all(tuple(range(1, x.ndim))) for x in positions], 0)
         settled = estimates.at_optimum(result.table, result.groups).any(1)
         obstacles = []
         for group, is_settled in zip(members, settled, strict=True):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfpt.design import arguments
 from jaxfpt.design.specification import Estimated, Specification
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import columns
@@ -73,7 +74,9 @@ class _Pair:
         self.group = group_numbers(fuller.table, fuller.by)[rows]
         self.simpler_group = group_numbers(simpler.table, simpler.by)[self.simpler_rows]
         self.coefficients = coefficients
-        values = self.simpler.numbers(coefficients, self.simpler_group, self.simpler_rows)
+        values = arguments.numbers(
+            self.simpler, coefficients, self.simpler_group, self.simpler_rows
+        )
         self.values = {name: _by_response(x, len(rows)) for name, x in values.items()}
         self.free = {parameter.name: parameter for parameter in self.simpler.estimated}
 
@@ -158,7 +161,7 @@ class _Pair:
             place = self.coefficients, self.simpler_group[some], self.simpler_rows[some]
         else:
             specification, place = self.fuller, (coefficients, self.group[some], self.rows[some])
-        process = specification.model(specification.arguments(*place))
+        process = arguments.process(specification, *place)
         times = _TIMES[:, None] * longest[self.simpler_group[some]]
         return np.exp(process.logpdf(times, np.resize(specification.choices, len(some))))
 

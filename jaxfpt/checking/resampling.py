@@ -12,7 +12,7 @@ from jaxfpt._progress import progress_bar
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.design import simulation
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.study import RESPONSES, Study, group_numbers
+from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.estimates import Estimates, at_optimum, coefficient_ranges, marked, within_range
 from jaxfpt.results.result import FitResult, Fitted, checked_result
@@ -46,9 +46,9 @@ def refit(
         if study.specification.has_lapses:
             truth = coefficients, contaminants
             plain = simulation.simulate(study, rows, replica, *truth, draws, False)
-            np.fmax.at(contaminants.longest, replica, plain.rt)
-    rt, choice, pasts = simulation.simulate(study, rows, replica, coefficients, contaminants, draws)
-    return estimate(study, study.with_responses(members, rt, choice, fits, pasts), effort)
+            np.fmax.at(contaminants.longest, replica, plain.responses["rt"])
+    responses, pasts = simulation.simulate(study, rows, replica, coefficients, contaminants, draws)
+    return estimate(study, study.with_responses(members, responses, fits, pasts), effort)
 
 
 def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estimates:
@@ -61,8 +61,7 @@ def _resampled(study: Study, members: list[np.ndarray], key: jax.Array) -> Estim
     places = np.asarray(jax.random.randint(draws, cell.shape, 0, sizes[cell]))
     rows = order[(np.cumsum(sizes) - sizes)[cell] + places]
     drawn = np.split(rows, np.cumsum(list(map(len, members)))[:-1])
-    rt, choice = (study.table[name].to_numpy(float)[rows] for name in RESPONSES)
-    return estimate(study, study.with_responses(drawn, rt, choice, fits), Effort())
+    return estimate(study, study.with_responses(drawn, study.observed(rows), fits), Effort())
 
 
 def _reach(distances: np.ndarray, errors: np.ndarray, se: np.ndarray, level: float) -> np.ndarray:

@@ -50,6 +50,12 @@ _OF_ANGLES = {
     (3, 0): ("angles have a different shape", "angles have a different shape"),
     (4, 0): ("angles have a different shape", "angles have a different shape"),
 }
+# The same for a further part, such as a rating, whose name they follow.
+_OF_PARTS = {
+    (1, 0): ("are higher", "are lower"),
+    (2, 0): ("are more spread out", "are less spread out"),
+    (1, 1): ("rise more with the time", "fall more with the time"),
+}
 # Within one condition, only this many of the first of each are looked at.
 _IN_A_CONDITION = 2
 # A numeric column with more values than this is cut into bins, and another is not looked at.
@@ -62,19 +68,19 @@ class Positions(NamedTuple):
 
     # The probability of a response before this one; for a miss, that of any response.
     earlier: np.ndarray
-    # These two are the `Place` of each response, given its time. A miss has zeros.
+    # These are the `Place` of each response, given its time. A miss has zeros.
     shares: np.ndarray
     fractions: np.ndarray
+    spans: np.ndarray
 
 
 def _evaluated(study: Study, model: RecordedResponses, deadlines: np.ndarray) -> Positions:
-    missed, responses = np.isnan(model.rt), study.specification.responses
-    times = np.where(missed, np.nanmax(model.rt, initial=1), model.rt)
+    rt = model.observed["rt"]
+    times = np.where(missed := np.isnan(rt), np.nanmax(rt, initial=1), rt)
     with np.errstate(invalid="ignore"):
-        logpdf = partial(model.logpdf, times)
-        place = responses.place(logpdf, model.choice, study.censoring.go_no_go)
-    earlier = np.clip(model.cdf(np.where(missed, deadlines, model.rt)), 0, 1)
-    return Positions(earlier, *(np.where(missed[:, None], 0, x) for x in place))
+        place = study.specification.responses.place(partial(model.logpdf, times), model.observed)
+    earlier = np.clip(model.cdf(np.where(missed, deadlines, rt)), 0, 1)
+    return Positions(earlier, *(np.where(missed, 0, x.T).T for x in place))
 
 
 def positions_of(study: Study, fit: Fitted) -> Positions:
@@ -95,14 +101,17 @@ def quantile_residuals(study: Study, positions: Positions, key: jax.Array) -> di
     A miss or a choice covers a range of probabilities, from which one is drawn.
     """
     missed = study.table["rt"].isna().to_numpy()
-    for_time, for_choice = np.asarray(jax.random.uniform(key, (2, len(missed))))
-    levels = {"time": positions.earlier + missed * for_time * (1 - positions.earlier)}
-    place, choice = (
-        Place(positions.shares, positions.fractions),
-        study.table["choice"].to_numpy(float),
+    for_time, for_choice, *for_parts = np.asarray(
+        jax.random.uniform(key, (len(study.kind.columns), len(missed)))
     )
+    levels = {"time": positions.earlier + missed * for_time * (1 - positions.earlier)}
+    place, choice = Place(*positions[1:]), study.table["choice"].to_numpy(float)
     if (level := study.specification.responses.residual(place, choice, for_choice)) is not None:
         levels["choice"] = np.where(missed, np.nan, level)
+    for part, (low, high), uniform in zip(
+        study.kind.further, np.moveaxis(place.spans, 0, -1), for_parts, strict=True
+    ):
+        levels[part.name] = np.where(missed, np.nan, low + uniform * (high - low))
     return {name: ndtri(np.clip(x, _SMALLEST, 1 - _SMALLEST)) for name, x in levels.items()}
 
 
@@ -115,11 +124,13 @@ class Departure(NamedTuple):
         return f"{self.words[int(total < 0)]} than the model predicts{self.where}"
 
 
-def _polynomials(earlier: np.ndarray, missed: np.ndarray) -> np.ndarray:
-    """Orthonormal polynomials `[degree, trial]`. A miss has their means over all later times."""
-    x, basis = 2 * earlier - 1, np.diag(np.sqrt(2 * np.arange(len(_OF_TIMES) + 1) + 1))
-    beyond = -legendre.legval(x, legendre.legint(basis, lbnd=1)) / np.maximum(1 - x, 1e-300)
-    return np.where(missed & (x < 1 - 1e-9), beyond, legendre.legval(x, basis))
+def _polynomials(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The means `[degree, trial]` of orthonormal polynomials between two probabilities."""
+    x, y, basis = 2 * low - 1, 2 * high - 1, np.diag(np.sqrt(2 * np.arange(len(_OF_TIMES) + 1) + 1))
+    start, end = (legendre.legval(z, legendre.legint(basis)) for z in (x, y))
+    return np.where(
+        y - x > 1e-9, (end - start) / np.maximum(y - x, 1e-9), legendre.legval(x, basis)
+    )
 
 
 def _conditions(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
@@ -160,10 +171,9 @@ def departures_of(
 ) -> list[Departure]:
     """The departures of the group with these rows, in all its trials and in each condition."""
     rt, choice = (study.table[name].to_numpy(float)[rows] for name in ("rt", "choice"))
-    polynomials, shares = (
-        _polynomials(positions.earlier[rows], np.isnan(rt)),
-        positions.shares[rows],
-    )
+    earlier, shares, answered = positions.earlier[rows], positions.shares[rows], ~np.isnan(rt)
+    # A miss stands for all later times.
+    polynomials = _polynomials(earlier, np.where(answered, earlier, 1))
     # Each has its degree, its terms, their variances under the model, and its words.
     parts = [(i, polynomials[i + 1], np.ones(len(rows)), x) for i, x in enumerate(_OF_TIMES)]
     for kind, marks in _responses(study, rows, shares).items():
@@ -174,11 +184,20 @@ def departures_of(
             words = high.format(kind), low.format(kind)
             parts.append((i, surprise * polynomials[i], variances, words))
     for fractions in positions.fractions[rows].T:
-        answered = ~np.isnan(rt)
-        of_angle = _polynomials(fractions, np.zeros(len(rows), bool)) * answered
+        of_angle = _polynomials(fractions, fractions) * answered
         for (i, j), words in _OF_ANGLES.items():
             variances = answered * polynomials[j] ** 2
             parts.append((i + j - 1, of_angle[i] * polynomials[j], variances, words))
+    for part, ends in zip(
+        study.kind.further, np.moveaxis(positions.spans[rows], 0, -1), strict=True
+    ):
+        of_part = _polynomials(*ends) * answered
+        for (i, j), (high, low) in _OF_PARTS.items():
+            terms, words = (
+                of_part[i] * polynomials[j],
+                (f"{part.name}s {high}", f"{part.name}s {low}"),
+            )
+            parts.append((i + j - 1, terms, terms**2, words))
     departures = []
     for where, inside in [("", np.ones(len(rows), bool)), *_conditions(conditions.iloc[rows])]:
         for degree, terms, variances, words in parts:

@@ -13,6 +13,7 @@ from scipy.special import bdtrc, rel_entr
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.lapses import WithLapses
+from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.io import columns, cuts, names
 from jaxfpt.numerics.special import log
 
@@ -41,11 +42,12 @@ class Limits(NamedTuple):
 
 
 class Censoring(NamedTuple):
-    """How trials are censored or truncated: the arguments of `fit` with these names."""
+    """How trials are censored or truncated. The first three are the arguments of `fit`."""
 
     deadline: float | str | None = None
     window: tuple[float | None, float | None] | None = None
     go_no_go: bool = False
+    withholds: bool = False  # as for the model's `ResponseKind`; a result does not store it
 
     @classmethod
     def of(cls, specification: dict[str, Any]) -> "Censoring":
@@ -54,7 +56,8 @@ class Censoring(NamedTuple):
 
     def stored(self) -> dict[str, Any]:
         """The settings that are in use, as a result's specification stores them."""
-        settings = {**self._asdict(), "window": self.window and list(self.window)}
+        window = self.window and list(self.window)
+        settings = {"deadline": self.deadline, "window": window, "go_no_go": self.go_no_go}
         return {name: value for name, value in settings.items() if value}
 
     @property
@@ -64,7 +67,7 @@ class Censoring(NamedTuple):
 
     @property
     def scores_misses(self) -> bool:
-        return self.deadline is not None or self.go_no_go
+        return self.deadline is not None or self.go_no_go or self.withholds
 
     def deadlines(self, table: pd.DataFrame) -> np.ndarray:
         """The deadline of each trial, which is infinite if there is none."""
@@ -82,12 +85,12 @@ class Censoring(NamedTuple):
         """Which times are at the deadline, as that of a time-out often is, or after it."""
         return table["rt"].to_numpy(float) >= self.deadlines(table) * (1 - 1e-9)
 
-    def seen(self, table: pd.DataFrame) -> pd.DataFrame:
+    def seen(self, table: pd.DataFrame, keeps_misses: bool) -> pd.DataFrame:
         """Drop the trials that cannot be scored, and mark late responses as missed.
 
         Each change gives a notice. Rows keep their index.
         """
-        if not self.scores_misses:
+        if not keeps_misses:
             table = columns.without(table, table["rt"].isna(), "that have no response")
         table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
         if table["rt"].isna().all():
@@ -109,16 +112,12 @@ class Censoring(NamedTuple):
         return Limits(missed, deadlines, untimed, low, high)
 
 
-def checked(
-    deadline: float | str | None,
-    window: tuple[float | None, float | None] | None,
-    go_no_go: bool,
-    table: pd.DataFrame,
-) -> Censoring:
-    """Validate the arguments of `fit` with these names.
+def checked(stated: Censoring, table: pd.DataFrame) -> Censoring:
+    """Validate what the user stated.
 
     An open end of the window becomes None, and so does a window that is open at both ends.
     """
+    deadline, window, go_no_go, withholds = stated
     if isinstance(deadline, str):
         deadline = names.find(deadline, table.columns) or deadline
         if deadline in ("rt", "choice"):
@@ -134,7 +133,7 @@ def checked(
             raise ValueError(f"window must be (low, high) in that order, but is {window!r}")
         ends = low or None, None if high == np.inf else high
         window = None if ends == (None, None) else ends
-    censoring = Censoring(deadline, window, _checks.flag("go_no_go", go_no_go))
+    censoring = Censoring(deadline, window, _checks.flag("go_no_go", go_no_go), withholds)
     if window and (censoring.go_no_go or (window[1] and deadline is not None)):
         raise ValueError(
             "a window cuts off the trials with no response, so it cannot go with go_no_go, and "
@@ -214,7 +213,7 @@ def _with_cuts(stated: Censoring, table: pd.DataFrame) -> Censoring:
 
 
 def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Censoring:
-    """The censoring that was stated, with whatever else the table shows to have happened."""
+    """The censoring that was stated, with the cuts and the time-outs that the table shows."""
     censoring = stated if ignores_cuts else _with_cuts(stated, table)
     rt, (low, high) = table["rt"].to_numpy(float), censoring.window or (None, None)
     times = rt[~np.isnan(rt) & ~censoring.outside(rt) & ~censoring.is_late(table)]
@@ -229,14 +228,28 @@ def completed(stated: Censoring, table: pd.DataFrame, ignores_cuts: bool) -> Cen
         if high is not None:
             return censoring._replace(window=(low, float(times[times < limit].max())))
         return censoring._replace(deadline=limit)
-    if high is None and censoring.deadline is None and np.isnan(rt).any():
-        censoring = censoring._replace(deadline=math.floor(1000 * times.max() + 1.5) / 1000)
-        notice(
-            "%d trials have no response, and their deadline is taken to be %g s, just after the "
-            "longest time. If there was another, or several, give %s",
-            *(np.isnan(rt).sum(), censoring.deadline, typed("deadline=", "--deadline")),
-        )
     return censoring
+
+
+def allowing_for_misses(censoring: Censoring, rt: np.ndarray, kind: ResponseKind) -> Censoring:
+    """The censoring with what explains the trials that have no response, which have NaN in `rt`."""
+    if kind.withholds:
+        if censoring.window and censoring.window[1]:
+            raise ValueError(
+                "this model explains the trials with no response, but an upper limit on the times "
+                f"leaves those out. Keep them, as {typed('where=', '--where')} does with "
+                f"'not rt < 0.1', and give any time limit as {typed('deadline=', '--deadline')}"
+            )
+        return censoring._replace(withholds=True)
+    if censoring.deadline is not None or not np.isnan(rt).any():
+        return censoring
+    deadline = math.floor(1000 * np.nanmax(rt) + 1.5) / 1000
+    notice(
+        "%d trials have no response, and their deadline is taken to be %g s, just after the "
+        "longest time. If there was another, or several, give %s",
+        *(np.isnan(rt).sum(), deadline, typed("deadline=", "--deadline")),
+    )
+    return censoring._replace(deadline=deadline)
 
 
 def _ends_abruptly(times: np.ndarray) -> bool:

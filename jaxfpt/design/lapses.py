@@ -1,6 +1,6 @@
 """Stated lapses: responses that are uniform over the choices or angles, and over some times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,10 @@ from jaxfpt.extend import BaseProcess, Parameter, Range
 from jaxfpt.numerics.special import log
 
 DECLARED = Parameter(Range(0, 1, includes_low=True), guess=0.02, name="lapse")
+
+# The further parts of a response, such as a rating, by their names.
+Further = Mapping[str, Array | np.ndarray]
+_NONE: Further = {}
 
 # A range that ends this many times later than the longest response was given in milliseconds.
 _FARTHEST_END = 100
@@ -67,17 +71,23 @@ class WithLapses(NamedTuple):
     times: LapseTimes
     offered: ArrayLike | None
 
-    def guess_share(self, choice: ArrayLike | None) -> Array | float:
-        """The share of lapses that make this choice: per radian for an angle, and all for None."""
+    def guess_share(self, choice: ArrayLike | None, further: Further = _NONE) -> Array | float:
+        """The share of lapses with this response: per radian for an angle, and all for None."""
         kind = self.process.response_kind
-        return 1.0 if choice is None else kind.guess_density(choice, self.offered)
+        share = 1.0 if choice is None else kind.guess_density(choice, self.offered)
+        return share * kind.further_guess_density(further)
 
-    def logpdf(self, time: Array | np.ndarray | float, choice: ArrayLike | None) -> Array:
-        """The joint log density of a response. A `choice` of None stands for all angles."""
-        regular, lapse, times = self.process.logpdf(time, choice), self.lapse, self.times
+    def logpdf(
+        self, time: Array | np.ndarray | float, choice: ArrayLike | None, further: Further = _NONE
+    ) -> Array:
+        """The joint log density of a response.
+
+        A `choice` of None stands for all angles, and a part that `further` lacks for all its codes.
+        """
+        regular, lapse, times = self.process.logpdf(time, choice, **further), self.lapse, self.times
         if lapse is None:
             return regular
-        share = self.guess_share(choice)
+        share = self.guess_share(choice, further)
         uniform = jnp.log(jnp.where(share > 0, share, 1) / times.width)
         # Stopping the gradient is exact: the result does not depend on what is factored out.
         larger = lax.stop_gradient(jnp.maximum(regular, uniform))
@@ -122,16 +132,17 @@ class WithLapses(NamedTuple):
         lapsed = self.process.response_kind.mean_over_guesses(of_lapse, other, shape, self.offered)
         return (1 - self.lapse) * regular + self.lapse * lapsed
 
-    def sample(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A time and a choice for each of this many trials."""
-        main, other = jax.random.split(key)
-        time, choice = map(np.asarray, self.process.sample(main, (count,)))
-        # Uniform numbers decide whether each trial is a lapse, and its time and choice if it is.
-        slip, when, which = np.asarray(jax.random.uniform(other, (3, count), jnp.float64))
-        lapsed = slip < (0 if self.lapse is None else self.lapse)
-        lapse_time = self.times.quantile(1 - when)
-        guess = self.process.response_kind.guesses(which, self.offered)
-        return np.where(lapsed, lapse_time, time), np.where(lapsed, guess, choice)
+    def sample(self, key: Array, count: int) -> dict[str, np.ndarray]:
+        """A response in each of this many trials, by the names of its columns."""
+        (main, other), kind = jax.random.split(key), self.process.response_kind
+        drawn = dict(zip(kind.columns, self.process.sample(main, (count,)), strict=True))
+        # Uniform numbers decide whether each trial is a lapse, and its response if it is.
+        uniforms = np.asarray(jax.random.uniform(other, (1 + len(drawn), count), jnp.float64))
+        lapsed = uniforms[0] < (0 if self.lapse is None else self.lapse)
+        guess = {"rt": self.times.quantile(1 - uniforms[1])} | kind.guessed(
+            uniforms[2:], self.offered
+        )
+        return {name: np.where(lapsed, guess[name], np.asarray(x)) for name, x in drawn.items()}
 
 
 def checked_range(lapse_range: object, has_lapses: bool) -> tuple[float, float] | None:

@@ -6,7 +6,7 @@ Searches, chains, profiles, residuals and sliders all call it.
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -81,11 +81,28 @@ class Likelihood:
         `predictors` are the estimated parameters on the scales of their links. A learner also
         needs their `coefficients`, since its history has trials that are in no row.
         """
-        values: Values = {**dict(self.constants), **blocks.covariates}
-        values |= {name: LINKS[link].inverse(predictors[name]) for name, link in self.links}
+        values = self.unlinked(blocks.covariates, predictors)
         if self.rule is not None:
             values[VALUES] = self._learned(self.rule, blocks, coefficients, values)
         return values
+
+    def unlinked(self, given: Mapping[str, Any], predictors: Mapping[str, Any]) -> dict[str, Any]:
+        """The constants, the `given` arguments, and those of these linear predictors."""
+        estimated = {x: LINKS[y].inverse(predictors[x]) for x, y in self.links if x in predictors}
+        return {**dict(self.constants), **given, **estimated}
+
+    def learners_params(
+        self, given: Mapping[str, Any], designs: Mapping[str, Any], coefficients: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """A learner's parameters from `designs[..., term, step]` and `coefficients[..., term]`."""
+        assert self.rule is not None
+        predictors = {
+            name: (x[..., None] * designs[name]).sum(-2) if name in designs else x[..., 0]
+            for name, x in coefficients.items()
+            if name in self.rule.names
+        }
+        values = self.unlinked(given, predictors)
+        return {name: values[name] for name in self.rule.names if name in values}
 
     def _learned(
         self, rule: Rule, blocks: Blocks, coefficients: Mapping[str, Array], values: Values
@@ -93,14 +110,11 @@ class Likelihood:
         course, places = blocks.course, blocks.places
         assert course is not None
         assert places is not None
-        params: Values = dict(course.given)
-        for name, link in (x for x in self.links if x[0] in rule.names):
-            weights, design = coefficients[name], course.designs.get(name)
-            linear = weights[..., 0] if design is None else (weights[..., None] * design).sum(-2)
-            params[name] = LINKS[link].inverse(linear)
+        params = self.learners_params(course.given, course.designs, coefficients)
         if blocks.group is None:
             return of_choices(rule.run(course, {**values, **params}), places)
-        learned = rule.run_side_by_side(course, params, dict(self.constants))
+        varying = {name: x for name, x in params.items() if jnp.ndim(x)}
+        learned = rule.run_side_by_side(course, varying, dict(self.constants))
         return of_choices(learned, places * len(course.fresh) + blocks.group[:, None, None])
 
     def responses(
@@ -162,7 +176,7 @@ def _log_likelihoods(
 ) -> Array:
     """Each trial's log-likelihood, with censoring and truncation but without contaminants."""
     everyone = responses(values, times)
-    scores = everyone.logpdf(rows.rt, rows.choice)
+    scores = everyone.logpdf(rows.rt, rows.choice, rows.further)
     if missed is not None:
         # The chance of no response costs many times a density, so only the rows that need it pay.
         values, times, limits = _taken((values, times, rows.limits), rows, missed)

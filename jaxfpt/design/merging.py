@@ -31,7 +31,8 @@ def distinct_rows(
 def _columns(study: Study, group: GroupTrials) -> Iterator[np.ndarray]:
     """All that a trial's score depends on."""
     specification, rows = study.specification, group.rows
-    arrays = [rows.rt, rows.choice, *(np.minimum(x, 1e6) for x in jax.tree.leaves(rows.limits))]
+    arrays = [rows.rt, rows.choice, *rows.further.values()]
+    arrays += [np.minimum(x, 1e6) for x in jax.tree.leaves(rows.limits)]
     arrays += [x[group.members] for x in specification.covariates.values()]
     for design in (p.design for p in specification.estimated if not p.design.is_constant):
         arrays.append(design.matrix[design.places(group.members)])

@@ -3,7 +3,7 @@
 The scores of the likelihood itself are in `likelihood.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ class Rows(NamedTuple):
     weight: Array | np.ndarray  # how many trials it stands for
     limits: Limits = Limits()
     contaminants: Densities | None = None  # None if the model estimates no share of them
+    further: Mapping[str, Array | np.ndarray] = {}  # such as a rating
 
     @property
     def may_be_guesses(self) -> bool:

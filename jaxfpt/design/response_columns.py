@@ -3,7 +3,8 @@
 This is the half of a kind of response that needs pandas. The other is in `extend/responses.py`.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ class Place(NamedTuple):
     shares: np.ndarray  # [trial, choice]: the probability of each choice, if there are several
     # [trial, part]: for each continuous part of the response, the probability of a smaller value.
     fractions: np.ndarray
+    # [trial, part, end]: for each further part, the probabilities of a lower code and of no higher.
+    spans: np.ndarray
 
 
 class ResponseColumns:
@@ -43,27 +46,48 @@ class ResponseColumns:
     are_counted: ClassVar[bool] = True
     are_angles: ClassVar[bool] = False
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.name, self.kind = model, model.signature.name, model.traits.response
+    def __init__(self, model: Model, go_no_go: bool) -> None:
+        self.model, self.name = model, model.signature.name
+        self.kind = dataclasses.replace(model.traits.response, untimed=0 if go_no_go else None)
 
     def refuse_options(self, options: ModelOptions) -> None:
         """Stop at the arguments of a fit that do not suit these responses."""
+        count = len(self.kind.codes)
+        if options.go_no_go and count < 2:
+            raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
+        if options.go_no_go and count > 2:
+            raise ValueError(f"go_no_go needs two responses, but the model has {count}")
+        if self.kind.further and (options.objective != "likelihood" or options.learning):
+            raise ValueError(
+                f"the model {self.name} explains a {self.kind.further[0].name} as well, which "
+                "needs the objective 'likelihood', and cannot go with learning"
+            )
 
     def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         """The options with a label for each choice, if those are to be shown."""
         raise NotImplementedError
 
-    def recorded(self, go_no_go: bool) -> tuple[int, ...]:
-        """The codes of the responses that are timed."""
-        if go_no_go and len(self.kind.codes) < 2:
-            raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
-        if go_no_go and (count := len(self.kind.codes)) > 2:
-            raise ValueError(f"go_no_go needs two responses, but the model has {count}")
-        return (1,) if go_no_go else self.kind.codes
+    def coded(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with a checked column for each part of a response."""
+        table = self._with_choices(table)
+        for name, codes in self.kind.further:
+            if name not in table:
+                raise ValueError(
+                    f"{columns.unknown('column', name, table.columns)}. Name one with "
+                    + typed(f"read_trials({name}=)", f"--{name}")
+                )
+            values = columns.as_numbers(table[name]).where(table["rt"].notna())
+            if (bad := table["rt"].notna() & ~values.isin(codes)).any():
+                raise ValueError(
+                    f"a {name} must be a whole number from {codes[0]} to {codes[-1]}, but is "
+                    f"{columns.listed(table[name][bad][:1])} "
+                    + columns.describe_rows(table[name], bad)
+                )
+            table = table.assign(**{name: values})
+        return table
 
-    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
-        """The table with a column of choices that can be recorded."""
-        possible = self.recorded(go_no_go)
+    def _with_choices(self, table: pd.DataFrame) -> pd.DataFrame:
+        possible, has_untimed = self.kind.timed.codes, self.kind.untimed is not None
         if "choice" not in table.columns:
             if len(possible) > 1:
                 raise ValueError(
@@ -73,30 +97,40 @@ class ResponseColumns:
                 )
             return table.assign(choice=possible[0])
         if others := (~table["choice"].dropna().isin(possible)).sum():
-            cause = "only the upper boundary is timed" if go_no_go else "the model has one boundary"
+            cause = (
+                "only the upper boundary is timed" if has_untimed else "the model has one boundary"
+            )
             raise ValueError(
                 f"{cause}, so every choice must be {possible[0]}, but {others} are not. Leave out "
-                f"{'their times' if go_no_go else 'those trials'}, or the column"
+                f"{'their times' if has_untimed else 'those trials'}, or the column"
             )
         return table
 
     def as_read(self, table: pd.DataFrame) -> pd.DataFrame:
         """Simulated trials, with their responses as `read_trials` would give them."""
-        return table if table["choice"].hasnans else table.astype({"choice": np.int64})
+        return (
+            table
+            if table["choice"].hasnans
+            else table.astype(dict.fromkeys(self.kind.columns[1:], np.int64))
+        )
 
-    def curves(self, go_no_go: bool, options: ResponseOptions) -> dict[int | None, labels.Label]:
+    def curves(self, options: ResponseOptions) -> dict[int | None, labels.Label]:
         """The label of each curve in a picture of times, by the `choice` that gives its density."""
-        return {x: options.label(x) for x in self.kind.shown_order if x in self.recorded(go_no_go)}
+        return {x: options.label(x) for x in self.kind.timed.shown_order}
 
-    def place(
-        self, logpdf: Callable[[np.ndarray], np.ndarray], choice: np.ndarray, go_no_go: bool
-    ) -> Place:
-        """Locate each `choice`. `logpdf` gives the density of any response at each trial's time."""
-        codes, nothing = self.recorded(go_no_go), np.zeros((len(choice), 0))
-        if len(codes) == 1:
-            return Place(nothing, nothing)
-        logs = np.stack([logpdf(np.full(len(choice), x)) for x in codes], 1)
-        return Place(softmax(logs, 1), nothing)
+    def place(self, logpdf: Callable[..., np.ndarray], observed: Mapping[str, np.ndarray]) -> Place:
+        """Locate each response. `logpdf` gives the density of any response at each trial's time."""
+        codes, choice = self.kind.timed.codes, observed["choice"]
+        shares, spans = np.zeros((len(choice), 0)), np.zeros((len(choice), 0, 2))
+        if len(codes) > 1:
+            shares = softmax(np.stack([logpdf(np.full(len(choice), x)) for x in codes], 1), 1)
+        for name, levels in self.kind.further:
+            made = np.nan_to_num(choice, nan=codes[0]).astype(self.kind.dtype)
+            logs = np.stack([logpdf(made, {name: np.full(len(made), x)}) for x in levels], 1)
+            beyond = observed[name][:, None] - levels
+            ends = [np.sum(softmax(logs, 1) * which, 1) for which in (beyond > 0, beyond >= 0)]
+            spans = np.concatenate([spans, np.stack(ends, 1)[:, None]], 1)
+        return Place(shares, np.zeros((len(choice), 0)), spans)
 
     def residual(self, place: Place, choice: np.ndarray, uniform: np.ndarray) -> np.ndarray | None:
         """A number for each response, which is uniform if the model is right; or None."""
@@ -185,8 +219,9 @@ class _AlternativeColumns(ResponseColumns):
             )
         return options
 
-    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
-        return table if "choice" in table and not go_no_go else super().coded(table, go_no_go)
+    def _with_choices(self, table: pd.DataFrame) -> pd.DataFrame:
+        is_coded = "choice" in table and self.kind.untimed is None
+        return table if is_coded else super()._with_choices(table)
 
 
 class AngleColumns(ResponseColumns):
@@ -219,7 +254,7 @@ class AngleColumns(ResponseColumns):
     def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
         return options._replace(choices=None)
 
-    def coded(self, table: pd.DataFrame, go_no_go: bool) -> pd.DataFrame:
+    def _with_choices(self, table: pd.DataFrame) -> pd.DataFrame:
         model = self.name
         reading = typed("read_trials(..., choice=COLUMN, angles='degrees')", "--angles degrees")
         if "choice" not in table:
@@ -251,20 +286,21 @@ class AngleColumns(ResponseColumns):
         table.attrs[labels.ANGLES] = ["radians", 360]
         return table
 
-    def curves(self, go_no_go: bool, options: ResponseOptions) -> dict[int | None, labels.Label]:
+    def curves(self, options: ResponseOptions) -> dict[int | None, labels.Label]:
         return {None: "all angles"}
 
-    def place(
-        self, logpdf: Callable[[np.ndarray], np.ndarray], choice: np.ndarray, go_no_go: bool
-    ) -> Place:
+    def place(self, logpdf: Callable[..., np.ndarray], observed: Mapping[str, np.ndarray]) -> Place:
         """Integrate the density, by its Fourier series, from the point opposite the mean angle."""
-        grid = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False)[:, None]
+        choice, grid = (
+            observed["choice"],
+            np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False)[:, None],
+        )
         waves = np.fft.rfft(softmax(logpdf(grid), 0), axis=0)[1:]
         start, k = np.pi - np.angle(waves[0]), np.arange(1, len(waves) + 1)[:, None]
         change = (np.exp(1j * k * choice) - np.exp(1j * k * start)) / (1j * k)
         turn = ((choice - start) % (2 * np.pi) + 2 * np.sum(waves * change, 0).real) / (2 * np.pi)
         turn = np.where(np.abs(waves[-2:]).max(0) < _UNRESOLVED, np.clip(turn, 0, 1), np.nan)
-        return Place(np.zeros((len(choice), 0)), turn[:, None])
+        return Place(np.zeros((len(choice), 0)), turn[:, None], np.zeros((len(choice), 0, 2)))
 
     def residual(self, place: Place, choice: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         return place.fractions[:, 0]
@@ -282,10 +318,10 @@ class AngleColumns(ResponseColumns):
 _COLUMNS = {Boundaries: _BoundaryColumns, Alternatives: _AlternativeColumns, Angles: AngleColumns}
 
 
-def of(model: Model) -> ResponseColumns:
+def of(model: Model, go_no_go: bool) -> ResponseColumns:
     """The columns of a model's kind of response, or else of the nearest kind that it extends."""
     kind = type(model.traits.response)
     for parent in kind.__mro__:
         if parent in _COLUMNS:
-            return _COLUMNS[parent](model)
+            return _COLUMNS[parent](model, go_no_go)
     raise ValueError(f"no table can hold responses of the kind {kind.__name__}, so none is fitted")

@@ -20,14 +20,13 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._xla.capture import Function
-from jaxfpt._xla.programs import Primitive, Program
+from jaxfpt._xla.programs import Program
 from jaxfpt.design.series import Series
 from jaxfpt.extend import BaseProcess, parameters_of
 from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.declarations import is_declared
 
 TRIALS = 7
-_REDUCTIONS = ("reduce_", "cum", "arg", "sort")
 _TIMES = np.geomspace(1e-3, 30, 2000)
 # The position at which a function of the position and the time is compared.
 _POSITION = 0.1
@@ -85,11 +84,7 @@ def refuse_mixing(name: str, program: Program) -> None:
     `jnp.array([left, right]).mean()` mixes rows if it is given columns, but is right for one trial.
     The `program` is the function, traced with arrays of one trial.
     """
-    sizes = [
-        np.prod(program.kinds[inputs[0]].shape)
-        for operation, inputs, _ in program.steps
-        if isinstance(operation, Primitive) and operation.primitive.name.startswith(_REDUCTIONS)
-    ]
+    sizes = program.reduced_sizes()
     if sizes and min(sizes) > 1:
         return
     raise ValueError(

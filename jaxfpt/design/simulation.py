@@ -9,14 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfpt.design.arguments import learners_params, numbers, take
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.lapses import LapseTimes, WithLapses
+from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning import rewards
 from jaxfpt.design.learning.history import ChoiceHistory
 from jaxfpt.design.learning.rule import VALUES, Learning, Rule
+from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.series import Series
-from jaxfpt.design.specification import take
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import series
 
@@ -41,23 +42,26 @@ def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarra
             yield places[first : first + size], size
 
 
+def _blank(study: Study, count: int) -> dict[str, np.ndarray]:
+    return {name: np.full(count, np.nan) for name in study.kind.columns}
+
+
 def _contaminate(
     study: Study,
-    rt: np.ndarray,
-    choice: np.ndarray,
+    responses: dict[str, np.ndarray],
     offered: np.ndarray | float | None,
     contaminants: Contaminants,
     key: jax.Array,
 ) -> None:
     """Put contaminants in the place of some trials, at their estimated shares."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    which_kind, when, which_choice = rng.random((3, len(rt)))
-    kind = np.sum(which_kind[:, None] >= contaminants.shares.cumsum(1), axis=1)
+    uniforms = rng.random((1 + len(responses), len(responses["rt"])))
+    kind = np.sum(uniforms[0, :, None] >= contaminants.shares.cumsum(1), axis=1)
     starts, ends = study.contaminant_ranges(contaminants)
-    fast, slow, *_ = ends - when * (ends - starts)
-    guess = study.timed_responses.guesses(which_choice, offered)
-    choice[:] = np.choose(kind, [guess, guess, np.nan, choice])
-    rt[:] = np.choose(kind, [fast, slow, np.inf, rt])
+    fast, slow, *_ = ends - uniforms[1] * (ends - starts)
+    responses["rt"] = np.choose(kind, [fast, slow, np.inf, responses["rt"]])
+    for name, guess in study.kind.timed.guessed(uniforms[2:], offered).items():
+        responses[name] = np.choose(kind, [guess, guess, np.nan, responses[name]])
 
 
 def draw_responses(
@@ -66,14 +70,15 @@ def draw_responses(
     arguments: Mapping[str, np.ndarray | float],
     contaminants: Contaminants,
     key: jax.Array,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A time and a choice for each of these rows of the table; NaN where there is no response.
+) -> dict[str, np.ndarray]:
+    """A response for each of these rows of the table, as `Study.observed` gives the real ones.
 
     The `arguments` lack the series, which are padded a block at a time.
     """
     study.refuse_copies()
-    censoring, (rt, choice) = study.censoring, np.full((2, len(rows)), np.nan)
+    censoring, responses = study.censoring, _blank(study, len(rows))
     specification, series = study.specification, study.specification.series
+    likelihood, rt = Likelihood.of(specification).for_any_values(), responses["rt"]
     for waiting, size in _blocks(series, rows):
         block_key = jax.random.fold_in(key, waiting[0])
         for attempt in range(_REDRAWS):
@@ -81,30 +86,32 @@ def draw_responses(
             lanes = np.resize(waiting, size)
             values = take(arguments, lanes) | (series.padded(rows[lanes]) if series else {})
             lapse_times = LapseTimes.of(specification.lapse_range, contaminants.longest[lanes])
-            process = specification.model(values)
-            responses = WithLapses(process, values["lapse"], lapse_times, values.get(OFFERED))
-            times, choices = responses.sample(jax.random.fold_in(block_key, attempt), size)
-            if np.isnan(times).any():
+            try_key = jax.random.fold_in(block_key, attempt)
+            drawn = likelihood.responses(values, lapse_times).sample(try_key, size)
+            if np.isnan(drawn["rt"]).any():
                 raise ValueError("the model cannot be sampled at these values")
-            inside = np.flatnonzero(~censoring.outside(times))
+            inside = np.flatnonzero(~censoring.outside(drawn["rt"]))
             done, tries = np.unique(lanes[inside], return_index=True)
-            rt[done], choice[done] = times[inside[tries]], choices[inside[tries]]
+            for name, column in responses.items():
+                column[done] = drawn[name][inside[tries]]
             if not (waiting := waiting[np.isnan(rt[waiting])]).size:
                 break
         else:
             raise ValueError("the model all but never responds within the window")
     if contaminants.shares.any():
-        _contaminate(study, rt, choice, arguments.get(OFFERED), contaminants, key)
-    missed = (rt > censoring.deadlines(study.table)[rows]) | (rt == np.inf)
-    missed |= censoring.go_no_go & (choice == 0)
-    return np.where(missed, np.nan, rt), np.where(missed, np.nan, choice)
+        _contaminate(study, responses, arguments.get(OFFERED), contaminants, key)
+    missed = (responses["rt"] > censoring.deadlines(study.table)[rows]) | (
+        responses["rt"] == np.inf
+    )
+    if study.kind.untimed is not None:
+        missed |= responses["choice"] == study.kind.untimed
+    return {name: np.where(missed, np.nan, x) for name, x in responses.items()}
 
 
 class Simulated(NamedTuple):
-    """A time and a choice for each trial, with NaN for no response; and each replica's history."""
+    """The response in each trial, as from `draw_responses`; and each replica's history."""
 
-    rt: np.ndarray
-    choice: np.ndarray
+    responses: dict[str, np.ndarray]
     pasts: list[ChoiceHistory] | None = None
 
 
@@ -121,7 +128,7 @@ class _Learners:
     ) -> None:
         assert study.specification.learning is not None
         self.learning: Learning = study.specification.learning
-        history, (numbers, firsts, inverse) = self.learning.history, np.unique(replica, True, True)
+        history, (replicas, firsts, inverse) = self.learning.history, np.unique(replica, True, True)
         pasts = [history.past(row) for row in rows[firsts]]
         self.ends = np.cumsum(lengths := [len(past.rows) for past in pasts])
         self.past = ChoiceHistory.joined(pasts)
@@ -138,8 +145,8 @@ class _Learners:
             for past, key_data in zip(pasts, keys, strict=True)
         ]
         self.past.rewards[self.slots] = np.concatenate(drawn)[self.slots]
-        owner = np.repeat(numbers, lengths)
-        self.params = study.specification.learners_params(truth[owner], self.past.rows)
+        owner = np.repeat(replicas, lengths)
+        self.params = learners_params(study.specification, truth[owner], self.past.rows)
         fresh = np.diff(history.episode[self.past.rows], prepend=-1) != 0
         self.firsts = np.flatnonzero(fresh | (np.diff(owner, prepend=-1) != 0))
 
@@ -190,29 +197,29 @@ def simulate(
     that is not scored is not simulated either, and teaches what it did in the experiment.
     """
     specification, contaminants = study.specification, contaminants.of(replica)
-    arguments = specification.numbers(coefficients, replica, rows)
+    arguments = numbers(specification, coefficients, replica, rows)
     arguments["lapse"] = arguments["lapse"] if lapses else 0.0
     if (learning := specification.learning) is None:
-        return Simulated(*draw_responses(study, rows, arguments, contaminants, key))
+        return Simulated(draw_responses(study, rows, arguments, contaminants, key))
     if (obstacle := rewards.obstacle(learning)) is not None:
         raise ValueError(obstacle)
     key, for_rewards = jax.random.split(key)
     learners = _Learners(study, rows, replica, coefficients, for_rewards)
-    rt, choice = np.full((2, len(rows)), np.nan)
+    responses, untimed = _blank(study, len(rows)), study.kind.untimed
 
     def respond(trials: np.ndarray, values: np.ndarray, step: int) -> np.ndarray:
         inputs = {**take(arguments, trials), VALUES: values}
         step_key = jax.random.fold_in(key, step)
         drawn = draw_responses(study, rows[trials], inputs, contaminants.of(trials), step_key)
-        rt[trials], choice[trials] = drawn
-        # With go_no_go, no response is the choice of the lower boundary.
-        return np.nan_to_num(choice[trials], nan=0 if study.censoring.go_no_go else -1)
+        for name, column in responses.items():
+            column[trials] = drawn[name]
+        return np.nan_to_num(drawn["choice"], nan=-1 if untimed is None else untimed)
 
     if learning.ignores_choices:
         learners.past.choice[learners.slots] = respond(np.arange(len(rows)), learners.run(None), 0)
     else:
         learners.run(respond)
-    return Simulated(rt, choice, learners.pasts())
+    return Simulated(responses, learners.pasts())
 
 
 def _drawn(

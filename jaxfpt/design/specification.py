@@ -27,8 +27,7 @@ from jaxfpt.design.formulas import links, matrices
 from jaxfpt.design.formulas.links import LINKS, Free, Link
 from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.formulas.response_options import ResponseOptions
-from jaxfpt.design.learning.history import ChoiceHistory
-from jaxfpt.design.learning.rule import VALUES, Learning, of_choices
+from jaxfpt.design.learning.rule import VALUES, Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.response_columns import ResponseColumns
 from jaxfpt.design.series import Series
@@ -73,7 +72,7 @@ class Estimated(NamedTuple):
         return float(low), float(high)
 
 
-def _natural_range(declared: Parameter) -> Range:
+def natural_range(declared: Parameter) -> Range:
     return declared.fitted or declared.allowed
 
 
@@ -82,6 +81,7 @@ class Specification:
     """A model with each argument estimated, fixed, read from a column or left at its default."""
 
     model: Model
+    responses: ResponseColumns  # how the trials hold the model's kind of response
     estimated: list[Estimated]
     fixed: dict[str, float]
     covariates: dict[str, np.ndarray]  # [trial], or [trial, response]
@@ -95,11 +95,6 @@ class Specification:
     def choices(self) -> tuple[int, ...]:
         """The codes of the choices that the process can make. An angle has none."""
         return self.model.traits.response.codes
-
-    @property
-    def responses(self) -> ResponseColumns:
-        """How the trials hold this model's kind of response."""
-        return response_columns.of(self.model)
 
     @property
     def solved(self) -> bool:
@@ -212,70 +207,6 @@ class Specification:
         return dataclasses.replace(
             self, estimated=estimated, covariates=covariates, series=lists, learning=None
         )
-
-    def learners_params(self, coefficients: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """The learner's parameters in rows of its history, from a row of coefficients for each."""
-        assert self.learning is not None
-        params = {name: np.full(len(rows), x) for name, x in self.fixed.items()}
-        params |= {name: x[rows] for name, x in self.learning.given.items()}
-        for parameter, weights in zip(self.estimated, self.split(coefficients), strict=True):
-            if parameter.name in self.learning.names:
-                design = self.learning.designs.get(parameter.name)
-                linear = weights[:, 0] if design is None else (design[rows] * weights).sum(1)
-                params[parameter.name] = np.asarray(parameter.link.inverse(linear))
-        return {name: params[name] for name in self.learning.names}
-
-    def learned(self, coefficients: np.ndarray, past: ChoiceHistory) -> np.ndarray:
-        """The values `[step, option]` that a group with these coefficients learns from its past."""
-        assert self.learning is not None
-        repeated = np.broadcast_to(coefficients, (len(past.rows), len(coefficients)))
-        return self.learning.along(past, self.learners_params(repeated, past.rows))
-
-    def arguments(
-        self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
-    ) -> dict[str, np.ndarray | float]:
-        """Compute the model's arguments and the lapse in some rows of the table.
-
-        Row `rows[i]` uses the coefficients `coefficients[group[i]]`. Values are learned from the
-        choices and rewards that were recorded.
-        """
-        values = self.numbers(coefficients, group, rows)
-        values |= self.series.padded(rows) if self.series else {}
-        if (learning := self.learning) is not None:
-            places = learning.places(learning.history.scored[rows])
-            values[VALUES] = learned = np.empty(places.shape)
-            for i, first in zip(*np.unique(group, return_index=True), strict=True):
-                by_step = self.learned(coefficients[i], learning.history.past(rows[first]))
-                learned[group == i] = of_choices(by_step, places[group == i])
-        return values
-
-    def numbers(
-        self, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
-    ) -> dict[str, np.ndarray | float]:
-        """The `arguments` without the series and the learned values."""
-        values = take({**self.fixed, **self.covariates}, rows)
-        for parameter, weights in zip(self.estimated, self.split(coefficients), strict=True):
-            design, allowed = parameter.design, parameter.allowed
-            parts = design.matrix[design.places(rows)] * weights[np.repeat(group, design.width)]
-            value = np.asarray(parameter.link.inverse(parts.sum(1)))
-            # Rounding error may put an estimate that is on a bound just beyond it.
-            inside = np.clip(value, allowed.low, allowed.high)
-            value = np.where(np.abs(inside - value) <= 1e-9 * np.abs(parts).sum(1), inside, value)
-            value = design.by_trial(value)
-            values[parameter.name] = _checks.checked(
-                parameter.name, value, _natural_range(parameter.declared)
-            )
-        return values
-
-
-def take(
-    arguments: Mapping[str, np.ndarray | float], rows: np.ndarray | int
-) -> dict[str, np.ndarray | float]:
-    """Select some trials from each argument. A scalar, which all trials share, is kept."""
-    return {
-        name: np.asarray(value)[rows] if np.ndim(value) else value
-        for name, value in arguments.items()
-    }
 
 
 def refuse_degrees(
@@ -452,15 +383,15 @@ def specify(
     for name, setting in settings.items():
         parameter = declared.get(name, Parameter())
         if isinstance(setting, Free):
-            allowed = links.bounded(name, setting, _natural_range(parameter))
+            allowed = links.bounded(name, setting, natural_range(parameter))
             estimated.append(Estimated(name, setting, designs[name], parameter, allowed))
         else:
             # No search reaches infinity, but a parameter that allows it may be fixed there.
-            allowed = parameter.allowed if np.isinf(setting) else _natural_range(parameter)
+            allowed = parameter.allowed if np.isinf(setting) else natural_range(parameter)
             fixed[name] = _checks.checked(name, setting, allowed)
     for name in sorted(covariates.keys() & declared.keys()):
         source = feeds.columns[name].name if name in feeds.columns else name
-        _checks.checked(f"column {source!r}", covariates[name], _natural_range(declared[name]))
+        _checks.checked(f"column {source!r}", covariates[name], natural_range(declared[name]))
     refuse_degrees(declared, {**settings, **covariates})
     if not estimated:
         raise ValueError("every parameter is fixed, so there is nothing to fit")
@@ -468,6 +399,7 @@ def specify(
     lapse_range = lapses.checked_range(asked.lapse_range, fixed.get("lapse") != 0)
     return Specification(
         model=model,
+        responses=response_columns.of(model, bool(asked.go_no_go)),
         estimated=estimated,
         fixed=fixed,
         covariates=covariates,

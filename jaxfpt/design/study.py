@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -89,18 +89,16 @@ class Study(NamedTuple):
         return self.objective == "likelihood" and not self.specification.solved
 
     @property
-    def timed_responses(self) -> ResponseKind:
-        """The model's kind of response, without one that is never timed."""
-        responses = self.specification.responses
-        return dataclasses.replace(
-            responses.kind, codes=responses.recorded(self.censoring.go_no_go)
-        )
+    def kind(self) -> ResponseKind:
+        return self.specification.responses.kind
+
+    def observed(self, rows: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
+        """The responses in some rows, by the names of their columns; NaN where there is none."""
+        return {name: self.table[name].to_numpy(float)[rows] for name in self.kind.columns}
 
     def with_trials(self, table: pd.DataFrame) -> "Study":
         """The study of these trials, with their responses coded as its model makes them."""
-        return self._replace(
-            table=self.specification.responses.coded(table, self.censoring.go_no_go)
-        )
+        return self._replace(table=self.specification.responses.coded(table))
 
     def refuse_copies(self) -> None:
         """Stop a simulation or a prediction that would be conditional on the real choices."""
@@ -119,7 +117,8 @@ class Study(NamedTuple):
 
     def digest(self) -> str:
         """A fingerprint of the responses, whatever their order."""
-        rt, choice = (self.table[x].to_numpy(float) for x in RESPONSES)
+        rt, choice, *further = self.observed().values()
+        choice = choice + sum(np.pi**k * x for k, x in enumerate(further, 1))
         # Round to nanoseconds, since saving a time to a file may change its last digits.
         times = np.nan_to_num(rt * (2e9 * choice - 1e9), copy=False)
         times.round(out=times)
@@ -152,9 +151,8 @@ class Study(NamedTuple):
             return None
         specification, rows = self.specification, np.concatenate(members)
         offered = specification.covariates.get(OFFERED)
-        guess = self.timed_responses.guess_density(
-            choice, None if offered is None else offered[rows]
-        )
+        guess = self.kind.timed.guess_density(choice, None if offered is None else offered[rows])
+        guess = guess * self.kind.further_guess_density(self.kind.columns)
         group = np.repeat(np.arange(len(members)), list(map(len, members)))
         starts, ends = self.contaminant_ranges(times)
         return contaminants.densities(self.shares, rt, guess, (starts[:, group], ends[:, group]))
@@ -162,25 +160,24 @@ class Study(NamedTuple):
     def groups(self, key: jax.Array | None = None) -> list[GroupTrials]:
         """Split the table's trials into the groups that are fitted separately."""
         members = self.members()
-        rt, choice = (self.table[x].to_numpy(float)[np.concatenate(members)] for x in RESPONSES)
-        return self.with_responses(members, rt, choice, key)
+        return self.with_responses(members, self.observed(np.concatenate(members)), key)
 
     def with_responses(
         self,
         members: list[np.ndarray],
-        rt: np.ndarray,
-        choice: np.ndarray,
+        responses: Mapping[str, np.ndarray],
         key: jax.Array | None,
         pasts: list[ChoiceHistory] | None = None,
     ) -> list[GroupTrials]:
         """Build groups from the table's conditions and other responses, such as simulated ones.
 
-        `members` holds each group's rows of the table. `rt` and `choice` hold the responses of all
-        groups, concatenated in that order, with NaN for a trial that had none. `pasts` are their
+        `members` holds each group's rows of the table. `responses` are as from `observed`, for all
+        groups in that order. `pasts` are their
         histories, if those are not the recorded ones.
         """
         if pasts is None and (learning := self.specification.learning) is not None:
             pasts = [learning.history.past(own[0]) for own in members]
+        rt, choice, kind = responses["rt"], responses["choice"], self.kind
         rows_of, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
         longest = np.array([times.max(initial=0) for times in answered])
@@ -196,13 +193,19 @@ class Study(NamedTuple):
             times, choices, absent = rt[part], choice[part], missed[part]
             if absent.any():
                 # Give missed trials a time and a choice. They guide the starts, and are not scored.
-                others = 0 if self.censoring.go_no_go else np.resize(choices[~absent], len(own))
+                others = np.resize(
+                    choices[~absent] if kind.untimed is None else kind.untimed, len(own)
+                )
                 times = np.where(absent, longest[i], times)
                 choices = np.where(absent, others, choices)
-            choices = choices.astype(self.timed_responses.dtype)
+            choices = choices.astype(kind.dtype)
             own_rows = rows_of(times, choices, condition[part], self.specification.choices)
             limits, densities = jax.tree.map(itemgetter(part), by_trial)
-            own_rows = own_rows._replace(limits=limits, contaminants=densities)
+            further = {
+                name: np.where(absent, codes[0], responses[name][part]).astype(np.int32)
+                for name, codes in kind.further
+            }
+            own_rows = own_rows._replace(limits=limits, contaminants=densities, further=further)
             own_key = jax.random.fold_in(key, i) if self.objective == "simulation" else None
             past = pasts[i] if pasts else None
             groups.append(GroupTrials(own, times, choices, edges[i], own_rows, own_key, past))
@@ -265,13 +268,15 @@ def scored(
 ) -> tuple[Censoring, pd.DataFrame]:
     """Validate the censoring and apply it. Trials are indexed by their positions in `trials`.
 
-    With `completes`, it gains the cuts and the deadline that the table shows.
+    With `completes`, it gains the cuts and time-outs that the table shows, and trials with no
+    response are kept unless a window leaves them out.
     """
-    table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
-    censored = censoring.checked(*asked, table)
+    table = as_fitted(trials, missed=bool(asked.scores_misses))
+    censored = censoring.checked(asked, table)
     if completes:
         censored = censoring.completed(censored, table, asked.ignores_cuts)
-    seen = dtypes.without_unused_categories(censored.seen(table))
+    is_open = completes and not (censored.window and censored.window[1])
+    seen = dtypes.without_unused_categories(censored.seen(table, is_open or censored.scores_misses))
     seen.attrs = table.attrs
     return censored, seen
 
@@ -298,7 +303,7 @@ def learning_from(
 
 def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd.DataFrame:
     """Every trial that was given, with the choices of those that have no time, where known."""
-    table = as_fitted(trials, missed=asked.deadline is not None or bool(asked.go_no_go))
+    table = as_fitted(trials, missed=bool(asked.scores_misses))
     if asked.go_no_go or "choice" not in table:
         return table.assign(choice=1 * table["rt"].notna())
     given = trials["choice"].reset_index(drop=True)
@@ -308,22 +313,18 @@ def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd
     return table.assign(choice=given.astype(float)) if is_coded else table
 
 
-def estimated_shares(options: ModelOptions, censored: Censoring) -> tuple[str, ...]:
+def estimated_shares(options: ModelOptions, study: Study) -> tuple[str, ...]:
     """The contaminants whose shares a likelihood estimates, given the censoring that was found.
 
     Lapses can give no response, unless the user has given a deadline and said when lapses fall, or
-    that there are none. With go/no-go they could not be told from the lower boundary.
+    that there are none. Nor could they be told from a response that the model withholds.
     """
     if options.objective != "likelihood":
         return ()
-    lapse, lapse_range, has_stated_deadline = (
-        options.lapse,
-        options.lapse_range,
-        options.deadline is not None,
-    )
-    is_auto = contaminants.is_auto(lapse)
-    is_settled = has_stated_deadline and not is_auto and (lapse == 0 or lapse_range is not None)
-    has_silent = censored.deadline is not None and not (censored.go_no_go or is_settled)
+    is_auto = contaminants.is_auto(options.lapse)
+    is_stated = not is_auto and (options.lapse == 0 or options.lapse_range is not None)
+    is_settled = study.kind.explains_misses or (options.deadline is not None and is_stated)
+    has_silent = study.censoring.deadline is not None and not is_settled
     return (*(SHARES[:2] if is_auto else ()), *([NO_RESPONSE] if has_silent else []))
 
 
@@ -338,16 +339,15 @@ def _labelled(
 
 def of_design(table: pd.DataFrame, options: ModelOptions) -> Study:
     """The study of one person's conditions, whose responses are yet to be simulated."""
-    censored, learning = censoring.checked(*options.censoring, table), None
+    censored, learning = censoring.checked(options.censoring, table), None
     offered = options_of(table, options)
     if options.learning is not None:
         learning = learning_from(options.learning, table, np.arange(len(table)), [], offered)
         trial_order.refuse_pooled(learning.history, "design must be the trials of one person")
     specification = _labelled(specify(options, table, offered, learning), table, options)
-    specification.responses.recorded(censored.go_no_go)
-    return Study(
-        specification, "likelihood", censored, table, [], shares=estimated_shares(options, censored)
-    )
+    censored = censored._replace(withholds=specification.responses.kind.withholds)
+    study = Study(specification, "likelihood", censored, table, [])
+    return study._replace(shares=estimated_shares(options, study))
 
 
 def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
@@ -355,15 +355,6 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     objective = _checks.one_of("objective", options.objective, tuple(OBJECTIVES))
     asked, learner = options.censoring, options.learning
     censored, table = scored(trials, asked, completes=True)
-    if censored.stored() and objective != "likelihood":
-        raise ValueError(
-            f"{', '.join(censored.stored())} needs the objective 'likelihood'. Missed trials make "
-            "a deadline, and cuts of the times a window. To leave out the first and ignore both: "
-            + typed(
-                "where='rt.notna()' and window=(None, None)",
-                '--where "rt.notna()" --window none none',
-            )
-        )
     if angles.are_in(table):  # A few distinct angles look like choices until the model is known.
         AngleColumns.refuse_options(options)
     offered = options_of(table, options)
@@ -384,15 +375,26 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
         history.notice_oddities(learning.history)
     specification = specify(options, table, offered, learning, origin.places)
     specification = _labelled(specification, table, options)
-    lapses.refuse_milliseconds(specification.lapse_range, table["rt"].max())
+    rt = table["rt"].to_numpy(float)
+    censored = censoring.allowing_for_misses(censored, rt, specification.responses.kind)
+    if (censored.stored() or censored.withholds) and objective != "likelihood":
+        raise ValueError(
+            f"{', '.join(censored.stored()) or 'this model'} needs the objective 'likelihood'. "
+            "Missed trials make a deadline, and cuts of the times a window. To leave out the first "
+            "and ignore both: "
+            + typed(
+                "where='rt.notna()' and window=(None, None)",
+                '--where "rt.notna()" --window none none',
+            )
+        )
+    lapses.refuse_milliseconds(specification.lapse_range, np.nanmax(rt))
     if not _checks.flag("pooled", options.pooled):
         refuse_pooling(table, names, specification.reads)
     if len(specification.choices) != 1 and not asked.ignores_cuts:
         censoring.refuse_cut_by_accuracy(table)
     if asked.deadline is None and not asked.ignores_cuts:
         censoring.refuse_several_deadlines(table, censored, [*names, *specification.reads])
-    shares = estimated_shares(options, censored)
-    study = Study(specification, objective, censored, table, names, origin=origin, shares=shares)
-    study = study.with_trials(table)
-    target_leakage.refuse(study.table, specification, names, censored.go_no_go)
+    study = Study(specification, objective, censored, table, names, origin=origin)
+    study = study._replace(shares=estimated_shares(options, study)).with_trials(table)
+    target_leakage.refuse(study.table, specification, names)
     return study

@@ -186,18 +186,19 @@ def _refuse_copy_of_choice(
         )
 
 
-def refuse(
-    table: pd.DataFrame, specification: Specification, by: list[str], go_no_go: bool
-) -> None:
+def refuse(table: pd.DataFrame, specification: Specification, by: list[str]) -> None:
     """Stop at predictors that give away the choice or the time of every trial."""
     # A stimulus and the options' covariates are declared to be known before the response.
     reads = [x for x in specification.reads if x not in specification.options.reads]
     if not (predictors := list(dict.fromkeys([*reads, *by]))):
         return
+    kind = specification.responses.kind
+    if parts := [x for x in predictors if x in kind.columns]:
+        raise ValueError(f"{parts[0]!r} is what the model explains, so it cannot be a predictor")
     people = [x for x in table if column_names.is_of_people(x)]
     _refuse_copy_of_time(table, predictors, [*by, *people])
     if specification.responses.are_counted:
-        answered = table if go_no_go else table[table["choice"].notna()]
+        answered = table[table["choice"].notna()] if kind.untimed is None else table
         _refuse_copy_of_choice(answered, specification, predictors, by)
 
 

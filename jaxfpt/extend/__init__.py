@@ -15,7 +15,7 @@ from jaxfpt.extend.declarations import (
 )
 from jaxfpt.extend.laws import Law
 from jaxfpt.extend.models import model
-from jaxfpt.extend.responses import ResponseKind
+from jaxfpt.extend.responses import Part, ResponseKind
 
 __all__ = [
     "FRACTION",
@@ -27,6 +27,7 @@ __all__ = [
     "BaseProcess",
     "Law",
     "Parameter",
+    "Part",
     "Range",
     "ResponseKind",
     "TimeSummary",

@@ -6,8 +6,8 @@ pandas.
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,36 @@ from jaxfpt._checks import Real
 _WINNER, _LOSER = 1.4, 0.6
 
 
+class Part(NamedTuple):
+    """A part of a response besides its time and its choice, such as a rating.
+
+    It is one of a few ordered `codes`. Its `name` is that of its column in a table, of an optional
+    argument of the process's `logpdf`, and of a field of the process's draws.
+    """
+
+    name: str
+    codes: tuple[int, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class ResponseKind:
     """A kind of response. The methods here suit one that is a whole number from a few `codes`.
 
     Wherever a method takes `offered`, that is 1 along its last axis for each response that a trial
     offers, or None if every trial offers them all.
+
+    Attributes:
+        codes: Those of the choices.
+        further: Any further parts of a response.
+        withholds: Whether the process explains the trials with no response, as those of a stop
+            signal are explained. They then imply neither a deadline nor a lapse.
+        untimed: The choice that is recorded as no response, as the lower one is in go/no-go.
     """
 
     codes: tuple[int, ...]
+    further: tuple[Part, ...] = ()
+    withholds: bool = False
+    untimed: int | None = None
 
     dtype: ClassVar[type] = np.int32
     # `cdf` is a probability, unless it is also a density in the response.
@@ -40,6 +61,21 @@ class ResponseKind:
     def shown_order(self) -> tuple[int, ...]:
         """The codes as tables and pictures order them."""
         return self.codes
+
+    @property
+    def timed(self) -> Self:
+        """This kind without the choice that is never timed."""
+        return dataclasses.replace(self, codes=tuple(x for x in self.codes if x != self.untimed))
+
+    @property
+    def explains_misses(self) -> bool:
+        """Whether a trial with no response is an outcome of the model."""
+        return self.withholds or self.untimed is not None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns that hold a response."""
+        return "rt", "choice", *(part.name for part in self.further)
 
     # Coding and checks
 
@@ -68,8 +104,19 @@ class ResponseKind:
         is_chosen = xp.asarray(choice)[..., None] == np.array(self.codes)
         return (is_chosen * offered).sum(-1) / xp.sum(offered, -1)
 
+    def further_guess_density(self, given: Collection[str]) -> float:
+        """The probability that a guess has any one value of these further parts."""
+        return 1 / math.prod(len(part.codes) for part in self.further if part.name in given)
+
+    def guessed(self, uniforms: np.ndarray, offered: ArrayLike | None) -> dict[str, np.ndarray]:
+        """A guess at each part of the response but its time, from uniforms `[part, trial]`."""
+        further = zip(self.further, uniforms[1:], strict=True)
+        return {"choice": self.guesses(uniforms[0], offered)} | {
+            part.name: np.take(part.codes, (len(part.codes) * x).astype(int)) for part, x in further
+        }
+
     def guesses(self, uniform: np.ndarray, offered: ArrayLike | None) -> np.ndarray:
-        """A guess in each trial, from a uniform number for each."""
+        """A guess at the choice in each trial, from a uniform number for each."""
         cumulative = np.cumsum(np.ones((1, len(self.codes))) if offered is None else offered, 1)
         return np.array(self.codes)[(cumulative > uniform[:, None] * cumulative[:, -1:]).argmax(1)]
 

@@ -74,7 +74,7 @@ def _check_responses(view: View, picture: str) -> None:
     view.refuse_angles(picture)
     if len(view.choices) < 2:
         cause = "the model has one boundary"
-        if view.study.censoring.go_no_go:
+        if view.study.kind.untimed is not None:
             cause = "a go/no-go fit times only the upper boundary"
         raise ValueError(f"{picture} needs correct responses and errors, but {cause}")
     if len(view.choices) > 2 and view.correct is None:
@@ -88,7 +88,7 @@ def _named(view: View, by: By) -> list[str]:
     """Resolve the names of columns that divide the trials, which cannot be the responses."""
     resolved = view.named(by)
     for name in resolved:
-        if name in RESPONSES:
+        if name in view.study.kind.columns:
             raise ValueError(f"cannot divide the trials by {name!r}, which the model explains")
     return resolved
 

@@ -14,6 +14,7 @@ from scipy.special import betaincinv, ndtri
 
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking.goodness import GoodnessOfFit
+from jaxfpt.design import arguments
 from jaxfpt.io import columns
 from jaxfpt.io.angles import were_doubled, wrapped
 from jaxfpt.plots import style
@@ -146,7 +147,7 @@ def _mean_angles(view: View) -> np.ndarray:
     _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     with double_precision():
         coefficients = Fitted(view.result).coefficients
-        values = specification.arguments(coefficients, group[rows[first]], rows[first])
+        values = arguments.of_rows(specification, coefficients, group[rows[first]], rows[first])
         means = np.broadcast_to(specification.model(values).circular_moments()[0], first.shape)
     by_row = np.zeros(len(group))
     by_row[rows] = np.nan_to_num(means)[inverse]

@@ -16,7 +16,8 @@ from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking import resampling
 from jaxfpt.checking.goodness import GoodnessOfFit
 from jaxfpt.checking.recovery import recovery_of
-from jaxfpt.design.specification import take
+from jaxfpt.design import arguments
+from jaxfpt.design.arguments import take
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
 from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
@@ -93,7 +94,9 @@ def _process_of(view: View, row: int) -> BaseProcess:
     """The fitted process of one trial."""
     specification, rows = view.study.specification, np.array([row])
     with double_precision():
-        values = specification.arguments(Fitted(view.result).coefficients, view.group[rows], rows)
+        values = arguments.of_rows(
+            specification, Fitted(view.result).coefficients, view.group[rows], rows
+        )
         return specification.model(take(values, 0))
 
 

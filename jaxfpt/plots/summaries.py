@@ -17,7 +17,7 @@ from scipy.integrate import cumulative_trapezoid, trapezoid
 
 from jaxfpt import _checks
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.design import simulation
+from jaxfpt.design import arguments, simulation
 from jaxfpt.design.learning import rewards
 from jaxfpt.plots import style
 from jaxfpt.plots.view import FEWEST, MOST_VALUES, By, Cell, View, is_graded
@@ -242,7 +242,7 @@ def _advantages(view: View, rows: np.ndarray) -> np.ndarray:
     study, specification = view.study, view.study.specification
     group, roles = view.group[rows], ("gaze", "onsets", "non_decision")
     with double_precision():
-        values = specification.numbers(Fitted(view.result).coefficients, group, rows)
+        values = arguments.numbers(specification, Fitted(view.result).coefficients, group, rows)
     looks, onsets, delay = map(specification.argument_with, roles)
     if specification.series is None or looks is None or onsets is None:
         raise ValueError("this fit has no fixations: it must be of a model such as attentional")
@@ -306,7 +306,7 @@ def _simulated_choices(view: View) -> np.ndarray:
     truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
     with double_precision():
         simulated = simulation.simulate(view.study, repeated, replica, *truth, jax.random.key(0))
-    return simulated.choice.reshape(_REPLICAS, -1)[:, np.searchsorted(rows, view.rows)]
+    return simulated.responses["choice"].reshape(_REPLICAS, -1)[:, np.searchsorted(rows, view.rows)]
 
 
 def learning_curve(

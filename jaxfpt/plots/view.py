@@ -97,7 +97,7 @@ class View(NamedTuple):
     @property
     def _curves(self) -> dict[int | None, Label]:
         specification = self.study.specification
-        return specification.responses.curves(self.study.censoring.go_no_go, specification.options)
+        return specification.responses.curves(specification.options)
 
     @property
     def choices(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfpt.design import arguments
 from jaxfpt.design.learning.history import columns_of
 from jaxfpt.design.learning.learners import DeltaRule, Learner
 from jaxfpt.design.learning.rule import Learning, Rule, of_choices
@@ -79,7 +80,9 @@ def learned_values(study: Study, coefficients: np.ndarray) -> np.ndarray:
     values, places = np.full(history.shown.shape, np.nan), learning.places(history.recorded.rows)
     for estimate, members in zip(coefficients, study.members(), strict=True):
         past = history.past(members[0])
-        values[past.rows] = of_choices(specification.learned(estimate, past), places[past.rows])
+        values[past.rows] = of_choices(
+            arguments.learned(specification, estimate, past), places[past.rows]
+        )
     is_fitted = np.ones(len(values), bool)
     is_fitted[history.scored] = ~np.isnan(coefficients).any(1)[group_numbers(study.table, study.by)]
     return np.where((history.shown >= 0) & is_fitted[:, None], values, np.nan)
@@ -103,7 +106,7 @@ def simulated_history(study: Study, rows: np.ndarray, simulated: Simulated) -> p
     history, table = learning.history, learning.history.table.copy()
     rt, choice = (table[name].to_numpy(float, copy=True) for name in ("rt", "choice"))
     rt[history.scored] = choice[history.scored] = np.nan
-    rt[history.scored[rows]], choice[history.scored[rows]] = simulated.rt, simulated.choice
+    rt[history.scored[rows]], choice[history.scored[rows]] = simulated.responses.values()
     sources = columns_of(learning.learner, table, "rewards")
     rewards = table[sources].to_numpy(float, na_value=np.nan, copy=True)
     for past in simulated.pasts or []:

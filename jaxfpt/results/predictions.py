@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfpt import _checks
+from jaxfpt.design import arguments
 from jaxfpt.design.learning.rule import VALUES
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study, group_numbers
@@ -87,7 +88,7 @@ def predict(
     estimable = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)
     rows, process = np.flatnonzero(estimable), None
     if rows.size:
-        process = specification.model(specification.arguments(coefficients, group[rows], rows))
+        process = arguments.process(specification, coefficients, group[rows], rows)
     labels, numbers = specification.responses.predicted(process, levels, specification.options)
     if taken := {*labels, *numbers} & {*table}:
         raise ValueError(f"the conditions have {columns.listed(taken)}, which the result has too")

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfpt.design import contaminants
+from jaxfpt.design import arguments, contaminants
 from jaxfpt.design.censoring import Limits, log_kept, log_missed
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.lapses import LapseTimes
+from jaxfpt.design.lapses import Further, LapseTimes, WithLapses
 from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.study import Study, group_numbers
 
@@ -33,14 +33,16 @@ class RecordedResponses:
     def __init__(
         self, study: Study, coefficients: np.ndarray, fitted: Contaminants, rows: np.ndarray
     ) -> None:
-        specification, censoring = study.specification, study.censoring
+        specification, self._kind = study.specification, study.kind
         group = group_numbers(study.table, study.by)[rows]
-        values, fitted = specification.arguments(coefficients, group, rows), fitted.of(group)
+        values, fitted = (
+            arguments.of_rows(specification, coefficients, group, rows),
+            fitted.of(group),
+        )
         # Times may be asked for that are past the longest, so the range must be spelled out.
         times = LapseTimes(*specification.lapse_range or (0, fitted.longest))
         self._responses = Likelihood.of(specification).responses(values, times)
-        self._go_no_go, self.rt = censoring.go_no_go, study.table["rt"].to_numpy(float)[rows]
-        self.choice = study.table["choice"].to_numpy(float)[rows]
+        self.observed = study.observed(rows)
         limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
         self._limits = Limits._make(None if x is None else np.asarray(x)[rows] for x in limits)
         self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
@@ -49,23 +51,34 @@ class RecordedResponses:
         self._timed = np.array([*fitted.shares.T[:2], *background])
         self._silent, self._process = fitted.shares[:, 2], undisturbed - background.sum(0)
 
-    def _of_contaminants(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
-        guess = np.asarray(1.0 if self._go_no_go else self._responses.guess_share(choice))
+    def _of_contaminants(
+        self, time: np.ndarray, choice: np.ndarray | None, further: Further
+    ) -> np.ndarray:
+        guess = np.asarray(self._kind.further_guess_density(further))
+        if choice is not None:
+            guess = guess * np.asarray(
+                self._kind.timed.guess_density(choice, self._responses.offered)
+            )
         kinds = zip(self._timed, *self._ranges, strict=True)
         return guess * sum(share * contaminants.uniform_density(time, *x) for share, *x in kinds)
 
-    def logpdf(self, time: np.ndarray, choice: np.ndarray | None) -> np.ndarray:
-        """The log density of a response that can be recorded. None stands for all angles."""
-        process = self._responses.logpdf(time, choice) - log_kept(self._responses, self._limits)
+    def logpdf(
+        self, time: np.ndarray, choice: np.ndarray | None, further: Further | None = None
+    ) -> np.ndarray:
+        """The log density of a response that can be recorded. See `WithLapses.logpdf`."""
+        further = further or {}
+        process = self._responses.logpdf(time, choice, further) - log_kept(
+            self._responses, self._limits
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            others = np.log(self._of_contaminants(time, choice))
+            others = np.log(self._of_contaminants(time, choice, further))
             return np.logaddexp(np.log(self._process) + np.asarray(process), others)
 
     def cdf(self, time: np.ndarray) -> np.ndarray:
         """The probability that a response has been recorded by this time."""
         responses, limits = self._responses, self._limits
-        if self._go_no_go:
-            process = np.asarray(responses.cdf(time, 1))
+        if self._kind.untimed is not None:
+            process = sum(np.asarray(responses.cdf(time, x)) for x in self._kind.timed.codes)
         else:
             first = 0.0 if limits.low is None else np.asarray(responses.logsf(limits.low))
             last = -np.inf if limits.high is None else np.asarray(responses.logsf(limits.high))
@@ -75,15 +88,24 @@ class RecordedResponses:
 
     def contaminant_probability(self) -> np.ndarray:
         """The probability that each trial is a contaminant or a lapse, given its outcome."""
-        responses, limits, missed = self._responses, self._limits, np.isnan(self.rt)
-        time, choice = np.where(missed, 1.0, self.rt), np.where(missed, 1, self.choice)
-        choice = choice.astype(responses.process.response_kind.dtype)
-        alone = responses._replace(lapse=None)
-        with_lapses, without = (np.asarray(x.logpdf(time, choice)) for x in (responses, alone))
-        others = np.where(missed, self._silent, self._of_contaminants(time, choice))
-        if missed.any():
-            with_lapses = np.where(missed, log_missed(responses, limits), with_lapses)
-            without = np.where(missed, log_missed(alone, limits), without)
+        responses, limits, missed = self._responses, self._limits, np.isnan(self.observed["rt"])
+        # A missed trial gets a harmless response, which is not scored.
+        time, choice = (np.where(missed, 1.0, self.observed[x]) for x in ("rt", "choice"))
+        choice = choice.astype(self._kind.dtype)
+        further = {
+            x: np.where(missed, codes[0], self.observed[x]) for x, codes in self._kind.further
+        }
+
+        def score(responses: WithLapses) -> np.ndarray:
+            density = np.asarray(responses.logpdf(time, choice, further))
+            return (
+                np.where(missed, log_missed(responses, limits), density)
+                if missed.any()
+                else density
+            )
+
+        with_lapses, without = score(responses), score(responses._replace(lapse=None))
+        others = np.where(missed, self._silent, self._of_contaminants(time, choice, further))
         weight = np.log(self._process) - np.asarray(log_kept(responses, limits))
         without = without + np.log1p(-np.asarray(0 if responses.lapse is None else responses.lapse))
         with np.errstate(divide="ignore", invalid="ignore"):

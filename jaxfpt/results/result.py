@@ -17,7 +17,7 @@ import jaxfpt
 from jaxfpt import _checks, _files
 from jaxfpt._notices import typed, unannounced
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.design import column, simulation
+from jaxfpt.design import arguments, column, simulation
 from jaxfpt.design.binding import Model
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, EDGES, FAST_GUESSES, SHARES, Contaminants
@@ -224,7 +224,7 @@ class FitResult:
         Example:
             >>> replica = result.simulate(jax.random.key(1))
         """
-        key, (rt, choice) = _checks.checked_key(key), np.full((2, len(self._conditions)), np.nan)
+        key = _checks.checked_key(key)
         with double_precision():
             study = simulation.with_continued_fixations(Fitted(self).study(), key)
             group = group_numbers(study.table, study.by)
@@ -232,8 +232,7 @@ class FitResult:
             truth = self._coefficients, Fitted(self).contaminants
             simulated = simulation.simulate(study, rows, group[rows], *truth, key)
         if study.specification.learning is None:
-            rt[rows], choice[rows] = simulated[:2]
-            table = study.table.assign(rt=rt, choice=choice)
+            table = study.table.join(pd.DataFrame(simulated.responses, rows))
         else:
             table = learning.simulated_history(study, rows, simulated)
         table.attrs = {UNIT: "s"}
@@ -383,11 +382,18 @@ class Fitted:
         lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
         params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
         options, learning = ResponseOptions.of(stored), self._learning()
-        asked = ModelOptions(model=model, params=params, lapse=lapse, lapse_range=lapse_range)
+        censoring, copies = Censoring.of(stored), result._copies_of_choice
+        asked = ModelOptions(
+            model=model,
+            params=params,
+            lapse=lapse,
+            lapse_range=lapse_range,
+            go_no_go=censoring.go_no_go,
+        )
         specification = specify(asked, table, options, learning)
         if specification.terms != result._terms:
             raise ValueError("the model's parameters and terms are not those that were fitted")
-        censoring, copies = Censoring.of(stored), result._copies_of_choice
+        censoring = censoring._replace(withholds=specification.responses.kind.withholds)
         study = Study(specification, stored["objective"], censoring, table, stored["by"], copies)
         study = study._replace(shares=tuple(x for x in SHARES if x in result.groups))
         if not isinstance(model, Model):
@@ -416,7 +422,7 @@ class Fitted:
         group, specification = group_numbers(study.table, study.by), study.specification
         rows = np.flatnonzero(np.isin(group, self.groups()))
         rows = rows[np.linspace(0, len(rows) - 1, _SCORED_TRIALS).astype(int)]
-        process = specification.model(specification.arguments(self.coefficients, group[rows], rows))
+        process = arguments.process(specification, self.coefficients, group[rows], rows)
         choices = np.resize(specification.choices, len(rows))
         return np.asarray(process.logpdf(self.contaminants.longest[group[rows]] / 2, choices))
 

@@ -220,7 +220,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     if offered.choices is not None:
         choice_labels.checked(offered.choices)
     response_options.checked(*offered, conditions).offered(conditions)
-    censoring.checked(*censoring.Censoring.of(specification), conditions).deadlines(conditions)
+    censoring.checked(censoring.Censoring.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
     return {
         "table": marked(table, groups),

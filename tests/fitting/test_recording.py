@@ -175,8 +175,10 @@ def test_all_the_people_who_classified_cells_are_fitted_from_the_raw_file(real_d
 
 @pytest.mark.parametrize("window", [(0, np.inf), (None, None), [0, None]])
 def test_a_window_that_is_open_at_both_ends_is_no_window(window):
-    assert censoring.checked(None, window, False, pd.DataFrame()).stored() == {}
-    assert censoring.checked(None, window, True, pd.DataFrame()).stored() == {"go_no_go": True}
+    assert censoring.checked(censoring.Censoring(None, window), pd.DataFrame()).stored() == {}
+    assert censoring.checked(censoring.Censoring(None, window, True), pd.DataFrame()).stored() == {
+        "go_no_go": True
+    }
 
 
 @pytest.mark.parametrize("names", list(permutations(["term", "estimate", "loglik"])))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfpt._notices import typed
+from jaxfpt.design import arguments
 from jaxfpt.design.contaminants import FAST_GUESSES
 from jaxfpt.design.specification import Estimated
 from jaxfpt.design.study import Study, group_numbers
@@ -88,7 +89,7 @@ def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     An error is taken to be any choice but the commonest of its condition.
     """
     specification, table = study.specification, study.table
-    count = len(study.timed_responses.codes)
+    count = len(study.kind.timed.codes)
     rows = np.flatnonzero(estimates.converged[group := group_numbers(table, study.by)])
     if not (specification.has_lapses and count > 1 and rows.size):
         return
@@ -97,7 +98,7 @@ def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     counts = table.groupby([group, cell, "choice"]).size()
     commonest = counts.groupby(level=[0, 1]).max()
     errors = counts.groupby(level=0).sum() - commonest.groupby(level=0).sum()
-    lapse = specification.numbers(estimates.coefficients, group[rows], rows)["lapse"]
+    lapse = arguments.numbers(specification, estimates.coefficients, group[rows], rows)["lapse"]
     guessed = np.bincount(group[rows], np.broadcast_to(lapse, len(rows)), group.max() + 1)
     is_most = guessed * (1 - 1 / count) > errors.reindex(range(len(guessed))).clip(lower=1) / 2
     if is_most.any():

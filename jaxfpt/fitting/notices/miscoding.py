@@ -262,7 +262,7 @@ def refuse_alike_accumulators(study: Study) -> None:
 def refuse_miscoded_stimulus(study: Study) -> None:
     """Stop if the choices follow the stimulus far better once their labels are exchanged."""
     options = study.specification.options
-    if options.stimulus is None or study.censoring.go_no_go:
+    if options.stimulus is None or study.kind.untimed is not None:
         return
     counts = _counts(study, options.correct(_answered(study)))
     stimuli, choices = linear_sum_assignment(counts, maximize=True)

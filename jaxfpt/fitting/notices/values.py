@@ -226,6 +226,6 @@ def of_responses(study: Study) -> Iterator[str]:
         return  # A model with one boundary may be of a neuron, whose times can have any scale.
     groups = study.table[["rt", "choice"]].groupby(group_numbers(study.table, study.by))
     yield from _implausible_medians(study, groups["rt"].median().to_numpy())
-    if not study.censoring.go_no_go:
+    if study.kind.untimed is None:
         lowest, highest = groups["choice"].min(), groups["choice"].max()
         yield from _one_response(study, lowest.where(lowest == highest).to_numpy())

@@ -14,11 +14,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._xla import compiling
+from jaxfpt.design.arguments import of_rows, take
 from jaxfpt.design.censoring import Limits, log_kept
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import Likelihood
-from jaxfpt.design.specification import take
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.plots.view import TIMES, process_numbers, representatives
 
@@ -78,7 +78,7 @@ class Evaluator:
     def arguments(self, group: int, coefficients: np.ndarray) -> Values:
         """The model's arguments in a group's trials, repeated up to the largest group's size."""
         specification, rows = self.study.specification, np.resize(self.members[group], self._size)
-        values = specification.arguments(coefficients[None], np.zeros(len(rows), int), rows)
+        values = of_rows(specification, coefficients[None], np.zeros(len(rows), int), rows)
         constant = [p.name for p in specification.estimated if p.design.is_constant]
         if (series := specification.series) is not None:
             values |= series.padded(rows, series.widths[-1])

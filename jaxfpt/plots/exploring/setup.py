@@ -287,6 +287,6 @@ def of_model(
         table = responses.as_read(table)
     with unannounced() if trials is None else contextlib.nullcontext():
         study = prepare(table, free)
-    study = study._replace(shares=estimated_shares(stated, study.censoring))
+    study = study._replace(shares=estimated_shares(stated, study))
     _check_coefficients(study, numbers)
     return ExploredModel(_with_sliders(study, numbers, lapse), trials is not None, numbers)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxfpt as fpt
 from jaxfpt.cli.main import cli
+from jaxfpt.design import arguments
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 from jaxfpt.models import attentional
@@ -125,7 +126,7 @@ def test_a_function_gets_a_padding_that_it_does_not_notice_or_is_refused():
     table, params, rows = fixations(30), {"k": "1", "a": 2.0}, np.arange(30)
     assert study_of(table, steps, params).specification.series.zero_padded == set()
     specification = study_of(table, summed, params).specification
-    process = specification.model(specification.arguments(np.array([[3.0]]), 0 * rows, rows))
+    process = arguments.process(specification, np.array([[3.0]]), 0 * rows, rows)
     np.testing.assert_allclose(process.v, [3 * x.sum() for x in table["looks"]])
     with pytest.raises(ValueError, match="depends on how long a series is"):
         study_of(table, averaged, params)
@@ -162,7 +163,7 @@ def test_a_diffusion_reads_each_trials_series():
 
     table, rows = fixations(6), np.arange(6)
     specification = study_of(table, leaky, {"k": "1", "leak": "1"}).specification
-    process = specification.model(specification.arguments(np.array([[1.5, 0.0]]), 0 * rows, rows))
+    process = arguments.process(specification, np.array([[1.5, 0.0]]), 0 * rows, rows)
     expected = [
         reference.logpdf(1.5 * x.looks, x.onsets, 2.0, 0.5, 0.0, x.rt, x.choice)
         for x in table.itertuples()
