@@ -1,17 +1,28 @@
-"""A hierarchical racing diffusion of Forstmann and others' 19 people, at the sampler's defaults."""
+"""Hierarchical races of Forstmann and others' 19 people, beside the DDM of the same trials."""
+
+from functools import partial
 
 import jaxfpt as fpt
 from benchmarks import harness
 
+RACE = {"params": {"v": "match", "a": "0 + E"}, "stimulus": "S"}
+MODELS = {
+    "DDM": {"params": {"v": "0 + S", "a": "0 + E"}},
+    "racing_diffusion": {**RACE, "model": fpt.models.racing_diffusion},
+    "lba": {**RACE, "model": fpt.models.lba},
+}
+
 
 def run():
-    tables = harness.peer("jaxfpt.bayes.tables")
-    path = harness.data_file("forstmann.csv")
-    trials = fpt.read_trials(path, choice="R", choices=["left", "right"])
-    params, model = {"v": "match", "a": "0 + E"}, fpt.models.racing_diffusion
-    options = {"by": "subjects", "stimulus": "S", "log_likelihood": False, "predictive": 0}
-    posterior, timing = harness.once(lambda: fpt.bayes.fit(trials, params, model, **options))
-    print(fpt.bayes.summary(posterior).round(3).to_string(index=False))
-    print(f"{timing.wall:.0f} s (CPU {timing.cpu:.0f} s)")
-    found = tables.diagnose(posterior)
-    harness.verdict("convergence", found, "R-hat under 1.01, no divergences", found.converged)
+    trials = fpt.read_trials(
+        harness.data_file("forstmann.csv"), choice="R", choices=["left", "right"]
+    )
+    rates, rows = {}, []
+    for name, model in MODELS.items():
+        rates[name], row = harness.sampled(
+            name, partial(fpt.bayes.fit, trials, by="subjects", **model)
+        )
+        rows.append(row)
+        if name != "DDM":
+            harness.at_least("    over the DDM's", rates[name] / rates["DDM"], 0.2)
+    harness.table("forstmann", harness.SAMPLED, rows)

@@ -116,6 +116,23 @@ def at_most(name, value, limit):
     verdict(name, f"{value:.3g}", f"at most {limit:g}", value <= limit)
 
 
+def at_least(name, value, limit):
+    verdict(name, f"{value:.3g}", f"at least {limit:g}", value >= limit)
+
+
+SAMPLED = ["Model", "Whole wait", "Effective samples a second", "Largest R-hat", "Divergences"]
+
+
+def sampled(name, fit):
+    """The effective samples a second of the worst mean or spread, and a row of `SAMPLED`."""
+    tables = peer("jaxfpt.bayes.tables")
+    posterior, timing = once(lambda: fit(log_likelihood=False, predictive=0))
+    rate, chains = tables.summary(posterior)["ess"].min() / timing.wall, tables.diagnose(posterior)
+    verdict(name, chains, "R-hat under 1.01, no divergences", chains.converged)
+    figures = f"{timing.wall:.0f} s", f"{rate:.3g}", f"{chains.r_hat:.3f}", chains.divergences
+    return rate, [f"`{name}`", *figures]
+
+
 def speed_up(name, ours, theirs, against, target=None):
     """Report how many times faster we are. A target of 0.5 means within a factor of two."""
     ratio = theirs.wall / ours.wall

@@ -60,7 +60,8 @@ def _in_closed_form(
     # This comes first, since it may refuse the priors.
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
     finder = mode.ModeFinder(model)
-    target = Target(blocks, finder.laplace(blocks, fitted, typical))
+    laplace = finder.laplace(blocks, fitted, typical)
+    target = Target(blocks, model.straightened(laplace))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         sampler = Sampler(model, sampling)
@@ -69,7 +70,7 @@ def _in_closed_form(
             attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
     built.notices.extend(notices + about_chains)
     pointwise = output.pointwise(model, blocks, record.draws) if sampling.log_likelihood else None
-    return model, Sampled(record, pointwise, attrs), finder.shares(blocks, target.laplace)
+    return model, Sampled(record, pointwise, attrs), finder.shares(blocks, laplace)
 
 
 def fit(

@@ -17,6 +17,7 @@ from jaxfpt.bayes.population import ArrayT, Numbers, Pooled
 from jaxfpt.bayes.priors import Prior, SpreadPrior, UserPriors, priors_of
 from jaxfpt.bayes.random_effects import Grouping
 from jaxfpt.bayes.reparameterisation import Ceiling, LaplaceApproximation, Position, ThetaLayout
+from jaxfpt.bayes.straightening import Straightening
 from jaxfpt.bayes.surrogate.approximation import Surrogate
 from jaxfpt.bayes.t0_bound import T0Bound
 from jaxfpt.bayes.tables import Effect
@@ -183,21 +184,33 @@ class Hierarchy(NamedTuple):
     ) -> Position:
         """The model's parameters at the sampler's coordinates `z`."""
         layout, correlations = self.layout, [family.correlations for family in self.families]
-        if (t0_bound := self.t0_bound) is None:
-            return reparameterisation.place(layout, None, correlations, laplace, z)
+        t0_bound, ceiling = self.t0_bound, None
+        if t0_bound is not None:
 
-        def caps(theta: Numbers, effects: Sequence[Numbers]) -> Array:
-            bounds = t0_bound.caps(self.shifted(blocks, effects), theta)
-            return jnp.where(is_bounded, bounds, jnp.inf)
+            def caps(theta: Numbers, effects: Sequence[Numbers]) -> Array:
+                bounds = t0_bound.caps(self.shifted(blocks, effects), theta)
+                return jnp.where(is_bounded, bounds, jnp.inf)
 
-        ceiling = Ceiling(caps, *t0_bound.bent(layout.loading))
-        return reparameterisation.place(layout, ceiling, correlations, laplace, z)
+            ceiling = Ceiling(caps, *t0_bound.bent(layout.loading))
+        if laplace.origin is None:
+            return reparameterisation.place(layout, ceiling, correlations, laplace, z)
+        scale = Straightening.of(self.population, layout.loading, laplace.origin)
+        ceiling = ceiling and scale.ceiling(ceiling)
+        return scale.position(reparameterisation.place(layout, ceiling, correlations, laplace, z))
+
+    def straightened(self, laplace: LaplaceApproximation) -> LaplaceApproximation:
+        """The approximation at a mode, on the scale on which the sampler does best."""
+        scale = Straightening.of(self.population, self.layout.loading, laplace.mu)
+        return scale.expansion(laplace)
 
     def drawn(self, at: Position) -> dict[str, Array]:
         """The parameters at a position, as one draw of a dict of draws."""
-        draw, (people, *others) = {"mu": at.mu, "tau": at.tau, "theta": at.theta}, self.families
+        draw, (people, *others) = (
+            {"mu": at.mu, "tau": at.spread.tau, "theta": at.theta},
+            self.families,
+        )
         if people.correlations.size:
-            draw["partials"] = at.partials
+            draw["partials"] = at.spread.partials
         for family, (spread, effects, _, _) in zip(others, at.crossed, strict=True):
             draw |= {f"{family.prefix}tau": spread.tau, f"{family.prefix}effects": effects}
             if family.correlations.size:
@@ -225,7 +238,7 @@ class Hierarchy(NamedTuple):
             allowed = jnp.all(self.is_allowed(blocks, at.theta))
             total = jnp.where(allowed, surrogate.log_likelihood(at.theta).sum(), -jnp.inf)
         people, *others = self.families
-        total += at.log_jacobian + people.log_prior(at.tau, at.partials, at.residuals)
+        total += at.log_jacobian + people.log_prior(at.spread.tau, at.spread.partials, at.residuals)
         for family, (spread, _, residuals, _) in zip(others, at.crossed, strict=True):
             total += family.log_prior(spread.tau, spread.partials, residuals)
         for pooled, prior in zip(self.population, self.priors, strict=True):

@@ -58,6 +58,7 @@ class LaplaceApproximation(NamedTuple):
     width: Numbers  # the standard deviation of that approximation
     partials: Numbers  # a zero for each correlation that is estimated
     crossed: tuple[CrossedLaplace, ...] = ()
+    origin: Numbers | None = None  # of the scale of `straightening.py`, if all this is on that
 
 
 class ThetaLayout(NamedTuple):
@@ -89,12 +90,11 @@ class Position(NamedTuple):
     """The model's parameters at one point of the sampler's coordinates."""
 
     mu: Array
-    tau: Array
+    spread: Spread
     theta: Array
     residuals: Array  # each person's random effects, standard normal in the prior
     log_jacobian: Array  # of `mu`, every spread and partial correlation, and all the residuals
     variance: Array  # the approximate conditional variance of the residuals
-    partials: Array
     crossed: tuple[Crossed, ...]
 
 
@@ -230,9 +230,7 @@ def place(
         )
         residuals, log_jacobian = spread.residuals(effects), log_jacobian + change
     theta, variance = mu + _mapped(loading, effects), jnp.sum(whiten**2, axis=1)
-    return Position(
-        mu, spread.tau, theta, residuals, log_jacobian, variance, spread.partials, tuple(crossed)
-    )
+    return Position(mu, spread, theta, residuals, log_jacobian, variance, tuple(crossed))
 
 
 class Derivatives(NamedTuple):

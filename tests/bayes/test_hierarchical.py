@@ -97,11 +97,12 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
     typical, t0_bound = [1.0, 1.5, 0.25], t0_bound_of(study, people, blocks)
     model = Hierarchy(study, people, priors_of(people, typical, stated), t0_bound)
     laplace = ModeFinder(model).laplace(blocks, [np.full(150, x) for x in typical], typical)
+    laplace = model.straightened(laplace)
     person, varies = (trials["person"] == "bo").to_numpy(int), model.layout.loading.any(1)
 
     def natural(z):
         at = model.place(blocks, laplace, z)
-        return jnp.concatenate([at.mu, at.tau, at.theta[:, varies].ravel()])
+        return jnp.concatenate([at.mu, at.spread.tau, at.theta[:, varies].ravel()])
 
     @jax.jit
     def at(z):
@@ -110,7 +111,7 @@ def test_the_sampler_sees_the_stated_density_and_no_illegal_delay(trials, params
 
     gaps, rounding = [], []
     for z in 3 * np.random.default_rng(0).normal(size=(8, reparameterisation.dimension(laplace))):
-        (mu, tau, theta, *_), log_jacobian, potential = jax.device_get(at(z))
+        (mu, (tau, *_), theta, *_), log_jacobian, potential = jax.device_get(at(z))
         values = {
             p.name: (p.parameter.design.matrix * p.scale.inverse(theta[person, p.place])).sum(1)
             for p in people
