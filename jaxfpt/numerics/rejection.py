@@ -17,7 +17,7 @@ State = TypeVar("State")
 
 # Past either size, XLA hands parts of a round to other threads, and waking them costs several
 # times the round itself.
-_SLOTS = 256
+_SLOTS = 128
 _BLOCK = 25_000
 
 
