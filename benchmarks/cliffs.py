@@ -103,8 +103,7 @@ def real_people():
         times = (f"{x:.2g} s" for x in (first, np.median(seconds), max(seconds)))
         label = "`DDM` with seven parameters" if name == "seven" else f"`{name}`"
         rows.append([label, len(seconds), *times, f"{memory / 1e9:.1f} GB", failures])
-    header = "Model", "People", "First call", "Median", "Slowest", "Peak memory", "Not converged"
-    harness.table("cliffs", header, rows)
+    harness.table("cliffs", rows)
 
 
 def hard_lanes(count=16_384):

@@ -29,8 +29,15 @@ def run():
     gradient = jax.jit(jax.value_and_grad(lambda *args: logpdf(*args).sum()))
     ours = (partial(call, PARAMETERS, time, choice) for call in (value, gradient))
     alone, both, peer = harness.in_turn(*ours, theirs, ours=2)
-    harness.speed_up("logpdf with sv", alone, peer, "hddm-wfpt", 20)
-    harness.speed_up("its sum with the gradient in five parameters", both, peer, "hddm-wfpt", 8)
+    harness.speed_up("logpdf with sv", alone, peer, "hddm-wfpt", 20, "A log density with `sv`")
+    harness.speed_up(
+        "its sum with the gradient in five parameters",
+        both,
+        peer,
+        "hddm-wfpt",
+        8,
+        "The same with its gradient, against the value alone",
+    )
     tight = theirs(err=1e-30)
     error = np.abs(value(PARAMETERS, time, choice) - tight).max()
     harness.at_most("largest difference from hddm-wfpt at tolerance 1e-30", error, 1e-10)

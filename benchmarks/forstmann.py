@@ -17,12 +17,9 @@ def run():
     trials = fpt.read_trials(
         harness.data_file("forstmann.csv"), choice="R", choices=["left", "right"]
     )
-    rates, rows = {}, []
+    rates = {}
     for name, model in MODELS.items():
-        rates[name], row = harness.sampled(
-            name, partial(fpt.bayes.fit, trials, by="subjects", **model)
-        )
-        rows.append(row)
+        fit = partial(fpt.bayes.fit, trials, by="subjects", **model)
+        rates[name] = harness.sampled(f"Forstmann's 19 people, `{name}`", fit)
         if name != "DDM":
             harness.at_least("    over the DDM's", rates[name] / rates["DDM"], 0.2)
-    harness.table("forstmann", harness.SAMPLED, rows)

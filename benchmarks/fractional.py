@@ -41,11 +41,13 @@ def bisection():
         return np.argmax(both.real > HEIGHT), np.argmax(both.imag > HEIGHT)
 
     ours, theirs = harness.in_turn(partial(_bisection, 24), passages, rounds=3, units=[DRAWS, 2])
-    harness.speed_up("bisection, L = 24", ours, theirs, "Davies-Harte on scipy.fft", 200)
+    harness.speed_up(
+        "bisection, L = 24", ours, theirs, "Davies-Harte", 200, "A fractional passage on 2²⁴ points"
+    )
     model = fpt.FractionalBrownian(HURST, HEIGHT, sigma=SIGMA)
     jitted = partial(jax.jit(partial(model.sample, shape=DRAWS, levels=24)), jax.random.key(0))
     (alone,) = harness.in_turn(jitted, rounds=1, units=[DRAWS])
-    harness.speed_up("    under jit", alone, theirs, "the same")
+    harness.speed_up("    under jit", alone, theirs, "Davies-Harte", 200, "The same under `jit`")
 
     timings = {24: ours}
     for levels in (16, 20, 28, 32):

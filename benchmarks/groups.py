@@ -32,7 +32,14 @@ def run():
     timings = harness.in_turn(ours, *theirs, rounds=3, units=[PEOPLE] * 3)
     best = ours().groups["loglik"].to_numpy()
     for call, timing in zip(theirs, timings[1:], strict=True):
-        harness.speed_up("a person", timings[0], timing, call.args[1], 10)
+        harness.speed_up(
+            "a person",
+            timings[0],
+            timing,
+            f"hddm-wfpt under {call.args[1]}",
+            10,
+            "A fit of each of 1,000 people" if call is theirs[-1] else None,
+        )
         harness.at_most(
             "    largest difference in log-likelihood", np.abs(best - call()).max(), 0.01
         )

@@ -17,6 +17,8 @@ from benchmarks import profiling
 
 LANES = 10**6
 
+_UNITS = (1e-9, "ns"), (1e-6, "µs"), (1e-3, "ms"), (1, "s")
+
 missed, writes_tables = [], False
 
 # Set in the environment, so that it reaches the processes that a benchmark starts.
@@ -100,10 +102,8 @@ def in_turn(*calls, rounds=9, units=None, ours=1):
 
 
 def duration(seconds):
-    for size, unit in ((1e-9, "ns"), (1e-6, "us"), (1e-3, "ms")):
-        if seconds < 9999 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.1f} s"
+    size, unit = next(x for x in _UNITS if seconds < 9999 * x[0] or x[1] == "s")
+    return f"{seconds / size:.1f} {unit}"
 
 
 def verdict(name, figure, target, met):
@@ -120,22 +120,35 @@ def at_least(name, value, limit):
     verdict(name, f"{value:.3g}", f"at least {limit:g}", value >= limit)
 
 
-SAMPLED = ["Model", "Whole wait", "Effective samples a second", "Largest R-hat", "Divergences"]
-
-
 def sampled(name, fit):
-    """The effective samples a second of the worst mean or spread, and a row of `SAMPLED`."""
+    """Run a hierarchical fit, and give the effective samples a second of its worst mean or sd."""
     tables = peer("jaxfpt.bayes.tables")
     posterior, timing = once(lambda: fit(log_likelihood=False, predictive=0))
     rate, chains = tables.summary(posterior)["ess"].min() / timing.wall, tables.diagnose(posterior)
     verdict(name, chains, "R-hat under 1.01, no divergences", chains.converged)
     figures = f"{timing.wall:.0f} s", f"{rate:.3g}", f"{chains.r_hat:.3f}", chains.divergences
-    return rate, [f"`{name}`", *figures]
+    table("sampled", [[name, *figures]])
+    return rate
 
 
-def speed_up(name, ours, theirs, against, target=None):
-    """Report how many times faster we are. A target of 0.5 means within a factor of two."""
+def _shown(x):
+    return f"{float(f'{x:.2g}'):g}"
+
+
+def _rounded(seconds):
+    size, unit = next(x for x in _UNITS if seconds < 995 * x[0] or x[1] == "s")
+    return f"{_shown(seconds / size)} {unit}"
+
+
+def speed_up(name, ours, theirs, against, target=None, row=None):
+    """Report how many times faster we are. A target of 0.5 means within a factor of two.
+
+    `row` names the work in the manual's table of peers, if it belongs there.
+    """
     ratio = theirs.wall / ours.wall
+    if row is not None:
+        cells = *map(_rounded, (ours.first, ours.wall)), against, _rounded(theirs.wall)
+        _write("peers", [[row, *cells, f"{_shown(ratio)}×"]])
     if target is None:
         print(f"{name}: {ratio:.2f}x {against}")
     else:
@@ -148,12 +161,26 @@ def speed_up(name, ours, theirs, against, target=None):
     )
 
 
-def table(name, header, rows):
-    """Print a table. With `--write`, it replaces the one after `<!-- name -->` in the manual."""
-    lines = [header, ["---"] * len(header), *rows]
-    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-    print(text)
+def _line(cells):
+    return f"| {' | '.join(map(str, cells))} |\n"
+
+
+def _write(name, rows):
+    """With `--write`, put these rows in the manual's table that follows `<!-- name -->`.
+
+    Each replaces the row that has the same first cell, or is added at the end.
+    """
+
+    def updated(old):
+        lines = [*old[0].splitlines(keepends=True), *map(_line, rows)]
+        return "".join({line.split(" | ")[0]: line for line in lines}.values())
+
     if writes_tables:
         page = Path(__file__).parents[1] / "docs" / "performance.md"
-        old = rf"(?<=<!-- {name} -->\n\n)(\|.*\n)+"
-        page.write_text(re.sub(old, lambda _: text, page.read_text()))
+        page.write_text(re.sub(rf"(?<=<!-- {name} -->\n\n)(\|.*\n)+", updated, page.read_text()))
+
+
+def table(name, rows):
+    """Print some rows of one of the manual's tables."""
+    print("".join(map(_line, rows)))
+    _write(name, rows)

@@ -25,13 +25,22 @@ def draw(key, model, shape=LANES, method="auto"):
 def against_polyagamma():
     polyagamma = harness.peer("polyagamma").random_polyagamma
     rng = np.random.default_rng(0)
-    cases = [(f"shared drift {v}", v, 4) for v in (0.0, 0.5, 1.0, 2.0, 5.0)]
-    for name, v, target in [*cases, ("a drift for each trial", rng.normal(1, 1, LANES), 2)]:
+    cases = [(f"A draw with a shared drift of {v:g}", v, 4) for v in (0.0, 0.5, 1.0, 2.0, 5.0)]
+    for name, v, target in [
+        *cases,
+        ("A draw with a drift for each trial", rng.normal(1, 1, LANES), 3),
+    ]:
         model = fpt.DDM(jnp.asarray(v), 2.0)
         calls = [partial(draw, KEY, model, LANES, method) for method in ("auto", "rejection")]
         calls.append(partial(polyagamma, 1, 2 * v, size=LANES, method="devroye", random_state=rng))
         auto, rejection, theirs = harness.in_turn(*calls)
-        harness.speed_up(name, auto, theirs, "polyagamma", target)
+        is_shown = np.ndim(v) or v == 1
+        harness.speed_up(name, auto, theirs, "polyagamma", target, name if is_shown else None)
+        if np.ndim(v):
+            timings = harness.in_turn(partial(model.sample, KEY), calls[-1])
+            harness.speed_up(
+                "    a plain call", *timings, "polyagamma", target, "The same as a plain call"
+            )
         error = float(calls[0]().time.mean() / model.mean().mean() - 1)
         print(f"    mean time off by {error:+.2%}; rejection {harness.duration(rejection.wall)}")
 
@@ -45,7 +54,13 @@ def against_ssm_simulators():
     theirs = partial(simulator, theta, model="ddm", n_samples=SSM_LANES // SSM_SETS, random_state=0)
     ours = partial(draw, KEY, model)
     timings = harness.in_turn(ours, theirs, rounds=5, units=[LANES, SSM_LANES])
-    harness.speed_up("v, a and w for each trial", *timings, "ssm-simulators", 80)
+    harness.speed_up(
+        "v, a and w for each trial",
+        *timings,
+        "ssm-simulators",
+        80,
+        "A draw with `v`, `a` and `w` for each trial",
+    )
     exact = model.mean()
     errors = ours().time.mean() / exact.mean(), theirs()["rts"].mean() / exact[:SSM_SETS].mean()
     print("    mean time off by {:+.2%}; theirs by {:+.2%}".format(*(float(x) - 1 for x in errors)))

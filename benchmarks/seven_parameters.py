@@ -40,7 +40,7 @@ def density():
     value, both, peer = harness.in_turn(
         ours, partial(gradient, MODEL, time, choice), theirs, units=[TRIALS] * 3
     )
-    harness.speed_up("logpdf", value, peer, "hddm-wfpt", 10)
+    harness.speed_up("logpdf", value, peer, "hddm-wfpt", 10, "A log density with seven parameters")
     print(f"    hddm-wfpt at its defaults is off by up to {np.abs(theirs() - ours()).max():.1e}")
     harness.speed_up("its sum with the gradient", both, peer, "hddm-wfpt")
 
@@ -52,7 +52,7 @@ def sampling():
     theirs = partial(simulator, theta, model="full_ddm", n_samples=SSM_LANES, random_state=0)
     ours = partial(draw, KEY, MODEL)
     timings = harness.in_turn(ours, theirs, rounds=5, units=[LANES, SSM_LANES])
-    harness.speed_up("sample", *timings, "ssm-simulators", 30)
+    harness.speed_up("sample", *timings, "ssm-simulators", 30, "A draw with seven parameters")
     errors = (float(x.mean() / MODEL.mean()) - 1 for x in (ours().time, theirs()["rts"]))
     print("    mean time off by {:+.2%}; theirs by {:+.2%}".format(*errors))
 

@@ -65,7 +65,13 @@ def one_solve():
             ("a plain call at the default", partial(model.pdf, time, BOTH)),
         ):
             timings = harness.in_turn(ours, theirs.solve, rounds=101, units=[1, 1])
-            harness.speed_up(f"one solve, {name}; their grid {step}", *timings, "PyDDM", 3)
+            harness.speed_up(
+                f"one solve, {name}; their grid {step}",
+                *timings,
+                "PyDDM",
+                3,
+                f"One solve, {name}, at the error of the grid {step}",
+            )
             errors = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
             harness.at_most("    error in pdf over its peak, against theirs", *errors)
 

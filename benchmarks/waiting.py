@@ -159,7 +159,7 @@ def fits():
             old_first, old_later = _fit_times(released, call, **NO_CACHE)
             harness.at_most(f"{name}: the first call over 0.2's", first / old_first, first_target)
             harness.at_most("    a later call over 0.2's", later / old_later, later_target)
-    harness.table("fits", ["Fit", "First call", "With its program on disk", "Later calls"], rows)
+    harness.table("fits", rows)
 
 
 def command():
@@ -177,8 +177,9 @@ def command():
         )
     harness.at_most("jaxfpt fit, over a bare process", first.wall / bare.wall, 2.4)
     harness.at_most("the same again", again.wall / bare.wall, 1.7)
-    rows = [[f"{x.wall:.1f} s" for x in (first, again, bare)]]
-    harness.table("command", ["`jaxfpt fit`, the first time", "Again", "A bare JAX process"], rows)
+    names = "`jaxfpt fit`, the first time", "`jaxfpt fit` again", "A bare JAX process"
+    timings = zip(names, (first, again, bare), strict=True)
+    harness.table("command", [[name, f"{x.wall:.2f} s"] for name, x in timings])
 
 
 def run():

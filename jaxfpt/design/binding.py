@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -215,11 +215,12 @@ def _is_computed(value: ArrayLike, sources: Mapping[int, str]) -> bool:
     return id(value) not in sources and (is_traced(value) or bool(np.any(value)))
 
 
-def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind]]:
+def _probed(call: _Call, tried: tuple[tuple[str, Kind], ...]) -> tuple[Traits, dict[str, Kind]]:
     """Find the traits, and the kinds of argument that the function accepts.
 
     Scalars are tried first, and then arrays of length 1.
     """
+    kinds = dict(tried)
     try:
         return _traits(call, kinds), kinds
     except jax.errors.JAXTypeError as error:
@@ -233,6 +234,10 @@ def _probed(call: _Call, kinds: dict[str, Kind]) -> tuple[Traits, dict[str, Kind
             return _traits(call, arrays), arrays
         except (TypeError, ValueError, IndexError):
             raise error from None
+
+
+# A model of ours never changes.
+_probed_once = lru_cache(_probed)
 
 
 def _refuse_mixing(
@@ -297,7 +302,8 @@ def bind(
     call = _Call(function, names, wide, count if signature.is_race else None, listed)
     traced = [x for x in names if x in listed or np.ndim(samples[x]) or samples[x] != 0]
     kinds = {x: Kind((count,) if x in wide else (), _REAL) for x in traced}
-    traits, kinds = _probed(call, _with_width(kinds, listed, series.widths[0] if series else 0))
+    kinds = _with_width(kinds, listed, series.widths[0] if series else 0)
+    traits, kinds = (_probed_once if signature.is_built_in else _probed)(call, tuple(kinds.items()))
     model = partial(Model, signature=signature, traits=traits, kinds=kinds, series=listed)
     if signature.is_built_in:
         return model(make=call, key=(signature.name, count, tuple(sorted(wide))))

@@ -92,8 +92,9 @@ class Censoring(NamedTuple):
         """
         if not keeps_misses:
             table = columns.without(table, table["rt"].isna(), "that have no response")
-        table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
-        if table["rt"].isna().all():
+        if self.window:
+            table = columns.without(table, self.outside(table["rt"]), "that are outside the window")
+        if np.isnan(table["rt"].to_numpy()).all():
             hint = "" if self.window is None else ". The window is in seconds"
             raise ValueError(f"no trial with a response is left to fit{hint}")
         deadlines = self.deadlines(table)

@@ -96,7 +96,8 @@ class ResponseColumns:
                     "boundary"
                 )
             return table.assign(choice=possible[0])
-        if others := (~table["choice"].dropna().isin(possible)).sum():
+        choice = table["choice"].to_numpy(float)
+        if others := np.count_nonzero(~np.isin(choice, possible, kind="sort") & ~np.isnan(choice)):
             cause = (
                 "only the upper boundary is timed" if has_untimed else "the model has one boundary"
             )

@@ -112,6 +112,8 @@ class Study(NamedTuple):
 
     def labels(self) -> pd.DataFrame:
         """The `by` columns of each group."""
+        if not self.by:
+            return pd.DataFrame(index=pd.RangeIndex(1))
         first = np.unique(group_numbers(self.table, self.by), return_index=True)[1]
         return self.table[self.by].iloc[first].reset_index(drop=True)
 
@@ -181,7 +183,7 @@ class Study(NamedTuple):
         rows_of, missed, rows = OBJECTIVES[self.objective], np.isnan(rt), np.concatenate(members)
         answered = [x[~np.isnan(x)] for x in np.split(rt, np.cumsum(list(map(len, members)))[:-1])]
         longest = np.array([times.max(initial=0) for times in answered])
-        edges = np.array([contaminants.edges_of(times) for times in answered])
+        edges = np.array([contaminants.edges_of(x if self.shares else x[:0]) for x in answered])
         spans = Contaminants.absent(longest)._replace(edges=edges)
         by_trial = self.limits(rows, rt), self._contaminant_densities(members, rt, choice, spans)
         reads = [*self.specification.reads, *self.specification.series_columns]

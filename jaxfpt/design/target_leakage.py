@@ -80,7 +80,11 @@ def gives_away_with(column: pd.Series, stimulus: pd.Series, choice: pd.Series) -
 def _follows_time(codes: np.ndarray, time: np.ndarray) -> bool:
     """Whether a column, given as ranks, is a monotone function or a binning of the times."""
     count = len(np.unique(codes))
+    glance = slice(None, None, len(time) // _GLANCE + 1)
     for sign in (1, -1):
+        some = (sign * codes[glance])[np.lexsort((sign * codes[glance], time[glance]))]
+        if np.count_nonzero(np.diff(some)) >= count:
+            continue
         order = np.lexsort((sign * codes, time))
         steps = np.diff(sign * codes[order])
         if np.count_nonzero(steps) >= count:
@@ -114,9 +118,9 @@ def _copies_time(codes: np.ndarray, time: np.ndarray, cells: np.ndarray) -> bool
 
 
 def _refuse_copy_of_time(table: pd.DataFrame, predictors: list[str], groups: list[str]) -> None:
-    table = table.loc[table["rt"].notna(), list(dict.fromkeys(["rt", *predictors, *groups]))]
-    codes = {x: pd.factorize(table[x], sort=True)[0] + 1 for x in (*predictors, *groups)}
-    time, everyone = table["rt"].to_numpy(float), np.zeros(len(table), np.int64)
+    is_timed = ~np.isnan(time := table["rt"].to_numpy(float))
+    codes = {x: pd.factorize(table[x], sort=True)[0][is_timed] + 1 for x in (*predictors, *groups)}
+    time, everyone = time[is_timed], np.zeros(is_timed.sum(), np.int64)
     for name in (x for x in predictors if not column_names.is_of_people(x)):
         # Times may have been standardised or binned over all trials, by person, or by condition.
         for within in {tuple(x for x in kind if x != name) for kind in ((), groups, codes)}:
@@ -158,7 +162,7 @@ def _settling(
 def _refuse_copy_of_choice(
     table: pd.DataFrame, specification: Specification, predictors: list[str], by: list[str]
 ) -> None:
-    choice = table["choice"].fillna(0).to_numpy(np.int64)
+    choice = np.nan_to_num(table["choice"].to_numpy(float)).astype(np.int64)
     counts = np.bincount(choice)[np.unique(choice)]
     if len(choice) < _FEWEST or np.count_nonzero(counts >= _REPEATS) < 2:
         return
@@ -198,7 +202,8 @@ def refuse(table: pd.DataFrame, specification: Specification, by: list[str]) -> 
     people = [x for x in table if column_names.is_of_people(x)]
     _refuse_copy_of_time(table, predictors, [*by, *people])
     if specification.responses.are_counted:
-        answered = table[table["choice"].notna()] if kind.untimed is None else table
+        has_misses = kind.untimed is None and table["choice"].hasnans
+        answered = table[table["choice"].notna()] if has_misses else table
         _refuse_copy_of_choice(answered, specification, predictors, by)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfpt.design.specification import Specification
 from jaxfpt.fitting.cusps import Profiles
-from jaxfpt.fitting.descent import SearchResult
+from jaxfpt.fitting.descent import SearchResult, Stencil
 from jaxfpt.fitting.search import SOLVER_STEP, Problem
 from jaxfpt.results.estimates import Estimates
 
@@ -31,24 +31,6 @@ class Curvature(NamedTuple):
     scale: np.ndarray  # each coordinate's standard error if the others were known
     flat: np.ndarray  # [group, coordinate, direction]: undetermined directions in units of `scale`
     unsettled: np.ndarray  # the coordinates that could still lower the loss; none at an optimum
-
-
-class Stencil(NamedTuple):
-    """Points `[..., side, coordinate, :]` for central differences."""
-
-    points: np.ndarray
-    steps: np.ndarray
-
-    @classmethod
-    def around(cls, x: np.ndarray, step: float = STEP) -> "Stencil":
-        steps = step * np.maximum(1, np.abs(x))[..., None]
-        offsets = np.eye(x.shape[-1]) * steps
-        return cls(x[..., None, None, :] + np.stack([offsets, -offsets], axis=-3), steps)
-
-    def slopes(self, values: np.ndarray) -> np.ndarray:
-        """Take central differences `[..., coordinate, :]` of a vector evaluated at each point."""
-        with np.errstate(invalid="ignore"):
-            return (values[..., 0, :, :] - values[..., 1, :, :]) / (2 * self.steps)
 
 
 def examine(

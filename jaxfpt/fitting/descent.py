@@ -4,7 +4,7 @@ Each round asks for the loss and its gradient at one point of every search that 
 method is BFGS with the line search of Nocedal and Wright (2006, sections 3.1 and 6.1).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ _LONGEST_STEP = 1.0
 # A search is on a ridge if this many steps in a row gain next to nothing.
 _RIDGE_STEPS = 10
 _LEAST_CURVATURE = 1e-8
+# A line that keeps failing is given up once it promises less than this, as in a quadrature's noise.
+_LEAST_PROMISE = 1e-12
 
 
 class SearchResult(NamedTuple):
@@ -33,7 +35,7 @@ class SearchResult(NamedTuple):
 
     def put(self, which: np.ndarray, others: "SearchResult") -> None:
         """Overwrite these searches with the `others`."""
-        _assign(self, which, others)
+        assign(self, which, others)
 
     def lowest(self) -> "SearchResult":
         """For each group, the best of the searches `[group, start]`."""
@@ -58,6 +60,24 @@ class Stop(NamedTuple):
     least_gain: np.ndarray | float = 0.0  # of each search over `_RIDGE_STEPS`, to be worth more
 
 
+class Stencil(NamedTuple):
+    """Points `[..., side, coordinate, :]` for central differences."""
+
+    points: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def around(cls, x: np.ndarray, step: float) -> "Stencil":
+        steps = step * np.maximum(1, np.abs(x))[..., None]
+        offsets = np.eye(x.shape[-1]) * steps
+        return cls(x[..., None, None, :] + np.stack([offsets, -offsets], axis=-3), steps)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Take central differences `[..., coordinate, :]` of a vector evaluated at each point."""
+        with np.errstate(invalid="ignore"):
+            return (values[..., 0, :, :] - values[..., 1, :, :]) / (2 * self.steps)
+
+
 def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update of inverse Hessians, after a `step` made this `change` in the gradient."""
     moved = (inverse @ change[:, :, None])[:, :, 0]
@@ -74,27 +94,19 @@ def _downhill(inverse: np.ndarray, point: SearchResult) -> Line:
     return Line(direction, np.minimum(_LONGEST_STEP / reach, 1), zero, zero + np.inf, zero.copy())
 
 
-def _assign(
-    whole: tuple[np.ndarray, ...], which: np.ndarray, parts: tuple[np.ndarray, ...]
-) -> None:
+def assign(whole: Sequence[np.ndarray], which: np.ndarray, parts: Sequence[np.ndarray]) -> None:
+    """Write each of the `parts` into the rows `which` of its array in `whole`."""
     for target, part in zip(whole, parts, strict=True):
         target[which] = part
 
 
-def measured_inverse(
-    evaluate: Callable[[np.ndarray, np.ndarray], SearchResult], x: np.ndarray, step: float
-) -> np.ndarray:
-    """Positive definite inverse Hessians at the points `x`, from central differences.
+def inverse_of(hessian: np.ndarray) -> np.ndarray:
+    """Positive definite inverses of measured Hessians, for searches that have stalled.
 
-    This is for searches that have stalled. At their starts, neither it nor the curvature of the
-    trials' scores (Berndt, Hall, Hall and Hausman 1974) saves any steps on real data.
+    At their starts, neither these nor the curvature of the trials' scores (Berndt, Hall, Hall and
+    Hausman 1974) save any steps on real data.
     """
-    count, size = x.shape
-    around = x[:, None, None] + step * np.array([np.eye(size), -np.eye(size)])
-    found = evaluate(np.repeat(np.arange(count), 2 * size), around.reshape(-1, size))
-    above, below = np.nan_to_num(found.gradient).reshape(around.shape).swapaxes(0, 1)
-    hessian = (above - below) / (2 * step)
-    values, vectors = np.linalg.eigh((hessian + hessian.mT) / 2)
+    values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.mT) / 2)
     return (vectors / np.maximum(np.abs(values), _LEAST_CURVATURE)[:, None]) @ vectors.mT
 
 
@@ -123,7 +135,7 @@ def descend(
         old, along = point.rows(which), Line._make(x[which] for x in line)
         new = evaluate(which, old.x + along.length[:, None] * along.direction)
         trial = judged(old, new, along, stop.noise, np)
-        _assign(line, which, trial.next_line)
+        assign(line, which, trial.next_line)
         if (taken := trial.is_accepted).any():
             moved, new = which[taken], new.rows(taken)
             # A step without positive curvature would spoil the inverse Hessian.
@@ -133,9 +145,11 @@ def descend(
             is_sound = trial.is_curved[taken] & np.isfinite(better).all((1, 2))
             inverse[moved[is_sound]] = better[is_sound]
             point.put(moved, new)
-            _assign(line, moved, _downhill(inverse[moved], new))
+            assign(line, moved, _downhill(inverse[moved], new))
             idle[moved] = np.where(trial.gain[taken] > 0, 0, idle[moved] + 1)
         gains[which, steps % _RIDGE_STEPS] = np.where(taken, trial.gain, 0)
         going &= _is_going(point, stop) & (line.tries < 3 * TRIES) & (idle < PATIENCE)
+        promise = -line.length * np.vecdot(point.gradient, line.direction)
+        going &= (line.tries < 2) | (promise > _LEAST_PROMISE)
         point.on_ridge[going & (gains.sum(1) < stop.least_gain)] = True
         going &= ~point.on_ridge

@@ -5,7 +5,6 @@ import sys
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,7 +21,7 @@ from jaxfpt.fitting import batches, checkpoint, coordinates, cusps, loss, search
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
-from jaxfpt.fitting.descent import SearchResult
+from jaxfpt.fitting.descent import SearchResult, assign
 from jaxfpt.fitting.loss import Structure
 from jaxfpt.fitting.search import Problem
 from jaxfpt.results.estimates import Estimates
@@ -54,12 +53,6 @@ class Effort(NamedTuple):
     def checked(cls, starts: int | None, max_steps: int, progress: bool | None) -> "Effort":
         starts = None if starts is None else _checks.count("starts", starts)
         return cls(starts, _checks.count("max_steps", max_steps), progress)
-
-
-def _store(whole: object, which: np.ndarray, parts: object) -> None:
-    """Write each leaf of the pytree `parts` into the rows `which` of that leaf of `whole`."""
-    for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
-        target[which] = part
 
 
 def _obstacles(batch: Batch) -> list[str]:
@@ -288,14 +281,14 @@ def _fit(
             specification, problem, groups, best, fitted, effort.max_steps
         )
         if which.size:
-            _store(fitted, which, judge(specification, problem, groups[which], top))
+            assign(fitted, which, judge(specification, problem, groups[which], top))
             best.put(which, top)
     for i in np.flatnonzero(~fitted.settled & (not specification.solved)):
         one, group = best.rows(np.array([i])), int(groups[i])
         held = at_the_fastest_response(specification, problem, group, one, effort.max_steps)
         if held is not None:
-            _store(fitted, np.array([i]), held)
-    _store(estimates, groups, fitted)
+            assign(fitted, np.array([i]), held)
+    assign(estimates, groups, fitted)
     if not resolved:
         notes = ["the solver does not reach its accuracy at this optimum", estimates.message[0]]
         estimates.settled[0], estimates.message[0] = False, "; ".join(filter(None, notes))
@@ -346,6 +339,6 @@ def estimate(
             done |= results
             bar.update(sum(len(plan[i][1]) for i in results))
     for number, parts in done.items():
-        _store(outcome, plan[number][1], parts)
+        assign(outcome, plan[number][1], parts)
     outcome.coefficients[:] = specification.nearest_turn(outcome.coefficients)
     return outcome

@@ -194,7 +194,13 @@ class Problem(NamedTuple):
         if max_steps > 1:
             inverse = np.eye(starts.shape[-1]) / self.batch.reach[jobs.group][:, None]
             if strict:
-                inverse = descent.measured_inverse(evaluate, jobs.x, SOLVER_STEP)
+                stencil, size = descent.Stencil.around(jobs.x, SOLVER_STEP), starts.shape[-1]
+                around = evaluate(
+                    np.arange(groups.size).repeat(2 * size), stencil.points.reshape(-1, size)
+                )
+                inverse = descent.inverse_of(
+                    stencil.slopes(around.gradient.reshape(stencil.points.shape))
+                )
             descent.descend(evaluate, found, inverse, stop)
         return SearchResult._make(part.reshape(shape + part.shape[1:]) for part in found)
 

@@ -103,7 +103,7 @@ def _inside(values: np.ndarray, parameter: Estimated, size: np.ndarray | float) 
     """Values kept off the bounds, where the optimiser's coordinates have no slope."""
     low, high = parameter.allowed.low, parameter.allowed.high
     margin = 0.02 * np.minimum(high - low, size)
-    return np.clip(values, low + margin, high - margin)
+    return np.minimum(np.maximum(values, low + margin), high - margin)
 
 
 def _possible_difference(batch: Batch, delay: np.ndarray, usual: np.ndarray) -> np.ndarray:

@@ -78,7 +78,8 @@ def coded(
     for taken in sorted({"rt", "choice"} & set(table.columns) - {rt, choice}):
         renamed[taken] = f"{taken}_original"
         notice("The other column named %r is now %r", taken, renamed[taken])
-    table = table.rename(columns=renamed)
+    if any(old != new for old, new in renamed.items() if old is not None):
+        table = table.rename(columns=renamed)
     columns.refuse_repeats(table.columns)
     table = table.assign(**checked)
     stale = (*labels.KEYS, NAMED_AS_BIDS)
@@ -97,11 +98,13 @@ def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
     if "rt" not in trials.columns:
         raise ValueError(f"{columns.unknown('column', 'rt', trials.columns)}. Use read_trials")
     table = trials.reset_index(drop=True)
-    silent = misses.unanswered(table, "rt", choice, missed)
-    try:
-        answered = table[~silent] if silent.any() else table
-        misses.refuse_incomplete(answered, "rt", choice, have_keys=False)
-    except Unclear as error:
-        raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
+    times = columns.as_numbers(table["rt"]).to_numpy()
+    silent = pd.Series(False, table.index)
+    if not ((times > 0) & (times < np.inf)).all() or (choice and table[choice].hasnans):
+        silent = misses.unanswered(table, "rt", choice, missed)
+        try:
+            misses.refuse_incomplete(table[~silent], "rt", choice, have_keys=False)
+        except Unclear as error:
+            raise ValueError(f"{error}{typed(', in read_trials', '')}") from None
     code = partial(_as_they_stand, attrs=trials.attrs)
     return coded(table, "rt", choice, code, trials.attrs.get(UNIT), silent)

@@ -102,7 +102,7 @@ def replaced(table: pd.DataFrame, new: Mapping[Hashable, pd.Series]) -> pd.DataF
 
 def as_numbers(column: pd.Series) -> pd.Series:
     """Convert a column to floats, with NaN for whatever is not a number."""
-    values = column if column.dtype.kind in "mM" else pd.to_numeric(column, errors="coerce")
+    values = column if column.dtype.kind in "fmM" else pd.to_numeric(column, errors="coerce")
     if column.dtype.kind == "b" or values.dtype.kind in "mMc":
         raise ValueError(f"column {column.name!r} holds {values.dtype} values, not plain numbers")
     return values.astype(float)

@@ -148,6 +148,7 @@ def _expanded(skeleton: str) -> formulaic.SimpleFormula:
     return expanded
 
 
+@functools.lru_cache
 def parse(formula: str) -> Parsed:
     """The terms of a formula, once every factor has been found to do nothing but compute."""
     skeleton, placed = _skeleton(formula)

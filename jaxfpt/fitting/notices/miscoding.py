@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
+import scipy
 from scipy.special import chdtrc
 
 from jaxfpt._notices import typed
@@ -265,7 +265,7 @@ def refuse_miscoded_stimulus(study: Study) -> None:
     if options.stimulus is None or study.kind.untimed is not None:
         return
     counts = _counts(study, options.correct(_answered(study)))
-    stimuli, choices = linear_sum_assignment(counts, maximize=True)
+    stimuli, choices = scipy.optimize.linear_sum_assignment(counts, maximize=True)
     moved = stimuli[stimuli != choices]
     gained, lost = counts[moved, choices[moved]], counts[moved, moved]
     if gained.sum() - lost.sum() > _CERTAIN * np.sqrt(gained.sum() + lost.sum()):
@@ -282,8 +282,8 @@ def of_races(study: Study) -> Iterator[str]:
     """Yield a notice if the accumulators are alike, or if accuracy is at chance."""
     if _are_alike(study):
         yield f"All the accumulators have the same parameters. {_telling_apart(study)}."
-    options, table = study.specification.options, _answered(study)
-    if options.stimulus is None or len(table) < _FEWEST_FOR_ACCURACY:
+    options = study.specification.options
+    if options.stimulus is None or len(table := _answered(study)) < _FEWEST_FOR_ACCURACY:
         return
     right = np.count_nonzero(table["choice"] == options.correct(table))
     chance = 1 / options.offered(table).sum(1)

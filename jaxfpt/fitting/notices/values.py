@@ -156,6 +156,8 @@ def refuse_codes_in_covariates(study: Study) -> None:
 def refuse_mixed_units(study: Study) -> None:
     """Stop if some people's times are in milliseconds, and others' in seconds."""
     table = study.table
+    if table["rt"].max() <= _OTHER_UNIT * table["rt"].min():
+        return
     people = [[name] for name in table if column_names.is_of_people(name) and name not in study.by]
     for by in (*filter(None, [study.by]), *people, []):
         group = group_numbers(table, by) if by else np.arange(len(table)) // _RUN
@@ -224,8 +226,14 @@ def of_responses(study: Study) -> Iterator[str]:
     """Yield the notices about the times and choices, which do not depend on the estimates."""
     if len(study.specification.choices) == 1:
         return  # A model with one boundary may be of a neuron, whose times can have any scale.
-    groups = study.table[["rt", "choice"]].groupby(group_numbers(study.table, study.by))
-    yield from _implausible_medians(study, groups["rt"].median().to_numpy())
+    observed, members = study.observed(), study.members()
+    answered = [rows[~np.isnan(observed["rt"][rows])] for rows in members]
+    medians, only = np.full((2, len(members)), np.nan)
+    for i, rows in enumerate(answered):
+        if rows.size:
+            times, choices = np.sort(observed["rt"][rows]), observed["choice"][rows]
+            medians[i] = (times[len(rows) // 2] + times[(len(rows) - 1) // 2]) / 2
+            only[i] = choices[0] if (choices == choices[0]).all() else np.nan
+    yield from _implausible_medians(study, medians)
     if study.kind.untimed is None:
-        lowest, highest = groups["choice"].min(), groups["choice"].max()
-        yield from _one_response(study, lowest.where(lowest == highest).to_numpy())
+        yield from _one_response(study, only)
