@@ -148,7 +148,7 @@ def speed_up(name, ours, theirs, against, target=None, row=None):
     ratio = theirs.wall / ours.wall
     if row is not None:
         cells = *map(_rounded, (ours.first, ours.wall)), against, _rounded(theirs.wall)
-        _write("peers", [[row, *cells, f"{_shown(ratio)}×"]])
+        _write("peers", [[row, *cells, f"{_shown(ratio)}\N{MULTIPLICATION SIGN}"]])
     if target is None:
         print(f"{name}: {ratio:.2f}x {against}")
     else:

@@ -25,7 +25,7 @@ def draw(key, model, shape=LANES, method="auto"):
 def against_polyagamma():
     polyagamma = harness.peer("polyagamma").random_polyagamma
     rng = np.random.default_rng(0)
-    cases = [(f"A draw with a shared drift of {v:g}", v, 4) for v in (0.0, 0.5, 1.0, 2.0, 5.0)]
+    cases = [(f"A draw with a shared drift of {v:g}", v, 4) for v in (1.0, 0.0, 0.5, 2.0, 5.0)]
     for name, v, target in [
         *cases,
         ("A draw with a drift for each trial", rng.normal(1, 1, LANES), 3),

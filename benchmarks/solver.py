@@ -70,7 +70,9 @@ def one_solve():
                 *timings,
                 "PyDDM",
                 3,
-                f"One solve, {name}, at the error of the grid {step}",
+                f"One solve, beside a grid of {step}"
+                if name == "a plain call at the default"
+                else None,
             )
             errors = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
             harness.at_most("    error in pdf over its peak, against theirs", *errors)

@@ -220,6 +220,8 @@ def group_numbers(table: pd.DataFrame, by: list[str]) -> np.ndarray:
         return np.zeros(len(table), np.int64)
     if lists := {x: series.distinct(table[x]) for x in by if series.holds_lists(table[x])}:
         table = table.assign(**lists)
+    if len(by) == 1 and table[by[0]].dtype.kind in "biuf":
+        return pd.factorize(table[by[0]], sort=True, use_na_sentinel=False)[0]
     return table.groupby(by, sort=True, observed=True, dropna=False).ngroup().to_numpy()
 
 
@@ -244,7 +246,7 @@ def refuse_pooling(table: pd.DataFrame, by: list[str], reads: list[str]) -> None
     if {*candidates} & {*by, *reads}:
         return
     groups = group_numbers(table, by).max() + 1
-    for name in candidates:
+    for name in (x for x in candidates if table[x].nunique() > 1):
         cells = group_numbers(table, [*by, name])[table[name].notna()]
         count, fewest = len(np.unique(cells)), groups + 1
         if may_be_of_items(name):
