@@ -48,7 +48,10 @@ def bisection():
     jitted = partial(jax.jit(partial(model.sample, shape=DRAWS, levels=24)), jax.random.key(0))
     (alone,) = harness.in_turn(jitted, rounds=1, units=[DRAWS])
     harness.speed_up("    under jit", alone, theirs, "Davies-Harte", 200, "The same under `jit`")
+    return ours, theirs
 
+
+def deeper(ours, theirs):
     timings = {24: ours}
     for levels in (16, 20, 28, 32):
         _, first = harness.once(partial(_bisection, levels, 2))
@@ -93,7 +96,7 @@ def authors():
 
 def run():
     grid()
-    bisection()
+    deeper(*bisection())
     authors()
 
 

@@ -71,7 +71,7 @@ def one_solve():
                 "PyDDM",
                 3,
                 f"One solve, beside a grid of {step}"
-                if name == "a plain call at the default"
+                if (name, step) == ("a plain call at the default", 0.005)
                 else None,
             )
             errors = (np.abs(x - true).max() / true.max() for x in (ours(), solved))
