@@ -24,6 +24,8 @@ UPGRADES = {
     ("match_case", "False", "None"),
     ("progress", "False", "None"),
 }
+# The arguments that must now be named, likewise.
+NOW_NAMED = {"jaxfpt.from_hddm": {"sv", "sz", "st"}, "jaxfpt.from_hssm": {"sv", "sz", "st"}}
 # With one boundary, no choice means the only one.
 SAME = {("choice", "1", "None")}
 
@@ -73,6 +75,11 @@ def test_every_released_call_and_flag_still_means_the_same(path):
     assert not released["names"].keys() - now["names"].keys()
     # The signature of an enumeration is Python's own, and differs between its versions.
     released["names"].pop("jaxfpt.Fault", None)
+    for function, arguments in NOW_NAMED.items():
+        released["names"][function] = [
+            (name, "KEYWORD_ONLY" if name in arguments else kind, default)
+            for name, kind, default in released["names"][function]
+        ]
     found = {x: breaks(old, now["names"][x]) for x, old in released["names"].items() if old}
     assert not {name: causes for name, causes in found.items() if causes}
     for flag, old in released["flags"].items():

@@ -24,11 +24,14 @@ def from_hddm(
     a: ArrayLike,
     z: ArrayLike = 0.5,
     t: ArrayLike = 0.0,
+    *,
     sv: ArrayLike = ABSENT,
     sz: ArrayLike = ABSENT,
     st: ArrayLike = ABSENT,
 ) -> DDM:
     """Make a `DDM` from the parameters of HDDM.
+
+    The variabilities must be named, since HDDM has them in more than one order.
 
     Args:
         v: Drift.
@@ -54,13 +57,15 @@ def from_hssm(
     a: ArrayLike,
     z: ArrayLike = 0.5,
     t: ArrayLike = 0.0,
+    *,
     sv: ArrayLike = ABSENT,
     sz: ArrayLike = ABSENT,
     st: ArrayLike = ABSENT,
 ) -> DDM:
     """Make a `DDM` from the parameters of HSSM's `ddm`, `ddm_sdv` and `full_ddm` likelihoods.
 
-    They are those of HDDM, except for `a`.
+    They are those of HDDM, except for `a`. The variabilities must be named, since the one that
+    follows `t` is `sv` in `ddm_sdv` and `sz` in `full_ddm`.
 
     Args:
         v: Drift.
@@ -78,7 +83,7 @@ def from_hssm(
         >>> print(f"{from_hssm(v=1.0, a=0.8, t=0.3).a:.1f}")
         1.6
     """
-    return from_hddm(v, 2 * as_numbers("a", a), z, t, sv, sz, st)
+    return from_hddm(v, 2 * as_numbers("a", a), z, t, sv=sv, sz=sz, st=st)
 
 
 def from_rtdists(

@@ -24,6 +24,25 @@ def test_hssm_matches_the_call_that_its_full_ddm_makes():
     assert_allclose(model.pdf(TIME, CHOICE), [0.2868497717, 0.5991032480, 0.2156202876], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("convert", "order"),
+    [
+        pytest.param(fpt.from_hssm, "v a z t sz sv st", id="HSSM's full_ddm"),
+        pytest.param(fpt.from_hssm, "v a z t sv", id="HSSM's ddm_sdv"),
+        pytest.param(fpt.from_hddm, "v a z t sz sv st", id="HDDM's model_config"),
+        pytest.param(fpt.from_hddm, "v sv a z sz t st", id="HDDM's wfpt"),
+        pytest.param(fpt.from_rtdists, "a v t0 z d sz sv st0", id="rtdists"),
+    ],
+)
+def test_variabilities_in_a_tools_order_are_refused_unless_they_are_named(convert, order):
+    values = {"v": 0.7, "a": 1.0, "z": 0.4, "t": 0.35, "t0": 0.3, "sv": 0.1, "sz": 0.3}
+    named = {name: values.get(name, 0.2) for name in order.split()}
+    with pytest.raises(TypeError, match="positional arguments"):
+        convert(*named.values())
+    model = convert(**named)
+    assert_allclose([model.sv, model.sw], [named["sv"], named.get("sz", 0)])
+
+
 def test_pyddm_matches_its_solution():
     # gddm(...).solve() of PyDDM 0.9 with no lapses, dx=0.0005 and dt=0.001.
     model = fpt.from_pyddm(drift=0.8, noise=1.2, bound=0.9, nondecision=0.25, starting_position=0.3)
