@@ -39,6 +39,7 @@ NAMES = (
     "hierarchy",
     "random_effects",
     "calibration",
+    "conclusions",
     "forstmann",
     "scale",
     "exactness",

@@ -38,7 +38,9 @@ def run():
             timing,
             f"hddm-wfpt under {call.args[1]}",
             10,
-            "A fit of each of 1,000 people" if call is theirs[-1] else None,
+            "A fit of 1,000 people: the first call in all, and later ones for each person"
+            if call is theirs[-1]
+            else None,
         )
         harness.at_most(
             "    largest difference in log-likelihood", np.abs(best - call()).max(), 0.01

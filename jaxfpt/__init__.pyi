@@ -5,14 +5,15 @@ from . import extend as extend
 from . import models as models
 from . import plots as plots
 from ._xla.cache import enable_cache as enable_cache
-from .checking.comparison import LikelihoodRatio as LikelihoodRatio
 from .checking.comparison import compare as compare
-from .checking.comparison import likelihood_ratio as likelihood_ratio
 from .checking.goodness import GoodnessOfFit as GoodnessOfFit
 from .checking.goodness import goodness_of_fit as goodness_of_fit
 from .checking.profiles import profile as profile
+from .checking.ratio_test import LikelihoodRatio as LikelihoodRatio
+from .checking.ratio_test import likelihood_ratio as likelihood_ratio
 from .checking.recovery import Recovery as Recovery
 from .checking.recovery import recover as recover
+from .checking.reporting import cell_means as cell_means
 from .checking.resampling import bootstrap as bootstrap
 from .cluster.spreading import Cluster as Cluster
 from .delays.delayed import Delayed as Delayed

@@ -27,6 +27,7 @@ LESS_WORK = {
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
     "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
     "learning": "PEOPLE, DRAWS = 3, 0",
+    "study": "EACH_GROUP, DRAWS = 3, 500",
     "tuerlinckx": "SAMPLES = 1",
 }
 # The examples that spend more time running than compiling; and the README, which runs as it is.

@@ -141,7 +141,7 @@ def save(key: str, program: jax.stages.Compiled, text: str) -> None:
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep all compiled code on disk, so that later processes start faster.
 
-    The programs of `fit` are kept in any case. This turns on JAX's own cache as well, which covers
+    The programs of `fit` are kept without it. This turns on JAX's own cache as well, which covers
     plain calls, `bayes.fit` and your other JAX code. It is kept under 500 MB. The
     folder may be shared by processes that run at once, and is safe to delete. It holds code that
     will be run: use none that others can write to.

@@ -11,8 +11,10 @@ if not (_find_spec("numpyro") and _find_spec("arviz")):
 from jaxfpt.bayes.distributions import FirstPassage
 from jaxfpt.bayes.distributions import named as _named
 from jaxfpt.bayes.evidence import BayesFactor, bayes_factor
+from jaxfpt.bayes.fitted import load
 from jaxfpt.bayes.hierarchical import fit, prior_predictive
-from jaxfpt.bayes.predictive import predictive_check
+from jaxfpt.bayes.means import contrast
+from jaxfpt.bayes.predictive_checks import predictive_check
 from jaxfpt.bayes.tables import notices, save, summary
 
 __all__ = [
@@ -22,7 +24,9 @@ __all__ = [
     "FirstPassage",
     "Wald",
     "bayes_factor",
+    "contrast",
     "fit",
+    "load",
     "notices",
     "predictive_check",
     "prior_predictive",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt._xla import compiling, threads
 from jaxfpt.bayes import reparameterisation, tables
+from jaxfpt.bayes.hops import Hops
+from jaxfpt.bayes.journal import Journal
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.reparameterisation import LaplaceApproximation
 from jaxfpt.bayes.surrogate.approximation import Surrogate
@@ -25,8 +27,8 @@ _STRIDE = 50
 _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
 # Up to this share of divergent draws suggests a steep edge, which shorter steps can follow.
 _RARE = 0.005
-# Chains that mix slowly run this many times as long, unless fewer draws than these were asked for.
-_LONGER, _ENOUGH_DRAWS = 3, 1000
+# Chains that mix slowly run again, this many times as long, unless they were to have fewer draws.
+_LONGER, _ENOUGH_DRAWS = 2, 1000
 
 
 class Sampling(NamedTuple):
@@ -37,9 +39,10 @@ class Sampling(NamedTuple):
     draws: int
     target_accept: float
     progress: bool
-    evidence: bool = False  # if so, the draws include the coordinates `z`
+    evidence: bool = False
     log_likelihood: bool = False
     exact: bool = False
+    journal: Journal = Journal()
 
 
 class Target(NamedTuple):
@@ -48,10 +51,11 @@ class Target(NamedTuple):
     blocks: Blocks
     laplace: LaplaceApproximation
     surrogate: Surrogate | None = None
+    hops: Hops | None = None
 
 
 class Record(NamedTuple):
-    """The draws of `Hierarchy.drawn`, and the sampler's statistics, as `[chain, draw]`."""
+    """The draws of `Hierarchy.drawn` and of `z`, and the statistics, as `[chain, draw]`."""
 
     draws: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
@@ -79,15 +83,22 @@ class Sampler:
     """NUTS for one model. It compiles once for all targets whose arrays have the same shapes."""
 
     def __init__(self, model: Hierarchy, sampling: Sampling) -> None:
-        def potential(
-            blocks: Blocks, laplace: LaplaceApproximation, surrogate: Surrogate | None
-        ) -> partial[Array]:
-            return partial(model.potential, blocks, laplace, surrogate=surrogate)
-
         self.sampling, self._model, self._is_compiled = sampling, model, False
-        self._start, self._transition = hmc(potential_fn_gen=potential)
+        self._start, self._transition = hmc(potential_fn_gen=self._potential)
         self._begin = jax.jit(self._initial, compiler_options=compiling.quick())
         self._advance = jax.jit(self._stride, compiler_options=compiling.wide())
+        self._kinds = jax.jit(self._recorded).eval_shape
+
+    def _potential(self, *arrays: Any) -> partial[Array]:
+        blocks, laplace, surrogate, _ = Target(*arrays)
+        return partial(self._model.potential, blocks, laplace, surrogate=surrogate)
+
+    def _hopped(self, state: HMCState, target: Target, hops: Hops) -> HMCState:
+        key, for_hops = jax.random.split(state.rng_key)
+        densities = partial(self._model.personal_densities, target.blocks, target.laplace)
+        z = hops.moved(state.z, densities, for_hops)
+        potential, gradient = jax.value_and_grad(self._potential(*target))(z)
+        return state._replace(z=z, potential_energy=potential, z_grad=gradient, rng_key=key)
 
     def _initial(self, key: Array, dispersion: float, target: Target) -> HMCState:
         jitter, key = jax.random.split(key)
@@ -105,18 +116,18 @@ class Sampler:
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        coordinates = {"z": state.z} if self.sampling.evidence else {}
-        return self._model.drawn(at) | coordinates, statistics
+        return self._model.drawn(at) | {"z": state.z}, statistics
 
     def _stride(self, state: HMCState, target: Target, count: int) -> tuple[HMCState, Record]:
         """Make `count` transitions, and record them at the start of arrays of a fixed length."""
 
         def one(i: Array, both: tuple[HMCState, Record]) -> tuple[HMCState, Record]:
-            state = self._transition(both[0], model_args=target)
+            state = both[0] if target.hops is None else self._hopped(both[0], target, target.hops)
+            state = self._transition(state, model_args=target)
             new = Record._make(self._recorded(state, target))
             return state, jax.tree.map(lambda whole, x: whole.at[i].set(x), both[1], new)
 
-        kinds = Record._make(jax.eval_shape(self._recorded, state, target))
+        kinds = Record._make(self._kinds(state, target))
         blank = jax.tree.map(lambda x: jnp.zeros((_STRIDE, *x.shape), x.dtype), kinds)
         return lax.fori_loop(0, count, one, (state, blank))
 
@@ -134,22 +145,42 @@ class Sampler:
         self, states: list[HMCState], target: Target, length: int, progress: bool = False
     ) -> tuple[list[HMCState], Record]:
         """Make `length` transitions in each chain, and return the new states and the record."""
-        states, target = list(states), jax.device_put(target)
-        kept: list[list[Record]] = [[] for _ in states]
-
-        def work(count: int, chains: Iterator[int]) -> None:
-            for i in chains:
-                states[i], record = self._advance(states[i], target, count)
-                kept[i].append(jax.tree.map(lambda x: np.asarray(x)[:count], record))
-
+        target, parts = jax.device_put(target), []
         with progress_bar(progress, total=length, unit="draw") as bar:
             for first in range(0, length, _STRIDE):
-                count, chains = min(_STRIDE, length - first), range(len(states))
-                threads.share_out(partial(work, count), chains, threads.cores(), self._is_compiled)
-                self._is_compiled = True
-                bar.update(count)
-        whole = [jax.tree.map(lambda *x: np.concatenate(x), *x) for x in kept]
-        return states, jax.tree.map(lambda *x: np.stack(x), *whole)
+                stride = states, target, min(_STRIDE, length - first)
+                states, part = self.sampling.journal.step(
+                    partial(self._side_by_side, *stride), partial(self._blank, *stride)
+                )
+                parts.append(part)
+                bar.update(stride[-1])
+        return states, jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+
+    def _side_by_side(
+        self, states: list[HMCState], target: Target, count: int
+    ) -> tuple[list[HMCState], Record]:
+        """One stride of every chain, shared among the cores."""
+        states, records = list(states), dict[int, Record]()
+
+        def work(chains: Iterator[int]) -> None:
+            for i in chains:
+                states[i], records[i] = jax.block_until_ready(
+                    self._advance(states[i], target, count)
+                )
+
+        threads.share_out(work, range(len(states)), threads.cores(), self._is_compiled)
+        self._is_compiled = True
+        in_order = (records[i] for i in range(len(states)))
+        return states, jax.tree.map(lambda *x: np.stack(x)[:, :count], *in_order)
+
+    def _blank(
+        self, states: list[HMCState], target: Target, count: int
+    ) -> tuple[list[HMCState], Record]:
+        """Arrays like those of `_side_by_side`."""
+        kinds = Record._make(self._kinds(states[0], target))
+        return states, jax.tree.map(
+            lambda x: np.empty((len(states), count, *x.shape), x.dtype), kinds
+        )
 
     def run(self, target: Target, key: Array) -> tuple[list[HMCState], Record]:
         """Run the chains from the start, and return their last states and what follows warm-up.
@@ -171,13 +202,15 @@ class Sampler:
         return self.advance([_slowed(state) for state in states], target, draws, progress)
 
     def lengthened(self, states: list[HMCState], record: Record, target: Target) -> Record:
-        """The record of chains that have mixed, or else of chains that ran longer and are thinned.
-
-        A person's `t0` may lie on either side of a doubtful response, and cross it only seldom.
-        """
+        """The record of chains that have mixed, or else of a longer run with hops, thinned."""
         draws, progress = self.sampling.draws, self.sampling.progress
         if draws < _ENOUGH_DRAWS or not tables.mix_slowly(record.draws["theta"]):
             return record
-        notice("The chains mix slowly, so they run %d times as long, and are thinned.", _LONGER)
-        more = self.advance(states, target, (_LONGER - 1) * draws, progress)[1]
-        return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, ::_LONGER], record, more)
+        notice(
+            "The chains mix slowly, so they run again, %d times as long, and are thinned.", _LONGER
+        )
+        if len(target.laplace.tau):
+            target = target._replace(hops=Hops.along(record.draws["z"], target.laplace))
+            self._is_compiled = False
+        more = self.advance(states, target, _STRIDE + _LONGER * draws, progress)[1]
+        return jax.tree.map(lambda x: x[:, _STRIDE::_LONGER], more)

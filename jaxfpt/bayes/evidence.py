@@ -28,7 +28,6 @@ from jaxfpt.bayes.chains import Record, Target
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.prior_draws import Share
 from jaxfpt.bayes.tables import Posterior
-from jaxfpt.design.censoring import Censoring
 from jaxfpt.io import columns
 
 # Points are evaluated this many at a time.
@@ -185,16 +184,7 @@ def _refuse_incomparable(a: Posterior, b: Posterior) -> None:
         tables.stored(posterior, "specification")
         if "log_evidence" not in posterior["posterior"].attrs:
             raise ValueError(f"{name} has no evidence: fit it with evidence=True")
-    (count, digest), (other_count, other_digest) = (tables.stored(x, "trials") for x in (a, b))
-    censoring, other_censoring = (Censoring.of(tables.stored(x, "specification")) for x in (a, b))
-    if censoring != other_censoring:
-        raise ValueError("a and b differ in deadline, window or go_no_go, so in their trials too")
-    if (count, digest) != (other_count, other_digest):
-        hint = ". Are the times the same, and the choices coded in the same order?"
-        raise ValueError(
-            f"a and b were fitted to different trials ({count} and {other_count}), so they have no "
-            f"Bayes factor{hint if count == other_count else ''}"
-        )
+    tables.refuse_other_trials({"a": a, "b": b})
     stated = (tables.stored(x, "priors") for x in (a, b))
     if mismatch := next(prior_summary.on_other_scales(*stated), None):
         raise ValueError(mismatch)

@@ -1,6 +1,8 @@
 """`bayes.fit`, and `bayes.prior_predictive`, which takes the same model."""
 
+import hashlib
 import json
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,6 +19,7 @@ from jaxfpt.bayes import building, mode, output, prior_draws, prior_summary, tab
 from jaxfpt.bayes import evidence as evidences
 from jaxfpt.bayes.building import Built
 from jaxfpt.bayes.chains import Sampled, Sampler, Sampling, Target
+from jaxfpt.bayes.journal import Journal
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.predictive import replicated
 from jaxfpt.bayes.priors import typical_values
@@ -30,7 +33,9 @@ from jaxfpt.design.learning import rewards
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.extend.protocol import Process
+from jaxfpt.fitting.checkpoint import fingerprint
 from jaxfpt.fitting.estimation import Effort, estimate
+from jaxfpt.fitting.loss import Structure
 from jaxfpt.fitting.notices.checks import announced
 from jaxfpt.fitting.notices.estimates import errors_taken_over, many_contaminants
 from jaxfpt.models.registry import DEFAULT
@@ -61,7 +66,9 @@ def _in_closed_form(
     allowed = prior_draws.allowed_share(model, blocks, for_prior) if sampling.evidence else None
     finder = mode.ModeFinder(model)
     laplace = finder.laplace(blocks, fitted, typical)
-    target = Target(blocks, model.straightened(laplace))
+    # Chains that resume need the very coordinates that they had, whatever the processor.
+    straight = model.straightened(laplace)
+    target = Target(blocks, sampling.journal.step(lambda: straight, lambda: straight))
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         sampler = Sampler(model, sampling)
@@ -71,6 +78,16 @@ def _in_closed_form(
     built.notices.extend(notices + about_chains)
     pointwise = output.pointwise(model, blocks, record.draws) if sampling.log_likelihood else None
     return model, Sampled(record, pointwise, attrs), finder.shares(blocks, laplace)
+
+
+def _fingerprint(built: Built, sampling: Sampling, key: jax.Array) -> str:
+    """A hash of all that the draws depend on."""
+    model, study = built.model, built.model.study
+    arrays = [jax.random.key_data(key), model.user_priors, built.blocks.crossed]
+    numbers = [hashlib.sha256(np.ascontiguousarray(x)).hexdigest() for x in jax.tree.leaves(arrays)]
+    settings = sampling._replace(progress=False, log_likelihood=False)[:-1]
+    hierarchy = prior_summary.stated(model), model.effects, built.chosen, study.shares
+    return fingerprint(study, Structure.of(study), built.groups, (settings, hierarchy, numbers))
 
 
 def fit(
@@ -101,6 +118,7 @@ def fit(
     correlated: bool = False,
     evidence: bool = False,
     pooled: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
 
@@ -119,6 +137,7 @@ def fit(
         draws: Draws in each that are kept.
         target_accept: Nearer to 1, steps are shorter and diverge less.
         log_likelihood: Whether to keep each trial's, for LOO. It takes 8 bytes a trial and draw.
+            A model that needs a solver has them only if every draw is corrected, as by `exact`.
         predictive: From how many draws of each chain to simulate the experiment again.
         progress: Whether to show a bar of the draws on standard error. A model that needs a solver
             always shows one of its solves.
@@ -131,6 +150,7 @@ def fit(
         evidence: Whether to estimate the log marginal likelihood, for `bayes.bayes_factor`. It is
             `log_evidence` in `posterior["posterior"].attrs`, beside `log_evidence_se`. Every prior
             whose default is scaled to the data must then be stated in `priors`.
+        checkpoint: A file that keeps the chains as they run. The same call resumes from it.
 
     Returns:
         ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. `bayes.notices` gives its
@@ -163,6 +183,9 @@ def fit(
         study, notices = built.model.study, built.notices
         if sampling.evidence:
             evidences.refuse_if_undefined(built.model)
+        if checkpoint is not None:
+            journal = Journal(checkpoint, _fingerprint(built, sampling, keys[0]))
+            sampling = sampling._replace(journal=journal)
         if study.specification.solved:
             with collected() as about_route:
                 hierarchy, sampled, shares = sample(built, sampling, keys[0])
@@ -206,7 +229,7 @@ def _with_priors(built: Built) -> Hierarchy:
     if (typical := prior_summary.typical_without_fitting(model)) is None:
         if model.study.specification.solved:
             place = mode.quick_place(model, built.blocks)
-            return starting.find(built, Exact(model, built.groups), place)[0]
+            return starting.find(built, Exact(model, built.groups, Journal()), place)[0]
         _, typical, _ = separate_fits(built, progress=False)
     return model.with_priors(typical)
 

@@ -217,6 +217,12 @@ class Hierarchy(NamedTuple):
                 draw[f"{family.prefix}partials"] = spread.partials
         return draw
 
+    def personal_densities(self, blocks: Blocks, laplace: LaplaceApproximation, z: Array) -> Array:
+        """For each person, the terms of the joint log density that their own coordinates change."""
+        at = self.place(blocks, laplace, z)
+        rows = self.scores(self.shifted(blocks, [x.effects for x in at.crossed]), at.theta).rows
+        return (at.personal - jnp.sum(at.residuals**2, 1) / 2).at[blocks.group].add(rows.sum(1))
+
     def potential(
         self,
         blocks: Blocks,

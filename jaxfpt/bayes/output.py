@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 import jaxfpt
-from jaxfpt.bayes import prior_summary
+from jaxfpt.bayes import prior_summary, saved
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.bayes.population import Pooled
 from jaxfpt.bayes.priors import CORRELATION
-from jaxfpt.bayes.random_effects import Chosen, level_labels
+from jaxfpt.bayes.random_effects import Chosen, columns_of, level_labels
 from jaxfpt.bayes.tables import Effect, Posterior
 from jaxfpt.design.contaminants import SHARES
 from jaxfpt.design.layout import Blocks
@@ -189,6 +189,12 @@ def _storable(labels: Sequence[object]) -> Sequence[object]:
     return [str(x).replace("\0", r"\0").encode(errors="backslashreplace").decode() for x in labels]
 
 
+def from_groups(groups: Mapping[str, Mapping[str, np.ndarray]], **options: object) -> Posterior:
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **options)
+    return arviz.from_dict(groups, **options)
+
+
 def inference_data(
     model: Hierarchy,
     chosen: Mapping[str, Chosen],
@@ -208,10 +214,7 @@ def inference_data(
     )
     observed = study.observed()
     groups = {group: variables.values, "observed_data": observed, **further}
-    if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(**groups, coords=coords, dims=dims)
-    else:
-        data = arviz.from_dict(groups, coords=coords, dims=dims)
+    data = from_groups(groups, coords=coords, dims=dims)
     specification = described(study)
     for name, (formula, _) in chosen.items():
         settings = specification if name == "lapse" else specification["params"]
@@ -223,5 +226,6 @@ def inference_data(
         people=json.dumps(storage.plain_rows(study.labels())),
         random_effects=json.dumps(model.effects),
         trials=json.dumps([len(study.table), study.digest()]),
+        **saved.attributes(study, columns_of(chosen, model.crossed)),
     )
     return data

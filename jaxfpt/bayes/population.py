@@ -131,6 +131,11 @@ def levels_of(matrix: np.ndarray) -> np.ndarray:
     return np.ones_like(levels) if not matrix[:, ~levels].any() else levels
 
 
+def pooling_scale(parameter: Estimated) -> Scale:
+    """Only where each coefficient is the parameter's value does it have the parameter's bounds."""
+    return Scale(*parameter.linked_bounds) if levels_of(parameter.design.matrix).all() else Scale()
+
+
 def population(
     study: Study, shared: Sequence[str], personal: Mapping[str, Personal] | None = None
 ) -> list[Pooled]:
@@ -152,8 +157,6 @@ def population(
     for parameter in estimated:
         matrix, chosen = parameter.design.matrix, None
         levels = levels_of(matrix)
-        # Only where each coefficient is the parameter's value does it have the parameter's bounds.
-        scale = Scale(*parameter.linked_bounds) if levels.all() else Scale()
         if parameter.name in personal:
             chosen, loading, has_mean = personal[parameter.name]
         else:
@@ -164,5 +167,7 @@ def population(
                 varies[order] = varying_terms(matrix[:, order], rows)
             loading = np.eye(len(levels))[:, varies]
         place = slice(end, end := end + len(levels))
-        pooled.append(Pooled(parameter, place, scale, levels, loading, has_mean, chosen))
+        pooled.append(
+            Pooled(parameter, place, pooling_scale(parameter), levels, loading, has_mean, chosen)
+        )
     return pooled

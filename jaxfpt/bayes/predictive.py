@@ -1,4 +1,4 @@
-"""Replicas of the experiment from the posterior or the prior, and a table of them."""
+"""Replicas of the experiment from the posterior or the prior."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt._notices import notice
 from jaxfpt.bayes.model import Hierarchy
-from jaxfpt.bayes.tables import Posterior
 from jaxfpt.design import arguments, simulation
 from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.study import GroupTrials, Study, contaminants_of, group_numbers
@@ -25,7 +23,6 @@ _STRIDE, _CROSSED_STRIDE = 50, 8
 _MOST_SOLVES = 500
 # The number of those steps in the interquartile range of a typical person's response times.
 _STEPS_IN_RANGE = 100
-_QUANTILES = (0.1, 0.5, 0.9)
 
 
 class _Stepping(NamedTuple):
@@ -130,56 +127,3 @@ def replicated(
         )
     shape = (*draws["theta"].shape[:2], -1)
     return {name: np.concatenate([x[name] for x in parts]).reshape(shape) for name in parts[0]}
-
-
-def _statistics(rt: np.ndarray, choice: np.ndarray, codes: np.ndarray) -> dict[str, float]:
-    """Summarise one run of the experiment."""
-    missed = np.isnan(rt)
-    times = np.quantile(rt[~missed], _QUANTILES) if not missed.all() else [np.nan] * len(_QUANTILES)
-    return {
-        **{f"rt, {p:.0%} quantile": x for p, x in zip(_QUANTILES, times, strict=True)},
-        **{f"share of choice {code:.0f}": float(np.mean(choice == code)) for code in codes},
-        "share with no response": missed.mean(),
-    }
-
-
-def predictive_check(result: Posterior) -> pd.DataFrame:
-    """Compare the observed times and choices with those of the simulated experiments.
-
-    Args:
-        result: The result of `bayes.prior_predictive`; or that of `bayes.fit`, for a posterior
-            predictive check.
-
-    Returns:
-        A row for each `statistic` of all the trials together: three quantiles of the times, the
-        share of each choice, and any share with no response. `observed` is its value in the data.
-        `median`, `lower` and `upper` are its median and central 95% range over the simulated
-        experiments, and `below` is the share of them in which it is under the observed value.
-
-    Example:
-        >>> prior = fpt.bayes.prior_predictive(trials, by="subject")  # doctest: +SKIP
-        >>> table = predictive_check(prior)  # doctest: +SKIP
-    """
-    groups = [x for x in ("posterior_predictive", "prior_predictive") if hasattr(result, x)]
-    if not groups:
-        raise ValueError(
-            "there are no simulated trials to check. Give the result of bayes.prior_predictive, or "
-            "that of bayes.fit with predictive above 0"
-        )
-    rt, choice = (np.concatenate(result[groups[0]][x].values) for x in ("rt", "choice"))
-    real_rt, real_choice = (result["observed_data"][x].values for x in ("rt", "choice"))
-    made = np.concatenate([choice.ravel(), real_choice])
-    made = made[~np.isnan(made)]
-    # Angles have no shares.
-    codes = np.unique(made) if np.array_equal(made, made.round()) else made[:0]
-    observed = pd.Series(_statistics(real_rt, real_choice, codes))
-    replicas = pd.DataFrame([_statistics(*run, codes) for run in zip(rt, choice, strict=True)])
-    table = {
-        "observed": observed,
-        "median": replicas.median(),
-        "lower": replicas.quantile(0.025),
-        "upper": replicas.quantile(0.975),
-        "below": replicas.lt(observed).sum() / replicas.count(),
-    }
-    shown = pd.DataFrame(table)[(observed != 0) | replicas.any()]
-    return shown.rename_axis("statistic").reset_index()

@@ -179,6 +179,14 @@ class Grouping(NamedTuple):
         return slice(start, start + len(self.designs[parameter].terms))
 
 
+def columns_of(chosen: Mapping[str, Chosen], crossed: Sequence[Grouping]) -> list[str]:
+    """The columns that the brackets group by, and those that further groupings' effects read."""
+    names = [
+        x for formula in chosen.values() for bracket in formula.brackets for x in bracket.grouping
+    ]
+    return names + [x for grouping in crossed for y in grouping.designs.values() for x in y.reads]
+
+
 class Personal(NamedTuple):
     """The effects that a formula gives to each person."""
 
@@ -212,10 +220,11 @@ def _rank(matrix: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(0), 1e-300)))
 
 
-def _levels_of(table: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
+def _levels_of(study: Study, names: tuple[str, ...]) -> np.ndarray:
     """Each trial's level of a grouping."""
+    table = study.table
     for name in names:
-        if name in RESPONSES:
+        if name in study.kind.columns:
             raise ValueError(f"cannot group by {name!r}, which is what the model explains")
         if series.holds_lists(columns.complete(table, name)):
             raise ValueError(f"cannot group by {name!r}, which holds lists")
@@ -266,7 +275,7 @@ def _joined(designs: list[Design], level: np.ndarray, grouping: str) -> Design:
             + ", so it can have no random slope there. Keep it outside the brackets only"
         )
     reads = list(dict.fromkeys(name for design in designs for name in design.reads))
-    return Design(matrix, terms, reads, None, designs[0].width)
+    return Design(matrix, terms, reads, None, designs[0].width, tuple(designs))
 
 
 def _personal(fixed: Design, random: Design | None) -> tuple[Design, Personal]:
@@ -277,7 +286,7 @@ def _personal(fixed: Design, random: Design | None) -> tuple[Design, Personal]:
     for column, term in zip(random.matrix.T, random.terms, strict=True):
         if _rank(longer := np.column_stack([whole.matrix, column])) > _rank(whole.matrix):
             reads = list(dict.fromkeys([*whole.reads, *random.reads]))
-            whole = Design(longer, [*whole.terms, term], reads, None, fixed.width)
+            whole = Design(longer, [*whole.terms, term], reads, None, fixed.width, (fixed, random))
     sizes = np.maximum(np.abs(whole.matrix).max(0), 1e-300)
     loading = np.linalg.lstsq(whole.matrix / sizes, random.matrix)[0]
     loading = np.where(np.abs(loading) < 1e-9 * np.abs(random.matrix).max(0), 0, loading)
@@ -316,7 +325,7 @@ def resolve(
     groupings = [people]
 
     def grouping_of(names: tuple[str, ...]) -> int:
-        level, name = _levels_of(table, names), ":".join(names)
+        level, name = _levels_of(study, names), ":".join(names)
         if not any(_are_alike(x.level, level) for x in groupings):
             if name in (*_TAKEN, *RESPONSES, *(p.name for p in study.specification.estimated)):
                 raise ValueError(f"the posterior has another use for {name!r}: rename the column")

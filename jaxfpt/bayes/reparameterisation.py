@@ -96,6 +96,7 @@ class Position(NamedTuple):
     log_jacobian: Array  # of `mu`, every spread and partial correlation, and all the residuals
     variance: Array  # the approximate conditional variance of the residuals
     crossed: tuple[Crossed, ...]
+    personal: Array  # [person]: the part of `log_jacobian` that their own coordinates change
 
 
 def _sizes(laplace: LaplaceApproximation) -> list[int]:
@@ -115,6 +116,12 @@ def dimension(laplace: LaplaceApproximation) -> int:
     return sum(_sizes(laplace))
 
 
+def places_of_people(laplace: LaplaceApproximation) -> np.ndarray:
+    """The index `[person, effect]` of each person's own coordinates."""
+    spread, means, people, *_ = _sizes(laplace)
+    return spread + means + np.arange(people).reshape(len(laplace.theta), -1)
+
+
 def _whitener(precision: Array) -> tuple[Array, Array]:
     """Invert each precision matrix's Cholesky factor, and sum the inverses' log determinants."""
     if not precision.size:
@@ -127,7 +134,7 @@ def _whitener(precision: Array) -> tuple[Array, Array]:
 def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Array, Array]:
     """Add `step` to `mean`, bending the sum so that it stays under `cap`.
 
-    Returns the value and the log of the Jacobian. `usual` is the mode's distance from its cap.
+    Returns the value and each row's log Jacobian. `usual` is the mode's distance from its cap.
     """
     capped = jnp.isfinite(cap)
     cap, ease = jnp.where(capped, cap, mean), _EASING * jnp.where(capped, usual, 1)
@@ -137,7 +144,7 @@ def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Arra
     reach = jnp.hypot(gap, ease)
     x = -2 * math.log(2) * step / reach
     value = jnp.where(capped, cap - gap * softplus(x) / math.log(2), mean + step)
-    return value, jnp.where(capped, jnp.log(2 * gap / reach) + log_sigmoid(x), 0).sum()
+    return value, jnp.where(capped, jnp.log(2 * gap / reach) + log_sigmoid(x), 0).sum(-1)
 
 
 def _crossed(
@@ -221,16 +228,16 @@ def place(
     means = times(whiten.mT, effect_force - times(coupling, mu - laplace.mu))
     steps = times(whiten.mT, z_people.reshape(people, len(laplace.tau)))
     residuals = means + steps
-    effects = spread.effects(residuals)
+    effects, personal = spread.effects(residuals), jnp.zeros(people)
     if ceiling is not None and (bent := ceiling.by_effect.any(0)).any():
         others = mu + _mapped(loading * ~bent, effects)
         caps = _least(ceiling.caps(others, crossed_effects) - others, ceiling.by_effect)
-        effects, change = _under(
+        effects, personal = _under(
             spread.effects(means), spread.effects(steps), caps, _least(usual, ceiling.by_effect)
         )
-        residuals, log_jacobian = spread.residuals(effects), log_jacobian + change
+        residuals, log_jacobian = spread.residuals(effects), log_jacobian + personal.sum()
     theta, variance = mu + _mapped(loading, effects), jnp.sum(whiten**2, axis=1)
-    return Position(mu, spread, theta, residuals, log_jacobian, variance, tuple(crossed))
+    return Position(mu, spread, theta, residuals, log_jacobian, variance, tuple(crossed), personal)
 
 
 class Derivatives(NamedTuple):

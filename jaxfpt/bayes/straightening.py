@@ -111,4 +111,5 @@ class Straightening(NamedTuple):
             theta=theta,
             residuals=spread.residuals(effects),
             log_jacobian=at.log_jacobian + change,
+            personal=at.personal + of_effects.sum(1),
         )

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -15,11 +15,12 @@ import pandas as pd
 import xarray
 
 from jaxfpt import _files
+from jaxfpt.design.censoring import Censoring
 from jaxfpt.results import summary as text
+from jaxfpt.results.estimates import links_of, with_links
 
 # Vehtari and others (2021) advise against using chains that disagree by more.
 _MOST_R_HAT = 1.01
-_HOPELESS_R_HAT = 1.1
 
 
 class Posterior(Protocol):
@@ -46,6 +47,24 @@ def stored(posterior: Posterior, name: str) -> Any:
         return json.loads(posterior["posterior"].attrs[name])
     except (KeyError, TypeError, AttributeError):
         raise ValueError("posterior must be the result of jaxfpt.bayes.fit") from None
+
+
+def refuse_other_trials(posteriors: Mapping[str, Posterior]) -> None:
+    """Stop unless all these are of the same trials, censored alike."""
+    (first, one), *others = posteriors.items()
+    for name, other in others:
+        censorings = [Censoring.of(stored(x, "specification")) for x in (one, other)]
+        if censorings[0] != censorings[1]:
+            raise ValueError(
+                f"{first} and {name} differ in deadline, window or go_no_go, so in their trials too"
+            )
+        (count, digest), (other_count, other_digest) = (stored(x, "trials") for x in (one, other))
+        if (count, digest) != (other_count, other_digest):
+            hint = ". Are the times the same, and the choices coded in the same order?"
+            raise ValueError(
+                f"{first} and {name} were fitted to different trials ({count} and {other_count}), "
+                f"so they cannot be compared{hint if count == other_count else ''}"
+            )
 
 
 def notices(posterior: Posterior) -> list[str]:
@@ -145,16 +164,15 @@ def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     Returns:
         A table by `parameter` and `term`. `estimate` and `se` are the posterior mean and standard
         deviation, and `lower` and `upper` a central 95% interval. `r_hat` and the bulk effective
-        sample size `ess` say how well the chains mixed. A parameter with a link is on the scale of
-        that link, and any other is in its own units.
+        sample size `ess` say how well the chains mixed. These are coefficients: if any has a
+        `link`, a column names the scale of each. For values in their own units, use `cell_means`.
 
     Example:
         >>> posterior = fpt.bayes.fit(trials, {"v": "0 + coh"}, by="subject")  # doctest: +SKIP
         >>> table = summary(posterior, people=True)  # doctest: +SKIP
     """
-    specification, parts = stored(posterior, "specification"), []
-    settings = {**specification["params"], "lapse": specification["lapse"]}
-    for name in (name for name, setting in settings.items() if isinstance(setting, dict)):
+    links, parts = links_of(stored(posterior, "specification")), []
+    for name in links:
         varies = "person" in posterior["posterior"][name].dims
         if people:
             parts += [_rows(posterior, name, name)] if varies else []
@@ -165,10 +183,10 @@ def summary(posterior: Posterior, people: bool = False) -> pd.DataFrame:
     if not parts:
         raise ValueError("no parameter of this fit differs between people")
     if not people:
-        return pd.concat([*parts, *_grouping_rows(posterior)], ignore_index=True)
+        return with_links(pd.concat([*parts, *_grouping_rows(posterior)], ignore_index=True), links)
     table = pd.concat(parts).sort_index(kind="stable")
     labels = pd.DataFrame(stored(posterior, "people")).loc[table.index]
-    return pd.concat([x.reset_index(drop=True) for x in (labels, table)], axis=1)
+    return with_links(pd.concat([x.reset_index(drop=True) for x in (labels, table)], axis=1), links)
 
 
 class Diagnosis(NamedTuple):
@@ -191,9 +209,9 @@ class Diagnosis(NamedTuple):
 
 
 def mix_slowly(draws: np.ndarray) -> bool:
-    """Whether some draws `[chain, draw, ...]` nearly agree, as longer chains then will."""
+    """Whether some draws `[chain, draw, ...]` have too high an R-hat."""
     flat = xarray.DataArray(draws.reshape(*draws.shape[:2], -1), dims=["chain", "draw", "place"])
-    return bool(_MOST_R_HAT <= _measured(arviz.rhat, flat).max() < _HOPELESS_R_HAT)
+    return bool(_measured(arviz.rhat, flat).max() >= _MOST_R_HAT)
 
 
 def diagnose(posterior: Posterior) -> Diagnosis:
@@ -205,6 +223,13 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     divergences = int(posterior["sample_stats"]["diverging"].sum())
     worst = [*variables][r_hat.argmax()]
     return Diagnosis(float(r_hat.max()), float(ess.min()), divergences, worst)
+
+
+def has_converged(posterior: Posterior) -> bool:
+    """What `diagnose` found as the posterior was made, without its wait."""
+    if "notices" not in posterior["posterior"].attrs:
+        return diagnose(posterior).converged
+    return not any(x.startswith("The chains did not converge") for x in notices(posterior))
 
 
 def evidence_line(posterior: Posterior) -> list[str]:
@@ -230,7 +255,7 @@ def describe(posterior: Posterior) -> str:
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
-    """Write a posterior as netCDF, which `arviz.from_netcdf` reads.
+    """Write a posterior as netCDF, with its trials, for `bayes.load` or `arviz.from_netcdf`.
 
     Args:
         posterior: The result of `bayes.fit`.

@@ -8,6 +8,7 @@ is left is tested. The null distribution is that of the same terms with random s
 import dataclasses
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,12 +19,13 @@ from jaxfpt import _checks
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.checking import residuals
 from jaxfpt.checking.profiles import profilers
+from jaxfpt.checking.reporting import fitted_of
 from jaxfpt.design import target_leakage
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.search import SOLVER_STEP, Problem
 from jaxfpt.io import columns, names, series
 from jaxfpt.results import estimates, summary
-from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
+from jaxfpt.results.result import FitResult, likelihood_fit
 
 _LEVEL = 0.05
 # A group needs this many trials, and this many more for each coefficient.
@@ -187,8 +189,8 @@ def _conditions(study: Study, further: str | Sequence[str] | None) -> pd.DataFra
 
 
 def goodness_of_fit(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Any,
+    trials: pd.DataFrame | None = None,
     conditions: str | Sequence[str] | None = None,
     *,
     key: jax.Array | None = None,
@@ -200,8 +202,8 @@ def goodness_of_fit(
     trials, and it simulates and refits nothing.
 
     Args:
-        result: A fit by maximum likelihood.
-        trials: The table that was fitted.
+        result: A fit by maximum likelihood; or a posterior, which is tested at each person's mean.
+        trials: The table that was fitted. A posterior has its own.
         conditions: Further columns by which to look for misfit, such as a factor that the model
             leaves out. Those that it reads are always used. They must have been settled before the
             response, so neither accuracy nor confidence may be one.
@@ -214,7 +216,8 @@ def goodness_of_fit(
         >>> test = goodness_of_fit(result, trials)
         >>> slowest = test.residuals["time"].nlargest(3)
     """
-    fit = Fitted(likelihood_fit(result))
+    fit = fitted_of(result, trials)
+    result = likelihood_fit(fit.result)
     key = jax.random.key(0) if key is None else _checks.checked_key(key)
     with double_precision():
         study = fit.study_of(trials)
@@ -245,5 +248,5 @@ def goodness_of_fit(
         raise ValueError(
             f"the groups are named {clashes[0]!r}, as a column of this test is: rename it"
         )
-    by_trial = pd.DataFrame(quantile_residuals, trials.index[study.origin.places])
+    by_trial = pd.DataFrame(quantile_residuals, study.origin.index[study.origin.places])
     return GoodnessOfFit(result.groups[[*study.by, "n"]].join(outcome), by_trial)

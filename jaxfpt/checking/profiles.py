@@ -67,6 +67,21 @@ class Profiler(NamedTuple):
         return reached, self.best[group] + batch.counts[group] * found.loss - paid
 
 
+def _anchor_values(
+    study: Study, members: list[np.ndarray], batch: batches.Batch, coefficients: np.ndarray
+) -> np.ndarray:
+    """The values `[group, anchor]` that give each trial the parameters of these coefficients."""
+    specification, parts = study.specification, []
+    rows = np.array([np.resize(own, batch.real.shape[1]) for own in members])
+    each = zip(
+        specification.estimated, batch.anchors, specification.split(coefficients), strict=True
+    )
+    for parameter, anchors, weights in each:
+        in_trials = parameter.design.matrix[parameter.design.places(rows)] @ weights[..., None]
+        parts.append(anchors.nearest(in_trials)[0])
+    return np.concatenate(parts, axis=1)
+
+
 def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Profiler]:
     """Yield a `Profiler` for each batch of the groups whose numbers are in `which`."""
     specification, every = study.specification, study.groups()
@@ -80,7 +95,7 @@ def profilers(result: FitResult, study: Study, which: np.ndarray) -> Iterator[Pr
             BoundsTransform(*coordinates.bounds(specification), sizes),
             Fitted(result).coefficients,
         )
-        values = np.sum(np.linalg.pinv(batch.to_terms) * estimate[groups, None], axis=2)
+        values = _anchor_values(study, [every[i].members for i in groups], batch, estimate[groups])
         on_bound = np.minimum(values - transform.low, transform.high - values) < 1e-6 * sizes
         start = transform.coordinates(values) + _OFF_BOUND * on_bound
         guess = 0.1 * np.sum(np.abs(batch.to_terms) * sizes[:, None], axis=2)

@@ -52,6 +52,7 @@ class Recovery:
             row = {
                 "parameter": parameter,
                 "term": term,
+                **({"link": fits["link"].iloc[0]} if "link" in fits else {}),
                 "converged": fits["converged"].mean(),
                 "bias": error.mean(),
                 "rmse": (error**2).mean() ** 0.5,

@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SEARCH = ("objective", "starts", "max_steps", "checkpoint")
-_SAMPLING = ("shared", "chains", "warmup", "draws", "target_accept", "correlated", "evidence")
+_SAMPLING = (
+    "prior",
+    "shared",
+    "chains",
+    "warmup",
+    "draws",
+    "target_accept",
+    "correlated",
+    "evidence",
+)
 
 
 def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
@@ -31,20 +40,20 @@ def _check_outputs(source: tuple[Path, ...], flags: dict[str, Any]) -> None:
 
 
 def _selection_notice(
-    result: "jaxfpt.FitResult", trials: "pd.DataFrame", left_out: int, where: str | None
+    result: Any, trials: "pd.DataFrame", left_out: int, where: str | None
 ) -> list[str]:
     """All that a report says about reading the trials.
 
     A report is passed on to others, and the reader's own notices name folders and files, and quote
     any column. So does `where`, which is shown only if it tests what the model reads.
     """
+    from jaxfpt.checking.reporting import fitted_of
     from jaxfpt.io.selection import reads_any
-    from jaxfpt.results.result import Fitted
 
     kept = f"Kept {len(trials)} of {len(trials) + left_out} rows"
     if where is None:
         return [f"{kept} as trials"] if left_out else []
-    unread = set(trials.columns) - {"rt", "choice", *Fitted(result).conditions}
+    unread = set(trials.columns) - {"rt", "choice", *fitted_of(result, trials).conditions}
     if reads_any(trials, where, unread):
         return [f"{kept}, by a test that names a column which the model does not read"]
     return [f"{kept}, where {where}"]
@@ -57,22 +66,11 @@ def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
         raise click.UsageError(f"--{next(iter(options)).replace('_', '-')} needs --bayes")
     if flags["bayes"] and flags["objective"] != "likelihood":
         raise click.UsageError("--bayes needs --objective likelihood")
-    if flags["bayes"] and (flags["cluster"] or flags["checkpoint"]):
-        raise click.UsageError("--bayes cannot go with --cluster or --checkpoint")
-    return options
-
-
-def _separately(
-    trials: "pd.DataFrame", arguments: dict[str, Any], search: dict[str, Any]
-) -> "jaxfpt.FitResult":
-    """Fit each person by the fixed parts of a hierarchical model's formulas, for its report."""
-    from jaxfpt.bayes import random_effects
-
-    params, lapse, by, _ = random_effects.split_formulas(
-        trials, arguments["params"], arguments["lapse"], arguments["by"]
-    )
-    fixed: dict[str, Any] = {**arguments, "params": params, "lapse": lapse, "by": by}
-    return jaxfpt.fit(trials, **fixed, **search)
+    if flags["bayes"] and flags["cluster"]:
+        raise click.UsageError("--bayes cannot go with --cluster")
+    if "prior" in options:
+        options["priors"] = settings.parse_priors(options.pop("prior"))
+    return options | {"checkpoint": flags["checkpoint"]}
 
 
 @click.command(cls=reading.Command)
@@ -159,6 +157,12 @@ def _separately(
     "--shared", multiple=True, metavar="NAME", help="With --bayes, a parameter that all share."
 )
 @click.option(
+    "--prior",
+    multiple=True,
+    metavar="SETTING",
+    help='With --bayes, a prior such as "v_mu ~ Normal(1, 2)". Repeat for each.',
+)
+@click.option(
     "--correlated", is_flag=True, default=None, help="With --bayes, correlate the random effects."
 )
 @click.option(
@@ -171,7 +175,7 @@ def _separately(
 @settings.seed_option
 @settings.cluster_option
 @click.option(
-    "--checkpoint", type=reading.PATH, help="Keep finished groups there, and resume from them."
+    "--checkpoint", type=reading.PATH, help="Keep the work so far there, and resume from it."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.option(
@@ -225,10 +229,10 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
     def write_report() -> None:
         from jaxfpt.plots import report
 
-        shown = _separately(trials, arguments, search) if flags["bayes"] else result
+        shown = result if posterior is None else posterior
         left_out = sum(len(entry.rows) for entry in entries.left_out)
         notices = _selection_notice(shown, trials, left_out, flags["where"])
-        report(shown, trials, flags["report"], notices=notices, posterior=posterior, progress=True)
+        report(shown, trials, flags["report"], notices=notices, progress=True)
 
     if posterior is not None:
         outputs.of_posterior(posterior, flags, write_report)

@@ -1,5 +1,6 @@
 """The flags for a model, a seed and a cluster, and settings such as `w=0.5` or `v ~ 0 + coh`."""
 
+import ast
 import importlib.util
 import os
 import re
@@ -231,3 +232,34 @@ def joined_cluster(text: str | None) -> AbstractContextManager[Cluster | None]:
     if len(numbers) != 2 or not all(map(str.isdecimal, numbers)):
         raise ValueError(f"--cluster must be auto, or like node1:7000,4,0, but is {text!r}")
     return _connect(coordinator, *map(int, numbers))
+
+
+def parse_priors(texts: tuple[str, ...]) -> dict[str, Any]:
+    """Priors from texts such as `"v_mu ~ Normal(1, 2)"`, whose arguments are numbers or lists."""
+    import numpy as np
+    from numpyro import distributions
+
+    priors = {}
+    for text in texts:
+        name, _, written = (part.strip() for part in text.partition("~"))
+        try:
+            call = ast.parse(written, mode="eval").body
+            if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+                raise ValueError('it must be like "v_mu ~ Normal(1, 2)"')
+            family = getattr(distributions, call.func.id, None)
+            if not (isinstance(family, type) and issubclass(family, distributions.Distribution)):
+                raise ValueError(f"NumPyro has no distribution {call.func.id}")
+            if name in priors:
+                raise ValueError(f"{name} has a prior already")
+
+            def number(node: ast.expr) -> Any:
+                value = ast.literal_eval(node)
+                return value if isinstance(value, int) else np.array(value, float)
+
+            keywords = {str(x.arg): number(x.value) for x in call.keywords}
+            priors[name] = family(*map(number, call.args), **keywords, validate_args=True)
+        except SyntaxError:
+            raise click.UsageError(f'--prior {text!r} must be like "v_mu ~ Normal(1, 2)"') from None
+        except (ValueError, TypeError) as error:
+            raise click.UsageError(f"in --prior {text!r}: {error}") from None
+    return priors

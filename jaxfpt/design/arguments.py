@@ -30,19 +30,18 @@ def numbers(
     specification: Specification, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
 ) -> Arguments:
     """The model's arguments and the lapse, without the series and the learned values."""
-    predictors, estimated = {}, specification.estimated
+    predictors, rounding, estimated = {}, {}, specification.estimated
     for parameter, weights in zip(estimated, specification.split(coefficients), strict=True):
         design = parameter.design
         parts = design.matrix[design.places(rows)] * weights[np.repeat(group, design.width)]
-        # Rounding error may put an estimate that is on a bound just beyond it.
-        inside = np.clip(linear := parts.sum(1), *parameter.linked_bounds)
-        is_rounding = np.abs(inside - linear) <= 1e-9 * np.abs(parts).sum(1)
-        predictors[parameter.name] = design.by_trial(np.where(is_rounding, inside, linear))
+        predictors[parameter.name] = design.by_trial(parts.sum(1))
+        rounding[parameter.name] = design.by_trial(1e-9 * np.abs(parts).sum(1))
     values = Likelihood.of(specification).unlinked(take(specification.covariates, rows), predictors)
-    for p in estimated:
-        values[p.name] = _checks.checked(
-            p.name, np.asarray(values[p.name]), natural_range(p.declared)
-        )
+    for name, _, _, declared, allowed in estimated:
+        # Rounding error may put an estimate that is on a bound just beyond it.
+        inside = np.clip(values[name], allowed.low, allowed.high)
+        value = np.where(np.abs(inside - values[name]) <= rounding[name], inside, values[name])
+        values[name] = _checks.checked(name, value, natural_range(declared))
     return values
 
 

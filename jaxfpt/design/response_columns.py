@@ -48,6 +48,8 @@ class ResponseColumns:
 
     def __init__(self, model: Model, go_no_go: bool) -> None:
         self.model, self.name = model, model.signature.name
+        if model.traits.response.untimed is not None:
+            raise ValueError(f"{self.name} cannot declare an untimed choice. Fit it with go_no_go")
         self.kind = dataclasses.replace(model.traits.response, untimed=0 if go_no_go else None)
 
     def refuse_options(self, options: ModelOptions) -> None:
@@ -57,6 +59,14 @@ class ResponseColumns:
             raise ValueError("go_no_go needs a model with two boundaries. For one, give a deadline")
         if options.go_no_go and count > 2:
             raise ValueError(f"go_no_go needs two responses, but the model has {count}")
+        if options.deadline in self.kind.columns:
+            raise ValueError(
+                f"{options.deadline!r} is what the model explains, so it is no deadline"
+            )
+        if self.kind.withholds and options.objective != "likelihood":
+            raise ValueError(
+                f"the model {self.name} withholds responses, so it needs the objective 'likelihood'"
+            )
         if self.kind.further and (options.objective != "likelihood" or options.learning):
             raise ValueError(
                 f"the model {self.name} explains a {self.kind.further[0].name} as well, which "
@@ -104,6 +114,7 @@ class ResponseColumns:
             raise ValueError(
                 f"{cause}, so every choice must be {possible[0]}, but {others} are not. Leave out "
                 f"{'their times' if has_untimed else 'those trials'}, or the column"
+                + (". A go/no-go model does not suit a task with two keys" if has_untimed else "")
             )
         return table
 
@@ -253,6 +264,8 @@ class AngleColumns(ResponseColumns):
         raise ValueError(f"{cause}, but these responses are angles. {remedy}")
 
     def labelled(self, options: ResponseOptions, table: pd.DataFrame) -> ResponseOptions:
+        if self.kind.further:
+            raise ValueError(f"an angle cannot be fitted with a {self.kind.further[0].name}")
         return options._replace(choices=None)
 
     def _with_choices(self, table: pd.DataFrame) -> pd.DataFrame:

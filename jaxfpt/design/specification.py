@@ -129,6 +129,11 @@ class Specification:
         return list(dict.fromkeys([*names, *self.options.reads]))
 
     @property
+    def conditions(self) -> list[str]:
+        """Those `reads` that describe a whole trial, and not one of its responses."""
+        return [x for x in self.reads if x not in self.options.option_columns]
+
+    @property
     def series_columns(self) -> list[str]:
         """The columns of lists that the model depends on."""
         listed = self.series.flat if self.series else ()

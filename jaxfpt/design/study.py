@@ -92,6 +92,13 @@ class Study(NamedTuple):
     def kind(self) -> ResponseKind:
         return self.specification.responses.kind
 
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns that the model needs, besides those of the responses."""
+        specification, deadline = self.specification, self.censoring.deadline
+        names = [*self.by, *specification.reads, *specification.series_columns]
+        return list(dict.fromkeys([*names, deadline] if isinstance(deadline, str) else names))
+
     def observed(self, rows: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
         """The responses in some rows, by the names of their columns; NaN where there is none."""
         return {name: self.table[name].to_numpy(float)[rows] for name in self.kind.columns}
@@ -305,7 +312,7 @@ def learning_from(
     return Learning(learner, history.of(learner, table, scored, group_numbers(table, by), own))
 
 
-def _with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd.DataFrame:
+def with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd.DataFrame:
     """Every trial that was given, with the choices of those that have no time, where known."""
     table = as_fitted(trials, missed=bool(asked.scores_misses))
     if asked.go_no_go or "choice" not in table:
@@ -373,7 +380,7 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
                 "trial depends on those before it, and no two are alike. Use the objective "
                 "'likelihood'"
             )
-        whole = _with_every_choice(trials, censored, offered.number)
+        whole = with_every_choice(trials, censored, offered.number)
         learning = learning_from(learner, whole, origin.places, names, offered)
         trial_order.check(learning.history, trials)
         history.notice_oddities(learning.history)
@@ -381,9 +388,9 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     specification = _labelled(specification, table, options)
     rt = table["rt"].to_numpy(float)
     censored = censoring.allowing_for_misses(censored, rt, specification.responses.kind)
-    if (censored.stored() or censored.withholds) and objective != "likelihood":
+    if censored.stored() and objective != "likelihood":
         raise ValueError(
-            f"{', '.join(censored.stored()) or 'this model'} needs the objective 'likelihood'. "
+            f"{', '.join(censored.stored())} needs the objective 'likelihood'. "
             "Missed trials make a deadline, and cuts of the times a window. To leave out the first "
             "and ignore both: "
             + typed(

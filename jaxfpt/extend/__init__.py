@@ -13,6 +13,7 @@ from jaxfpt.extend.declarations import (
     process,
     setting,
 )
+from jaxfpt.extend.derived_quantities import derived
 from jaxfpt.extend.laws import Law
 from jaxfpt.extend.models import model
 from jaxfpt.extend.responses import Part, ResponseKind
@@ -32,6 +33,7 @@ __all__ = [
     "ResponseKind",
     "TimeSummary",
     "check",
+    "derived",
     "model",
     "parameter",
     "parameters_of",

@@ -45,7 +45,7 @@ class _Checks:
     def __init__(self, original: object, draws: int, tolerance: float) -> None:
         self.original, self.process, self.tolerance = original, adapted(original), tolerance
         self.key = jax.random.key(0)
-        self.time, self.response = map(np.asarray, self.process.sample(self.key, draws))
+        self.time, self.response = map(np.asarray, self.process.sample(self.key, draws)[:2])
         self.joint, self.choice = self.process, self.response
         if self.joint.is_angular:
             # The tests that go through the choices are then of the times over all angles.

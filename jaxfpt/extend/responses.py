@@ -26,7 +26,7 @@ class Part(NamedTuple):
     """A part of a response besides its time and its choice, such as a rating.
 
     It is one of a few ordered `codes`. Its `name` is that of its column in a table, of an optional
-    argument of the process's `logpdf`, and of a field of the process's draws.
+    argument of the process's `logpdf`, and of a field of the process's draws, after the choice.
     """
 
     name: str
@@ -45,7 +45,7 @@ class ResponseKind:
         further: Any further parts of a response.
         withholds: Whether the process explains the trials with no response, as those of a stop
             signal are explained. They then imply neither a deadline nor a lapse.
-        untimed: The choice that is recorded as no response, as the lower one is in go/no-go.
+        untimed: The choice that is recorded as no response. Only a fit's `go_no_go` sets it.
     """
 
     codes: tuple[int, ...]

@@ -150,6 +150,6 @@ def descend(
         gains[which, steps % _RIDGE_STEPS] = np.where(taken, trial.gain, 0)
         going &= _is_going(point, stop) & (line.tries < 3 * TRIES) & (idle < PATIENCE)
         promise = -line.length * np.vecdot(point.gradient, line.direction)
-        going &= (line.tries < 2) | (promise > _LEAST_PROMISE)
+        going &= (line.tries < 2) | np.isinf(line.long) | (promise > _LEAST_PROMISE)
         point.on_ridge[going & (gains.sum(1) < stop.least_gain)] = True
         going &= ~point.on_ridge

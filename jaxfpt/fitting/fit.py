@@ -48,6 +48,8 @@ def fit(
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
+    The compiled program is kept in your cache folder, unless `JAX_ENABLE_COMPILATION_CACHE=false`.
+
     Args:
         trials: A table with `rt` in seconds and `choice`, as from `read_trials`. A model with one
             boundary needs no `choice`.

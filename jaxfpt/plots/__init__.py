@@ -4,6 +4,7 @@ from jaxfpt.plots.coefficients import estimates, likelihood_surface, recovery
 from jaxfpt.plots.conflict import conditional_accuracy, delta
 from jaxfpt.plots.distributions import angles, residuals, time_distributions
 from jaxfpt.plots.exploring.explorer import explore
+from jaxfpt.plots.means import cell_means
 from jaxfpt.plots.page import report
 from jaxfpt.plots.summaries import (
     accuracy,
@@ -17,6 +18,7 @@ from jaxfpt.plots.trajectories import paths
 __all__ = [
     "accuracy",
     "angles",
+    "cell_means",
     "conditional_accuracy",
     "delta",
     "estimates",

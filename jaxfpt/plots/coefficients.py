@@ -12,9 +12,9 @@ from jaxfpt.checking.profiles import profilers
 from jaxfpt.checking.recovery import Recovery
 from jaxfpt.io import columns
 from jaxfpt.plots import style
-from jaxfpt.plots.view import View
+from jaxfpt.plots.view import Fit, View
 from jaxfpt.results import summary
-from jaxfpt.results.result import FitResult, Fitted, likelihood_fit
+from jaxfpt.results.result import FitResult, Fitted, is_posterior, likelihood_fit
 
 Term = str | tuple[str, str]
 
@@ -25,7 +25,7 @@ _REACH, _STIFFNESS = 4.0, 30.0
 
 
 def _rows_of(table: pd.DataFrame, asked: Term) -> tuple[pd.DataFrame, str, str]:
-    """Return one coefficient's rows, its parameter, and its term ("" for a lone intercept)."""
+    """One coefficient's rows, its name within any link, and its term unless that is alone."""
     name, term = (asked, None) if isinstance(asked, str) else asked
     if name not in set(table["parameter"]):
         raise ValueError(columns.unknown("free parameter", name, table["parameter"].unique()))
@@ -38,6 +38,7 @@ def _rows_of(table: pd.DataFrame, asked: Term) -> tuple[pd.DataFrame, str, str]:
     if term is not None and term not in terms:
         raise ValueError(columns.unknown("term", term, terms))
     term = term or terms[0]
+    name = summary.within_link(name, table["link"].iloc[0]) if "link" in table else name
     return table[table["term"] == term], name, "" if terms == ["Intercept"] else term
 
 
@@ -55,11 +56,12 @@ def _limit_axis(ax: Axes, rows: pd.DataFrame) -> None:
         ax.set_xlim(ends.min() - 0.1 * width, ends.max() + 0.1 * width)
 
 
-def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = None) -> Axes:
+def estimates(result: Fit | pd.DataFrame, term: Term, ax: Axes | None = None) -> Axes:
     """Plot one coefficient in each group, in order of size, with its interval.
 
     Args:
-        result: A fit; or a table like its own, from `bootstrap`, `profile` or `bayes.summary`.
+        result: A fit or a posterior; or a table like a fit's own,
+            from `bootstrap`, `profile` or `bayes.summary`.
         term: A parameter, or a pair such as `("v", "coh")` if it has several terms.
         ax: The axes to draw on; by default the current ones.
 
@@ -70,12 +72,14 @@ def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = No
         >>> ax = estimates(result, ("v", "coh"))
     """
     table = result.table if isinstance(result, FitResult) else result
+    if is_posterior(result):
+        from jaxfpt.bayes import tables
+
+        table = tables.summary(result, people=bool(tables.stored(result, "specification")["by"]))
     needed = {"parameter", "term", "estimate", "lower", "upper"}
     if not needed <= set(getattr(table, "columns", ())):
         raise ValueError("result must be a fit, or a table of estimates with their intervals")
     rows, name, term_name = _rows_of(table, term)
-    if isinstance(result, FitResult):
-        name = summary.linked(result.specification, name)
     ax, by = style.axes(ax), list(table.columns[: table.columns.get_loc("parameter")])
     # A population's mean and spread are different things, and not groups with a median.
     is_population = not by and "quantity" in table
@@ -84,8 +88,15 @@ def estimates(result: FitResult | pd.DataFrame, term: Term, ax: Axes | None = No
     places, values = np.arange(len(rows)), rows["estimate"]
     far = 1e3 * (1 + values.abs().max())
     lower, upper = (rows[x].clip(-far, far) for x in ("lower", "upper"))
-    ax.hlines(places, lower, upper, color=colour, linewidth=1)
-    ax.plot(values, places, "o", color=colour, markersize=4 if len(rows) < 200 else 1)
+    # With several columns of labels, the first is a group of people.
+    group, names = pd.factorize(rows[by[0]], sort=True) if len(by) > 1 else (0 * places, [""])
+    for i, its_colour in enumerate(style.colours(len(names))):
+        ax.hlines(places[own := group == i], lower[own], upper[own], color=its_colour, linewidth=1)
+        ax.plot(
+            values[own], places[own], "o", color=its_colour, markersize=4 if len(rows) < 200 else 1
+        )
+    if 1 < len(names) < len(rows):
+        style.legend(ax, style.named_lines(list(map(style.text, names))), **style.ABOVE)
     if not is_population:
         ax.axvline(values.median(), color=style.GREY, linewidth=0.8, linestyle=":")
     _limit_axis(ax, rows)
@@ -140,8 +151,8 @@ def recovery(study: Recovery, term: Term, ax: Axes | None = None) -> Axes:
 
 
 def likelihood_surface(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Fit,
+    trials: pd.DataFrame | None,
     x: Term,
     y: Term,
     where: str | None = None,
@@ -152,7 +163,8 @@ def likelihood_surface(
     """Plot the profile likelihood of two coefficients, with 50%, 95% and 99% confidence regions.
 
     Args:
-        result: A fit by likelihood.
+        result: A fit by likelihood. Of a posterior, the draws are shown: those of the population's
+            means, or of one person.
         trials: The table that was fitted.
         x: The coefficient on the horizontal axis: a parameter, or a pair such as `("v", "coh")`.
         y: The coefficient on the vertical axis.
@@ -167,13 +179,37 @@ def likelihood_surface(
     Example:
         >>> ax = likelihood_surface(result, trials, "a", "t0", where="subject == 0", points=5)
     """
-    view = View.of(likelihood_fit(result), trials, where)
+    view = View.of(result if is_posterior(result) else likelihood_fit(result), trials, where)
+    if is_posterior(result):
+        return _draw_draws(result, view, x, y, ax)
     return draw_surface(view, x, y, _checks.count("points", points, 4), ax)
+
+
+def _draw_draws(posterior: Fit, view: View, x: Term, y: Term, ax: Axes | None) -> Axes:
+    """Plot a posterior's draws of two coefficients."""
+    people, ax, draws, titles = np.unique(view.group[view.rows]), style.axes(ax), [], []
+    for asked in (x, y):
+        rows, name, term = _rows_of(view.fitted.result.table, asked)
+        parameter, variables = rows["parameter"].iloc[0], posterior["posterior"]
+        values = variables[parameter]
+        if "person" in values.dims:
+            values = (
+                values.isel(person=people[0])
+                if len(people) == 1
+                else variables[f"{parameter}_mean"]
+            )
+        draws.append(
+            values.sel(dict.fromkeys(values.dims[2:], rows["term"].iloc[0])).values.ravel()
+        )
+        titles.append(_title(name, term))
+    ax.plot(*draws, ".", color=style.BLUE, markersize=2, alpha=0.3)
+    style.label(ax, *titles)
+    return ax
 
 
 def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> Axes:
     """Draw `likelihood_surface` for the one group that a view selects."""
-    result = view.result
+    result = view.fitted.result
     groups = np.unique(view.group[view.rows])
     if len(groups) > 1:
         raise ValueError(
@@ -204,5 +240,5 @@ def draw_surface(view: View, x: Term, y: Term, points: int, ax: Axes | None) -> 
     ax.clabel(lines, fmt=percentages, fontsize="small")
     ax.plot(*table["estimate"][terms], "+", color="white", markersize=9)
     ax.locator_params(nbins=5)
-    style.label(ax, *(_title(summary.linked(result.specification, n), t) for _, n, t in picked))
+    style.label(ax, *(_title(n, t) for _, n, t in picked))
     return ax

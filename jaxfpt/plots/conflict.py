@@ -1,8 +1,4 @@
-"""The pictures of conflict tasks: delta plots and conditional accuracy functions.
-
-Each statistic is taken for each person and then averaged (Vincentised), in the data and in the
-model alike. The model's come from the densities that the other pictures use, on the same grid.
-"""
+"""The pictures of conflict tasks: delta plots and conditional accuracy functions."""
 
 import re
 from collections.abc import Sequence
@@ -14,13 +10,13 @@ from scipy.integrate import cumulative_trapezoid
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed
-from jaxfpt.design.study import RESPONSES, group_numbers
 from jaxfpt.io import columns, labels, names
 from jaxfpt.io.labels import Label
-from jaxfpt.plots import style
+from jaxfpt.plots import averages, style
+from jaxfpt.plots.averages import Average, Sample, Statistic, averaged, each_person
 from jaxfpt.plots.summaries import LEVELS
-from jaxfpt.plots.view import FEWEST, MOST_VALUES, By, Cell, View
-from jaxfpt.results.result import FitResult
+from jaxfpt.plots.view import FEWEST, By, Cell, Fit, View
+from jaxfpt.results import runs
 
 BINS = 5
 
@@ -107,10 +103,12 @@ def _response_name(view: View) -> str:
     return view.label(_upper(view)) if view.correct is None else "correct"
 
 
-def _responses(view: View) -> tuple[np.ndarray, np.ndarray]:
-    """The time of each trial of the table, NaN if it was missed, and whether it was correct."""
-    rt, choice = (view.study.table[name].to_numpy(float) for name in RESPONSES)
-    return rt, choice == (_upper(view) if view.correct is None else view.correct)
+def _is_correct(view: View, sample: Sample) -> np.ndarray:
+    return sample.choice == (_upper(view) if view.correct is None else view.correct[sample.rows])
+
+
+def _count_correct(view: View, rows: np.ndarray) -> int:
+    return int(_is_correct(view, Sample(view.study.observed(rows), rows, FEWEST)).sum())
 
 
 def _correct_densities(view: View, cells: list[Cell], times: np.ndarray) -> np.ndarray:
@@ -118,12 +116,6 @@ def _correct_densities(view: View, cells: list[Cell], times: np.ndarray) -> np.n
     if view.correct is None:
         return view.densities(cells, times)[:, view.choices.index(_upper(view))]
     return view._replace(only_correct=True).densities(cells, times).sum(1)
-
-
-def each_person(view: View, cell: Cell, people: list[str]) -> list[Cell]:
-    """Split a condition by person. Unlike `View.cells`, this never bins a numeric column."""
-    person = group_numbers(view.study.table[people].iloc[cell.rows], people)
-    return [cell._replace(rows=cell.rows[person == i]) for i in range(person.max() + 1)]
 
 
 def _with_enough(counts: Sequence[int], fewest: int, what: str, line: Cell) -> np.ndarray:
@@ -140,21 +132,19 @@ def _with_enough(counts: Sequence[int], fewest: int, what: str, line: Cell) -> n
     return kept
 
 
-def _draw_lines(ax: Axes | None, lines: list[Cell], curves: list[np.ndarray]) -> Axes:
-    """Draw a curve `[data or model, x or y, point]` for each condition, and their legend."""
+def _draw_lines(view: View, ax: Axes | None, lines: list[Cell], curves: list[Average]) -> Axes:
+    """Draw a curve for each condition, whose numbers are its points' x and then their y."""
     ax = style.axes(ax)
-    for (data, model), colour in zip(curves, style.colours(len(lines)), strict=True):
-        ax.plot(*data, "o", color=colour, markersize=4)
-        # A line through a single point would not be seen.
-        ax.plot(*model, color=colour, marker="_" if model.shape[1] == 1 else "", markersize=14)
-    entries = style.named_lines([line.name for line in lines])
-    style.legend(ax, (entries if len(entries) <= MOST_VALUES else {}) | style.KINDS, **style.ABOVE)
+    for curve, colour in zip(curves, style.colours(len(lines)), strict=True):
+        x, y = map(curve.at, np.arange(len(curve.data)).reshape(2, -1))
+        averages.draw(ax, x.data, y, colour, x.model)
+    style.legend(ax, style.named_lines([line.name for line in lines]) | view.kinds, **style.ABOVE)
     return ax
 
 
 def delta(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Fit,
+    trials: pd.DataFrame | None,
     condition: str,
     where: str | None = None,
     ax: Axes | None = None,
@@ -172,8 +162,8 @@ def delta(
     at each level, and one for each quantile. Anyone with fewer is left out, with a notice.
 
     Args:
-        result: A fit.
-        trials: The table that was fitted.
+        result: A fit or a posterior.
+        trials: The table that was fitted. A posterior has its own, so it may be None.
         condition: A column that has two levels in the trials that are shown.
         where: Which trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
@@ -211,25 +201,36 @@ def delta(
     first, second = _ordered_levels(column.iloc[view.rows], order)
     is_first = (column == first).to_numpy(bool, na_value=False)
 
-    (rt, is_correct), times, response = _responses(view), view.time_grid(), _response_name(view)
-    needed = f"{response} responses at each level of {condition!r}"
-    lines, curves = view.cells(by), []
-    for line in lines:
-        pairs = [
-            (person.rows[is_first[person.rows]], person.rows[~is_first[person.rows]])
-            for person in each_person(view, line, people)
-        ]
-        counts = [min(is_correct[rows].sum() for rows in pair) for pair in pairs]
-        kept = _with_enough(counts, max(FEWEST, len(levels)), needed, line)
-        cells = [line._replace(rows=rows) for i in kept for rows in pairs[i]]
-        ended = cumulative_trapezoid(_correct_densities(view, cells, times), times, initial=0)
-        data = [np.quantile(rt[cell.rows][is_correct[cell.rows]], levels) for cell in cells]
-        model = [np.interp(levels * curve[-1], curve, times) for curve in ended]
-        # The axes are data or model, person, level of the condition, and quantile.
-        averaged = np.reshape([data, model], (2, len(kept), 2, len(levels))).mean(1)
-        curves.append(np.stack([averaged.mean(1), averaged[:, 0] - averaged[:, 1]], axis=1))
+    times, response = view.time_grid(), _response_name(view)
 
-    ax = _draw_lines(ax, lines, curves)
+    def halves(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return rows[is_first[rows]], rows[~is_first[rows]]
+
+    def points(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.hstack([(one + other) / 2, one - other])
+
+    def of_sample(sample: Sample) -> np.ndarray:
+        rt, in_first = np.where(_is_correct(view, sample), sample.rt, np.nan), is_first[sample.rows]
+        return points(
+            runs.quantiles(rt[:, in_first], levels), runs.quantiles(rt[:, ~in_first], levels)
+        )
+
+    def of_model(people: list[Cell]) -> np.ndarray:
+        cells = [person._replace(rows=rows) for person in people for rows in halves(person.rows)]
+        ended = cumulative_trapezoid(_correct_densities(view, cells, times), times, initial=0)
+        quantiles = np.array([np.interp(levels * curve[-1], curve, times) for curve in ended])
+        return points(quantiles[::2], quantiles[1::2])
+
+    lines, kept = view.cells(by), []
+    needed, fewest = (
+        f"{response} responses at each level of {condition!r}",
+        max(FEWEST, len(levels)),
+    )
+    for line in lines:
+        everyone = each_person(view, line, people)
+        counts = [min(_count_correct(view, rows) for rows in halves(x.rows)) for x in everyone]
+        kept.append([everyone[i] for i in _with_enough(counts, fewest, needed, line)])
+    ax = _draw_lines(view, ax, lines, averaged(view, kept, Statistic(of_sample, of_model)))
     ax.axhline(0, color=style.GREY, linewidth=0.6, linestyle=":")
     difference = f"{style.text(condition)}: {style.text(first)} minus {style.text(second)}"
     x = f"mean of the two quantiles of {response} responses (s)"
@@ -263,8 +264,8 @@ def _predicted_bins(
 
 
 def conditional_accuracy(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Fit,
+    trials: pd.DataFrame | None = None,
     where: str | None = None,
     ax: Axes | None = None,
     *,
@@ -280,8 +281,8 @@ def conditional_accuracy(
     its line, with a notice.
 
     Args:
-        result: A fit.
-        trials: The table that was fitted.
+        result: A fit or a posterior.
+        trials: The table that was fitted. A posterior has its own, so it may be None.
         where: Which trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
         by: Columns whose conditions each get a line; by default those that the model reads, but
@@ -303,30 +304,31 @@ def conditional_accuracy(
     view = View.of(result, trials, where)
     _check_responses(view, "a conditional accuracy function")
     if by is None:
-        by = [x for x in view.conditions if x != view.study.specification.options.stimulus]
+        by = [
+            x
+            for x in view.study.specification.conditions
+            if x != view.study.specification.options.stimulus
+        ]
     by, people = _named(view, by), _named(view, view.study.by if people is None else people)
 
-    (rt, is_correct), times = _responses(view), view.time_grid()
-    lines, curves = view.cells(by), []
+    times = view.time_grid()
+
+    def of_sample(sample: Sample) -> np.ndarray:
+        each = zip(sample.rt, _is_correct(view, sample), ~np.isnan(sample.rt), strict=True)
+        return np.array([_observed_bins(rt[x], right[x], bins).ravel() for rt, right, x in each])
+
+    def of_model(cells: list[Cell]) -> np.ndarray:
+        pairs = zip(
+            view.densities(cells, times).sum(1), _correct_densities(view, cells, times), strict=True
+        )
+        return np.array([_predicted_bins(times, *pair, bins).ravel() for pair in pairs])
+
+    lines, kept, needed = view.cells(by), [], f"responses for bins={bins}"
     for line in lines:
         everyone = each_person(view, line, people)
-        answered = [person.rows[~np.isnan(rt[person.rows])] for person in everyone]
-        counts = [len(rows) for rows in answered]
-        kept = _with_enough(counts, FEWEST * bins, f"responses for bins={bins}", line)
-        cells = [everyone[i] for i in kept]
-        densities = view.densities(cells, times)
-        if view.correct is None:
-            correct_densities = densities[:, view.choices.index(_upper(view))]
-        else:
-            correct_densities = _correct_densities(view, cells, times)
-        data = [_observed_bins(rt[answered[i]], is_correct[answered[i]], bins) for i in kept]
-        model = [
-            _predicted_bins(times, density, correct_density, bins)
-            for density, correct_density in zip(densities.sum(1), correct_densities, strict=True)
-        ]
-        curves.append(np.mean([data, model], axis=1))
-
-    ax = _draw_lines(ax, lines, curves)
+        counts = [len(view.times(person.rows, view.choices)) for person in everyone]
+        kept.append([everyone[i] for i in _with_enough(counts, FEWEST * bins, needed, line)])
+    ax = _draw_lines(view, ax, lines, averaged(view, kept, Statistic(of_sample, of_model)))
     y = "proportion correct"
     if view.correct is None:
         y = f"proportion of {_response_name(view)} choices"

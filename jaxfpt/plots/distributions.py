@@ -4,12 +4,15 @@ Each angle is measured from the mean that the model has for its trial. So trials
 targets share one picture, and a bias that the model lacks shows as a shift of the data.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 from scipy.special import betaincinv, ndtri
 
 from jaxfpt._xla.settings import double_precision
@@ -17,10 +20,11 @@ from jaxfpt.checking.goodness import GoodnessOfFit
 from jaxfpt.design import arguments
 from jaxfpt.io import columns
 from jaxfpt.io.angles import were_doubled, wrapped
-from jaxfpt.plots import style
-from jaxfpt.plots.view import FEWEST, TIMES, By, View, time_bins
-from jaxfpt.results.estimates import Z95
-from jaxfpt.results.result import FitResult, Fitted
+from jaxfpt.plots import averages, style
+from jaxfpt.plots.averages import Average, Sample, Statistic, averaged, each_person
+from jaxfpt.plots.summaries import interval_of_mean
+from jaxfpt.plots.view import FEWEST, TIMES, By, Cell, Fit, View, time_bins
+from jaxfpt.results import runs
 
 # Of many residuals, this many are drawn, evenly spread along the horizontal axis.
 _MOST_POINTS = 300
@@ -36,8 +40,8 @@ _SIZES = (0.25, 0.5, 0.7, 0.85, 0.95)
 
 
 def time_distributions(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Fit,
+    trials: pd.DataFrame | None = None,
     where: str | None = None,
     ax: Axes | None = None,
     *,
@@ -49,8 +53,8 @@ def time_distributions(
     above. Three or more are all above, and overlap.
 
     Args:
-        result: A fit.
-        trials: The table that was fitted.
+        result: A fit or a posterior.
+        trials: The table that was fitted. A posterior has its own, so it may be None.
         where: Which of its trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
         by: Columns whose conditions are drawn apart, one under another and on one scale.
@@ -65,24 +69,70 @@ def time_distributions(
     return draw_times(view.named(by), view, ax)
 
 
+def _histograms(
+    view: View, people: list[list[Cell]], edges: np.ndarray, values: Callable[[Sample], np.ndarray]
+) -> list[Average]:
+    """Each condition's densities in even bins, of each curve in `values(x)[curve, run, trial]`."""
+
+    def of_sample(sample: Sample) -> np.ndarray:
+        x, count = values(sample), len(edges) - 1
+        inside = (edges[0] <= x) & (x < edges[-1])
+        curve, run, _ = np.nonzero(inside)
+        place = (run * len(x) + curve) * count + np.searchsorted(edges, x[inside], "right") - 1
+        counts = np.bincount(place, minlength=x.shape[1] * len(x) * count).reshape(x.shape[1], -1)
+        return counts / (len(sample.rows) * (edges[1] - edges[0]))
+
+    # The model's own curve is a density, which is drawn apart from these.
+    size = len(view.choices) * (len(edges) - 1)
+    return averaged(view, people, Statistic(of_sample, lambda cells: np.zeros((len(cells), size))))
+
+
+def _draw_histogram(
+    ax: Axes,
+    edges: np.ndarray,
+    bars: Average,
+    level: float,
+    sign: float,
+    colour: ColorType,
+    alpha: float,
+) -> None:
+    ax.stairs(level + sign * bars.data, edges, baseline=level, fill=True, color=colour, alpha=alpha)
+    if bars.band is not None:
+        low, high = level + sign * bars.band
+        ax.fill_between((edges[1:] + edges[:-1]) / 2, low, high, color=colour, **style.BAND)
+
+
+def _histogram_kinds(view: View, colour: ColorType) -> dict[str, Artist]:
+    return view.kinds | {"data": Patch(color=colour, alpha=0.3), "model": style.sample(colour)}
+
+
 def draw_times(by: list[str], view: View, ax: Axes | None) -> Axes:
     """Draw `time_distributions` for the trials that a view selects."""
     ax, cells = style.axes(ax), view.cells(by)
     end = 1.05 * view.study.table["rt"].iloc[view.rows].quantile(0.995)
     edges, times = time_bins(len(view.rows) / len(cells), end), np.linspace(0, end, TIMES)
-    curves, signs = view.densities(cells, times), view.signs
+    people, signs = [each_person(view, cell) for cell in cells], view.signs
+    everyone = view.densities([x for own in people for x in own], times)
+    curves = np.array(
+        [x.mean(0) for x in np.split(everyone, np.cumsum(list(map(len, people)))[:-1])]
+    )
+
+    def by_choice(sample: Sample) -> np.ndarray:
+        return np.where(
+            [view.is_among(sample.choice, [x]) for x in view.choices], sample.rt, np.nan
+        )
+
     alpha = 0.2 if len(view.choices) > 2 else 0.3  # Three or more histograms overlap.
     level, levels = 0.0, list[float]()
-    for cell, model in zip(cells, curves, strict=True):
-        heights = view.histograms(cell.rows, edges)
-        reach = np.maximum(heights.max(1), model.max(1))
+    for average, model in zip(_histograms(view, people, edges, by_choice), curves, strict=True):
+        heights = [average.at(x) for x in np.arange(len(average.data)).reshape(len(signs), -1)]
+        reach = np.maximum([x.data.max() for x in heights], model.max(1))
         if levels:
             level -= reach[signs > 0].max()
         levels.append(level)
         for code, sign, bars, curve in zip(view.choices, signs, heights, model, strict=True):
-            colour, tops = view.colour(code), level + sign * bars
-            ax.stairs(tops, edges, baseline=level, fill=True, color=colour, alpha=alpha)
-            ax.plot(times, level + sign * curve, color=colour, linewidth=1.3)
+            _draw_histogram(ax, edges, bars, level, sign, view.colour(code), alpha)
+            ax.plot(times, level + sign * curve, color=view.colour(code), linewidth=1.3)
         level -= reach[signs < 0].sum() + 0.1 * curves.max()
     ax.hlines(levels, 0, end, color="black", linewidth=0.6)
     if by:
@@ -92,8 +142,7 @@ def draw_times(by: list[str], view: View, ax: Axes | None) -> Axes:
     style.label(ax, "response time (s)", ", ".join(map(style.text, by)) or "density (1/s)")
     ax.set(xlim=(0, end))
     ax.use_sticky_edges = False
-    kinds = {"data": Patch(color=style.GREY, alpha=0.3), "model": style.sample()}
-    style.legend(ax, view.choice_entries() | kinds, **style.ABOVE)
+    style.legend(ax, view.choice_entries() | _histogram_kinds(view, style.GREY), **style.ABOVE)
     return ax
 
 
@@ -131,22 +180,13 @@ def residuals(test: GoodnessOfFit, of: str = "time", *, ax: Axes | None = None) 
     return ax
 
 
-class _AngleCondition(NamedTuple):
-    """One condition: its responses, and the model's density `[angle, time]` of such responses."""
-
-    name: str
-    angles: np.ndarray
-    rt: np.ndarray
-    density: np.ndarray
-
-
 def _mean_angles(view: View) -> np.ndarray:
     """The model's circular mean for each row of the table that is shown, or 0 if it has none."""
     specification, rows, group = view.study.specification, view.rows, view.group
-    numbers = view.process_numbers()[rows]
+    numbers = view.fitted.process_numbers()[rows]
     _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     with double_precision():
-        coefficients = Fitted(view.result).coefficients
+        coefficients = view.fitted.coefficients
         values = arguments.of_rows(specification, coefficients, group[rows[first]], rows[first])
         means = np.broadcast_to(specification.model(values).circular_moments()[0], first.shape)
     by_row = np.zeros(len(group))
@@ -154,27 +194,33 @@ def _mean_angles(view: View) -> np.ndarray:
     return by_row
 
 
-def _angle_conditions(view: View, by: list[str]) -> tuple[list[_AngleCondition], np.ndarray]:
-    """Each condition of `by`, and the times at which its density is taken."""
-    if not view.study.specification.responses.are_angles:
-        raise ValueError("this picture needs responses that are angles, as from the model Circular")
-    view = view.answered()
-    cells, times, means = view.cells(by), view.time_grid()[::2], _mean_angles(view)
-    rt, choice = (view.study.table[name].to_numpy(float) for name in ("rt", "choice"))
+class _Angles(NamedTuple):
+    """The responses of a continuous report, and the model's densities of them."""
 
-    def joint(rows: np.ndarray) -> np.ndarray:
-        angles = _GRID[:, None, None] + means[rows]
-        density = view.recorded(rows, times[:, None], angles)
-        # Like the data, it is of the trials that have a response.
-        return density / np.trapezoid(np.trapezoid(density, times, axis=1), _GRID, axis=0)
+    view: View  # of the trials that have a response
+    means: np.ndarray  # the model's, for each row of the table
+    times: np.ndarray
 
-    densities = view.averaged(cells, joint, _MOST_CONDITIONS)
-    return [
-        _AngleCondition(
-            cell.name, wrapped(choice[cell.rows] - means[cell.rows]), rt[cell.rows], density
-        )
-        for cell, density in zip(cells, densities, strict=True)
-    ], times
+    @classmethod
+    def of(cls, view: View) -> "_Angles":
+        if not view.study.specification.responses.are_angles:
+            raise ValueError(
+                "this picture needs responses that are angles, as from the model Circular"
+            )
+        return cls(view := view.answered(), _mean_angles(view), view.time_grid()[::2])
+
+    def errors(self, sample: Sample) -> np.ndarray:
+        return wrapped(sample.choice - self.means[sample.rows])
+
+    def densities(self, cells: list[Cell]) -> np.ndarray:
+        """`[cell, angle, time]`. Like the data, each is of the trials that have a response."""
+
+        def joint(rows: np.ndarray) -> np.ndarray:
+            angles = _GRID[:, None, None] + self.means[rows]
+            density = self.view.recorded(rows, self.times[:, None], angles)
+            return density / np.trapezoid(np.trapezoid(density, self.times, axis=1), _GRID, axis=0)
+
+        return self.view.averaged(cells, joint, _MOST_CONDITIONS)
 
 
 def _degrees_in_a_radian(view: View) -> float:
@@ -183,8 +229,8 @@ def _degrees_in_a_radian(view: View) -> float:
 
 
 def angles(
-    result: FitResult,
-    trials: pd.DataFrame,
+    result: Fit,
+    trials: pd.DataFrame | None = None,
     where: str | None = None,
     ax: Axes | None = None,
     *,
@@ -196,7 +242,7 @@ def angles(
 
     Args:
         result: A fit of a model whose response is an angle, such as `Circular`.
-        trials: The table that was fitted.
+        trials: The table that was fitted. A posterior has its own, so it may be None.
         where: Which of its trials to show, as in `read_trials`.
         ax: The axes to draw on; by default the current ones.
         by: Columns whose conditions are drawn apart, one under another and on one scale.
@@ -213,15 +259,19 @@ def angles(
 
 def draw_angles(by: list[str], view: View, ax: Axes | None) -> Axes:
     """Draw `angles` for the trials that a view selects."""
-    (conditions, times), degrees = _angle_conditions(view, by), _degrees_in_a_radian(view)
+    report, degrees = _Angles.of(view), _degrees_in_a_radian(view)
+    conditions = report.view.cells(by)
+    people = [each_person(view, cell) for cell in conditions]
     bins = int(np.clip(2 * np.sqrt(len(view.rows) / len(conditions)), *_ANGLE_BINS))
     edges, x = degrees * np.linspace(-np.pi, np.pi, bins + 1), degrees * _GRID
+    histograms = _histograms(view, people, edges, lambda x: degrees * report.errors(x)[None])
     ax, colour, levels = style.axes(ax), style.BLUE, list[float]()
-    for condition in conditions:
-        bars = np.histogram(degrees * condition.angles, edges, density=True)[0]
-        curve = np.trapezoid(condition.density, times) / degrees
-        levels.append(level := levels[-1] - 1.1 * max(bars.max(), curve.max()) if levels else 0.0)
-        ax.stairs(level + bars, edges, baseline=level, fill=True, color=colour, alpha=0.3)
+    for cells, bars in zip(people, histograms, strict=True):
+        curve = np.trapezoid(report.densities(cells).mean(0), report.times) / degrees
+        levels.append(
+            level := levels[-1] - 1.1 * max(bars.data.max(), curve.max()) if levels else 0.0
+        )
+        _draw_histogram(ax, edges, bars, level, 1, colour, 0.3)
         ax.plot(x, level + curve, color=colour, linewidth=1.3)
     ax.hlines(levels, x[0], x[-1], color="black", linewidth=0.6)
     if by:
@@ -229,36 +279,42 @@ def draw_angles(by: list[str], view: View, ax: Axes | None) -> Axes:
     ax.set(xlim=(x[0], x[-1]), xticks=np.linspace(x[0], x[-1], 5))
     y = ", ".join(map(style.text, by)) or "density (1/degree)"
     style.label(ax, "angle from the model's mean (degrees)", y)
-    kinds = {"data": Patch(color=colour, alpha=0.3), "model": style.sample(colour)}
-    style.legend(ax, kinds, **style.ABOVE)
+    style.legend(ax, _histogram_kinds(view, colour), **style.ABOVE)
     return ax
 
 
-def _mean_times(condition: _AngleCondition, times: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _mean_times(density: np.ndarray, times: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The model's mean time for the angles whose size is between each two of these `ends`."""
     sizes = np.linspace(ends[:-1], ends[1:], 33)
     mass, moment = (
         sum(np.interp(side * sizes, _GRID, np.trapezoid(x, times)) for side in (-1, 1))
-        for x in (condition.density, condition.density * times)
+        for x in (density, density * times)
     )
     return np.trapezoid(moment, axis=0) / np.maximum(np.trapezoid(mass, axis=0), 1e-300)
 
 
 def draw_time_against_error(by: list[str], view: View, ax: Axes | None) -> Axes:
     """Plot the mean response time against the size of the angle, with 95% intervals."""
-    (conditions, times), degrees = _angle_conditions(view, by), _degrees_in_a_radian(view)
-    ax = style.axes(ax)
-    for condition, colour in zip(conditions, style.colours(len(conditions)), strict=True):
-        size = np.abs(condition.angles)
+    report, degrees, ax = _Angles.of(view), _degrees_in_a_radian(view), style.axes(ax)
+    conditions = report.view.cells(by)
+    for cell, colour in zip(conditions, style.colours(len(conditions)), strict=True):
+        size = np.abs(report.errors(Sample(view.study.observed(cell.rows), cell.rows, FEWEST)))
         ends = np.r_[0, np.quantile(size, _SIZES), np.pi]
-        bins = pd.DataFrame({"x": size, "rt": condition.rt}).groupby(
-            np.searchsorted(ends[1:-1], size)
+
+        def in_bins(sample: Sample, ends: np.ndarray = ends) -> np.ndarray:
+            place = np.searchsorted(ends[1:-1], np.abs(report.errors(sample)))[:, None]
+            return np.where(place == np.arange(len(ends) - 1)[:, None], sample.rt[:, None], np.nan)
+
+        def of_model(cells: list[Cell], ends: np.ndarray = ends) -> np.ndarray:
+            return np.array([_mean_times(x, report.times, ends) for x in report.densities(cells)])
+
+        statistic = Statistic(
+            lambda x: runs.mean(in_bins(x), 2), of_model, lambda x: interval_of_mean(in_bins(x)[0])
         )
-        shown = bins.mean().assign(half=Z95 * bins["rt"].sem())[bins.size() >= FEWEST]
-        x = degrees * shown["x"]
-        style.error_bars(ax, x, shown["rt"], shown["half"], colour)
-        ax.plot(x, _mean_times(condition, times, ends)[shown.index], color=colour)
+        (average,) = averaged(view, [each_person(view, cell)], statistic)
+        middles = pd.Series(size).groupby(np.searchsorted(ends[1:-1], size)).mean()
+        averages.draw(ax, degrees * middles.to_numpy(), average.at(middles.index), colour)
     ax.set_xlim(0, None)
     style.label(ax, "distance from the model's mean (degrees)", "mean response time (s)")
-    style.legend(ax, style.named_lines([x.name for x in conditions]) | style.KINDS)
+    style.legend(ax, style.named_lines([x.name for x in conditions]) | view.kinds)
     return ax

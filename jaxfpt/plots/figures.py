@@ -20,7 +20,16 @@ from jaxfpt.design import arguments
 from jaxfpt.design.arguments import take
 from jaxfpt.extend import BaseProcess
 from jaxfpt.fitting.estimation import Effort
-from jaxfpt.plots import coefficients, conflict, distributions, style, summaries, trajectories
+from jaxfpt.plots import (
+    coefficients,
+    conflict,
+    distributions,
+    means,
+    style,
+    summaries,
+    trajectories,
+)
+from jaxfpt.plots.averages import each_person
 from jaxfpt.plots.view import FEWEST, Cell, View, is_graded
 from jaxfpt.results.result import FitResult, Fitted
 
@@ -72,7 +81,7 @@ def _by_level(view: View, by: list[str], draw: Callable[..., Axes]) -> list[Call
 
 def _recovery(view: View, terms: list[tuple[str, str]]) -> Figure:
     """Run a small parameter recovery study around the estimates, and plot each term."""
-    study, fitted, specification = view.study, Fitted(view.result), view.study.specification
+    study, fitted, specification = view.study, view.fitted, view.study.specification
     count = _REPLICAS[specification.solved]
     group, key = np.resize(fitted.groups(), count), jax.random.key(0)
     truth = fitted.coefficients[group]
@@ -94,9 +103,7 @@ def _process_of(view: View, row: int) -> BaseProcess:
     """The fitted process of one trial."""
     specification, rows = view.study.specification, np.array([row])
     with double_precision():
-        values = arguments.of_rows(
-            specification, Fitted(view.result).coefficients, view.group[rows], rows
-        )
+        values = arguments.of_rows(specification, view.fitted.coefficients, view.group[rows], rows)
         return specification.model(take(values, 0))
 
 
@@ -113,16 +120,6 @@ def _where(view: View, row: int, names: list[str]) -> str:
     return f" For {', '.join(values)}." if names else ""
 
 
-def across_groups(
-    title: str, caption: str, estimates: pd.DataFrame | FitResult, terms: list[tuple[str, str]]
-) -> Picture:
-    """A picture with a panel for each of these terms, which shows its estimate in every group."""
-    table = estimates.table if isinstance(estimates, FitResult) else estimates
-    height = float(np.clip(1.2 + 0.13 * (len(table) // len(terms)), 2.2, 9))
-    panels = [partial(coefficients.estimates, estimates, x) for x in terms]
-    return _picture(title, caption, panels, height)
-
-
 def of_residuals(test: GoodnessOfFit) -> Picture:
     caption = "Each response's position in its own fitted distribution. The line is a perfect fit."
     panels = [partial(distributions.residuals, test, name) for name in test.residuals]
@@ -131,27 +128,28 @@ def of_residuals(test: GoodnessOfFit) -> Picture:
 
 def _of_conflict(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[Picture]:
     """Yield the conditional accuracy function, and a delta plot if a condition has two levels."""
-    result, study, table = view.result, view.study, view.study.table.iloc[view.rows]
+    result, study, table = view.fitted, view.study, view.study.table.iloc[view.rows]
     reads = [x for x in reads if x != study.specification.options.stimulus]
-    two_levels = [x for x in reads if table[x].nunique() == 2]
+    # A delta plot takes each person's difference, so the two levels must be within people.
+    two_levels = [
+        x
+        for x in reads
+        if table[x].nunique() == 2 and table[x].groupby(view.group[view.rows]).nunique().max() == 2
+    ]
     congruency = [x for x in two_levels if conflict.conflict_order(table[x])]
-    averaged = ""
-    if len(result.groups) > 1:
-        averaged = f" Each group is taken alone and then averaged, {_ALIKE}."
-
     # Conditions are pooled if one of them has too few responses in every group to fill the bins.
     by = (congruency or reads)[:1]
     for cell in view.cells(by):
-        people = conflict.each_person(view, cell, study.by)
+        people = each_person(view, cell)
         if max(len(view.times(x.rows, view.choices)) for x in people) < FEWEST * conflict.BINS:
             by = []
     caption = f"In {conflict.BINS} bins of response time with equal counts."
     panels = [partial(conflict.conditional_accuracy, result, trials, by=by)]
-    yield _picture("Conditional accuracy", caption + averaged, panels)
+    yield _picture("Conditional accuracy", caption, panels)
     if two_levels:
         caption = "The difference between two conditions at each quantile of response time."
         panels = [partial(conflict.delta, result, trials, x) for x in congruency or two_levels]
-        yield _picture("Delta plot", caption + averaged, panels)
+        yield _picture("Delta plot", caption, panels)
 
 
 def _of_choices(
@@ -169,8 +167,8 @@ def _of_choices(
     yield _picture("Quantiles against probability", caption, panels, 4)
     if main:
         plots = summaries.accuracy, summaries.mean_time
-        means = [partial(plot, view.result, trials, main[0], by=second) for plot in plots]
-        yield _picture("Choices and mean times", "With 95% intervals.", means)
+        lines = [partial(plot, view.fitted, trials, main[0], by=second) for plot in plots]
+        yield _picture("Choices and mean times", "With 95% intervals.", lines)
 
 
 def _of_angles(
@@ -193,9 +191,9 @@ def _of_angles(
 _OF_RESPONSES = {"choices": _of_choices, "angles": _of_angles}
 
 
-def _of_pooled_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[Picture]:
-    """Yield the pictures that pool the trials of all groups."""
-    result, specification = view.result, view.study.specification
+def _of_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[Picture]:
+    """Yield the pictures that put the trials beside the model."""
+    result, specification = view.fitted, view.study.specification
     main, second = reads[:1], [x for x in reads[1:2] if view.study.table[x].nunique() <= 4]
     yield from _OF_RESPONSES[specification.responses.pictures](view, trials, main, second)
     if specification.series and specification.argument_with("gaze"):
@@ -205,27 +203,50 @@ def _of_pooled_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Ite
     if specification.learning:
         caption = "The line is given each trial's history. Simulated people learn by themselves."
         yield _picture("Learning", caption, [partial(summaries.learning_curve, result, trials)])
+    if len(view.choices) == 2:
+        yield from _of_conflict(view, trials, reads)
 
 
-def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
-    """Yield the pictures of a fit's report. Each is drawn only when its `draw` is called."""
-    view, count = View.of(result, trials, None), len(result.groups)
-    study, table, specification = view.study, view.study.table, view.study.specification
+def of_means(population: pd.DataFrame, people: pd.DataFrame) -> Picture:
+    caption = "The population's means with 95% intervals, and each person as a dot."
+    names = population["parameter"].unique()
+    panels = [partial(means.draw_means, population, people, name, None) for name in names]
+    return _picture("Parameters in their own units", caption, panels)
+
+
+def conditions_of(view: View) -> list[str]:
+    """The columns by which a report divides the trials, with that of the most levels first."""
+    table, specification = view.study.table, view.study.specification
     reads = [
-        x for x in view.conditions if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
+        x
+        for x in specification.conditions
+        if is_graded(table[x]) or table[x].nunique() <= _MOST_LEVELS
     ]
     if target := specification.columns.get(specification.argument_with("angle") or ""):
         reads = [x for x in reads if x != target.name]  # The angles are measured from it.
-    reads = sorted(reads, key=lambda name: -table[name].nunique())
-    pooled = f" Groups are pooled, {_ALIKE}." if count > 1 else ""
-    for picture in _of_pooled_trials(view, trials, reads):
-        yield picture._replace(caption=picture.caption + pooled)
-    if len(view.choices) == 2:
-        yield from _of_conflict(view, trials, reads)
+    return sorted(reads, key=lambda name: -table[name].nunique())
+
+
+def of_trials(view: View, trials: pd.DataFrame) -> Iterator[Picture]:
+    """Yield the pictures of how a model fits. Each is drawn only when its `draw` is called."""
+    averaged = (
+        f" Each person is taken alone and then averaged, {_ALIKE}." if view.group.any() else ""
+    )
+    for picture in _of_trials(view, trials, conditions_of(view)):
+        yield picture._replace(caption=picture.caption + averaged)
+
+
+def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
+    """Yield the pictures of the report of separate fits."""
+    view, count = View.of(result, trials, None), len(result.groups)
+    study, specification = view.study, view.study.specification
+    yield from of_trials(view, trials)
     terms, first = specification.terms, study.members()[Fitted(result).groups()[0]]
     if count > 1:
         caption = "With 95% intervals. The dotted line is the median."
-        yield across_groups("Estimates across groups", caption, result, terms)
+        height = float(np.clip(1.2 + 0.13 * count, 2.2, 9))
+        panels = [partial(coefficients.estimates, result, x) for x in terms]
+        yield _picture("Estimates across groups", caption, panels, height)
     if study.objective == "likelihood" and len(terms) > 1:
         one_group, points = view._replace(rows=first), _POINTS[specification.solved]
         pairs = dict.fromkeys([tuple(terms[:2]), tuple(terms[-2:])])

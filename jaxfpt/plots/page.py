@@ -2,10 +2,10 @@
 
 import base64
 import io
+import json
 import os
 import warnings
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
@@ -16,15 +16,17 @@ from jaxfpt import _files
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt.checking.goodness import goodness_of_fit
+from jaxfpt.checking.reporting import cell_means
 from jaxfpt.plots import figures
 from jaxfpt.plots.figures import Picture
+from jaxfpt.plots.view import Fit, View
 from jaxfpt.results import summary
-from jaxfpt.results.result import FitResult, checked_result
+from jaxfpt.results.result import FitResult, Fitted, is_posterior
 
 # A longer table is folded away, so that the pictures are in sight.
 _LONG_TABLE = 30
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS"}
-_DECIMALS = {"loglik": 2, "aic": 2, "bic": 2, "g2": 2, "p": 3, "r_hat": 3, "ess": 0}
+_DECIMALS = {"loglik": 2, "aic": 2, "bic": 2, "g2": 2, "p": 3, "r_hat": 3, "ess": 0, "below": 2}
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -55,13 +57,16 @@ def _list(lines: Iterable[str]) -> str:
     return f"<ul>{items}</ul>" if items else ""
 
 
-def _table(table: pd.DataFrame, specification: dict[str, Any]) -> str:
+def _table(table: pd.DataFrame, labels: Iterable[str] = ()) -> str:
+    """A table in HTML. Its columns of `labels` are the user's, and are shown as they are."""
     columns = []
     for name, column in table.items():
-        is_label, cells = name in specification["by"], column
+        is_label, cells = name in labels, column.astype(object).where(column.notna(), "")
         kind = "number" if column.dtype.kind in "if" and not is_label else ""
-        if name == "parameter":
-            cells = column.map(partial(summary.linked, specification))
+        if name == "link" and not is_label:
+            continue
+        if name == "parameter" and "link" in table and "link" not in labels:
+            cells = column.combine(table["link"], summary.within_link)
         elif name == "converged":
             cells = column.map({True: "yes", False: "no"})
         elif column.dtype.kind == "f" and not is_label:
@@ -100,45 +105,69 @@ def _notices(lines: Iterable[str]) -> list[str]:
     return [_tag("h2", "Notices"), _list(once.values())] if once else []
 
 
-def _posterior(posterior: Any, notices: list[str]) -> Iterator[str]:
-    """Yield the HTML for a posterior: its model, its diagnostics, and its estimates."""
-    from jaxfpt.bayes import tables
-
-    diagnosis, table = tables.diagnose(posterior), tables.summary(posterior)
-    specification = tables.stored(posterior, "specification")
-    yield _tag("p", summary.model_line(specification))
-    verdict = "converged" if diagnosis.converged else "did not converge"
-    yield _tag("p", f"The chains {verdict}: {diagnosis}.", "" if diagnosis.converged else "warning")
-    yield from (_tag("p", f"The model has the {x}.") for x in tables.evidence_line(posterior))
-    yield from _notices([*notices, *tables.notices(posterior)])
-    yield _tag("h2", "Posterior")
-    yield _table(table, specification)
-    if (table["quantity"] == "mean").any():
-        people = tables.summary(posterior, people=True)
-        terms = list(dict.fromkeys(zip(people["parameter"], people["term"], strict=True)))
-        title, caption = "Each person's posterior", "Means and 95% intervals."
-        yield _picture(figures.across_groups(title, caption, people, terms))
-    yield _tag("h1", "Separate fits")
-    caveat = "The rest of this page is of fits by maximum likelihood, which have no random effects."
-    yield _tag("p", caveat, "warning")
-
-
 def _goodness(
-    result: FitResult, trials: pd.DataFrame
-) -> tuple[list[str], pd.DataFrame, list[Picture]]:
-    """The verdict on a fit as HTML, its groups with their p-values, and its residuals."""
+    fitted: Fitted, trials: pd.DataFrame
+) -> tuple[list[str], pd.Series | None, list[Picture]]:
+    """The verdict on a fit as HTML, its groups' p-values, and its residuals."""
     try:
-        test = goodness_of_fit(result, trials)
+        test = goodness_of_fit(fitted, trials)
     except ValueError as error:
-        return [_tag("p", f"The goodness of fit was not tested: {error}.")], result.groups, []
+        return [_tag("p", f"The goodness of fit was not tested: {error}.")], None, []
     verdict, *findings = test.sentences()
     parts = [_tag("p", verdict, "warning" if test.is_rejected else ""), _list(findings)]
-    groups = pd.concat([result.groups, test.groups["p"]], axis=1)
-    return parts, groups, [figures.of_residuals(test)]
+    return parts, test.groups["p"], [figures.of_residuals(test)]
+
+
+def _with_labels_before(name: str, table: pd.DataFrame) -> str:
+    return _table(table, table.columns[: table.columns.get_loc(name)])
+
+
+def _of_posterior(
+    posterior: Any, view: View, trials: pd.DataFrame, notices: list[str]
+) -> tuple[list[str], list[Picture]]:
+    """The HTML of a posterior's diagnostics and tables, and its pictures of parameters."""
+    from jaxfpt import bayes
+    from jaxfpt.bayes import tables
+
+    diagnosis = tables.diagnose(posterior)
+    verdict = "converged" if diagnosis.converged else "did not converge"
+    parts = [
+        _tag("p", f"The chains {verdict}: {diagnosis}.", "" if diagnosis.converged else "warning")
+    ]
+    parts += [_tag("p", f"The model has the {x}.") for x in tables.evidence_line(posterior)]
+    parts += _notices([*notices, *tables.notices(posterior)])
+    population, people = (cell_means(posterior, x, trials=trials) for x in (False, True))
+    parts += [_tag("h2", "Cell means"), _with_labels_before("parameter", population)]
+    if view.study.by:
+        parts += [_tag("h2", "Each person"), _with_labels_before("parameter", people)]
+    parts += [_tag("h2", "Posterior of the coefficients"), _table(tables.summary(posterior))]
+    if view.fitted.replicas():
+        checked = bayes.predictive_check(posterior, trials, figures.conditions_of(view)[:2])
+        parts += [
+            _tag("h2", "Posterior predictive check"),
+            _with_labels_before("statistic", checked),
+        ]
+    return parts, [figures.of_means(population, people)]
+
+
+def _of_separate_fits(result: FitResult, p: pd.Series | None, notices: list[str]) -> list[str]:
+    groups, by = pd.concat([result.groups, p], axis=1), result.specification["by"]
+    state = "The search converged." if result.converged else "The search did not converge."
+    if len(groups) > 1:
+        state = f"{groups['converged'].sum()} of {len(groups)} groups converged."
+    shown = groups if groups["message"].any() else groups.drop(columns="message")
+    return [
+        _tag("p", state, "" if result.converged else "warning"),
+        *_notices([*notices, *result.notices]),
+        _tag("h2", "Estimates"),
+        _table(result.table, by),
+        _tag("h2", "Goodness of fit"),
+        _table(shown, by),
+    ]
 
 
 def report(
-    result: FitResult,
+    result: Fit,
     trials: pd.DataFrame,
     path: str | os.PathLike[str],
     *,
@@ -151,33 +180,32 @@ def report(
     An existing file is replaced whole or not at all, and never if it holds trials.
 
     Args:
-        result: A fit.
+        result: A fit or a posterior.
         trials: The table that was fitted.
         path: The HTML file.
         notices: Lines to show before the result's own, such as how the trials were selected.
-        posterior: The result of `bayes.fit` for the same model, to show first.
+        posterior: A posterior, to show in place of `result`.
         progress: Whether to show a progress bar on standard error.
 
     Example:
         >>> report(result, trials, "fit.html")  # doctest: +SKIP
     """
     _files.check_destination(path)
-    specification = checked_result(result).specification
-    pictures = list(figures.of_fit(result, trials))
-    verdict, groups, of_residuals = _goodness(result, trials)
-    state = "The search converged." if result.converged else "The search did not converge."
-    if len(groups) > 1:
-        state = f"{groups['converged'].sum()} of {len(groups)} groups converged."
-    parts = [_tag("h1", f"A fit to {groups['n'].sum():,} trials")]
-    further = [notices] if isinstance(notices, str) else list(notices)
-    if posterior is not None:
-        parts += _posterior(posterior, [x for x in further if x not in result.notices])
-    parts += [_tag("p", summary.model_line(specification)), *verdict]
-    parts.append(_tag("p", state, "" if result.converged else "warning"))
-    parts += _notices([*further, *result.notices] if posterior is None else result.notices)
-    parts += [_tag("h2", "Estimates"), _table(result.table, specification)]
-    shown = groups if groups["message"].any() else groups.drop(columns="message")
-    parts += [_tag("h2", "Goodness of fit"), _table(shown, specification)]
+    shown, further = (
+        result if posterior is None else posterior,
+        [notices] if isinstance(notices, str) else list(notices),
+    )
+    view = View.of(shown, trials, None)
+    verdict, p, of_residuals = _goodness(view.fitted, trials)
+    if is_posterior(shown):
+        specification = json.loads(shown["posterior"].attrs["specification"])
+        tables, pictures = _of_posterior(shown, view, trials, further)
+        pictures += figures.of_trials(view, trials)
+    else:
+        specification, tables = shown.specification, _of_separate_fits(shown, p, further)
+        pictures = list(figures.of_fit(shown, trials))
+    parts = [_tag("h1", f"A fit to {len(view.study.table):,} trials")]
+    parts += [_tag("p", summary.model_line(specification)), *verdict, *tables]
     pictures[2:2] = of_residuals
     parts += map(_picture, progress_bar(progress, iterable=pictures, unit="picture"))
     parts.append(_tag("p", f"jaxfpt {jaxfpt.__version__}", "note"))

@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.typing import ColorType, LineStyleType
 from numpy.typing import ArrayLike
 
@@ -24,7 +25,11 @@ ABOVE: dict[str, Any] = {
     "ncols": 4,
     "columnspacing": 1,
 }
+BAND: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
+MARKERS = "osD^v<>ph*"
 _LONGEST_LABEL = 48
+# A legend with more entries than this goes beside the axes, in columns of so many.
+_MOST_INSIDE, _LEGEND_ROWS = 8, 14
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -79,7 +84,15 @@ def error_bars(ax: Axes, x: ArrayLike, y: ArrayLike, errors: ArrayLike, colour: 
     ax.errorbar(x, y, errors, fmt="o", color=colour, markersize=4, elinewidth=0.8)
 
 
+def columns(ax: Axes, x: ArrayLike, ends: np.ndarray, colour: ColorType, width: float = 8) -> None:
+    """Draw a band at separate places, as pale upright bars."""
+    ax.vlines(x, ends[0], ends[1], color=colour, alpha=BAND["alpha"], linewidth=width, zorder=1)
+
+
 def legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
+    if len(entries) > _MOST_INSIDE:
+        options = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "columnspacing": 1}
+        options["ncols"] = -(-len(entries) // _LEGEND_ROWS)
     # The names are set afterwards, since matplotlib hides one that begins with an underscore.
     box = ax.legend(
         entries.values(), ["-"] * len(entries), frameon=False, fontsize="small", **options
@@ -90,3 +103,4 @@ def legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
 
 # The legend entries that tell the data from the model.
 KINDS = {"data": sample(marker="o", line=""), "model": sample()}
+PREDICTIVE = {"95% predictive": Patch(color=GREY, **BAND)}

@@ -11,6 +11,7 @@ from matplotlib.typing import ColorType
 
 from jaxfpt._notices import notice
 from jaxfpt._xla.settings import double_precision
+from jaxfpt.checking.reporting import fitted_of
 from jaxfpt.design import simulation
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.extend.responses import Alternatives
@@ -18,8 +19,10 @@ from jaxfpt.io import columns, names, series
 from jaxfpt.io.labels import Label
 from jaxfpt.io.selection import select
 from jaxfpt.plots import style
-from jaxfpt.results.result import FitResult, Fitted, checked_result
+from jaxfpt.results.result import Fitted
 
+# A `FitResult`, or a posterior, whose class depends on the version of ArviZ.
+Fit = Any
 By = str | Sequence[str] | None
 
 # Densities are asked for at this many times, in this many conditions, so that one call compiles.
@@ -73,26 +76,32 @@ def representatives(numbers: np.ndarray, most: int) -> tuple[np.ndarray, np.ndar
 class View(NamedTuple):
     """Some trials of a fit, with what a picture needs to know of its model."""
 
-    result: FitResult
+    fitted: Fitted
     study: Study
     rows: np.ndarray  # the rows of the study's table that are shown
     only_correct: bool = False  # whether the densities leave out errors
 
     @classmethod
-    def of(cls, result: FitResult, trials: pd.DataFrame, where: str | None) -> "View":
+    def of(cls, result: Fit, trials: pd.DataFrame | None, where: str | None) -> "View":
+        fit = fitted_of(result, trials)
         with double_precision():
-            study = Fitted(checked_result(result)).study_of(trials)
+            study = fit.study_of(trials)
         study = simulation.with_continued_fixations(study, jax.random.key(0))
         chosen = np.ones(len(study.table), bool)
         if where is not None:
             table = study.table.assign(rt=study.table["rt"].fillna(np.inf))
             chosen = select(table, where).to_numpy()
-        fitted = np.isin(group_numbers(study.table, study.by), Fitted(result).groups())
+        fitted = np.isin(group_numbers(study.table, study.by), fit.groups())
         if not (chosen & fitted).any():
             raise ValueError(f"where={where!r} selects only groups that were not fitted")
         if left := np.sum(chosen & ~fitted):
             notice("The picture leaves out %d trials of groups that were not fitted", left)
-        return cls(result, study, np.flatnonzero(chosen & fitted))
+        return cls(fit, study, np.flatnonzero(chosen & fitted))
+
+    @property
+    def kinds(self) -> dict[str, Artist]:
+        """The legend entries that tell the data from the model, and from any band."""
+        return {**style.KINDS, **(style.PREDICTIVE if self.fitted.replicas() else {})}
 
     @property
     def _curves(self) -> dict[int | None, Label]:
@@ -134,12 +143,6 @@ class View(NamedTuple):
         return {self.label(x): style.sample(self.colour(x), **options) for x in self.choices}
 
     @property
-    def conditions(self) -> list[str]:
-        """The columns that the model reads, but for those that each describe one response."""
-        specification = self.study.specification
-        return [x for x in specification.reads if x not in specification.options.option_columns]
-
-    @property
     def correct(self) -> np.ndarray | None:
         """The right response of each trial of the table, if the fit has a stimulus."""
         options = self.study.specification.options
@@ -147,12 +150,15 @@ class View(NamedTuple):
 
     def times(self, rows: np.ndarray, choices: Sequence[int]) -> np.ndarray:
         """The response times of the trials in these rows that ended in one of these choices."""
-        trials = self.study.table[["rt", "choice"]].iloc[rows]
-        is_chosen = trials["choice"].isin(choices) | (None in self._curves)
-        return trials["rt"][is_chosen].dropna().to_numpy()
+        rt, choice, *_ = self.study.observed(rows).values()
+        return rt[self.is_among(choice, choices) & ~np.isnan(rt)]
+
+    def is_among(self, choice: np.ndarray, choices: Sequence[int]) -> np.ndarray:
+        """Which responses belong to the curves with these codes."""
+        return ~np.isnan(choice) if None in self._curves else np.isin(choice, choices)
 
     def histograms(self, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """The observed densities `[choice, bin]` of the times in these rows."""
+        """The observed densities `[choice, bin]` of the times in these rows, pooled."""
         counts = [np.histogram(self.times(rows, [x]), edges)[0] for x in self.choices]
         return np.array(counts) / (len(rows) * edges[1])
 
@@ -197,9 +203,6 @@ class View(NamedTuple):
         """The model's densities `[cell, choice, time]`, averaged over the trials of each cell."""
         return self.averaged(cells, lambda rows: self._by_choice(rows, times[:, None]))
 
-    def process_numbers(self) -> np.ndarray:
-        return process_numbers(self.study, Fitted(self.result).conditions)
-
     def averaged(
         self,
         cells: list[Cell],
@@ -211,7 +214,7 @@ class View(NamedTuple):
         `of_rows` takes rows of the table, and gives an array `[:, :, row]`.
         """
         self.study.refuse_copies()
-        numbers, most = self.process_numbers(), max(conditions // len(cells), _STRIDE)
+        numbers, most = self.fitted.process_numbers(), max(conditions // len(cells), _STRIDE)
         rows, owners, weights = [], [], []
         for i, cell in enumerate(cells):
             first, shares = representatives(numbers[cell.rows], most)
@@ -257,6 +260,6 @@ class View(NamedTuple):
         """The density `[..., row]` of responses, with the contaminants, deadline and window."""
         censoring = self.study.censoring
         with double_precision():
-            density = np.exp(Fitted(self.result).recorded(self.study, rows).logpdf(time, choices))
+            density = np.exp(self.fitted.recorded(self.study, rows).logpdf(time, choices))
         unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
         return np.where(unseen, 0, density)

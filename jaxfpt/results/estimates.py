@@ -92,6 +92,20 @@ def within_range(table: pd.DataFrame | Mapping[str, Any], ranges: np.ndarray) ->
     return {"lower": np.maximum(table["lower"], low), "upper": np.minimum(table["upper"], high)}
 
 
+def links_of(specification: Mapping[str, Any]) -> dict[str, str]:
+    """The link of each estimated parameter, from a result's specification."""
+    settings = {**specification["params"], "lapse": specification["lapse"]}
+    return {x: y.get("link") or "identity" for x, y in settings.items() if isinstance(y, dict)}
+
+
+def with_links(table: pd.DataFrame, links: Mapping[str, str]) -> pd.DataFrame:
+    """A table of coefficients, with a column of their links after `upper` if any has one."""
+    if set(links.values()) != {"identity"} and "link" not in table:
+        column = table["parameter"].map(lambda name: links.get(name, "identity"))
+        table.insert(list(table).index("upper") + 1, "link", column.astype(table["term"].dtype))
+    return table
+
+
 def marked(table: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
     """A table with as many rows for each of these groups, and `converged` as its last column."""
     converged = np.repeat(groups["converged"].to_numpy(), len(table) // len(groups))
@@ -123,7 +137,8 @@ def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.Dat
         "converged": np.repeat(estimates.converged, len(terms)),
     }
     columns |= within_range(columns, coefficient_ranges(study.specification))
-    return beside(labels, columns, len(terms))
+    links = {p.name: p.free.link or "identity" for p in study.specification.estimated}
+    return with_links(beside(labels, columns, len(terms)), links)
 
 
 def beside(labels: pd.DataFrame, columns: Mapping[str, Any], repeats: int = 1) -> pd.DataFrame:

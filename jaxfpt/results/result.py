@@ -27,7 +27,7 @@ from jaxfpt.design.learning.learners import OBSERVED, Learner
 from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import saturated_loglik
-from jaxfpt.design.specification import Specification, specify
+from jaxfpt.design.specification import specify
 from jaxfpt.design.study import (
     GroupTrials,
     Origin,
@@ -53,8 +53,7 @@ _SCORED_TRIALS = 11
 # Each person's bias is estimated from this many replicas, whose noise the t test takes in.
 _BIAS_REPLICAS = 10
 _FOR_POSTERIORS = (
-    ". For a posterior, use bayes.summary and bayes.predictive_check; or pass it to plots.report "
-    "as posterior=, beside a result from fit"
+    ". A posterior has its own intervals and contrasts, in cell_means and bayes.contrast"
 )
 
 
@@ -65,7 +64,7 @@ class FitResult:
     Attributes:
         table: The `by` columns, `parameter`, `term`, `estimate`, `se`, a 95% interval from
             `lower` to `upper`, and whether the group's fit `converged`. What the data do not
-            determine is NaN.
+            determine is NaN. If any parameter has a `link`, a column names the scale of each row.
         groups: A row for each group: the `by` columns, `n`, `loglik`, `aic`, `bic`, `converged`,
             and a `message` that is empty when all is well. The shares of `fast_guesses`,
             `slow_lapses` and lapses with `no_response` follow, where they were estimated. With
@@ -139,9 +138,9 @@ class FitResult:
             raise ValueError("this result was saved without its covariance: fit the trials again")
         return self._covariance
 
-    def _model_specification(self) -> Specification:
+    def _study(self) -> Study:
         with double_precision():
-            return Fitted(self).study().specification
+            return Fitted(self).study()
 
     @functools.cached_property
     def _biases(self) -> np.ndarray:
@@ -151,7 +150,7 @@ class FitResult:
             learner = dataclasses.replace(history.learner, draw=OBSERVED)
             simulable = dataclasses.replace(self, _history=history._replace(learner=learner))
         # The bootstrap refits, so it lies above this layer, and is reached by its public name.
-        key, is_slow = Fitted(self).replica_key(), self._model_specification().solved
+        key, is_slow = Fitted(self).replica_key(), self._study().specification.solved
         with unannounced():
             table = jaxfpt.bootstrap(simulable, key, _BIAS_REPLICAS, progress=is_slow)
         return table["bias"].to_numpy().reshape(len(self.groups), -1)
@@ -161,8 +160,8 @@ class FitResult:
         contrast: contrasts.Contrast,
         across: str | None = None,
         *,
-        between: str | None = None,
-        paired: bool | None = None,
+        between: str | Sequence[str] | None = None,
+        paired: bool | str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate a weighted sum of coefficients, and test whether it is 0.
@@ -171,32 +170,40 @@ class FitResult:
             contrast: Text such as `"a[accuracy] - a[speed]"`, `"v[coh]"` or `"w - 0.5"`. In
                 brackets is a term of `table`, or just its level if that is clear. Or a dict of
                 weights, such as `{("v", "coh"): 1}`. With a link, it is on the scale of the link,
-                which you may write out, as in `"logit(w) - 0.2"`.
+                which you may write out, as in `"logit(w) - 0.2"`. A derived quantity may be named
+                too.
             across: The `by` column that tells people apart, for a t test of their mean. By default
                 each group gets a Wald test of its own.
-            between: Another `by` column, with two levels, such as patients and controls. The test
-                across people is then of the second level minus the first, in sorted order.
-            paired: Whether the same people are at both of those levels. It must be given if they
-                have labels in common.
+            between: Other `by` columns, such as patients and controls. The tests across people are
+                then of their main effects and interactions. A difference is of a later level minus
+                an earlier one, in sorted order.
+            paired: Whether the same people are at all of those levels, or the columns for which
+                they are. It must be given if levels have labels of people in common.
             level: The probability that an interval is to cover.
 
         Returns:
             A row for each group, with the `contrast` as it was understood, its `estimate`, `se`,
             `lower`, `upper`, `z` and two-sided `p`. Across people there is a row for each level of
             the other `by` columns, with the number of `people`, and `t` and `df` in place of `z`.
+            An effect of over two levels has a row with `F` and `df_effect`, and then one for each
+            difference, whose `p_holm` allows for their number.
 
         Example:
             >>> table = result.contrast("t0 - 0.3")
         """
+        estimate, se = (
+            self.table[x].to_numpy().reshape(len(self.groups), -1) for x in ("estimate", "se")
+        )
         coefficients = contrasts.Coefficients(
-            table=self.table,
+            values=estimate,
+            se=se,
             groups=self.groups,
             by=self.specification["by"],
             terms=self._terms,
             links={name: summary.linked(self.specification, name) for name, _ in self._terms},
             covariance=self._covariances,
             biases=lambda: self._biases,
-            specification=None if self._model is None else self._model_specification,
+            study=None if self._model is None else self._study,
         )
         return contrasts.tested(coefficients, contrast, across, between, paired, level)
 
@@ -362,6 +369,28 @@ class Fitted:
             raise ValueError(f"no group was fitted: {self.result.groups['message'].iloc[0]}")
         return fitted
 
+    def covariance(self) -> np.ndarray:
+        """`[group, term, term]`; NaN if the result was saved without it."""
+        unknown = np.full((*self.coefficients.shape, self.coefficients.shape[1]), np.nan)
+        return unknown if self.result._covariance is None else self.result._covariance
+
+    def biases(self) -> np.ndarray:
+        return self.result._biases
+
+    def replicas(self) -> dict[str, np.ndarray] | None:
+        """A posterior's predictive responses `[replica, trial]`, by the names of their columns."""
+        return None
+
+    def at_draws(self, count: int) -> Sequence["Fitted"]:
+        """For a posterior, copies that each stand at one of so many draws."""
+        return []
+
+    def process_numbers(self) -> np.ndarray:
+        """Number the trials so that those with one process are equal."""
+        if self.result._history is not None:
+            return np.arange(len(self.conditions))  # Each trial has values of its own.
+        return group_numbers(self.conditions, list(self.conditions))
+
     def replica_key(self) -> jax.Array:
         """A key that is fixed by the responses, so that no two studies share their noise."""
         return jax.random.key(zlib.crc32((self.digest or "").encode()) // 2)
@@ -378,19 +407,9 @@ class Fitted:
             )
         if isinstance(model, Model):
             model.refuse_if_changed()
-        params: dict[str, Any] = {name: _setting(x) for name, x in stored["params"].items()}
-        lapse, lapse_range = _setting(stored["lapse"]), stored.get("lapse_range")
-        params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
-        options, learning = ResponseOptions.of(stored), self._learning()
         censoring, copies = Censoring.of(stored), result._copies_of_choice
-        asked = ModelOptions(
-            model=model,
-            params=params,
-            lapse=lapse,
-            lapse_range=lapse_range,
-            go_no_go=censoring.go_no_go,
-        )
-        specification = specify(asked, table, options, learning)
+        asked, options = restored_options(stored, model), ResponseOptions.of(stored)
+        specification = specify(asked, table, options, self._learning())
         if specification.terms != result._terms:
             raise ValueError("the model's parameters and terms are not those that were fitted")
         censoring = censoring._replace(withholds=specification.responses.kind.withholds)
@@ -446,8 +465,10 @@ class Fitted:
         """The distribution of the response in some rows of a study from `study_of`."""
         return recorded.RecordedResponses(study, self.coefficients, self.contaminants, rows)
 
-    def study_of(self, trials: pd.DataFrame) -> Study:
+    def study_of(self, trials: pd.DataFrame | None) -> Study:
         """Rebuild the study with the responses of `trials`, which must be those of the fit."""
+        if trials is None:
+            raise ValueError("a result holds no responses, so pass the trials that were fitted")
         study = self.study()
         with unannounced():
             table = scored(trials, study.censoring)[1]
@@ -460,24 +481,18 @@ class Fitted:
             )
         if self.digest not in (None, study.digest()):
             raise ValueError("trials must be those that were fitted, but their responses differ")
-        for name, fitted in self.conditions.items():
-            if name not in study.table or not _are_equal(fitted, study.table[name]):
-                raise ValueError(
-                    f"trials must be those that were fitted, in order, but column {name!r} differs"
-                )
+        storage.refuse_other_conditions(self.conditions, study.table)
         return study
 
 
-def _are_equal(fitted: pd.Series, passed: pd.Series) -> bool:
-    if series.holds_lists(fitted):
-        return all(map(np.array_equal, fitted, series.from_text(passed)))
-    return np.array_equal(fitted.dropna(), passed[fitted.notna()])
+def is_posterior(fit: object) -> bool:
+    """Whether this is ArviZ data, which is known without importing ArviZ."""
+    return type(fit).__name__ in ("DataTree", "InferenceData")
 
 
 def checked_result(result: object, name: str = "result") -> FitResult:
     if not isinstance(result, FitResult):
-        kind = type(result).__name__
-        advice = _FOR_POSTERIORS if kind in ("DataTree", "InferenceData") else ""
+        kind, advice = type(result).__name__, _FOR_POSTERIORS if is_posterior(result) else ""
         raise ValueError(f"{name} must be a result from fit, not {kind}{advice}")
     return result
 
@@ -491,6 +506,19 @@ def likelihood_fit(result: object, name: str = "result") -> FitResult:
 
 def _setting(stored: dict[str, Any] | float | str) -> Free | float | str:
     return Free(**stored) if isinstance(stored, dict) else stored
+
+
+def restored_options(stored: dict[str, Any], model: Any) -> ModelOptions:
+    """As much of the arguments of a fit as `specify` needs, from their description."""
+    params: dict[str, Any] = {name: _setting(x) for name, x in stored["params"].items()}
+    params |= {name: column.restored(x) for name, x in stored.get("columns", {}).items()}
+    return ModelOptions(
+        model=model,
+        params=params,
+        lapse=_setting(stored["lapse"]),
+        lapse_range=stored.get("lapse_range"),
+        go_no_go=stored.get("go_no_go", False),
+    )
 
 
 def described(study: Study) -> dict[str, Any]:
@@ -539,10 +567,7 @@ def assemble(
         groups["g2"] = 2 * (np.array([saturated_loglik(group.rows) for group in fitted]) - loglik)
     elif study.objective == "simulation":
         groups["distance"] = -estimates.score / n
-    deadline = [study.censoring.deadline] if isinstance(study.censoring.deadline, str) else []
-    specification = study.specification
-    reads = [*study.by, *specification.reads, *specification.series_columns, *deadline]
-    kept = list(dict.fromkeys(reads))
+    specification, kept = study.specification, study.needed_columns
     conditions = study.table[kept].copy()
     for name in specification.series_columns:
         # A copy of a table would share its lists with the user's.

@@ -19,7 +19,7 @@ from jaxfpt.design.objectives import OBJECTIVES
 from jaxfpt.io import labels as choice_labels
 from jaxfpt.io import series
 from jaxfpt.results import learning
-from jaxfpt.results.estimates import marked
+from jaxfpt.results.estimates import links_of, marked, with_links
 
 FORMAT = 1
 # This stands for the type of a column of lists.
@@ -78,22 +78,37 @@ def _decode_column(stored: dict[str, Any]) -> pd.Series:
     return pd.Series(np.asarray(coded, object), dtype=object).astype(stored["dtype"])
 
 
-def _encode_table(table: pd.DataFrame) -> list[dict[str, object]]:
+def encode_table(table: pd.DataFrame) -> list[dict[str, object]]:
     return [{"name": name, **_encode_column(column)} for name, column in table.items()]
 
 
-def _decode_columns(stored: list[dict[str, Any]]) -> dict[str, pd.Series]:
+def decode_columns(stored: list[dict[str, Any]]) -> dict[str, pd.Series]:
     columns = {column["name"]: _decode_column(column) for column in stored}
     if not all(isinstance(name, str) for name in columns):
         raise ValueError("the name of a column is not text")
     return columns
 
 
+def _are_equal(fitted: pd.Series, passed: pd.Series) -> bool:
+    if series.holds_lists(fitted):
+        return all(map(np.array_equal, fitted, series.from_text(passed)))
+    return np.array_equal(fitted.dropna(), passed[fitted.notna().to_numpy()])
+
+
+def refuse_other_conditions(kept: pd.DataFrame, passed: pd.DataFrame) -> None:
+    """Stop unless a table that was passed has the columns that a fit has kept of its trials."""
+    for name, fitted in kept.items():
+        if name not in passed or not _are_equal(fitted, passed[name]):
+            raise ValueError(
+                f"trials must be those that were fitted, in order, but column {name!r} differs"
+            )
+
+
 def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
     """The history of a fit with learning, of which `count` trials were scored."""
     if "learning" not in document["specification"]:
         return None
-    columns, rows = _decode_columns(document["history"]), document["history_rows"]
+    columns, rows = decode_columns(document["history"]), document["history_rows"]
     index, scored = (np.array(rows[name], np.int64) for name in ("index", "scored"))
     is_whole = all(len(column) == len(index) for column in columns.values())
     is_whole = is_whole and scored.shape == (count,)
@@ -131,7 +146,7 @@ def encode(parts: Mapping[str, Any]) -> str:
             {"coefficients": [_plain(x) for x in row], "longest": float(longest)}
             for row, longest in zip(parts["_coefficients"], parts["_longest"], strict=True)
         ],
-        "conditions": _encode_table(parts["_conditions"]),
+        "conditions": encode_table(parts["_conditions"]),
     }
     if parts["_edges"] is not None:
         for solution, edges in zip(document["solutions"], parts["_edges"], strict=True):
@@ -142,7 +157,7 @@ def encode(parts: Mapping[str, Any]) -> str:
         ]
     if (recorded := parts["_history"]) is not None:
         index = recorded.index if recorded.index.dtype.kind in "iu" else recorded.table.index
-        document["history"] = _encode_table(recorded.table)
+        document["history"] = encode_table(recorded.table)
         document["history_rows"] = {"index": index.tolist(), "scored": recorded.scored.tolist()}
 
     def dump(value: object) -> str:
@@ -194,7 +209,7 @@ def _texts(document: dict[str, Any], key: str) -> list[str]:
 
 def _parts(document: dict[str, Any]) -> dict[str, Any]:
     specification = _specification(document["specification"])
-    stored = _decode_columns(document["conditions"])
+    stored = decode_columns(document["conditions"])
     labels = {name: stored[name].dtype for name in specification["by"]}
     table = _frame(document["table"], {**labels, **_TABLE_COLUMNS})
     extra = {name: float for name in _OPTIONAL_COLUMNS if name in document["groups"][0]}
@@ -223,7 +238,7 @@ def _parts(document: dict[str, Any]) -> dict[str, Any]:
     censoring.checked(censoring.Censoring.of(specification), conditions).deadlines(conditions)
     digest = str(document["responses"]) if "responses" in document else None
     return {
-        "table": marked(table, groups),
+        "table": marked(with_links(table, links_of(specification)), groups),
         "groups": groups,
         "specification": specification,
         "notices": _texts(document, "notices"),

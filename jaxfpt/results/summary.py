@@ -11,6 +11,7 @@ from jaxfpt._notices import shown
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO, SHARES
 from jaxfpt.design.formulas.response_options import ResponseOptions
+from jaxfpt.results.estimates import links_of
 
 # Past this many groups, only the first ones and those with a message are printed.
 _MOST_GROUPS = 60
@@ -46,9 +47,11 @@ def number(value: float) -> str:
 
 def linked(specification: dict[str, Any], name: str) -> str:
     """Wrap a parameter's name in that of its link function, if it has one, as in `log(a)`."""
-    setting = specification["lapse"] if name == "lapse" else specification["params"].get(name)
-    link = setting.get("link") if isinstance(setting, dict) else None
-    return name if link in (None, "identity") else f"{link}({name})"
+    return within_link(name, links_of(specification).get(name, "identity"))
+
+
+def within_link(name: str, link: str) -> str:
+    return name if link == "identity" else f"{link}({name})"
 
 
 def _scores(group: dict[str, Any]) -> str:

@@ -72,12 +72,13 @@ def test_each_simulated_trial_has_the_parameters_of_its_person_and_its_item(prio
 
 
 def test_the_check_puts_the_data_beside_the_simulated_experiments(prior, design):
-    table = bayes.predictive_check(prior).set_index("statistic")
-    medians = np.median(prior["prior_predictive"]["rt"].values[0], axis=1)
-    real = design["rt"].median()
+    table = bayes.predictive_check(prior, by=[]).set_index("statistic")
+    times, people = prior["prior_predictive"]["rt"].values[0], design.groupby("person")
+    medians = np.mean([np.median(times[:, rows], axis=1) for rows in people.indices.values()], 0)
+    real = people["rt"].median().mean()
     expected = [real, *np.quantile(medians, [0.5, 0.025, 0.975]), np.mean(medians < real)]
     assert_allclose(table.loc["rt, 50% quantile"], expected)
-    assert table.loc["share of choice 1", "observed"] == design["choice"].mean()
+    assert_allclose(table.loc["share of choice 1", "observed"], people["choice"].mean().mean())
     assert len(table) == 5
     with pytest.raises(ValueError, match="no simulated trials"):
         bayes.predictive_check(design)

@@ -64,7 +64,8 @@ def test_the_surrogate_gives_the_posterior_of_the_closed_form(posterior, few):
     assert_is_the_posterior_by_quadrature(posterior, few)
     attrs = posterior["posterior"].attrs
     assert attrs["likelihood"] == "stand-in"
-    assert attrs["largest_pointwise_error"] > attrs["pointwise_error"] > 0
+    with pytest.raises(ValueError, match=r"stand-in for the likelihood.*exact=True"):
+        fpt.compare({"solved": posterior})
     assert any(f"more than {attrs['stand_in_error']:.2g}," in x for x in bayes.notices(posterior))
 
 
@@ -108,9 +109,10 @@ def test_the_regression_predicts_a_skewed_function_at_new_points():
     known, new = np.random.default_rng(0).normal(size=(2, 80, 3)) * [[[0.4]], [[0.25]]]
 
     def function(y):
-        return np.sum(6 * (y - np.exp(y)), axis=1, keepdims=True)
+        return np.sum(6 * (y - np.exp(y)), axis=1)
 
-    slopes = (6 * (1 - np.exp(known)) @ mixing.T)[:, None]
+    slopes = 6 * (1 - np.exp(known)) @ mixing.T
     unmixing = np.linalg.inv(mixing)
     expansion = approximation.fit_surrogate(known @ unmixing, function(known), slopes)
-    assert np.abs(approximation.values_at(expansion, new @ unmixing) - function(new)).max() < 0.01
+    predicted = jax.vmap(approximation._total, (None, 0))(expansion, new @ unmixing)
+    assert np.abs(predicted - function(new)).max() < 0.01

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfpt as fpt
-from jaxfpt.checking.comparison import p_value
+from jaxfpt.checking.ratio_test import p_value
 
 pytestmark = pytest.mark.optimised
 

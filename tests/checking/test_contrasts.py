@@ -73,7 +73,7 @@ def test_a_number_is_compared_with_a_linked_parameter_only_on_a_scale_that_is_wr
     care, speed = fitted.table["estimate"][1:3]
     with pytest.raises(ValueError, match=r"Write log\(a\) in place of a"):
         fitted.contrast("a[speed] - 1")
-    with pytest.raises(ValueError, match="no free parameter 'log'"):
+    with pytest.raises(ValueError, match="must be a sum of coefficients"):
         fitted.contrast("log(a[speed] - a[care])")
     for text in ("log(a)[speed] - 1", "log( a[instruction[speed]] ) - 1"):
         (row,) = fitted.contrast(text).iloc
@@ -178,7 +178,5 @@ def test_bad_input_names_its_cause(result, contrast, options, message):
 
 
 def test_people_with_the_same_labels_at_two_levels_are_not_assumed_to_be_paired(sessions):
-    with pytest.raises(ValueError, match="subject 0 is at both levels of 'day'"):
+    with pytest.raises(ValueError, match="subject 0 is at several levels of 'day'"):
         sessions.contrast("v", "subject", between="day")
-    with pytest.raises(ValueError, match="compares two levels"):
-        sessions.contrast("v", "day", between="subject")

@@ -12,6 +12,7 @@ import arviz
 import jax
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxfpt as fpt
 from tests.released import record
@@ -107,6 +108,8 @@ def test_a_released_result_opens_whole_and_predicts_as_it_did(path):
         column["dtype"] = column["dtype"].replace("object", "str")
     for row in again["table"]:
         assert row.pop("converged") in {group["converged"] for group in saved["groups"]}
+        link = saved["specification"]["params"].get(row["parameter"], {}).get("link")
+        assert row.pop("link", "identity") == (link or "identity")
     assert {key: again[key] for key in saved} == saved
     expected = pd.read_csv(str(path).replace("result.json", "predicted.csv"))
     found = result.predict(quantiles=[0.5])[list(expected)]
@@ -122,6 +125,28 @@ def test_a_released_posterior_opens_and_gives_the_same_summary(path):
     pd.testing.assert_frame_equal(found[columns], expected[columns], check_dtype=False)
     assert len(fpt.bayes.summary(posterior, people=True)) == 6
     assert fpt.bayes.predictive_check(posterior)["median"].notna().all()
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/posterior.nc")), ids=short)
+def test_a_released_posterior_gives_conclusions_once_it_has_its_trials(path):
+    bare, trials = arviz.from_netcdf(path), record._trials()[:60]
+    # The draws for a key differ between releases, and so the responses are taken from the file.
+    trials = trials.assign(**{x: bare["observed_data"][x].values for x in ("rt", "choice")})
+    if "conditions" not in bare["posterior"].attrs:
+        with pytest.raises(ValueError, match=r"saved without its trials.*load\(path, trials\)"):
+            fpt.cell_means(bare)
+    with pytest.raises(ValueError, match="must be those that were fitted"):
+        fpt.bayes.load(path, trials[::-1])
+    posterior = fpt.bayes.load(path, trials)
+    slope = float(bare["posterior"]["v_mean"].mean())
+    means = fpt.cell_means(posterior).query("parameter == 'v'")
+    assert means["estimate"].tolist() == pytest.approx(slope * means["coh"].to_numpy(float))
+    assert fpt.bayes.contrast(posterior, "v[0.5] - v[0.1]")["estimate"][0] == pytest.approx(
+        0.4 * slope
+    )
+    assert fpt.bayes.predictive_check(bare, trials)["coh"].nunique() == 3
+    assert fpt.compare({"one": posterior, "same": posterior}, "person")["frequency"][0] == 0.5
+    assert fpt.plots.accuracy(bare, trials, "coh", ax=Figure().subplots()).collections
 
 
 def test_a_release_has_been_recorded():

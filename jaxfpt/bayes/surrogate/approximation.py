@@ -62,7 +62,7 @@ def chart_of(population: list[Pooled], t0_bound: T0Bound | None, mode: np.ndarra
 
 
 class Expansion(NamedTuple):
-    """One person's surrogate for one or more functions, which are on the first axis of its weights.
+    """One person's surrogate for the log-likelihood.
 
     Its argument `x` is the transformed coefficients, less their `centre`, times `whitening`.
     """
@@ -72,11 +72,11 @@ class Expansion(NamedTuple):
     radius: Numbers  # of the furthest point, in `x`
     stretching: Numbers  # from `x` to the kernel's argument, whose length scale is 1
     points: Numbers  # [coefficient, point], in the kernel's argument
-    constant: Numbers  # [function]
-    linear: Numbers  # [function, coefficient]
-    quadratic: Numbers  # [function, coefficient, coefficient]
-    of_values: Numbers  # [function, point]: the weights of the kernel
-    of_slopes: Numbers  # [function, coefficient, point]: those of its derivatives
+    constant: Numbers
+    linear: Numbers  # [coefficient]
+    quadratic: Numbers  # [coefficient, coefficient]
+    of_values: Numbers  # [point]: the weights of the kernel
+    of_slopes: Numbers  # [coefficient, point]: those of its derivatives
 
 
 def _kernel(squares: ArrayT) -> ArrayT:
@@ -88,31 +88,16 @@ def _kernel(squares: ArrayT) -> ArrayT:
     return 1 / xp.sqrt(1 + squares)
 
 
-def values_at(expansion: Expansion, transformed: np.ndarray) -> np.ndarray:
-    """The functions `[draw, function]` at the transformed coefficients `[draw, coefficient]`."""
-    x = (transformed - expansion.centre) @ expansion.whitening
-    gaps = (x @ expansion.stretching)[:, :, None] - np.asarray(expansion.points)
-    near = _kernel(np.sum(gaps**2, axis=1))
-    terms = (
-        (x, expansion.linear),
-        (x[:, :, None] * x[:, None] / 2, expansion.quadratic),
-        (near, expansion.of_values),
-        (gaps * (near * near * near)[:, None], expansion.of_slopes),
-    )
-    flat = (a.reshape(len(a), -1) @ b.reshape(len(b), -1).T for a, b in terms)
-    return sum(flat, np.asarray(expansion.constant))
-
-
 def _total(expansion: Expansion, transformed: Array) -> Array:
-    """The only function of an expansion at one point, with the penalty beyond its radius."""
+    """An expansion at one point, with the penalty beyond its radius."""
     x = jnp.sum((transformed - expansion.centre)[:, None] * expansion.whitening, axis=0)
     gaps = jnp.sum(x[:, None] * expansion.stretching, axis=0)[:, None] - expansion.points
     near = _kernel(jnp.sum(gaps**2, axis=0))
-    slopes = jnp.sum(gaps * expansion.of_slopes[0], axis=0)
-    process = jnp.sum(near * (expansion.of_values[0] + near**2 * slopes))
-    trend = jnp.sum(x * (expansion.linear[0] + jnp.sum(expansion.quadratic[0] * x, axis=1) / 2))
+    slopes = jnp.sum(gaps * expansion.of_slopes, axis=0)
+    process = jnp.sum(near * (expansion.of_values + near**2 * slopes))
+    trend = jnp.sum(x * (expansion.linear + jnp.sum(expansion.quadratic * x, axis=1) / 2))
     beyond = jnp.sqrt(jnp.maximum(jnp.sum(x**2), expansion.radius**2)) - expansion.radius
-    return expansion.constant[0] + trend + process - beyond**2 / 2
+    return expansion.constant + trend + process - beyond**2 / 2
 
 
 class Surrogate(NamedTuple):
@@ -157,36 +142,28 @@ def _covariance(points: np.ndarray) -> np.ndarray:
 
 
 def _trend(x: np.ndarray, weights: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The linear and quadratic terms of each function, from a regression of its gradients on x."""
+    """The linear term and a concave quadratic one, from a regression of the gradients on x."""
     design = np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]
-    fitted = np.tensordot(np.linalg.pinv(design) * np.sqrt(weights), slopes, 1)
-    quadratic = fitted[1:].swapaxes(0, 1)
-    return fitted[0], (quadratic + quadratic.mT) / 2
+    fitted = (np.linalg.pinv(design) * np.sqrt(weights)) @ slopes
+    return fitted[0], -positive_part(-fitted[1:])
 
 
 def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Expansion:
-    """Fit a surrogate for each of several functions, of which the first is the log-likelihood.
-
-    Args:
-        transformed: The points `[point, coefficient]`.
-        values: The functions `[point, function]` there.
-        slopes: Their gradients `[point, function, coefficient]`.
-    """
+    """Fit the log-likelihoods `values[point]` and their `slopes[point, coefficient]`."""
     size = transformed.shape[1]
-    depth = np.maximum((np.median(values[:, 0]) - values[:, 0]) / _DEPTH - 1, 0)
+    depth = np.maximum((np.median(values) - values) / _DEPTH - 1, 0)
     weights = 1 / (1 + depth**2) ** 2
     centre, whitening = _whitening_of(transformed, weights)
     x, slopes = (transformed - centre) @ whitening, slopes @ np.linalg.inv(whitening).T
 
     linear, quadratic = _trend(x, weights, slopes)
-    quadratic[0] = -positive_part(-quadratic[0])
-    curved = np.tensordot(x, quadratic, (1, 1))
+    curved = x @ quadratic
     slopes = slopes - linear - curved
-    values = values - np.sum((linear + curved / 2) * x[:, None], axis=2)
+    values = values - np.sum((linear + curved / 2) * x, axis=1)
     constant = weights @ values / weights.sum()
 
     # A Gaussian process changes fastest along the directions in which its gradients vary most.
-    metric = (weights * slopes[:, 0].T) @ slopes[:, 0] + 1e-12 * np.eye(size)
+    metric = (weights * slopes.T) @ slopes + 1e-12 * np.eye(size)
     metric = (1 - _EVEN) * metric / np.trace(metric) + _EVEN * np.eye(size) / size
     stretching = _power(metric, 0.5) / _LENGTH
     points, slopes = x @ stretching, slopes @ np.linalg.inv(stretching).T
@@ -194,10 +171,9 @@ def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarra
     covariance = _covariance(points)
     noise = _NOISE + 0.01 * depth**2
     covariance[np.diag_indices_from(covariance)] += np.tile(noise**2, 1 + size)
-    targets = np.concatenate([(values - constant)[None], np.moveaxis(slopes, 2, 0)])
+    targets = np.vstack([values - constant, slopes.T])
     factor = cho_factor(covariance.T, overwrite_a=True, check_finite=False)
-    solution = cho_solve(factor, targets.reshape(len(covariance), -1), check_finite=False)
-    solution = np.moveaxis(solution.reshape(targets.shape), 2, 0)
+    solution = cho_solve(factor, targets.ravel(), check_finite=False).reshape(targets.shape)
     return Expansion(
         centre=centre,
         whitening=whitening,
@@ -207,6 +183,6 @@ def fit_surrogate(transformed: np.ndarray, values: np.ndarray, slopes: np.ndarra
         constant=constant,
         linear=linear,
         quadratic=quadratic,
-        of_values=solution[:, 0],
-        of_slopes=solution[:, 1:],
+        of_values=solution[0],
+        of_slopes=solution[1:],
     )

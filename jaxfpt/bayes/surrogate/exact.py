@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfpt._progress import count_step
 from jaxfpt._xla import compiling, threads
+from jaxfpt.bayes.journal import Journal
 from jaxfpt.bayes.model import Hierarchy, blocks_of
 from jaxfpt.design.layout import Blocks
 from jaxfpt.design.likelihood import SLACK
@@ -26,8 +27,8 @@ class Exact:
     `[point, person, trial]`, where a person's trials are in order and padded with zeros.
     """
 
-    def __init__(self, model: Hierarchy, groups: list[GroupTrials]) -> None:
-        self._model, study = model, model.study
+    def __init__(self, model: Hierarchy, groups: list[GroupTrials], journal: Journal) -> None:
+        self._model, self._journal, study = model, journal, model.study
         self.blocks = blocks_of(study, groups, apart=True)
         self._people = [jax.device_put(self.blocks.one(i)) for i in range(len(groups))]
         # Each level is compiled only once some evaluation needs it.
@@ -60,7 +61,12 @@ class Exact:
                 results[point, person] = function(self._people[person], theta[point, person])
                 count_step()
 
-        threads.share_out(work, list(zip(*np.nonzero(wanted), strict=True)), threads.cores())
+        def solve() -> np.ndarray:
+            threads.share_out(work, list(zip(*np.nonzero(wanted), strict=True)), threads.cores())
+            return results[wanted]
+
+        if wanted.any():
+            results[wanted] = self._journal.step(solve, lambda: results[wanted])
 
     def _blank(self, theta: np.ndarray, *more: int) -> np.ndarray:
         return np.full((len(theta), *self.blocks.rows.rt.shape, *more), np.nan)

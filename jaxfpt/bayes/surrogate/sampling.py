@@ -43,33 +43,26 @@ def _largest_shift(record: Record, check: Check) -> float:
     return float(np.max(np.abs(shifts) / np.maximum(draws.std(0), 1e-300)))
 
 
-def _as_it_is(trainer: Trainer, record: Record, check: Check, by_trial: bool) -> Sampled:
+def _as_it_is(record: Record, check: Check) -> Sampled:
     """Keep the draws from the surrogate, and report its error."""
-    picked, theta, pointwise = training.spaced(record, _CHECKED), record.draws["theta"], None
+    picked = training.spaced(record, _CHECKED)
     shift = _largest_shift(record, check)
     attrs: dict[str, str | float] = {
         "likelihood": "stand-in",
         "stand_in_error": check.error,
         "stand_in_shift": shift,
     }
-    if by_trial:
-        flat = trainer.pointwise(np.concatenate(theta))
-        errors = trainer.exact.by_trial(check.scores) - flat[picked]
-        errors = np.abs(errors[np.isfinite(errors)])
-        attrs["pointwise_error"] = float(np.sqrt(np.mean(errors**2)))
-        attrs["largest_pointwise_error"] = float(errors.max())
-        pointwise = flat.reshape(*theta.shape[:2], -1)
     notice(
         "The sampler used a stand-in for the solver's likelihood. As estimated from the exact "
         "likelihood of %d draws, that changes no posterior probability by more than %.2g, and "
-        "moves no coefficient's mean by more than %.2g of its standard deviation. To correct every "
-        "draw, which is slower, give %s.",
+        "moves no coefficient's mean by more than %.2g of its standard deviation. There are no "
+        "log-likelihoods for LOO. To have those and correct every draw, which is slower, give %s.",
         len(picked),
         check.error,
         shift,
         typed("exact=True", "exact=True to bayes.fit in Python"),
     )
-    return Sampled(record, pointwise, attrs)
+    return Sampled(record, None, attrs)
 
 
 def _on_the_solver(
@@ -94,7 +87,7 @@ def sample(built: Built, sampling: Sampling, key: Array) -> tuple[Hierarchy, Sam
 
     Returns the model with its priors scaled, the draws, and each person's shares of contaminants.
     """
-    exact, blocks = Exact(built.model, built.groups), built.blocks
+    exact, blocks = Exact(built.model, built.groups, sampling.journal), built.blocks
     place = mode.quick_place(built.model, blocks)
     model, laplace = starting.find(built, exact, place)
     shares = exact.shares(centre := np.asarray(laplace.theta))
@@ -124,7 +117,7 @@ def _by_best_route(
         return _on_the_solver(model, target, sampling, next(keys), cause)
 
     chart = chart_of(model.population, model.t0_bound, centre)
-    trainer = Trainer(exact, chart, target, sampling.log_likelihood)
+    trainer = Trainer(exact, chart, target)
     sampler = Sampler(model, sampling)
     is_usable = trainer.begin(place, next(keys))
     if not is_usable or trainer.improve(sampler, _GOAL, next(keys)).error > _CORRECTABLE:
@@ -141,7 +134,7 @@ def _by_best_route(
         theta = np.concatenate(record.draws["theta"])[training.spaced(record, _CHECKED)]
         check = trainer.check(theta)
         if check.error < _TOLERANCE and _largest_shift(record, check) < _MOST_SHIFT:
-            return _as_it_is(trainer, record, check, sampling.log_likelihood)
+            return _as_it_is(record, check)
         if attempt == _ATTEMPTS or not trainer.extend(record, check, _GOAL):
             notice(
                 "A stand-in for the solver's likelihood could change a posterior probability by "

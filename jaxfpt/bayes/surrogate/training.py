@@ -122,13 +122,12 @@ def _evaluate(surrogate: Surrogate, theta: np.ndarray) -> tuple[np.ndarray, np.n
 class Trainer:
     """The exact evaluations so far, and the `target` whose surrogate is fitted to them."""
 
-    def __init__(self, exact: Exact, chart: Chart, target: Target, by_trial: bool) -> None:
-        """With `by_trial`, each trial's score is kept, so that `pointwise` can be called."""
-        self.target, self.exact, self._chart, self._by_trial = target, exact, chart, by_trial
+    def __init__(self, exact: Exact, chart: Chart, target: Target) -> None:
+        self.target, self.exact, self._chart = target, exact, chart
         self._size = target.laplace.theta.shape[1]
         self._capacity = min(_MOST_EQUATIONS // (self._size + 1), _MOST_POINTS * (self._size + 1))
         people = len(target.laplace.theta)
-        # For each person, the points [point, coefficient], and [point, function, 1 + coefficient].
+        # For each person, the points [point, coefficient], and the value and gradient at each.
         self._theta: list[list[np.ndarray]] = [[] for _ in range(people)]
         self._solved: list[list[np.ndarray]] = [[] for _ in range(people)]
         self._expansions: dict[int, Expansion] = {}
@@ -136,27 +135,26 @@ class Trainer:
     def _chart_of(self, person: int) -> Chart:
         return jax.tree.map(itemgetter(person), self._chart)
 
-    def _fit(self, person: int, functions: slice) -> Expansion | None:
-        """Fit some of a person's functions; or None, if too few points were possible."""
-        solved = np.array([x[functions] for x in self._solved[person]])
-        possible = np.isfinite(solved).all((1, 2))
+    def _fit(self, person: int) -> Expansion | None:
+        """Fit a person's log-likelihood; or None, if too few points were possible."""
+        solved = np.array(self._solved[person])
+        possible = np.isfinite(solved).all(1)
         if possible.sum() <= self._size + 1:
             return None
         theta = np.array(self._theta[person])[possible]
         transformed, derivative = self._chart_of(person).transform(theta)
-        values, slopes = solved[possible, :, 0], solved[possible, :, 1:] / derivative[:, None]
+        values, slopes = solved[possible, 0], solved[possible, 1:] / derivative
         return approximation.fit_surrogate(transformed, values, slopes)
 
     def _add(self, theta: np.ndarray, counts: np.ndarray) -> bool:
         """Solve at each person's first `counts` points, and refit. Returns whether all could be."""
         solved = self.exact.expansions(theta, np.arange(len(theta))[:, None] < counts)
         with np.errstate(invalid="ignore"):
-            total = solved.sum(2, keepdims=True)
-        solved = np.concatenate([total, solved], axis=2) if self._by_trial else total
+            solved = solved.sum(2)
         for person in map(int, np.flatnonzero(counts)):
             self._theta[person] += list(theta[: counts[person], person])
             self._solved[person] += list(solved[: counts[person], person].copy())
-            if (expansion := self._fit(person, slice(1))) is None:
+            if (expansion := self._fit(person)) is None:
                 return False
             self._expansions[person] = _padded(expansion, self._capacity)
         stacked = jax.tree.map(lambda *x: np.stack(x), *self._expansions.values())
@@ -254,17 +252,3 @@ class Trainer:
             if check.error < goal or not self.extend(record, check, goal):
                 break
         return check
-
-    def pointwise(self, theta: np.ndarray) -> np.ndarray:
-        """Each trial's approximate log-likelihood `[draw, trial]`, by the same regression."""
-        rows = self.exact.blocks.rows
-        scores = np.empty((len(theta), np.count_nonzero(rows.weight)))
-        for person, (trials, weight) in enumerate(zip(rows.trial, rows.weight, strict=True)):
-            places = trials[weight > 0]
-            expansion = self._fit(person, slice(1 + len(places)))
-            assert expansion is not None
-            transformed = self._chart_of(person).transform(theta[:, person])[0]
-            for first in range(0, len(theta), _KEPT):
-                part = slice(first, first + _KEPT)
-                scores[part, places] = approximation.values_at(expansion, transformed[part])[:, 1:]
-        return scores

@@ -23,10 +23,18 @@ class Link(NamedTuple):
     domain: Range
 
 
+def _exp(x: Array | np.ndarray | float) -> Array | np.ndarray:
+    return jnp.exp(x) if isinstance(x, Array) else np.exp(x)
+
+
+def _sigmoid(x: Array | np.ndarray | float) -> Array | np.ndarray:
+    return jax.nn.sigmoid(x) if isinstance(x, Array) else np.exp(-np.logaddexp(0, -x))
+
+
 LINKS = {
     "identity": Link(lambda x: x, lambda x: x, _checks.REAL),
-    "log": Link(np.log, jnp.exp, _checks.POSITIVE),
-    "logit": Link(lambda x: np.log(x) - np.log1p(-x), jax.nn.sigmoid, _checks.FRACTION),
+    "log": Link(np.log, _exp, _checks.POSITIVE),
+    "logit": Link(lambda x: np.log(x) - np.log1p(-x), _sigmoid, _checks.FRACTION),
 }
 
 

@@ -38,6 +38,7 @@ class Design(NamedTuple):
     reads: list[str]
     coding: Coding | None = None
     width: int = 1  # each trial has this many rows in turn: one, or one for each response
+    sources: tuple["Design", ...] = ()  # without a `coding`, the designs that its columns are from
 
     def places(self, trials: np.ndarray) -> np.ndarray:
         """The rows of the matrix that belong to these trials, in order along their last axis."""
@@ -154,6 +155,26 @@ def _coded_alike(coding: Coding, table: pd.DataFrame) -> pd.DataFrame:
     values = _factor_values(coding.parsed, predictors, copy.deepcopy(coding.learnt))
     with _refusing_other_levels("the fit had no level"):
         return coding.layout.get_model_matrix(table[[]], context=values)
+
+
+def matrix_on(design: Design, table: pd.DataFrame) -> np.ndarray:
+    """A design's columns for the rows of another table."""
+    if not design.reads:
+        return np.tile(design.matrix[0], (len(table), 1))
+    if design.coding is not None:
+        return from_terms(design.coding.parsed, table, design.coding).matrix
+    parts = (zip(x.terms, matrix_on(x, table).T, strict=True) for x in design.sources[::-1])
+    by_term = {term: column for part in parts for term, column in part}
+    return np.column_stack([by_term[term] for term in design.terms])
+
+
+def categorical_reads(design: Design, table: pd.DataFrame) -> set[str]:
+    """The columns of which a design gives each value a level."""
+    if design.coding is None:
+        return {name for source in design.sources for name in categorical_reads(source, table)}
+    parsed = design.coding.parsed
+    trees = (parsed.factors[label] for label in level_counts(parsed, table))
+    return {name for tree in trees for name in expressions.names_read(tree, terms.VOCABULARY)}
 
 
 def from_terms(parsed: terms.Parsed, table: pd.DataFrame, like: Coding | None = None) -> Design:

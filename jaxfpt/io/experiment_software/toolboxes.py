@@ -54,7 +54,7 @@ class FastDm(Software):
 class Hssm(Software):
     """HDDM and HSSM, whose columns are `rt` in seconds and `response` as a number.
 
-    Both give a missed trial the time -999, whatever its response. HDDM also has 999.
+    Both give a trial with no time -999. HDDM also has 999, and either is read as a miss.
     """
 
     name = "HDDM or HSSM"

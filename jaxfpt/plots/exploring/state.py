@@ -19,7 +19,7 @@ from jaxfpt.plots import style
 from jaxfpt.plots.exploring.evaluation import Curves, Evaluator
 from jaxfpt.plots.exploring.setup import USUAL_TIMES, ExploredModel
 from jaxfpt.plots.view import MOST_VALUES, TIMES, Cell, View, is_graded
-from jaxfpt.results.result import FitResult
+from jaxfpt.results.result import Fitted
 
 # Where a parameter has no bound, its slider reaches this many times its typical size.
 _REACH = 3.0
@@ -146,7 +146,7 @@ class State:
         self.setup, study = setup, setup.study
         study.refuse_copies()
         # Only the densities of a view need a fit, and those come from the evaluator here.
-        self.view = View(cast(FitResult, None), study, np.arange(len(study.table)))
+        self.view = View(cast(Fitted, None), study, np.arange(len(study.table)))
         self.names = _slider_names(study.specification)
         self.listeners: list[Callable[[], None]] = []
         self._evaluator = Evaluator(study, self.view.choices)
@@ -173,7 +173,7 @@ class State:
                 values = tuple(labels.iloc[i].tolist())
                 cells.append(Cell(values, members[i], ", ".join(map(style.text, values))))
             selectors.append(Selector(", ".join(study.by), cells))
-        for name in self.view.conditions:
+        for name in self.view.study.specification.conditions:
             count, is_number = study.table[name].nunique(), is_graded(study.table[name])
             if name not in study.by and count > 1 and (is_number or count <= _MOST_LEVELS):
                 everything = Cell((_ALL,), self.view.rows, _ALL)
