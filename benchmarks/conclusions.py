@@ -15,7 +15,7 @@ import jaxfpt as fpt
 from benchmarks import harness
 from jaxfpt._notices import unannounced
 
-STUDIES = 50
+STUDIES = 40
 PARAMS = {"v": "group * condition", "a": fpt.Free("group", link="log"), "t0": "0 + group"}
 DRIFTS = {"control": {"easy": 2.2, "hard": 1.0}, "patient": {"easy": 1.7, "hard": 1.0}}
 # The medians of `a` and `t0`, which are lognormal over people, with these spreads.

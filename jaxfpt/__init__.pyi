@@ -15,6 +15,7 @@ from .checking.recovery import Recovery as Recovery
 from .checking.recovery import recover as recover
 from .checking.reporting import cell_means as cell_means
 from .checking.resampling import bootstrap as bootstrap
+from .checking.stopping import ssrt as ssrt
 from .cluster.spreading import Cluster as Cluster
 from .delays.delayed import Delayed as Delayed
 from .design.column import Column as Column
@@ -22,6 +23,7 @@ from .design.formulas.links import Free as Free
 from .design.learning.learners import DeltaRule as DeltaRule
 from .design.learning.learners import Feedback as Feedback
 from .design.learning.learners import Learner as Learner
+from .design.staircase import Staircase as Staircase
 from .extend.protocol import Cost as Cost
 from .extend.protocol import Passage as Passage
 from .extend.protocol import Paths as Paths
@@ -35,6 +37,8 @@ from .models.converters import from_hssm_angle as from_hssm_angle
 from .models.converters import from_hssm_ornstein as from_hssm_ornstein
 from .models.converters import from_hssm_weibull as from_hssm_weibull
 from .processes.circular.process import Circular as Circular
+from .processes.confidence.process import Confidence as Confidence
+from .processes.confidence.process import RatedPassage as RatedPassage
 from .processes.diffusion.faults import Fault as Fault
 from .processes.diffusion.process import Diffusion as Diffusion
 from .processes.gaussian.fractional import FractionalBrownian as FractionalBrownian
@@ -46,6 +50,8 @@ from .processes.race.ballistic import Ballistic as Ballistic
 from .processes.race.lognormal import Lognormal as Lognormal
 from .processes.race.race import Race as Race
 from .processes.staged.process import Staged as Staged
+from .processes.stopping.ex_gaussian import ExGaussian as ExGaussian
+from .processes.stopping.stop_signal import StopSignal as StopSignal
 from .processes.wiener.converters import from_hddm as from_hddm
 from .processes.wiener.converters import from_hssm as from_hssm
 from .processes.wiener.converters import from_pyddm as from_pyddm

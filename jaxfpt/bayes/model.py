@@ -36,7 +36,8 @@ def blocks_of(
     """Everyone's trials with their designs. If they are scored `apart`, each has one block."""
     counts = np.array([len(group.members) for group in groups])
     is_even = apart or counts.max() <= _MOST_PADDING * counts.mean()
-    blocks = lay_out(study, groups, int(counts.max()) if is_even else _SHORT_BLOCK, apart)
+    width = int(counts.max()) if is_even else _SHORT_BLOCK
+    blocks = lay_out(study, groups, width, apart, levels=[x.level for x in crossed])
 
     def laid_out(designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
         return {name: in_blocks(x, blocks.rows.trial) for name, x in designs.items()}

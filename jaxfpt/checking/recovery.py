@@ -17,6 +17,7 @@ from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.specification import Specification, refuse_degrees
+from jaxfpt.design.staircase import Staircase
 from jaxfpt.design.study import Study, of_design
 from jaxfpt.extend.protocol import Process
 from jaxfpt.fitting.estimation import Effort
@@ -133,6 +134,7 @@ def recover(
     per_option: Mapping[str, Sequence[str]] | None = None,
     choices: Sequence[labels.Label] | None = None,
     learning: Learner | None = None,
+    staircase: Staircase | None = None,
 ) -> Recovery:
     """Run a parameter recovery study: simulate `n` people in an experiment, and fit each.
 
@@ -147,6 +149,8 @@ def recover(
         n: How many people.
         choices: For a race, the labels of the responses, unless `design` came from `read_trials`
             with them. By default there are two, or as many as `per_option` has columns.
+        staircase: For the stop-signal task, what sets the delays of the trials that have one in
+            `design`. By default they stay as they are.
 
     Returns:
         Each person's true values and estimates, and a `summary` of them.
@@ -169,5 +173,7 @@ def recover(
             refuse_degrees({p.name: p.declared}, {p.name: largest})
         values, experiments = jax.random.split(_checks.checked_key(key))
         true = low + (high - low) * np.asarray(jax.random.uniform(values, (n, len(low))))
-        fits = resampling.refit(study, study.members() * n, true, None, experiments, effort)
+        fits = resampling.refit(
+            study, study.members() * n, true, None, experiments, effort, staircase
+        )
     return recovery_of(study, true, fits)

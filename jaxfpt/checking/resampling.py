@@ -12,6 +12,7 @@ from jaxfpt._progress import progress_bar
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.design import simulation
 from jaxfpt.design.contaminants import Contaminants
+from jaxfpt.design.staircase import Staircase
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.estimates import Estimates, at_optimum, coefficient_ranges, marked, within_range
@@ -32,6 +33,7 @@ def refit(
     contaminants: Contaminants | None,
     key: jax.Array,
     effort: Effort,
+    staircase: Staircase | None = None,
 ) -> Estimates:
     """Simulate and fit one replica for each row of `coefficients`.
 
@@ -47,7 +49,15 @@ def refit(
             truth = coefficients, contaminants
             plain = simulation.simulate(study, rows, replica, *truth, draws, False)
             np.fmax.at(contaminants.longest, replica, plain.responses["rt"])
-    responses, pasts = simulation.simulate(study, rows, replica, coefficients, contaminants, draws)
+    given = study, rows, replica, coefficients, contaminants, draws
+    if staircase is None:
+        responses, pasts = simulation.simulate(*given)
+    else:
+        # Each replica has delays of its own, and so rows of its own.
+        (table, responses), pasts = staircase.run(*given), None
+        table = table.reset_index(drop=True)
+        study = study._replace(table=table, specification=study.specification.on(table))
+        members = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(replica)) + 1)
     return estimate(study, study.with_responses(members, responses, fits, pasts), effort)
 
 

@@ -48,6 +48,7 @@ _OPTIONS = (
     ),
     click.option("--upper", metavar="VALUE", help="The response that is the upper boundary."),
     choices_option,
+    click.option("--rating", metavar="COLUMN", help="Confidence ratings, numbered from 1."),
     click.option("--unit", type=_UNIT, help="The unit of the times.  [default: s]"),
     click.option(
         "--where", metavar="TEST", help='The rows to keep, such as "0.1 < rt < 2" (in seconds).'

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Signature(NamedTuple):
     is_built_in: bool
     series: frozenset[str]  # those that are declared to be series
     conflicts: frozenset[str]  # the free ones whose sign is the congruence
+    whole_trial: frozenset[str] = frozenset()  # in a race, those with no axis of accumulators
+    also_free: Callable[[Any], Sequence[str]] | None = None  # given the table of trials
 
 
 def signature_of(model: Callable[..., object]) -> Signature:
@@ -67,6 +69,8 @@ def signature_of(model: Callable[..., object]) -> Signature:
         conflicts=frozenset(
             x for x in declared.keys() & ready.free if declared[x].role == "conflict"
         ),
+        whole_trial=ready.whole_trial,
+        also_free=ready.also_free,
     )
 
 
@@ -94,16 +98,18 @@ class _Call:
     wide: frozenset[str]  # the arguments that have a value for each response
     accumulators: int | None  # their number, if every argument is to have an axis of them
     series: frozenset[str]
+    whole_trial: frozenset[str]  # the arguments that are never given that axis
 
     def raw(self, values: Mapping[str, ArrayLike]) -> object:
         """Call the function, and return its result without adapting it."""
         arguments: dict[str, Any] = {name: values[name] for name in self.names}
         if self.accumulators is not None:
             for name, value in arguments.items():
-                has_axis = name in self.wide or name in self.series
+                has_axis = name in self.wide | self.series | self.whole_trial
                 arguments[name] = value[..., None] if np.ndim(value) and not has_axis else value
             if not self.wide:
-                arguments[self.names[0]] = arguments[self.names[0]] + np.zeros(self.accumulators)
+                first = next(x for x in self.names if x not in self.whole_trial)
+                arguments[first] = arguments[first] + np.zeros(self.accumulators)
         return self.function(**arguments)
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> BaseProcess:
@@ -164,9 +170,9 @@ def _methods(make: Callable[..., BaseProcess], kinds: Mapping[str, Kind]) -> Pro
     return behaviour(_positional(make, kinds), list(kinds.values()))
 
 
-def _scaled(passed: dict[str, tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
+def _scaled(passed: list[tuple[Parameter, Any]], sources: dict[int, str]) -> tuple[str, ...]:
     """The arguments in units of evidence; none if the model computes or fixes such a parameter."""
-    values = [value for parameter, value in passed.values() if parameter.in_evidence_units]
+    values = [*{x.name: value for x, value in reversed(passed) if x.in_evidence_units}.values()]
     values = [x for x in values if is_traced(x) or callable(x) or np.any(x)]
     return tuple(sources[id(x)] for x in values) if all(id(x) in sources for x in values) else ()
 
@@ -195,7 +201,7 @@ def _traits(call: _Call, kinds: Mapping[str, Kind]) -> Traits:
                 response=process.response_kind,
                 solver_levels=process.solver_levels,
                 is_race=process.accumulators is not None,
-                scaled=_scaled(outermost, sources),
+                scaled=_scaled(passed, sources),
                 hidden_roles=frozenset(roles),
                 is_declared=is_declared(raw),
                 is_users=is_users(raw),
@@ -251,7 +257,10 @@ def _refuse_mixing(
     count = max(set(range(row_independence.TRIALS + 1)) - {np.size(steady[x]) for x in whole})
     chosen = [*range(count - 1), -1]
     rows = {x: np.asarray(y)[chosen] for x, y in steady.items() if np.ndim(y) and x not in whole}
-    rows = {x: value[:, None] if is_race else value for x, value in rows.items()}
+    rows = {
+        x: value[:, None] if is_race and x not in call.whole_trial else value
+        for x, value in rows.items()
+    }
     if not rows or not row_independence.mixes_rows(call.function, steady, rows):
         return
     kinds = [Kind((np.size(value),) if x in whole else (1,), _REAL) for x, value in steady.items()]
@@ -299,7 +308,13 @@ def bind(
     listed = frozenset(series.flat if series else ())
     names = tuple(name for name in signature.arguments if name in samples or name in listed)
     wide = frozenset(name for name in names if name in samples and np.ndim(samples[name]) == 2)
-    call = _Call(function, names, wide, count if signature.is_race else None, listed)
+    if shared := sorted(wide & signature.whole_trial):
+        raise ValueError(
+            f"{shared[0]} has one value for the whole trial, so its formula cannot read match, "
+            "accumulator or a covariate of each option"
+        )
+    accumulators = count if signature.is_race else None
+    call = _Call(function, names, wide, accumulators, listed, signature.whole_trial)
     traced = [x for x in names if x in listed or np.ndim(samples[x]) or samples[x] != 0]
     kinds = {x: Kind((count,) if x in wide else (), _REAL) for x in traced}
     kinds = _with_width(kinds, listed, series.widths[0] if series else 0)

@@ -99,8 +99,19 @@ def _refusal(column: Column, value: object, rows: str) -> ValueError:
     )
 
 
-def read(column: Column, table: pd.DataFrame) -> np.ndarray | series.Flat:
-    """Read a finite number for each trial; or from a column of lists, a series of numbers."""
+def read(column: Column, table: pd.DataFrame, gaps: bool = False) -> np.ndarray | series.Flat:
+    """Read a finite number for each trial; or from a column of lists, a series of numbers.
+
+    With `gaps`, a cell of a numeric column may be empty or infinite, and is then infinity.
+    """
+    if (
+        gaps
+        and column.name in table
+        and table[column.name].dtype.kind in "iuf"
+        and not column.codes
+    ):
+        numbers = _numbers(column, table[column.name])
+        return np.where(np.isnan(numbers), np.inf, numbers)
     cells = series.from_text(columns.complete(table, column.name))
     if not series.holds_lists(cells):
         numbers = _numbers(column, cells)

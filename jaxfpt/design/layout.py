@@ -1,6 +1,6 @@
 """The one layout of trials: rectangular blocks, each of which holds trials of one group."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -14,12 +14,13 @@ from jaxfpt.design.contaminants import Suspects
 from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning.rule import Course
+from jaxfpt.design.merging import kinds_of_misses
 from jaxfpt.design.objectives import Rows
 from jaxfpt.design.study import GroupTrials, Study
 
 _Arrays = Mapping[str, Array | np.ndarray]
-# Room for the trials with no response is this share of a block, or all of it: each size compiles.
-_MISSED_SHARE = 4
+# Room for the kinds of missed trial is this, doubled as often as needed: each size compiles.
+_FEWEST_MISSES = 32
 # From this many terms, looking up the levels of a factor is quicker than adding up its columns.
 _MANY_TERMS = 10
 
@@ -29,6 +30,13 @@ class LongRows(NamedTuple):
 
     places: Array | np.ndarray
     series: _Arrays
+
+
+class Misses(NamedTuple):
+    """The rows with no response, whose probability is dear, and is the same for many of them."""
+
+    examples: Array | np.ndarray  # the index of one row of each kind
+    kinds: Array | np.ndarray  # for each such row, the place of its example
 
 
 class SparseDesign(NamedTuple):
@@ -64,7 +72,7 @@ class Blocks(NamedTuple):
 
     rows: Rows  # whose `trial` is a row of the table
     lapse_times: LapseTimes
-    missed: Array | np.ndarray | None = None  # the indices of the rows with no response
+    missed: Misses | None = None
     group: Any = None  # [block]; None for a block alone
     covariates: _Arrays = {}  # noqa: RUF012
     # [block, term, row], or with a last axis of responses. A constant parameter has none.
@@ -139,17 +147,34 @@ def _shared(limits: Limits) -> Limits:
     )._replace(missed=limits.missed)
 
 
+def _misses(
+    study: Study, rows: Rows, missed: np.ndarray, labels: list[np.ndarray], apart: bool
+) -> Misses:
+    """Only rows that have the same `labels[block, row]` can be of one kind."""
+    numbers = kinds_of_misses(study, rows.trial[missed], *(x[missed] for x in labels))
+    first = np.flatnonzero(missed)[np.unique(numbers, return_index=True)[1]]
+    is_example, kinds = np.zeros(missed.shape, bool), np.zeros(missed.shape, np.int32)
+    is_example.flat[first] = True
+    kinds[missed] = (is_example.cumsum(1 if apart else None) - 1).flat[first[numbers]]
+    if not apart:
+        return Misses(np.flatnonzero(is_example), kinds)
+    room = max(_FEWEST_MISSES, 1 << int(is_example.sum(1).max() - 1).bit_length())
+    return Misses(_indices(is_example, min(room, missed.shape[1])), kinds)
+
+
 def lay_out(
     study: Study,
     groups: list[GroupTrials],
     width: int,
     apart: bool,
     steps: Callable[[int], int] = int,
+    levels: Sequence[np.ndarray] = (),
 ) -> Blocks:
     """Cut each group's rows into blocks of this width. The blocks as yet have no designs.
 
     If they are to be scored `apart`, each must hold a whole group, and other groups of a like size
-    will have the same shapes. `steps` rounds up the length of the longest history.
+    will have the same shapes. `steps` rounds up the length of the longest history. `levels` are
+    each trial's in any further groupings.
     """
     specification, counts = study.specification, [len(x.rows.rt) for x in groups]
     lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
@@ -161,12 +186,10 @@ def lay_out(
     covariates = {name: x[rows.trial] for name, x in specification.covariates.items()}
     blocks = Blocks(rows, LapseTimes.of(specification.lapse_range, longest), group=group)
 
-    if rows.limits.missed is not None and apart:
-        is_few = (rows.limits.missed & real).sum(1).max() <= width // _MISSED_SHARE
-        room = width // _MISSED_SHARE if is_few else width
-        blocks = blocks._replace(missed=_indices(rows.limits.missed & real, room))
-    elif np.any(rows.limits.missed):
-        blocks = blocks._replace(missed=np.flatnonzero(rows.limits.missed & real))
+    if rows.limits.missed is not None and (apart or rows.limits.missed.any()):
+        labels = [np.broadcast_to(group[:, None], real.shape), *(x[rows.trial] for x in levels)]
+        missed = _misses(study, rows, rows.limits.missed & real, labels, apart)
+        blocks = blocks._replace(missed=missed)
     if (series := specification.series) is not None:
         if study.scores_long_rows_apart and (is_long := series.is_long(rows.trial) & real).any():
             is_long, trials = (x if apart else x.ravel() for x in (is_long, rows.trial))

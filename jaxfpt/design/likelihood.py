@@ -19,7 +19,7 @@ from jaxfpt.design.censoring import log_kept, log_missed
 from jaxfpt.design.contaminants import with_best_shares
 from jaxfpt.design.formulas.links import LINKS
 from jaxfpt.design.lapses import LapseTimes, WithLapses
-from jaxfpt.design.layout import Blocks
+from jaxfpt.design.layout import Blocks, Misses
 from jaxfpt.design.learning.rule import VALUES, Rule, of_choices
 from jaxfpt.design.objectives import Rows, energy_scores, log_bin_probabilities
 from jaxfpt.design.specification import Specification
@@ -172,15 +172,16 @@ def _log_likelihoods(
     values: Values,
     times: LapseTimes,
     rows: Rows,
-    missed: Array | np.ndarray | None,
+    missed: Misses | None,
 ) -> Array:
     """Each trial's log-likelihood, with censoring and truncation but without contaminants."""
     everyone = responses(values, times)
     scores = everyone.logpdf(rows.rt, rows.choice, rows.further)
     if missed is not None:
         # The chance of no response costs many times a density, so only the rows that need it pay.
-        values, times, limits = _taken((values, times, rows.limits), rows, missed)
-        scores = _replaced(scores, missed, log_missed(responses(values, times), limits))
+        values, times, limits = _taken((values, times, rows.limits), rows, missed.examples)
+        each = jnp.broadcast_to(log_missed(responses(values, times), limits), missed.examples.shape)
+        scores = jnp.where(rows.limits.missed, each[missed.kinds], scores)
     return scores - log_kept(everyone, rows.limits)
 
 
@@ -193,9 +194,8 @@ def _with_long_rows(responses: _Responses, blocks: Blocks, values: Values) -> Ar
     values, times, rows = _taken(
         (others, blocks.lapse_times, blocks.rows), blocks.rows, long.places
     )
-    missed = None
-    if rows.limits.missed is not None:
-        missed = jnp.arange(len(rows.rt)) + len(rows.rt) * ~rows.limits.missed
+    every = jnp.arange(len(rows.rt))
+    missed = None if rows.limits.missed is None else Misses(every, every)
     whole = _log_likelihoods(responses, {**values, **long.series}, times, rows, missed)
     return _replaced(scores, long.places, whole)
 

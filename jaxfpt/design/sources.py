@@ -104,6 +104,8 @@ def of(
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
     free = (*signature.free, *(learner.free if learner else ()))
+    if signature.also_free is not None:
+        free = (*free, *signature.also_free(table))
     stated, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
     for name in signature.conflicts - {*(params or ())}:
         stated[name] = _conflict_formula(name, table)

@@ -130,8 +130,10 @@ class Specification:
 
     @property
     def conditions(self) -> list[str]:
-        """Those `reads` that describe a whole trial, and not one of its responses."""
-        return [x for x in self.reads if x not in self.options.option_columns]
+        """Those `reads` that describe every trial, and not one of its responses or its signal."""
+        delay = self.columns.get(self.argument_with("stop_delay") or "")
+        others = [*self.options.option_columns, delay and delay.name]
+        return [x for x in self.reads if x not in others]
 
     @property
     def series_columns(self) -> list[str]:
@@ -202,6 +204,7 @@ class Specification:
         values = _given_values(table, len(self.choices)) if self.learning else None
         offered = None if values is None else ~np.isnan(values)
         covariates, lists = _read(Sources({}, self.columns, factors), self.options, table, offered)
+        _refuse_gaps(self.model, self.columns, table)
         refuse_degrees(self.model.traits.declared, covariates)
         if values is not None:
             means = np.nanmean(values, 1, keepdims=True)
@@ -248,7 +251,7 @@ def _read(
     feeds: Sources, options: ResponseOptions, table: pd.DataFrame, offered: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], Series | None]:
     """The covariates and the series. `offered` marks the choices that a learner has options for."""
-    read = {name: column.read(source, table) for name, source in feeds.columns.items()}
+    read = {name: column.read(source, table, gaps=True) for name, source in feeds.columns.items()}
     covariates = {name: x for name, x in read.items() if not isinstance(x, Flat)}
     covariates |= {name: options.argument(name, table) for name in feeds.of_responses}
     if options.per_option:
@@ -257,6 +260,14 @@ def _read(
         covariates[OFFERED] = offered.astype(float)
         covariates |= {x: covariates[OFFERED] for x in feeds.of_responses if x == "offered"}
     return covariates, series.gathered({x: y for x, y in read.items() if isinstance(y, Flat)})
+
+
+def _refuse_gaps(model: Model, read: Mapping[str, Column], table: pd.DataFrame) -> None:
+    """Stop at an empty cell in any column but that of the stop-signal delays."""
+    for name, source in read.items():
+        is_delay = model.traits.declared.get(name, Parameter()).role == "stop_delay"
+        if not is_delay and table[source.name].dtype.kind in "iuf":
+            column.read(source, table)
 
 
 def _as_fitted(new: Series | None, fitted: Series, model: Model) -> Series:
@@ -306,7 +317,9 @@ def _samples(
         rows = np.linspace(0, len(values) - 1, row_independence.TRIALS).astype(int)
         samples[name] = chosen = values[rows]
         if values.ndim == 1:
-            chosen[[0, -1]] = values.min(), values.max()
+            finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
+            chosen[np.isinf(chosen)] = finite[0]
+            chosen[[0, -1]] = finite.min(), finite.max()
     return samples
 
 
@@ -372,6 +385,7 @@ def specify(
             values = np.linspace(0.3, 0.6, row_independence.TRIALS * options.number)
             samples[VALUES] = values.reshape(row_independence.TRIALS, -1)
         model = binding.bind(model, signature, samples, options.number, lists)
+    _refuse_gaps(model, feeds.columns, numbered)
     rt = table["rt"].to_numpy(float) if "rt" in table else None
     series.check(lists, model.traits.declared, rt)
     if lists is not None:

@@ -52,6 +52,10 @@ class Accumulator(BaseProcess):
         both = jnp.broadcast_arrays(self.log_tail(t, one, later), self.log_never())
         return jnp.where(wins, self.log_density(t, one), log_total(jnp.stack(both)))
 
+    def _quick_logsf(self, time: Array) -> Array:
+        never = self._prepared(time)[0].log_never()
+        return jnp.where(time == jnp.inf, never, score(self, time, jnp.array(False)))
+
     def _is_elementwise(self, question: Question) -> bool:
         return question is Question.DENSITY
 

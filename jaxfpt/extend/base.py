@@ -101,6 +101,13 @@ class BaseProcess(Law):
         delays = (x for x, own in parameters_of(self).items() if own.role == "non_decision")
         return sum((getattr(self, name) for name in delays), 0.0)
 
+    def landmarks(self) -> list[Array] | None:
+        """Times between which eight Gauss nodes resolve the survival function.
+
+        `StopSignal` integrates between them. Without them it uses a slower, adaptive quadrature.
+        """
+        return None
+
     def outcomes(self, key: Array, shape: tuple[int, ...]) -> tuple[Passage, Array]:
         """For `expect`: differentiable passages `[outcome, *shape]`, and the chance of each."""
         return self._evaluate(type(self)._outcomes, key, static=(shape,))
@@ -216,6 +223,10 @@ class BaseProcess(Law):
         if question is Question.CDF:
             value = jnp.where(value > kind.highest_cdf, kind.highest_cdf, value)
         return jnp.where(valid, jnp.where(occurs, value, question.if_impossible), jnp.nan)
+
+    def _quick_logsf(self, time: Array) -> Array:
+        """`logsf` for a kernel, which needs no relative accuracy where that is nearly 0."""
+        return self.logsf(time)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
         process, valid, _ = self._prepared()
@@ -436,29 +447,33 @@ class BaseProcess(Law):
 class Wrapper(BaseProcess):
     """A process that is built on another, and so shares its solver."""
 
-    process: BaseProcess
+    _wrapped: ClassVar[str] = "process"  # the field that holds it
+
+    @property
+    def _inner(self) -> BaseProcess:
+        return vars(self)[self._wrapped]
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.process, BaseProcess) and is_declared(self.process)):
+        if not (isinstance(self._inner, BaseProcess) and is_declared(self._inner)):
             raise ValueError(
-                "process must be one with a density, such as a Wald, or of a class under "
-                f"extend.process, but is {self.process!r:.80}"
+                f"{self._wrapped} must be one with a density, such as a Wald, or of a class under "
+                f"extend.process, but is {self._inner!r:.80}"
             )
 
     @property
     def solver_levels(self) -> int:
         """See `BaseProcess.solver_levels`."""
-        return self.process.solver_levels
+        return self._inner.solver_levels
 
     @property
     def has_horizon(self) -> bool:
         """See `BaseProcess.has_horizon`."""
-        return self.process.has_horizon
+        return self._inner.has_horizon
 
     def with_effort(self, level: int, slack: ArrayLike) -> Self:
         """See `BaseProcess.with_effort`."""
-        return self._with(process=self.process.with_effort(level, slack))
+        return self._with(**{self._wrapped: self._inner.with_effort(level, slack)})
 
     def count_solves(self) -> int:
         """See `BaseProcess.count_solves`."""
-        return self.process.count_solves()
+        return self._inner.count_solves()

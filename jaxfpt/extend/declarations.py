@@ -32,6 +32,7 @@ ROLES = (
     "onsets",
     "gaze",
     "angle",
+    "stop_delay",
 )
 
 T = TypeVar("T")
@@ -90,7 +91,8 @@ class Parameter:
             and unit a fit checks; and `"gaze"` is a series that is 1 while the upper response's
             item is looked at and -1 for the lower's. An `"angle"` is the direction, in radians,
             around which the responses of an `Angular` process fall; a fit starts it at their
-            circular mean, and takes whole turns out of its estimates. The others are those of the
+            circular mean, and takes whole turns out of its estimates. A `"stop_delay"` is the time
+            of a stop signal, whose column is empty on go trials. The others are those of the
             `d`, `w`, `sw` and `st0` of a `DDM`: `"non_decision_difference"`, `"start"`,
             `"start_range"` and `"non_decision_range"`.
         guess: A typical value, or a function that gives one from a `TimeSummary`. Fits start near

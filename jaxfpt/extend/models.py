@@ -26,6 +26,8 @@ class ReadyMade(NamedTuple):
     accumulators: bool
     one_boundary: bool
     is_angular: bool = False  # known only of a class
+    whole_trial: frozenset[str] = frozenset()
+    also_free: Callable[[Any], Sequence[str]] | None = None
 
     @property
     def is_built_in(self) -> bool:
@@ -38,7 +40,7 @@ class ReadyMade(NamedTuple):
 REGISTRY: dict[str, ReadyMade] = {}
 
 
-def _checking(function: F, declared: dict[str, Parameter]) -> F:
+def _checking(function: F, declared: dict[str, Parameter], whole_trial: Sequence[str]) -> F:
     """The function, with an error for an invalid concrete argument, and NaN for a traced one."""
     signature = inspect.signature(function)
 
@@ -53,7 +55,11 @@ def _checking(function: F, declared: dict[str, Parameter]) -> F:
                 value = values[name] = _checks.checked(name, value, allowed)
                 if not (_checks.can_refuse(value) or isinstance(value, _checks.Absent)):
                     values[name] = jnp.where(allowed.holds(value), value, jnp.nan)
-        _checks.common_shape(**{x: declared[x].without_series(y) for x, y in values.items()})
+        lanes = {x: declared[x].without_series(y) for x, y in values.items()}
+        for is_whole in True, False:
+            _checks.common_shape(
+                **{x: y for x, y in lanes.items() if (x in whole_trial) == is_whole}
+            )
         call.arguments.update(values)
         return function(*call.args, **call.kwargs)
 
@@ -66,6 +72,8 @@ def model(
     parameters: Mapping[str, Parameter] | None = None,
     accumulators: bool = False,
     one_boundary: bool = False,
+    whole_trial: Sequence[str] = (),
+    also_free: Callable[[Any], Sequence[str]] | None = None,
 ) -> Callable[[F], F]:
     """Make a process's class, or a function that returns a process, a ready-made model.
 
@@ -79,6 +87,8 @@ def model(
         accumulators: Whether it is a race, whose arguments have a last axis of accumulators.
         one_boundary: Whether a function's process has one response, so that the command line reads
             no column of choices for it. A class says so by its `choices`.
+        whole_trial: With `accumulators`, the arguments that have no such axis.
+        also_free: A function of the table of trials, which names further free parameters.
 
     Returns:
         A decorator.
@@ -101,10 +111,11 @@ def model(
         else:
             stated = (parameters or {}).items()
             declared = {x: dataclasses.replace(y, name=x) for x, y in stated if x in arguments}
-            function = _checking(function, declared)
+            function = _checking(function, declared, whole_trial)
         single = one_boundary or getattr(function, "choices", None) in ((0,), (1,))
         is_angular = getattr(function, "choices", None) == ()
         entry = ReadyMade(name, function, tuple(free), declared, accumulators, single, is_angular)
+        entry = entry._replace(whole_trial=frozenset(whole_trial), also_free=also_free)
         if name in REGISTRY and REGISTRY[name].is_built_in and not entry.is_built_in:
             raise ValueError(f"jaxfpt has a model named {name!r} already: give yours another name")
         REGISTRY[name] = entry

@@ -89,6 +89,22 @@ def coded(
     return table
 
 
+def with_ratings(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Check a column of ratings, and name it `rating`. A trial with no response has none."""
+    name, answered = columns.look_up(name, table.columns, "for rating, "), table["rt"].notna()
+    ratings = columns.as_numbers(table[name]).where(answered)
+    if (bad := answered & ~((ratings >= 1) & (ratings % 1 == 0))).any():
+        raise ValueError(
+            f"column {name!r} holds {columns.listed(table[name][bad][:1])} "
+            f"{columns.describe_rows(table[name], bad)}, but a rating is a whole number from 1, "
+            "for the least confidence. Number the scale so, or cut a slider into a few steps"
+        )
+    if name != "rating" and "rating" in table:
+        notice("The other column named 'rating' is now 'rating_original'")
+    table = table.rename(columns={"rating": "rating_original", name: "rating"})
+    return table.assign(rating=ratings.astype(np.int64) if answered.all() else ratings)
+
+
 def as_fitted(trials: pd.DataFrame, missed: bool = False) -> pd.DataFrame:
     """Check a table that is passed to `fit`, and number its rows from 0. It may lack choices."""
     if not isinstance(trials, pd.DataFrame):

@@ -57,6 +57,7 @@ def read_trials(
     angles: str | None = None,
     wrap: int | None = None,
     angle_columns: str | Sequence[str] = (),
+    rating: str | None = None,
 ) -> pd.DataFrame:
     """A checked table of trials: `rt` in seconds, `choice` as a code, and the other columns.
 
@@ -105,6 +106,8 @@ def read_trials(
         wrap: 180 for orientations, which repeat after half a turn and are doubled; or 360 for
             directions. By default 360, refusing angles that look like orientations.
         angle_columns: Other columns of angles, such as the target, to convert in the same way.
+        rating: The column of confidence ratings, which are whole numbers from 1. It becomes the
+            column `rating`.
 
     Returns:
         A new table. Without `choices`, `choice` is 1 for the upper boundary and 0 for the lower.
@@ -236,6 +239,8 @@ def _checked(
         with angles.suggested_for(answered[choice]):
             responses.refuse_more_than_two(answered, rt, choice, program, request.upper)
     checked = checks.coded(table, rt, choice, code, unit, silent)
+    if request.rating is not None:
+        checked = checks.with_ratings(checked, request.rating)
     misses.announce(table, silent, program)
     multiple_files.refuse_copies(checked)
     read_log.recognised("Times", f"{rt!r}, in {'milliseconds' if unit == 'ms' else 'seconds'}")

@@ -49,6 +49,7 @@ class Request(NamedTuple):
     angles: str | None = None
     wrap: int | None = None
     angle_columns: str | Sequence[str] = ()
+    rating: str | None = None
     # A deadline on the command line implies `missed`, but not for a trial that recorded a key.
     expects_misses: bool = False
 

@@ -3,6 +3,7 @@
 # Importing these registers their models, so that the command line and `load` find them.
 from jaxfpt.models import converters  # noqa: F401
 from jaxfpt.models.attention import attentional
+from jaxfpt.models.confidence import dynavite, two_stage
 from jaxfpt.models.conflict import dmc, shrinking_spotlight
 from jaxfpt.models.diffusions import (
     exponential_collapse,
@@ -14,11 +15,13 @@ from jaxfpt.models.diffusions import (
 )
 from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
+from jaxfpt.models.stopping import stop_signal, stop_signal_diffusion
 from jaxfpt.processes.circular.process import Circular  # noqa: F401
 
 __all__ = [
     "attentional",
     "dmc",
+    "dynavite",
     "exponential_collapse",
     "integrate_and_fire",
     "lba",
@@ -29,6 +32,9 @@ __all__ = [
     "lognormal_race",
     "racing_diffusion",
     "shrinking_spotlight",
+    "stop_signal",
+    "stop_signal_diffusion",
+    "two_stage",
     "urgency",
     "weibull_collapse",
 ]

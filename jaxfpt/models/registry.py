@@ -29,7 +29,9 @@ def process_or_model(name: str) -> Callable[..., BaseProcess] | None:
 
 def races_as_typed() -> str:
     """The ready-made races, as the caller would name them."""
-    races = [name for name, model in REGISTRY.items() if model.accumulators]
+    races = [
+        name for name, model in REGISTRY.items() if model.accumulators and not model.whole_trial
+    ]
     return typed(", ".join(f"models.{name}" for name in races), f"--model {', '.join(races)}")
 
 

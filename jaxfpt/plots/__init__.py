@@ -6,6 +6,8 @@ from jaxfpt.plots.distributions import angles, residuals, time_distributions
 from jaxfpt.plots.exploring.explorer import explore
 from jaxfpt.plots.means import cell_means
 from jaxfpt.plots.page import report
+from jaxfpt.plots.ratings import confidence, time_by_rating
+from jaxfpt.plots.stopping import failed_stops, inhibition
 from jaxfpt.plots.summaries import (
     accuracy,
     gaze_advantage,
@@ -20,10 +22,13 @@ __all__ = [
     "angles",
     "cell_means",
     "conditional_accuracy",
+    "confidence",
     "delta",
     "estimates",
     "explore",
+    "failed_stops",
     "gaze_advantage",
+    "inhibition",
     "learning_curve",
     "likelihood_surface",
     "mean_time",
@@ -32,5 +37,6 @@ __all__ = [
     "recovery",
     "report",
     "residuals",
+    "time_by_rating",
     "time_distributions",
 ]

@@ -1,7 +1,7 @@
 """Statistics that are taken for each person and then averaged, in the data and the model alike."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,7 +34,8 @@ class Statistic(NamedTuple):
     """Some numbers that sum up a person's trials in one condition."""
 
     of_sample: Callable[[Sample], np.ndarray]  # [run, number]; NaN for one that a run lacks
-    of_model: Callable[[list[Cell]], np.ndarray]  # [cell, number], from the model's densities
+    # [cell, number], from the model's densities. Without it the model is simulated.
+    of_model: Callable[[list[Cell]], np.ndarray] | None = None
     # Their 95% intervals `[end, number]` in the real trials, for where there is only one person.
     alone: Callable[[Sample], np.ndarray] | None = None
 
@@ -62,10 +63,11 @@ def each_person(view: View, cell: Cell, people: list[str] | None = None) -> list
 def averaged(view: View, conditions: Sequence[list[Cell]], statistic: Statistic) -> list[Average]:
     """The average in each condition, which is given as the cells of its people."""
     real = {name: x[None] for name, x in view.study.observed().items()}
-    replicas, averages = view.fitted.replicas(), []
-    predicted: Any = (
-        [] if replicas else statistic.of_model([x for cells in conditions for x in cells])
-    )
+    replicas, averages, predicted = view.fitted.replicas(), [], np.zeros(0)
+    if statistic.of_model is None:
+        replicas = view.simulated()
+    elif not replicas:
+        predicted = statistic.of_model([x for cells in conditions for x in cells])
 
     def sample(responses: Mapping[str, np.ndarray], cell: Cell, fewest: int) -> Sample:
         return Sample({x: y[:, cell.rows] for x, y in responses.items()}, cell.rows, fewest)

@@ -25,6 +25,8 @@ from jaxfpt.plots import (
     conflict,
     distributions,
     means,
+    ratings,
+    stopping,
     style,
     summaries,
     trajectories,
@@ -203,6 +205,14 @@ def _of_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[P
     if specification.learning:
         caption = "The line is given each trial's history. Simulated people learn by themselves."
         yield _picture("Learning", caption, [partial(summaries.learning_curve, result, trials)])
+    if specification.argument_with("stop_delay") in specification.columns:
+        panels = [partial(x, result, trials) for x in (stopping.inhibition, stopping.failed_stops)]
+        yield _picture("Stopping", "The model is simulated at the recorded delays.", panels)
+    if "rating" in view.study.kind.columns:
+        graded = [x for x in reads if x != specification.options.stimulus][:1]
+        panels = [partial(ratings.confidence, result, trials, x) for x in graded]
+        panels.append(partial(ratings.time_by_rating, result, trials))
+        yield _picture("Confidence", "With 95% intervals.", panels)
     if len(view.choices) == 2:
         yield from _of_conflict(view, trials, reads)
 

@@ -7,7 +7,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,11 +15,11 @@ from scipy.special import stdtrit
 
 from jaxfpt import _checks
 from jaxfpt._xla.settings import double_precision
-from jaxfpt.design import arguments, simulation
+from jaxfpt.design import arguments
 from jaxfpt.design.learning import rewards
 from jaxfpt.plots import averages, style
 from jaxfpt.plots.averages import Average, Sample, Statistic, averaged, each_person
-from jaxfpt.plots.view import By, Cell, Fit, View, is_graded
+from jaxfpt.plots.view import REPLICAS, By, Cell, Fit, View, is_graded
 from jaxfpt.results import runs
 from jaxfpt.results.estimates import Z95
 from jaxfpt.results.learning import learning_of
@@ -30,11 +29,9 @@ LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _MOST_POINTS = 16
 # Conditions get colours of their own up to this number.
 _MOST_COLOURED = 12
-# A band that is not from a posterior's own replicas is from this many simulated experiments.
-_REPLICAS = 40
 
 
-def _wilson(hits: Any, n: Any) -> np.ndarray:
+def wilson(hits: Any, n: Any) -> np.ndarray:
     """The two ends of Wilson's 95% interval for a proportion."""
     half = Z95 * np.sqrt(hits * (n - hits) / n + Z95**2 / 4)
     return (hits + Z95**2 / 2 + np.array([-half, half])) / (n + Z95**2)
@@ -64,7 +61,7 @@ def _draw_proportions(
         reach = (stdtrit(count - 1, 0.975) * people[2].sem()).to_numpy()
         interval = share + [[-1], [1]] * reach
         if count.max() == 1:
-            interval = _wilson(share * (n := np.unique(bins(inside), return_counts=True)[1]), n)
+            interval = wilson(share * (n := np.unique(bins(inside), return_counts=True)[1]), n)
         band = runs.quantiles(np.transpose(simulated), (0.025, 0.975)).T if simulated else None
         averages.draw(ax, middle, Average(share, interval, predicted, band), colour)
     entries = style.named_lines([line.name for line in lines]) | style.KINDS
@@ -72,12 +69,19 @@ def _draw_proportions(
 
 
 def against(
-    view: View, x: str, by: By, ax: Axes | None, statistic: Statistic, parts: Sequence[str], y: str
+    view: View,
+    x: str,
+    by: By,
+    ax: Axes | None,
+    statistic: Statistic,
+    parts: Sequence[str],
+    y: str,
+    most: int = _MOST_POINTS,
 ) -> Axes:
     """Plot a statistic against the column `x`, with a line for each condition and each part."""
     (x,), by, ax = view.named([x]), view.named(by), style.axes(ax)
     lines = view.cells(by)
-    points = [view._replace(rows=line.rows).cells([x], _MOST_POINTS) for line in lines]
+    points = [view._replace(rows=line.rows).cells([x], most) for line in lines]
     people = [each_person(view, cell) for cells in points for cell in cells]
     measured = iter(averaged(view, people, statistic))
     levels = [] if is_graded(view.study.table[x]) else [c.values[0] for c in view.cells([x])]
@@ -98,7 +102,9 @@ def against(
         style.ticks(ax.xaxis, range(len(levels)), list(map(style.text, levels)))
         ax.set_xlim(-0.5, len(levels) - 0.5)
     style.label(ax, style.text(x), y)
-    style.legend(ax, style.named_lines(names) | view.kinds)
+    style.legend(
+        ax, style.named_lines(names) | view.kinds | ({} if statistic.of_model else style.PREDICTIVE)
+    )
     return ax
 
 
@@ -158,7 +164,7 @@ def accuracy(
     else:
         y = "proportion with a response"
     statistic = Statistic(
-        lambda x: np.divide(*counts(x)), of_model, lambda x: _wilson(*counts(x))[:, 0]
+        lambda x: np.divide(*counts(x)), of_model, lambda x: wilson(*counts(x))[:, 0]
     )
     return against(view, x, by, ax, statistic, parts, y)
 
@@ -344,7 +350,7 @@ def gaze_advantage(
     advantage = _advantages(view, view.rows)
     upper, model = view.study.table["choice"].to_numpy()[view.rows] == 1, view.choice_shares()[1]
     # A posterior's band is of choices that are drawn given the same fixations and times.
-    others = (view._replace(fitted=x).choice_shares()[1] for x in view.fitted.at_draws(_REPLICAS))
+    others = (view._replace(fitted=x).choice_shares()[1] for x in view.fitted.at_draws(REPLICAS))
     rng, ax = np.random.default_rng(0), style.axes(ax)
     hits = np.array([upper, *(rng.random(len(upper)) < chance for chance in others)])
 
@@ -357,21 +363,6 @@ def gaze_advantage(
     ax.set_ylim(0, 1)
     style.label(ax, "looking time, left less right (s)", "proportion of left choices")
     return ax
-
-
-def _simulated_choices(view: View) -> np.ndarray:
-    """`[replica, trial]` for the trials of the view, from learners that make their own choices."""
-    fitted, group = view.fitted, view.group
-    if replicas := fitted.replicas():
-        return replicas["choice"][:, view.rows]
-    rows = np.flatnonzero(np.isin(group, group[view.rows]))
-    replica = (np.arange(_REPLICAS)[:, None] * len(fitted.coefficients) + group[rows]).ravel()
-    groups = np.tile(np.arange(len(fitted.coefficients)), _REPLICAS)
-    repeated = np.tile(rows, _REPLICAS)
-    truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
-    with double_precision():
-        simulated = simulation.simulate(view.study, repeated, replica, *truth, jax.random.key(0))
-    return simulated.responses["choice"].reshape(_REPLICAS, -1)[:, np.searchsorted(rows, view.rows)]
 
 
 def learning_curve(
@@ -416,7 +407,7 @@ def learning_curve(
     hits = view.study.table["choice"].to_numpy()[view.rows] == best
     model = view.choice_shares()[best, np.arange(len(best))]
     if rewards.obstacle(learning) is None:
-        simulated = _simulated_choices(view)
+        simulated = view.simulated()["choice"][:, view.rows]
         hits = np.vstack([hits, np.where(np.isnan(simulated), np.nan, simulated == best)])
     lines, ax = view.cells(view.named(by)), style.axes(ax)
     _draw_proportions(ax, view, lines, places.__getitem__, number, np.atleast_2d(hits), model)

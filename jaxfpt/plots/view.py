@@ -32,6 +32,8 @@ _MOST_CONDITIONS = 4096
 # A numeric column with more values than this is cut into bins of equal counts.
 MOST_VALUES = 8
 _MOST_CELLS = 400
+# A band that is not from a posterior's own replicas is from this many simulated experiments.
+REPLICAS = 40
 # A quantile or a mean of fewer trials than this is mostly noise, and is not drawn.
 FEWEST = 5
 _FEWEST_BINS, _MOST_BINS = 20, 60
@@ -230,6 +232,22 @@ class View(NamedTuple):
             scaled = by_row[: len(rows[part])] * np.array(weights[part])[:, None, None]
             np.add.at(means, owners[part], scaled)
         return means
+
+    def simulated(self) -> dict[str, np.ndarray]:
+        """Responses `[replica, row of the table]`: a posterior's own, or new ones from a fit."""
+        fitted, group = self.fitted, self.group
+        if replicas := fitted.replicas():
+            return replicas
+        rows, count = np.flatnonzero(np.isin(group, group[self.rows])), len(fitted.coefficients)
+        replica = (np.arange(REPLICAS)[:, None] * count + group[rows]).ravel()
+        groups, repeated = np.tile(np.arange(count), REPLICAS), np.tile(rows, REPLICAS)
+        truth = fitted.coefficients[groups], fitted.contaminants.of(groups)
+        with double_precision():
+            drawn = simulation.simulate(self.study, repeated, replica, *truth, jax.random.key(0))
+        whole = {name: np.full((REPLICAS, len(group)), np.nan) for name in drawn.responses}
+        for name, values in drawn.responses.items():
+            whole[name][:, rows] = values.reshape(REPLICAS, -1)
+        return whole
 
     def answered(self) -> "View":
         """The view without the trials that had no response."""

@@ -28,6 +28,7 @@ from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import saturated_loglik
 from jaxfpt.design.specification import specify
+from jaxfpt.design.staircase import Staircase
 from jaxfpt.design.study import (
     GroupTrials,
     Origin,
@@ -211,11 +212,13 @@ class FitResult:
         text = summary.describe(self.specification, self.table, self.groups, self.notices)
         return summary.printable(text)
 
-    def simulate(self, key: jax.Array) -> pd.DataFrame:
+    def simulate(self, key: jax.Array, staircase: Staircase | None = None) -> pd.DataFrame:
         """Repeat the experiment with the fitted model, its contaminants, deadline and window.
 
         Args:
             key: A JAX random key.
+            staircase: For the stop-signal task, what sets the delays. By default they are the
+                recorded ones.
 
         Returns:
             A new `rt` and `choice` for each fitted trial, in order, beside the columns that the fit
@@ -237,7 +240,12 @@ class FitResult:
             group = group_numbers(study.table, study.by)
             rows = np.flatnonzero(np.isin(group, Fitted(self).groups()))
             truth = self._coefficients, Fitted(self).contaminants
-            simulated = simulation.simulate(study, rows, group[rows], *truth, key)
+            if staircase is None:
+                simulated = simulation.simulate(study, rows, group[rows], *truth, key)
+            else:
+                tracked, responses = staircase.run(study, rows, group[rows], *truth, key)
+                whole = pd.concat([tracked, study.table.drop(index=rows)]).sort_index()
+                study, simulated = study._replace(table=whole), simulation.Simulated(responses)
         if study.specification.learning is None:
             table = study.table.join(pd.DataFrame(simulated.responses, rows))
         else:

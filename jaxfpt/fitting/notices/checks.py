@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import Study
-from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, values
+from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, tasks, values
 from jaxfpt.results.estimates import Estimates
 
 
@@ -24,6 +24,8 @@ def before_fitting(study: Study) -> list[str]:
     values.refuse_many_coefficients(study)
     values.refuse_codes_in_times(study)
     values.refuse_mixed_units(study)
+    tasks.refuse_miscoded_delays(study)
+    tasks.refuse_missing_stimulus(study)
     values.refuse_codes_in_covariates(study)
     miscoding.refuse_miscoded_conflict(study)
     miscoding.refuse_conditions_as_numbers(study)
@@ -38,6 +40,7 @@ def before_fitting(study: Study) -> list[str]:
         angles.notices,
         miscoding.of_coded_conditions,
         learning.notices,
+        tasks.of_ratings,
     )
     return announced(sentence for topic in topics for sentence in topic(study))
 

@@ -138,7 +138,7 @@ def refuse_codes_in_covariates(study: Study) -> None:
     for parameter in specification.estimated:
         _refuse_in_formula(study, parameter)
     for name, values in specification.covariates.items():
-        column = specification.columns.get(name)
+        column, values = specification.columns.get(name), np.where(np.isinf(values), 0, values)
         if not (column and column.codes) and (is_code := _far_codes(values)).any():
             row = wording.row(study, np.argwhere(is_code)[0, 0])
             source = f"column {column.name if column else name!r}"

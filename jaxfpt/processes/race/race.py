@@ -200,6 +200,20 @@ class Race(Wrapper):
                 each = jnp.where(each < math.log(_LEFT_BY_A_SOLVER), -jnp.inf, each)
         return self._if_offered(jnp.broadcast_to(each, self.process.batch_shape), 0).sum(-1)
 
+    def landmarks(self) -> list[Array] | None:
+        """Those of every accumulator."""
+        if (each := self.process.landmarks()) is None:
+            return None
+        each = [jnp.broadcast_to(x, self.process.batch_shape) for x in each]
+        return [x[..., i] for x in each for i in range(self.accumulators)]
+
+    def _quick_logsf(self, time: Array) -> Array:
+        if not isinstance(self.process, Accumulator) or self.accumulators > _FEW:
+            return self.logsf(time)
+        # A choice that is nobody's makes every accumulator a loser.
+        losers = _closed_form_logpdf(self, time, jnp.array(-1))
+        return jnp.where(time == jnp.inf, self.log_never(), losers)
+
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Passage:
         times = self._if_offered(
             self.process.sample(key, (*shape, self.accumulators)).time, jnp.inf

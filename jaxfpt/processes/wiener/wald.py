@@ -102,6 +102,16 @@ class Wald(extend.Accumulator):
             value = one_boundary.score_with_range(near, width, covered, wins)
         return value - jnp.where(wins, log(t), 0)
 
+    def landmarks(self) -> list[Array]:
+        """Where the mean distance covered is some standard deviations short of the boundary."""
+        v, a, sigma = map(jnp.asarray, (self.v, self.a, self.sigma))
+        furthest, times = a + (0 if self.sa is ABSENT else self.sa), []
+        for z in (-6, -3.2, -1.5, -0.5, 2, 7):
+            distance, spread = a if z < -1 else furthest, z * sigma
+            root = jnp.sqrt(spread**2 + 4 * distance * jnp.abs(v)) - spread
+            times.append(self.t0 + (2 * distance / jnp.maximum(root, 1e-6 * sigma)) ** 2)
+        return times
+
     _spares_a_number = True
 
     def draw_time(self, key: Array, shape: tuple[int, ...]) -> Array:

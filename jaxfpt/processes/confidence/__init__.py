@@ -1,0 +1,1 @@
+"""A decision that is followed by a rating of confidence."""

@@ -1,0 +1,1 @@
+"""The stop-signal race, and the ex-Gaussian runner that is usual in it."""
