@@ -30,6 +30,7 @@ NAMES = (
     "learning",
     "krajbich",
     "circle",
+    "tasks",
     "converters",
     "fractional",
     "phone_book",

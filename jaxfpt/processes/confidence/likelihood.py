@@ -18,7 +18,7 @@ from jaxfpt.numerics.special import log, log_of_positive, log_total, magnitude, 
 from jaxfpt.processes.wiener.law import Parameters, law_of
 
 # The nodes in the time and in the start, each by itself and when both are needed.
-_TIMES, _STARTS, _BOTH = 16, 12, (18, 10)
+_TIMES, _STARTS, _BOTH = 16, 12, (18, 12)
 # A range is cut where the density's leading edge has fallen by this many nats.
 _NEGLIGIBLE = 24.0
 

@@ -6,9 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfpt import extend
+from jaxfpt._xla.lanes import once
+from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.extend import parameter
 from jaxfpt.numerics import normal
-from jaxfpt.numerics.special import expm1, log, log1p, log_of_positive, magnitude, mills
+from jaxfpt.numerics.special import expm1, log, log_of_positive, magnitude, mills
 from jaxfpt.numerics.streams import open_streams, uniforms
 
 
@@ -22,6 +24,38 @@ def _spread(times: extend.TimeSummary) -> np.ndarray:
 
 def _tail(times: extend.TimeSummary) -> np.ndarray:
     return 0.8 * times.sd
+
+
+def _score_and_slopes(z: Array, k: Array, wins: Array) -> tuple[Array, Array, Array]:
+    """The log of `tau` times the density, or of the survival; and its slopes in `z` and in `k`.
+
+    `z` is the standardised time, and `k` is `sigma / tau`. With Mills' ratio nothing cancels.
+    """
+    near, far, is_early = mills(magnitude(z)), mills(magnitude(z - k)), z < k
+    log_scale = jnp.where(is_early, normal.log_density(z), k * (k / 2 - z))
+    edge = once(jnp.exp(normal.log_density(jnp.where(is_early, z, z - k))))
+    # These three are in units of the scale.
+    bell, density = jnp.where(is_early, 1, edge), once(jnp.where(is_early, far, 1 - edge * far))
+    survival = density + bell * near
+    is_rising = (z < 0) & ~wins
+    ended = jnp.where(is_rising, edge * (near - far), 0)
+    total = once(jnp.where(wins, density, jnp.where(is_rising, 1 - ended, survival)))
+    # The last term restores what was lost in rounding 1 - ended.
+    value = log(total) + jnp.where(is_rising, (1 - total) - ended, log_scale)
+    unit = jnp.where(is_rising, edge, 1) / total
+    by_z = unit * (jnp.where(wins, bell, 0) - k * density)
+    return value, by_z, unit * (density * (k - z) - bell)
+
+
+@custom_jvp
+def _score(z: Array, k: Array, wins: Array) -> Array:
+    return _score_and_slopes(z, k, wins)[0]
+
+
+@_score.defjvp
+def _score_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    value, by_z, by_k = _score_and_slopes(*primals)
+    return value, by_z * tangents[0] + by_k * tangents[1]
 
 
 @extend.model(free=("mu", "sigma", "tau"))
@@ -50,20 +84,10 @@ class ExGaussian(extend.Accumulator):
         return self.floor
 
     def _untruncated(self, t: ArrayLike, wins: ArrayLike) -> Array:
-        """At `floor + t`, the log density where it `wins`, and else the log survival.
-
-        Both are written with Mills' ratio, and so cancel for no `sigma` and `tau`.
-        """
+        """At `floor + t`, the log density where it `wins`, and else the log survival."""
         mu, sigma, tau = map(jnp.asarray, (self.mu, self.sigma, self.tau))
-        z, k = (self.floor - mu + t) * (1 / sigma), sigma / tau
-        near, far, is_early = mills(magnitude(z)), mills(magnitude(z - k)), z < k
-        log_scale = jnp.where(is_early, normal.log_density(z), k * (k / 2 - z))
-        normal_part = jnp.exp(normal.log_density(jnp.where(is_early, z, z - k)))
-        density = jnp.where(is_early, far, 1 - normal_part * far)
-        survival = density + jnp.where(is_early, 1, normal_part) * near
-        before = log1p(-jnp.where(z < 0, normal_part * (near - far), 0))
-        scaled = log_scale + log(jnp.where(wins, density / tau, survival))
-        return jnp.where((z < 0) & ~jnp.asarray(wins), before, scaled)
+        z, k = jnp.broadcast_arrays((self.floor - mu + t) * (1 / sigma), sigma / tau)
+        return _score(z, k, jnp.asarray(wins)) - jnp.where(wins, log(tau), 0)
 
     def log_score(self, t: Array, wins: Array) -> Array:
         """See `Accumulator.log_score`."""
