@@ -71,6 +71,8 @@ nav:
       - stages.md
       - learning.md
       - circle.md
+      - stopping.md
+      - confidence.md
       - gaussian.md
       - extending.md
   - Background:

@@ -39,6 +39,7 @@ from .models.converters import from_hssm_weibull as from_hssm_weibull
 from .processes.circular.process import Circular as Circular
 from .processes.confidence.process import Confidence as Confidence
 from .processes.confidence.process import RatedPassage as RatedPassage
+from .processes.correlated.process import CorrelatedRace as CorrelatedRace
 from .processes.diffusion.faults import Fault as Fault
 from .processes.diffusion.process import Diffusion as Diffusion
 from .processes.gaussian.fractional import FractionalBrownian as FractionalBrownian

@@ -27,6 +27,8 @@ LESS_WORK = {
     "fractional": "DRAWS, TIMED_DRAWS, DEPTHS = 100, 10, [8, 20]",
     "herrmann_zucca": "DRAWS, SLICES, TOLERANCES = 2000, [5], [1e-2]",
     "learning": "PEOPLE, DRAWS = 3, 0",
+    "confidence": "PEOPLE = 2",
+    "stopping": "PEOPLE = 4",
     "study": "EACH_GROUP, DRAWS = 3, 500",
     "tuerlinckx": "SAMPLES = 1",
 }
@@ -117,6 +119,7 @@ def test_each_call_of_the_gallery_suits_a_table_with_its_columns(experiment, mon
     )
     series = {"looks": [[1, -1]] * size, "onsets": [[0, 0.2]] * size}
     trials = trials.assign(error=rng.normal(0, 40, size), **series)
+    trials = trials.assign(ssd=np.where(left, 0.2, np.nan), rating=1 + right)
 
     def prepared(table, params=None, model=fpt.DDM, stimulus=None, learning=None):
         prepare(

@@ -104,6 +104,38 @@ def circular():
     return figure
 
 
+def stop_signal():
+    (figure, left, right), times = panels("density"), TIMES / 2
+    go, stop = fpt.ExGaussian(0.42, 0.06, 0.09), fpt.ExGaussian(0.18, 0.03, 0.04)
+    left.plot(times, go.pdf(times), color=COLOURS[0], label="go runner")
+    left.plot(times, stop.pdf(times - 0.25), color=COLOURS[1], label="stop runner")
+    left.axvline(0.25, color="black", linestyle=":", label="stop signal")
+    left.set_xlabel("finishing time (s)")
+    for ssd, name, colour in (np.inf, "go trials", COLOURS[0]), (0.25, "failed stops", COLOURS[2]):
+        right.plot(times, fpt.StopSignal(go, stop, ssd).pdf(times), color=colour, label=name)
+    right.set_xlim(0, 1)
+    left.legend(frameon=False)
+    right.legend(frameon=False)
+    return figure
+
+
+def confidence():
+    (figure, left, right), criteria = panels(), [0.9, 1.6]
+    left.hlines([-0.9, 0.9], 0, CLOCK[-1], color="black")
+    for path in walks(lambda x, t: 1.2).T:
+        chosen = np.argmax(np.abs(path) >= 0.9)
+        after = slice(chosen, chosen + round(0.4 / STEP))
+        colour = COLOURS[np.searchsorted(criteria, np.sign(path[chosen]) * path[after][-1])]
+        draw_until(left, path, np.abs(path) >= 0.9, "0.6")
+        left.plot(CLOCK[after], path[after], color=colour, linewidth=0.8)
+    process = fpt.Confidence(fpt.DDM(1.2, 1.8, t0=T0, sv=1.0), 0.4, criteria)
+    for rating, colour in enumerate(COLOURS, 1):
+        density = np.exp(process.logpdf(TIMES, 1, rating))
+        right.plot(TIMES, density, color=colour, label=f"upper, rated {rating}")
+    right.legend(frameon=False)
+    return figure
+
+
 def pictures():
     spread, rates = np.linspace(-1, 1, PATHS), np.array([2.5, 1.5, 0.7])
     yield "ddm", two_choices(fpt.DDM(1.0, 1.8, t0=T0), lambda x, t: 1)
@@ -148,6 +180,8 @@ def pictures():
     yield "attentional", figure
     yield "learning", learning()
     yield "circular", circular()
+    yield "stop_signal", stop_signal()
+    yield "confidence", confidence()
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ def _fingerprint(built: Built, sampling: Sampling, key: jax.Array) -> str:
     model, study = built.model, built.model.study
     arrays = [jax.random.key_data(key), model.user_priors, built.blocks.crossed]
     numbers = [hashlib.sha256(np.ascontiguousarray(x)).hexdigest() for x in jax.tree.leaves(arrays)]
-    settings = sampling._replace(progress=False, log_likelihood=False)[:-1]
+    settings = sampling._asdict() | dict.fromkeys(["progress", "log_likelihood", "journal"])
     hierarchy = prior_summary.stated(model), model.effects, built.chosen, study.shares
     return fingerprint(study, Structure.of(study), built.groups, (settings, hierarchy, numbers))
 
@@ -219,7 +219,9 @@ def fit(
         )
         warnings.warn(f"the {failure}", RuntimeWarning, stacklevel=2)
         notices.insert(0, f"The {failure}.")
-    posterior["posterior"].attrs.update(sampled.attrs, notices=json.dumps(notices))
+    posterior["posterior"].attrs.update(
+        sampled.attrs, notices=json.dumps(notices), converged=int(diagnosis.converged)
+    )
     return posterior
 
 

@@ -11,7 +11,7 @@ from jaxfpt.bayes.tables import Posterior
 
 # Trials are taken this many at a time, which bounds the memory.
 _STRIDE = 256
-# While no draw's weight is over this many times the mean, Pareto smoothing changes nothing.
+# While no draw's weight is over this many times the mean, the plain estimate is reliable.
 _EVEN = 10.0
 _HIGHEST_K = 0.7
 

@@ -169,9 +169,10 @@ def _of_reference(fit: FittedPosterior, quantity: Quantity, asked: str | None) -
     if covariate is not None and cells.table[covariate].dtype.kind in "iuf":
         (parameter, *_), draws = quantity.parameters, fit.draws[quantity.parameters[0].name]
         is_linear = quantity.function is None and parameter.free.link in (None, "identity")
-        if not (
-            is_linear and draws.scale.name == "identity" and covariate in parameter.design.terms
-        ):
+        reading = [
+            x for x in parameter.design.terms if re.search(rf"\b{re.escape(covariate)}\b", x)
+        ]
+        if not (is_linear and draws.scale.name == "identity" and reading == [covariate]):
             raise ValueError(
                 f"{quantity.name} has no one slope in {covariate!r} in its own units. Compare two "
                 "levels, or read the coefficient from bayes.summary"

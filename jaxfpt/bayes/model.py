@@ -37,7 +37,7 @@ def blocks_of(
     counts = np.array([len(group.members) for group in groups])
     is_even = apart or counts.max() <= _MOST_PADDING * counts.mean()
     width = int(counts.max()) if is_even else _SHORT_BLOCK
-    blocks = lay_out(study, groups, width, apart, levels=[x.level for x in crossed])
+    blocks = lay_out(study, groups, width, apart, has_crossed=bool(crossed))
 
     def laid_out(designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
         return {name: in_blocks(x, blocks.rows.trial) for name, x in designs.items()}

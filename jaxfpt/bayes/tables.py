@@ -227,9 +227,8 @@ def diagnose(posterior: Posterior) -> Diagnosis:
 
 def has_converged(posterior: Posterior) -> bool:
     """What `diagnose` found as the posterior was made, without its wait."""
-    if "notices" not in posterior["posterior"].attrs:
-        return diagnose(posterior).converged
-    return not any(x.startswith("The chains did not converge") for x in notices(posterior))
+    found = posterior["posterior"].attrs.get("converged")
+    return diagnose(posterior).converged if found is None else bool(found)
 
 
 def evidence_line(posterior: Posterior) -> list[str]:

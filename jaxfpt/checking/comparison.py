@@ -70,15 +70,19 @@ def _of_separate_fits(result: FitResult) -> _Evidence:
 
 def _by_loo(posteriors: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The table of some posteriors, and each one's log predictive density in each trial."""
-    from jaxfpt.bayes import loo, tables
+    from jaxfpt.bayes import loo, saved, tables
 
     tables.refuse_other_trials({repr(name): x for name, x in posteriors.items()})
     scores = {name: loo.left_out(x, repr(name)) for name, x in posteriors.items()}
     # The same trials may have been fitted in another order.
-    ordered = {}
+    ordered, groupings = {}, {(*saved.specification_of(x)["by"],) for x in posteriors.values()}
+    are_grouped_alike = len(groupings) == 1 and all(map(saved.has_trials, posteriors.values()))
     for name, posterior in posteriors.items():
         rt, choice = (posterior["observed_data"][x].values for x in ("rt", "choice"))
-        ordered[name] = scores[name].without[np.lexsort((choice, rt))]
+        by, person = saved.specification_of(posterior)["by"], np.zeros(len(rt), int)
+        if are_grouped_alike:
+            person = group_numbers(saved.trials_of(posterior, None).scored, by)
+        ordered[name] = scores[name].without[np.lexsort((choice, rt, person))]
     best = max(ordered.values(), key=np.sum)
     rows = [
         {

@@ -1,6 +1,6 @@
 """The one layout of trials: rectangular blocks, each of which holds trials of one group."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -147,11 +147,8 @@ def _shared(limits: Limits) -> Limits:
     )._replace(missed=limits.missed)
 
 
-def _misses(
-    study: Study, rows: Rows, missed: np.ndarray, labels: list[np.ndarray], apart: bool
-) -> Misses:
-    """Only rows that have the same `labels[block, row]` can be of one kind."""
-    numbers = kinds_of_misses(study, rows.trial[missed], *(x[missed] for x in labels))
+def _misses(missed: np.ndarray, numbers: np.ndarray, apart: bool) -> Misses:
+    """From the rows that were missed, and `numbers` that are equal for those of one kind."""
     first = np.flatnonzero(missed)[np.unique(numbers, return_index=True)[1]]
     is_example, kinds = np.zeros(missed.shape, bool), np.zeros(missed.shape, np.int32)
     is_example.flat[first] = True
@@ -168,13 +165,13 @@ def lay_out(
     width: int,
     apart: bool,
     steps: Callable[[int], int] = int,
-    levels: Sequence[np.ndarray] = (),
+    has_crossed: bool = False,
 ) -> Blocks:
     """Cut each group's rows into blocks of this width. The blocks as yet have no designs.
 
     If they are to be scored `apart`, each must hold a whole group, and other groups of a like size
-    will have the same shapes. `steps` rounds up the length of the longest history. `levels` are
-    each trial's in any further groupings.
+    will have the same shapes. `steps` rounds up the length of the longest history. With the effects
+    of further groupings, no two trials are taken to be alike.
     """
     specification, counts = study.specification, [len(x.rows.rt) for x in groups]
     lengths = [min(width, count - first) for count in counts for first in range(0, count, width)]
@@ -187,9 +184,10 @@ def lay_out(
     blocks = Blocks(rows, LapseTimes.of(specification.lapse_range, longest), group=group)
 
     if rows.limits.missed is not None and (apart or rows.limits.missed.any()):
-        labels = [np.broadcast_to(group[:, None], real.shape), *(x[rows.trial] for x in levels)]
-        missed = _misses(study, rows, rows.limits.missed & real, labels, apart)
-        blocks = blocks._replace(missed=missed)
+        missed = rows.limits.missed & real
+        trials, owners = rows.trial[missed], group[np.nonzero(missed)[0]]
+        numbers = np.arange(len(trials)) if has_crossed else kinds_of_misses(study, trials, owners)
+        blocks = blocks._replace(missed=_misses(missed, numbers, apart))
     if (series := specification.series) is not None:
         if study.scores_long_rows_apart and (is_long := series.is_long(rows.trial) & real).any():
             is_long, trials = (x if apart else x.ravel() for x in (is_long, rows.trial))

@@ -60,14 +60,14 @@ def _in_any_order(conditions: list[np.ndarray], count: int) -> list[np.ndarray]:
     return [ordered, *(x for x, y in zip(conditions, is_wide, strict=True) if not y)]
 
 
-def kinds_of_misses(study: Study, trials: np.ndarray, *labels: np.ndarray) -> np.ndarray:
-    """Number these missed trials, so that those that are alike, in `labels` too, are equal."""
-    distinct = None
+def kinds_of_misses(study: Study, trials: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Number these missed trials, so that those of one group and one process are equal."""
+    distinct, model = None, study.specification.model
     if len(trials) and not _has_history(study):
-        conditions, signature = _conditions(study, trials), study.specification.model.signature
-        if signature.is_built_in and signature.is_race and study.kind.untimed is None:
+        conditions = _conditions(study, trials)
+        if model.signature.is_built_in and model.traits.is_race and study.kind.untimed is None:
             conditions = _in_any_order(conditions, study.specification.options.number)
-        arrays = [*labels, study.censoring.deadlines(study.table)[trials], *conditions]
+        arrays = [group, study.censoring.deadlines(study.table)[trials], *conditions]
         distinct = distinct_rows(_columns(arrays, len(trials)), np.inf)
     return np.arange(len(trials)) if distinct is None else distinct[1]
 

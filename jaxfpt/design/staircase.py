@@ -30,7 +30,7 @@ class Staircase:
     """Delays that track a person, so that about half of the stop trials have a response.
 
     The delay rises after a response is withheld and falls after one is made, but never below 0.
-    Each person has one staircase, which runs through their stop trials in the table's order.
+    Each group of a fit has one staircase, which runs through its stop trials in the table's order.
 
     Attributes:
         start: The first delay, in seconds.

@@ -110,6 +110,8 @@ class Parameter:
             `init`, for a parameter whose likelihood may rise for ever towards a degenerate model.
         inert: A value at which it has no effect, given as a `guess` is. The simpler model with that
             value is fitted too, so that a fit never ends below it.
+        per_response: Whether any last axis of it is that of the responses, in a process whose other
+            parameters have no such axis.
 
     Example:
         >>> rate = Parameter(Range(0), guess=lambda times: 1 / times.decision_time)
@@ -126,6 +128,7 @@ class Parameter:
     series: bool = False
     searched: Range | None = None
     inert: Guess | None = None
+    per_response: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.allowed, Range):
@@ -137,8 +140,9 @@ class Parameter:
             _checks.one_of("role", self.role, ROLES)
 
     def without_series(self, value: Any) -> Any:
-        """The value; or for a series, a stand-in whose shape lacks the last axis."""
-        return jax.ShapeDtypeStruct(np.shape(value)[:-1], bool) if self.series else value
+        """The value; or if its last axis is its own, a stand-in whose shape lacks that."""
+        has_axis = self.series or self.per_response
+        return jax.ShapeDtypeStruct(np.shape(value)[:-1], bool) if has_axis else value
 
     def __getstate__(self) -> dict[str, object]:
         # A result holds its declarations, and should not fail to pickle over a mere guess.
@@ -348,5 +352,6 @@ def sanitised(process: T, dtype: np.dtype) -> tuple[T, Array]:
         if not isinstance(value := getattr(process, name), _checks.Absent):
             holds = declared.allowed.holds(value := jnp.asarray(value, dtype))
             vars(other)[name] = jnp.where(holds, value, declared.allowed.interior)
-            valid = valid & (holds.all(-1) if declared.series else holds)
+            has_axis = declared.series or (declared.per_response and value.ndim)
+            valid = valid & (holds.all(-1) if has_axis else holds)
     return other, valid

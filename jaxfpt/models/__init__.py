@@ -13,6 +13,7 @@ from jaxfpt.models.diffusions import (
     urgency,
     weibull_collapse,
 )
+from jaxfpt.models.interacting import correlated_race, feedforward_inhibition
 from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
 from jaxfpt.models.stopping import stop_signal, stop_signal_diffusion
@@ -20,9 +21,11 @@ from jaxfpt.processes.circular.process import Circular  # noqa: F401
 
 __all__ = [
     "attentional",
+    "correlated_race",
     "dmc",
     "dynavite",
     "exponential_collapse",
+    "feedforward_inhibition",
     "integrate_and_fire",
     "lba",
     "leaky",

@@ -90,7 +90,11 @@ def _rated(
         raise ValueError(f"{given[-1]} needs every step before it, from step2")
     parts = jnp.broadcast_arrays(jnp.zeros(2), *map(jnp.asarray, [c1, *map(steps.get, given)]))[1:]
     lower, upper = jnp.moveaxis(jnp.cumsum(jnp.stack(parts, -1), -1), -2, 0)
-    match = jnp.asarray(match)
+    if (match := jnp.asarray(match)).shape[-1:] != (2,):
+        raise ValueError(
+            "match needs a value for each of the two responses. In a fit, rename any column of "
+            "that name, and give the column of right responses as the stimulus"
+        )
     drift = jnp.asarray(decision["v"]) * (match[..., 1] - match[..., 0])
     return Confidence(
         DDM(**decision | {"v": drift}), criteria=upper, lower_criteria=lower, **judgement

@@ -54,6 +54,7 @@ def _interval(
     """Wald's 95% interval in each cell. That of a parameter is taken on the scale of its link."""
     is_used = (slopes != 0)[:, None] & (slopes != 0)[..., None]
     # A derived quantity, like every standard error, takes an estimate on a bound as known.
+    # One that is not identified has made the value NaN already.
     covariance = covariance if quantity.function is None else np.nan_to_num(covariance)
     reach = Z95 * np.sqrt(
         np.einsum("cj,cjk,ck->c", slopes, np.where(is_used, covariance, 0), slopes)

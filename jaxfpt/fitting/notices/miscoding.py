@@ -219,7 +219,7 @@ def _are_alike(study: Study) -> bool:
     """Whether a ready-made race gives every accumulator the same arguments."""
     model = study.specification.model
     differ = any(kind.shape > (1,) for kind in model.kinds.values())
-    return model.signature.is_race and model.signature.is_built_in and not differ
+    return model.traits.is_race and model.signature.is_built_in and not differ
 
 
 def _are_uneven(study: Study, by: list[str]) -> bool:

@@ -21,18 +21,18 @@ def refuse_miscoded_delays(study: Study) -> None:
     column, is_stop = f"column {specification.columns[name].name!r}", np.isfinite(delays)
     if not is_stop.any():
         raise ValueError(f"{column} has no delay, so there are no stop trials to give an SSRT")
-    values, counts = np.unique(delays[is_stop], return_counts=True)
-    usual = values[counts.argmax()]
-    is_code = (usual <= 0 or usual > np.nanmax(rt)) and np.isnan(rt[delays == usual]).mean() < 0.5
-    if is_stop.all() and is_code:
-        raise ValueError(
-            f"{column} has {usual:g} in {counts.max()} trials, which seem to be the go trials. "
-            f"Those must have no delay: read them with "
-            + typed(
-                f"missing={{{specification.columns[name].name!r}: {usual:g}}}",
-                f"--missing {specification.columns[name].name}={usual:g}",
+    for rows in study.members():
+        values, counts = np.unique(delays[rows], return_counts=True)
+        usual = values[counts.argmax()]
+        is_code = usual <= 0 or np.nanmax(rt) < usual < np.inf
+        if is_code and counts.max() > len(rows) / 2:
+            source = specification.columns[name].name
+            raise ValueError(
+                f"{column} has {usual:g} in {np.sum(delays == usual)} trials, which seem to be the "
+                "go trials. Those must have no delay: read them with "
+                + typed(f"missing={{{source!r}: {usual:g}}}", f"--missing {source}={usual:g}")
             )
-        )
+    values = np.unique(delays[is_stop])
     if np.median(np.abs(values)) > 2 * np.nanmax(rt):
         raise ValueError(
             f"{column} reaches {values[-1]:g}, but the longest response takes {np.nanmax(rt):g} s. "

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfpt._xla import loops
 from jaxfpt._xla.lanes import lane_shape, once
 from jaxfpt.numerics import normal
 from jaxfpt.numerics.quadrature import gauss_legendre
-from jaxfpt.numerics.special import log, log_of_positive, log_total, magnitude, mills
+from jaxfpt.numerics.special import log, log1p, log_of_positive, log_total, magnitude, mills
 from jaxfpt.processes.wiener.law import Parameters, law_of
 
-# The nodes in the time and in the start, each by itself and when both are needed.
-_TIMES, _STARTS, _BOTH = 16, 12, (18, 12)
+# The numbers of nodes in the time and in the start.
+_TIMES, _STARTS = 16, 12
 # A range is cut where the density's leading edge has fallen by this many nats.
 _NEGLIGIBLE = 24.0
 
@@ -77,40 +78,45 @@ def _at_one_start(
     return law_of(decision).log_density(t, choice) + rated
 
 
+def _over_delays(
+    decision: Parameters, judgement: Judgement, t: Array, choice: Array, ends: tuple[Array, Array]
+) -> Array:
+    """`_at_one_start`, averaged over any range of non-decision times by nodes in log time."""
+    plain, st0 = decision._replace(st0=None), decision.st0
+    if st0 is None:
+        return _at_one_start(plain, judgement, t, choice, ends)
+    distance = decision.a / decision.sigma * jnp.where(choice == 1, 1 - decision.w, decision.w)
+    earliest = lax.stop_gradient(1 / (1 / t + 2 * _NEGLIGIBLE / distance**2))
+    is_cut = t - st0 < earliest
+    back = once(jnp.where(is_cut, t - earliest, st0) / t)
+    # The window's length in log time, over `back`, tends to 1 as `st0` goes to 0.
+    is_short = back < 1e-4
+    stretch = -log1p(-jnp.where(is_short, 0.5, back)) / jnp.where(is_short, 0.5, back)
+    stretch = once(jnp.where(is_short, 1 + back / 2 + back**2 / 3, stretch))
+    covered = jnp.where(is_cut, back * t / jnp.where(is_cut, st0, 1), 1)
+    nodes, weights = gauss_legendre(_TIMES, back)
+    log_shrink = -back * stretch * nodes
+    terms = _at_one_start(plain, judgement, once(t * jnp.exp(log_shrink)), choice, ends)
+    return log_total(once(terms + log_shrink), weights) + log(covered * stretch)
+
+
 def log_density(
     decision: Parameters, judgement: Judgement, t: Array, choice: Array, ends: tuple[Array, Array]
 ) -> Array:
     """The log density at `t > 0` after the onset, of a confidence between the two `ends`."""
-    _, a, w, _, _, sw, st0, sigma, _ = decision
-    plain, lanes = (
-        decision._replace(sw=None, st0=None),
-        lane_shape(decision, judgement, t, choice, ends),
-    )
-    if sw is None and st0 is None:
-        return _at_one_start(plain, judgement, t, choice, ends)
-    times, starts = _TIMES if sw is None else _BOTH[0], _STARTS if st0 is None else _BOTH[1]
-    t = jnp.broadcast_to(t, lanes)
+    t, sw = jnp.broadcast_to(t, lane_shape(decision, judgement, t, choice, ends)), decision.sw
+    if sw is None:
+        return _over_delays(decision, judgement, t, choice, ends)
     # Distances are from the start to the chosen boundary, as fractions of `a`.
-    distance, weights = jnp.where(choice == 1, 1 - w, w), jnp.ones_like(t)
-    reach = 2 * _NEGLIGIBLE * (sigma / a) ** 2
-    if sw is not None:
-        nodes, weights = gauss_legendre(starts, t)
-        least = distance - sw / 2
-        useful = lax.stop_gradient(jnp.sqrt(least**2 + reach * t) - least)
-        share = jnp.where(useful < sw, useful / jnp.where(useful < sw, sw, 1), 1)
-        distance, weights = least + sw * share * nodes, weights * share
-        plain = plain._replace(w=jnp.where(choice == 1, 1 - distance, distance))
-    if st0 is not None:
-        earliest = lax.stop_gradient(1 / (1 / t + reach / distance**2))
-        is_cut = t - st0 < earliest
-        back = jnp.where(is_cut, t - earliest, st0) / t
-        # The window's length in log time, over `back`, tends to 1 as `st0` goes to 0.
-        is_short = back < 1e-4
-        stretch = -jnp.log1p(-jnp.where(is_short, 0.5, back)) / jnp.where(is_short, 0.5, back)
-        stretch = jnp.where(is_short, 1 + back / 2 + back**2 / 3, stretch)
-        covered = jnp.where(is_cut, back * t / jnp.where(is_cut, st0, 1), 1)
-        nodes, shares = gauss_legendre(times, back)
-        shrink = once(jnp.exp(-back * stretch * nodes))
-        t, weights = t * shrink, weights * covered * stretch * shares * shrink
-    terms, weights = jnp.broadcast_arrays(_at_one_start(plain, judgement, t, choice, ends), weights)
-    return log_total(terms.reshape(-1, *lanes), weights.reshape(-1, *lanes))
+    least = jnp.where(choice == 1, 1 - decision.w, decision.w) - sw / 2
+    reach = 2 * _NEGLIGIBLE * (decision.sigma / decision.a) ** 2 * t
+    useful = lax.stop_gradient(jnp.sqrt(least**2 + reach) - least)
+    share = jnp.where(useful < sw, useful / jnp.where(useful < sw, sw, 1), 1)
+
+    def at(_: None, node: Array) -> tuple[None, Array]:
+        distance = least + sw * share * node
+        start = decision._replace(sw=None, w=jnp.where(choice == 1, 1 - distance, distance))
+        return None, _over_delays(start, judgement, t, choice, ends)
+
+    nodes, weights = gauss_legendre(_STARTS, t)
+    return log_total(loops.scan(at, None, nodes.ravel())[1], weights) + log(share)

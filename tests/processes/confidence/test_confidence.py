@@ -111,6 +111,19 @@ def test_criteria_that_differ_by_choice_are_recovered_saved_and_drawn(rated, tmp
 
 
 @pytest.mark.slow
+def test_misses_are_scored_by_their_own_stimulus_and_accuracy_coding_needs_none(rated):
+    trials, params = fpt.read_trials(rated, rating="sure"), {"w": 0.6}
+    result = fpt.fit(trials, params, models.two_stage, lapse=0, stimulus="stimulus", deadline=1.0)
+    v, a, t0, *rest = result.table["estimate"]
+    match = np.eye(2)[trials["stimulus"]]
+    fitted = models.two_stage(v, a, t0, *rest[:2], 0.6, match=match, step2=rest[2], step3=rest[3])
+    scores = fitted.logpdf(trials["rt"], trials["choice"], trials["rating"])
+    assert_allclose(np.where(trials["rt"] < 1, scores, fitted.logsf(1.0)).sum(), result.loglik)
+    by_accuracy = trials.assign(choice=1 * (trials["choice"] == trials["stimulus"]))
+    assert fpt.fit(by_accuracy, model=models.two_stage).converged
+
+
+@pytest.mark.slow
 def test_a_reference_fit_is_reached_and_an_unused_rating_is_named(real_data):
     trials = fpt.read_trials(
         f"{real_data}/confidence.csv", choice="response", upper="v", where="rt < 6"

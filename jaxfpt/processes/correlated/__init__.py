@@ -1,0 +1,1 @@
+"""A race between two accumulators whose noise is correlated."""
