@@ -38,7 +38,23 @@ plugins:
 
 nav:
   - Home: index.md
-  - A gallery of models: gallery.md
+  - Tutorial: tutorial.md
+  - Contents: contents.md
+  - Models:
+      - models/gallery.md
+      - models/processes.md
+      - models/sampling.md
+      - models/diffusion.md
+      - models/variability.md
+      - models/conflict.md
+      - models/races.md
+      - models/interacting.md
+      - models/stages.md
+      - models/learning.md
+      - models/circle.md
+      - models/stopping.md
+      - models/confidence.md
+      - models/gaussian.md
   - How to:
       - how-to/coding.md
       - how-to/contaminants.md
@@ -46,39 +62,22 @@ nav:
       - how-to/groups.md
       - how-to/recovery.md
       - how-to/reporting.md
-      - migrating.md
-  - Reading trials:
-      - files.md
-      - programs.md
-  - Fitting and concluding:
-      - fitting.md
-      - notices.md
-      - conclusions.md
-      - judging.md
-      - bayes.md
-      - evidence.md
-      - exploring.md
-      - command-line.md
-      - cluster.md
-  - Models:
-      - choosing.md
-      - processes.md
-      - sampling.md
-      - diffusion.md
-      - variability.md
-      - conflict.md
-      - races.md
-      - stages.md
-      - learning.md
-      - circle.md
-      - stopping.md
-      - confidence.md
-      - gaussian.md
-      - extending.md
-  - Background:
-      - accuracy.md
-      - performance.md
-      - mathematics.md
-      - architecture.md
-      - interface.md
+      - how-to/exploring.md
+      - how-to/cluster.md
+      - how-to/extending.md
+      - how-to/migrating.md
+  - Reference:
+      - reference/files.md
+      - reference/fitting.md
+      - reference/notices.md
+      - reference/conclusions.md
+      - reference/judging.md
+      - reference/bayes.md
+      - reference/evidence.md
+      - reference/command-line.md
+      - reference/interface.md
+      - reference/accuracy.md
+      - reference/performance.md
+      - reference/mathematics.md
+      - reference/architecture.md
       - CHANGELOG.md

@@ -176,7 +176,7 @@ def _write(name, rows):
         return "".join({line.split(" | ")[0]: line for line in lines}.values())
 
     if writes_tables:
-        page = Path(__file__).parents[1] / "docs" / "performance.md"
+        page = Path(__file__).parents[1] / "docs" / "reference" / "performance.md"
         page.write_text(re.sub(rf"(?<=<!-- {name} -->\n\n)(\|.*\n)+", updated, page.read_text()))
 
 

@@ -16,8 +16,10 @@ from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.study import prepare
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-HOW_TO = sorted(ROOT.glob("docs/how-to/*.md"))
+EVERY_PAGE = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# The short how-to pages share a process.
+HOW_TO = [x for x in EVERY_PAGE if x.parent.name == "how-to" and x.stat().st_size < 4000]
+PAGES = [x for x in EVERY_PAGE if x not in HOW_TO]
 # These follow a notebook's cell of parameters, so that every line runs on less work.
 LESS_WORK = {
     "attention": "REPLICAS = 3",
@@ -131,13 +133,13 @@ def test_each_call_of_the_gallery_suits_a_table_with_its_columns(experiment, mon
         fitted.add(model.__name__)
 
     monkeypatch.setattr(fpt, "fit", prepared)
-    for call in blocks(page := ROOT / "docs" / "gallery.md", "py"):
+    for call in blocks(page := ROOT / "docs" / "models" / "gallery.md", "py"):
         exec(call, {"fpt": fpt, "trials": trials})
     unshown = {x for x in fpt.models.__all__ if x not in fitted and x not in page.read_text()}
     assert not unshown
 
 
-@pytest.mark.parametrize("page", PAGES + HOW_TO, ids=name)
+@pytest.mark.parametrize("page", EVERY_PAGE, ids=name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text()):
         path = page.parent / target if target else page
@@ -148,8 +150,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_and_every_page_is_listed():
-    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text()))
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference" / "interface.md").read_text()))
     for module in (fpt, fpt.delays, fpt.extend, fpt.models, fpt.plots, fpt.bayes):
         assert set(module.__all__) <= listed
-    for page in PAGES[1:] + HOW_TO:
-        assert f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text()
+    contents = (ROOT / "docs" / "contents.md").read_text()
+    for page in (x.relative_to(ROOT / "docs") for x in EVERY_PAGE[2:] if x.stem != "contents"):
+        assert f"({page.as_posix()})" in contents

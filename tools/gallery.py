@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/gallery.md: python tools/gallery.py
+"""Draw the pictures of docs/models/gallery.md: python tools/gallery.py
 
 The densities are jaxfpt's own. The paths only illustrate each model, and take plain Euler steps.
 """
@@ -15,7 +15,7 @@ import jaxfpt as fpt
 from jaxfpt import models
 from jaxfpt.plots import style
 
-FOLDER = Path(__file__).parents[1] / "docs" / "gallery"
+FOLDER = Path(__file__).parents[1] / "docs" / "models" / "gallery"
 STEP, T0, PATHS = 0.002, 0.3, 9
 CLOCK, TIMES = np.arange(0, 1.7, STEP), np.linspace(0, 2, 401)
 COLOURS = style.colours(3)
@@ -64,10 +64,10 @@ def one_boundary(process, paths, level, height="evidence"):
 
 
 def race(process, paths, level):
-    """One trial's three accumulators, until the first arrives."""
+    """One trial's accumulators, until the first arrives."""
     figure, left, right = panels()
     left.axhline(level, color="black")
-    for i, colour in enumerate(COLOURS):
+    for i, colour in enumerate(COLOURS[: process.accumulators]):
         draw_until(left, paths[:, i], (paths[:, :3] >= level).any(1), colour)
         right.plot(TIMES, process.pdf(TIMES, i), color=colour, label=f"response {i}")
     right.legend(frameon=False)
@@ -158,6 +158,9 @@ def pictures():
     yield "neuron", figure
     noisy = walks(lambda x, t: np.resize(rates, PATHS))
     yield "racing_diffusion", race(models.racing_diffusion(rates, 1.4, T0), noisy, 1.4)
+    noise = walks(lambda x, t: 0)[:, :2] @ [[1, -0.8], [0, 0.6]]
+    opposed = fpt.CorrelatedRace(rates[1:], 1.4, -0.8, T0)
+    yield "correlated", race(opposed, noise + CLOCK[:, None] * rates[1:], 1.4)
     straight = CLOCK[:, None] * rates
     yield "lba", race(models.lba(rates, 0.8, T0, sa=0.6), straight + np.array([0.1, 0.5, 0.3]), 1.4)
     yield "lognormal_race", race(models.lognormal_race(-np.log(rates), 0.6, T0), straight, 1.0)

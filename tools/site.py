@@ -42,7 +42,7 @@ def reference(name):
 def on_config(config):
     config.nav += [
         {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]},
-        {"Reference": [{name: f"reference/{name}.md"} for name in MODULES]},
+        {"Every function": [{name: f"api/{name}.md"} for name in MODULES]},
     ]
 
 
@@ -51,7 +51,7 @@ def on_files(files, config):
         place: (ROOT / name).read_text("utf-8").replace("](docs/", "](")
         for place, name in (("index.md", "README.md"), ("CHANGELOG.md", "CHANGELOG.md"))
     }
-    pages |= {f"reference/{name}.md": reference(name) for name in MODULES}
+    pages |= {f"api/{name}.md": reference(name) for name in MODULES}
     for path in NOTEBOOKS:
         text, made = MarkdownExporter().from_filename(path, {"unique_key": path.stem})
         pages[f"notebooks/{path.stem}.md"] = text.replace("](../docs/", "](../")

@@ -120,7 +120,7 @@ def fit(
     pooled: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """Sample the posterior of a hierarchical model by NUTS, in float64. See docs/bayes.md.
+    """Sample the posterior of a hierarchical model by NUTS, in float64.
 
     The arguments that are not described here are those of `jaxfpt.fit`.
 

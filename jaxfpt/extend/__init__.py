@@ -1,4 +1,4 @@
-"""Declaring a process or a ready-made model of your own. See docs/extending.md."""
+"""Declaring a process or a ready-made model of your own. See docs/how-to/extending.md."""
 
 from jaxfpt._checks import FRACTION, NOT_NEGATIVE, POSITIVE, REAL, Range
 from jaxfpt.extend.accumulator import Accumulator

@@ -69,7 +69,7 @@ class BaseProcess(Law):
     A subclass goes under `extend.process`, declares its parameters and its `choices`, and writes
     `log_density` and `draw`. Those two get valid parameters and positive decision times, and
     compute elementwise with `jax.numpy`. The rest comes by quadrature and root finding, unless the
-    subclass has better: see `log_tail`. docs/extending.md has a whole example.
+    subclass has better: see `log_tail`. docs/how-to/extending.md has a whole example.
 
     Attributes:
         choices: The codes of the responses: `(0, 1)` for a lower and an upper boundary, `(1,)` for

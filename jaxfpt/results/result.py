@@ -330,7 +330,7 @@ class FitResult:
         return table.set_axis(self._history.index)
 
     def to_json(self) -> str:
-        """The text that `save` writes. docs/files.md describes its keys."""
+        """The text that `save` writes. docs/reference/files.md describes its keys."""
         is_users = isinstance(self._model, Model) and not self._model.signature.is_built_in
         is_users |= self._history is not None and self._history.is_users
         if is_users and self._saved_scores is None:

@@ -1,4 +1,4 @@
-"""A result as JSON (see docs/files.md). A released format is read by every later release."""
+"""A result as JSON (see docs/reference/files.md). Every later release reads each format."""
 
 import dataclasses
 import json

@@ -23,7 +23,7 @@ from jaxfpt.cli.settings import parse_model
 from jaxfpt.extend.models import REGISTRY
 
 KEY = jax.random.key(0)
-PAGE = Path(__file__).parents[2] / "docs" / "extending.md"
+PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "extending.md"
 SOURCE = re.search(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
 TRUTH = [8.0, 4.0, 0.7, 0.25]
 

@@ -49,7 +49,7 @@ class Learner:
     A subclass declares its `parameters` and writes `update`. If its state is more than the values
     themselves, it writes `start` and `values` too. All three compute with `jax.numpy`, for one
     trial. The model then gets the argument `values`, with the value of each choice's option before
-    that trial's update. See docs/learning.md.
+    that trial's update. See docs/models/learning.md.
 
     Attributes:
         options: For each choice in order, the column that names the option that it stood for. A

@@ -40,7 +40,7 @@ class Circular(extend.Angular):
 
     Evidence drifts and diffuses in a plane, from the centre of a circle until it reaches the edge.
     The `choice` is the angle of that point, in radians from -pi to pi. Draws are exact. See
-    `extend.Angular` for what each method means for an angle, and docs/circle.md for fitting.
+    `extend.Angular` for what each method means for an angle, and docs/models/circle.md for fitting.
 
     Attributes:
         v: The length of the drift, which is the quality of the evidence.

@@ -1,4 +1,4 @@
-"""The law of leaving the unit disc, with unit noise. docs/mathematics.md has the formulas.
+"""The law of leaving the unit disc, with unit noise. See docs/reference/mathematics.md.
 
 Here `u` is the time, `drift` is the length of the mean drift, and `spread` is the standard
 deviation of each of the drift's two components across trials.

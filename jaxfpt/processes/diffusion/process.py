@@ -283,7 +283,7 @@ class Diffusion(extend.BaseProcess):
                 `"auto"` is the first of these that applies. Approximate, and not differentiable:
                 `"euler"`, `"random_walk"` and `"piecewise"`.
             **options: `given`, a choice to condition on; `before`, a time to condition on passage
-                by; `dt` for steps; and more for each method, in docs/diffusion.md.
+                by; `dt` for steps; and more for each method, in docs/models/diffusion.md.
 
         Returns:
             A `Passage` of response times, `t0` included, and choices: 1 for the upper boundary

@@ -105,7 +105,7 @@ class Staged(extend.BaseProcess):
     It serves fixations, pulses, the frames of a noisy stimulus, and a cue that arrives late. It has
     the evaluating methods of `DDM`, whose logarithms are within 1e-6, and exact draws. The last
     axis of `v` and `onsets` is the stages. Their other axes broadcast against the other parameters,
-    so that every trial may have stages of its own. See docs/stages.md.
+    so that every trial may have stages of its own. See docs/models/stages.md.
 
     Attributes:
         v: The drift in each stage, positive towards the upper boundary. The last goes on for ever.

@@ -3,7 +3,7 @@
 Every term is positive, so nothing cancels, however early the response or strong the drift. Each
 onset gets as many nodes as the stages beside it need, which makes easy lanes cheap and hard ones
 right. The backward pass gives the answer from each node. The forward pass gives the chance of
-being there, and so the derivatives. See docs/mathematics.md.
+being there, and so the derivatives. See docs/reference/mathematics.md.
 """
 
 from collections.abc import Callable

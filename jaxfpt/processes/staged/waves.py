@@ -4,7 +4,7 @@ With the drift's factor divided out (Girsanov) and the boundaries straightened (
 only damps each sine wave. Where the drift changes, the function is multiplied by an exponential of
 the position, at Gauss nodes. One pass carries the question back from the end to the start. A second
 carries the start forwards, and the two together give the derivatives, and an estimate of the error.
-Lanes whose error may be too large are left to `quadrature`. See docs/mathematics.md.
+Lanes whose error may be too large are left to `quadrature`. See docs/reference/mathematics.md.
 """
 
 import math

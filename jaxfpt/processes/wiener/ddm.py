@@ -180,7 +180,7 @@ class DDM(BaseProcess):
             **options: `given`, a choice to condition on, for the exact methods. `proposal`,
                 `drift_threshold` and `time_threshold` for `"rejection"`. `grid` for `"inversion"`.
                 `dt` and `max_steps` for the stepping methods, and `correction` for `"euler"`.
-                See docs/sampling.md.
+                See docs/models/sampling.md.
 
         Returns:
             A `Passage` of response times, the non-decision time included, and choices: 1 for the

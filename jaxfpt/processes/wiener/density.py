@@ -1,4 +1,4 @@
-"""The joint density of time and choice in the unit problem (see docs/mathematics.md).
+"""The joint density of time and choice in the unit problem (see docs/reference/mathematics.md).
 
 Every lane evaluates a fixed number of terms of both the short-time and the long-time series, from
 two exponentials, and keeps the one that has converged.

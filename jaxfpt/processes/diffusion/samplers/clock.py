@@ -1,4 +1,6 @@
-"""Exact passage for gamma of either sign, between two boundaries or to one (docs/mathematics.md).
+"""Exact passage for gamma of either sign, between two boundaries or to one.
+
+The method is in docs/reference/mathematics.md.
 
 A path runs until it leaves a window around it, or until a clock of rate kappa - gamma rings. The
 clock cancels the integral in Girsanov's weight, so the place and time of that event have a density
