@@ -93,7 +93,7 @@ def uniform_density(time: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.
 
 
 def uniform_cdf(time: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return np.clip((time - start) / np.where(start < end, end - start, np.inf), 0, 1)
+    return (np.clip(time, start, end) - start) / np.where(start < end, end - start, np.inf)
 
 
 class Densities(NamedTuple):

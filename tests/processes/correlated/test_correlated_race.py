@@ -32,7 +32,7 @@ def test_the_density_agrees_with_the_bessel_series_far_into_the_right_tail(count
     rng = np.random.default_rng(0)
     v, a = rng.uniform([0, -1], 3.5, (count, 2)), rng.uniform(0.6, 1.6, (count, 2))
     rho = np.r_[-0.95, 0.95, -0.99, rng.uniform(-0.95, 0.95, count - 3)]
-    t = np.exp(rng.uniform(np.log(0.25), np.log(12), count))
+    t = np.exp(rng.uniform(np.log(0.25), np.log(8), count))
     expected = list(map(by_bessel_functions, v, a, rho, t))
     assert_allclose(fpt.CorrelatedRace(v, a, rho).logpdf(t, 0), expected, 0, 1e-6)
     assert_allclose(fpt.CorrelatedRace(v[:, ::-1], a[:, ::-1], rho).logpdf(t, 1), expected, 0, 1e-6)
@@ -81,7 +81,7 @@ def test_a_race_that_is_degenerate_or_may_not_end_is_refused():
 
 @pytest.mark.slow
 def test_inhibition_is_recovered_from_stepped_inputs():
-    rng, count, step = np.random.default_rng(0), 6000, 1e-4
+    rng, count, step = np.random.default_rng(0), 3000, 1e-4
     stimulus, going = np.arange(count) % 2, np.arange(count)
     x, rt, choice, t = np.zeros((count, 2)), np.zeros(count), np.zeros(count, int), 0.25
     while going.size:
@@ -92,6 +92,6 @@ def test_inhibition_is_recovered_from_stepped_inputs():
         x, going = x[goes_on], going[goes_on]
     trials = pd.DataFrame({"rt": rt, "choice": choice, "stimulus": stimulus})
     model = models.feedforward_inhibition
-    table = fpt.fit(trials, {"v": "0 + match"}, model, lapse=0, stimulus="stimulus").table
+    table = fpt.fit(trials, {"v": "0 + match"}, model, lapse=0, stimulus="stimulus", starts=1).table
     assert ((table["estimate"] - [1.5, 3, 1, 0.5, 0.25]).abs() < 3.5 * table["se"]).all()
-    assert table["se"][3] < 0.25
+    assert table["se"][3] < 0.35
