@@ -92,6 +92,7 @@ class ResponseColumns:
                     f"a {name} must be a whole number from {codes[0]} to {codes[-1]}, but is "
                     f"{columns.listed(table[name][bad][:1])} "
                     + columns.describe_rows(table[name], bad)
+                    + (". If the scale starts at 0, add 1" if values.min() == 0 else "")
                 )
             table = table.assign(**{name: values})
         return table

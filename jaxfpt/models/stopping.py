@@ -1,5 +1,7 @@
 """Ready-made models of the stop-signal task. Their go processes are races, as in `races.py`."""
 
+import dataclasses
+
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
@@ -12,11 +14,16 @@ from jaxfpt.processes.stopping.ex_gaussian import ExGaussian
 from jaxfpt.processes.stopping.stop_signal import StopSignal
 from jaxfpt.processes.wiener.wald import Wald
 
-# One person's trials often drive either part of the stop runner's spread towards 0.
+# One person's trials often drive either part of a runner's spread towards 0.
 _RESOLVED = Range(0.005, includes_low=True)
 _FLOOR = 0.05
+_GOING = {
+    name: dataclasses.replace(x, searched=None if name == "mu" else _RESOLVED)
+    for name, x in extend.parameters_of(ExGaussian).items()
+}
 _STOPPING = {
-    "stop_mu": Parameter(POSITIVE, guess=0.18),
+    # Far under the floor, the mean of the normal part no longer changes the distribution.
+    "stop_mu": Parameter(POSITIVE, guess=0.18, searched=Range(_FLOOR, includes_low=True)),
     "stop_sigma": Parameter(POSITIVE, guess=0.03, searched=_RESOLVED),
     "stop_tau": Parameter(POSITIVE, guess=0.05, searched=_RESOLVED),
     "stop_floor": Parameter(extend.NOT_NEGATIVE),
@@ -27,7 +34,7 @@ _FREE = "stop_mu", "stop_sigma", "stop_tau", "tf", "gf"
 
 @extend.model(
     free=("mu", "sigma", "tau", *_FREE),
-    parameters=extend.parameters_of(ExGaussian) | _STOPPING,
+    parameters=_GOING | _STOPPING,
     accumulators=True,
     whole_trial=("ssd", *_STOPPING),
 )

@@ -89,5 +89,6 @@ def time_by_rating(
         averages.draw(ax, codes + 0.1 * (k - 0.5), average.at(slice(k, None, 2)), colour)
     ax.set_xticks(codes)
     style.label(ax, "rating", "median response time (s)")
-    style.legend(ax, style.named_lines(_OUTCOMES) | style.KINDS | style.PREDICTIVE)
+    style.legend(ax, style.named_lines(_OUTCOMES) | style.KINDS | style.PREDICTIVE, **style.ABOVE)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
     return ax

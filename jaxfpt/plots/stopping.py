@@ -75,5 +75,9 @@ def failed_stops(
     for average, colour in zip(measured, style.colours(len(cells)), strict=True):
         averages.draw(ax, levels, average, colour)
     style.label(ax, "quantile", "response time (s)")
-    style.legend(ax, style.named_lines([x.name for x in cells]) | style.KINDS | style.PREDICTIVE)
+    style.legend(
+        ax,
+        style.named_lines([x.name for x in cells]) | style.KINDS | style.PREDICTIVE,
+        loc="upper left",
+    )
     return ax

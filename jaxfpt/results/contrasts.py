@@ -38,6 +38,7 @@ class Coefficients(NamedTuple):
     covariance: Callable[[], np.ndarray]  # [group, term, term]
     biases: Callable[[], np.ndarray]  # [group, term]
     study: Callable[[], Study] | None  # None if the model's code is not at hand
+    is_usable: np.ndarray  # [group]: whether its search reached an optimum
 
 
 def _position(terms: Sequence[Term], parameter: str, asked: str | None) -> int:
@@ -182,8 +183,7 @@ def _range_of(fit: Coefficients, weights: np.ndarray, constant: float) -> tuple[
 
 def _refuse_bounds(fit: Coefficients, used: np.ndarray) -> None:
     """Stop a t test of coefficients that are on a bound in many of the people."""
-    converged = fit.groups["converged"].to_numpy()
-    errors = fit.se[converged][:, used]
+    errors = fit.se[fit.is_usable & ~np.isnan(fit.values[:, used]).any(1)][:, used]
     if (count := np.isnan(errors).any(1).sum()) > max(_MOST_ON_BOUND * len(errors), 1):
         raise ValueError(
             f"a coefficient of this contrast is on a bound in {count} of {len(errors)} groups. The "
@@ -230,6 +230,7 @@ def tested(
     )
     if across is None:
         variance = fit.covariance()[:, used][..., used] @ weights[used] @ weights[used]
+        variance = np.where(fit.is_usable & ~np.isnan(estimate) & (variance > 0), variance, np.nan)
         table = labels.assign(**_wald_test(estimate, np.sqrt(variance), level))
         if tests_bound:
             notice("There is no Wald test: %s.", on_bound)
@@ -245,7 +246,7 @@ def tested(
             raise ValueError(on_bound)
         _refuse_bounds(fit, used)
         unbiased = estimate - fit.biases()[:, used] @ weights[used]
-        unbiased = np.where(fit.groups["converged"], unbiased, np.nan)
+        unbiased = np.where(fit.is_usable, unbiased, np.nan)
         table = across_people.tested(unbiased, labels, person, factors, paired, level)
     table = table.assign(**estimates.within_range(table, ends))
     table.insert(0, "contrast", text, True)

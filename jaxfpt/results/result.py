@@ -46,7 +46,7 @@ from jaxfpt.io.cuts import WINDOW
 from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
 from jaxfpt.results import contrasts, learning, predictions, recorded, storage, summary
-from jaxfpt.results.estimates import Estimates, beside, table_of
+from jaxfpt.results.estimates import Estimates, at_optimum, beside, table_of
 from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
 # A saved result recognises a user's model by its log densities in this many trials.
@@ -205,6 +205,7 @@ class FitResult:
             covariance=self._covariances,
             biases=lambda: self._biases,
             study=None if self._model is None else self._study,
+            is_usable=at_optimum(self.table, self.groups).any(1),
         )
         return contrasts.tested(coefficients, contrast, across, between, paired, level)
 

@@ -25,6 +25,7 @@ def before_fitting(study: Study) -> list[str]:
     values.refuse_codes_in_times(study)
     values.refuse_mixed_units(study)
     tasks.refuse_miscoded_delays(study)
+    tasks.refuse_rating_times_in_milliseconds(study)
     tasks.refuse_missing_stimulus(study)
     values.refuse_codes_in_covariates(study)
     miscoding.refuse_miscoded_conflict(study)

@@ -64,12 +64,20 @@ def on_bounds(study: Study, estimates: Estimates) -> Iterator[str]:
 
 def failures(study: Study, estimates: Estimates) -> Iterator[str]:
     """A notice of the groups that did not converge."""
-    if (failed := ~estimates.converged).any():
+    if (failed := ~estimates.settled).any():
         first = "The first says" if failed.sum() > 1 else "It says"
         yield (
             f"The fit did not converge{wording.in_groups(study, failed)}. {first}: "
             f"{estimates.message[failed][0]}. Do not use those estimates. Fix a parameter, "
             f"simplify a formula, or search from more {typed('starts=', '--starts')}."
+        )
+    if (open_ := estimates.settled & ~estimates.converged).any():
+        first = "The first says" if open_.sum() > 1 else "It says"
+        yield (
+            f"The fit did not converge to one solution{wording.in_groups(study, open_)}. {first}: "
+            f"{estimates.message[open_][0]}. What is not identified has no estimate, and the other "
+            "estimates hold. To identify it, fix a parameter, simplify a formula, or pool the "
+            "people in a hierarchical fit."
         )
 
 

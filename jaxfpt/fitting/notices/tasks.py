@@ -6,10 +6,17 @@ import numpy as np
 
 from jaxfpt._notices import typed
 from jaxfpt.design.study import Study
+from jaxfpt.extend import Parameter
 from jaxfpt.fitting.notices import wording
 
 # Under accuracy coding, hardly any study has fewer upper responses than this.
 _LEAST_ACCURACY = 0.55
+# Nobody takes this many seconds over a usual rating.
+_SLOWEST_RATING = 30
+_ZERO_MAY_BE_REAL = (
+    ", but only if no stop trial has a delay of 0. Otherwise empty the go trials' cells, by the "
+    "column that tells the two kinds of trial apart"
+)
 
 
 def refuse_miscoded_delays(study: Study) -> None:
@@ -31,6 +38,7 @@ def refuse_miscoded_delays(study: Study) -> None:
                 f"{column} has {usual:g} in {np.sum(delays == usual)} trials, which seem to be the "
                 "go trials. Those must have no delay: read them with "
                 + typed(f"missing={{{source!r}: {usual:g}}}", f"--missing {source}={usual:g}")
+                + (_ZERO_MAY_BE_REAL if usual == 0 else "")
             )
     values = np.unique(delays[is_stop])
     if np.median(np.abs(values)) > 2 * np.nanmax(rt):
@@ -61,6 +69,17 @@ def of_ratings(study: Study) -> Iterator[str]:
                     "not identify it. The other estimates hold. To have every criterion, join that "
                     f"{name} with its neighbour, or fit hierarchically."
                 )
+
+
+def refuse_rating_times_in_milliseconds(study: Study) -> None:
+    specification = study.specification
+    for name, source in specification.columns.items() if study.kind.further else ():
+        is_tau = specification.model.traits.declared.get(name, Parameter()).name == "tau"
+        if is_tau and (usual := np.median(specification.covariates[name])) > _SLOWEST_RATING:
+            raise ValueError(
+                f"column {source.name!r} has a median of {usual:g}, but {name} must be in seconds: "
+                "divide milliseconds by 1000"
+            )
 
 
 def refuse_missing_stimulus(study: Study) -> None:

@@ -84,6 +84,12 @@ def test_a_rating_that_is_not_on_a_scale_from_1_is_refused(rated, change):
         fpt.read_trials(rated.assign(sure=change(rated["sure"])), rating="sure")
 
 
+def test_rating_times_in_milliseconds_are_refused(rated):
+    trials, params = rated.assign(rating=rated["sure"], took=600), {"tau": fpt.Column("took")}
+    with pytest.raises(ValueError, match="tau must be in seconds"):
+        fpt.fit(trials, params, models.two_stage, stimulus="stimulus")
+
+
 def test_choices_that_are_not_coded_by_accuracy_need_their_stimulus(rated):
     with pytest.raises(ValueError, match="right responses with stimulus="):
         fpt.fit(fpt.read_trials(rated, rating="sure"), model=models.two_stage)

@@ -160,3 +160,17 @@ def test_the_reference_fits_of_real_people_are_reached(real_data):
     )
     result = fit(trials, by="subject", lapse=0)
     assert_allclose(result.groups["loglik"], [105.8594, 144.7540, 173.2515], 0, 0.01)
+
+
+@pytest.mark.slow
+def test_people_who_make_no_errors_count_in_a_test_of_the_ssrt(stopping):
+    trials = stopping.assign(subject=np.arange(900) // 300)
+    is_flawless = (trials["subject"] == 0) & trials["rt"].notna()
+    trials["choice"] = trials["choice"].mask(is_flawless, trials["stimulus"])
+    with pytest.warns(RuntimeWarning, match="not identified: mu"):
+        result = fit(trials, by="subject", lapse=0)
+    assert any("the other estimates hold" in x for x in result.notices)
+    (row,) = result.contrast("ssrt", across="subject").itertuples()
+    assert row.people == 3
+    means = fpt.cell_means(result).set_index("parameter")
+    assert_allclose(row.estimate, means.loc["ssrt", "estimate"])
