@@ -15,6 +15,8 @@ theme:
   name: readthedocs
   highlightjs: false
 
+extra_css: [tables.css]
+
 markdown_extensions:
   - admonition
   - pymdownx.highlight: {noclasses: true}

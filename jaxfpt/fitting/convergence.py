@@ -80,6 +80,7 @@ def undetermined(curvature: Curvature, loadings: np.ndarray) -> np.ndarray:
 
 # An anchor this near a bound, relative to its size, is moved onto it if that costs next to nothing.
 _NEAR_BOUND, _BOUND_COST = 0.05, 1e-4
+_LAST_STEPS = 100
 # Nearer than this, it is on the bound even if the model is not defined there.
 _ON_BOUND = 1e-5
 # A non-decision time this near to the fastest response is held there, at no more than this cost.
@@ -112,6 +113,11 @@ def _settle_on_bounds(problem: Problem, groups: np.ndarray, best: SearchResult) 
         cheap = (there.loss - best.loss[rows]) * problem.batch.counts[groups[rows]] < _BOUND_COST
         on_bound[rows[cheap], k] = True
         best.put(rows[cheap], there._replace(on_ridge=best.on_ridge[rows]).rows(cheap))
+    shifted = np.flatnonzero((on_bound & (gap >= _ON_BOUND)).any(1))
+    if shifted.size and not (problem.is_solved or problem.structure.has_cusps):
+        # The other anchors' best values have moved a little too.
+        held = on_bound[shifted]
+        best.put(shifted, problem.search(groups[shifted], best.x[shifted], _LAST_STEPS, held=held))
     return on_bound
 
 
