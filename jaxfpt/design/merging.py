@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
@@ -40,7 +41,7 @@ def _conditions(study: Study, trials: np.ndarray) -> list[np.ndarray]:
     return arrays
 
 
-def _columns(arrays: list[np.ndarray], count: int) -> Iterator[np.ndarray]:
+def _columns(arrays: list[Any], count: int) -> Iterator[np.ndarray]:
     for array in arrays:
         yield from np.where(array == np.inf, _ENDLESS, array).reshape(count, -1).T
 

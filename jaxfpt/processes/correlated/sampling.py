@@ -34,7 +34,7 @@ def _advance(inputs: _Inputs, state: _State, number: Array) -> tuple[_State, Arr
     far, pull = jnp.maximum(*left), jnp.maximum(jnp.where(is_first, v[1], v[0]), 0)
     spread = 2 * far / (_CLEARANCE + jnp.sqrt(_CLEARANCE**2 + 4 * pull * far))
     after = [x - (y * spread + z) * spread for x, y, z in zip(left, v, noise, strict=True)]
-    end = jnp.where(is_first, *after)
+    end = jnp.where(is_first, after[0], after[1])
     crossed = (2 * jnp.minimum(*left) * end < -log(luck) * spread**2) | (jnp.minimum(*after) <= 0)
     moved = jnp.where(crossed, left[0], after[0]), jnp.where(crossed, left[1], after[1])
     return (moved, jnp.where(crossed, time, time + spread**2), spread, jnp.abs(end)), crossed

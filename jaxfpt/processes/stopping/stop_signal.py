@@ -139,7 +139,7 @@ class StopSignal(Wrapper):
 
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
-        return self.log_density_at(self.onset(choice) + t, choice)
+        return self.log_density_at(t + self.onset(choice), choice)
 
     def _log_stopped(self, delay: Array, limit: Array) -> Array:
         """The log probability that the stop runner finishes first, and within this `limit`."""

@@ -109,7 +109,7 @@ class Wald(extend.Accumulator):
         for z in (-6, -3.2, -1.5, -0.5, 2, 7):
             distance, spread = a if z < -1 else furthest, z * sigma
             root = jnp.sqrt(spread**2 + 4 * distance * jnp.abs(v)) - spread
-            times.append(self.t0 + (2 * distance / jnp.maximum(root, 1e-6 * sigma)) ** 2)
+            times.append(jnp.square(2 * distance / jnp.maximum(root, 1e-6 * sigma)) + self.t0)
         return times
 
     _spares_a_number = True
