@@ -38,6 +38,12 @@ class Misses(NamedTuple):
     examples: Array | np.ndarray  # the index of one row of each kind
     kinds: Array | np.ndarray  # for each such row, the place of its example
 
+    @classmethod
+    def in_any_row(cls, rows: Rows) -> "Misses | None":
+        """For a vector of rows, every one of which is to be its own example."""
+        every = np.arange(len(rows.rt))
+        return None if rows.limits.missed is None else cls(every, every)
+
 
 class SparseDesign(NamedTuple):
     """A design of many terms, of which each row has few: both arrays are `[block, few, row]`."""

@@ -194,9 +194,9 @@ def _with_long_rows(responses: _Responses, blocks: Blocks, values: Values) -> Ar
     values, times, rows = _taken(
         (others, blocks.lapse_times, blocks.rows), blocks.rows, long.places
     )
-    every = jnp.arange(len(rows.rt))
-    missed = None if rows.limits.missed is None else Misses(every, every)
-    whole = _log_likelihoods(responses, {**values, **long.series}, times, rows, missed)
+    whole = _log_likelihoods(
+        responses, {**values, **long.series}, times, rows, Misses.in_any_row(rows)
+    )
     return _replaced(scores, long.places, whole)
 
 

@@ -7,11 +7,10 @@ a race, these may have a last axis, with a value for each of the two choices.
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxfpt import extend
@@ -20,6 +19,9 @@ from jaxfpt.extend import NOT_NEGATIVE, Parameter
 from jaxfpt.processes.confidence.process import Confidence
 from jaxfpt.processes.wiener import parameters
 from jaxfpt.processes.wiener.ddm import DDM
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 F = TypeVar("F", bound=Callable[..., Confidence])
 
@@ -38,7 +40,9 @@ _CRITERIA = {
 }
 
 
-def _steps_needed(trials: pd.DataFrame) -> list[str]:
+def _steps_needed(trials: "pd.DataFrame") -> list[str]:
+    import pandas as pd  # A model can be drawn from without it.
+
     highest = pd.to_numeric(trials.get("rating", pd.Series([2])), errors="coerce").max()
     if highest > _MOST_RATINGS:
         raise ValueError(

@@ -17,7 +17,7 @@ from jaxfpt._xla import compiling
 from jaxfpt.design.arguments import of_rows, take
 from jaxfpt.design.censoring import Limits, log_kept
 from jaxfpt.design.lapses import LapseTimes
-from jaxfpt.design.layout import Blocks
+from jaxfpt.design.layout import Blocks, Misses
 from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.study import GroupTrials, Study
 from jaxfpt.plots.view import TIMES, process_numbers, representatives
@@ -109,9 +109,7 @@ class Evaluator:
         lapse_times = LapseTimes.of(self.study.specification.lapse_range, trials.rt.max())
         rows = jax.tree.map(lambda x: np.resize(x, self._size), trials.rows)
         weight = 1.0 * (np.arange(self._size) < len(trials.rt))
-        is_missed = rows.limits.missed
-        missed = None if is_missed is None else np.arange(self._size) + self._size * ~is_missed
-        return values, Blocks(rows._replace(weight=weight), lapse_times, missed)
+        return values, Blocks(rows._replace(weight=weight), lapse_times, Misses.in_any_row(rows))
 
     def _run(self, kernel: Callable[..., Array], *arguments: object) -> np.ndarray:
         return np.asarray(compiling.quickly(kernel, "likelihood")(self._likelihood, *arguments))

@@ -176,7 +176,8 @@ def _defaults(
                 settings[name] = "1"
         elif not signature.free and type(default) is float and np.isfinite(default):
             settings[name] = default
-    if signature.is_race and signature.free and VALUES not in signature.arguments:
+    is_race = signature.is_race and not signature.whole_trial.issuperset(signature.free[:1])
+    if is_race and VALUES not in signature.arguments:
         # Accumulators that shared every parameter would all have the same curve.
         settings[signature.free[0]] = _EACH_RESPONSE
     return settings
@@ -284,6 +285,7 @@ def of_model(
         bare = ModelOptions(model=model, params=settings, lapse=Free())
         responses = specify(bare, table, options_of(table, bare)).responses
         table["choice"] = next(iter(responses.kind.shown_order), np.linspace(-0.5, 0.5, len(table)))
+        table = table.assign(**{name: codes[0] for name, codes in responses.kind.further})
         table = responses.as_read(table)
     with unannounced() if trials is None else contextlib.nullcontext():
         study = prepare(table, free)

@@ -27,6 +27,7 @@ def by_bessel_functions(v, a, rho, t):
     return np.log(total * nu / alpha / t) + v[0] * a[0] - v[0] ** 2 * t / 2
 
 
+@pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 @pytest.mark.parametrize("count", [25, pytest.param(400, marks=pytest.mark.slow)])
 def test_the_density_agrees_with_the_bessel_series_far_into_the_right_tail(count):
     rng = np.random.default_rng(0)
