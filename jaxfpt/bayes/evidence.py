@@ -158,7 +158,7 @@ def estimate(
         lambda blocks, laplace, z: lax.map(partial(model.potential, blocks, laplace), z),
         compiler_options=compiling.quick(),
     )
-    blocks, laplace, _ = jax.device_put(target)
+    blocks, laplace = jax.device_put((target.blocks, target.laplace))
 
     def log_density(z: np.ndarray) -> np.ndarray:
         parts = np.resize(z, (-(-len(z) // _STRIDE), _STRIDE, z.shape[1]))

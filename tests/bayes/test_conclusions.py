@@ -143,7 +143,12 @@ def test_a_picture_averages_people_and_has_the_band_of_the_replicas(posterior, s
 def test_the_report_is_of_the_posterior_and_has_every_picture(right, study, tmp_path):
     plots.report(right, study, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    for heading in ("Cell means", "Posterior predictive check", "Delta plot", "Response times"):
+    for heading in (
+        "Cell means",
+        "Posterior predictive check",
+        "Conditional accuracy",
+        "Response times",
+    ):
         assert f"<h2>{heading}</h2>" in page
     assert "Not drawn" not in page
     assert "AIC" not in page.upper().split("<IMG")[0]

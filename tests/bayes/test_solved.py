@@ -49,14 +49,29 @@ def assert_is_the_posterior_by_quadrature(posterior, trials):
         assert row.se == pytest.approx(
             np.average((x - mean) ** 2, weights=weights) ** 0.5, rel=0.12
         )
+    if posterior["posterior"].attrs["likelihood"] == "stand-in":
+        assert not hasattr(posterior, "log_likelihood")
+        return
     v, t0 = (np.squeeze(posterior["posterior"][name].values) for name in ("v", "t0"))
     errors = posterior["log_likelihood"]["rt"].values - closed_scores(trials, v, t0)
     assert np.sqrt(np.mean(errors**2)) < 0.01
 
 
 @pytest.fixture(scope="module")
-def posterior(few):
-    return fitted(few, predictive=500)
+def checkpoint(tmp_path_factory):
+    return tmp_path_factory.mktemp("solved") / "checkpoint"
+
+
+@pytest.fixture(scope="module")
+def posterior(few, checkpoint):
+    return fitted(few, predictive=500, checkpoint=checkpoint)
+
+
+@pytest.mark.slow
+def test_a_solved_fit_resumes_with_the_same_draws(posterior, few, checkpoint):
+    checkpoint.write_bytes((whole := checkpoint.read_bytes())[: len(whole) // 2])
+    resumed = fitted(few, predictive=0, checkpoint=checkpoint)
+    np.testing.assert_array_equal(*(x["posterior"]["v"].values for x in (resumed, posterior)))
 
 
 @pytest.mark.slow
