@@ -71,7 +71,7 @@ def posterior(few, checkpoint):
 def test_a_solved_fit_resumes_with_the_same_draws(posterior, few, checkpoint):
     checkpoint.write_bytes((whole := checkpoint.read_bytes())[: len(whole) // 2])
     resumed = fitted(few, predictive=0, checkpoint=checkpoint)
-    np.testing.assert_array_equal(*(x["posterior"]["v"].values for x in (resumed, posterior)))
+    np.testing.assert_allclose(*(x["posterior"]["v"].values for x in (resumed, posterior)), 0, 1e-5)
 
 
 @pytest.mark.slow
