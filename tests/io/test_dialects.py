@@ -82,3 +82,8 @@ def test_a_long_file_whose_column_turns_to_text_keeps_every_label(read):
     table = pd.DataFrame({"rt": times, "choice": 1, "code": "01", "subject": "1"})
     table.loc[len(table) - 1, ["code", "subject"]] = "two\nlines", "01"
     assert_frame_equal(read(table.to_csv(index=False)), table)
+
+
+def test_a_row_of_dashes_for_units_is_no_missed_trial(tmp_path):
+    (path := tmp_path / "trials.csv").write_text("id,choice,rt\n-,,-\n1,1,0.5\n1,,\n1,0,0.7\n")
+    np.testing.assert_array_equal(fpt.read_trials(path)["rt"], [0.5, np.nan, 0.7])

@@ -296,6 +296,8 @@ def _rows_only(body: bytes, header: _Header, decimal: Decimal) -> pd.DataFrame:
         table = columns.without(table, is_header, "that repeat the header")
     is_worded = len(table) and not any(map(cells.is_number, map(str, table.iloc[0])))
     units = _rows_labelled(table, range(1 if is_worded else 0), _UNIT)
+    # A dash stands for no unit. A trial with no response would still have its conditions.
+    units[:1] |= bool(is_worded) and len(titles) > 2 and set(table.iloc[0].dropna()) == {"-"}
     table = columns.without(table, units, "that give the units")
     totals = _rows_labelled(table, range(len(table))[-6:], _TOTAL)
     table = columns.without(table, totals, "that are totals")
