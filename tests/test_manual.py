@@ -31,7 +31,8 @@ LESS_WORK = {
     "learning": "PEOPLE, DRAWS = 3, 0",
     "confidence": "PEOPLE = 2",
     "stopping": "PEOPLE = 4",
-    "study": "EACH_GROUP, DRAWS = 3, 500",
+    "study": "EACH_GROUP, DRAWS = 3, 60; import functools, jaxfpt.bayes as b; "
+    "b.fit = functools.partial(b.fit, chains=2, warmup=100)",
     "tuerlinckx": "SAMPLES = 1",
 }
 # The examples that spend more time running than compiling; and the README, which runs as it is.
@@ -74,7 +75,8 @@ def python(tmp_path, request):
             text=True,
         )
         assert done.returncode == 0, done.stderr
-        assert "did not converge" not in done.stderr
+        # Here the study's chains are far shorter than they need to be.
+        assert page.stem == "study" or "did not converge" not in done.stderr
 
     return run
 

@@ -266,7 +266,9 @@ def refuse_several_deadlines(table: pd.DataFrame, inferred: Censoring, factors: 
     if not isinstance(inferred.deadline, float) or inferred.go_no_go:
         return
     for name in factors:
-        has_many = table["rt"].isna().groupby(table[name]).transform("sum") >= _MANY_MISSES
+        has_many = (
+            table["rt"].isna().groupby(table[name], observed=True).transform("sum") >= _MANY_MISSES
+        )
         for level, rt in table["rt"][has_many].groupby(table[name], observed=True):
             if rt.max() < _EARLIER * inferred.deadline and _ends_abruptly(rt.dropna().to_numpy()):
                 raise ValueError(
