@@ -76,7 +76,8 @@ def _by_level(view: View, by: list[str], draw: Callable[..., Axes]) -> list[Call
     def panel(cell: Cell, ax: Axes) -> None:
         title = f"{', '.join(map(style.text, by))} = {cell.name}" if by else ""
         draw(view._replace(rows=cell.rows), ax)
-        ax.set_title(title, **style.LITERAL, loc="left", pad=22)
+        # The title clears a key of two rows.
+        ax.set_title(title, **style.LITERAL, loc="left", pad=38)
 
     return [partial(panel, cell) for cell in view.cells(by)]
 

@@ -287,7 +287,9 @@ def draw_quantiles(
             ax.plot(*seen, shapes[code], color=colour, markersize=4)
             ax.plot(*fitted, "x", color=colour, markersize=5, markeredgewidth=1)
             ax.plot(*np.stack([seen, fitted], axis=1), color=colour, linewidth=0.6, alpha=0.5)
-            ax.vlines(share.data, *quantiles.interval, color=colour, linewidth=0.6, alpha=0.6)
+            ax.vlines(
+                share.data, *quantiles.interval.clip(0), color=colour, linewidth=0.6, alpha=0.6
+            )
             if quantiles.band is not None:
                 style.columns(ax, share.model, quantiles.band, colour, 6)
     ax.set_xlim(-0.02, 1.02)
