@@ -129,9 +129,15 @@ class Specification:
         return list(dict.fromkeys([*names, *self.options.reads]))
 
     @property
+    def delay_argument(self) -> str | None:
+        """The argument that is a stop-signal delay, if it is read from a column."""
+        name = self.argument_with("stop_delay")
+        return name if name in self.columns else None
+
+    @property
     def conditions(self) -> list[str]:
         """Those `reads` that describe every trial, and not one of its responses or its signal."""
-        delay = self.columns.get(self.argument_with("stop_delay") or "")
+        delay = self.columns.get(self.delay_argument or "")
         others = [*self.options.option_columns, delay and delay.name]
         return [x for x in self.reads if x not in others]
 

@@ -17,8 +17,7 @@ _SECONDS = _checks.Range(0, 10, includes_low=True)
 
 def delay_column(specification: Specification) -> tuple[str, str]:
     """The model's argument that is the stop-signal delay, and the column that holds it."""
-    name = specification.argument_with("stop_delay")
-    if name not in specification.columns:
+    if (name := specification.delay_argument) is None:
         raise ValueError(
             "this needs a model of the stop-signal task, which reads its delays from a column"
         )

@@ -206,7 +206,7 @@ def _of_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[P
     if specification.learning:
         caption = "The line is given each trial's history. Simulated people learn by themselves."
         yield _picture("Learning", caption, [partial(summaries.learning_curve, result, trials)])
-    if specification.argument_with("stop_delay") in specification.columns:
+    if specification.delay_argument is not None:
         panels = [partial(x, result, trials) for x in (stopping.inhibition, stopping.failed_stops)]
         yield _picture("Stopping", "The model is simulated at the recorded delays.", panels)
     if "rating" in view.study.kind.columns:

@@ -22,7 +22,7 @@ _ZERO_MAY_BE_REAL = (
 def refuse_miscoded_delays(study: Study) -> None:
     """Stop at stop-signal delays that are absent, in another unit, or given to go trials."""
     specification = study.specification
-    if (name := specification.argument_with("stop_delay")) not in specification.columns:
+    if (name := specification.delay_argument) is None:
         return
     delays, rt = specification.covariates[name], study.table["rt"].to_numpy(float)
     column, is_stop = f"column {specification.columns[name].name!r}", np.isfinite(delays)
@@ -56,7 +56,7 @@ def refuse_miscoded_delays(study: Study) -> None:
 
 
 def of_ratings(study: Study) -> Iterator[str]:
-    """Ends of the scale that someone never used, and choices that are not coded by accuracy."""
+    """Notices of the ends of the scale that someone never used."""
     members = study.members()
     for name, codes in study.kind.further:
         given = study.table[name].to_numpy(float)

@@ -121,13 +121,8 @@ class Confidence(BaseProcess):
         return (jnp.diff(self.criteria) >= 0).all(-1) & (jnp.diff(self._lower) >= 0).all(-1)
 
     def _sanitised(self, dtype: np.dtype) -> tuple[Self, Array]:
-        zeros = {
-            x: ABSENT for x in ("sv", "sw", "st0") if _checks.is_known(vars(self.decision)[x], 0)
-        }
-        (decision, holds), (own, valid) = (
-            self.decision._with(**zeros)._sanitised(dtype),
-            sanitised(self, dtype),
-        )
+        decision, holds = self.decision._with(**self.decision._absent_if_zero())._sanitised(dtype)
+        own, valid = sanitised(self, dtype)
         return own._with(decision=decision), holds & valid & own.is_valid()
 
     @property

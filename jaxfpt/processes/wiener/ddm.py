@@ -125,14 +125,16 @@ class DDM(BaseProcess):
         """See `BaseProcess.draw`."""
         return self._with(t0=0.0, d=ABSENT).sample(key, shape)
 
+    def _absent_if_zero(self) -> dict[str, Any]:
+        """The optional fields that are 0. Once it is traced, each would still cost its work."""
+        return {name: ABSENT for name in _OPTIONAL if _checks.is_known(getattr(self, name), 0)}
+
     def _ask(self, question: Question, x: Real | None, choice: Real | None) -> Array:
-        # Once it is traced, a variability of 0 would still cost its quadrature.
-        zeros = {name: ABSENT for name in _OPTIONAL if _checks.is_known(getattr(self, name), 0)}
         # A subclass that is not under `extend.process` is no pytree, and cannot be compiled.
         process = (
             self if is_declared(self) else DDM(**{x: vars(self)[x] for x in parameters_of(DDM)})
         )
-        return BaseProcess._ask(process._with(**zeros), question, x, choice)
+        return BaseProcess._ask(process._with(**self._absent_if_zero()), question, x, choice)
 
     def _blocks(self, question: Question) -> fixed_blocks.Blocks:
         has_range = self.sw is not ABSENT or self.st0 is not ABSENT
