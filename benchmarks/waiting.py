@@ -91,6 +91,10 @@ def readme():
     page = (Path(__file__).parents[1] / "README.md").read_text()
     block = re.search(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1]
     with tempfile.TemporaryDirectory() as folder:
+        coh, path = np.resize([0.1, 0.3, 0.5], 1000), Path(folder) / "trials.csv"
+        rt, choice = fpt.DDM(4 * coh, 2.0, t0=0.3).sample(KEY)
+        pd.DataFrame({"subject": 1, "coh": coh, "rt": rt, "choice": choice}).to_csv(path)
+        block = block.replace('"trials.csv"', repr(str(path)))
         first, cached, bare = harness.in_turn(
             partial(harness.python, "-c", block, **NO_CACHE),
             partial(harness.python, "-c", block, XDG_CACHE_HOME=folder),
