@@ -13,7 +13,7 @@ from jaxfpt.models.diffusions import (
     urgency,
     weibull_collapse,
 )
-from jaxfpt.models.interacting import correlated_race, feedforward_inhibition
+from jaxfpt.models.interacting import correlated_race, feedforward_inhibition, lca
 from jaxfpt.models.learned import learned_ddm, learned_race
 from jaxfpt.models.races import lba, lognormal_race, racing_diffusion
 from jaxfpt.models.stopping import stop_signal, stop_signal_diffusion
@@ -28,6 +28,7 @@ __all__ = [
     "feedforward_inhibition",
     "integrate_and_fire",
     "lba",
+    "lca",
     "leaky",
     "learned_ddm",
     "learned_race",

@@ -1,4 +1,4 @@
-"""Ready-made races between two accumulators that interact. Their formulas see `match`."""
+"""Ready-made races between accumulators that interact. Their formulas see `match`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks, extend
 from jaxfpt.extend import Parameter, Range
+from jaxfpt.processes.competing.process import CompetingAccumulators
 from jaxfpt.processes.correlated.process import CorrelatedRace
 
 _DECLARED = extend.parameters_of(CorrelatedRace)
@@ -57,3 +58,28 @@ def feedforward_inhibition(
     inputs, share = xp.atleast_1d(xp.asarray(v)), xp.asarray(inhibition)
     drifts, variance = inputs - share[..., None] * inputs[..., ::-1], 1 + share**2
     return CorrelatedRace(drifts, a, -2 * share / variance, t0, xp.sqrt(variance)[..., None])
+
+
+@extend.model(
+    free=("v", "a", "leak", "inhibition", "t0"),
+    parameters=extend.parameters_of(CompetingAccumulators),
+    accumulators=True,
+    whole_trial=("leak", "inhibition", "t0", "sigma"),
+)
+def lca(
+    v: ArrayLike,
+    a: ArrayLike,
+    leak: ArrayLike,
+    inhibition: ArrayLike,
+    t0: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+) -> CompetingAccumulators:
+    """The leaky competing accumulator. The arguments are those of `CompetingAccumulators`.
+
+    Returns:
+        A `CompetingAccumulators`.
+
+    Example:
+        >>> time, choice = lca([3.0, 2.0, 1.0], 1.5, 1.0, 2.0).sample(jax.random.key(0), 100)
+    """
+    return CompetingAccumulators(v, a, leak, inhibition, t0, sigma)

@@ -1,0 +1,1 @@
+"""Leaky competing accumulators, with a floor at 0."""
