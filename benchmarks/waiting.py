@@ -1,7 +1,6 @@
 """The wait for a first call: whole processes, and how often new sizes compile."""
 
 import os
-import re
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,13 @@ from benchmarks import harness
 KEY = jax.random.key(0)
 BARE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 NO_CACHE = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+SCRIPT = """
+import jax, jaxfpt as fpt
+fpt.enable_cache()
+ddm = fpt.DDM(v=1.0, a=2.0, w=0.5, t0=0.3)
+ddm.logpdf(*ddm.sample(jax.random.key(0), 1000))
+jax.grad(lambda v: fpt.DDM(v, a=2.0).mean())(1.0)
+"""
 TIMED = f"""
 import time, jax, numpy as np, jaxfpt as fpt
 {BARE}
@@ -87,23 +93,19 @@ def first_and_later():
             )
 
 
-def readme():
-    page = (Path(__file__).parents[1] / "README.md").read_text()
-    block = re.search(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1]
+def script():
     with tempfile.TemporaryDirectory() as folder:
-        coh, path = np.resize([0.1, 0.3, 0.5], 1000), Path(folder) / "trials.csv"
-        rt, choice = fpt.DDM(4 * coh, 2.0, t0=0.3).sample(KEY)
-        pd.DataFrame({"subject": 1, "coh": coh, "rt": rt, "choice": choice}).to_csv(path)
-        block = block.replace('"trials.csv"', repr(str(path)))
         first, cached, bare = harness.in_turn(
-            partial(harness.python, "-c", block, **NO_CACHE),
-            partial(harness.python, "-c", block, XDG_CACHE_HOME=folder),
+            partial(harness.python, "-c", SCRIPT, **NO_CACHE),
+            partial(harness.python, "-c", SCRIPT, XDG_CACHE_HOME=folder),
             partial(harness.python, "-c", BARE),
             rounds=3,
             units=[1, 1, 1],
             ours=0,
         )
-    harness.at_most("the README's example, over a bare process", first.wall / bare.wall, 3)
+    harness.at_most(
+        "draws, densities and a gradient, over a bare process", first.wall / bare.wall, 3
+    )
     harness.at_most("the same with its cache", cached.wall / bare.wall, 1.8)
     print(f"    {first.wall:.1f} s; {cached.wall:.1f} s; bare {bare.wall:.1f} s")
 
@@ -187,7 +189,7 @@ def command():
 
 
 def run():
-    readme()
+    script()
     first_and_later()
     first_calls()
     fits()

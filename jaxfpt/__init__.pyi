@@ -24,6 +24,7 @@ from .design.learning.learners import DeltaRule as DeltaRule
 from .design.learning.learners import Feedback as Feedback
 from .design.learning.learners import Learner as Learner
 from .design.staircase import Staircase as Staircase
+from .design.states.chain import HiddenStates as HiddenStates
 from .extend.protocol import Cost as Cost
 from .extend.protocol import Passage as Passage
 from .extend.protocol import Paths as Paths
@@ -37,6 +38,7 @@ from .models.converters import from_hssm_angle as from_hssm_angle
 from .models.converters import from_hssm_ornstein as from_hssm_ornstein
 from .models.converters import from_hssm_weibull as from_hssm_weibull
 from .processes.circular.process import Circular as Circular
+from .processes.competing.process import CompetingAccumulators as CompetingAccumulators
 from .processes.confidence.process import Confidence as Confidence
 from .processes.confidence.process import RatedPassage as RatedPassage
 from .processes.correlated.process import CorrelatedRace as CorrelatedRace

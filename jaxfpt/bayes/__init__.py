@@ -11,7 +11,7 @@ if not (_find_spec("numpyro") and _find_spec("arviz")):
 from jaxfpt.bayes.distributions import FirstPassage
 from jaxfpt.bayes.distributions import named as _named
 from jaxfpt.bayes.evidence import BayesFactor, bayes_factor
-from jaxfpt.bayes.fitted import load
+from jaxfpt.bayes.fitted import load, state_probabilities
 from jaxfpt.bayes.hierarchical import fit, prior_predictive
 from jaxfpt.bayes.means import contrast
 from jaxfpt.bayes.predictive_checks import predictive_check
@@ -31,6 +31,7 @@ __all__ = [
     "predictive_check",
     "prior_predictive",
     "save",
+    "state_probabilities",
     "summary",
 ]
 

@@ -44,9 +44,9 @@ def build(
     with collected() as notices:
         split = random_effects.split_formulas(trials, options.params, options.lapse, options.by)
         has_by = split.by is options.by
-        if options.learning is not None and not has_by:
+        if (options.learning or options.states) and not has_by:
             raise ValueError(
-                "with learning, each person has a history, so the people must be named with "
+                "with learning or hidden states each person has a history, so name the people with "
                 + typed("by=", "--by")
             )
         # Pooled people are checked for below, since brackets tell them apart too.

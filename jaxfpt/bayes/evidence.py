@@ -146,6 +146,12 @@ def refuse_if_undefined(model: Hierarchy) -> None:
             "needs the solver, and bridge sampling would take thousands of solves for each person. "
             "Compare such models by arviz.loo"
         )
+    if model.study.specification.states is not None:
+        raise ValueError(
+            f"{typed('evidence=True', '--evidence')} cannot go with hidden states, since the "
+            "chains keep to one order of the states, and the evidence is over all. Rank such "
+            "models with compare"
+        )
     if names := prior_summary.taken_from_data(model):
         raise ValueError(f"the evidence would rest on {_scaled_to_the_data(names)}")
 

@@ -23,7 +23,7 @@ from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.formulas.response_options import ResponseOptions
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.specification import Estimated, specify
-from jaxfpt.design.study import Origin, Study, group_numbers, learning_from, with_every_choice
+from jaxfpt.design.study import Origin, Study, group_numbers, histories, with_every_choice
 from jaxfpt.results import learning as learning_results
 from jaxfpt.results.estimates import Estimates
 from jaxfpt.results.result import Fitted, assemble, restored_options
@@ -86,16 +86,14 @@ class FittedPosterior(Fitted):
         (given, table, censoring, _), by = self._trials, specification["by"]
         origin, table = Origin(given.index, table.index.to_numpy()), table.reset_index(drop=True)
         (model, learner), offered = saved.code_of(self.posterior), ResponseOptions.of(specification)
-        asked, learning = restored_options(specification, model), None
+        asked = dataclasses.replace(restored_options(specification, model), learning=learner)
         params, lapse, _, self._chosen = random_effects.split_formulas(
             table, asked.params, asked.lapse, by
         )
-        if learner is not None:
-            whole = with_every_choice(given, censoring, offered.number)
-            learning = learning_from(learner, whole, origin.places, by, offered)
-        fixed = specify(
-            dataclasses.replace(asked, params=params, lapse=lapse), table, offered, learning
-        )
+        whole = with_every_choice(given, censoring, offered.number)
+        learning, states = histories(asked, whole, origin.places, by, offered)
+        asked = dataclasses.replace(asked, params=params, lapse=lapse)
+        fixed = specify(asked, table, offered, learning, states=states)
         constants = (
             self.posterior["constant_data"] if hasattr(self.posterior, "constant_data") else {}
         )
@@ -198,6 +196,25 @@ class FittedPosterior(Fitted):
             return None
         simulated = self.posterior["posterior_predictive"]
         return {name: _flat(simulated[name], -1) for name in self._study.kind.columns}
+
+
+def state_probabilities(
+    posterior: Any, trials: pd.DataFrame | None = None, *, filtered: bool = False
+) -> pd.DataFrame:
+    """The probability of each hidden state in each trial, averaged over 40 draws of a posterior.
+
+    Args:
+        posterior: From `bayes.fit` with `states`.
+        trials: The table that was fitted, whose index the result is to have.
+        filtered: As in `FitResult.state_probabilities`.
+
+    Returns:
+        The columns `state_1`, `state_2` and so on, with a row for each trial.
+
+    Example:
+        >>> regressors = state_probabilities(posterior, trials)  # doctest: +SKIP
+    """
+    return FittedPosterior(posterior, trials).state_probabilities(trials, bool(filtered))
 
 
 def load(

@@ -32,12 +32,14 @@ from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.learning import rewards
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
+from jaxfpt.design.states.chain import HiddenStates
 from jaxfpt.extend.protocol import Process
 from jaxfpt.fitting.checkpoint import fingerprint
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.fitting.loss import Structure
 from jaxfpt.fitting.notices.checks import announced
 from jaxfpt.fitting.notices.estimates import errors_taken_over, many_contaminants
+from jaxfpt.fitting.notices.states import too_many
 from jaxfpt.models.registry import DEFAULT
 
 
@@ -48,7 +50,11 @@ def separate_fits(built: Built, progress: bool) -> tuple[list[np.ndarray], list[
     if np.isnan(separate.coefficients).all():
         raise ValueError(f"the sampler has no start, since every group was {separate.message[0]}")
     fitted, typical = typical_values(study, separate.coefficients)
-    return fitted, typical, announced(errors_taken_over(study, separate))
+    return (
+        fitted,
+        typical,
+        announced([*errors_taken_over(study, separate), *too_many(study, separate)]),
+    )
 
 
 def _in_closed_form(
@@ -119,6 +125,7 @@ def fit(
     evidence: bool = False,
     pooled: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    states: HiddenStates | None = None,
 ) -> Any:
     """Sample the posterior of a hierarchical model by NUTS, in float64.
 
@@ -256,6 +263,7 @@ def prior_predictive(
     learning: Learner | None = None,
     correlated: bool = False,
     pooled: bool = False,
+    states: HiddenStates | None = None,
 ) -> Any:
     """Simulate the experiment from the priors, to see what they expect before it is fitted.
 

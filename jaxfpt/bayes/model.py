@@ -164,14 +164,19 @@ class Hierarchy(NamedTuple):
         return Likelihood.of(self.study.specification).arguments(blocks, coefficients, predictors)
 
     def scores(
-        self, blocks: Blocks, theta: Array, level: int | None = None, slack: ArrayLike = 1.0
+        self,
+        blocks: Blocks,
+        theta: Array,
+        level: int | None = None,
+        slack: ArrayLike = 1.0,
+        left_out: bool = False,
     ) -> Scores:
         """The log-likelihood `[block, trial]`, from `theta[person, coefficient]`.
 
         With further groupings, the blocks must first be `shifted` by their effects.
         """
         likelihood = Likelihood.of(self.study.specification).at_level(level)
-        rows, shares = likelihood.scores(blocks, self.arguments(blocks, theta), slack)
+        rows, shares = likelihood.scores(blocks, self.arguments(blocks, theta), slack, left_out)
         rows = jnp.where(self.is_allowed(blocks, theta), rows, -jnp.inf)
         shares = jnp.broadcast_to(shares, (math.prod(theta.shape[:-1]), shares.shape[1]))
         return Scores(jnp.where(blocks.rows.weight > 0, rows, 0), shares)

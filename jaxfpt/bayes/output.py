@@ -35,7 +35,9 @@ def pointwise(model: Hierarchy, blocks: Blocks, draws: Mapping[str, np.ndarray])
 
     @jax.jit
     def score(blocks: Blocks, some: list[np.ndarray]) -> jax.Array:
-        return lax.map(lambda x: model.scores(model.shifted(blocks, x[1:]), x[0]).rows, some)
+        return lax.map(
+            lambda x: model.scores(model.shifted(blocks, x[1:]), x[0], left_out=True).rows, some
+        )
 
     table = np.empty((len(flat[0]), len(order)))
     for first in range(0, len(table), _STRIDE):

@@ -88,7 +88,9 @@ def _with_crossed_effects(
             continue
         terms = (x * weights[:, np.repeat(level, design.width)] for x, weights, level in parts)
         linear = np.sum([term.sum(2) for term in terms], 0)
-        values = Design(pooled.scale.inverse(linear).T, [""] * count, [], None, design.width)
+        values = Design(
+            pooled.scale.inverse(linear).T, [""] * count, design.reads, None, design.width
+        )
         estimated[i] = pooled.parameter._replace(design=values)
         coefficients[i] = np.repeat(np.eye(count)[:, None], theta.shape[1], axis=1)
     specification = dataclasses.replace(study.specification, estimated=estimated)

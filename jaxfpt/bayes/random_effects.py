@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.formulas.matrices import Design
 from jaxfpt.design.sources import Params, Setting
 from jaxfpt.design.specification import Estimated
+from jaxfpt.design.states.chain import STATE
 from jaxfpt.design.study import RESPONSES, Study, group_numbers
 from jaxfpt.io import columns, quoting, series
 from jaxfpt.io.column_names import is_of_people
@@ -244,14 +246,16 @@ def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _design(study: Study, parameter: Estimated, terms: str) -> Design:
     """The design of the terms in a bracket, with the same rows as the parameter's own."""
-    specification, width = study.specification, parameter.design.width
-    make = specification.options.design if width > 1 else matrices.design
-    if width == 1 and specification.model.signature.is_race:
-        factors = specification.options.factors(study.table)
-        if used := set(matrices.reads(parameter.name, terms, study.table, factors)) & {*factors}:
-            raise ValueError(f"{min(used)} is in the brackets only. Add it to the fixed part too")
-    design = make(parameter.name, terms, study.table)
-    return design._replace(matrix=np.repeat(design.matrix, width // design.width, 0), width=width)
+    specification, fixed = study.specification, parameter.design
+    states, lacking = specification.states_of(fixed), []
+    if fixed.width == states and specification.model.signature.is_race:
+        lacking += specification.options.factors(study.table)
+    if states == 1 and specification.states is not None:
+        lacking.append(STATE)
+    if used := set(matrices.reads(parameter.name, terms, study.table, lacking)) & {*lacking}:
+        raise ValueError(f"{min(used)} is in the brackets only. Add it to the fixed part too")
+    make = partial(matrices.design, parameter.name, terms)
+    return specification.with_rows_of(fixed, make, study.table)
 
 
 def _joined(designs: list[Design], level: np.ndarray, grouping: str) -> Design:

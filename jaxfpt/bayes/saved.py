@@ -54,8 +54,8 @@ def attributes(study: Study, groupings: list[str]) -> dict[str, str]:
         *study.kind.columns,
     ]
     table = study.table[list(dict.fromkeys(names))]
-    if learning is not None:
-        table = learning_results.recorded_history(learning, list(table), table.index).table
+    if (history := learning_results.recorded_history(study, list(table))) is not None:
+        table = history.table
     labels = {x: y for x, y in study.table.attrs.items() if str(x).startswith("jaxfpt")}
     document = {
         "columns": storage.encode_table(table),

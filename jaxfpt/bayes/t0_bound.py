@@ -131,6 +131,8 @@ def t0_bound_of(
         or _DIFFERENCE in specification.model.traits.hidden_roles
     ):
         return None
+    if any(x and specification.states_of(x.parameter.design) > 1 for x in (pooled, difference)):
+        return None  # A response that is too fast for one hidden state may come from another.
     if difference is not None and difference.varies.any() and not pooled.varies.any():
         return None
     constants = {**specification.fixed, **blocks.covariates}

@@ -37,8 +37,7 @@ def _standard(study: Study, typed: Design) -> tuple[Design, np.ndarray]:
     Also returns, for each column, whether a factor of it only tells people apart.
     """
     assert typed.coding is not None
-    parsed, options = typed.coding.parsed, study.specification.options
-    table = study.table if typed.width == 1 else options.long(study.table)
+    parsed, table = typed.coding.parsed, study.specification.long(study.table, [typed])
     between, levels = _between_people(study, table, parsed), matrices.level_counts(parsed, table)
 
     def factor_rank(factor: Factor) -> tuple[bool, int, str]:
@@ -52,7 +51,7 @@ def _standard(study: Study, typed: Design) -> tuple[Design, np.ndarray]:
         (Term(sorted(x.factors, key=factor_rank)) for x in parsed.formula), key=term_rank
     )
     make = partial(matrices.from_terms, parsed._replace(formula=formulaic.SimpleFormula(ordered)))
-    design = make(table) if typed.width == 1 else options.for_each_response(make, study.table)
+    design = study.specification.with_rows_of(typed, make, study.table)
     assert design.coding is not None
     parts = design.coding.layout.structure
     return design, np.array([term_rank(x.term)[1] for x in parts for _ in x.columns])

@@ -60,7 +60,8 @@ def _by_response(values: np.ndarray | float, count: int) -> np.ndarray:
 
 def _arguments(specification: Specification) -> set[str]:
     learner = specification.learning.learner.parameters if specification.learning else ()
-    return {*specification.model.signature.arguments, *learner, "lapse"}
+    chain = specification.states.chain.parameters if specification.states else ()
+    return {*specification.model.signature.arguments, *learner, *chain, "lapse"}
 
 
 class _Pair:
@@ -172,6 +173,12 @@ def is_regular_case(fitted: Fitted, simpler: Study, fuller: Study, rows: np.ndar
     It is not if it holds a parameter on a bound, or holds one where another has no effect, as a
     pulse's time constant has none at the amplitude 0. If it is no case of it at all, it is refused.
     """
+    chains = (x.specification.states for x in (simpler, fuller))
+    if len({x and (x.chain.n, x.chain.markov, x.asked.reset) for x in chains}) > 1:
+        raise ValueError(
+            "the fits differ in their hidden states, which this test cannot compare. Rank the two "
+            "with compare"
+        )
     pair, longest = _Pair(simpler, fuller, fitted.coefficients, rows), fitted.contaminants.longest
     pair.refuse_other_settings()
     if simpler.shares != fuller.shares:

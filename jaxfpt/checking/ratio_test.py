@@ -18,6 +18,7 @@ from jaxfpt.checking.nesting import is_regular_case, matching_rows
 from jaxfpt.checking.resampling import ROUND
 from jaxfpt.design import arguments, simulation
 from jaxfpt.design.contaminants import SHARES
+from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.result import FitResult, Fitted
@@ -69,12 +70,14 @@ def _replica_statistics(
     specification, (draws, fits) = simpler.specification, jax.random.split(key)
     rows, in_simpler = np.tile(matching[kept], count), np.argsort(matching)
     group = group_numbers(simpler.table, simpler.by)[rows]
-    arguments_of = arguments.of_rows if specification.learning else arguments.numbers
-    truth = (
-        arguments_of(specification, fitted.coefficients, group, rows),
-        fitted.contaminants.of(group),
-    )
-    drawn = simulation.draw_responses(simpler, rows, *truth, draws)
+    place = specification, fitted.coefficients, group, rows
+    values, replica = arguments.numbers(*place), np.arange(len(rows)) // kept.sum()
+    states = simulation.drawn_states(simpler, rows, group * count + replica, values, draws)
+    if specification.learning is None:
+        values = Likelihood.of(specification).in_state(values, states)
+    else:
+        values = arguments.of_rows(*place, states)
+    drawn = simulation.draw_responses(simpler, rows, values, fitted.contaminants.of(group), draws)
     responses = np.full((len(drawn), count, len(unit)), np.nan)
     responses[..., kept] = np.reshape([*drawn.values()], (len(drawn), count, -1))
     high, fuller_converged = _refit_replicas(fuller, unit, responses, fits)

@@ -18,6 +18,8 @@ from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.specification import Specification, refuse_degrees
 from jaxfpt.design.staircase import Staircase
+from jaxfpt.design.states import labels as state_labels
+from jaxfpt.design.states.chain import HiddenStates
 from jaxfpt.design.study import Study, of_design
 from jaxfpt.extend.protocol import Process
 from jaxfpt.fitting.estimation import Effort
@@ -69,6 +71,7 @@ class Recovery:
 
 def recovery_of(study: Study, truth: np.ndarray, estimates: Estimates) -> Recovery:
     """Build a `Recovery` from the true coefficients and the estimates of each replica."""
+    truth = state_labels.in_order(study.specification, truth)
     nearest = study.specification.nearest_turn(estimates.coefficients, truth)
     estimates = estimates._replace(coefficients=nearest)
     table = table_of(pd.DataFrame({"replica": np.arange(len(truth))}), study, estimates)
@@ -135,6 +138,7 @@ def recover(
     choices: Sequence[labels.Label] | None = None,
     learning: Learner | None = None,
     staircase: Staircase | None = None,
+    states: HiddenStates | None = None,
 ) -> Recovery:
     """Run a parameter recovery study: simulate `n` people in an experiment, and fit each.
 

@@ -51,7 +51,7 @@ def refit(
             np.fmax.at(contaminants.longest, replica, plain.responses["rt"])
     given = study, rows, replica, coefficients, contaminants, draws
     if staircase is None:
-        responses, pasts = simulation.simulate(*given)
+        responses, pasts, _ = simulation.simulate(*given)
     else:
         # Each replica has delays of its own, and so rows of its own.
         (table, responses), pasts = staircase.run(*given), None
@@ -131,10 +131,12 @@ def bootstrap(
     n, key = _checks.count("n", n, 2), _checks.checked_key(key)
     level = _checks.plain_number("level", level, _checks.FRACTION)
     with double_precision():
-        if "learning" in checked_result(result).specification and trials is not None:
+        specification = checked_result(result).specification
+        if specification.keys() & {"learning", "states"} and trials is not None:
             raise ValueError(
-                "resampling treats the trials as independent, but with learning each depends on "
-                "those before it. Leave out trials=, to simulate whole histories from the fit"
+                "resampling treats the trials as independent, but with learning or hidden states "
+                "each depends on those before it. Leave out trials=, to simulate whole histories "
+                "from the fit"
             )
         fit = Fitted(result)
         study = fit.study() if trials is None else fit.study_of(trials)

@@ -25,6 +25,7 @@ from jaxfpt.io import labels
 from jaxfpt.results import recorded
 from jaxfpt.results.recorded import RecordedResponses
 from jaxfpt.results.result import Fitted
+from jaxfpt.results.states import MixedResponses
 
 # No residual is further from 0 than about 8.
 _SMALLEST = 1e-15
@@ -74,7 +75,9 @@ class Positions(NamedTuple):
     spans: np.ndarray
 
 
-def _evaluated(study: Study, model: RecordedResponses, deadlines: np.ndarray) -> Positions:
+def _evaluated(
+    study: Study, model: RecordedResponses | MixedResponses, deadlines: np.ndarray
+) -> Positions:
     rt = model.observed["rt"]
     times = np.where(missed := np.isnan(rt), np.nanmax(rt, initial=1), rt)
     with np.errstate(invalid="ignore"):

@@ -97,7 +97,12 @@ def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
     help="Learn values by the delta rule, from a column of rewards, or one for each choice.",
 )
 @click.option("--options", metavar="A,B", help="For each choice, the column that names its option.")
-@click.option("--reset", multiple=True, metavar="COLUMN", help="Learn afresh when this changes.")
+@click.option(
+    "--reset",
+    multiple=True,
+    metavar="COLUMN",
+    help="Start the learning or the states afresh when this changes.",
+)
 @click.option("--initial", type=float, help="The value of each option at first.  [default: 0.5]")
 @click.option(
     "--feedback", type=click.Choice(["chosen", "all"]), help="The rewards seen.  [default: chosen]"
@@ -105,6 +110,10 @@ def _sampling(flags: dict[str, Any]) -> dict[str, Any]:
 @click.option(
     "--draw", type=click.Choice(["observed"]), help="How simulations get rewards not recorded."
 )
+@click.option(
+    "--states", type=int, metavar="N", help='Hidden states, which formulas read as "state".'
+)
+@click.option("--mixture", is_flag=True, help="Draw each trial's state afresh, and not by a chain.")
 @click.option("--stimulus", metavar="COLUMN", help="For a race, the right response of each trial.")
 @click.option(
     "--per-option",
@@ -205,6 +214,12 @@ def fit(source: tuple[Path, ...], **flags: Any) -> None:
     from jaxfpt.io import read_log
 
     arguments = settings.model_arguments(flags, usual_lapse="auto")
+    if flags["states"] is not None:
+        arguments["states"] = jaxfpt.HiddenStates(
+            flags["states"], flags["reset"], not flags["mixture"]
+        )
+    elif flags["mixture"]:
+        raise click.UsageError("--mixture needs --states")
     if flags["pooled"]:
         arguments["pooled"] = True
     sampling = _sampling(flags)

@@ -118,7 +118,7 @@ def _parse_columns(texts: Iterable[str]) -> "dict[str, jaxfpt.Column]":
 def _parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
     """The delta rule that `--rewards` and the flags that go with it describe."""
     arguments = {name: flags[name] for name in _LEARNING if flags[name] not in (None, ())}
-    if not arguments:
+    if arguments.keys() <= ({"reset"} if flags.get("states") else set()):
         return None
     if "rewards" not in arguments:
         raise ValueError(f"--{next(iter(arguments))} is about learning, so it needs --rewards")

@@ -29,7 +29,10 @@ def take(arguments: Mapping[str, np.ndarray | float], rows: np.ndarray | int) ->
 def numbers(
     specification: Specification, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
 ) -> Arguments:
-    """The model's arguments and the lapse, without the series and the learned values."""
+    """The model's arguments and the lapse, without the series and the learned values.
+
+    One that differs by hidden state has the values of every state.
+    """
     predictors, rounding, estimated = {}, {}, specification.estimated
     for parameter, weights in zip(estimated, specification.split(coefficients), strict=True):
         design = parameter.design
@@ -71,10 +74,15 @@ def learned(
 
 
 def of_rows(
-    specification: Specification, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
+    specification: Specification,
+    coefficients: np.ndarray,
+    group: np.ndarray,
+    rows: np.ndarray,
+    state: np.ndarray | int = 0,
 ) -> Arguments:
-    """All the arguments. Values are learned from the choices and rewards that were recorded."""
+    """All the arguments, in any hidden `state`. Values are learned from what was recorded."""
     values = numbers(specification, coefficients, group, rows)
+    values = Likelihood.of(specification).in_state(values, state)
     values |= specification.series.padded(rows) if specification.series else {}
     if (learning := specification.learning) is not None:
         places = learning.places(learning.history.scored[rows])
@@ -88,5 +96,5 @@ def of_rows(
 def process(
     specification: Specification, coefficients: np.ndarray, group: np.ndarray, rows: np.ndarray
 ) -> BaseProcess:
-    """The model's process in these rows, without contaminants."""
+    """The model's process in these rows, without contaminants, and in the first of any states."""
     return specification.model(of_rows(specification, coefficients, group, rows))

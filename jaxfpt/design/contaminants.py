@@ -144,7 +144,7 @@ class Suspects(NamedTuple):
         return cls(np.nonzero(is_real & (trials.kind >= 0)), group_of_block, counts)
 
 
-def _best_odds(
+def _maximised(
     ratio: Array, members: Array, counts: Array | np.ndarray, group: Array | np.ndarray | None
 ) -> Array:
     """The odds `[share, group]` of each share against the process that maximise the likelihood.
@@ -177,35 +177,43 @@ def _best_odds(
     return while_loop(going, step, (none, jnp.array(jnp.inf), 0))[0]
 
 
-def with_best_shares(
-    scores: Array,
-    trials: Densities | None,
-    weight: Array | np.ndarray,
-    suspects: Suspects | None = None,
-) -> tuple[Array, Array]:
-    """Each trial's log-likelihood at its group's best shares, and those shares `[group, share]`.
+class Odds(NamedTuple):
+    """The odds of each share against the process."""
 
-    `scores` are the log-likelihoods under the process: of one group, or with `suspects` of several.
-    The shares are at a maximum, so the gradient of a group's total is exact with them held fixed.
+    of_groups: Array  # [share, group]
+    of_rows: Array  # the same, shaped to broadcast against `[share, *rows]`
+
+    @property
+    def shares(self) -> Array:
+        """The shares `[group, share]`."""
+        return (self.of_groups / (1 + self.of_groups.sum(0))).T
+
+
+def best_odds(
+    scores: Array, trials: Densities, weight: Array | np.ndarray, suspects: Suspects | None
+) -> Odds:
+    """The odds that suit these log-likelihoods: of one group, or with `suspects` of several.
+
+    They are at a maximum, so the gradient of a group's total is exact with them held fixed.
     """
-    if trials is None:
-        return scores, jnp.zeros((1, len(SHARES)))
-    base = trials.process * jnp.exp(scores) + trials.background
+    base = trials.process * jnp.exp(lax.stop_gradient(scores)) + trials.background
     kind = jnp.where(weight > 0, trials.kind, -1)
-    ratio = lax.stop_gradient(base) / jnp.where(kind < 0, 1, trials.density)
-    ratio = jnp.where(kind < 0, 1, jnp.maximum(ratio, _SMALLEST_RATIO))
-    kinds = np.arange(len(SHARES))[:, None]
+    ratio = jnp.where(kind < 0, 1, base / jnp.where(kind < 0, 1, trials.density))
+    ratio, kinds = jnp.maximum(ratio, _SMALLEST_RATIO), np.arange(len(SHARES))[:, None]
     if suspects is None:
         members = (kind.ravel() == kinds) * weight.ravel()
-        own = odds = _best_odds(ratio.ravel(), members, jnp.sum(weight)[None], None)
-    else:
-        places, group_of_block = suspects.places, suspects.group_of_block
-        group = jnp.asarray(group_of_block)[places[0]]
-        odds = _best_odds(ratio[places], kind[places] == kinds, suspects.counts, group)
-        own = odds[:, group_of_block, None]
-    as_contaminant = trials.density * sum(jnp.where(kind == i, x, 0) for i, x in enumerate(own))
-    # Where only the process explains a trial, stay on the log scale, since `base` may underflow.
-    is_mixed = as_contaminant + trials.background > 0
-    mixed = log(jnp.where(is_mixed, base + as_contaminant, trials.process))
-    mixed += jnp.where(is_mixed, 0, scores) - jnp.log1p(own.sum(0))
-    return mixed, (odds / (1 + odds.sum(0))).T
+        odds = _maximised(ratio.ravel(), members, jnp.sum(weight)[None], None)
+        return Odds(odds, odds)
+    places, group_of_block = suspects.places, suspects.group_of_block
+    group = jnp.asarray(group_of_block)[places[0]]
+    odds = _maximised(ratio[places], kind[places] == kinds, suspects.counts, group)
+    return Odds(odds, odds[:, group_of_block, None])
+
+
+def contaminated(scores: Array, trials: Densities, odds: Odds) -> Array:
+    """Each trial's log-likelihood with contaminants, from that under the process."""
+    own = sum(jnp.where(trials.kind == i, x, 0) for i, x in enumerate(odds.of_rows))
+    otherwise = trials.density * own + trials.background
+    # Where only the process explains a trial, stay on the log scale, since it may underflow.
+    mixed = log(trials.process * jnp.where(otherwise > 0, jnp.exp(scores), 1) + otherwise)
+    return mixed + jnp.where(otherwise > 0, 0, scores) - jnp.log1p(odds.of_rows.sum(0))

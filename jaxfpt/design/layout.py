@@ -16,6 +16,7 @@ from jaxfpt.design.lapses import LapseTimes
 from jaxfpt.design.learning.rule import Course
 from jaxfpt.design.merging import kinds_of_misses
 from jaxfpt.design.objectives import Rows
+from jaxfpt.design.states.forward_backward import Steps
 from jaxfpt.design.study import GroupTrials, Study
 
 _Arrays = Mapping[str, Array | np.ndarray]
@@ -81,12 +82,14 @@ class Blocks(NamedTuple):
     missed: Misses | None = None
     group: Any = None  # [block]; None for a block alone
     covariates: _Arrays = {}  # noqa: RUF012
-    # [block, term, row], or with a last axis of responses. A constant parameter has none.
+    # [block, term, row], or with a last axis of states and responses. A constant parameter has
+    # none.
     designs: Mapping[str, Array | np.ndarray | SparseDesign] = {}
     long: LongRows | None = None
     # With learning: each group's history, and where each row's values are in it.
     course: Course | None = None
     places: Array | np.ndarray | None = None
+    steps: Steps | None = None  # with hidden states, those of each group's chain
     suspects: Suspects | None = None  # needed only if several groups are scored together
     key: Array | None = None  # for the objective "simulation"
     crossed: tuple[CrossedBlocks, ...] = ()
@@ -210,6 +213,11 @@ def lay_out(
         blocks = blocks._replace(
             course=course, places=learning.places(learning.history.scored[rows.trial])
         )
+    if (states := specification.states) is not None:
+        block, row = np.nonzero(real)
+        places = row if apart else block * width + row
+        chains = Steps.of(states.timeline, rows.trial[real], group[block], places, steps)
+        blocks = blocks._replace(steps=chains)
     if rows.contaminants is not None and not apart:
         blocks = blocks._replace(suspects=Suspects.of(rows.contaminants, real, group))
     keys = [x.key for x in groups if x.key is not None]

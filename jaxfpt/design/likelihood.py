@@ -14,20 +14,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfpt._xla import loops
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.censoring import log_kept, log_missed
-from jaxfpt.design.contaminants import with_best_shares
+from jaxfpt.design.contaminants import SHARES, Odds, best_odds, contaminated
 from jaxfpt.design.formulas.links import LINKS
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.layout import Blocks, Misses
 from jaxfpt.design.learning.rule import VALUES, Rule, of_choices
 from jaxfpt.design.objectives import Rows, energy_scores, log_bin_probabilities
 from jaxfpt.design.specification import Specification
+from jaxfpt.design.states.chain import Chain
+from jaxfpt.design.states.forward_backward import Messages, Passes, mixed
 
 T = TypeVar("T")
 Values = dict[str, ArrayLike]
 # A solver may make this many times its usual error on the way to an optimum, but not there.
 SLACK = 100.0
+# With hidden states, the contaminants' odds are found to this precision, in at most so many rounds.
+_SETTLED, _MOST_ROUNDS = 1e-11, 50
 
 
 class Scores(NamedTuple):
@@ -48,6 +53,7 @@ class Likelihood:
     constants: tuple[tuple[str, float], ...]
     level: int | None  # of the solver's refinement; None lets any solver refine by itself
     rule: Rule | None  # by which values are learned
+    chain: Chain | None  # of hidden states
 
     @classmethod
     def of(cls, specification: Specification, objective: str = "likelihood") -> Self:
@@ -60,6 +66,7 @@ class Likelihood:
             constants=tuple(specification.fixed.items()),
             level=None,
             rule=specification.learning and specification.learning.rule,
+            chain=specification.states and specification.states.chain,
         )
 
     def for_any_values(self) -> Self:
@@ -117,6 +124,10 @@ class Likelihood:
         learned = rule.run_side_by_side(course, varying, dict(self.constants))
         return of_choices(learned, places * len(course.fresh) + blocks.group[:, None, None])
 
+    def in_state(self, values: Mapping[str, Any], state: Any = 0) -> dict[str, Any]:
+        """The arguments in one hidden state, or as they are if there are none."""
+        return dict(values) if self.chain is None else self.chain.in_state(values, state)
+
     def responses(
         self, values: Mapping[str, ArrayLike], times: LapseTimes, slack: ArrayLike = 1.0
     ) -> WithLapses:
@@ -128,22 +139,38 @@ class Likelihood:
         lapse = values["lapse"] if self.has_lapses else None
         return WithLapses(process, lapse, times, values.get(OFFERED))
 
-    def scores(self, blocks: Blocks, values: Values, slack: ArrayLike = 1.0) -> Scores:
-        """Score each row by the objective, with each group's contaminants at their best shares."""
+    def scores(
+        self, blocks: Blocks, values: Values, slack: ArrayLike = 1.0, left_out: bool = False
+    ) -> Scores:
+        """Score each row by the objective, with each group's contaminants at their best shares.
+
+        With hidden states a row is scored given the earlier ones; or if it is `left_out`, given all
+        the others.
+        """
         rows, responses = blocks.rows, partial(self.responses, slack=slack)
-        if self.objective == "likelihood":
-            scores = _with_long_rows(responses, blocks, values)
-        elif self.objective == "quantile":
-            scores = log_bin_probabilities(responses(values, blocks.lapse_times), rows)
+        if self.chain is None:
+            scores, odds = self._of_process(blocks, values, responses), None
+            if rows.contaminants is not None:
+                odds = best_odds(scores, rows.contaminants, rows.weight, blocks.suspects)
+                scores = contaminated(scores, rows.contaminants, odds)
         else:
-            # A simulation must draw for each trial, even where all share their parameters.
-            values = {
-                name: jnp.broadcast_to(x, rows.rt.shape + jnp.shape(x)[rows.rt.ndim :])
-                for name, x in values.items()
-            }
-            scores = energy_scores(responses(values, blocks.lapse_times), rows, blocks.key)
-        scores, shares = with_best_shares(scores, rows.contaminants, rows.weight, blocks.suspects)
+            values = {**values, **dict(self.constants)}
+            scores, odds = _over_states(self.chain, responses, blocks, values, left_out)
+        shares = jnp.zeros((1, len(SHARES))) if odds is None else odds.shares
         return Scores(rows.weight * jnp.where(rows.weight > 0, scores, 0), shares)
+
+    def _of_process(self, blocks: Blocks, values: Values, responses: "_Responses") -> Array:
+        rows = blocks.rows
+        if self.objective == "likelihood":
+            return _with_long_rows(responses, blocks, values)
+        if self.objective == "quantile":
+            return log_bin_probabilities(responses(values, blocks.lapse_times), rows)
+        # A simulation must draw for each trial, even where all share their parameters.
+        values = {
+            name: jnp.broadcast_to(x, rows.rt.shape + jnp.shape(x)[rows.rt.ndim :])
+            for name, x in values.items()
+        }
+        return energy_scores(responses(values, blocks.lapse_times), rows, blocks.key)
 
 
 _Responses = Callable[[Values, LapseTimes], WithLapses]
@@ -198,6 +225,54 @@ def _with_long_rows(responses: _Responses, blocks: Blocks, values: Values) -> Ar
         responses, {**values, **long.series}, times, rows, Misses.in_any_row(rows)
     )
     return _replaced(scores, long.places, whole)
+
+
+def _with_contaminants(
+    passes: Passes, blocks: Blocks, scores: Array
+) -> tuple[Array, Messages, Odds | None]:
+    """Each state's `scores` with contaminants at their best odds, and the messages of those.
+
+    Given the other trials, a trial's density is a mixture of the states', to which the odds are
+    fitted as usual. That changes the weights of the mixture a little, so the two take turns.
+    """
+    if (trials := blocks.rows.contaminants) is None:
+        return scores, passes.messages(scores), None
+    steady, scores_now = jax.lax.stop_gradient((passes, scores))
+
+    def odds_of(weights: Array) -> Odds:
+        return best_odds(mixed(weights, scores_now), trials, blocks.rows.weight, blocks.suspects)
+
+    def round_(state: tuple[Odds, Odds, Messages, int]) -> tuple[Odds, Odds, Messages, int]:
+        _, odds, _, count = state
+        messages = steady.messages(contaminated(scores_now, trials, odds))
+        return odds, odds_of(steady.given_others(messages, scores.shape[1:])), messages, count + 1
+
+    def going(state: tuple[Odds, Odds, Messages, int]) -> Array:
+        change = jnp.nanmax(jnp.abs(state[0].of_groups - state[1].of_groups))
+        return (state[3] == 0) | ((change > _SETTLED) & (state[3] < _MOST_ROUNDS))
+
+    first, blank = odds_of(jnp.array(1 / len(scores))), jnp.zeros(passes.matrices.shape[1:])
+    odds, _, messages, _ = loops.while_loop(
+        going, round_, (first, first, Messages(blank, blank), 0)
+    )
+    return contaminated(scores, trials, odds), messages, odds
+
+
+def _over_states(
+    chain: Chain, responses: _Responses, blocks: Blocks, values: Values, left_out: bool
+) -> tuple[Array, Odds | None]:
+    """Each trial's log-likelihood with its hidden state summed out, and the contaminants' odds."""
+
+    def in_state(_: None, state: Array) -> tuple[None, Array]:
+        return None, _with_long_rows(responses, blocks, chain.in_state(values, state))
+
+    assert blocks.steps is not None
+    shape, scores = blocks.rows.rt.shape, loops.scan(in_state, None, jnp.arange(chain.n))[1]
+    passes = Passes(blocks.steps, blocks.steps.matrices(chain.transitions(values), shape))
+    scores, messages, odds = _with_contaminants(passes, blocks, scores)
+    if left_out:
+        return mixed(passes.given_others(messages, shape), scores), odds
+    return passes.log_likelihoods(messages, scores), odds
 
 
 def within_bounds(predictor: Array, low: ArrayLike, high: ArrayLike, rows: Rows) -> Array:

@@ -47,7 +47,7 @@ def _columns(arrays: list[Any], count: int) -> Iterator[np.ndarray]:
 
 
 def _has_history(study: Study) -> bool:
-    return study.specification.series is not None or study.specification.learning is not None
+    return study.specification.series is not None or study.specification.timeline is not None
 
 
 def _in_any_order(conditions: list[np.ndarray], count: int) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.contaminants import AUTO
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.sources import Params, Setting
+from jaxfpt.design.states.chain import HiddenStates
 from jaxfpt.models.registry import DEFAULT
 
 
@@ -28,6 +29,7 @@ class ModelOptions:
     learning: Learner | None = None
     objective: str = "likelihood"
     pooled: bool = False
+    states: HiddenStates | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, object]) -> "ModelOptions":

@@ -99,14 +99,21 @@ def of(
     table: pd.DataFrame,
     options: ResponseOptions,
     learner: Learner | None,
+    of_chain: Mapping[str, str],
 ) -> Sources:
-    """Look each argument up in `params`, and then among the columns."""
+    """Look each argument up in `params`, and then among the columns.
+
+    `of_chain` has the default formula of each parameter that hidden states add.
+    """
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict such as {{'v': '0 + coh'}}, but is {params!r:.80}")
     free = (*signature.free, *(learner.free if learner else ()))
     if signature.also_free is not None:
         free = (*free, *signature.also_free(table))
-    stated, arguments = {**dict.fromkeys(free, "1"), **(params or {})}, signature.arguments
+    stated, arguments = (
+        {**dict.fromkeys(free, "1"), **of_chain, **(params or {})},
+        signature.arguments,
+    )
     for name in signature.conflicts - {*(params or ())}:
         stated[name] = _conflict_formula(name, table)
     if "lapse" in stated or "lapse" in arguments:
@@ -116,6 +123,9 @@ def of(
         arguments = (*(x for x in arguments if x != VALUES), *learner.parameters)
     elif VALUES in signature.required and VALUES not in (*stated, *table, *options.factors(table)):
         raise _lacking(VALUES, signature, table)
+    if shared := sorted(of_chain.keys() & set(arguments)):
+        raise ValueError(f"{shared[0]!r} is a parameter of the hidden states: rename the model's")
+    arguments = (*arguments, *of_chain)
     for name in stated:
         if name not in arguments:
             raise ValueError(columns.unknown("parameter", name, arguments))

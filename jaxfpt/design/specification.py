@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.response_columns import ResponseColumns
 from jaxfpt.design.series import Series
 from jaxfpt.design.sources import Sources
+from jaxfpt.design.states.chain import STATE, States, with_each_state
+from jaxfpt.design.timeline import Timeline
 from jaxfpt.extend import Parameter
 from jaxfpt.io import angles, columns
 from jaxfpt.io.series import Flat
@@ -90,6 +92,14 @@ class Specification:
     columns: dict[str, Column]  # for each argument that is read from one
     series: Series | None
     learning: Learning | None
+    states: States | None
+
+    @property
+    def timeline(self) -> Timeline | None:
+        """The order of the trials, if each may depend on those before it."""
+        if self.learning is not None:
+            return self.learning.history
+        return None if self.states is None else self.states.timeline
 
     @property
     def choices(self) -> tuple[int, ...]:
@@ -119,6 +129,7 @@ class Specification:
         """The columns that the model depends on, other than its series and its learner's."""
         factors = {"accumulator", *(self.options.per_option or ())}
         factors |= {"match"} if self.options.stimulus else set()
+        factors |= {STATE} if self.states else set()
         names = [
             name
             for design in (parameter.design for parameter in self.estimated)
@@ -146,6 +157,26 @@ class Specification:
         """The columns of lists that the model depends on."""
         listed = self.series.flat if self.series else ()
         return list(dict.fromkeys(self.columns[name].name for name in listed))
+
+    def states_of(self, design: Design) -> int:
+        """For how many hidden states a design has rows, or 1 if they all share its rows."""
+        return _states_of(design, self.states)
+
+    def long(self, table: pd.DataFrame, designs: Sequence[Design]) -> pd.DataFrame:
+        """The table with a row for each state and each response, if these designs have those."""
+        if (count := max(map(self.states_of, designs))) > 1:
+            table = with_each_state(table, count)
+        is_wide = any(design.width > self.states_of(design) for design in designs)
+        return self.options.long(table) if is_wide else table
+
+    def with_rows_of(
+        self, other: Design, make: Callable[[pd.DataFrame], Design], table: pd.DataFrame
+    ) -> Design:
+        """The design that `make` gives a table, with the rows that the `other` has for a trial."""
+        if (count := self.states_of(other)) > 1:
+            table = with_each_state(table, count)
+        design = self.options.for_each_response(make, table) if other.width > count else make(table)
+        return design._replace(width=other.width)
 
     def sizes(self) -> dict[str, float]:
         """The size of a typical value of each argument that comes from the trials."""
@@ -200,7 +231,7 @@ class Specification:
     def on(self, table: pd.DataFrame) -> "Specification":
         """This specification with its designs and covariates rebuilt for another table.
 
-        The table has no history, so any learned `values` must be a column of it.
+        The table has no history, so any learned `values` or hidden `state` must be a column of it.
         """
         estimated = [
             p._replace(design=self.options.design(p.name, p.free.formula, table, like=p.design))
@@ -219,8 +250,34 @@ class Specification:
             series.check(lists, self.model.traits.declared, None)
             lists = _as_fitted(lists, self.series, self.model)
         return dataclasses.replace(
-            self, estimated=estimated, covariates=covariates, series=lists, learning=None
+            self,
+            estimated=estimated,
+            covariates=covariates,
+            series=lists,
+            learning=None,
+            states=None,
         )
+
+
+def _states_of(design: Design, states: States | None) -> int:
+    return states.chain.n if states and STATE in design.reads else 1
+
+
+def _design(
+    make: Callable[[str, str, pd.DataFrame], Design],
+    name: str,
+    formula: str,
+    table: pd.DataFrame,
+    states: States | None,
+) -> Design:
+    """A parameter's design, with rows for each hidden state if its formula reads that."""
+    reads = matrices.reads(name, formula, table, [STATE]) if states else []
+    if states is None or STATE not in reads:
+        return make(name, formula, table)
+    for other in set(reads) & set(table):
+        columns.complete(table, other)  # so that a gap is named by its row in the user's table
+    design = make(name, formula, with_each_state(table, states.chain.n))
+    return design._replace(width=design.width * states.chain.n)
 
 
 def refuse_degrees(
@@ -357,6 +414,7 @@ def specify(
     options: ResponseOptions = ResponseOptions(),  # noqa: B008
     learning: Learning | None = None,
     places: np.ndarray | None = None,
+    states: States | None = None,
 ) -> Specification:
     """Check the user's description of a model against its signature and against the trials.
 
@@ -372,21 +430,30 @@ def specify(
             f"{signature.name} is none. Let its drift depend on a column, or code the choice as "
             "correct or not"
         )
-    feeds = sources.of(signature, params, table, options, learning and learning.learner)
-    settings, of_learner = feeds.settings, dict(learning.learner.parameters if learning else {})
+    of_chain, learner = states.chain.formulas if states else {}, learning and learning.learner
+    feeds = sources.of(signature, params, table, options, learner, of_chain)
+    # These parameters are not the model's, and so have no value for each response.
+    others = dict(learner.parameters if learner else {}) | (
+        states.chain.parameters if states else {}
+    )
+    settings, others["lapse"] = feeds.settings, lapses.DECLARED
+    settings["lapse"] = sources.setting("lapse", 0 if is_auto(lapse) else lapse)
     offered = learning and learning.history.options[learning.history.scored] >= 0
     numbered = table if places is None else table.set_axis(places)
     covariates, lists = _read(feeds, options, numbered, offered)
     _refuse_other_kinds(signature, feeds, lists)
-    designs = {
-        name: (matrices.design if is_plain or name in of_learner else options.design)(
-            name, setting.formula, table
-        )
-        for name, setting in settings.items()
-        if isinstance(setting, Free)
-    }
+    designs = {}
+    for name, setting in settings.items():
+        if isinstance(setting, Free):
+            make = matrices.design if is_plain or name in others else options.design
+            designs[name] = _design(make, name, setting.formula, table, states)
+    if states is not None:
+        states = states.bound([name for name in designs if STATE in designs[name].reads])
+        if learner and (shared := learner.parameters.keys() & states.chain.by_state):
+            raise ValueError(f"the learner's {min(shared)} cannot differ between hidden states")
     if not isinstance(model, Model):
-        samples = _samples(settings, designs, covariates)
+        in_one = {x: y._replace(width=y.width // _states_of(y, states)) for x, y in designs.items()}
+        samples = _samples(settings, in_one, covariates)
         if learning is not None:
             values = np.linspace(0.3, 0.6, row_independence.TRIALS * options.number)
             samples[VALUES] = values.reshape(row_independence.TRIALS, -1)
@@ -399,12 +466,9 @@ def specify(
     if learning is not None:
         learning = learning.bound(settings.keys(), feeds.columns)
         learning.refuse_absences(model.traits.is_race)
-    settings["lapse"] = sources.setting("lapse", 0 if is_auto(lapse) else lapse)
-    if isinstance(settings["lapse"], Free):
-        designs["lapse"] = matrices.design("lapse", settings["lapse"].formula, table)
 
     estimated, fixed = [], {}
-    declared = {**model.traits.declared, **of_learner, "lapse": lapses.DECLARED}
+    declared = model.traits.declared | others
     for name, setting in settings.items():
         parameter = declared.get(name, Parameter())
         if isinstance(setting, Free):
@@ -433,4 +497,5 @@ def specify(
         columns=feeds.columns,
         series=lists,
         learning=learning,
+        states=states,
     ).redesigned(estimated)

@@ -57,8 +57,10 @@ class Staircase:
     ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
         """These rows of the table with their new delays, and their responses, as by `simulate`."""
         name, column = delay_column(study.specification)
-        if study.specification.learning is not None:
-            raise ValueError("a staircase cannot be simulated together with learning")
+        if study.specification.timeline is not None:
+            raise ValueError(
+                "a staircase cannot be simulated together with learning or hidden states"
+            )
         values = arguments.numbers(study.specification, coefficients, replica, rows)
         is_stop, of_trials = np.isfinite(values[name]), contaminants.of(replica)
         # Turn 0 has all the go trials, and turn k has the kth stop trial of each replica.

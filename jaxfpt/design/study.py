@@ -12,13 +12,13 @@ import pandas as pd
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
-from jaxfpt.design import censoring, contaminants, lapses, target_leakage
+from jaxfpt.design import censoring, contaminants, lapses, target_leakage, timeline, trial_order
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.censoring import Censoring, Limits
 from jaxfpt.design.contaminants import NO_RESPONSE, SHARES, Contaminants
 from jaxfpt.design.formulas import response_options
 from jaxfpt.design.formulas.response_options import ResponseOptions
-from jaxfpt.design.learning import history, trial_order
+from jaxfpt.design.learning import history
 from jaxfpt.design.learning.history import ChoiceHistory
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.learning.rule import Learning
@@ -26,6 +26,7 @@ from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import OBJECTIVES, Rows
 from jaxfpt.design.response_columns import AngleColumns
 from jaxfpt.design.specification import Specification, specify
+from jaxfpt.design.states.chain import STATE, Chain, HiddenStates, States
 from jaxfpt.extend.responses import ResponseKind
 from jaxfpt.io import angles, columns, dtypes, labels, series
 from jaxfpt.io.checks import as_fitted
@@ -97,6 +98,7 @@ class Study(NamedTuple):
         """The columns that the model needs, besides those of the responses."""
         specification, deadline = self.specification, self.censoring.deadline
         names = [*self.by, *specification.reads, *specification.series_columns]
+        names += specification.states.timeline.resets if specification.states else []
         return list(dict.fromkeys([*names, deadline] if isinstance(deadline, str) else names))
 
     def observed(self, rows: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
@@ -299,17 +301,43 @@ def options_of(table: pd.DataFrame, asked: ModelOptions) -> ResponseOptions:
     return response_options.checked(known, asked.stimulus, asked.per_option, table)
 
 
-def learning_from(
-    learner: Learner, table: pd.DataFrame, scored: np.ndarray, by: list[str], own: ResponseOptions
-) -> Learning:
-    """A learner with the history of a whole table, of whose rows some are `scored`."""
-    if not isinstance(learner, Learner):
+def histories(
+    asked: ModelOptions,
+    table: pd.DataFrame,
+    scored: np.ndarray,
+    by: list[str],
+    own: ResponseOptions,
+) -> tuple[Learning | None, States | None]:
+    """The learning and the hidden states over a whole table, of whose rows some are `scored`."""
+    learner, hidden, learning, states = asked.learning, asked.states, None, None
+    if not isinstance(learner, Learner | None):
         raise ValueError(
             f"learning must be a Learner, such as DeltaRule(options, rewards), not {learner!r:.80}"
         )
-    for name in by:
-        columns.complete(table, name)
-    return Learning(learner, history.of(learner, table, scored, group_numbers(table, by), own))
+    if not isinstance(hidden, HiddenStates | None):
+        raise ValueError(f"states must be such as HiddenStates(2), not {hidden!r:.80}")
+
+    def timeline_of(resets: Sequence[str] | None) -> timeline.Timeline:
+        for name in by:
+            columns.complete(table, name)
+        return timeline.of(table, scored, group_numbers(table, by), resets or ())
+
+    if learner is not None:
+        learning = Learning(learner, history.of(learner, timeline_of(learner.reset), own))
+    if hidden is not None:
+        if STATE in table:
+            raise ValueError(
+                f"the trials have a column {STATE!r}, but formulas now use that name for the "
+                "hidden state. Rename the column or drop it"
+            )
+        states = States(hidden, timeline_of(hidden.reset), Chain(hidden.n, hidden.markov))
+    return learning, states
+
+
+def _ordered(learning: Learning | None, states: States | None) -> list[timeline.Timeline]:
+    """The timelines in which the order of the trials matters."""
+    chains = [states.timeline] if states and states.chain.markov else []
+    return [learning.history, *chains] if learning else chains
 
 
 def with_every_choice(trials: pd.DataFrame, asked: Censoring, count: int) -> pd.DataFrame:
@@ -350,12 +378,12 @@ def _labelled(
 
 def of_design(table: pd.DataFrame, options: ModelOptions) -> Study:
     """The study of one person's conditions, whose responses are yet to be simulated."""
-    censored, learning = censoring.checked(options.censoring, table), None
-    offered = options_of(table, options)
-    if options.learning is not None:
-        learning = learning_from(options.learning, table, np.arange(len(table)), [], offered)
-        trial_order.refuse_pooled(learning.history, "design must be the trials of one person")
-    specification = _labelled(specify(options, table, offered, learning), table, options)
+    censored, offered = censoring.checked(options.censoring, table), options_of(table, options)
+    learning, states = histories(options, table, np.arange(len(table)), [], offered)
+    for order in _ordered(learning, states):
+        trial_order.refuse_pooled(order, "design must be the trials of one person")
+    specification = specify(options, table, offered, learning, states=states)
+    specification = _labelled(specification, table, options)
     censored = censored._replace(withholds=specification.responses.kind.withholds)
     study = Study(specification, "likelihood", censored, table, [])
     return study._replace(shares=estimated_shares(options, study))
@@ -364,7 +392,7 @@ def of_design(table: pd.DataFrame, options: ModelOptions) -> Study:
 def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     """The study that the arguments of `fit` describe."""
     objective = _checks.one_of("objective", options.objective, tuple(OBJECTIVES))
-    asked, learner = options.censoring, options.learning
+    asked = options.censoring
     censored, table = scored(trials, asked, completes=True)
     if angles.are_in(table):  # A few distinct angles look like choices until the model is known.
         AngleColumns.refuse_options(options)
@@ -372,19 +400,23 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
     offered.refuse_unoffered(table)
     origin, table = Origin(trials.index, table.index.to_numpy()), table.reset_index(drop=True)
     names = _grouping(table, options.by)
-    learning = None
-    if learner is not None:
-        if objective == "quantile":
-            raise ValueError(
-                "the quantile objective pools the trials of a condition, but with learning each "
-                "trial depends on those before it, and no two are alike. Use the objective "
-                "'likelihood'"
-            )
+    learning = states = None
+    if options.states is not None and objective != "likelihood":
+        raise ValueError("hidden states need the objective 'likelihood'")
+    if options.learning is not None and objective == "quantile":
+        raise ValueError(
+            "the quantile objective pools the trials of a condition, but with learning each "
+            "trial depends on those before it, and no two are alike. Use the objective "
+            "'likelihood'"
+        )
+    if options.learning is not None or options.states is not None:
         whole = with_every_choice(trials, censored, offered.number)
-        learning = learning_from(learner, whole, origin.places, names, offered)
-        trial_order.check(learning.history, trials)
+        learning, states = histories(options, whole, origin.places, names, offered)
+    for order in _ordered(learning, states):
+        trial_order.check(order, trials)
+    if learning is not None:
         history.notice_oddities(learning.history)
-    specification = specify(options, table, offered, learning, origin.places)
+    specification = specify(options, table, offered, learning, origin.places, states)
     specification = _labelled(specification, table, options)
     rt = table["rt"].to_numpy(float)
     censored = censoring.allowing_for_misses(censored, rt, specification.responses.kind)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import typed
-from jaxfpt.design.learning.history import History
+from jaxfpt.design.timeline import Timeline
 from jaxfpt.io import column_names, columns, names, selection
 
 _COUNTER = re.compile(
@@ -23,22 +23,22 @@ def _keep_whole() -> str:
     window = typed("window=(0.2, 5)", "--window 0.2 5")
     return (
         "Give the fit every trial in its order, and leave fast or slow responses out of the "
-        f"likelihood with {window}: they then still teach what they taught"
+        f"likelihood with {window}: they then keep their places in the history"
     )
 
 
-def _steps(history: History) -> tuple[np.ndarray, np.ndarray]:
+def _steps(history: Timeline) -> tuple[np.ndarray, np.ndarray]:
     """The rows before and after each step from one trial of an episode to the next."""
     order = np.concatenate(history.members)
     within = np.diff(history.episode[order]) == 0
     return order[:-1][within], order[1:][within]
 
 
-def _rows(history: History, rows: np.ndarray) -> str:
-    return history.describe_rows(np.isin(history.recorded.rows, rows))
+def _rows(history: Timeline, rows: np.ndarray) -> str:
+    return history.describe_rows(np.isin(history.table.index, rows))
 
 
-def refuse_pooled(history: History, remedy: str | None = None) -> None:
+def refuse_pooled(history: Timeline, remedy: str | None = None) -> None:
     """Stop if a column that names the person changes within an episode."""
     before, after = _steps(history)
     for name, column in history.table.items():
@@ -54,17 +54,18 @@ def refuse_pooled(history: History, remedy: str | None = None) -> None:
             )
             raise ValueError(
                 f"several people share one history: column {name!r} changes in row {first + 1}, "
-                f"and what one learned would pass to the next. So {remedy or usual}"
+                "and what one learned, or their state, would pass to the next. So "
+                f"{remedy or usual}"
             )
 
 
 def _refuse_filtered(
-    history: History, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
+    history: Timeline, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
 ) -> None:
     if (where := trials.attrs.get(selection.BY_RESPONSE)) is not None:
         raise ValueError(
-            f"the trials were selected by their responses, where {where}, so what the others "
-            f"taught is lost. {_keep_whole()}"
+            f"the trials were selected by their responses, where {where}, so the others "
+            f"are lost from the history. {_keep_whole()}"
         )
     labels = trials.index.get_level_values(-1)
     if labels.dtype.kind not in "iu" or trials.index.names[-1] == columns.SOURCE_ROW:
@@ -77,11 +78,11 @@ def _refuse_filtered(
         raise ValueError(
             f"trials are missing from the history {_rows(history, after[lost])}: the table's index "
             f"jumps from {place[before[first]]} to {place[after[first]]} there. {_keep_whole()}. "
-            "If the rows that are gone taught nothing, say so with trials.reset_index(drop=True)"
+            "If the rows that are gone do not matter, say so with trials.reset_index(drop=True)"
         )
 
 
-def _counters(history: History) -> dict[Hashable, np.ndarray]:
+def _counters(history: Timeline) -> dict[Hashable, np.ndarray]:
     """The columns that number the trials."""
     (before, after), counters = _steps(history), {}
     for name, column in history.table.items():
@@ -94,7 +95,7 @@ def _counters(history: History) -> dict[Hashable, np.ndarray]:
     return counters
 
 
-def has_a_whole_count(history: History) -> bool:
+def has_a_whole_count(history: Timeline) -> bool:
     """Whether some column counts the trials of every episode one by one."""
     before, after = _steps(history)
     return any((x[after] - x[before] == 1).all() for x in _counters(history).values())
@@ -115,7 +116,7 @@ def _skip(numbers: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndar
 
 
 def _refuse_disorder(
-    history: History, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
+    history: Timeline, trials: pd.DataFrame, before: np.ndarray, after: np.ndarray
 ) -> None:
     """Stop if the trials' own numbers, or else the table's index, show a broken history."""
     counters, labels = _counters(history), trials.index.get_level_values(-1)
@@ -123,7 +124,7 @@ def _refuse_disorder(
         if labels.dtype.kind in "iu" and (back := _go_back(labels.to_numpy(), before, after)).any():
             raise ValueError(
                 f"the table's index goes back within one history {_rows(history, after[back])}, "
-                "and learning runs in the order of the rows. If they were shuffled, restore them "
+                "and a history runs in the order of the rows. If they were shuffled, restore them "
                 "with trials.sort_index(). If they are in order, say so with "
                 "trials.reset_index(drop=True)"
             )
@@ -136,28 +137,28 @@ def _refuse_disorder(
     if back.any():
         raise ValueError(
             f"column {name!r} goes back within one history {_rows(history, after[back])}, and "
-            "learning runs in the order of the rows. Sort each person's trials into the order in "
+            "a history runs in the order of the rows. Sort each person's trials into the order in "
             "which they ran. If another person or task begins there, name its column in "
-            f"{typed('by', '--by')} or in the learner's {typed('reset', '--reset')}. If the column "
+            f"{typed('by', '--by')} or in {typed('reset', '--reset')}. If the column "
             "does not count the trials, drop or rename it"
         )
     # jsPsych's trial_index numbers every screen, and t may be a clock.
     counts_more = "time_elapsed" in trials if name == "trial_index" else name == "t" and skips.all()
     if skips.any() and not counts_more:
         raise ValueError(
-            f"column {name!r} skips some trials {_rows(history, after[skips])}, so what they "
-            f"taught is lost. {_keep_whole()}. If the trials that are gone taught nothing, drop or "
-            "rename that column"
+            f"column {name!r} skips some trials {_rows(history, after[skips])}, which are lost "
+            f"from the history. {_keep_whole()}. If the trials that are gone do not matter, drop "
+            "or rename that column"
         )
 
 
-def check(history: History, trials: pd.DataFrame) -> None:
+def check(history: Timeline, trials: pd.DataFrame) -> None:
     """Check the history of the table that the user gave."""
     before, after = _steps(history)
     if not len(before):
         raise ValueError(
-            "no trial follows another in one history, so nothing can be learned: every group has "
-            "one trial, or the learner's reset changes at each"
+            "no trial follows another in one history, so nothing can pass between them: every "
+            "group has one trial, or the reset changes at each"
         )
     refuse_pooled(history)
     _refuse_filtered(history, trials, before, after)

@@ -104,7 +104,7 @@ def _has_cheap_rows(study: Study) -> bool:
     roles = {own.role for name, own in traits.declared.items() if name in present}
     integrates = (roles | traits.hidden_roles) & {"start_range", "non_decision_range"}
     is_simple = not (integrates or specification.solved or traits.is_race or traits.is_users)
-    is_simple &= specification.series is None and specification.learning is None
+    is_simple &= specification.series is None and specification.timeline is None
     return is_simple and study.objective == "likelihood"
 
 

@@ -27,6 +27,8 @@ def _series_and_history(specification: Specification) -> list[object]:
         found += [history.scored, history.episode, history.shown, np.array(history.sees_all)]
         found += [dict(learning.given), dict(learning.designs)]
         found += [np.frombuffer(programs.digest(learning.rule).encode(), np.uint8)]
+    if (states := specification.states) is not None:
+        found += [states.timeline.scored, states.timeline.episode]
     return found
 
 
@@ -46,6 +48,7 @@ def fingerprint(
             specification.fixed,
             specification.lapse_range,
             specification.options,
+            specification.states and specification.states.asked,
             effort,
         ]
     )

@@ -17,7 +17,7 @@ from jaxfpt.design.likelihood import SLACK
 from jaxfpt.design.merging import merged
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import GroupTrials, Study
-from jaxfpt.fitting import batches, checkpoint, coordinates, cusps, loss, search, starts
+from jaxfpt.fitting import batches, checkpoint, coordinates, cusps, loss, search, starts, states
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
@@ -75,6 +75,7 @@ def _refusal(specification: Specification, problem: Problem, i: int, x: np.ndarr
     structure, group, transform = problem.of_group(i)
     arguments, _ = loss.arguments(structure, group, transform, jnp.asarray(x))
     try:
+        arguments = structure.likelihood.in_state(arguments)
         specification.model(arguments).logpdf(group.rows.rt, group.rows.choice)
     except ValueError as error:
         return f"no starting value gives a density. At the first, {error}"
@@ -125,6 +126,9 @@ def _screen(
     problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
+    if specification.states is not None:
+        points = states.spread_apart(specification, batch, points)
+        values = transform.rows(every).values(points)
     if specification.solved:
         problem = search.at_level(problem, 0, points[0, 0], announce)
 
@@ -162,7 +166,9 @@ def _screen(
 def _is_smooth(specification: Specification, structure: Structure) -> bool:
     """Whether the likelihood seldom has a second peak, so that fewer starts are enough."""
     plain = structure.likelihood.objective == "likelihood" and not specification.has_lapses
-    simple = not (specification.solved or specification.model.traits.is_race)
+    simple = not (
+        specification.solved or specification.states or specification.model.traits.is_race
+    )
     return plain and simple and all(p.declared.single_peak for p in specification.estimated)
 
 
@@ -249,7 +255,9 @@ def _fit(
     announce: bool,
 ) -> Estimates:
     causes, estimates = _obstacles(batch), Estimates.blank(*batch.active.shape)
-    count = effort.starts or _USUAL_STARTS
+    count = effort.starts or _USUAL_STARTS * (
+        specification.states.chain.n - 1 if specification.states else 1
+    )
     problem, points, usable = _screen(specification, structure, batch, count, causes, announce)
     estimates.message[:] = [f"not fitted: {cause}" for cause in causes]
     groups = np.flatnonzero(usable.any(1))
@@ -266,6 +274,8 @@ def _fit(
         inert = starts.inert_values(specification, batch)[groups]
         best = _above_the_nested_model(problem, inert, groups, points[groups], best, steps)
     _prefer_arrival(specification, problem, groups, best)
+    if specification.states is not None:
+        states.put_in_order(specification, problem, groups, best)
     if has_cusps:
         anchors = cusps.anchors_of(specification)
         best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)

@@ -14,6 +14,7 @@ from jaxfpt.design.column import Column
 from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.learning.learners import Learner
 from jaxfpt.design.model_options import ModelOptions
+from jaxfpt.design.states.chain import HiddenStates
 from jaxfpt.design.study import prepare
 from jaxfpt.extend.protocol import Process
 from jaxfpt.fitting.estimation import Effort, estimate
@@ -45,6 +46,7 @@ def fit(
     per_option: Mapping[str, Sequence[str]] | None = None,
     learning: Learner | None = None,
     pooled: bool = False,
+    states: HiddenStates | None = None,
 ) -> FitResult:
     """Fit a model to choices and response times, in float64.
 
@@ -90,6 +92,8 @@ def fit(
         learning: A rule such as `DeltaRule`, which gives the model the `values` that each group has
             learned by each trial. `trials` must then be whole and in order.
         pooled: Whether several people may be fitted as one. Otherwise that is refused.
+        states: `HiddenStates`, among which the trials move. Formulas can then read the factor
+            `state`, and `trials` must be whole and in order.
 
     Returns:
         The estimates, and `notices` of whatever casts doubt on them. Those are logged as well.

@@ -218,6 +218,7 @@ def _solves(problem: Problem, start: np.ndarray, level: int) -> int:
     # At a start many slopes are 0, and so hide how the trials will come to differ.
     nearby = start + 0.01 * np.random.default_rng(0).uniform(size=start.shape)
     arguments, _ = jax.device_get(_arguments(structure, group, transform, nearby))
+    arguments = structure.likelihood.in_state(arguments)
     with _checks.validating(False):
         return (
             structure.likelihood.model({**arguments, **dict(structure.likelihood.constants)})

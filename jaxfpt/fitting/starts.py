@@ -152,14 +152,15 @@ def candidates(
         delays[1:1] = 0.9 * times.first_decile, 0.9 * times.second_percentile
     projections, headings = [], {}
     for parameter, own in zip(specification.estimated, batch.anchors, strict=True):
-        favour = specification.responses.kind.drift_pattern(
-            batch.choice, width := parameter.design.width
-        )
+        width, states = parameter.design.width, specification.states_of(parameter.design)
+        choices = np.repeat(batch.choice, states, axis=1)
+        favour = specification.responses.kind.drift_pattern(choices, width // states)
         level, favoured = own.nearest(np.stack([np.ones_like(favour), favour], -1))
-        mean = favour.mean(1, keepdims=True, where=np.repeat(batch.real, width, axis=1))
+        real = np.repeat(batch.real, width, axis=1)
+        mean = favour.mean(1, keepdims=True, where=real)
         projections.append((level, favoured, mean))
         if parameter.role == "angle":
-            headings[parameter.name] = _direction_start(parameter, own, batch.choice, batch.real)
+            headings[parameter.name] = _direction_start(parameter, own, choices, real)
     rows, sizes_of_columns = [], specification.sizes()
     for k in range(count):
         summary = _summary(specification, times, delays[k % len(delays)], sizes_of_columns)

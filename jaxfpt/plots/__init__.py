@@ -7,6 +7,7 @@ from jaxfpt.plots.exploring.explorer import explore
 from jaxfpt.plots.means import cell_means
 from jaxfpt.plots.page import report
 from jaxfpt.plots.ratings import confidence, time_by_rating
+from jaxfpt.plots.states import state_probabilities
 from jaxfpt.plots.stopping import failed_stops, inhibition
 from jaxfpt.plots.summaries import (
     accuracy,
@@ -37,6 +38,7 @@ __all__ = [
     "recovery",
     "report",
     "residuals",
+    "state_probabilities",
     "time_by_rating",
     "time_distributions",
 ]

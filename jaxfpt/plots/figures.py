@@ -26,6 +26,7 @@ from jaxfpt.plots import (
     distributions,
     means,
     ratings,
+    states,
     stopping,
     style,
     summaries,
@@ -206,6 +207,11 @@ def _of_trials(view: View, trials: pd.DataFrame, reads: list[str]) -> Iterator[P
     if specification.learning:
         caption = "The line is given each trial's history. Simulated people learn by themselves."
         yield _picture("Learning", caption, [partial(summaries.learning_curve, result, trials)])
+    if specification.states:
+        caption = "Each trial's probability of each state, given all of that person's responses."
+        people = (view._replace(rows=x.rows) for x in each_person(view, Cell((), view.rows, "")))
+        panels = [partial(states.draw_states, person) for person in people]
+        yield _picture("Hidden states", caption, panels, 3)
     if specification.delay_argument is not None:
         panels = [partial(x, result, trials) for x in (stopping.inhibition, stopping.failed_stops)]
         yield _picture("Stopping", "The model is simulated at the recorded delays.", panels)

@@ -76,8 +76,7 @@ def cells_of(
     )
     given = {name: specification.covariates[name] for name in quantity.columns}
     table = study.table.assign(**given, **{_GROUP: group_numbers(study.table, study.by)})
-    if any(design.width > 1 for design in designs):
-        table = specification.options.long(table)
+    table = specification.long(table, designs)
     reads = list(dict.fromkeys([*(name for x in designs for name in x.reads), *given]))
     coded = {name for design in designs for name in matrices.categorical_reads(design, table)}
     factors = [x for x in reads if x in coded or table[x].nunique() <= MOST_LEVELS]

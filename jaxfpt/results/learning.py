@@ -23,7 +23,7 @@ class Recorded(NamedTuple):
     table: pd.DataFrame  # numbered from 0
     index: pd.Index  # that of the user's table
     scored: np.ndarray
-    learner: Learner | None  # None for a user's own, in a result from a file
+    learner: Learner | None  # None without learning, and for a user's own in a result from a file
     rule: Rule | None = None
 
     @property
@@ -31,13 +31,16 @@ class Recorded(NamedTuple):
         return self.learner is not None and type(self.learner) is not DeltaRule
 
 
-def recorded_history(learning: Learning, conditions: list[str], index: pd.Index) -> Recorded:
-    """The history of a fit, with the columns of its `conditions` and those of its learner."""
-    learner, history = learning.learner, learning.history
-    fields = "reset", "options", "rewards"
-    reads = [x for field in fields for x in columns_of(learner, history.table, field)]
-    table = history.table[list(dict.fromkeys([*conditions, *reads, "rt", "choice"]))].copy()
-    return Recorded(table, index, history.scored, learner, learning.rule)
+def recorded_history(study: Study, conditions: list[str]) -> Recorded | None:
+    """The history of a fit, if it has one, with its `conditions` and the columns of any learner."""
+    history, learning = study.specification.timeline, study.specification.learning
+    if history is None:
+        return None
+    learner, reads = learning and learning.learner, [*conditions, *history.resets]
+    if learner is not None:
+        reads += [x for y in ("options", "rewards") for x in columns_of(learner, history.table, y)]
+    table = history.table[list(dict.fromkeys([*reads, "rt", "choice"]))].copy()
+    return Recorded(table, study.origin.index, history.scored, learner, learning and learning.rule)
 
 
 def described_learner(learner: Learner) -> dict[str, Any]:

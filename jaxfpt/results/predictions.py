@@ -11,6 +11,7 @@ from jaxfpt import _checks
 from jaxfpt.design import arguments
 from jaxfpt.design.learning.rule import VALUES
 from jaxfpt.design.specification import Specification
+from jaxfpt.design.states.chain import STATE, with_each_state
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import columns
 from jaxfpt.results import learning
@@ -46,10 +47,10 @@ def _determined(study: Study, new: Specification, group: np.ndarray) -> np.ndarr
         sizes = np.maximum(np.abs(old.design.matrix).max(0), 1e-300)
         for i in np.unique(group):
             seen = old.design.matrix[old.design.places(members[i])]
-            asked = parameter.design.matrix[np.repeat(group == i, old.design.width)] / sizes
+            asked = parameter.design.matrix[np.repeat(group == i, parameter.design.width)] / sizes
             missing = asked - asked @ np.linalg.pinv(seen / sizes, 1e-9) @ (seen / sizes)
             spanned = np.abs(missing).max(1) <= 1e-6 * np.abs(asked).max(1)
-            estimable[group == i] &= spanned.reshape(-1, old.design.width).all(1)
+            estimable[group == i] &= spanned.reshape(-1, parameter.design.width).all(1)
     return estimable
 
 
@@ -83,6 +84,8 @@ def predict(
     if conditions is None:
         conditions = _fitted_conditions(study, coefficients)
     table, group = _placed(conditions, groups[study.by])
+    if (states := study.specification.states) is not None and STATE not in table:
+        table, group = with_each_state(table, states.chain.n), group.repeat(states.chain.n)
     converged = groups["converged"].to_numpy()[group]
     specification = study.specification.on(table)
     estimable = _determined(study, specification, group) & ~np.isnan(coefficients[group]).any(1)

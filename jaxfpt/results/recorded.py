@@ -31,12 +31,17 @@ class RecordedResponses:
     """The fitted distribution of the response in some rows of a study, which are the last axis."""
 
     def __init__(
-        self, study: Study, coefficients: np.ndarray, fitted: Contaminants, rows: np.ndarray
+        self,
+        study: Study,
+        coefficients: np.ndarray,
+        fitted: Contaminants,
+        rows: np.ndarray,
+        state: int = 0,
     ) -> None:
         specification, self._kind = study.specification, study.kind
         group = group_numbers(study.table, study.by)[rows]
         values, fitted = (
-            arguments.of_rows(specification, coefficients, group, rows),
+            arguments.of_rows(specification, coefficients, group, rows, state),
             fitted.of(group),
         )
         # Times may be asked for that are past the longest, so the range must be spelled out.
@@ -86,8 +91,8 @@ class RecordedResponses:
         others = self._timed * contaminants.uniform_cdf(time, *self._ranges)
         return self._process * process + others.sum(0)
 
-    def contaminant_probability(self) -> np.ndarray:
-        """The probability that each trial is a contaminant or a lapse, given its outcome."""
+    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each trial's log-likelihood, and the probability that it is a contaminant or a lapse."""
         responses, limits, missed = self._responses, self._limits, np.isnan(self.observed["rt"])
         # A missed trial gets a harmless response, which is not scored.
         time, choice = (np.where(missed, 1.0, self.observed[x]) for x in ("rt", "choice"))
@@ -110,4 +115,4 @@ class RecordedResponses:
         without = without + np.log1p(-np.asarray(0 if responses.lapse is None else responses.lapse))
         with np.errstate(divide="ignore", invalid="ignore"):
             whole = np.logaddexp(weight + with_lapses, np.log(others))
-        return np.clip(-np.expm1(weight + without - whole), 0, 1)
+            return whole, np.clip(-np.expm1(weight + without - whole), 0, 1)

@@ -29,13 +29,15 @@ from jaxfpt.design.model_options import ModelOptions
 from jaxfpt.design.objectives import saturated_loglik
 from jaxfpt.design.specification import specify
 from jaxfpt.design.staircase import Staircase
+from jaxfpt.design.states import chain
+from jaxfpt.design.states.chain import HiddenStates, States
 from jaxfpt.design.study import (
     GroupTrials,
     Origin,
     Study,
     contaminants_of,
     group_numbers,
-    learning_from,
+    histories,
     scored,
 )
 from jaxfpt.extend.protocol import Process
@@ -45,7 +47,7 @@ from jaxfpt.io.checks import UNIT
 from jaxfpt.io.cuts import WINDOW
 from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
-from jaxfpt.results import contrasts, learning, predictions, recorded, storage, summary
+from jaxfpt.results import contrasts, learning, predictions, recorded, states, storage, summary
 from jaxfpt.results.estimates import Estimates, at_optimum, beside, table_of
 from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
@@ -53,6 +55,10 @@ from jaxfpt.results.learning import Recorded, described_learner, recorded_histor
 _SCORED_TRIALS = 11
 # Each person's bias is estimated from this many replicas, whose noise the t test takes in.
 _BIAS_REPLICAS = 10
+# A posterior's probabilities of hidden states are averaged over this many draws.
+_DRAWS = 40
+# Saving a time to a file may change it by this much.
+_ROUNDING = 1e-8
 _FOR_POSTERIORS = (
     ". A posterior has its own intervals and contrasts, in cell_means and bayes.contrast"
 )
@@ -73,7 +79,7 @@ class FitResult:
             `"simulation"` there is none, and `distance` is added.
         specification: The model's name, `params`, `lapse`, `by` and `objective`, as plain data;
             and `deadline`, `window`, `go_no_go`, `lapse_range`, `choices`, `stimulus`,
-            `per_option`, `columns` and `learning` if they were given.
+            `per_option`, `columns`, `learning` and `states` if they were given.
         notices: Sentences on what a careful reader of this fit should know, each with its cause and
             remedy: trials that were left out, a deadline that was inferred, a parameter on a
             bound, and the like. It is empty when nothing was found.
@@ -90,7 +96,7 @@ class FitResult:
     notices: list[str] = dataclasses.field(default_factory=list)
     _copies_of_choice: tuple[str, ...] = ()
     _saved_scores: np.ndarray | None = None  # by which to recognise a user's model when loading
-    _history: Recorded | None = None  # every trial that a learner learned from
+    _history: Recorded | None = None  # every trial, with learning or hidden states
     _covariance: np.ndarray | None = None  # [group, term, term]; some saved results lack it
     _edges: np.ndarray | None = None  # of each group's contaminants, if it has shares of them
 
@@ -226,7 +232,8 @@ class FitResult:
             used. Choices are coded as by `read_trials`. A trial with no response, and a group that
             could not be fitted, get NaN for both. With learning, the model learns from its own
             choices, and the table has its rewards. It then has a row for every trial that `fit`
-            was given, and those that were not scored are as they were recorded.
+            was given, and those that were not scored are as they were recorded. With hidden states,
+            the column `simulated_state` has the state of each trial.
 
         Raises:
             ValueError: If a predictor is a copy of the choice, as does `predict`; or if a learner
@@ -251,6 +258,8 @@ class FitResult:
             table = study.table.join(pd.DataFrame(simulated.responses, rows))
         else:
             table = learning.simulated_history(study, rows, simulated)
+        if study.specification.states is not None:
+            table[states.SIMULATED] = states.labelled(study, rows, simulated.states)
         table.attrs = {UNIT: "s"}
         table = study.specification.responses.as_read(table)
         if (window := study.censoring.window) is not None:
@@ -272,7 +281,8 @@ class FitResult:
             conditions: A table, or a dict of lists, with the columns that the model reads; by
                 default those that were fitted. Without the `by` columns it is for every group.
                 With learning, a column `values` has a list of each choice's value; by default
-                there is a condition for each trial, with the values learned by then.
+                there is a condition for each trial, with the values learned by then. With hidden
+                states, each condition is for every `state`, unless it has that column.
             quantiles: The levels, which name the columns `q0.1` and so on.
 
         Returns:
@@ -309,7 +319,7 @@ class FitResult:
         with double_precision():
             study, probability = fitted.study_of(trials), np.full(len(trials), np.nan)
             for rows, padded in recorded.blocks(study, fitted.groups()):
-                in_block = fitted.recorded(study, padded).contaminant_probability()
+                in_block = fitted.recorded(study, padded).outcomes()[1]
                 probability[study.origin.places[rows]] = in_block[: len(rows)]
         return pd.Series(probability, trials.index, name="contaminant")
 
@@ -329,6 +339,34 @@ class FitResult:
             table = learning.values_and_errors(Fitted(self).study(), self._coefficients)
         assert self._history is not None
         return table.set_axis(self._history.index)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """The probability of going from each hidden state to each, one group's below another's.
+
+        Its rows are labelled by the `by` columns and `from`, and its columns by `to`, so
+        `transitions.loc[subject]` is one person's matrix. If the probabilities depend on a column
+        of the trials, these are their means over the group's trials.
+        """
+        with double_precision():
+            return states.transitions(Fitted(self).study(), self._coefficients)
+
+    def state_probabilities(self, trials: pd.DataFrame, *, filtered: bool = False) -> pd.DataFrame:
+        """The probability of each hidden state in each trial, as regressors for other data.
+
+        Args:
+            trials: The table that was fitted.
+            filtered: Whether to use only the responses up to each trial's own. By default all of a
+                person's responses are used, the later ones too.
+
+        Returns:
+            The columns `state_1`, `state_2` and so on, with the index of `trials`. They are NaN for
+            a trial that was not scored, and in a group that could not be fitted.
+
+        Example:
+            >>> regressors = trials.join(result.state_probabilities(trials))  # doctest: +SKIP
+        """
+        return Fitted(self).state_probabilities(trials, _checks.flag("filtered", filtered))
 
     def to_json(self) -> str:
         """The text that `save` writes. docs/reference/files.md describes its keys."""
@@ -370,6 +408,7 @@ class Fitted:
         shares = result.groups.reindex(columns=SHARES).fillna(0).to_numpy(float)
         edges = np.zeros((len(shares), EDGES)) if result._edges is None else result._edges
         self.contaminants = Contaminants(result._longest, edges, shares)
+        self._beliefs: states.Beliefs | None = None
 
     def groups(self) -> np.ndarray:
         """The numbers of the groups that could be fitted. There must be some."""
@@ -418,7 +457,8 @@ class Fitted:
             model.refuse_if_changed()
         censoring, copies = Censoring.of(stored), result._copies_of_choice
         asked, options = restored_options(stored, model), ResponseOptions.of(stored)
-        specification = specify(asked, table, options, self._learning())
+        learned, hidden = self._histories(asked)
+        specification = specify(asked, table, options, learned, states=hidden)
         if specification.terms != result._terms:
             raise ValueError("the model's parameters and terms are not those that were fitted")
         censoring = censoring._replace(withholds=specification.responses.kind.withholds)
@@ -432,18 +472,21 @@ class Fitted:
                 vars(result)["_history"] = history._replace(rule=specification.learning.rule)
         return study
 
-    def _learning(self) -> Learning | None:
+    def _histories(self, asked: ModelOptions) -> tuple[Learning | None, States | None]:
         if (history := self.result._history) is None:
-            return None
+            return None, None
         stored = self.result.specification
-        if history.learner is None:
+        if history.learner is None and "learning" in stored:
             raise ValueError(
                 f"this result is of the learner {stored['learning']['rule']!r}, and a file holds "
                 "no code. Pass the learner: jaxfpt.load(path, learning=...)"
             )
-        by, options = stored["by"], ResponseOptions.of(stored)
-        learning = learning_from(history.learner, history.table, history.scored, by, options)
-        return learning._replace(traced=history.rule)
+        asked, options = (
+            dataclasses.replace(asked, learning=history.learner),
+            ResponseOptions.of(stored),
+        )
+        learned, hidden = histories(asked, history.table, history.scored, stored["by"], options)
+        return learned and learned._replace(traced=history.rule), hidden
 
     def some_scores(self, study: Study) -> np.ndarray:
         """The log densities of each choice in a few trials, at half their group's longest time."""
@@ -470,9 +513,34 @@ class Fitted:
                 f"reads, such as a global, has changed{learner}"
             )
 
-    def recorded(self, study: Study, rows: np.ndarray) -> recorded.RecordedResponses:
+    def beliefs(self, study: Study) -> states.Beliefs:
+        """What the responses of a study from `study_of` say of its hidden states."""
+        if self._beliefs is None:
+            self._beliefs = states.beliefs(
+                study, self.coefficients, self.contaminants, self.groups()
+            )
+        return self._beliefs
+
+    def state_probabilities(self, trials: pd.DataFrame | None, filtered: bool) -> pd.DataFrame:
+        """See `FitResult.state_probabilities`. A posterior's are averaged over some draws."""
+        with double_precision():
+            study = self.study_of(trials)
+            each = [x.beliefs(x.study()) for x in self.at_draws(_DRAWS)] or [self.beliefs(study)]
+        return states.table(
+            study, np.mean([x.filtered if filtered else x.smoothed for x in each], 0)
+        )
+
+    def recorded(
+        self, study: Study, rows: np.ndarray
+    ) -> recorded.RecordedResponses | states.MixedResponses:
         """The distribution of the response in some rows of a study from `study_of`."""
-        return recorded.RecordedResponses(study, self.coefficients, self.contaminants, rows)
+        of_state = functools.partial(
+            recorded.RecordedResponses, study, self.coefficients, self.contaminants, rows
+        )
+        if (hidden := study.specification.states) is None:
+            return of_state()
+        each, beliefs = [of_state(k) for k in range(hidden.chain.n)], self.beliefs(study)
+        return states.MixedResponses(each, beliefs.predicted[:, rows], beliefs.smoothed[:, rows])
 
     def study_of(self, trials: pd.DataFrame | None) -> Study:
         """Rebuild the study with the responses of `trials`, which must be those of the fit."""
@@ -491,6 +559,10 @@ class Fitted:
         if self.digest not in (None, study.digest()):
             raise ValueError("trials must be those that were fitted, but their responses differ")
         storage.refuse_other_conditions(self.conditions, study.table)
+        if (history := self.result._history) is not None:
+            fitted, passed = history.table["rt"].to_numpy()[history.scored], study.table["rt"]
+            if np.nanmax(np.abs(fitted - passed.to_numpy())) > _ROUNDING:
+                raise ValueError("trials must be those that were fitted, but their order differs")
         return study
 
 
@@ -527,6 +599,7 @@ def restored_options(stored: dict[str, Any], model: Any) -> ModelOptions:
         lapse=_setting(stored["lapse"]),
         lapse_range=stored.get("lapse_range"),
         go_no_go=stored.get("go_no_go", False),
+        states=HiddenStates(**stored["states"]) if "states" in stored else None,
     )
 
 
@@ -552,6 +625,7 @@ def described(study: Study) -> dict[str, Any]:
         **({"lapse_range": list(specification.lapse_range)} if specification.lapse_range else {}),
         **({"columns": {x: column.stored(named[x]) for x in named}} if named else {}),
         **({} if learner is None else {"learning": described_learner(learner)}),
+        **({"states": chain.stored(specification.states.asked)} if specification.states else {}),
     }
 
 
@@ -581,9 +655,6 @@ def assemble(
     for name in specification.series_columns:
         # A copy of a table would share its lists with the user's.
         conditions[name] = series.from_text(conditions[name]).map(np.array)
-    history = None
-    if specification.learning is not None:
-        history = recorded_history(specification.learning, kept, study.origin.index)
     return FitResult(
         table=table_of(labels, study, estimates),
         groups=beside(labels, groups),
@@ -594,7 +665,7 @@ def assemble(
         _longest=longest,
         _digest=study.digest(),
         _model=specification.model,
-        _history=history,
+        _history=recorded_history(study, kept),
         _covariance=estimates.covariance,
         _edges=edges if study.shares else None,
     )

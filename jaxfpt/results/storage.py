@@ -16,6 +16,7 @@ from jaxfpt.design.contaminants import EDGES, SHARES, is_auto
 from jaxfpt.design.formulas import response_options
 from jaxfpt.design.formulas.links import Free
 from jaxfpt.design.objectives import OBJECTIVES
+from jaxfpt.design.states.chain import HiddenStates
 from jaxfpt.io import labels as choice_labels
 from jaxfpt.io import series
 from jaxfpt.results import learning
@@ -105,8 +106,8 @@ def refuse_other_conditions(kept: pd.DataFrame, passed: pd.DataFrame) -> None:
 
 
 def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
-    """The history of a fit with learning, of which `count` trials were scored."""
-    if "learning" not in document["specification"]:
+    """The history of a fit with learning or hidden states, of which `count` trials were scored."""
+    if not (specification := document["specification"]).keys() & {"learning", "states"}:
         return None
     columns, rows = decode_columns(document["history"]), document["history_rows"]
     index, scored = (np.array(rows[name], np.int64) for name in ("index", "scored"))
@@ -114,7 +115,9 @@ def _history(document: dict[str, Any], count: int) -> learning.Recorded | None:
     is_whole = is_whole and scored.shape == (count,)
     if not (is_whole and 0 <= scored.min() <= scored.max() < len(index)):
         raise ValueError("the parts of its history differ in length")
-    learner = learning.learner_of(document["specification"]["learning"])
+    learner = (
+        learning.learner_of(specification["learning"]) if "learning" in specification else None
+    )
     return learning.Recorded(pd.DataFrame(columns), pd.Index(index), scored, learner)
 
 
@@ -195,6 +198,8 @@ def _specification(stored: dict[str, Any]) -> dict[str, Any]:
     params = {name: _setting(name, x) for name, x in stored["params"].items()}
     for column in stored.get("columns", {}).values():
         restored(column)
+    if "states" in stored:
+        HiddenStates(**stored["states"])
     lapse = stored["lapse"] if is_auto(stored["lapse"]) else _setting("lapse", stored["lapse"])
     return {**stored, "params": params, "lapse": lapse}
 

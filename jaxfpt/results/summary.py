@@ -80,6 +80,9 @@ def model_line(specification: dict[str, Any]) -> str:
     if (learner := specification.get("learning")) is not None:
         fields = (f"{x}={y!r}" for x, y in learner.items() if x != "rule" and y not in (None, []))
         parts.append(f"learning = {learner['rule']}({', '.join(fields)})")
+    if (states := specification.get("states")) is not None:
+        kind = "in a Markov chain" if states["markov"] else "in a mixture"
+        parts.append(f"{states['n']} hidden states {kind}")
     if "lapse_range" in specification:
         parts.append(f"lapse_range = {specification['lapse_range']}")
     parts += [f"{name} = {x}" for name, x in ResponseOptions.of(specification).stored().items()]

@@ -1,5 +1,6 @@
-"""The history from which values are learned: every trial in order, whether or not it is scored."""
+"""The history from which values are learned: what each trial offered, and what it paid."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,10 +10,8 @@ import pandas as pd
 from jaxfpt._notices import notice, typed
 from jaxfpt.design.formulas.response_options import ResponseOptions, refuse_other_order
 from jaxfpt.design.learning.learners import Feedback, Learner
+from jaxfpt.design.timeline import Timeline
 from jaxfpt.io import columns, names
-
-# Interleaved levels change in over this share of the trials, and each has over this many runs.
-_CHANGING, _RUNS = 0.2, 3
 
 
 class ChoiceHistory(NamedTuple):
@@ -30,15 +29,10 @@ class ChoiceHistory(NamedTuple):
         return ChoiceHistory(*(x[places] for x in self))
 
 
-class History(NamedTuple):
-    """A table of trials as a learner reads it. An episode is the trials between two resets."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class History(Timeline):
+    """A table of trials as a learner reads it."""
 
-    table: pd.DataFrame
-    scored: np.ndarray  # the row of each trial that the likelihood scores
-    group: np.ndarray  # of each row
-    members: list[np.ndarray]  # the rows of each group, episode by episode
-    step: np.ndarray  # the place of each row among those
-    episode: np.ndarray  # of each row, counted through the groups in turn
     labels: np.ndarray  # of the options
     options: np.ndarray  # [row, choice]: the place in `labels`, or -1 if it was not offered
     shown: np.ndarray  # the same, with each episode's options numbered from 0
@@ -53,10 +47,6 @@ class History(NamedTuple):
     def past(self, trial: int) -> ChoiceHistory:
         """What was recorded in the whole group of this scored trial."""
         return self.recorded.take(self.members[self.group[self.scored[trial]]])
-
-    def describe_rows(self, marked: np.ndarray) -> str:
-        """For a message: how many rows are marked, and the first of them."""
-        return columns.describe_rows(pd.Series(0, self.table.index), marked)
 
     def is_chosen(self, past: ChoiceHistory) -> np.ndarray:
         return past.choice[..., None] == np.arange(self.shown.shape[1])
@@ -193,38 +183,9 @@ def notice_oddities(history: History) -> None:
         )
 
 
-def is_interleaved(level: np.ndarray, group: np.ndarray) -> bool:
-    """Whether a column's levels take turns from trial to trial in each group, and not in blocks."""
-    ordered = (group * (level.max() + 1) + level)[np.argsort(group, kind="stable")]
-    runs = np.count_nonzero(np.diff(ordered, prepend=-1))
-    return bool(runs > max(_CHANGING * len(level), _RUNS * len(np.unique(ordered))))
-
-
-def _episodes(learner: Learner, table: pd.DataFrame, group: np.ndarray) -> np.ndarray:
-    """The episode of each row. Interleaved levels of a reset each have one of their own."""
-    order = np.argsort(group, kind="stable")
-    episode = group[order]
-    for name in columns_of(learner, table, "reset"):
-        level = pd.factorize(columns.complete(table, name))[0]
-        part = level[order]
-        if not is_interleaved(level, group):
-            part = np.cumsum(np.diff(part, prepend=-1) != 0)
-        episode = pd.factorize(episode * (part.max() + 1) + part)[0]
-    return episode[np.argsort(order)]
-
-
-def of(
-    learner: Learner,
-    table: pd.DataFrame,
-    scored: np.ndarray,
-    group: np.ndarray,
-    responses: ResponseOptions,
-) -> History:
-    """Read the history of a table that is numbered from 0, where each row is in this `group`."""
-    episode, step = _episodes(learner, table, group), np.empty(len(table), np.int64)
-    order = np.argsort(episode, kind="stable")
-    step[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
-
+def of(learner: Learner, timeline: Timeline, responses: ResponseOptions) -> History:
+    """Read what the trials of a timeline offered and paid."""
+    table, episode = timeline.table, timeline.episode
     labels, options = _options(learner, table, responses)
     pairs = episode[:, None] * len(labels) + options
     distinct = np.unique(pairs[options >= 0])
@@ -236,10 +197,13 @@ def of(
         choice = table["choice"].fillna(-1).to_numpy(np.int64)
     rewards = _rewards(learner, table, responses, choice)
     recorded = ChoiceHistory(np.arange(len(table)), choice, rewards)
-    members = np.split(order, np.cumsum(np.bincount(group))[:-1])
-    sees_all = learner.feedback == "all"
     history = History(
-        table, scored, group, members, step, episode, labels, options, shown, recorded, sees_all
+        **vars(timeline),
+        labels=labels,
+        options=options,
+        shown=shown,
+        recorded=recorded,
+        sees_all=learner.feedback == "all",
     )
     _check_trials(history, learner, responses)
     return history

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import Study
-from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, tasks, values
+from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, states, tasks, values
 from jaxfpt.results.estimates import Estimates
 
 
@@ -55,5 +55,6 @@ def after_fitting(study: Study, optimum: Estimates) -> list[str]:
         *estimates.on_bounds(study, optimum),
         *estimates.many_contaminants(study, optimum.shares * optimum.converged[:, None]),
         *estimates.errors_taken_over(study, optimum),
+        *states.too_many(study, optimum),
     ]
     return [*estimates.failures(study, optimum), *announced(logged)]

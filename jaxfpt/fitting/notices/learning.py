@@ -1,16 +1,18 @@
 """Checks that a learner suits the trials."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxfpt._notices import typed
-from jaxfpt.design.learning import trial_order
-from jaxfpt.design.learning.history import History, columns_of, is_interleaved
+from jaxfpt.design import trial_order
+from jaxfpt.design.learning.history import History
 from jaxfpt.design.learning.learners import OBSERVED, UnstatedValue
 from jaxfpt.design.learning.rule import Learning
 from jaxfpt.design.study import Study, group_numbers
+from jaxfpt.design.timeline import is_interleaved
 from jaxfpt.fitting.notices import miscoding
 from jaxfpt.io import column_names, columns
 
@@ -65,7 +67,7 @@ def _refuse_initial(learning: Learning, reads_differences: bool) -> None:
 def _refuse_split_history(learning: Learning, by: list[str]) -> None:
     """Stop if `by` deals one person's trials out to groups that would each learn alone."""
     history = learning.history
-    table, reset = history.table, columns_of(learning.learner, history.table, "reset")
+    table, reset = history.table, history.resets
     people = [name for name in table if column_names.is_of_people(name)]
     for name in (x for x in by if x not in (*people, *reset)):
         person, level = group_numbers(table, people), group_numbers(table, [name])
@@ -104,9 +106,9 @@ def _refuse_reversed(history: History) -> None:
     past, as_given = history.recorded, _takes_the_best(history)
     negated, swapped = (past._replace(rewards=x) for x in (-past.rewards, past.rewards[:, ::-1]))
     readings = {
-        "the rewards are negated": history._replace(recorded=negated),
-        "the rewards change places": history._replace(recorded=swapped),
-        "the options change places": history._replace(shown=history.shown[:, ::-1]),
+        "the rewards are negated": dataclasses.replace(history, recorded=negated),
+        "the rewards change places": dataclasses.replace(history, recorded=swapped),
+        "the options change places": dataclasses.replace(history, shown=history.shown[:, ::-1]),
     }
     for change, reading in readings.items():
         otherwise = _takes_the_best(reading)

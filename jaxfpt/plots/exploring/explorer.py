@@ -20,7 +20,7 @@ from jaxfpt.plots import style
 from jaxfpt.plots.exploring import setup
 from jaxfpt.plots.exploring import window as display
 from jaxfpt.plots.exploring.state import State
-from jaxfpt.results.result import FitResult
+from jaxfpt.results.result import FitResult, is_posterior
 
 # The arguments of `explore` that are options of `fit`.
 _OF_FIT = (
@@ -215,7 +215,7 @@ def explore(
     if _checks.flag("show", show) and display.is_inline():
         display.ipywidgets()  # Its absence is reported before the wait for compiling.
     with double_precision():
-        if isinstance(model, FitResult):
+        if isinstance(model, FitResult) or is_posterior(model):
             stated = {**options, "params": params or None, "choices": choices}
             if extra := [name for name, value in stated.items() if value is not None]:
                 raise ValueError(

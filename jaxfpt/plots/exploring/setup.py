@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxfpt import _checks
 from jaxfpt._notices import notice, typed, unannounced
+from jaxfpt.checking.reporting import fitted_of
 from jaxfpt.design import lapses
 from jaxfpt.design.binding import Signature, signature_of
 from jaxfpt.design.column import Column
@@ -28,7 +29,7 @@ from jaxfpt.extend.adapter import adapted
 from jaxfpt.extend.declarations import declared_classes, is_declared
 from jaxfpt.extend.protocol import Process
 from jaxfpt.io import columns, labels
-from jaxfpt.results.result import FitResult, Fitted
+from jaxfpt.results.result import Fitted
 
 # The names of the fields that lead to a parameter, through any processes within the process.
 _FieldPath = tuple[str, ...]
@@ -115,10 +116,13 @@ class ExploredModel(NamedTuple):
         return self.study.specification.model.signature.name.removesuffix(" (user's)")
 
 
-def of_result(result: FitResult, trials: pd.DataFrame | None) -> ExploredModel:
-    fitted = Fitted(result)
+def of_result(result: object, trials: pd.DataFrame | None) -> ExploredModel:
+    """Prepare to explore a fit; or a posterior, from the mean of each person's coefficients."""
+    fitted = fitted_of(result, trials)
     study = fitted.study() if trials is None else fitted.study_of(trials)
-    return ExploredModel(study._replace(objective="likelihood"), trials is not None, {}, fitted)
+    if study.specification.states is not None:
+        raise ValueError("there are no sliders for hidden states: explore the model of one state")
+    return ExploredModel(study._replace(objective="likelihood"), "rt" in study.table, {}, fitted)
 
 
 def _needs_trials(cause: str) -> ValueError:

@@ -1,0 +1,49 @@
+"""What a search needs for hidden states: starts in which they differ, and an end in one order."""
+
+import numpy as np
+
+from jaxfpt.design.specification import Specification
+from jaxfpt.design.states import labels
+from jaxfpt.fitting.batches import Batch
+from jaxfpt.fitting.descent import SearchResult
+from jaxfpt.fitting.search import Problem
+
+# How far the first and the last state start from the common guess, in the optimiser's coordinates:
+# for most parameters, and for one with two bounds.
+_REACH, _BOUNDED_REACH = 0.7, 0.2
+_SAME_PEAK = 1e-6
+
+
+def spread_apart(specification: Specification, batch: Batch, points: np.ndarray) -> np.ndarray:
+    """The starts `[group, start, coordinate]`, with each state's values unlike the others'.
+
+    States that begin alike would stay so. In the first start every parameter grows from state to
+    state, and in the others each does so or shrinks.
+    """
+    assert specification.states is not None
+    chain, points, rng = specification.states.chain, points.copy(), np.random.default_rng(0)
+    parts = zip(specification.estimated, batch.anchors, specification.split(points), strict=True)
+    for parameter, anchors, own in parts:
+        if parameter.name not in chain.by_state or parameter.name in chain.parameters:
+            continue
+        width = parameter.design.width
+        weights = np.abs(anchors.basis).reshape(
+            *anchors.active.shape, -1, chain.n, width // chain.n
+        )
+        places = np.linspace(-1, 1, chain.n)[weights.sum((2, 4)).argmax(2)]
+        signs = np.r_[1, rng.choice([-1, 1], own.shape[1] - 1)]
+        reach = _BOUNDED_REACH if np.isfinite(parameter.linked_bounds).all() else _REACH
+        own += np.copysign(reach, own) * signs[:, None] * places[:, None]
+    return points
+
+
+def put_in_order(
+    specification: Specification, problem: Problem, groups: np.ndarray, best: SearchResult
+) -> None:
+    """Renumber the states of each optimum in `best`."""
+    to_terms = problem.batch.to_terms[groups]
+    coefficients = labels.in_order(specification, np.matvec(to_terms, best.values))
+    values = np.matvec(np.linalg.pinv(to_terms), coefficients)
+    found = problem.search(groups, problem.transform.rows(groups).coordinates(values), 1)
+    is_equal = (found.loss - best.loss) * problem.batch.counts[groups] < _SAME_PEAK
+    best.put(is_equal, found._replace(on_ridge=best.on_ridge).rows(is_equal))
