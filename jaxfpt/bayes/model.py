@@ -198,15 +198,15 @@ class Hierarchy(NamedTuple):
                 return jnp.where(is_bounded, bounds, jnp.inf)
 
             ceiling = Ceiling(caps, *t0_bound.bent(layout.loading))
-        if laplace.origin is None:
+        if laplace.straight is None:
             return reparameterisation.place(layout, ceiling, correlations, laplace, z)
-        scale = Straightening.of(self.population, layout.loading, laplace.origin)
+        scale = Straightening(layout.loading, *laplace.straight)
         ceiling = ceiling and scale.ceiling(ceiling)
         return scale.position(reparameterisation.place(layout, ceiling, correlations, laplace, z))
 
     def straightened(self, laplace: LaplaceApproximation) -> LaplaceApproximation:
         """The approximation at a mode, on the scale on which the sampler does best."""
-        scale = Straightening.of(self.population, self.layout.loading, laplace.mu)
+        scale = Straightening.of(self.population, self.layout.loading, laplace)
         return scale.expansion(laplace)
 
     def drawn(self, at: Position) -> dict[str, Array]:

@@ -5,7 +5,15 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpyro.distributions import LKJ, Distribution, HalfNormal, LKJCholesky, Normal, constraints
+from numpyro.distributions import (
+    LKJ,
+    Distribution,
+    Gamma,
+    HalfNormal,
+    LKJCholesky,
+    Normal,
+    constraints,
+)
 
 from jaxfpt import _checks
 from jaxfpt._notices import typed
@@ -19,6 +27,9 @@ from jaxfpt.io import columns
 
 # The standard deviations of the priors of mu and tau, in units of a typical size or of the scale.
 _WIDTHS = {"identity": (5.0, 1.0), "log": (1.0, 0.5), "logit": (1.5, 0.5)}
+# Where a model declares a parameter's spread between people, the prior of that is a gamma of this
+# shape, and the prior of the mean is narrower by this factor.
+_SHAPE, _NARROWER = 10.0, 2.0
 # The default concentration of the LKJ prior, which makes all correlation matrices equally likely.
 _CONCENTRATION = 1.0
 # That for two levels makes the angle between them uniform. With few people, a uniform correlation
@@ -104,8 +115,14 @@ def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Pri
     sizes |= {
         x.prefix: spread_of(x.designs[pooled.name]) for x in crossed if pooled.name in x.designs
     }
-    mu = Normal(centre[pooled.has_mean], width[pooled.has_mean])
-    return Prior(mu, centre, width, {x: SpreadPrior(HalfNormal(y), y) for x, y in sizes.items()})
+    spreads = {prefix: SpreadPrior(HalfNormal(x), x) for prefix, x in sizes.items()}
+    if (usual := pooled.parameter.declared.between_people) is not None and kind != "identity":
+        # This is of the parameter's level. Whether people differ in an effect stays open.
+        width = np.where(pooled.levels, width / _NARROWER, width)
+        if pooled.effects and levels_of(pooled.effect_design.matrix).all():
+            size = np.full(len(pooled.effects), usual)
+            spreads[""] = SpreadPrior(Gamma(np.full(len(size), _SHAPE), _SHAPE / size), size)
+    return Prior(Normal(centre[pooled.has_mean], width[pooled.has_mean]), centre, width, spreads)
 
 
 def _checked(name: str, prior: object, count: int, positive: bool) -> Distribution:

@@ -58,7 +58,8 @@ class LaplaceApproximation(NamedTuple):
     width: Numbers  # the standard deviation of that approximation
     partials: Numbers  # a zero for each correlation that is estimated
     crossed: tuple[CrossedLaplace, ...] = ()
-    origin: Numbers | None = None  # of the scale of `straightening.py`, if all this is on that
+    # If all this is on the scale of `straightening.py`: its origin, and where that scale applies.
+    straight: tuple[Numbers, Numbers] | None = None
 
 
 class ThetaLayout(NamedTuple):

@@ -28,6 +28,8 @@ from jaxfpt.bayes.reparameterisation import (
 # the ridges of people near 0 stay bent; with more, 0 becomes a wall for them.
 _KNEE = 10.0
 _LEVEL = float(np.logaddexp(0, _KNEE))
+# A coefficient is constrained if, given the others, a usual person has this information on it.
+_CONSTRAINED = 10.0
 # With this slope, both scales have the same unit at the mode.
 _SLOPE = _LEVEL * (1 + float(np.exp(-_KNEE)))
 
@@ -35,19 +37,26 @@ _SLOPE = _LEVEL * (1 + float(np.exp(-_KNEE)))
 class Straightening(NamedTuple):
     """The map between the straight scale and that of pooling, which agree at the `origin`."""
 
-    applies: np.ndarray  # [coefficient]
     loading: np.ndarray  # [coefficient, effect]
     origin: Numbers  # the population's mode
+    applies: Numbers  # [coefficient]
 
     @classmethod
-    def of(cls, population: list[Pooled], loading: np.ndarray, origin: Numbers) -> "Straightening":
-        """For each coefficient on the log scale that shares no random effect with another."""
+    def of(
+        cls, population: list[Pooled], loading: np.ndarray, mode: LaplaceApproximation
+    ) -> "Straightening":
+        """For each coefficient on the log scale that shares no random effect with another.
+
+        One that the trials hardly constrain follows its prior, which is normal on the log scale.
+        """
         is_log = [x.scale.name == "log" and np.isfinite(x.scale.low) for x in population]
         is_log = np.repeat(is_log, [len(x.terms) for x in population]).tolist()
         is_alone = (np.count_nonzero(loading, 0) == 1) & (loading.sum(0) == 1)
         is_apart = ~loading[:, ~is_alone].any(1) & (loading.sum(1) <= 1)
         has_mean = np.concatenate([x.has_mean for x in population])
-        return cls(is_log & is_apart & has_mean, loading, origin)
+        information = np.diagonal(mode.information, 0, 1, 2)
+        constraint = np.where(loading.any(1), np.median(information, 0), information.sum(0))
+        return cls(loading, mode.mu, is_log & is_apart & has_mean & (constraint > _CONSTRAINED))
 
     def pooled(self, straight: Numbers) -> tuple[Array, Array]:
         """Coefficients on the scale of pooling, and the logarithms of their slopes."""
@@ -84,7 +93,7 @@ class Straightening(NamedTuple):
             crossed=tuple(
                 x._replace(coupling=x.coupling * slope[..., None, None]) for x in laplace.crossed
             ),
-            origin=self.origin,
+            straight=(self.origin, self.applies),
         )
 
     def ceiling(self, ceiling: Ceiling) -> Ceiling:
@@ -98,7 +107,10 @@ class Straightening(NamedTuple):
         (mu, of_mu), (theta, of_theta) = self.pooled(at.mu), self.pooled(at.theta)
         if not self.loading.size:
             return at._replace(mu=mu, theta=theta, log_jacobian=at.log_jacobian + of_mu.sum())
-        is_mapped, owner = self.loading[self.applies].any(0), self.loading.argmax(0)
+        is_mapped, owner = (
+            (self.applies[:, None] & (self.loading != 0)).any(0),
+            self.loading.argmax(0),
+        )
         # A spread on the straight scale is one in the parameter's own units.
         of_tau = jnp.where(is_mapped, of_mu[owner], 0)
         spread = at.spread._replace(tau=at.spread.tau * jnp.exp(of_tau))

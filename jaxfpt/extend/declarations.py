@@ -112,6 +112,9 @@ class Parameter:
             value is fitted too, so that a fit never ends below it.
         per_response: Whether any last axis of it is that of the responses, in a process whose other
             parameters have no such axis.
+        between_people: For a parameter that one person's trials hardly determine, its usual
+            standard deviation between people, on the scale of pooling. The default priors of a
+            hierarchical fit then keep near to that, and nearer to the guess.
 
     Example:
         >>> rate = Parameter(Range(0), guess=lambda times: 1 / times.decision_time)
@@ -129,6 +132,7 @@ class Parameter:
     searched: Range | None = None
     inert: Guess | None = None
     per_response: bool = False
+    between_people: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.allowed, Range):

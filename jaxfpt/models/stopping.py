@@ -24,8 +24,8 @@ _GOING = {
 _STOPPING = {
     # Far under the floor, the mean of the normal part no longer changes the distribution.
     "stop_mu": Parameter(POSITIVE, guess=0.18, searched=Range(_FLOOR, includes_low=True)),
-    "stop_sigma": Parameter(POSITIVE, guess=0.03, searched=_RESOLVED),
-    "stop_tau": Parameter(POSITIVE, guess=0.05, searched=_RESOLVED),
+    "stop_sigma": Parameter(POSITIVE, guess=0.03, searched=_RESOLVED, between_people=0.6),
+    "stop_tau": Parameter(POSITIVE, guess=0.05, searched=_RESOLVED, between_people=0.6),
     "stop_floor": Parameter(extend.NOT_NEGATIVE),
     **{name: extend.parameters_of(StopSignal)[name] for name in ("tf", "gf")},
 }

@@ -65,7 +65,7 @@ class StopSignal(Wrapper):
     go: BaseProcess
     stop: BaseProcess
     ssd: ArrayLike = parameter(Range(includes_high=True), role="stop_delay")
-    tf: ArrayLike = parameter(_FAILURE, 0.0, guess=0.05)
+    tf: ArrayLike = parameter(_FAILURE, 0.0, guess=0.05, between_people=0.6)
     gf: ArrayLike = parameter(_FAILURE, 0.0, guess=0.02)
 
     _wrapped = "go"
