@@ -53,6 +53,7 @@ nav:
       - models/interacting.md
       - models/stages.md
       - models/learning.md
+      - models/states.md
       - models/circle.md
       - models/stopping.md
       - models/confidence.md

@@ -31,6 +31,8 @@ NAMES = (
     "krajbich",
     "circle",
     "tasks",
+    "states",
+    "interacting",
     "converters",
     "fractional",
     "phone_book",

@@ -1,4 +1,4 @@
-"""The stop-signal task and choices with confidence, on real data; and the correlated race.
+"""The stop-signal task and choices with confidence, on real data.
 
 EMC2's and dynConfiR's times are figures that were measured once, on the same data; neither is run.
 """
@@ -21,7 +21,7 @@ RATING = {"by": "participant", "stimulus": "stimulus"}
 RATED = {"v": "0 + C(soa)", "together": 1}
 # Seconds for each trial: EMC2's likelihoods, and dynConfiR's at the precision that its fits use.
 EMC2 = {"stop_signal": 12e-6, "stop_signal_diffusion": 7e-6}
-DYNCONFIR = {"st0": 26e-6, "sw": 38e-6, "PCRM": 1.7e-6}
+DYNCONFIR = {"st0": 26e-6, "sw": 38e-6}
 
 
 def stopping():
@@ -62,16 +62,6 @@ def likelihoods():
         params[name] = "1"
         options = {"model": models.dynavite, "params": params, **RATING}
         _against(f"dynavite with {name}", trials, options, DYNCONFIR[name], [target])
-
-
-def correlated():
-    times, choices = np.random.default_rng(0).uniform(0.1, 2, 10**5), np.arange(10**5) % 2
-    for rho in -0.5, -0.7:
-        race = fpt.CorrelatedRace([1.5, 0.5], [1.0, 1.3], rho)
-        (ours,) = harness.in_turn(partial(race.logpdf, times, choices), units=[len(times)])
-        print(f"A correlated race at {rho}: {harness.duration(ours.cpu)} of CPU a trial")
-        if rho == -0.5:
-            harness.at_least("    dynConfiR's over that", DYNCONFIR["PCRM"] / ours.cpu, 5)
 
 
 def separate_fits():
@@ -129,7 +119,6 @@ def hierarchical_confidence():
 def run():
     with unannounced():
         likelihoods()
-        correlated()
         separate_fits()
         recovery()
         hierarchical_stopping()

@@ -125,13 +125,8 @@ def test_each_call_of_the_gallery_suits_a_table_with_its_columns(experiment, mon
     trials = trials.assign(error=rng.normal(0, 40, size), **series)
     trials = trials.assign(ssd=np.where(left, 0.2, np.nan), rating=1 + right)
 
-    def prepared(table, params=None, model=fpt.DDM, stimulus=None, learning=None):
-        prepare(
-            table,
-            ModelOptions(
-                params=params, model=model, lapse=0.0, stimulus=stimulus, learning=learning
-            ),
-        )
+    def prepared(table, params=None, model=fpt.DDM, **options):
+        prepare(table, ModelOptions(params=params, model=model, lapse=0.0, **options))
         fitted.add(model.__name__)
 
     monkeypatch.setattr(fpt, "fit", prepared)

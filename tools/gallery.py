@@ -87,6 +87,37 @@ def learning():
     return figure
 
 
+def competing():
+    process, rng = (
+        fpt.CompetingAccumulators([2.5, 2.0], 1.5, 1.0, 2.0, T0),
+        np.random.default_rng(3),
+    )
+    x = [np.zeros(2)]
+    for _ in CLOCK[:-1]:
+        drift = process.v - x[-1] - 2 * x[-1][::-1]
+        x.append(np.abs(x[-1] + drift * STEP + rng.normal(0, STEP**0.5, 2)))
+    figure = race(process, np.array(x), 1.5)
+    figure.axes[0].axhline(0, color="black", linestyle=":")
+    return figure
+
+
+def states():
+    (figure, left, right), v, a = (
+        panels("response time (s)"),
+        np.array([0, 2.5]),
+        np.array([0.7, 2]),
+    )
+    path = np.cumsum(np.random.default_rng(3).random(150) < 0.07) % 2
+    time, _ = fpt.DDM(v[path], a[path], t0=T0).sample(jax.random.key(0))
+    for k, name in enumerate(("guessing", "engaged")):
+        left.plot(np.flatnonzero(path == k), time[path == k], ".", color=COLOURS[k])
+        density = fpt.DDM(v[k], a[k], t0=T0).pdf(TIMES, np.array([[0], [1]])).sum(0)
+        right.plot(TIMES, density, color=COLOURS[k], label=name)
+    left.set_xlabel("trial")
+    right.legend(frameon=False)
+    return figure
+
+
 def circular():
     figure, process = Figure((7.6, 2.4), layout="constrained"), fpt.Circular(2.0, 0.6, 1.2, T0)
     left, middle, right = map(style.axes, figure.subplots(1, 3))
@@ -161,6 +192,7 @@ def pictures():
     noise = walks(lambda x, t: 0)[:, :2] @ [[1, -0.8], [0, 0.6]]
     opposed = fpt.CorrelatedRace(rates[1:], 1.4, -0.8, T0)
     yield "correlated", race(opposed, noise + CLOCK[:, None] * rates[1:], 1.4)
+    yield "lca", competing()
     straight = CLOCK[:, None] * rates
     yield "lba", race(models.lba(rates, 0.8, T0, sa=0.6), straight + np.array([0.1, 0.5, 0.3]), 1.4)
     yield "lognormal_race", race(models.lognormal_race(-np.log(rates), 0.6, T0), straight, 1.0)
@@ -182,6 +214,7 @@ def pictures():
     figure.axes[0].set_xlabel("decision time (s); shaded while looking left")
     yield "attentional", figure
     yield "learning", learning()
+    yield "states", states()
     yield "circular", circular()
     yield "stop_signal", stop_signal()
     yield "confidence", confidence()

@@ -11,6 +11,7 @@ from jaxfpt.checking import selection
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import group_numbers
 from jaxfpt.io import columns
+from jaxfpt.results.estimates import at_optimum
 from jaxfpt.results.result import FitResult, Fitted, is_posterior, likelihood_fit
 
 
@@ -43,11 +44,16 @@ def check_comparable(results: Mapping[str, FitResult]) -> None:
             raise ValueError(f"{first} and {name} differ in deadline, window or go_no_go")
 
 
+def _reached_optimum(result: FitResult) -> np.ndarray:
+    """Which groups have their highest likelihood, even if some term of theirs is not identified."""
+    return at_optimum(result.table, result.groups).any(1)
+
+
 def _by_criteria(results: Mapping[str, FitResult]) -> pd.DataFrame:
     check_comparable({repr(name): result for name, result in results.items()})
     rows = [(name, parameter_count(x.groups), x.loglik, x.converged) for name, x in results.items()]
     table = pd.DataFrame(rows, columns=["model", "parameters", "loglik", "converged"])
-    ranked = table["converged"]
+    ranked = pd.Series([_reached_optimum(x).all() for x in results.values()])
     if not ranked.all():
         notice(
             "The ranking leaves out %s, which did not converge in every group. Each fit's groups "
@@ -64,7 +70,7 @@ def _by_criteria(results: Mapping[str, FitResult]) -> pd.DataFrame:
 
 def _of_separate_fits(result: FitResult) -> _Evidence:
     groups = result.groups
-    values = (-groups["bic"] / 2).where(groups["converged"]).to_numpy()
+    values = (-groups["bic"] / 2).where(_reached_optimum(result)).to_numpy()
     return _Evidence(groups[result.specification["by"]], values)
 
 
@@ -160,11 +166,12 @@ def compare(
         A row for each `model`, the best first, with its `parameters` and whether it `converged`.
         Fits have their `loglik`; and for each of `aic` and `bic`, its value, its `_delta` from the
         best, and its `_weight`, the model's share of the evidence. One that did not converge comes
-        last, with NaN for those. Posteriors have `elpd_loo`, its `_delta` from the best, the
-        standard error of that, and how many trials are doubtful, with a Pareto k over 0.7.
-        `across` adds the `people` who prefer each model, its expected `frequency` in the
-        population, the `exceedance` probability that it is the most frequent, and the
-        `protected_exceedance`, which allows that all may be equally frequent.
+        last, with NaN for those, unless its only trouble is a term that is not identified.
+        Posteriors have `elpd_loo`, its `_delta` from the best, the standard error of that, and how
+        many trials are doubtful, with a Pareto k over 0.7. `across` adds the `people` who prefer
+        each model, its expected `frequency` in the population, the `exceedance` probability that it
+        is the most frequent, and the `protected_exceedance`, which allows that all may be equally
+        frequent.
 
     Raises:
         ValueError: If the fits differ in their trials or censoring.

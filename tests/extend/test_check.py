@@ -23,6 +23,7 @@ OURS = {
     "Staged": lambda: fpt.Staged([0.5, -1.0, 2.0], [0, 0.3, 0.31], 1.5, 0.4, 0.2, rate=0.2),
     "Circular": lambda: fpt.Circular(2.0, 2.8, 1.2, 0.2, 0.9, 1.0),
     "CorrelatedRace": lambda: fpt.CorrelatedRace([1.5, 0.5], [1.0, 1.3], -0.6, 0.2),
+    "CompetingAccumulators": lambda: fpt.CompetingAccumulators([2.5, 2.0], 1.2, 1.0, 2.0, 0.2),
     "ExGaussian": lambda: fpt.ExGaussian(0.1, 0.08, 0.05, 0.05),
     "StopSignal": lambda: models.stop_signal(
         [0.4, 0.5], 0.06, 0.09, 0.2, 0.03, 0.05, 0.25, 0.1, 0.05

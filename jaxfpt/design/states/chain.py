@@ -20,7 +20,7 @@ from jaxfpt.extend import Parameter
 STATE = "state"
 _MOST_STATES = 5
 # A search keeps every transition possible, so that the chain has one stationary distribution.
-_SEARCHED = Range(1e-6, 1 - 1e-6, includes_low=True, includes_high=True)
+_SEARCHED = Range(1e-10, 1 - 1e-10, includes_low=True, includes_high=True)
 _USUAL_STAY = 0.8
 
 # Probabilities `[from][to]`, each of which is a number or an array, of NumPy or of JAX.

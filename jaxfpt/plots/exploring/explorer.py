@@ -177,7 +177,7 @@ def explore(
 
     Args:
         model: A ready-made model or a model function, as for `fit`; a process, whose values are
-            the starting ones; or a `FitResult`, whose coefficients are the sliders.
+            the starting ones; or a `FitResult` or posterior, whose coefficients are the sliders.
         trials: A table of trials. Their histograms and their log-likelihood are then shown too.
             For a `FitResult`, they must be those that were fitted.
         params: As for `fit`, but a number is where that parameter's slider starts. In a race it
