@@ -182,35 +182,39 @@ class Sampler:
             lambda x: np.empty((len(states), count, *x.shape), x.dtype), kinds
         )
 
-    def run(self, target: Target, key: Array) -> tuple[list[HMCState], Record]:
+    def run(
+        self, target: Target, key: Array, may_lengthen: bool = False
+    ) -> tuple[list[HMCState], Record]:
         """Run the chains from the start, and return their last states and what follows warm-up.
 
         If divergences are rare, all chains are drawn once more with shorter steps. To keep those
         that had none would favour chains that stayed away from the hard part of the posterior.
+        If they mix slowly and `may_lengthen`, the second run is longer, has hops, and is thinned.
         """
         warmup, draws, progress = self.sampling.warmup, self.sampling.draws, self.sampling.progress
         states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
         record = record.after(warmup)
         diverging = record.statistics["diverging"]
-        if not 0 < diverging.mean() <= _RARE:
-            return states, record
-        notice(
-            "There were divergences (%d in all), so every chain is drawn again with steps half as "
-            "long.",
-            diverging.sum(),
-        )
-        return self.advance([_slowed(state) for state in states], target, draws, progress)
+        if is_steep := 0 < diverging.mean() <= _RARE:
+            notice(
+                "There were divergences (%d in all), so every chain is drawn again with steps half "
+                "as long.",
+                diverging.sum(),
+            )
+            states = [_slowed(state) for state in states]
+        if may_lengthen and draws >= _ENOUGH_DRAWS and tables.mix_slowly(record.draws["theta"]):
+            return self._lengthened(states, record, target)
+        return self.advance(states, target, draws, progress) if is_steep else (states, record)
 
-    def lengthened(self, states: list[HMCState], record: Record, target: Target) -> Record:
-        """The record of chains that have mixed, or else of a longer run with hops, thinned."""
-        draws, progress = self.sampling.draws, self.sampling.progress
-        if draws < _ENOUGH_DRAWS or not tables.mix_slowly(record.draws["theta"]):
-            return record
+    def _lengthened(
+        self, states: list[HMCState], record: Record, target: Target
+    ) -> tuple[list[HMCState], Record]:
         notice(
             "The chains mix slowly, so they run again, %d times as long, and are thinned.", _LONGER
         )
         if len(target.laplace.tau):
             target = target._replace(hops=Hops.along(record.draws["z"], target.laplace))
             self._is_compiled = False
-        more = self.advance(states, target, _STRIDE + _LONGER * draws, progress)[1]
-        return jax.tree.map(lambda x: x[:, _STRIDE::_LONGER], more)
+        length = _STRIDE + _LONGER * self.sampling.draws
+        states, more = self.advance(states, target, length, self.sampling.progress)
+        return states, jax.tree.map(lambda x: x[:, _STRIDE::_LONGER], more)

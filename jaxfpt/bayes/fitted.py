@@ -90,8 +90,10 @@ class FittedPosterior(Fitted):
         params, lapse, _, self._chosen = random_effects.split_formulas(
             table, asked.params, asked.lapse, by
         )
-        whole = with_every_choice(given, censoring, offered.number)
-        learning, states = histories(asked, whole, origin.places, by, offered)
+        learning = states = None
+        if asked.learning or asked.states:
+            whole = with_every_choice(given, censoring, offered.number)
+            learning, states = histories(asked, whole, origin.places, by, offered)
         asked = dataclasses.replace(asked, params=params, lapse=lapse)
         fixed = specify(asked, table, offered, learning, states=states)
         constants = (

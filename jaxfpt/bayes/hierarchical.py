@@ -53,7 +53,7 @@ def separate_fits(built: Built, progress: bool) -> tuple[list[np.ndarray], list[
     return (
         fitted,
         typical,
-        announced([*errors_taken_over(study, separate), *too_many(study, separate)]),
+        announced([*errors_taken_over(study, separate), *too_many(study, separate, Effort())]),
     )
 
 
@@ -78,7 +78,7 @@ def _in_closed_form(
     attrs: dict[str, str | float] = {"likelihood": "exact"}
     with collected() as about_chains:
         sampler = Sampler(model, sampling)
-        record = sampler.lengthened(*sampler.run(target, key), target)
+        _, record = sampler.run(target, key, may_lengthen=True)
         if allowed is not None:
             attrs |= evidences.estimate(model, target, record, allowed, for_bridge)
     built.notices.extend(notices + about_chains)

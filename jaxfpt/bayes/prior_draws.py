@@ -18,6 +18,7 @@ from numpyro.distributions import Distribution, MaskedDistribution
 from jaxfpt._xla import compiling
 from jaxfpt.bayes.model import Family, Hierarchy
 from jaxfpt.design.layout import Blocks
+from jaxfpt.design.likelihood import Likelihood
 
 Draws = dict[str, np.ndarray]
 
@@ -94,9 +95,11 @@ def _is_allowed(model: Hierarchy, blocks: Blocks, draw: dict[str, Array]) -> Arr
         return within
 
     def is_valid() -> Array:
-        process = study.specification.model(model.arguments(blocks, theta))
+        likelihood, values = Likelihood.of(study.specification), model.arguments(blocks, theta)
+        states = range(likelihood.chain.n if likelihood.chain else 1)
+        each = [study.specification.model(likelihood.in_state(values, k)) for k in states]
         # Before any response can come, the log density is NaN only in an invalid lane.
-        return ~jnp.isnan(process.logpdf(-1.0, blocks.rows.choice)).any()
+        return ~jnp.isnan(sum(x.logpdf(-1.0, blocks.rows.choice) for x in each)).any()
 
     return lax.cond(within, is_valid, lambda: jnp.array(False))
 

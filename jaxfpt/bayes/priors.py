@@ -117,11 +117,12 @@ def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Pri
     }
     spreads = {prefix: SpreadPrior(HalfNormal(x), x) for prefix, x in sizes.items()}
     if (usual := pooled.parameter.declared.between_people) is not None and kind != "identity":
-        # This is of the parameter's level. Whether people differ in an effect stays open.
         width = np.where(pooled.levels, width / _NARROWER, width)
-        if pooled.effects and levels_of(pooled.effect_design.matrix).all():
-            size = np.full(len(pooled.effects), usual)
-            spreads[""] = SpreadPrior(Gamma(np.full(len(size), _SHAPE), _SHAPE / size), size)
+        if pooled.effects:
+            # An effect keeps an exponential prior, whose mode is 0.
+            is_level = levels_of(pooled.effect_design.matrix)
+            shape, size = np.where(is_level, _SHAPE, 1.0), np.where(is_level, usual, sizes[""])
+            spreads[""] = SpreadPrior(Gamma(shape, shape / size), size)
     return Prior(Normal(centre[pooled.has_mean], width[pooled.has_mean]), centre, width, spreads)
 
 

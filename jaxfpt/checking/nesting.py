@@ -53,9 +53,13 @@ def _linked(parameter: Estimated, values: np.ndarray) -> np.ndarray:
         return np.clip(parameter.link.forward(values), -far, far)
 
 
-def _by_response(values: np.ndarray | float, count: int) -> np.ndarray:
-    """An argument as `[trial, response]`, with one column if the responses share it."""
-    return np.reshape(values, (count, -1)) if np.ndim(values) else np.full((count, 1), values)
+def _by_response(values: np.ndarray | float, count: int, states: int = 1) -> np.ndarray:
+    """An argument as `[trial, hidden state, response]`. An axis that it lacks has the length 1."""
+    return (
+        np.reshape(values, (count, states, -1))
+        if np.ndim(values)
+        else np.full((count, 1, 1), values)
+    )
 
 
 def _arguments(specification: Specification) -> set[str]:
@@ -78,18 +82,20 @@ class _Pair:
         values = arguments.numbers(
             self.simpler, coefficients, self.simpler_group, self.simpler_rows
         )
-        self.values = {name: _by_response(x, len(rows)) for name, x in values.items()}
         self.free = {parameter.name: parameter for parameter in self.simpler.estimated}
+        states = {name: self.simpler.states_of(p.design) for name, p in self.free.items()}
+        self.values = {x: _by_response(y, len(rows), states.get(x, 1)) for x, y in values.items()}
 
     def _solved(self, parameter: Estimated, targets: np.ndarray) -> np.ndarray | None:
-        """Each group's coefficients that give these values `[trial, response]`, if any do."""
+        """Each group's coefficients that give these values, as from `_by_response`, if any do."""
         design = parameter.design
-        matrix = design.matrix[design.places(self.rows)].reshape(len(self.rows), design.width, -1)
+        shape = len(self.rows), self.fuller.states_of(design), -1, len(design.terms)
+        matrix = design.matrix[design.places(self.rows)].reshape(shape)
         matrix, targets = np.broadcast_arrays(matrix, targets[..., None])
         order, counts = np.argsort(self.group), np.bincount(self.group)
         solution = np.zeros((len(counts), len(design.terms)))
         for i, members in enumerate(np.split(order, np.cumsum(counts)[:-1])):
-            terms, wanted = matrix[members].reshape(-1, len(design.terms)), targets[members, :, 0]
+            terms, wanted = matrix[members].reshape(-1, len(design.terms)), targets[members, ..., 0]
             solution[i] = np.linalg.lstsq(terms, wanted.ravel())[0]
             if not np.allclose(terms @ solution[i], wanted.ravel(), 1e-6, 1e-6):
                 return None
@@ -103,7 +109,8 @@ class _Pair:
         linear = np.sum(design.matrix[design.places(self.simpler_rows)] * weights, axis=1)
         # Under another link, each distinct row of the design needs a value of its own.
         targets = linear if parameter.link is source.link else np.sin(100 * linear)
-        return self._solved(parameter, targets.reshape(len(self.rows), -1)) is not None
+        targets = _by_response(targets, len(self.rows), self.simpler.states_of(design))
+        return self._solved(parameter, targets) is not None
 
     def restricted(self, parameter: Estimated, source: str | float) -> _Restriction | None:
         """Set a parameter to a number, or to an argument of the simpler model; None if it can't."""

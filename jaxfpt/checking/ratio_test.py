@@ -18,7 +18,7 @@ from jaxfpt.checking.nesting import is_regular_case, matching_rows
 from jaxfpt.checking.resampling import ROUND
 from jaxfpt.design import arguments, simulation
 from jaxfpt.design.contaminants import SHARES
-from jaxfpt.design.likelihood import Likelihood
+from jaxfpt.design.states import paths
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.results.result import FitResult, Fitted
@@ -70,13 +70,11 @@ def _replica_statistics(
     specification, (draws, fits) = simpler.specification, jax.random.split(key)
     rows, in_simpler = np.tile(matching[kept], count), np.argsort(matching)
     group = group_numbers(simpler.table, simpler.by)[rows]
-    place = specification, fitted.coefficients, group, rows
-    values, replica = arguments.numbers(*place), np.arange(len(rows)) // kept.sum()
-    states = simulation.drawn_states(simpler, rows, group * count + replica, values, draws)
-    if specification.learning is None:
-        values = Likelihood.of(specification).in_state(values, states)
-    else:
-        values = arguments.of_rows(*place, states)
+    replica = np.arange(len(rows)) // kept.sum() * len(fitted.coefficients) + group
+    owners = np.tile(np.arange(len(fitted.coefficients)), count)
+    truth = fitted.coefficients[owners], fitted.contaminants.longest[owners]
+    states = paths.drawn(simpler, rows, replica, *truth, draws)
+    values = arguments.of_rows(specification, fitted.coefficients, group, rows, states)
     drawn = simulation.draw_responses(simpler, rows, values, fitted.contaminants.of(group), draws)
     responses = np.full((len(drawn), count, len(unit)), np.nan)
     responses[..., kept] = np.reshape([*drawn.values()], (len(drawn), count, -1))

@@ -25,7 +25,7 @@ from jaxfpt.io import labels
 from jaxfpt.results import recorded
 from jaxfpt.results.recorded import RecordedResponses
 from jaxfpt.results.result import Fitted
-from jaxfpt.results.states import MixedResponses
+from jaxfpt.results.states import OverStates
 
 # No residual is further from 0 than about 8.
 _SMALLEST = 1e-15
@@ -76,7 +76,7 @@ class Positions(NamedTuple):
 
 
 def _evaluated(
-    study: Study, model: RecordedResponses | MixedResponses, deadlines: np.ndarray
+    study: Study, model: RecordedResponses | OverStates, deadlines: np.ndarray
 ) -> Positions:
     rt = model.observed["rt"]
     times = np.where(missed := np.isnan(rt), np.nanmax(rt, initial=1), rt)

@@ -40,6 +40,10 @@ class Limits(NamedTuple):
     low: ArrayLike | None = None  # the ends of the window
     high: ArrayLike | None = None
 
+    @property
+    def are_cut(self) -> bool:
+        return self.low is not None or self.high is not None
+
 
 class Censoring(NamedTuple):
     """How trials are censored or truncated. The first three are the arguments of `fit`."""

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxfpt._xla import loops
 from jaxfpt.design.binding import OFFERED, Model
 from jaxfpt.design.censoring import log_kept, log_missed
-from jaxfpt.design.contaminants import SHARES, Odds, best_odds, contaminated
+from jaxfpt.design.contaminants import SHARES, best_odds, contaminated
 from jaxfpt.design.formulas.links import LINKS
 from jaxfpt.design.lapses import LapseTimes, WithLapses
 from jaxfpt.design.layout import Blocks, Misses
@@ -25,14 +25,13 @@ from jaxfpt.design.learning.rule import VALUES, Rule, of_choices
 from jaxfpt.design.objectives import Rows, energy_scores, log_bin_probabilities
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.states.chain import Chain
-from jaxfpt.design.states.forward_backward import Messages, Passes, mixed
+from jaxfpt.design.states.forward_backward import Passes
+from jaxfpt.design.states.scoring import over_states
 
 T = TypeVar("T")
 Values = dict[str, ArrayLike]
 # A solver may make this many times its usual error on the way to an optimum, but not there.
 SLACK = 100.0
-# With hidden states, the contaminants' odds are found to this precision, in at most so many rounds.
-_SETTLED, _MOST_ROUNDS = 1e-11, 50
 
 
 class Scores(NamedTuple):
@@ -155,7 +154,8 @@ class Likelihood:
                 scores = contaminated(scores, rows.contaminants, odds)
         else:
             values = {**values, **dict(self.constants)}
-            scores, odds = _over_states(self.chain, responses, blocks, values, left_out)
+            passes, each = _in_each_state(self.chain, responses, blocks, values)
+            scores, odds = over_states(passes, blocks, each, left_out)
         shares = jnp.zeros((1, len(SHARES))) if odds is None else odds.shares
         return Scores(rows.weight * jnp.where(rows.weight > 0, scores, 0), shares)
 
@@ -227,52 +227,21 @@ def _with_long_rows(responses: _Responses, blocks: Blocks, values: Values) -> Ar
     return _replaced(scores, long.places, whole)
 
 
-def _with_contaminants(
-    passes: Passes, blocks: Blocks, scores: Array
-) -> tuple[Array, Messages, Odds | None]:
-    """Each state's `scores` with contaminants at their best odds, and the messages of those.
+def _in_each_state(
+    chain: Chain, responses: _Responses, blocks: Blocks, values: Values
+) -> tuple[Passes, Array]:
+    """The chain of hidden states, and the log-likelihoods `[state, *rows]`."""
+    shape, limits = blocks.rows.rt.shape, blocks.rows.limits
 
-    Given the other trials, a trial's density is a mixture of the states', to which the odds are
-    fitted as usual. That changes the weights of the mixture a little, so the two take turns.
-    """
-    if (trials := blocks.rows.contaminants) is None:
-        return scores, passes.messages(scores), None
-    steady, scores_now = jax.lax.stop_gradient((passes, scores))
-
-    def odds_of(weights: Array) -> Odds:
-        return best_odds(mixed(weights, scores_now), trials, blocks.rows.weight, blocks.suspects)
-
-    def round_(state: tuple[Odds, Odds, Messages, int]) -> tuple[Odds, Odds, Messages, int]:
-        _, odds, _, count = state
-        messages = steady.messages(contaminated(scores_now, trials, odds))
-        return odds, odds_of(steady.given_others(messages, scores.shape[1:])), messages, count + 1
-
-    def going(state: tuple[Odds, Odds, Messages, int]) -> Array:
-        change = jnp.nanmax(jnp.abs(state[0].of_groups - state[1].of_groups))
-        return (state[3] == 0) | ((change > _SETTLED) & (state[3] < _MOST_ROUNDS))
-
-    first, blank = odds_of(jnp.array(1 / len(scores))), jnp.zeros(passes.matrices.shape[1:])
-    odds, _, messages, _ = loops.while_loop(
-        going, round_, (first, first, Messages(blank, blank), 0)
-    )
-    return contaminated(scores, trials, odds), messages, odds
-
-
-def _over_states(
-    chain: Chain, responses: _Responses, blocks: Blocks, values: Values, left_out: bool
-) -> tuple[Array, Odds | None]:
-    """Each trial's log-likelihood with its hidden state summed out, and the contaminants' odds."""
-
-    def in_state(_: None, state: Array) -> tuple[None, Array]:
-        return None, _with_long_rows(responses, blocks, chain.in_state(values, state))
+    def in_state(_: None, state: Array) -> tuple[None, tuple[Array, Array | None]]:
+        own, kept = chain.in_state(values, state), None
+        if limits.are_cut:
+            kept = jnp.broadcast_to(log_kept(responses(own, blocks.lapse_times), limits), shape)
+        return None, (_with_long_rows(responses, blocks, own), kept)
 
     assert blocks.steps is not None
-    shape, scores = blocks.rows.rt.shape, loops.scan(in_state, None, jnp.arange(chain.n))[1]
-    passes = Passes(blocks.steps, blocks.steps.matrices(chain.transitions(values), shape))
-    scores, messages, odds = _with_contaminants(passes, blocks, scores)
-    if left_out:
-        return mixed(passes.given_others(messages, shape), scores), odds
-    return passes.log_likelihoods(messages, scores), odds
+    scores, kept = loops.scan(in_state, None, jnp.arange(chain.n))[1]
+    return Passes.of(blocks.steps, chain.transitions(values), shape, kept), scores
 
 
 def within_bounds(predictor: Array, low: ArrayLike, high: ArrayLike, rows: Rows) -> Array:

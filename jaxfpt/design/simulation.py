@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfpt.design.arguments import Arguments, learners_params, numbers, take
+from jaxfpt.design.arguments import learners_params, numbers, take
 from jaxfpt.design.binding import OFFERED
 from jaxfpt.design.contaminants import Contaminants
 from jaxfpt.design.lapses import LapseTimes
@@ -18,7 +18,7 @@ from jaxfpt.design.learning.history import ChoiceHistory
 from jaxfpt.design.learning.rule import VALUES, Learning, Rule
 from jaxfpt.design.likelihood import Likelihood
 from jaxfpt.design.series import Series
-from jaxfpt.design.states import chain, forward_backward
+from jaxfpt.design.states import paths
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.io import series
 
@@ -28,8 +28,8 @@ _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
 _MOST_ENTRIES = 2**21
 # Trials that fall outside a window are drawn again, in at most this many blocks.
 _REDRAWS = 2000
-# These keep fixations and states independent of the contaminants, which have the same key.
-_FIXATION_STREAM, _STATE_STREAM = 1, 2
+# This keeps new fixations independent of the contaminants, which are drawn with the same key.
+_FIXATION_STREAM = 1
 
 
 def _blocks(series: Series | None, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -117,18 +117,6 @@ class Simulated(NamedTuple):
     states: np.ndarray | int = 0  # the hidden state of each trial, counted from 0
 
 
-def drawn_states(
-    study: Study, rows: np.ndarray, replica: np.ndarray, arguments: Arguments, key: jax.Array
-) -> np.ndarray | int:
-    """A path of hidden states through the rows of each replica; or 0, if there are no states."""
-    if (states := study.specification.states) is None:
-        return 0
-    steps = forward_backward.Steps.of(states.timeline, rows, replica, np.arange(len(rows)))
-    matrices = chain.as_array(states.chain.transitions(arguments), rows.shape)
-    rng = np.random.default_rng([_STATE_STREAM, *np.asarray(jax.random.key_data(key))])
-    return forward_backward.drawn(steps, matrices, rng)
-
-
 @partial(jax.jit, static_argnums=0)
 def _step(rule: Rule, *arguments: Any) -> tuple[list[jax.Array], jax.Array]:
     return jax.vmap(rule.step)(*arguments)
@@ -210,9 +198,9 @@ def simulate(
     Replica `i` has the `coefficients[i]` and the `contaminants[i]`. A trial of a history
     that is not scored is not simulated either, and teaches what it did in the experiment.
     """
+    states = paths.drawn(study, rows, replica, coefficients, contaminants.longest, key)
     specification, contaminants = study.specification, contaminants.of(replica)
     arguments = numbers(specification, coefficients, replica, rows)
-    states = drawn_states(study, rows, replica, arguments, key)
     arguments = Likelihood.of(specification).in_state(arguments, states)
     arguments["lapse"] = arguments["lapse"] if lapses else 0.0
     if (learning := specification.learning) is None:

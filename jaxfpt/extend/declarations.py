@@ -140,6 +140,8 @@ class Parameter:
                 "a parameter's first argument is its range, such as extend.POSITIVE or "
                 f"extend.Range(0, 1), but is {self.allowed!r:.80}"
             )
+        if self.between_people is not None:
+            _checks.plain_number("between_people", self.between_people, _checks.POSITIVE)
         if self.role is not None:
             _checks.one_of("role", self.role, ROLES)
 

@@ -23,7 +23,7 @@ from jaxfpt.fitting.convergence import at_the_fastest_response, judge
 from jaxfpt.fitting.coordinates import BoundsTransform
 from jaxfpt.fitting.descent import SearchResult, assign
 from jaxfpt.fitting.loss import Structure
-from jaxfpt.fitting.search import Problem
+from jaxfpt.fitting.search import SAME_PEAK, Problem
 from jaxfpt.results.estimates import Estimates
 
 # Candidates screened for each start, with and without a parameter that nothing is known of.
@@ -35,7 +35,6 @@ _ROUGH_SLACK = 1000.0
 _USUAL_STARTS = 4
 # Where a second peak is rare, this many starts are enough if they end together.
 _ENOUGH = 2
-_SAME_PEAK = 1e-6
 # A nested model whose first search ends this much log-likelihood lower is searched no further.
 _CLEARLY_LOWER = 5.0
 
@@ -198,7 +197,7 @@ def _best(
     early = np.arange(usable.shape[1]) < first
     run(usable & early)
     with np.errstate(invalid="ignore"):
-        agreed = np.ptp(ends.loss[:, :first], axis=1) * problem.batch.counts < _SAME_PEAK
+        agreed = np.ptp(ends.loss[:, :first], axis=1) * problem.batch.counts < SAME_PEAK
     run(usable & ~early & ~agreed[:, None])
     return ends.lowest()
 
@@ -241,10 +240,7 @@ def _prefer_arrival(
     away = np.flatnonzero((best.values[:, is_drift] < 0).any(1))
     if len(specification.responses.kind.codes) == 1 and away.size:
         turned = np.where(is_drift, np.abs(best.values[away]), best.values[away])
-        points = problem.transform.rows(groups[away]).coordinates(turned)
-        found = problem.search(groups[away], points, 1)
-        is_equal = (found.loss - best.loss[away]) * problem.batch.counts[groups[away]] < _SAME_PEAK
-        best.put(away[is_equal], found.rows(is_equal))
+        best.put(away, problem.adopt(groups[away], turned, best.rows(away)))
 
 
 def _fit(
@@ -275,7 +271,7 @@ def _fit(
         best = _above_the_nested_model(problem, inert, groups, points[groups], best, steps)
     _prefer_arrival(specification, problem, groups, best)
     if specification.states is not None:
-        states.put_in_order(specification, problem, groups, best)
+        best = states.in_order(specification, problem, groups, best)
     if has_cusps:
         anchors = cusps.anchors_of(specification)
         best, profiles = cusps.refine(problem, groups, best, anchors, effort.max_steps)

@@ -115,7 +115,7 @@ def fit(
         groups = study.groups(key)
         notices += before_fitting(study)
         estimates = estimate(study, groups, effort, announce=True)
-        notices += after_fitting(study, estimates)
+        notices += after_fitting(study, estimates, effort)
         fitted = result.assemble(study, groups, estimates, notices)
     if not fitted.converged:
         failed = fitted.groups[~fitted.groups["converged"]]

@@ -31,6 +31,9 @@ _FEW_ROWS = 512
 # Work of this many seconds is worth sharing among threads.
 _WORTH_THREADS = 1e-3
 
+# Two optima are the same if their log-likelihoods differ by less than this.
+SAME_PEAK = 1e-6
+
 # A solver's loss has this much numerical noise, so its searches have a looser tolerance. The rough
 # tolerance is for the first pass, which only has to pick the best start.
 _SOLVER_NOISE, _SOLVER_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-6, 5e-4
@@ -151,6 +154,13 @@ class Problem(NamedTuple):
         jobs = _Jobs(groups, self.transform.size[groups], points, None)
         rows = np.empty((len(groups), self.batch.blocks.rows.rt.shape[1]))
         return Scores._make([rows, _Evaluator(self, jobs)(jobs, rows).shares])
+
+    def adopt(self, groups: np.ndarray, values: np.ndarray, best: SearchResult) -> SearchResult:
+        """The optima of these groups, moved to other anchor `values` where those fit as well."""
+        found = self.search(groups, self.transform.rows(groups).coordinates(values), 1)
+        is_worse = ~((found.loss - best.loss) * self.batch.counts[groups] < SAME_PEAK)
+        found.put(is_worse, best.rows(is_worse))
+        return found._replace(on_ridge=best.on_ridge)
 
     def search(
         self,

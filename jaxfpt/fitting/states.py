@@ -11,7 +11,6 @@ from jaxfpt.fitting.search import Problem
 # How far the first and the last state start from the common guess, in the optimiser's coordinates:
 # for most parameters, and for one with two bounds.
 _REACH, _BOUNDED_REACH = 0.7, 0.2
-_SAME_PEAK = 1e-6
 
 
 def spread_apart(specification: Specification, batch: Batch, points: np.ndarray) -> np.ndarray:
@@ -37,13 +36,10 @@ def spread_apart(specification: Specification, batch: Batch, points: np.ndarray)
     return points
 
 
-def put_in_order(
+def in_order(
     specification: Specification, problem: Problem, groups: np.ndarray, best: SearchResult
-) -> None:
-    """Renumber the states of each optimum in `best`."""
+) -> SearchResult:
+    """The same optima, with their states renumbered."""
     to_terms = problem.batch.to_terms[groups]
     coefficients = labels.in_order(specification, np.matvec(to_terms, best.values))
-    values = np.matvec(np.linalg.pinv(to_terms), coefficients)
-    found = problem.search(groups, problem.transform.rows(groups).coordinates(values), 1)
-    is_equal = (found.loss - best.loss) * problem.batch.counts[groups] < _SAME_PEAK
-    best.put(is_equal, found._replace(on_ridge=best.on_ridge).rows(is_equal))
+    return problem.adopt(groups, np.matvec(np.linalg.pinv(to_terms), coefficients), best)

@@ -140,6 +140,15 @@ def inverse_gaussian(distance: Array, drift: Array, square: Array, pick: Array) 
     return once(inverse_gaussian_and_rest(distance, drift, square, pick)[0])
 
 
+def crossing_share(streams: Streams, first: int, before: Array, after: Array) -> Array:
+    """How far through a Brownian bridge of unit time its first crossing of a level comes.
+
+    Its ends are these distances from the level. The odds of that share are inverse Gaussian.
+    """
+    radius, angle, pick = uniforms(streams, first, 3, before.dtype)
+    return 1 / (1 + 1 / inverse_gaussian(before, after, chi_square(radius, angle), pick))
+
+
 # The node of the bisection tree, the place within its interval, its scale, and the sums so far.
 _Descent = tuple[Array, Array, Array, list[Array]]
 

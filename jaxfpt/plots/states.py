@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 from jaxfpt._xla.settings import double_precision
 from jaxfpt.plots import style
 from jaxfpt.plots.view import Fit, View
-from jaxfpt.results.states import states_of
+from jaxfpt.results import states
 
 # The axis of times leaves out the slowest of them.
 _SHOWN = 0.995
@@ -37,7 +37,7 @@ def state_probabilities(
         >>> ax = state_probabilities(result, trials, "subject == 3")  # doctest: +SKIP
     """
     view = View.of(result, trials, where)
-    states_of(view.study)
+    states.required(view.study)
     if len(np.unique(view.group[view.rows])) > 1:
         name, first = view.study.by[0], view.study.labels().to_dict("records")[0]
         raise ValueError(
@@ -50,7 +50,7 @@ def draw_states(view: View, ax: Axes | None) -> Axes:
     study, ax = view.study, style.axes(ax)
     with double_precision():
         probabilities = view.fitted.beliefs(study).smoothed[:, view.rows]
-    timeline = states_of(study).timeline
+    timeline = states.required(study).timeline
     rows = timeline.scored[view.rows]
     trial = np.cumsum(timeline.group == timeline.group[rows[0]])[rows]
     rt, colours = study.table["rt"].to_numpy()[view.rows], style.colours(len(probabilities))

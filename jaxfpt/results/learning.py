@@ -1,4 +1,4 @@
-"""What a result keeps of its learning, and the tables that follow from that."""
+"""What a result keeps of its history and its learner, and the tables of what was learned."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -27,6 +27,12 @@ def blocks(study: Study, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.nd
         yield rows, np.resize(rows, max(map(len, parts)))
 
 
+def limits_of(study: Study, rows: np.ndarray) -> Limits:
+    """The censoring of some rows of a study that has its responses."""
+    limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
+    return Limits._make(None if x is None else np.asarray(x)[rows] for x in limits)
+
+
 class RecordedResponses:
     """The fitted distribution of the response in some rows of a study, which are the last axis."""
 
@@ -48,8 +54,7 @@ class RecordedResponses:
         times = LapseTimes(*specification.lapse_range or (0, fitted.longest))
         self._responses = Likelihood.of(specification).responses(values, times)
         self.observed = study.observed(rows)
-        limits = study.limits(np.arange(len(study.table)), study.table["rt"].to_numpy(float))
-        self._limits = Limits._make(None if x is None else np.asarray(x)[rows] for x in limits)
+        self._limits = limits_of(study, rows)
         self._ranges, undisturbed = study.contaminant_ranges(fitted), 1 - fitted.shares.sum(1)
         background = contaminants.background_shares(study.shares, self._ranges) * undisturbed
         # The shares of the ranges' kinds, of the lapses with no response, and of the process.

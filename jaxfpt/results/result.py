@@ -532,7 +532,7 @@ class Fitted:
 
     def recorded(
         self, study: Study, rows: np.ndarray
-    ) -> recorded.RecordedResponses | states.MixedResponses:
+    ) -> recorded.RecordedResponses | states.OverStates:
         """The distribution of the response in some rows of a study from `study_of`."""
         of_state = functools.partial(
             recorded.RecordedResponses, study, self.coefficients, self.contaminants, rows
@@ -540,7 +540,7 @@ class Fitted:
         if (hidden := study.specification.states) is None:
             return of_state()
         each, beliefs = [of_state(k) for k in range(hidden.chain.n)], self.beliefs(study)
-        return states.MixedResponses(each, beliefs.predicted[:, rows], beliefs.smoothed[:, rows])
+        return states.OverStates(each, beliefs.predicted[:, rows], beliefs.smoothed[:, rows])
 
     def study_of(self, trials: pd.DataFrame | None) -> Study:
         """Rebuild the study with the responses of `trials`, which must be those of the fit."""

@@ -9,8 +9,9 @@ from scipy.special import logsumexp, softmax
 
 from jaxfpt.design import arguments
 from jaxfpt.design.contaminants import Contaminants
-from jaxfpt.design.states.chain import STATE, Matrix, States, as_array
-from jaxfpt.design.states.forward_backward import Passes, Steps
+from jaxfpt.design.states.chain import STATE, States, as_array
+from jaxfpt.design.states.forward_backward import Passes
+from jaxfpt.design.states.paths import passes_through
 from jaxfpt.design.study import Study, group_numbers
 from jaxfpt.results import recorded
 from jaxfpt.results.recorded import RecordedResponses
@@ -19,23 +20,20 @@ from jaxfpt.results.recorded import RecordedResponses
 SIMULATED = "simulated_state"
 
 
-def states_of(study: Study) -> States:
+def required(study: Study) -> States:
     if study.specification.states is None:
         raise ValueError("this fit has no hidden states: give fit states=HiddenStates(2)")
     return study.specification.states
 
 
-def _matrix(study: Study, coefficients: np.ndarray, rows: np.ndarray) -> Matrix:
-    group = group_numbers(study.table, study.by)[rows]
-    values = arguments.numbers(study.specification, coefficients, group, rows)
-    return states_of(study).chain.transitions(values)
-
-
 def transitions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
     """See `FitResult.transitions`."""
-    count, group = states_of(study).chain.n, group_numbers(study.table, study.by)
+    count, group = required(study).chain.n, group_numbers(study.table, study.by)
     rows = np.flatnonzero(~np.isnan(coefficients).any(1)[group])
-    each = as_array(_matrix(study, coefficients, rows), rows.shape).reshape(len(rows), count**2)
+    values = arguments.numbers(study.specification, coefficients, group[rows], rows)
+    each = as_array(required(study).chain.transitions(values), rows.shape).reshape(
+        len(rows), count**2
+    )
     means = pd.DataFrame(each).groupby(group[rows]).mean().reindex(range(len(coefficients)))
     levels = np.arange(1, count + 1)
     labels = study.labels().merge(pd.DataFrame({"from": levels}), how="cross")
@@ -52,9 +50,8 @@ class Beliefs(NamedTuple):
 
 
 @jax.jit
-def _from_other_trials(steps: Steps, matrix: Matrix, scores: jax.Array) -> list[jax.Array]:
+def _from_other_trials(passes: Passes, scores: jax.Array) -> list[jax.Array]:
     shape = scores.shape[1:]
-    passes = Passes(steps, steps.matrices(matrix, shape))
     messages = passes.messages(scores)
     return [passes.given_earlier(messages, shape), passes.given_others(messages, shape)]
 
@@ -63,16 +60,16 @@ def beliefs(
     study: Study, coefficients: np.ndarray, contaminants: Contaminants, groups: np.ndarray
 ) -> Beliefs:
     """The states of these groups, in a study that has its responses."""
-    states, group = states_of(study), group_numbers(study.table, study.by)
+    states, group = required(study), group_numbers(study.table, study.by)
     scores, predicted, others = np.full((3, states.chain.n, len(group)), np.nan)
     for rows, padded in recorded.blocks(study, groups):
         for state, own in enumerate(scores):
             responses = RecordedResponses(study, coefficients, contaminants, padded, state)
             own[rows] = responses.outcomes()[0][: len(rows)]
     rows = np.flatnonzero(np.isin(group, groups))
-    steps = Steps.of(states.timeline, rows, group[rows], np.arange(len(rows)))
-    matrix = _matrix(study, coefficients, rows)
-    predicted[:, rows], others[:, rows] = _from_other_trials(steps, matrix, scores[:, rows])
+    limits = recorded.limits_of(study, rows)
+    passes = passes_through(study, rows, group[rows], coefficients, contaminants.longest, limits)
+    predicted[:, rows], others[:, rows] = _from_other_trials(passes, scores[:, rows])
     with np.errstate(divide="ignore"):
         return Beliefs(predicted, *(softmax(np.log(x) + scores, 0) for x in (predicted, others)))
 
@@ -91,7 +88,7 @@ def labelled(study: Study, rows: np.ndarray, states: np.ndarray | int) -> pd.Ser
     return pd.Series(states + 1, rows if learning is None else learning.history.scored[rows])
 
 
-class MixedResponses(NamedTuple):
+class OverStates(NamedTuple):
     """As `RecordedResponses`, where each row's state is known only from the trials before it."""
 
     each: list[RecordedResponses]  # in each state

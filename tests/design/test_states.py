@@ -123,12 +123,34 @@ def test_resets_misses_and_trials_outside_a_window_keep_their_places(session):
     result = fpt.fit(trials, BY_STATE, lapse=0, deadline=1.3, window=(0.3, None), states=states)
     each, model = densities(result, trials)
     each[trials["rt"].isna()] = np.exp(model.logsf(1.3))
-    each /= np.exp(model.logsf(0.3))
-    each[trials["rt"] < 0.3] = 1
-    assert min(trials["rt"].isna().sum(), (trials["rt"] < 0.3).sum()) > 3
-    expected = sum(forward(result.transitions.to_numpy(), x) for x in np.split(each, 4))
+    kept, is_cut = np.exp(model.logsf(0.3)), trials[["rt"]].to_numpy() < 0.3
+    assert min(trials["rt"].isna().sum(), is_cut.sum()) > 3
+    joint, pattern = (np.split(np.where(is_cut, 1.001 - kept, x), 4) for x in (each, kept))
+    matrix = result.transitions.to_numpy()
+    expected = sum(
+        forward(matrix, x) - forward(matrix, y) for x, y in zip(joint, pattern, strict=True)
+    )
     assert_allclose(result.loglik, expected, 1e-9)
     assert result.state_probabilities(trials)["state_1"].isna().equals(trials["rt"] < 0.3)
+
+
+@pytest.mark.slow
+def test_a_window_that_cuts_much_of_one_state_biases_neither_the_fit_nor_its_replicas():
+    trials = experiment(6000, 1)[0]
+    result = fpt.fit(trials, BY_STATE, lapse=0, window=(0.34, None), states=TWO)
+    assert_allclose(estimates(result, "stay"), np.diag(MATRIX), 0, 0.025)
+    guessing = np.mean(result.simulate(KEY)["simulated_state"] == 1)
+    assert_allclose(guessing, result.state_probabilities(trials)["state_1"].mean(), 0, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["state", "C(state, contr.sum)", "0 + state:side"])
+def test_the_order_does_not_depend_on_the_coding(session, formula):
+    side = np.resize([1, -1], len(session)) if "side" in formula else 1
+    trials = session.assign(side=side, choice=session["choice"] ^ (side == -1))
+    params, order = {"v": formula, "a": "0 + state"}, HiddenStates(2)
+    result = fpt.fit(trials, params, by="subject", lapse=fpt.Free("0 + state"), states=order)
+    assert_allclose(estimates(result, "a"), np.tile(A, 2), 0.2)
 
 
 def test_a_mixture_ignores_the_order_of_the_trials(session):
@@ -187,11 +209,13 @@ def test_a_race_may_differ_by_state_and_by_accumulator():
     time, choice = fpt.models.racing_diffusion(v, np.array([0.6, 2])[path, None], 0.2).sample(KEY)
     trials = pd.DataFrame({"rt": time, "choice": choice, "target": target})
     params, model = {"v": "0 + state:match", "a": "0 + state"}, fpt.models.racing_diffusion
-    result = fpt.fit(
-        fpt.read_trials(trials, choices=[0, 1, 2]), params, model, stimulus="target", states=TWO
-    )
+    trials = fpt.read_trials(trials, choices=[0, 1, 2])
+    result = fpt.fit(trials, params, model, stimulus="target", states=TWO)
     means = fpt.cell_means(result).query("parameter == 'v' and match == True")
     assert_allclose(means["estimate"], [1.5, 5], 0.15)
+    shared = {"v": "0 + match", "a": "0 + state"}
+    simpler = fpt.fit(trials, shared, model, stimulus="target", states=TWO)
+    assert fpt.likelihood_ratio(simpler, result).df == 2
     correct = result.predict({"target": [0]}).query("boundary == 0")["probability"]
     assert correct.iloc[0] < 0.5 < 0.9 < correct.iloc[1]
 
@@ -330,3 +354,10 @@ def test_a_posterior_has_the_states_and_scores_each_trial_given_all_others(tmp_p
     without = np.where(np.arange(200)[:, None] == 50, 1, each)
     expected = forward(matrix, each) - forward(matrix, without)
     assert_allclose(loaded["log_likelihood"]["rt"].values[0, 0, 50], expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_prior_predicts_trials_of_both_states(session):
+    prior = fpt.bayes.prior_predictive(session, BY_STATE, by="subject", states=TWO, draws=20)
+    assert prior["prior"]["stay"].shape == (1, 20, 2, 2)
+    assert np.isfinite(prior["prior_predictive"]["rt"]).all()

@@ -176,4 +176,5 @@ class States(NamedTuple):
     @property
     def ordering(self) -> str:
         """The parameter by which the states are numbered."""
-        return self.asked.order or self.chain.by_state[0]
+        of_process = (name for name in self.chain.by_state if name not in self.chain.parameters)
+        return self.asked.order or next(of_process)

@@ -1,6 +1,7 @@
 """The forward and backward passes over a chain of hidden states (Rabiner 1989).
 
-A trial that is in the history but is not scored moves the chain on, and says nothing of its state.
+A trial that is in the history but is not scored moves the chain on. If a window cut it, the chain
+is also conditioned on that, and on the other trials' being kept, as a truncated likelihood is.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from jaxfpt._xla import loops
@@ -16,11 +18,14 @@ from jaxfpt.design.states.chain import Matrix, stationary
 from jaxfpt.design.timeline import Timeline
 from jaxfpt.numerics.special import log
 
+# A trial is taken to be cut with this chance in any state, as a contaminant would be.
+_CUT_ANYWAY = 1e-3
+
 
 class Steps(NamedTuple):
     """The steps of each group's chain, as `[group, step]`; or of one group's, as `[step]`."""
 
-    # The flat index of the row that is scored at this step; or at the next step that has one.
+    # The flat index of the row that is scored at this step; or else the nearest after, or before.
     rows: Any
     is_scored: Any
     is_fresh: Any  # whether the state is drawn from the stationary distribution
@@ -35,18 +40,16 @@ class Steps(NamedTuple):
         rounded: Callable[[int], int] = int,
     ) -> "Steps":
         """For some scored `trials`, each of which is in a `group` and has one of the `rows`."""
-        step, episode = (x[timeline.scored[trials]] for x in (timeline.step, timeline.episode))
-        numbers, group = np.unique(group, return_inverse=True)
-        count, none = rounded(int(step.max()) + 1), len(trials)
-        places = np.full((len(numbers), count), none)
-        places[group, step] = np.arange(len(trials))
-        is_scored = places != none
-        backwards = np.where(is_scored, np.arange(count), count - 1)[:, ::-1]
-        places = np.take_along_axis(places, np.minimum.accumulate(backwards, 1)[:, ::-1], 1)
-        is_fresh = np.diff(np.append(episode, -1)[places], prepend=-1) != 0
-        return cls(
-            np.append(rows, 0)[places].astype(np.int32), is_scored, is_fresh | (places == none)
-        )
+        scored = timeline.scored[trials]
+        _, firsts, group = np.unique(group, return_index=True, return_inverse=True)
+        histories = [timeline.members[i] for i in timeline.group[scored[firsts]]]
+        shape = len(histories), rounded(max(map(len, histories)))
+        places, is_fresh = np.full(shape, np.nan), np.ones(shape, bool)
+        places[group, timeline.step[scored]] = rows
+        for fresh, history in zip(is_fresh, histories, strict=True):
+            fresh[1 : len(history)] = np.diff(timeline.episode[history]) != 0
+        nearest = pd.DataFrame(places.T).bfill().ffill().to_numpy(np.int32).T
+        return cls(nearest, ~np.isnan(places), is_fresh)
 
     def of_rows(self, values: Any, shape: tuple[int, ...]) -> Array:
         """Values `[..., *shape]` of the rows, at each step."""
@@ -59,11 +62,6 @@ class Steps(NamedTuple):
         leading = values.shape[: values.ndim - self.rows.ndim]
         sums = jnp.zeros((*leading, np.prod(shape, dtype=int))).at[..., self.rows].add(values)
         return sums.reshape(leading + shape)
-
-    def matrices(self, transitions: Matrix, shape: tuple[int, ...]) -> Array:
-        """The probabilities `[from, to, ..., step]` with which each step's state is drawn."""
-        matrix = [[self.of_rows(x, shape) for x in row] for row in transitions]
-        return jnp.where(self.is_fresh, jnp.array(stationary(matrix)), jnp.array(matrix))
 
 
 class Messages(NamedTuple):
@@ -86,10 +84,31 @@ def _scaled(steps: Steps, scores: Array) -> tuple[Array, Array]:
 
 
 class Passes(NamedTuple):
-    """A chain's steps with their `matrices`. `scores[state, *rows]` are log densities."""
+    """A chain's steps with their probabilities. `scores[state, *rows]` are log densities."""
 
     steps: Steps
-    matrices: Array
+    matrices: Array  # [from, to, ..., step]
+
+    @staticmethod
+    def of(
+        steps: Steps, transitions: Matrix, shape: tuple[int, ...], kept: Array | None
+    ) -> "Passes":
+        """For rows of this `shape`. With a window, `kept[state, *rows]` is the log chance of it."""
+        matrix = [[steps.of_rows(x, shape) for x in row] for row in transitions]
+        matrices = jnp.where(steps.is_fresh, jnp.array(stationary(matrix)), jnp.array(matrix))
+        if kept is None:
+            return Passes(steps, matrices)
+
+        def conditioned(later: Array, matrix: Array) -> tuple[Array, Array]:
+            totals = jnp.sum(matrix * later, 1)
+            return _normalised(totals), matrix * later / totals[:, None]
+
+        chance = jnp.exp(steps.of_rows(kept, shape))
+        joint = jnp.moveaxis(
+            matrices * jnp.where(steps.is_scored, chance, 1 - chance + _CUT_ANYWAY), -1, 0
+        )
+        given = loops.scan(conditioned, jnp.ones(joint.shape[2:]), joint, reverse=True)[1]
+        return Passes(steps, jnp.moveaxis(given, 0, -1))
 
     def messages(self, scores: Array) -> Messages:
         """Both passes, side by side in one loop. They carry no gradient."""
@@ -128,26 +147,3 @@ class Passes(NamedTuple):
         value, whole = largest + log(joint.sum(0)), log(jnp.sum(joint * messages.after, 0))
         each = lax.stop_gradient(value) + (whole - lax.stop_gradient(whole))
         return self.steps.summed(each, scores.shape[1:])
-
-
-def mixed(weights: Array, scores: Array) -> Array:
-    """The log of the mean density, with these `weights[state, ...]` of the states."""
-    largest = jnp.nan_to_num(scores.max(0), neginf=0)
-    return largest + log(jnp.sum(weights * jnp.exp(scores - largest), 0))
-
-
-def drawn(steps: Steps, matrices: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A state for each row, from its transitions `matrices[row, from, to]`."""
-    starts = np.stack(stationary([list(row) for row in np.moveaxis(matrices, 0, -1)]), -1)
-    chances = np.where(
-        steps.is_fresh[..., None, None], starts[steps.rows, None], matrices[steps.rows]
-    )
-    # This is where each state would lead at each step, so that the loop only follows the path.
-    uniforms = rng.random(steps.rows.shape)[..., None, None]
-    leads_to = np.sum(uniforms >= chances.cumsum(-1)[..., :-1], -1)
-    path, groups = np.zeros(steps.rows.shape, int), np.arange(len(steps.rows))
-    for step in range(path.shape[1]):
-        path[:, step] = leads_to[groups, step, path[:, step - 1]]
-    states = np.zeros(len(matrices), int)
-    states[steps.rows[steps.is_scored]] = path[steps.is_scored]
-    return states

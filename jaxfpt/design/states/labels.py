@@ -19,11 +19,14 @@ def _spanning_trials(specification: Specification) -> np.ndarray:
 
 
 def _sizes(specification: Specification, coefficients: np.ndarray) -> np.ndarray:
-    """The ordering parameter's mean `[group, state]`, with each covariate's sign dropped."""
+    """The ordering parameter's mean `[group, state]`, with signed covariates taken as sizes."""
     assert specification.states is not None
     place = [p.name for p in specification.estimated].index(specification.states.ordering)
     design, count = specification.estimated[place].design, specification.states.chain.n
-    rows = np.abs(design.matrix).reshape(-1, count, design.width // count, len(design.terms))
+    rows = design.matrix.reshape(-1, count, design.width // count, len(design.terms))
+    # A term has one sign in a trial, which is that of its first state. Others may be contrasted.
+    signs = np.sign(np.take_along_axis(rows, (rows != 0).argmax(1, keepdims=True), 1))
+    rows = rows * np.where((signs > 0).any((0, 1, 2)), signs, 1)
     return specification.split(coefficients)[place] @ rows.mean((0, 2)).T
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from jaxfpt._notices import notice, shown
 from jaxfpt.design.study import Study
+from jaxfpt.fitting.estimation import Effort
 from jaxfpt.fitting.notices import angles, estimates, learning, miscoding, states, tasks, values
 from jaxfpt.results.estimates import Estimates
 
@@ -46,7 +47,7 @@ def before_fitting(study: Study) -> list[str]:
     return announced(sentence for topic in topics for sentence in topic(study))
 
 
-def after_fitting(study: Study, optimum: Estimates) -> list[str]:
+def after_fitting(study: Study, optimum: Estimates, effort: Effort) -> list[str]:
     """The notices about maximum-likelihood estimates. None rests on a search that failed.
 
     A failure is a warning, and so is not logged.
@@ -55,6 +56,6 @@ def after_fitting(study: Study, optimum: Estimates) -> list[str]:
         *estimates.on_bounds(study, optimum),
         *estimates.many_contaminants(study, optimum.shares * optimum.converged[:, None]),
         *estimates.errors_taken_over(study, optimum),
-        *states.too_many(study, optimum),
+        *states.too_many(study, optimum, effort),
     ]
     return [*estimates.failures(study, optimum), *announced(logged)]

@@ -107,6 +107,7 @@ def errors_taken_over(study: Study, estimates: Estimates) -> Iterator[str]:
     commonest = counts.groupby(level=[0, 1]).max()
     errors = counts.groupby(level=0).sum() - commonest.groupby(level=0).sum()
     lapse = arguments.numbers(specification, estimates.coefficients, group[rows], rows)["lapse"]
+    lapse = np.mean(lapse, 1) if np.ndim(lapse) > 1 else lapse  # over any hidden states
     guessed = np.bincount(group[rows], np.broadcast_to(lapse, len(rows)), group.max() + 1)
     is_most = guessed * (1 - 1 / count) > errors.reindex(range(len(guessed))).clip(lower=1) / 2
     if is_most.any():

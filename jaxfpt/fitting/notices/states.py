@@ -4,64 +4,49 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from jaxfpt._notices import unannounced
-from jaxfpt.design.model_options import ModelOptions
-from jaxfpt.design.specification import specify
-from jaxfpt.design.states.chain import STATE, Chain
+from jaxfpt.design.specification import Specification
 from jaxfpt.design.study import Study
 from jaxfpt.fitting.estimation import Effort, estimate
 from jaxfpt.fitting.notices.wording import in_groups
 from jaxfpt.results.estimates import Estimates
 
 
-def _with_one_fewer(study: Study) -> Study:
-    """The same model with one state fewer, and the default formulas for its chain."""
-    specification, states, table = study.specification, study.specification.states, study.table
+def _without(specification: Specification, state: int) -> Specification:
+    """The same model without one of its states. Terms of that state alone are left idle."""
+    states = specification.states
     assert states is not None
-    params = {p.name: p.free for p in specification.estimated} | specification.fixed
-    lapse, count = params.pop("lapse"), states.chain.n - 1
-    asked = ModelOptions(
-        model=specification.model,
-        params={
-            name: x
-            for name, x in {**params, **specification.columns}.items()
-            if name not in states.chain.parameters
-        },
-        lapse=lapse,
-        lapse_range=specification.lapse_range,
-        go_no_go=study.censoring.go_no_go,
+    chain, estimated = states.chain._replace(n=states.chain.n - 1), []
+    needless = states.chain.parameters.keys() - (chain.parameters if chain.n > 1 else ())
+    for parameter in (p for p in specification.estimated if p.name not in needless):
+        if (count := specification.states_of(design := parameter.design)) > 1:
+            rows = design.matrix.reshape(-1, count, design.width // count, len(design.terms))
+            matrix = np.delete(rows, state, 1).reshape(-1, len(design.terms))
+            design = design._replace(matrix=matrix, width=design.width // count * chain.n)
+        estimated.append(parameter._replace(design=design))
+    chain = chain._replace(by_state=tuple(x for x in chain.by_state if x not in needless))
+    fewer = states._replace(asked=dataclasses.replace(states.asked, order=None), chain=chain)
+    return dataclasses.replace(
+        specification, estimated=estimated, states=fewer if chain.n > 1 else None
     )
-    fewer = states._replace(
-        asked=dataclasses.replace(states.asked, order=None), chain=Chain(count, states.chain.markov)
-    )
-    if count == 1:
-        # The one state that is left is the last, since the first is often given no drift.
-        table = table.assign(**{STATE: pd.Categorical(np.full(len(table), 2))})
-    simpler = specify(
-        asked,
-        table,
-        specification.options,
-        specification.learning,
-        states=fewer if count > 1 else None,
-    )
-    return study._replace(specification=simpler, table=table)
 
 
-def too_many(study: Study, optimum: Estimates) -> Iterator[str]:
+def _size(specification: Specification) -> int:
+    """How many independent coefficients a model has."""
+    return sum(np.linalg.matrix_rank(p.design.matrix) for p in specification.estimated)
+
+
+def too_many(study: Study, optimum: Estimates, effort: Effort) -> Iterator[str]:
     """Fit the model with one state fewer, and name the groups in which BIC prefers that."""
     if (states := study.specification.states) is None:
         return
-    with unannounced():
-        simpler = _with_one_fewer(study)
-    groups = simpler.groups()
-    fewer = estimate(simpler, groups, Effort())
-    penalty = np.log([len(group.members) for group in groups]) / 2
-    # A state that is not identified lowers the fit's own count of its parameters.
-    added = len(study.specification.terms) - len(simpler.specification.terms)
-    if (is_needless := optimum.score - fewer.score < penalty * added).any():
-        count = states.chain.n
+    # If the states are not alike in their formulas, the one with the fewest terms goes.
+    count = states.chain.n
+    simpler = max((_without(study.specification, k) for k in range(count)), key=_size)
+    groups = (fewer := study._replace(specification=simpler)).groups()
+    gain = optimum.score - estimate(fewer, groups, effort._replace(checkpoint=None)).score
+    added, trials = _size(study.specification) - _size(simpler), [len(x.members) for x in groups]
+    if (is_needless := gain < added * np.log(trials) / 2).any():
         yield (
             f"The trials do not support {count} hidden states{in_groups(study, is_needless)}: by "
             f"BIC, {'one state does' if count == 2 else f'{count - 1} states do'} better. The "

@@ -114,7 +114,8 @@ def _refuse_in_formula(study: Study, parameter: Estimated) -> None:
     design, options = parameter.design, study.specification.options
     for name in design.reads:
         if name in (options.per_option or {}):
-            column = options.values(name, study.table)
+            trials = np.repeat(np.arange(len(study.table)), study.specification.states_of(design))
+            column = options.values(name, study.table.iloc[trials].reset_index(drop=True))
         elif name in study.specification.reads:
             column = study.table[name].repeat(design.width)
         else:

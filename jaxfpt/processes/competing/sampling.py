@@ -14,7 +14,7 @@ from jax import Array
 from jaxfpt._xla.lanes import once
 from jaxfpt.numerics.rejection import repeat_until_done
 from jaxfpt.numerics.special import log
-from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, normal_pair, uniforms
+from jaxfpt.numerics.streams import Streams, crossing_share, normal_pair, uniforms
 
 _MOST_STEPS = 1_000_000
 # In a step, noise and drift each cover at most this share of the way to a boundary; and leak and
@@ -92,12 +92,9 @@ def draw(
         list(jnp.unstack(v, axis=-1)), list(jnp.unstack(a, axis=-1)), leak, inhibition, dt, streams
     )
     last, steps = repeat_until_done(_start, _advance, race, _MOST_STEPS)
-    shares = []
+    shares, spread = [], jnp.sqrt(dt)
     for i, (boundary, x, overshoot) in enumerate(zip(race.a, *last, strict=True)):
-        radius, angle, pick = uniforms(streams, 3 * i, 3, dt.dtype)
-        # The odds of a bridge's crossing time, within its step, are inverse Gaussian.
-        distance, pull = (boundary - x) / jnp.sqrt(dt), jnp.abs(overshoot) / jnp.sqrt(dt)
-        odds = inverse_gaussian(distance, pull, chi_square(radius, angle), pick)
-        shares.append(jnp.where(overshoot < 0, jnp.inf, 1 / (1 + 1 / odds)))
+        share = crossing_share(streams, 3 * i, (boundary - x) / spread, jnp.abs(overshoot) / spread)
+        shares.append(jnp.where(overshoot < 0, jnp.inf, share))
     each = jnp.array(shares)
     return jnp.where(steps > 0, dt * (steps - 1 + each.min(0)), jnp.nan), each.argmin(0)

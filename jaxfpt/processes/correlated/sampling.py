@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxfpt.numerics.rejection import repeat_until_done
 from jaxfpt.numerics.special import log
-from jaxfpt.numerics.streams import Streams, chi_square, inverse_gaussian, normal_pair, uniforms
+from jaxfpt.numerics.streams import Streams, crossing_share, normal_pair, uniforms
 
 _CLEARANCE, _MOST_STEPS = 6.0, 200_000
 
 Pair = tuple[Array, Array]
 _Inputs = tuple[Pair, Pair, Array, Streams]
-# The distances that are left, the time, and the length of the last step.
+# The distances that are left, the time, the last step's standard deviation, and where it ended.
 _State = tuple[Pair, Array, Array, Array]
 
 
@@ -44,8 +44,5 @@ def draw(v: Pair, a: Pair, rho: Array, streams: Streams) -> Pair:
     """Decision times and choices, for unit noise. A race that outlasts the cap gets NaN."""
     inputs = v, a, rho, streams
     (left, time, spread, end), steps = repeat_until_done(_start, _advance, inputs, _MOST_STEPS)
-    radius, angle, pick = uniforms(streams, 0, 3, rho.dtype)
-    # The odds of a bridge's crossing time, within its step, are inverse Gaussian.
-    distance, square = jnp.minimum(*left) / spread, chi_square(radius, angle)
-    odds = inverse_gaussian(distance, end / spread, square, pick)
-    return jnp.where(steps > 0, time + spread**2 / (1 + 1 / odds), jnp.nan), left[0] > left[1]
+    share = crossing_share(streams, 0, jnp.minimum(*left) / spread, end / spread)
+    return jnp.where(steps > 0, time + spread**2 * share, jnp.nan), left[0] > left[1]
