@@ -121,7 +121,10 @@ def _parse_learning(flags: Mapping[str, Any]) -> "jaxfpt.DeltaRule | None":
     if arguments.keys() <= ({"reset"} if flags.get("states") else set()):
         return None
     if "rewards" not in arguments:
-        raise ValueError(f"--{next(iter(arguments))} is about learning, so it needs --rewards")
+        raise ValueError(
+            f"--{next(iter(arguments))} is about learning, so it needs --rewards"
+            + ("; or else --states" if [*arguments] == ["reset"] else "")
+        )
     for name in arguments.keys() & {"options", "rewards"}:
         arguments[name] = [column.strip() for column in arguments[name].split(",")]
     return jaxfpt.DeltaRule(arguments.pop("options", None), **arguments)

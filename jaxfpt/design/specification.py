@@ -35,7 +35,7 @@ from jaxfpt.design.sources import Sources
 from jaxfpt.design.states.chain import STATE, States, with_each_state
 from jaxfpt.design.timeline import Timeline
 from jaxfpt.extend import Parameter
-from jaxfpt.io import angles, columns
+from jaxfpt.io import angles, columns, names
 from jaxfpt.io.series import Flat
 
 
@@ -130,14 +130,14 @@ class Specification:
         factors = {"accumulator", *(self.options.per_option or ())}
         factors |= {"match"} if self.options.stimulus else set()
         factors |= {STATE} if self.states else set()
-        names = [
+        read = [
             name
             for design in (parameter.design for parameter in self.estimated)
             for name in design.reads
             if design.width == 1 or name not in factors
         ]
-        names += [x.name for x in self.columns.values() if x.name not in self.series_columns]
-        return list(dict.fromkeys([*names, *self.options.reads]))
+        read += [x.name for x in self.columns.values() if x.name not in self.series_columns]
+        return list(dict.fromkeys([*read, *self.options.reads]))
 
     @property
     def delay_argument(self) -> str | None:
@@ -271,9 +271,18 @@ def _design(
     states: States | None,
 ) -> Design:
     """A parameter's design, with rows for each hidden state if its formula reads that."""
-    reads = matrices.reads(name, formula, table, [STATE]) if states else []
-    if states is None or STATE not in reads:
+    reads = (
+        matrices.reads(name, formula, table, [] if names.find(STATE, table) else [STATE])
+        if STATE in formula.lower()
+        else []
+    )
+    if STATE not in reads or names.find(STATE, table):
         return make(name, formula, table)
+    if states is None:
+        raise ValueError(
+            f"'{name} ~ {formula}' reads {STATE!r}, but there is no column {STATE!r}. For hidden "
+            f"states, give {typed('states=HiddenStates(2)', '--states 2')}"
+        )
     for other in set(reads) & set(table):
         columns.complete(table, other)  # so that a gap is named by its row in the user's table
     design = make(name, formula, with_each_state(table, states.chain.n))

@@ -325,7 +325,7 @@ def histories(
     if learner is not None:
         learning = Learning(learner, history.of(learner, timeline_of(learner.reset), own))
     if hidden is not None:
-        if STATE in table:
+        if find(STATE, table):
             raise ValueError(
                 f"the trials have a column {STATE!r}, but formulas now use that name for the "
                 "hidden state. Rename the column or drop it"
@@ -414,6 +414,8 @@ def prepare(trials: pd.DataFrame, options: ModelOptions) -> Study:
         learning, states = histories(options, whole, origin.places, names, offered)
     for order in _ordered(learning, states):
         trial_order.check(order, trials)
+    if states is not None and states.chain.markov:
+        trial_order.refuse_selected(states.timeline, trials)
     if learning is not None:
         history.notice_oddities(learning.history)
     specification = specify(options, table, offered, learning, origin.places, states)

@@ -17,6 +17,9 @@ _COUNTER = re.compile(
 )
 # A column counts the trials if it has this many values, and repeats one in under this share.
 _FEWEST_NUMBERS, _REPEATING = 5, 0.2
+# Rows that are missing at up to this share of the steps, or up to this share of all, do little
+# harm.
+_FEW_GAPS, _FEW_ROWS = 0.01, 0.1
 
 
 def _keep_whole() -> str:
@@ -79,6 +82,28 @@ def _refuse_filtered(
             f"trials are missing from the history {_rows(history, after[lost])}: the table's index "
             f"jumps from {place[before[first]]} to {place[after[first]]} there. {_keep_whole()}. "
             "If the rows that are gone do not matter, say so with trials.reset_index(drop=True)"
+        )
+
+
+def refuse_selected(history: Timeline, trials: pd.DataFrame) -> None:
+    """Stop if `read_trials` left out many of the rows between trials that are mostly adjacent.
+
+    A few such rows, or some after every trial, are a program's other screens.
+    """
+    labels, (before, after) = trials.index.get_level_values(-1), _steps(history)
+    if trials.index.names[-1] != columns.SOURCE_ROW:
+        return
+    absent = labels.to_numpy() - np.searchsorted(np.unique(labels), labels)
+    lost = np.maximum(absent[after] - absent[before], 0)
+    if (
+        np.median(lost) == 0
+        and np.count_nonzero(lost) > _FEW_GAPS * len(lost)
+        and lost.mean() > _FEW_ROWS
+    ):
+        raise ValueError(
+            f"the file has {lost.sum()} rows between these trials that were left out, but the "
+            "chain of states runs through every trial. Keep them all, and let a formula read their "
+            "condition. If those rows are no trials, say so with trials.reset_index(drop=True)"
         )
 
 

@@ -251,9 +251,7 @@ def _fit(
     announce: bool,
 ) -> Estimates:
     causes, estimates = _obstacles(batch), Estimates.blank(*batch.active.shape)
-    count = effort.starts or _USUAL_STARTS * (
-        specification.states.chain.n - 1 if specification.states else 1
-    )
+    count = effort.starts or _USUAL_STARTS * states.more_starts(specification)
     problem, points, usable = _screen(specification, structure, batch, count, causes, announce)
     estimates.message[:] = [f"not fitted: {cause}" for cause in causes]
     groups = np.flatnonzero(usable.any(1))

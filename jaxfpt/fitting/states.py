@@ -11,6 +11,16 @@ from jaxfpt.fitting.search import Problem
 # How far the first and the last state start from the common guess, in the optimiser's coordinates:
 # for most parameters, and for one with two bounds.
 _REACH, _BOUNDED_REACH = 0.7, 0.2
+_LATER = 0.75
+
+
+def more_starts(specification: Specification) -> int:
+    """The factor on the usual number of starts, for the peaks that hidden states add."""
+    if specification.states is None:
+        return 1
+    chain = specification.states.chain
+    differing = set(chain.by_state) - chain.parameters.keys()
+    return (chain.n - 1) * (2 if len(differing) > 2 else 1)
 
 
 def spread_apart(specification: Specification, batch: Batch, points: np.ndarray) -> np.ndarray:
@@ -32,7 +42,10 @@ def spread_apart(specification: Specification, batch: Batch, points: np.ndarray)
         places = np.linspace(-1, 1, chain.n)[weights.sum((2, 4)).argmax(2)]
         signs = np.r_[1, rng.choice([-1, 1], own.shape[1] - 1)]
         reach = _BOUNDED_REACH if np.isfinite(parameter.linked_bounds).all() else _REACH
-        own += np.copysign(reach, own) * signs[:, None] * places[:, None]
+        shifts = signs[:, None] * places[:, None]
+        if parameter.role == "non_decision":
+            shifts = (shifts + 1) * _LATER  # The guess is for the fastest state.
+        own += np.copysign(reach, own) * shifts
     return points
 
 

@@ -264,7 +264,8 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
         height = float(np.clip(1.2 + 0.13 * count, 2.2, 9))
         panels = [partial(coefficients.estimates, result, x) for x in terms]
         yield _picture("Estimates across groups", caption, panels, height)
-    if study.objective == "likelihood" and len(terms) > 1:
+    # Hidden states would change places on a surface, as the other coefficients were refitted.
+    if study.objective == "likelihood" and len(terms) > 1 and not specification.states:
         one_group, points = view._replace(rows=first), _POINTS[specification.solved]
         pairs = dict.fromkeys([tuple(terms[:2]), tuple(terms[-2:])])
         panels = [partial(coefficients.draw_surface, one_group, x, y, points) for x, y in pairs]
@@ -275,6 +276,7 @@ def of_fit(result: FitResult, trials: pd.DataFrame) -> Iterator[Picture]:
     )
     yield Picture("Recovery", caption, partial(_recovery, view, terms))
     named = [x for x in Fitted(result).conditions if x not in specification.series_columns]
-    caption = "Drawn from the fitted model." + _where(view, first[0], named)
+    caption = "Drawn in state 1." if specification.states else "Drawn from the fitted model."
+    caption += _where(view, first[0], named)
     if hasattr(process := _process_of(view, first[0]), "trajectories"):
         yield Picture("Sample paths", caption, partial(_paths, view, process))

@@ -278,6 +278,7 @@ class View(NamedTuple):
         """The density `[..., row]` of responses, with the contaminants, deadline and window."""
         censoring = self.study.censoring
         with double_precision():
-            density = np.exp(self.fitted.recorded(self.study, rows).logpdf(time, choices))
+            responses = self.fitted.recorded(self.study, rows, given_earlier=False)
+            density = np.exp(responses.logpdf(time, choices))
         unseen = censoring.outside(time) | (time > censoring.deadlines(self.study.table.iloc[rows]))
         return np.where(unseen, 0, density)

@@ -531,16 +531,20 @@ class Fitted:
         )
 
     def recorded(
-        self, study: Study, rows: np.ndarray
+        self, study: Study, rows: np.ndarray, given_earlier: bool = True
     ) -> recorded.RecordedResponses | states.OverStates:
-        """The distribution of the response in some rows of a study from `study_of`."""
+        """The distribution of the response in some rows of a study from `study_of`.
+
+        Hidden states have their probabilities `given_earlier` responses, or else given none.
+        """
         of_state = functools.partial(
             recorded.RecordedResponses, study, self.coefficients, self.contaminants, rows
         )
         if (hidden := study.specification.states) is None:
             return of_state()
         each, beliefs = [of_state(k) for k in range(hidden.chain.n)], self.beliefs(study)
-        return states.OverStates(each, beliefs.predicted[:, rows], beliefs.smoothed[:, rows])
+        weights = beliefs.predicted if given_earlier else beliefs.expected
+        return states.OverStates(each, weights[:, rows], beliefs.smoothed[:, rows])
 
     def study_of(self, trials: pd.DataFrame | None) -> Study:
         """Rebuild the study with the responses of `trials`, which must be those of the fit."""

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
@@ -44,6 +45,7 @@ def transitions(study: Study, coefficients: np.ndarray) -> pd.DataFrame:
 class Beliefs(NamedTuple):
     """The probability `[state, trial]` of each state; NaN in a group that was not fitted."""
 
+    expected: np.ndarray  # given no response
     predicted: np.ndarray  # given the earlier trials
     filtered: np.ndarray  # given those and its own
     smoothed: np.ndarray  # given all the trials
@@ -53,7 +55,8 @@ class Beliefs(NamedTuple):
 def _from_other_trials(passes: Passes, scores: jax.Array) -> list[jax.Array]:
     shape = scores.shape[1:]
     messages = passes.messages(scores)
-    return [passes.given_earlier(messages, shape), passes.given_others(messages, shape)]
+    expected = passes.given_earlier(passes.messages(jnp.zeros_like(scores)), shape)
+    return [expected, passes.given_earlier(messages, shape), passes.given_others(messages, shape)]
 
 
 def beliefs(
@@ -61,7 +64,7 @@ def beliefs(
 ) -> Beliefs:
     """The states of these groups, in a study that has its responses."""
     states, group = required(study), group_numbers(study.table, study.by)
-    scores, predicted, others = np.full((3, states.chain.n, len(group)), np.nan)
+    scores, expected, predicted, others = np.full((4, states.chain.n, len(group)), np.nan)
     for rows, padded in recorded.blocks(study, groups):
         for state, own in enumerate(scores):
             responses = RecordedResponses(study, coefficients, contaminants, padded, state)
@@ -69,9 +72,13 @@ def beliefs(
     rows = np.flatnonzero(np.isin(group, groups))
     limits = recorded.limits_of(study, rows)
     passes = passes_through(study, rows, group[rows], coefficients, contaminants.longest, limits)
-    predicted[:, rows], others[:, rows] = _from_other_trials(passes, scores[:, rows])
+    expected[:, rows], predicted[:, rows], others[:, rows] = _from_other_trials(
+        passes, scores[:, rows]
+    )
     with np.errstate(divide="ignore"):
-        return Beliefs(predicted, *(softmax(np.log(x) + scores, 0) for x in (predicted, others)))
+        return Beliefs(
+            expected, predicted, *(softmax(np.log(x) + scores, 0) for x in (predicted, others))
+        )
 
 
 def table(study: Study, probabilities: np.ndarray) -> pd.DataFrame:
@@ -89,24 +96,24 @@ def labelled(study: Study, rows: np.ndarray, states: np.ndarray | int) -> pd.Ser
 
 
 class OverStates(NamedTuple):
-    """As `RecordedResponses`, where each row's state is known only from the trials before it."""
+    """As `RecordedResponses`, where each row's state has only a probability."""
 
     each: list[RecordedResponses]  # in each state
-    predicted: np.ndarray  # [state, row]
-    smoothed: np.ndarray
+    weights: np.ndarray  # [state, row], before the row's own response is known
+    smoothed: np.ndarray  # and given all the responses
 
     @property
     def observed(self) -> dict[str, np.ndarray]:
         return self.each[0].observed
 
     def _mixed(self, logs: list[np.ndarray]) -> np.ndarray:
-        return logsumexp(np.stack(np.broadcast_arrays(*logs), -1), -1, self.predicted.T)
+        return logsumexp(np.stack(np.broadcast_arrays(*logs), -1), -1, self.weights.T)
 
     def logpdf(self, *response: Any) -> np.ndarray:
         return self._mixed([x.logpdf(*response) for x in self.each])
 
     def cdf(self, time: np.ndarray) -> np.ndarray:
-        return np.sum([p * x.cdf(time) for p, x in zip(self.predicted, self.each, strict=True)], 0)
+        return np.sum([p * x.cdf(time) for p, x in zip(self.weights, self.each, strict=True)], 0)
 
     def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
         scores, suspicions = zip(*(x.outcomes() for x in self.each), strict=True)

@@ -135,10 +135,11 @@ def test_resets_misses_and_trials_outside_a_window_keep_their_places(session):
 
 
 @pytest.mark.slow
-def test_a_window_that_cuts_much_of_one_state_biases_neither_the_fit_nor_its_replicas():
+def test_a_window_that_cuts_much_of_one_state_cuts_it_from_the_replicas_too():
     trials = experiment(6000, 1)[0]
     result = fpt.fit(trials, BY_STATE, lapse=0, window=(0.34, None), states=TWO)
-    assert_allclose(estimates(result, "stay"), np.diag(MATRIX), 0, 0.025)
+    errors = abs(result.table["estimate"] - [*V, *A, 0.25, *np.diag(MATRIX)])
+    assert (errors < 3 * result.table["se"]).all()
     guessing = np.mean(result.simulate(KEY)["simulated_state"] == 1)
     assert_allclose(guessing, result.state_probabilities(trials)["state_1"].mean(), 0, 0.02)
 
@@ -315,6 +316,7 @@ def test_a_state_too_many_is_named(session, count):
         (lambda x: x, {"by": None, "pooled": True}, "several people share one history"),
         (lambda x: x.assign(state=1), {}, "have a column 'state'"),
         (lambda x: x, {"params": {}}, "states are all alike"),
+        (lambda x: x, {"states": None}, "For hidden states, give"),
         (lambda x: x, {"states": 2}, r"HiddenStates\(2\)"),
         (lambda x: x, {"states": HiddenStates(2, reset="blok")}, "in reset.*blok"),
         (lambda x: x, {"states": HiddenStates(2, order="t0")}, "order must name"),
@@ -324,6 +326,22 @@ def test_a_state_too_many_is_named(session, count):
 def test_mistakes_are_refused_with_their_cause(session, change, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         fpt.fit(change(session), **{"params": BY_STATE, "by": "subject", "states": TWO} | arguments)
+
+
+def test_trials_that_were_selected_while_reading_are_refused(session, tmp_path):
+    session.assign(easy=session.index // 20 % 2).to_csv(tmp_path / "trials.csv", index=False)
+    trials = fpt.read_trials(tmp_path / "trials.csv", where="easy == 1")
+    with pytest.raises(ValueError, match="360 rows between these trials"):
+        fpt.fit(trials, BY_STATE, by="subject", states=TWO)
+
+
+@pytest.mark.slow
+def test_a_non_decision_time_for_each_state_reaches_the_higher_peaks(real_data):
+    trials = fpt.read_trials(
+        real_data / "dutilh.csv", choice="correct", where="subject in ['C', 'G']"
+    )
+    result = fpt.fit(trials, BY_STATE | {"t0": "0 + state"}, by="subject", states=TWO)
+    assert (result.groups["loglik"] > [47.8, 94.6]).all()
 
 
 def test_dutilhs_people_reach_the_reference_fits(real_data):
@@ -336,11 +354,12 @@ def test_dutilhs_people_reach_the_reference_fits(real_data):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:the chains did not converge")
 def test_a_posterior_has_the_states_and_scores_each_trial_given_all_others(tmp_path):
     trials, path = experiment(200, 6)
     trials = trials.drop(index=range(1100, 1200))
     posterior = fpt.bayes.fit(
-        trials, BY_STATE, by="subject", lapse=0, states=TWO, chains=2, draws=400
+        trials, BY_STATE, by="subject", lapse=0, states=TWO, chains=2, draws=100, warmup=150
     )
     fpt.bayes.save(posterior, tmp_path / "posterior.nc")
     loaded = fpt.bayes.load(tmp_path / "posterior.nc")

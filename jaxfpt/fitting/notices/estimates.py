@@ -30,6 +30,8 @@ def _bound_remedy(study: Study, parameter: Estimated) -> str:
             "A non-decision time of 0 usually comes from a fast guess or a very slow trial. To "
             "allow for those, fit with the default lapse and objective."
         )
+    if study.specification.states and name in study.specification.states.chain.parameters:
+        return "Some transition never occurs in those trials."
     if parameter.searched != parameter.allowed:
         return f"Beyond it the model degenerates. Fix {name}, or give it a low or high of your own."
     if parameter.declared.fitted is not None:

@@ -27,6 +27,9 @@ _IN_THE_TAIL = 30.0
 # The two are compared at these multiples of the first time, and the tail begins at this one.
 _CHECKED, _TAIL = 2 ** np.arange(-2, OCTAVES, 1 / 6), 4.0
 
+# The peak of a rare choice counts as this share of the other's.
+_RARE = 1e-3
+
 _NODES = np.linspace(-1, 1, STEPS + 1)
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, STEPS))
 _TIMES = 2.0 ** np.arange(OCTAVES)[:, None] * (3 + _NODES) / 2
@@ -58,7 +61,7 @@ class SolvedRace(Law):
     def log_density(self, t: Array, choice: Array) -> Array:
         x = t / self.first[choice]
         solved = jnp.clip(x, 1, 2**OCTAVES)
-        octave = jnp.minimum(jnp.frexp(lax.stop_gradient(solved))[1] - 1, OCTAVES - 1)
+        octave = jnp.minimum(jnp.log2(solved).astype(np.int32), OCTAVES - 1)
         place = 2 * solved / 2.0 ** octave.astype(t.dtype) - 3
         early = _polynomial(self.early[choice], jnp.sqrt(jnp.minimum(x, 1)))
         rest = jnp.where(x < 1, early, _polynomial(self.octaves[choice, octave], place))
@@ -81,19 +84,28 @@ def _early(pair: Pair, first: Array, octave: Array) -> Array:
 
 def _law(pair: Pair, resolution: Resolution) -> SolvedRace:
     logs, first = solver.log_densities(pair, resolution), solver.first_times(pair, resolution)
-    times = first[:, None, None] * _TIMES.astype(first.dtype)
-    octaves = (logs - _log_free(pair.a[:, None, None], times)) @ _TO_POWERS.T.astype(first.dtype)
+    times = first[:, None, None] * _TIMES
+    octaves = (logs - _log_free(pair.a[:, None, None], times)) @ _TO_POWERS.T
     decay = (logs[:, -1, 0] - logs[:, -1, -1]) / times[:, -1, 0]
     return SolvedRace(pair.a, first, _early(pair, first, octaves[:, 0]), octaves, decay)
 
 
 def solved(pair: Pair, level: int, accuracy: Array) -> tuple[SolvedRace, Array]:
-    """The law at a level of refinement, and whether it misses the accuracy. If so, it is NaN."""
+    """The law at a level of refinement, and whether it misses the accuracy. If so, it is NaN.
+
+    The solve is in float64 whatever the parameters are, since its terms cancel to many digits.
+    """
+    with jax.enable_x64(True):
+        law, failed = _checked(Pair._make(x.astype(np.float64) for x in pair), level, accuracy)
+        return jax.tree.map(lambda x: x.astype(pair.v.dtype), law), failed
+
+
+def _checked(pair: Pair, level: int, accuracy: Array) -> tuple[SolvedRace, Array]:
     fine, coarse = LEVELS[level]
     law, check = _law(pair, fine), _law(lax.stop_gradient(pair), coarse)
-    times, choices = law.first[:, None] * _CHECKED.astype(pair.v.dtype), jnp.arange(2)[:, None]
+    times, choices = law.first[:, None] * _CHECKED, jnp.arange(2)[:, None]
     logs, others = (lax.stop_gradient(x).log_density(times, choices) for x in (law, check))
-    depth = logs.max(1, keepdims=True) - logs
+    depth = jnp.maximum(logs.max(1, keepdims=True), logs.max() + math.log(_RARE)) - logs
     most = jnp.where(_CHECKED > _TAIL, _IN_THE_TAIL * (1 + depth), jnp.inf)
     is_accurate = (jnp.abs(logs - others) <= accuracy * jnp.minimum(jnp.exp(depth), most)).all()
     return dataclasses.replace(law, a=law.a * jnp.where(is_accurate, 1, jnp.nan)), ~is_accurate

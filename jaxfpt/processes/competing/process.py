@@ -190,8 +190,8 @@ class CompetingAccumulators(extend.BaseProcess):
 
 
 _ENDLESS = (
-    "leak and inhibition hold every accumulator so far under its boundary that the race all but "
-    "never ends. An accumulator comes to rest at v / leak or lower: raise v, or lower a or leak"
+    "every accumulator is held so far under its boundary that the race all but never ends. One "
+    "comes to rest at v / leak, or lower with inhibition: raise v, or lower a or leak"
 )
 
 

@@ -1,10 +1,10 @@
 """The passage densities of two competing accumulators, by a Galerkin solve in two dimensions.
 
-The drift is minus the gradient of a potential U, so the density is exp(-U) times a function whose
-Fokker-Planck operator H is symmetric. In polynomials that vanish at the boundaries, H is a sum of
-Kronecker products, and the floors are its natural conditions. H is then projected on a rational
-Krylov space of the start and of both fluxes. That model is small and stable at all times, and its
-derivatives are right with the space held fixed (Baur, Beattie, Benner and Gugercin 2011).
+The drift is minus the gradient of a potential U. The density is written as exp(-tilt U) times a
+function in polynomials that vanish at the boundaries. The Fokker-Planck operator H of that is a sum
+of Kronecker products, and the floors are its natural conditions. H is then projected on the
+rational Krylov spaces of the start and of both fluxes. That model is small, and its derivatives are
+right with the space held fixed (Baur, Beattie, Benner and Gugercin 2011).
 
 Everything here is in units of the noise.
 """
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import lu_factor, lu_solve
 from numpy.polynomial import legendre
 
 from jaxfpt._xla import loops
@@ -27,6 +27,9 @@ OCTAVES, STEPS = 12, 8
 _HALVINGS = 7
 # The pole of the Krylov space, in units of the reciprocal of the first time.
 _POLE = 4.0
+# With no tilt, the late densities are small differences of large terms; and with a tilt of 1, which
+# makes H symmetric, the early ones are.
+_TILT = 0.6
 
 
 class Pair(NamedTuple):
@@ -40,7 +43,7 @@ class Pair(NamedTuple):
 
 class Resolution(NamedTuple):
     polynomials: int  # along each side
-    vectors: int  # in the Krylov space
+    vectors: int  # in the Krylov space; a multiple of 3
     # The octaves begin where a straight path is this many standard deviations from its boundary.
     edge: float
 
@@ -53,6 +56,8 @@ class _Basis(NamedTuple):
     position: np.ndarray  # the matrices of x and of its square
     square: np.ndarray
     stiffness: np.ndarray
+    carried: np.ndarray  # what a constant drift adds to H, and one that is proportional to x
+    stretched: np.ndarray
     at_floor: np.ndarray
     slope_at_boundary: np.ndarray
 
@@ -70,12 +75,18 @@ def _basis(count: int) -> _Basis:
         (nodes + 1) / 2,
     )
     weighted = values * weights / 2
+
+    def tilted(matrix: np.ndarray) -> np.ndarray:
+        return -(1 - _TILT / 2) * matrix - _TILT / 2 * matrix.T
+
     return _Basis(
         nodes=x,
         weighted=weighted,
         position=weighted * x @ values.T,
         square=weighted * x**2 @ values.T,
         stiffness=rises * weights / 2 @ rises.T,
+        carried=tilted(rises * weights / 2 @ values.T),
+        stretched=tilted(rises * x * weights / 2 @ values.T),
         at_floor=(-1) ** np.arange(count + 1) @ series,
         slope_at_boundary=slopes.sum(0),
     )
@@ -85,20 +96,20 @@ def _operator(pair: Pair, basis: _Basis) -> list[tuple[Array, Array]]:
     """The two factors of each Kronecker product in H."""
     (v, a, leak, inhibition), unit = pair, jnp.eye(len(basis.at_floor), dtype=pair.v.dtype)
     x = [a[i] * basis.position for i in (0, 1)]
-    floor = [np.outer(basis.at_floor, basis.at_floor) / (2 * a[i]) for i in (0, 1)]
+    carried, square = [basis.carried / a[i] for i in (0, 1)], _TILT * (1 - _TILT / 2)
     alone = [
         basis.stiffness / (2 * a[i] ** 2)
-        + v[i] * floor[i]
-        + (leak**2 + inhibition**2) / 2 * a[i] ** 2 * basis.square
-        - (leak * v[i] + inhibition * v[1 - i]) * x[i]
-        + (v[i] ** 2 - leak) / 2 * unit
+        + v[i] * carried[i]
+        - leak * basis.stretched
+        + square * ((leak**2 + inhibition**2) * a[i] ** 2 * basis.square + v[i] ** 2 * unit)
+        - square * 2 * (leak * v[i] + inhibition * v[1 - i]) * x[i]
         for i in (0, 1)
     ]
     return [
         (alone[0], unit),
         (unit, alone[1]),
-        (inhibition * (leak * x[0] - floor[0]), x[1]),
-        (x[0], inhibition * (leak * x[1] - floor[1])),
+        (inhibition * (2 * square * leak * x[0] - carried[0]), x[1]),
+        (x[0], inhibition * (2 * square * leak * x[1] - carried[1])),
     ]
 
 
@@ -109,29 +120,37 @@ def _start_and_fluxes(pair: Pair, basis: _Basis) -> Array:
     def flux(i: int) -> Array:
         loser = a[1 - i] * basis.nodes
         potential = leak * (a[i] ** 2 + loser**2) / 2 + inhibition * a[i] * loser
-        along = basis.weighted @ jnp.exp(v[i] * a[i] + v[1 - i] * loser - potential)
+        along = basis.weighted @ jnp.exp(_TILT * (v[i] * a[i] + v[1 - i] * loser - potential))
         return jnp.outer(basis.slope_at_boundary, along) / (-2 * a[i] ** 2)
 
     return jnp.array([np.outer(basis.at_floor, basis.at_floor), flux(0), flux(1).T]).reshape(3, -1)
 
 
+def _appended(rows: Array, place: Array, new: Array) -> Array:
+    """Orthonormal rows, with one more in an empty place."""
+    for _ in range(2):
+        new = new - rows @ new @ rows
+        new = new / jnp.linalg.norm(new)
+    return rows.at[place].set(new)
+
+
 def _krylov_space(terms: list[tuple[Array, Array]], seeds: Array, pole: Array, size: int) -> Array:
-    """Orthonormal rows that span the powers of the inverse of `H + pole`, applied to the seeds."""
-    matrix = sum(jnp.kron(*term) for term in terms) + pole * jnp.eye(
-        seeds.shape[1], dtype=seeds.dtype
-    )
-    factor = cho_factor(matrix, lower=True)
+    """Orthonormal rows from the inverse powers of `H + pole` on the start, and of its transpose on
+    the fluxes.
+    """
+    unit = jnp.eye(seeds.shape[1], dtype=seeds.dtype)
+    factor, count = lu_factor(sum(jnp.kron(*term) for term in terms) + pole * unit), size // 3
 
-    def add(k: Array, rows: Array) -> Array:
-        new = cho_solve(
-            factor, jnp.where(k < len(seeds), seeds[k % len(seeds)], rows[k - len(seeds)])
-        )
-        for _ in range(2):
-            new = new - rows @ new @ rows
-            new = new / jnp.linalg.norm(new)
-        return rows.at[k].set(new)
+    def extend(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, backward, last = state
+        forward = _appended(forward, k, lu_solve(factor, last[0]))
+        for i, new in enumerate(lu_solve(factor, last[1:].T, trans=1).T):
+            backward = _appended(backward, 2 * k + i, new)
+        return forward, backward, jnp.array([forward[k], backward[2 * k], backward[2 * k + 1]])
 
-    return loops.fori_loop(0, size, add, jnp.zeros((size, seeds.shape[1]), seeds.dtype))
+    blank = jnp.zeros((size, seeds.shape[1]), seeds.dtype)
+    forward, backward, _ = loops.fori_loop(0, count, extend, (blank[:count], blank[count:], seeds))
+    return jnp.linalg.qr(jnp.concatenate([forward, backward]).T)[0].T
 
 
 def _log_flux(operator: Array, start: Array, flux: Array, first: Array) -> Array:
@@ -176,12 +195,11 @@ def first_times(pair: Pair, resolution: Resolution) -> Array:
 def log_densities(pair: Pair, resolution: Resolution) -> Array:
     """`[choice, octave, step]`, with both ends of each octave. One that fails has NaN."""
     basis, first = _basis(resolution.polynomials), first_times(pair, resolution)
-    basis = _Basis._make(x.astype(first.dtype) for x in basis)
     terms, seeds = _operator(pair, basis), _start_and_fluxes(pair, basis)
     space = _krylov_space(
         *lax.stop_gradient((terms, seeds, _POLE / first.min())), resolution.vectors
     )
     squares = space.reshape(len(space), resolution.polynomials, -1)
-    applied = sum(left @ squares @ right for left, right in terms)
-    operator, (start, *fluxes) = jnp.reshape(applied, space.shape) @ space.T, seeds @ space.T
+    applied = sum(left @ squares @ right.T for left, right in terms)
+    operator, (start, *fluxes) = space @ jnp.reshape(applied, space.shape).T, seeds @ space.T
     return jax.vmap(_log_flux, (None, None, 0, 0))(operator, start, jnp.array(fluxes), first)

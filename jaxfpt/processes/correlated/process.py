@@ -14,6 +14,7 @@ from jaxfpt.processes.correlated.wedge import STRONGEST, Wedge
 from jaxfpt.processes.wiener import parameters
 
 _CORRELATION = Range(-STRONGEST, STRONGEST, includes_low=True, includes_high=True)
+_EXTREME = 1e8
 
 
 @extend.process
@@ -37,16 +38,21 @@ class CorrelatedRace(extend.BaseProcess):
 
     v: ArrayLike = parameter(parameters.V, per_response=True)
     a: ArrayLike = parameter(parameters.A, per_response=True)
-    rho: ArrayLike = parameter(_CORRELATION, guess=-0.2, size=0.5)
+    rho: ArrayLike = parameter(_CORRELATION, fitted=_CORRELATION, guess=-0.2, size=0.5)
     t0: ArrayLike = parameter(parameters.T0, 0.0)
     sigma: ArrayLike = parameter(parameters.SIGMA, 1.0, per_response=True)
 
     def __post_init__(self) -> None:
+        if _checks.can_refuse(self.rho) and np.isin(self.rho, (-1, 1)).any():
+            raise ValueError(
+                f"rho must be in {_CORRELATION}. At -1 or 1 the accumulators have one source of "
+                "noise between them: use a DDM, or a Wald"
+            )
         super().__post_init__()
         if (shape := _checks.common_shape(v=self.v, a=self.a, sigma=self.sigma))[-1:] != (2,):
             raise ValueError(
-                "a correlated race has two accumulators, along the last axis of v, a or sigma, as "
-                f"in v=[3.0, 1.0], but those have the shape {shape}"
+                "a correlated race is between two choices, along the last axis of v, a or sigma, "
+                f"as in v=[3.0, 1.0], but those have the shape {shape}"
             )
         if _checks.can_refuse(self.v) and (np.max(np.atleast_1d(self.v), axis=-1) < 0).any():
             raise ValueError("both drifts are negative, so the race may never end")
@@ -70,7 +76,11 @@ class CorrelatedRace(extend.BaseProcess):
     def log_density(self, t: Array, choice: Array) -> Array:
         """See `BaseProcess.log_density`."""
         (v, a), rho = map(self._in_units_of_noise, (self.v, self.a)), jnp.asarray(self.rho)
-        return wedge.log_density((Wedge.of(v, a, rho), Wedge.of(v[::-1], a[::-1], rho)), t, choice)
+        wedges, rate = (Wedge.of(v, a, rho), Wedge.of(v[::-1], a[::-1], rho)), jnp.maximum(*v) ** 2
+        # Quadrature asks for times so extreme that the terms overflow, and the density is 0.
+        is_extreme = (rate * t > _EXTREME) | (jnp.minimum(*a) ** 2 > _EXTREME * t)
+        value = wedge.log_density(wedges, jnp.where(is_extreme, 1, t), choice)
+        return jnp.where(is_extreme, -jnp.inf, value)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """See `BaseProcess.draw`."""

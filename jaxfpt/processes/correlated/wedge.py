@@ -101,11 +101,19 @@ def _bessel_sum(wedge: Wedge, theta: Array, radius: Array, peak: Array, t: Array
 
     ones = jnp.ones((_ORDERS, *half.shape), t.dtype)
     series = loops.scan(horner, ones, jnp.arange(_POWERS, 0, -1, dtype=t.dtype))[0]
-    logs = order * nu * log(half) - gammaln(order * nu + 1) + wedge.along * y - y * y / (2 * t)
+    logs = order * nu * log(half) - gammaln(order * nu + 1) - (y - wedge.along * t) ** 2 / (2 * t)
     top = lax.stop_gradient(logs.max((0, 1)))
     terms = order * jnp.sin(order * nu * theta) * series * jnp.exp(logs - top)
     total = jnp.sum(terms * 2 * nodes * share / y, axis=(0, 1)) * (reach - low)
-    return top + log_of_positive(total * nu / (wedge.alpha * t))
+    return top - wedge.along * wedge.x + log_of_positive(total * nu / (wedge.alpha * t))
+
+
+def _mills(z: Array) -> Array:
+    """Mills' ratio. The diffraction needs its slope far out, where the usual formula cancels."""
+    far = by_precision(z, 1e3, 20.0)
+    inverse = 1 / jnp.maximum(z, far)
+    series = inverse * (1 - inverse**2 * (1 - 3 * inverse**2 * (1 - 5 * inverse**2)))
+    return jnp.where(z > far, series, mills(z))
 
 
 @custom_jvp
@@ -136,8 +144,11 @@ def log_density(wedges: tuple[Wedge, Wedge], t: Array, choice: Array) -> Array:
     def summed(first: _Waves, second: _Waves) -> Array:
         weight, cosine = map(chosen, map(once, first), map(once, second))
         z = (radius * cosine + wedge.along * t) * per_spread
-        tail = mills(magnitude(z)) * jnp.exp(-log_unit)
-        whole = math.sqrt(2 * math.pi) * jnp.exp(jnp.where(z > 0, z * z / 2 - log_unit, 0))
+        tail = _mills(magnitude(z)) * jnp.exp(-log_unit)
+        # This is z^2 / 2 - log_unit, in a form that does not cancel at late times.
+        gap = jnp.where(nearest > 0, (radius * cosine - wedge.x) * per_spread, z)
+        excess = gap * (z + jnp.maximum(nearest, 0)) / 2
+        whole = math.sqrt(2 * math.pi) * jnp.exp(jnp.where(z > 0, excess, 0))
         return jnp.sum(weight * jnp.where(z > 0, whole - tail, tail), axis=0)
 
     nu, none = np.pi / alpha, jnp.zeros_like(t)
@@ -146,7 +157,10 @@ def log_density(wedges: tuple[Wedge, Wedge], t: Array, choice: Array) -> Array:
     # Where the diffraction vanishes its slope in rho does not, so it is left out only of a value.
     is_needed = _is_not_whole(nu) != 0
     total += patch(is_needed, lambda: summed(*(_diffraction(alpha, x) for x in angles)), none)
-    value = log_unit + log_of_positive(total * radius * per_spread**3) - 2 * LOG_SQRT_2PI
+    value = log_of_positive(total * radius * per_spread**3) - 2 * LOG_SQRT_2PI
+    value += jnp.where(
+        nearest > 0, wedge.x**2 / (2 * t), -wedge.along * (wedge.x + wedge.along * t / 2)
+    )
 
     pull = wedge.along * t
     root = jnp.sqrt(pull**2 + 4 * nu * t)
@@ -155,5 +169,4 @@ def log_density(wedges: tuple[Wedge, Wedge], t: Array, choice: Array) -> Array:
     is_late = nu * jnp.arcsinh(nu / z) + z - jnp.hypot(nu, z) > by_precision(t, 5, 3.5)
     safe = jnp.where(is_late, radius, 0.01 * t / peak)
     value = patch(is_late, lambda: _bessel_sum(wedge, theta, safe, peak, t), value)
-    tilt = wedge.towards * wedge.height - wedge.along * wedge.x
-    return value + tilt - (wedge.along**2 + wedge.towards**2) * t / 2 - radius**2 / (2 * t)
+    return value + wedge.towards * (wedge.height - wedge.towards * t / 2) - radius**2 / (2 * t)

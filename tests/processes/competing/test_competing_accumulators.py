@@ -29,6 +29,17 @@ def test_the_density_agrees_with_an_independent_solve():
     assert_allclose(USUAL.logpdf(np.array([0.2, 0.5, 1, 2]), BOTH), expected, 0, 2e-4)
 
 
+@pytest.mark.slow
+def test_float32_gives_the_same_densities_and_slopes():
+    def score(leak):
+        return CompetingAccumulators([3.0, 2.0], 1.5, leak, 2.0).with_effort(0, 1.0).logpdf(0.6, 1)
+
+    with jax.enable_x64(False):
+        single = jax.value_and_grad(score)(1.0)
+    assert single[0].dtype == np.float32
+    assert_allclose(single, jax.value_and_grad(score)(1.0), 1e-4)
+
+
 def test_with_no_interaction_it_is_a_race_of_reflected_processes_even_at_early_times():
     v, a, t = np.array([3.0, -0.5]), np.array([1.2, 0.9]), np.geomspace(0.03, 2.5, 60)
     (first, pending), (second, waiting) = map(above_a_floor, v, a, [t, t])
@@ -92,7 +103,7 @@ def test_what_cannot_be_done_is_refused_with_its_cause():
 @pytest.mark.slow
 def test_a_solve_that_misses_its_accuracy_is_refused():
     with pytest.raises(ValueError, match="cannot reach its accuracy"):
-        CompetingAccumulators([20.0, 20.0], 2.0, 0.0, 0.0).logpdf(0.1, 0)
+        CompetingAccumulators([30.0, 30.0], 2.0, 0.0, 0.0).logpdf(0.1, 0)
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ def test_a_race_that_is_degenerate_or_may_not_end_is_refused():
         fpt.CorrelatedRace([1.0, 1.0], 1.0, -1.0)
     with pytest.raises(ValueError, match="the race may never end"):
         models.feedforward_inhibition([-1.0, -1.2], 1.0, 0.3)
-    with pytest.raises(ValueError, match="two accumulators"):
+    with pytest.raises(ValueError, match="two choices"):
         fpt.CorrelatedRace([1.0, 1.0, 2.0], 1.0, 0.3)
 
 
@@ -96,3 +96,25 @@ def test_inhibition_is_recovered_from_stepped_inputs():
     table = fpt.fit(trials, {"v": "0 + match"}, model, lapse=0, stimulus="stimulus", starts=1).table
     assert ((table["estimate"] - [1.5, 3, 1, 0.5, 0.25]).abs() < 3.5 * table["se"]).all()
     assert table["se"][3] < 0.35
+
+
+@pytest.mark.slow
+def test_float32_gives_the_same_moments_and_slope():
+    def moments():
+        race = fpt.CorrelatedRace(
+            [[1.5, 0.36], [2.0, -0.5]], [[1.0, 0.93], [1.0, 0.6]], [-0.7, 0.8]
+        )
+        slope = jax.grad(lambda x: fpt.CorrelatedRace([1.5, 0.5], 1.0, x).logpdf(0.6, 1))(0.95)
+        return np.r_[race.mean(), race.variance(), slope]
+
+    with jax.enable_x64(False):
+        single = moments()
+    assert_allclose(single, moments(), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_chance_of_a_miss_has_a_gradient_at_high_drifts():
+    def missed(a):
+        return fpt.CorrelatedRace([[5.5, 3.1], [0.7, 6.7], [7.0, 0.5]], a, -0.5).logsf(0.4).sum()
+
+    assert_allclose(jax.grad(missed)(1.8), (missed(1.8001) - missed(1.7999)) / 2e-4, 1e-5)
