@@ -271,12 +271,8 @@ def _design(
     states: States | None,
 ) -> Design:
     """A parameter's design, with rows for each hidden state if its formula reads that."""
-    reads = (
-        matrices.reads(name, formula, table, [] if names.find(STATE, table) else [STATE])
-        if STATE in formula.lower()
-        else []
-    )
-    if STATE not in reads or names.find(STATE, table):
+    may_read = STATE in formula.lower() and names.find(STATE, table.columns) is None
+    if not may_read or STATE not in (reads := matrices.reads(name, formula, table, [STATE])):
         return make(name, formula, table)
     if states is None:
         raise ValueError(

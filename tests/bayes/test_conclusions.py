@@ -218,3 +218,11 @@ def test_the_command_checks_its_priors(study, tmp_path, prior, cause):
     )
     assert done.exit_code
     assert cause in done.output
+
+
+def test_sliders_start_from_a_persons_posterior_means(posterior):
+    explorer = plots.explore(posterior, show=False)
+    explorer.select({"person": 3})
+    expected = posterior["posterior"]["a"].values[:, :, 3].mean()
+    assert_allclose(explorer.values["a"], expected)
+    assert np.isfinite(explorer.loglik)

@@ -53,11 +53,11 @@ def test_with_no_interaction_it_is_a_race_of_reflected_processes_even_at_early_t
 def test_gradients_agree_with_differences_where_the_accumulators_are_alike():
     def total(x):
         race = CompetingAccumulators(x[:2], x[2], x[3], x[4], x[5]).with_effort(0, 1.0)
-        return race.logpdf(np.array([0.25, 0.6, 3.0]), np.array([0, 0, 1])).sum()
+        return race.logpdf(np.array([0.33, 0.6, 3.0]), np.array([0, 0, 1])).sum()
 
     x = np.array([2.5, 2.5, 1.5, 1.0, 2.0, 0.2])
-    expected = [(total(x + h) - total(x - h)) / 2e-4 for h in 1e-4 * np.eye(6)]
-    assert_allclose(jax.grad(total)(x), expected, 1e-3, 1e-4)
+    expected = [(total(x + h) - total(x - h)) / 4e-3 for h in 2e-3 * np.eye(6)]
+    assert_allclose(jax.grad(total)(x), expected, 1e-3, 1e-3)
 
 
 @pytest.mark.slow

@@ -174,3 +174,16 @@ def test_people_who_make_no_errors_count_in_a_test_of_the_ssrt(stopping):
     assert row.people == 3
     means = fpt.cell_means(result).set_index("parameter")
     assert_allclose(row.estimate, means.loc["ssrt", "estimate"])
+    ranked = fpt.compare({"only": result}, across="subject")
+    assert ranked[["converged", "bic_weight", "people"]].iloc[0].tolist() == [False, 1, 3]
+
+
+@pytest.mark.slow
+def test_the_default_prior_keeps_the_stop_runners_spreads_between_people_off_zero(stopping):
+    trials, params = stopping.assign(subject=np.arange(900) // 300), {"mu": "0 + match"}
+    prior = fpt.bayes.prior_predictive(
+        trials, params, models.stop_signal, "subject", stimulus="stimulus"
+    )["prior"]
+    assert_allclose(np.quantile(prior["stop_tau_tau"], [0.1, 0.9]), [0.37, 0.85], 0.15)
+    assert_allclose(np.std(prior["stop_tau_mu"]), 0.5, 0.15)
+    assert np.quantile(prior["stop_mu_tau"], 0.1) < 0.12
