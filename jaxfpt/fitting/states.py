@@ -11,6 +11,7 @@ from jaxfpt.fitting.search import Problem
 # How far the first and the last state start from the common guess, in the optimiser's coordinates:
 # for most parameters, and for one with two bounds.
 _REACH, _BOUNDED_REACH = 0.7, 0.2
+# A non-decision time only grows from its guess, by up to twice this many times that.
 _LATER = 0.75
 
 
