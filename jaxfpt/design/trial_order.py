@@ -17,9 +17,6 @@ _COUNTER = re.compile(
 )
 # A column counts the trials if it has this many values, and repeats one in under this share.
 _FEWEST_NUMBERS, _REPEATING = 5, 0.2
-# Rows that are missing at up to this share of the steps, or up to this share of all, do little
-# harm.
-_FEW_GAPS, _FEW_ROWS = 0.01, 0.1
 
 
 def _keep_whole() -> str:
@@ -86,24 +83,13 @@ def _refuse_filtered(
 
 
 def refuse_selected(history: Timeline, trials: pd.DataFrame) -> None:
-    """Stop if `read_trials` left out many of the rows between trials that are mostly adjacent.
-
-    A few such rows, or some after every trial, are a program's other screens.
-    """
-    labels, (before, after) = trials.index.get_level_values(-1), _steps(history)
-    if trials.index.names[-1] != columns.SOURCE_ROW:
-        return
-    absent = labels.to_numpy() - np.searchsorted(np.unique(labels), labels)
-    lost = np.maximum(absent[after] - absent[before], 0)
-    if (
-        np.median(lost) == 0
-        and np.count_nonzero(lost) > _FEW_GAPS * len(lost)
-        and lost.mean() > _FEW_ROWS
-    ):
+    """Stop if `where` left gaps in a chain of states, unless a reset may explain them."""
+    if (where := trials.attrs.get(selection.INTERRUPTED)) is not None and not history.resets:
         raise ValueError(
-            f"the file has {lost.sum()} rows between these trials that were left out, but the "
-            "chain of states runs through every trial. Keep them all, and let a formula read their "
-            "condition. If those rows are no trials, say so with trials.reset_index(drop=True)"
+            f"the test {where!r} leaves out many runs of trials, but the chain of states goes "
+            "through every trial. Keep them all, and let a formula read their condition. If whole "
+            "blocks or people were left out, name the column of those in "
+            + typed("HiddenStates(reset=)", "--reset")
         )
 
 

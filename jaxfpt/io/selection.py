@@ -13,6 +13,10 @@ from jaxfpt.io import cells, columns, dtypes, expressions, names, operators, quo
 
 # This key of a table's `attrs` holds a `where` that dropped trials for their times or choices.
 BY_RESPONSE = "jaxfpt_selected_by_response"
+# This one holds a `where` that `interrupts` the trials.
+INTERRUPTED = "jaxfpt_interrupted"
+# That takes gaps after over this share of the trials, with over this many rows for each trial.
+_FEW_GAPS, _FEW_ROWS = 0.01, 0.1
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
@@ -123,3 +127,12 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
         hint = ". In it, rt is in seconds" if reads_any(table, where, ["rt"]) else ""
         raise NothingSelected(f"where={where!r} selects none of the {len(table)} rows{hint}")
     return keep.fillna(False).astype(bool)
+
+
+def interrupts(kept: pd.Series) -> bool:
+    """Whether a selection leaves out many runs of rows, between others that are mostly adjacent.
+
+    A few such rows, or some after every trial, are taken for a program's other screens.
+    """
+    lost = np.diff(np.flatnonzero(kept)) - 1
+    return bool(lost.size and _FEW_GAPS < np.mean(lost > 0) < 0.5 and lost.mean() > _FEW_ROWS)

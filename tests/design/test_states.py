@@ -331,7 +331,7 @@ def test_mistakes_are_refused_with_their_cause(session, change, arguments, cause
 def test_trials_that_were_selected_while_reading_are_refused(session, tmp_path):
     session.assign(easy=session.index // 20 % 2).to_csv(tmp_path / "trials.csv", index=False)
     trials = fpt.read_trials(tmp_path / "trials.csv", where="easy == 1")
-    with pytest.raises(ValueError, match="360 rows between these trials"):
+    with pytest.raises(ValueError, match="leaves out many runs of trials"):
         fpt.fit(trials, BY_STATE, by="subject", states=TWO)
 
 
