@@ -26,6 +26,7 @@ SAMPLERS = {
 MANY, AT_ONCE, EDGES = 10**8, 10**6, 100
 PLAIN = fpt.DDM(1.0, 2.0, 0.4, 0.3)
 LEAKY = fpt.Diffusion(lambda x, t: 1 - x, upper=0.7, lower=-0.7, accuracy=1e-6)
+PULLED = fpt.Diffusion(lambda x, t: 2 + jax.numpy.sin(x), upper=1.0, accuracy=1e-6)
 # Each process, with the arguments of its `sample` after the shape.
 EXACT = {
     **{f"DDM, {x}": (PLAIN, x) for x in ("table", "rejection", "exponential", "inversion")},
@@ -42,6 +43,7 @@ EXACT = {
     "ExGaussian": (fpt.ExGaussian(0.1, 0.08, 0.05, 0.05),),
     "stop_signal": (models.stop_signal([0.4, 0.5], 0.06, 0.09, 0.2, 0.03, 0.05, 0.25, 0.1, 0.05),),
     "Diffusion, clock": (LEAKY, "clock"),
+    "Diffusion, girsanov": (PULLED, "girsanov"),
     "CorrelatedRace": (fpt.CorrelatedRace([1.5, 0.9], [1.0, 0.8], -0.7),),
 }
 

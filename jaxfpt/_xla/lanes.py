@@ -246,6 +246,30 @@ def patch_few(mask: Array, kernel: Callable[..., T], args: tuple[Array, ...], ot
     return call(mask, args, otherwise)
 
 
+def patch_few_with_slopes(
+    mask: Array, kernel: Callable[..., Array], args: tuple[Array, ...], otherwise: Array
+) -> Array:
+    """`patch_few` for a kernel of floats, where only the masked lanes pay for the gradient too."""
+
+    def with_slopes(*args: Array) -> tuple[Array, tuple[Array, ...]]:
+        value, backward = jax.vjp(kernel, *args)
+        return value, backward(jnp.ones_like(value))
+
+    @custom_jvp
+    def call(mask: Array, args: tuple[Array, ...], otherwise: Array) -> Array:
+        return patch_few(mask, kernel, args, otherwise)
+
+    @call.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        mask, args, otherwise = primals
+        blank = otherwise, (jnp.zeros_like(otherwise),) * len(args)
+        value, slopes = patch_few(mask, with_slopes, args, blank)
+        change = sum(x * y for x, y in zip(slopes, tangents[1], strict=True))
+        return value, jnp.where(mask, change, tangents[2])
+
+    return call(mask, args, otherwise)
+
+
 class Layout(NamedTuple):
     """Lanes as `[set, lane within it]`."""
 

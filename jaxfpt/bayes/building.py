@@ -55,11 +55,6 @@ def build(
         )
         study = prepare(trials, fixed)
         refuse_reserved(study.by)
-        if study.specification.states and study.specification.solved:
-            raise ValueError(
-                "a hierarchical fit cannot have hidden states if its model needs the solver, since "
-                "the stand-in for that likelihood has only one peak. Fit each person with fit"
-            )
         study, personal, crossed = random_effects.resolve(in_standard_order(study), split.chosen)
         if not _checks.flag("pooled", options.pooled):
             brackets = [x for formula in split.chosen.values() for x in formula.brackets]

@@ -83,7 +83,7 @@ class Sampler:
     """NUTS for one model. It compiles once for all targets whose arrays have the same shapes."""
 
     def __init__(self, model: Hierarchy, sampling: Sampling) -> None:
-        self.sampling, self._model, self._is_compiled = sampling, model, False
+        self.sampling, self.model, self._is_compiled = sampling, model, False
         self._start, self._transition = hmc(potential_fn_gen=self._potential)
         self._begin = jax.jit(self._initial, compiler_options=compiling.quick())
         self._advance = jax.jit(self._stride, compiler_options=compiling.wide())
@@ -91,11 +91,11 @@ class Sampler:
 
     def _potential(self, *arrays: Any) -> partial[Array]:
         blocks, laplace, surrogate, _ = Target(*arrays)
-        return partial(self._model.potential, blocks, laplace, surrogate=surrogate)
+        return partial(self.model.potential, blocks, laplace, surrogate=surrogate)
 
     def _hopped(self, state: HMCState, target: Target, hops: Hops) -> HMCState:
         key, for_hops = jax.random.split(state.rng_key)
-        densities = partial(self._model.personal_densities, target.blocks, target.laplace)
+        densities = partial(self.model.personal_densities, target.blocks, target.laplace)
         z = hops.moved(state.z, densities, for_hops)
         potential, gradient = jax.value_and_grad(self._potential(*target))(z)
         return state._replace(z=z, potential_energy=potential, z_grad=gradient, rng_key=key)
@@ -107,7 +107,7 @@ class Sampler:
         return self._start(z, self.sampling.warmup, model_args=target, rng_key=key, **options)
 
     def _recorded(self, state: HMCState, target: Target) -> tuple[dict[str, Array], ...]:
-        at = self._model.place(target.blocks, target.laplace, state.z)
+        at = self.model.place(target.blocks, target.laplace, state.z)
         statistics = {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -116,7 +116,7 @@ class Sampler:
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return self._model.drawn(at) | {"z": state.z}, statistics
+        return self.model.drawn(at) | {"z": state.z}, statistics
 
     def _stride(self, state: HMCState, target: Target, count: int) -> tuple[HMCState, Record]:
         """Make `count` transitions, and record them at the start of arrays of a fixed length."""

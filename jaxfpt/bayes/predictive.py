@@ -17,8 +17,9 @@ from jaxfpt.design.study import GroupTrials, Study, contaminants_of, group_numbe
 from jaxfpt.extend.protocol import Passage
 from jaxfpt.extend.responses import ResponseKind
 
-# Trials are simulated from this many draws at a time; from fewer, if each needs designs of its own.
-_STRIDE, _CROSSED_STRIDE = 50, 8
+# About this many trials are simulated at a time; and at most this many draws, if each needs designs
+# of its own.
+_TRIALS_AT_ONCE, _CROSSED_STRIDE = 2**19, 8
 # A solved model's own sampler takes a solve for each set of parameters. With more, it takes steps.
 _MOST_SOLVES = 500
 # The number of those steps in the interquartile range of a typical person's response times.
@@ -107,7 +108,7 @@ def replicated(
     """Simulate the responses from each of the `draws`, as `[chain, draw, trial]`."""
     model = model._replace(study=simulation.with_continued_fixations(model.study, key))
     study, flat = model.study, {name: np.concatenate(x) for name, x in draws.items()}
-    person, parts = group_numbers(study.table, study.by), []
+    person = group_numbers(study.table, study.by)
     contaminants, people = contaminants_of(groups, shares), len(groups)
     if (dt := _step_of(study, model.coefficients(flat["theta"]))) is not None:
         notice(
@@ -116,7 +117,9 @@ def replicated(
             dt,
         )
         model = model._replace(study=_stepping(study, dt))
-    stride = _CROSSED_STRIDE if model.crossed else _STRIDE
+    stride = -(-_TRIALS_AT_ONCE // len(person))
+    stride = min(stride, _CROSSED_STRIDE) if model.crossed else stride
+    responses = {name: np.empty((len(flat["theta"]), len(person))) for name in study.kind.columns}
     for first in range(0, len(flat["theta"]), stride):
         some = {name: x[first : first + stride] for name, x in flat.items()}
         study, part = _with_crossed_effects(model, some)
@@ -124,8 +127,7 @@ def replicated(
         sets, coefficients = draw * people + person[rows], np.concatenate(part)
         tiled = contaminants.of(np.tile(np.arange(people), len(part)))
         part_key = jax.random.fold_in(key, first)
-        parts.append(
-            simulation.simulate(study, rows, sets, coefficients, tiled, part_key).responses
-        )
-    shape = (*draws["theta"].shape[:2], -1)
-    return {name: np.concatenate([x[name] for x in parts]).reshape(shape) for name in parts[0]}
+        drawn = simulation.simulate(study, rows, sets, coefficients, tiled, part_key).responses
+        for name, column in responses.items():
+            column[first : first + stride] = drawn[name].reshape(len(part), -1)
+    return {name: x.reshape(*draws["theta"].shape[:2], -1) for name, x in responses.items()}

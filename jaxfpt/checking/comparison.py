@@ -11,7 +11,7 @@ from jaxfpt.checking import selection
 from jaxfpt.design.censoring import Censoring
 from jaxfpt.design.study import group_numbers
 from jaxfpt.io import columns
-from jaxfpt.results.estimates import at_optimum
+from jaxfpt.results.estimates import reached_optimum
 from jaxfpt.results.result import FitResult, Fitted, is_posterior, likelihood_fit
 
 
@@ -44,16 +44,11 @@ def check_comparable(results: Mapping[str, FitResult]) -> None:
             raise ValueError(f"{first} and {name} differ in deadline, window or go_no_go")
 
 
-def _reached_optimum(result: FitResult) -> np.ndarray:
-    """Which groups have their highest likelihood, even if some term of theirs is not identified."""
-    return at_optimum(result.table, result.groups).any(1)
-
-
 def _by_criteria(results: Mapping[str, FitResult]) -> pd.DataFrame:
     check_comparable({repr(name): result for name, result in results.items()})
     rows = [(name, parameter_count(x.groups), x.loglik, x.converged) for name, x in results.items()]
     table = pd.DataFrame(rows, columns=["model", "parameters", "loglik", "converged"])
-    ranked = pd.Series([_reached_optimum(x).all() for x in results.values()])
+    ranked = pd.Series([reached_optimum(x.table, x.groups).all() for x in results.values()])
     if not ranked.all():
         notice(
             "The ranking leaves out %s, which did not converge in every group. Each fit's groups "
@@ -70,7 +65,7 @@ def _by_criteria(results: Mapping[str, FitResult]) -> pd.DataFrame:
 
 def _of_separate_fits(result: FitResult) -> _Evidence:
     groups = result.groups
-    values = (-groups["bic"] / 2).where(_reached_optimum(result)).to_numpy()
+    values = (-groups["bic"] / 2).where(reached_optimum(result.table, groups)).to_numpy()
     return _Evidence(groups[result.specification["by"]], values)
 
 

@@ -225,7 +225,7 @@ def goodness_of_fit(
         positions = residuals.positions_of(study, fit)
         fewest = _FEWEST_TRIALS + _TRIALS_PER_TERM * len(study.specification.terms)
         is_evaluated = np.all([np.isfinite(x).all(tuple(range(1, x.ndim))) for x in positions], 0)
-        settled = estimates.at_optimum(result.table, result.groups).any(1)
+        settled = estimates.reached_optimum(result.table, result.groups)
         obstacles = []
         for group, is_settled in zip(members, settled, strict=True):
             if not is_settled:

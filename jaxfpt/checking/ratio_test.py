@@ -74,7 +74,7 @@ def _replica_statistics(
     owners = np.tile(np.arange(len(fitted.coefficients)), count)
     truth = fitted.coefficients[owners], fitted.contaminants.longest[owners]
     states = paths.drawn(simpler, rows, replica, *truth, draws)
-    values = arguments.of_rows(specification, fitted.coefficients, group, rows, states)
+    values = arguments.without_series(specification, fitted.coefficients, group, rows, states)
     drawn = simulation.draw_responses(simpler, rows, values, fitted.contaminants.of(group), draws)
     responses = np.full((len(drawn), count, len(unit)), np.nan)
     responses[..., kept] = np.reshape([*drawn.values()], (len(drawn), count, -1))

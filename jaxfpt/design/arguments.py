@@ -73,17 +73,16 @@ def learned(
     return specification.learning.along(past, learners_params(specification, repeated, past.rows))
 
 
-def of_rows(
+def without_series(
     specification: Specification,
     coefficients: np.ndarray,
     group: np.ndarray,
     rows: np.ndarray,
     state: np.ndarray | int = 0,
 ) -> Arguments:
-    """All the arguments, in any hidden `state`. Values are learned from what was recorded."""
+    """The arguments in any hidden `state`. Values are learned from what was recorded."""
     values = numbers(specification, coefficients, group, rows)
     values = Likelihood.of(specification).in_state(values, state)
-    values |= specification.series.padded(rows) if specification.series else {}
     if (learning := specification.learning) is not None:
         places = learning.places(learning.history.scored[rows])
         values[VALUES] = by_row = np.empty(places.shape)
@@ -91,6 +90,18 @@ def of_rows(
             by_step = learned(specification, coefficients[i], learning.history.past(rows[first]))
             by_row[group == i] = of_choices(by_step, places[group == i])
     return values
+
+
+def of_rows(
+    specification: Specification,
+    coefficients: np.ndarray,
+    group: np.ndarray,
+    rows: np.ndarray,
+    state: np.ndarray | int = 0,
+) -> Arguments:
+    """All the arguments, with each series padded to the longest of these rows."""
+    values = without_series(specification, coefficients, group, rows, state)
+    return values | specification.series.padded(rows) if specification.series else values
 
 
 def process(

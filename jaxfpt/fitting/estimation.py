@@ -125,9 +125,6 @@ def _screen(
     problem = Problem(structure, batch, transform, _ROUGH_SLACK)
     groups, every = np.flatnonzero([not x for x in causes]), np.arange(len(causes))[:, None]
     points, losses = transform.rows(every).coordinates(values), np.full(values.shape[:2], np.inf)
-    if specification.states is not None:
-        points = states.spread_apart(specification, batch, points)
-        values = transform.rows(every).values(points)
     if specification.solved:
         problem = search.at_level(problem, 0, points[0, 0], announce)
 

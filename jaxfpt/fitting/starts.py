@@ -10,6 +10,7 @@ from jaxfpt.extend import TimeSummary
 from jaxfpt.extend.declarations import Guess
 from jaxfpt.fitting.batches import Batch
 from jaxfpt.fitting.coordinates import Anchors
+from jaxfpt.fitting.states import spread_apart
 
 # Spread of the log of the factor by which starts after the first are disturbed.
 _JITTER = 0.3
@@ -189,6 +190,8 @@ def candidates(
             row.append(_anchor_values(parameter, guess, pattern, level, mean))
         rows.append([np.concatenate(parts, axis=1) for parts in zip(*row, strict=True)])
     values, sizes = (np.stack(parts, axis=1) for parts in zip(*rows, strict=True))
+    if specification.states is not None:
+        values = spread_apart(specification, batch, values, sizes)
     return values, sizes
 
 

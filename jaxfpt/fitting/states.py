@@ -5,6 +5,7 @@ import numpy as np
 from jaxfpt.design.specification import Specification
 from jaxfpt.design.states import labels
 from jaxfpt.fitting.batches import Batch
+from jaxfpt.fitting.coordinates import BoundsTransform, bounds
 from jaxfpt.fitting.descent import SearchResult
 from jaxfpt.fitting.search import Problem
 
@@ -24,14 +25,18 @@ def more_starts(specification: Specification) -> int:
     return (chain.n - 1) * (2 if len(differing) > 2 else 1)
 
 
-def spread_apart(specification: Specification, batch: Batch, points: np.ndarray) -> np.ndarray:
-    """The starts `[group, start, coordinate]`, with each state's values unlike the others'.
+def spread_apart(
+    specification: Specification, batch: Batch, values: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """The starts `[group, start, anchor]`, with each state's values unlike the others'.
 
     States that begin alike would stay so. In the first start every parameter grows from state to
     state, and in the others each does so or shrinks.
     """
     assert specification.states is not None
-    chain, points, rng = specification.states.chain, points.copy(), np.random.default_rng(0)
+    chain, rng = specification.states.chain, np.random.default_rng(0)
+    transform = BoundsTransform(*bounds(specification), sizes[:, 0]).rows(np.c_[: len(sizes)])
+    points = transform.coordinates(values)
     parts = zip(specification.estimated, batch.anchors, specification.split(points), strict=True)
     for parameter, anchors, own in parts:
         if parameter.name not in chain.by_state or parameter.name in chain.parameters:
@@ -47,7 +52,7 @@ def spread_apart(specification: Specification, batch: Batch, points: np.ndarray)
         if parameter.role == "non_decision":
             shifts = (shifts + 1) * _LATER  # The guess is for the fastest state.
         own += np.copysign(reach, own) * shifts
-    return points
+    return transform.values(points)
 
 
 def in_order(

@@ -13,10 +13,10 @@ from jaxfpt.io import cells, columns, dtypes, expressions, names, operators, quo
 
 # This key of a table's `attrs` holds a `where` that dropped trials for their times or choices.
 BY_RESPONSE = "jaxfpt_selected_by_response"
-# This one holds a `where` that `interrupts` the trials.
+# This one holds a `where` and its `interruptions`.
 INTERRUPTED = "jaxfpt_interrupted"
-# That takes gaps after over this share of the trials, with over this many rows for each trial.
-_FEW_GAPS, _FEW_ROWS = 0.01, 0.1
+# Gaps do not count if they come to under this many rows for each trial.
+_FEW_ROWS = 0.1
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
@@ -129,10 +129,11 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
     return keep.fillna(False).astype(bool)
 
 
-def interrupts(kept: pd.Series) -> bool:
-    """Whether a selection leaves out many runs of rows, between others that are mostly adjacent.
+def interruptions(kept: pd.Series) -> float:
+    """The share of the kept rows after which a selection leaves an unusual gap.
 
-    A few such rows, or some after every trial, are taken for a program's other screens.
+    A few rows in all, or as many after every trial, are taken for a program's other screens.
     """
     lost = np.diff(np.flatnonzero(kept)) - 1
-    return bool(lost.size and _FEW_GAPS < np.mean(lost > 0) < 0.5 and lost.mean() > _FEW_ROWS)
+    unusual = np.abs(lost - np.bincount(lost, minlength=1).argmax())
+    return float(np.mean(unusual > 0)) if unusual.sum() > _FEW_ROWS * len(lost) else 0.0

@@ -310,7 +310,7 @@ def _advantages(view: View, rows: np.ndarray) -> np.ndarray:
     study, specification = view.study, view.study.specification
     group, roles = view.group[rows], ("gaze", "onsets", "non_decision")
     with double_precision():
-        values = arguments.of_rows(specification, view.fitted.coefficients, group, rows)
+        values = arguments.numbers(specification, view.fitted.coefficients, group, rows)
     looks, onsets, delay = map(specification.argument_with, roles)
     if specification.series is None or looks is None or onsets is None:
         raise ValueError("this fit has no fixations: it must be of a model such as attentional")

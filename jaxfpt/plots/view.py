@@ -58,7 +58,7 @@ def time_bins(trials: float, end: float) -> np.ndarray:
 
 def process_numbers(study: Study, conditions: pd.DataFrame) -> np.ndarray:
     """Number the trials so that those with the same `conditions`, and so one process, are equal."""
-    if study.specification.timeline is not None:
+    if study.specification.learning is not None:
         return np.arange(len(conditions))  # Each trial has values of its own.
     return group_numbers(conditions, list(conditions))
 

@@ -123,6 +123,11 @@ def at_optimum(table: pd.DataFrame, groups: pd.DataFrame) -> np.ndarray:
     return is_settled[:, None] & ~np.isnan(estimate)
 
 
+def reached_optimum(table: pd.DataFrame, groups: pd.DataFrame) -> np.ndarray:
+    """Which groups have their highest likelihood, even if some term of theirs is not identified."""
+    return at_optimum(table, groups).any(1)
+
+
 def table_of(labels: pd.DataFrame, study: Study, estimates: Estimates) -> pd.DataFrame:
     """Build a result's `table`, with a row for each group and term, and Wald intervals."""
     parameters, terms = zip(*study.specification.terms, strict=True)

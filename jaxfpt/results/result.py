@@ -48,7 +48,7 @@ from jaxfpt.io.cuts import WINDOW
 from jaxfpt.io.labels import LISTED
 from jaxfpt.models import registry
 from jaxfpt.results import contrasts, learning, predictions, recorded, states, storage, summary
-from jaxfpt.results.estimates import Estimates, at_optimum, beside, table_of
+from jaxfpt.results.estimates import Estimates, beside, reached_optimum, table_of
 from jaxfpt.results.learning import Recorded, described_learner, recorded_history, refuse_another
 
 # A saved result recognises a user's model by its log densities in this many trials.
@@ -211,7 +211,7 @@ class FitResult:
             covariance=self._covariances,
             biases=lambda: self._biases,
             study=None if self._model is None else self._study,
-            is_usable=at_optimum(self.table, self.groups).any(1),
+            is_usable=reached_optimum(self.table, self.groups),
         )
         return contrasts.tested(coefficients, contrast, across, between, paired, level)
 
@@ -435,7 +435,7 @@ class Fitted:
 
     def process_numbers(self) -> np.ndarray:
         """Number the trials so that those with one process are equal."""
-        if self.result._history is not None:
+        if "learning" in self.result.specification:
             return np.arange(len(self.conditions))  # Each trial has values of its own.
         return group_numbers(self.conditions, list(self.conditions))
 

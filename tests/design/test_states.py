@@ -59,8 +59,8 @@ def densities(result, trials):
     return np.array(model.pdf(np.nan_to_num(rt, nan=1), np.nan_to_num(choice).astype(int))), model
 
 
-def forward(matrix, each):
-    total, belief = 0, stationary(matrix)
+def forward(matrix, each, before=None):
+    total, belief = 0, stationary(matrix) if before is None else before
     for density in each:
         belief = belief @ matrix * density
         total, belief = total + np.log(belief.sum()), belief / belief.sum()
@@ -116,7 +116,7 @@ def test_standard_errors_are_those_of_an_independent_hessian(session):
 
 
 @pytest.mark.slow
-def test_resets_misses_and_trials_outside_a_window_keep_their_places(session):
+def test_resets_and_misses_keep_their_places_and_cut_trials_are_summed_out(session):
     trials = session.query("subject == 0").copy()
     trials.loc[trials["rt"] > 1.3, ["rt", "choice"]] = np.nan
     states = HiddenStates(2, reset="block")
@@ -125,11 +125,10 @@ def test_resets_misses_and_trials_outside_a_window_keep_their_places(session):
     each[trials["rt"].isna()] = np.exp(model.logsf(1.3))
     kept, is_cut = np.exp(model.logsf(0.3)), trials[["rt"]].to_numpy() < 0.3
     assert min(trials["rt"].isna().sum(), is_cut.sum()) > 3
-    joint, pattern = (np.split(np.where(is_cut, 1.001 - kept, x), 4) for x in (each, kept))
     matrix = result.transitions.to_numpy()
-    expected = sum(
-        forward(matrix, x) - forward(matrix, y) for x, y in zip(joint, pattern, strict=True)
-    )
+    onward = np.linalg.solve(np.eye(2) - matrix * (1 - kept), matrix * kept)
+    blocks = zip(np.split(each / kept, 4), np.split(is_cut[:, 0], 4), strict=True)
+    expected = sum(forward(onward, x[~cut], stationary(matrix)) for x, cut in blocks)
     assert_allclose(result.loglik, expected, 1e-9)
     assert result.state_probabilities(trials)["state_1"].isna().equals(trials["rt"] < 0.3)
 
@@ -140,8 +139,13 @@ def test_a_window_that_cuts_much_of_one_state_cuts_it_from_the_replicas_too():
     result = fpt.fit(trials, BY_STATE, lapse=0, window=(0.34, None), states=TWO)
     errors = abs(result.table["estimate"] - [*V, *A, 0.25, *np.diag(MATRIX)])
     assert (errors < 3 * result.table["se"]).all()
-    guessing = np.mean(result.simulate(KEY)["simulated_state"] == 1)
+    guessing = np.mean(
+        [result.simulate(x)["simulated_state"] == 1 for x in jax.random.split(KEY, 8)]
+    )
     assert_allclose(guessing, result.state_probabilities(trials)["state_1"].mean(), 0, 0.02)
+    trimmed = trials.query("rt >= 0.34").reset_index(drop=True)
+    same = fpt.fit(trimmed, BY_STATE, lapse=0, window=(0.34, None), states=TWO)
+    assert_allclose(same.table["estimate"], result.table["estimate"], 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -328,11 +332,14 @@ def test_mistakes_are_refused_with_their_cause(session, change, arguments, cause
         fpt.fit(change(session), **{"params": BY_STATE, "by": "subject", "states": TWO} | arguments)
 
 
-def test_trials_that_were_selected_while_reading_are_refused(session, tmp_path):
-    session.assign(easy=session.index // 20 % 2).to_csv(tmp_path / "trials.csv", index=False)
-    trials = fpt.read_trials(tmp_path / "trials.csv", where="easy == 1")
+@pytest.mark.parametrize("reset", [None, "block"])
+@pytest.mark.parametrize("where", ["run == 1", "level == 0", "level != 0"])
+def test_trials_that_were_selected_while_reading_are_refused(session, tmp_path, where, reset):
+    level = np.random.default_rng(0).integers(4, size=len(session))
+    session.assign(run=session.index // 10 % 2, level=level).to_csv(tmp_path / "a.csv", index=False)
+    trials = fpt.read_trials(tmp_path / "a.csv", where=where)
     with pytest.raises(ValueError, match="leaves out many runs of trials"):
-        fpt.fit(trials, BY_STATE, by="subject", states=TWO)
+        fpt.fit(trials, BY_STATE, by="subject", states=HiddenStates(2, reset=reset))
 
 
 @pytest.mark.slow
@@ -355,12 +362,14 @@ def test_dutilhs_people_reach_the_reference_fits(real_data):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:the chains did not converge")
-def test_a_posterior_has_the_states_and_scores_each_trial_given_all_others(tmp_path):
+@pytest.mark.parametrize("is_solved", [False, True])
+def test_a_posterior_has_the_states_and_scores_each_trial_given_all_others(tmp_path, is_solved):
     trials, path = experiment(200, 6)
     trials = trials.drop(index=range(1100, 1200))
-    posterior = fpt.bayes.fit(
-        trials, BY_STATE, by="subject", lapse=0, states=TWO, chains=2, draws=100, warmup=150
-    )
+    # With no leak the solver's model is the DDM, whose densities the end of this test uses.
+    model = ({**BY_STATE, "leak": 0.0}, fpt.models.leaky) if is_solved else (BY_STATE,)
+    sampling = {"chains": 2, "draws": 100, "warmup": 150, "exact": is_solved}
+    posterior = fpt.bayes.fit(trials, *model, by="subject", lapse=0, states=TWO, **sampling)
     fpt.bayes.save(posterior, tmp_path / "posterior.nc")
     loaded = fpt.bayes.load(tmp_path / "posterior.nc")
     means = fpt.cell_means(loaded)

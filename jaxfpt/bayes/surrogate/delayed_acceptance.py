@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.infer.hmc import HMCState
 
 from jaxfpt._progress import progress_bar
+from jaxfpt.bayes import output
 from jaxfpt.bayes.chains import Record, Sampled, Sampler
 from jaxfpt.bayes.surrogate.training import Trainer
 
@@ -50,5 +51,8 @@ def run(sampler: Sampler, trainer: Trainer, states: list[HMCState], key: Array) 
                 pointwise[:, step - _BURN_IN] = scores
             bar.update()
     whole = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *records[_BURN_IN:])
+    if pointwise is not None and sampler.model.study.specification.states is not None:
+        # Those scores were given the earlier trials, but LOO needs each given all the others.
+        pointwise = output.pointwise(sampler.model, target.blocks, whole.draws)
     share = float(accepted[_BURN_IN:].mean())
     return Sampled(whole, pointwise, {"likelihood": "corrected", "accepted": share})

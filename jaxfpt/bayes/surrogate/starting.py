@@ -15,6 +15,7 @@ from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.priors import typical_values
 from jaxfpt.bayes.reparameterisation import Derivatives, LaplaceApproximation
 from jaxfpt.bayes.surrogate.exact import Exact
+from jaxfpt.design.states import labels
 from jaxfpt.design.study import GroupTrials
 from jaxfpt.fitting import batches, starts
 
@@ -87,10 +88,12 @@ def find(built: Built, exact: Exact, place: mode.Placing) -> tuple[Hierarchy, La
     """Set the model's priors, with the defaults scaled to the data, and climb to a mode."""
     model = built.model
     theta, used = _best(exact, _candidates(model, built.groups)), None
-    # A parameter with no guess has its default prior scaled to its estimates, so we climb twice.
+    # A parameter with no guess has its default prior scaled to its estimates, and hidden states
+    # are numbered by theirs, so we climb twice.
     for _ in range(2):
-        fitted, typical = typical_values(model.study, model.coefficients(theta))
-        if typical == used:
+        ordered = labels.in_order(model.study.specification, found := model.coefficients(theta))
+        fitted, typical = typical_values(model.study, ordered)
+        if typical == used and np.array_equal(ordered, found):
             break
         model, used = model.with_priors(typical), typical
         start = mode.starting_point(model, built.blocks, fitted, typical)

@@ -88,6 +88,22 @@ def stationary(matrix: Matrix) -> list[Any]:
     return [weight / sum(weights) for weight in weights]
 
 
+def among_kept(matrix: Matrix, kept: Sequence[Any]) -> Matrix:
+    """The transitions from one kept trial to the next, if state `j` keeps a share `kept[j]`.
+
+    Any number of trials may be cut between the two, so this is `(I - P (I - K))^-1 P K`. It is
+    found by eliminating the cut trials of each state in turn, which takes no subtraction.
+    """
+    shares, count = [*(1 - x for x in kept), *kept], len(matrix)
+    rows = [[p * share for p, share in zip([*row, *row], shares, strict=True)] for row in matrix]
+    for state in range(count):
+        onward = rows[state][1:]
+        onward = [x / sum(onward) for x in onward]
+        rows = [[x + row[0] * y for x, y in zip(row[1:], onward, strict=True)] for row in rows]
+        rows[state] = onward
+    return rows
+
+
 class Chain(NamedTuple):
     """As much of the hidden states as is compiled into a likelihood."""
 

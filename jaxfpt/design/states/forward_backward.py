@@ -1,7 +1,8 @@
 """The forward and backward passes over a chain of hidden states (Rabiner 1989).
 
-A trial that is in the history but is not scored moves the chain on. If a window cut it, the chain
-is also conditioned on that, and on the other trials' being kept, as a truncated likelihood is.
+A trial that is in the history but is not scored moves the chain on. Under a window, the chain goes
+from each kept trial to the next through any number that were cut, whether or not the table has
+them.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,9 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxfpt._xla import loops
-from jaxfpt.design.states.chain import Matrix, stationary
+from jaxfpt.design.states.chain import Matrix, among_kept, stationary
 from jaxfpt.design.timeline import Timeline
 from jaxfpt.numerics.special import log
-
-# A trial is taken to be cut with this chance in any state, as a contaminant would be.
-_CUT_ANYWAY = 1e-3
 
 
 class Steps(NamedTuple):
@@ -98,17 +96,12 @@ class Passes(NamedTuple):
         matrices = jnp.where(steps.is_fresh, jnp.array(stationary(matrix)), jnp.array(matrix))
         if kept is None:
             return Passes(steps, matrices)
-
-        def conditioned(later: Array, matrix: Array) -> tuple[Array, Array]:
-            totals = jnp.sum(matrix * later, 1)
-            return _normalised(totals), matrix * later / totals[:, None]
-
-        chance = jnp.exp(steps.of_rows(kept, shape))
-        joint = jnp.moveaxis(
-            matrices * jnp.where(steps.is_scored, chance, 1 - chance + _CUT_ANYWAY), -1, 0
+        onward = jnp.array(among_kept(matrix, list(jnp.exp(steps.of_rows(kept, shape)))))
+        unit = jnp.eye(len(matrix)).reshape(*onward.shape[:2], *(1,) * steps.rows.ndim)
+        before = jnp.where(steps.is_fresh, matrices, unit)
+        return Passes(
+            steps, jnp.sum(before[:, :, None] * jnp.where(steps.is_scored, onward, unit), 1)
         )
-        given = loops.scan(conditioned, jnp.ones(joint.shape[2:]), joint, reverse=True)[1]
-        return Passes(steps, jnp.moveaxis(given, 0, -1))
 
     def messages(self, scores: Array) -> Messages:
         """Both passes, side by side in one loop. They carry no gradient."""

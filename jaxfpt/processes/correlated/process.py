@@ -14,6 +14,7 @@ from jaxfpt.processes.correlated.wedge import STRONGEST, Wedge
 from jaxfpt.processes.wiener import parameters
 
 _CORRELATION = Range(-STRONGEST, STRONGEST, includes_low=True, includes_high=True)
+# The density is taken for 0 where `v^2 t` or `a^2 / t`, which are in its exponent, passes this.
 _EXTREME = 1e8
 
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxfpt._xla import loops
-from jaxfpt._xla.lanes import lane_shape, once, patch, with_rank
+from jaxfpt._xla.lanes import lane_shape, once, patch, patch_few_with_slopes, with_rank
 from jaxfpt._xla.settings import custom_jvp
-from jaxfpt.numerics.normal import by_precision
+from jaxfpt.numerics.normal import by_precision, mills_decline
 from jaxfpt.numerics.quadrature import gauss_legendre, leading
 from jaxfpt.numerics.special import LOG_SQRT_2PI, expm1, log, log_of_positive, magnitude, mills
 
@@ -87,9 +87,11 @@ def _diffraction(alpha: Array, theta: Array) -> _Waves:
     return _Waves(weights, cosine)
 
 
-def _bessel_sum(wedge: Wedge, theta: Array, radius: Array, peak: Array, t: Array) -> Array:
+def _bessel_sum(
+    alpha: Array, along: Array, theta: Array, radius: Array, peak: Array, t: Array
+) -> Array:
     """The log of the series, integrated over the loser's position, whose mode is at `peak`."""
-    nu, spread = np.pi / wedge.alpha, 1 / jnp.sqrt(1 / t + np.pi / wedge.alpha / peak**2)
+    nu, spread = np.pi / alpha, 1 / jnp.sqrt(1 / t + np.pi / alpha / peak**2)
     reach = lax.stop_gradient(peak + jnp.minimum(7 * jnp.sqrt(t), 7 * spread + 20 * peak / nu))
     low = lax.stop_gradient(jnp.maximum(peak - 7 * spread, 0))
     nodes, share = gauss_legendre(_POSITIONS, t)
@@ -101,19 +103,20 @@ def _bessel_sum(wedge: Wedge, theta: Array, radius: Array, peak: Array, t: Array
 
     ones = jnp.ones((_ORDERS, *half.shape), t.dtype)
     series = loops.scan(horner, ones, jnp.arange(_POWERS, 0, -1, dtype=t.dtype))[0]
-    logs = order * nu * log(half) - gammaln(order * nu + 1) - (y - wedge.along * t) ** 2 / (2 * t)
+    logs = order * nu * log(half) - gammaln(order * nu + 1) - (y - along * t) ** 2 / (2 * t)
     top = lax.stop_gradient(logs.max((0, 1)))
     terms = order * jnp.sin(order * nu * theta) * series * jnp.exp(logs - top)
     total = jnp.sum(terms * 2 * nodes * share / y, axis=(0, 1)) * (reach - low)
-    return top - wedge.along * wedge.x + log_of_positive(total * nu / (wedge.alpha * t))
+    return top + log_of_positive(total * nu / (alpha * t))
 
 
+@custom_jvp
 def _mills(z: Array) -> Array:
-    """Mills' ratio. The diffraction needs its slope far out, where the usual formula cancels."""
-    far = by_precision(z, 1e3, 20.0)
-    inverse = 1 / jnp.maximum(z, far)
-    series = inverse * (1 - inverse**2 * (1 - 3 * inverse**2 * (1 - 5 * inverse**2)))
-    return jnp.where(z > far, series, mills(z))
+    """Mills' ratio, with the costlier slope that the diffraction needs at a very large `z`."""
+    return mills(z)
+
+
+_mills.defjvps(lambda tangent, ratio, z: -tangent * mills_decline(z, ratio))
 
 
 @custom_jvp
@@ -168,5 +171,7 @@ def log_density(wedges: tuple[Wedge, Wedge], t: Array, choice: Array) -> Array:
     z = lax.stop_gradient(radius * peak / t)
     is_late = nu * jnp.arcsinh(nu / z) + z - jnp.hypot(nu, z) > by_precision(t, 5, 3.5)
     safe = jnp.where(is_late, radius, 0.01 * t / peak)
-    value = patch(is_late, lambda: _bessel_sum(wedge, theta, safe, peak, t), value)
+    arguments = alpha, wedge.along, theta, safe, peak, t
+    late = patch_few_with_slopes(is_late, _bessel_sum, arguments, none) - wedge.along * wedge.x
+    value = jnp.where(is_late, late, value)
     return value + wedge.towards * (wedge.height - wedge.towards * t / 2) - radius**2 / (2 * t)
