@@ -20,8 +20,9 @@ from jaxfpt.design.states.forward_backward import Steps
 from jaxfpt.design.study import GroupTrials, Study
 
 _Arrays = Mapping[str, Array | np.ndarray]
-# Room for the kinds of missed trial is this, doubled as often as needed: each size compiles.
-_FEWEST_MISSES = 32
+# Each size of the room for kinds of missed trial compiles. So it holds the kinds that a sample of
+# the trials has, missed or not, up to this many; and is doubled as often as needed.
+_USUAL_MISSES, _SAMPLE = 32, 256
 # From this many terms, looking up the levels of a factor is quicker than adding up its columns.
 _MANY_TERMS = 10
 
@@ -156,7 +157,7 @@ def _shared(limits: Limits) -> Limits:
     )._replace(missed=limits.missed)
 
 
-def _misses(missed: np.ndarray, numbers: np.ndarray, apart: bool) -> Misses:
+def _misses(missed: np.ndarray, numbers: np.ndarray, apart: bool, usual: int) -> Misses:
     """From the rows that were missed, and `numbers` that are equal for those of one kind."""
     first = np.flatnonzero(missed)[np.unique(numbers, return_index=True)[1]]
     is_example, kinds = np.zeros(missed.shape, bool), np.zeros(missed.shape, np.int32)
@@ -164,7 +165,7 @@ def _misses(missed: np.ndarray, numbers: np.ndarray, apart: bool) -> Misses:
     kinds[missed] = (is_example.cumsum(1 if apart else None) - 1).flat[first[numbers]]
     if not apart:
         return Misses(np.flatnonzero(is_example), kinds)
-    room = max(_FEWEST_MISSES, 1 << int(is_example.sum(1).max() - 1).bit_length())
+    room = 1 << int(is_example.sum(1).max(initial=min(usual, _USUAL_MISSES)) - 1).bit_length()
     return Misses(_indices(is_example, min(room, missed.shape[1])), kinds)
 
 
@@ -196,7 +197,9 @@ def lay_out(
         missed = rows.limits.missed & real
         trials, owners = rows.trial[missed], group[np.nonzero(missed)[0]]
         numbers = np.arange(len(trials)) if has_crossed else kinds_of_misses(study, trials, owners)
-        blocks = blocks._replace(missed=_misses(missed, numbers, apart))
+        some = rows.trial[0, np.linspace(0, lengths[0] - 1, _SAMPLE).astype(int)]
+        usual = kinds_of_misses(study, some, 0 * some).max() + 1
+        blocks = blocks._replace(missed=_misses(missed, numbers, apart, usual))
     if (series := specification.series) is not None:
         if study.scores_long_rows_apart and (is_long := series.is_long(rows.trial) & real).any():
             is_long, trials = (x if apart else x.ravel() for x in (is_long, rows.trial))
