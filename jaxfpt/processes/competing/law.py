@@ -18,7 +18,7 @@ from jaxfpt.processes.competing.solver import OCTAVES, STEPS, Pair, Resolution
 LEVELS = (
     (Resolution(18, 51, edge=3.1), Resolution(16, 36, edge=2.7)),
     (Resolution(26, 66, edge=3.3), Resolution(22, 48, edge=2.9)),
-    (Resolution(38, 84, edge=3.4), Resolution(32, 66, edge=3.0)),
+    (Resolution(38, 84, edge=3.8), Resolution(32, 66, edge=3.4)),
 )
 # In the tail, the two logarithms may differ by this many times the accuracy, relative to their
 # size.

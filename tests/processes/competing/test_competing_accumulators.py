@@ -101,6 +101,12 @@ def test_what_cannot_be_done_is_refused_with_its_cause():
 
 
 @pytest.mark.slow
+def test_a_slow_race_with_strong_inhibition_is_solved():
+    race = CompetingAccumulators([1.1, 0.03], 1.47, 3.6, 4.18)
+    assert_allclose(race.probability(BOTH).sum(), 1, 1e-3)
+
+
+@pytest.mark.slow
 def test_a_solve_that_misses_its_accuracy_is_refused():
     with pytest.raises(ValueError, match="cannot reach its accuracy"):
         CompetingAccumulators([30.0, 30.0], 2.0, 0.0, 0.0).logpdf(0.1, 0)
