@@ -12,6 +12,8 @@ from jaxfpt.bayes.priors import CORRELATION, Prior, UserPriors, names_of, scale_
 from jaxfpt.fitting import starts
 from jaxfpt.io import columns
 
+# A log or a logit above this is more likely to be a value in milliseconds, or its log.
+_HIGHEST_CENTRE = 3.0
 _STATED = re.compile(r"(?P<distribution>.*?), scale (?P<scale>\w+)")
 
 
@@ -56,10 +58,17 @@ def stated(model: Hierarchy) -> dict[str, str]:
 def off_centre(
     population: list[Pooled], priors: list[Prior], user_priors: UserPriors
 ) -> Iterator[str]:
-    """Yield a notice for each prior that was meant for a level, and also covers its effects."""
+    """Yield a notice for each prior that seems meant for other units, or for a level alone."""
     for pooled, prior in zip(population, priors, strict=True):
         name, levels = f"{pooled.name}_mu", pooled.levels[pooled.has_mean]
-        if name not in (user_priors or {}) or prior.mu.shape() not in ((), (1,)):
+        if name not in (user_priors or {}):
+            continue
+        if scale_of(pooled) != "identity" and (highest := prior.centre.max()) > _HIGHEST_CENTRE:
+            yield (
+                f"The prior of {name} is centred on {highest:g}, which is far out, since it is of "
+                f"the {scale_of(pooled)} of {pooled.name}. Times are in seconds."
+            )
+        if prior.mu.shape() not in ((), (1,)):
             continue
         centre = prior.centre[pooled.has_mean][~levels]
         if not (levels.any() and centre.any()):

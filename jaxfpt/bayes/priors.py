@@ -100,6 +100,12 @@ def _widths(kind: str, typical: float, matrix: np.ndarray, levels: np.ndarray) -
     return np.outer(_WIDTHS[kind], unit * reach)
 
 
+def _loses_its_scale(pooled: Pooled) -> bool:
+    """Whether a parameter with bounds is pooled in its own units, as under `"1 + group"`."""
+    allowed = pooled.parameter.allowed
+    return scale_of(pooled) == "identity" and bool(np.isfinite([allowed.low, allowed.high]).any())
+
+
 def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Prior:
     """Make weakly informative priors, scaled by a typical value and by the design's covariates."""
     kind = scale_of(pooled)
@@ -116,7 +122,7 @@ def _default(pooled: Pooled, typical: float, crossed: Sequence[Grouping]) -> Pri
         x.prefix: spread_of(x.designs[pooled.name]) for x in crossed if pooled.name in x.designs
     }
     spreads = {prefix: SpreadPrior(HalfNormal(x), x) for prefix, x in sizes.items()}
-    if (usual := pooled.parameter.declared.between_people) is not None and kind != "identity":
+    if (usual := pooled.parameter.declared.between_people) and not _loses_its_scale(pooled):
         width = np.where(pooled.levels, width / _NARROWER, width)
         if pooled.effects:
             # An effect keeps an exponential prior, whose mode is 0.
@@ -183,6 +189,14 @@ def priors_of(
         raise ValueError(columns.unknown("prior", min(unknown), names))
     priors = []
     for pooled, value in zip(population, typical, strict=True):
+        is_stated = all(name in user_priors for name in names_of(pooled, ()))
+        if pooled.parameter.declared.between_people and _loses_its_scale(pooled) and not is_stated:
+            raise ValueError(
+                f"{pooled.name} needs its informed priors, which are on a log or logit scale, but "
+                "its formula would pool it in its own units. Give each level its own value, as in "
+                "'0 + group', or give the formula a link, as in "
+                + typed("Free('group', link='log')", "'group; link=log'")
+            )
         prior = _default(pooled, value, crossed)
         if (name := f"{pooled.name}_mu") in user_priors:
             mu = _checked(name, user_priors[name], pooled.has_mean.sum(), positive=False)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.distributions import Normal
 from scipy import integrate, stats
 
 import jaxfpt as fpt
@@ -187,3 +188,19 @@ def test_the_default_prior_keeps_the_stop_runners_spreads_between_people_off_zer
     assert_allclose(np.quantile(prior["stop_tau_tau"], [0.1, 0.9]), [0.37, 0.85], 0.15)
     assert_allclose(np.std(prior["stop_tau_mu"]), 0.5, 0.15)
     assert np.quantile(prior["stop_mu_tau"], 0.1) < 0.12
+
+
+@pytest.mark.slow
+def test_a_prior_on_another_scale_than_was_meant_is_refused_or_noticed(stopping, caplog):
+    trials = stopping.assign(subject=np.arange(900) // 225, group=np.repeat(["a", "b"], 450))
+
+    def prior(formula, priors):
+        params, options = {"mu": "0 + match", "tf": formula}, {"stimulus": "stimulus", "draws": 5}
+        fpt.bayes.prior_predictive(
+            trials, params, models.stop_signal, "subject", priors=priors, **options
+        )
+
+    with pytest.raises(ValueError, match="tf needs its informed priors"):
+        prior("group", None)
+    prior("0 + group", {"stop_tau_mu": Normal(np.log(50), 0.5)})
+    assert "stop_tau_mu is centred on 3.9" in caplog.text
