@@ -12,7 +12,7 @@ from jaxfpt.bayes.priors import CORRELATION, Prior, UserPriors, names_of, scale_
 from jaxfpt.fitting import starts
 from jaxfpt.io import columns
 
-# A log or a logit above this is more likely to be a value in milliseconds, or its log.
+# A log above this is more likely to be a value in milliseconds, or its log.
 _HIGHEST_CENTRE = 3.0
 _STATED = re.compile(r"(?P<distribution>.*?), scale (?P<scale>\w+)")
 
@@ -63,10 +63,10 @@ def off_centre(
         name, levels = f"{pooled.name}_mu", pooled.levels[pooled.has_mean]
         if name not in (user_priors or {}):
             continue
-        if scale_of(pooled) != "identity" and (highest := prior.centre.max()) > _HIGHEST_CENTRE:
+        if scale_of(pooled) == "log" and (highest := prior.centre.max()) > _HIGHEST_CENTRE:
             yield (
                 f"The prior of {name} is centred on {highest:g}, which is far out, since it is of "
-                f"the {scale_of(pooled)} of {pooled.name}. Times are in seconds."
+                f"the log of {pooled.name}. Times are in seconds."
             )
         if prior.mu.shape() not in ((), (1,)):
             continue

@@ -191,11 +191,12 @@ def priors_of(
     for pooled, value in zip(population, typical, strict=True):
         is_stated = all(name in user_priors for name in names_of(pooled, ()))
         if pooled.parameter.declared.between_people and _loses_its_scale(pooled) and not is_stated:
+            link = "logit" if np.isfinite(pooled.parameter.allowed.high) else "log"
             raise ValueError(
-                f"{pooled.name} needs its informed priors, which are on a log or logit scale, but "
-                "its formula would pool it in its own units. Give each level its own value, as in "
-                "'0 + group', or give the formula a link, as in "
-                + typed("Free('group', link='log')", "'group; link=log'")
+                f"{pooled.name} needs its informed priors, which are on the {link} scale, but its "
+                "formula would pool it in its own units. Give each level its own value, as in "
+                "'0 + group'; or state both of its priors; or give the formula a link, as in "
+                + typed(f"Free('group', link={link!r})", f"'group; link={link}'")
             )
         prior = _default(pooled, value, crossed)
         if (name := f"{pooled.name}_mu") in user_priors:

@@ -157,15 +157,23 @@ def _shared(limits: Limits) -> Limits:
     )._replace(missed=limits.missed)
 
 
-def _misses(missed: np.ndarray, numbers: np.ndarray, apart: bool, usual: int) -> Misses:
-    """From the rows that were missed, and `numbers` that are equal for those of one kind."""
+def _usual_room(study: Study) -> int:
+    some = np.linspace(0, len(study.table) - 1, _SAMPLE).astype(int)
+    return min(kinds_of_misses(study, some, 0 * some).max() + 1, _USUAL_MISSES)
+
+
+def _misses(missed: np.ndarray, numbers: np.ndarray, room: int | None) -> Misses:
+    """From the rows that were missed, and `numbers` that are equal for those of one kind.
+
+    Blocks that are scored apart each have at least this much `room` for their own examples.
+    """
     first = np.flatnonzero(missed)[np.unique(numbers, return_index=True)[1]]
     is_example, kinds = np.zeros(missed.shape, bool), np.zeros(missed.shape, np.int32)
     is_example.flat[first] = True
-    kinds[missed] = (is_example.cumsum(1 if apart else None) - 1).flat[first[numbers]]
-    if not apart:
+    kinds[missed] = (is_example.cumsum(None if room is None else 1) - 1).flat[first[numbers]]
+    if room is None:
         return Misses(np.flatnonzero(is_example), kinds)
-    room = 1 << int(is_example.sum(1).max(initial=min(usual, _USUAL_MISSES)) - 1).bit_length()
+    room = 1 << int(is_example.sum(1).max(initial=room) - 1).bit_length()
     return Misses(_indices(is_example, min(room, missed.shape[1])), kinds)
 
 
@@ -197,9 +205,8 @@ def lay_out(
         missed = rows.limits.missed & real
         trials, owners = rows.trial[missed], group[np.nonzero(missed)[0]]
         numbers = np.arange(len(trials)) if has_crossed else kinds_of_misses(study, trials, owners)
-        some = rows.trial[0, np.linspace(0, lengths[0] - 1, _SAMPLE).astype(int)]
-        usual = kinds_of_misses(study, some, 0 * some).max() + 1
-        blocks = blocks._replace(missed=_misses(missed, numbers, apart, usual))
+        room = _usual_room(study) if apart else None
+        blocks = blocks._replace(missed=_misses(missed, numbers, room))
     if (series := specification.series) is not None:
         if study.scores_long_rows_apart and (is_long := series.is_long(rows.trial) & real).any():
             is_long, trials = (x if apart else x.ravel() for x in (is_long, rows.trial))

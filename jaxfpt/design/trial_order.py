@@ -17,15 +17,13 @@ _COUNTER = re.compile(
 )
 # A column counts the trials if it has this many values, and repeats one in under this share.
 _FEWEST_NUMBERS, _REPEATING = 5, 0.2
-# A chain of states is hardly changed by gaps after this share of its trials.
-_FEW_GAPS = 0.01
 
 
 def _keep_whole() -> str:
     window = typed("window=(0.2, 5)", "--window 0.2 5")
     return (
         "Give the fit every trial in its order, and leave fast or slow responses out of the "
-        f"likelihood with {window}: they then keep their places in the history"
+        f"likelihood with {window}: the fit then allows for them"
     )
 
 
@@ -85,10 +83,14 @@ def _refuse_filtered(
 
 
 def refuse_selected(history: Timeline, trials: pd.DataFrame) -> None:
-    """Stop if `where` left more gaps in a chain of states than its resets explain."""
-    where, share = trials.attrs.get(selection.INTERRUPTED, ("", 0))
-    is_explained = share <= _FEW_GAPS + (history.episode.max() + 1) / len(trials)
-    if not is_explained and not selection.reads_any(trials, where, history.resets):
+    """Stop if `where` left gaps in a chain of states, unless a reset may explain them."""
+    if (interrupted := trials.attrs.get(selection.INTERRUPTED)) is None:
+        return
+    where, gaps = interrupted
+    is_explained = history.resets and (
+        gaps == "blocks" or selection.reads_any(trials, where, history.resets)
+    )
+    if not is_explained:
         raise ValueError(
             f"the test {where!r} leaves out many runs of trials, but the chain of states goes "
             "through every trial. Keep them all, and let a formula read their condition. If whole "

@@ -194,8 +194,8 @@ def _selected(
     table.attrs = {**table.attrs, **cuts.made_by(where, seen, {rt: per_second, "rt": 1}, choice)}
     if not keep.all() and selection.reads_any(seen, where, ["rt", rt, choice]):
         table.attrs = {**table.attrs, selection.BY_RESPONSE: where}
-    if share := selection.interruptions(keep):
-        table.attrs = {**table.attrs, selection.INTERRUPTED: (where, share)}
+    if gaps := selection.interruptions(keep):
+        table.attrs = {**table.attrs, selection.INTERRUPTED: (where, gaps)}
     return table, silent[keep]
 
 

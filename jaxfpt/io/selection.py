@@ -4,6 +4,7 @@ import ast
 import datetime
 import re
 from collections.abc import Hashable, Iterable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,13 @@ from jaxfpt.io import cells, columns, dtypes, expressions, names, operators, quo
 
 # This key of a table's `attrs` holds a `where` that dropped trials for their times or choices.
 BY_RESPONSE = "jaxfpt_selected_by_response"
-# This one holds a `where` and its `interruptions`.
+# This one holds a `where` and its `interruptions`, in words that one study's files will share:
+# pandas joins the `attrs` of tables only if they are equal.
 INTERRUPTED = "jaxfpt_interrupted"
-# Gaps do not count if they come to under this many rows for each trial.
-_FEW_ROWS = 0.1
+# Gaps count if they follow over this share of the trials, with over this many rows for each trial.
+_FEW_GAPS, _FEW_ROWS = 0.01, 0.1
+# Over this share of gaps are too many to lie between blocks.
+_MANY_GAPS = 0.1
 
 _MATHEMATICS = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1
     floor log log10 log1p sin sinh sqrt tan tanh"""
@@ -129,11 +133,12 @@ def select(table: pd.DataFrame, where: str) -> pd.Series:
     return keep.fillna(False).astype(bool)
 
 
-def interruptions(kept: pd.Series) -> float:
-    """The share of the kept rows after which a selection leaves an unusual gap.
+def interruptions(kept: pd.Series) -> Literal["blocks", "trials"] | None:
+    """What a selection leaves out between the rows that it keeps, if it does so often.
 
-    A few rows in all, or as many after every trial, are taken for a program's other screens.
+    A few rows in all, or some after every trial, are taken for a program's other screens.
     """
     lost = np.diff(np.flatnonzero(kept)) - 1
-    unusual = np.abs(lost - np.bincount(lost, minlength=1).argmax())
-    return float(np.mean(unusual > 0)) if unusual.sum() > _FEW_ROWS * len(lost) else 0.0
+    if not lost.size or lost.all() or lost.mean() <= _FEW_ROWS or np.mean(lost > 0) <= _FEW_GAPS:
+        return None
+    return "trials" if np.mean(lost > 0) > _MANY_GAPS else "blocks"

@@ -336,7 +336,7 @@ def test_mistakes_are_refused_with_their_cause(session, change, arguments, cause
 @pytest.mark.parametrize("where", ["run == 1", "level == 0", "level != 0"])
 def test_trials_that_were_selected_while_reading_are_refused(session, tmp_path, where, reset):
     level = np.random.default_rng(0).integers(4, size=len(session))
-    session.assign(run=session.index // 10 % 2, level=level).to_csv(tmp_path / "a.csv", index=False)
+    session.assign(run=session.index // 5 % 2, level=level).to_csv(tmp_path / "a.csv", index=False)
     trials = fpt.read_trials(tmp_path / "a.csv", where=where)
     with pytest.raises(ValueError, match="leaves out many runs of trials"):
         fpt.fit(trials, BY_STATE, by="subject", states=HiddenStates(2, reset=reset))

@@ -11,7 +11,6 @@ from jax import Array
 from numpyro.infer.hmc import HMCState
 
 from jaxfpt._progress import progress_bar
-from jaxfpt.bayes import output
 from jaxfpt.bayes.chains import Record, Sampled, Sampler
 from jaxfpt.bayes.surrogate.training import Trainer
 
@@ -39,6 +38,9 @@ def run(sampler: Sampler, trainer: Trainer, states: list[HMCState], key: Array) 
             # A chain that starts where the exact density is zero moves freely until it leaves.
             moves = accepted[step] = np.isinf(errors) | (new > errors + threshold)
             errors[moves], scores[moves] = new[moves], exact.by_trial(check.scores)[moves]
+            if pointwise is not None and sampler.model.study.specification.states is not None:
+                # Those scores are given the earlier trials. LOO needs each given all the others.
+                scores[moves] = exact.by_trial(exact.scores(check.theta, left_out=True))[moves]
             record.statistics["lp"][:, 0] += new
             for i in np.flatnonzero(~moves):
                 proposed[i] = states[i]._replace(i=proposed[i].i, rng_key=proposed[i].rng_key)
@@ -51,8 +53,5 @@ def run(sampler: Sampler, trainer: Trainer, states: list[HMCState], key: Array) 
                 pointwise[:, step - _BURN_IN] = scores
             bar.update()
     whole = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *records[_BURN_IN:])
-    if pointwise is not None and sampler.model.study.specification.states is not None:
-        # Those scores were given the earlier trials, but LOO needs each given all the others.
-        pointwise = output.pointwise(sampler.model, target.blocks, whole.draws)
     share = float(accepted[_BURN_IN:].mean())
     return Sampled(whole, pointwise, {"likelihood": "corrected", "accepted": share})

@@ -34,8 +34,9 @@ class Exact:
         # Each level is compiled only once some evaluation needs it.
         self.ladder = study.specification.solver_levels
         self._levels = np.zeros(len(groups), int)
-        jit = partial(jax.jit, static_argnames="level", compiler_options=compiling.quick())
-        self._compiled, self._with_slopes = jit(model.scores), jit(self._expansion)
+        jit = partial(jax.jit, compiler_options=compiling.quick())
+        self._compiled = jit(model.scores, static_argnames=("level", "left_out"))
+        self._with_slopes = jit(self._expansion, static_argnames="level")
 
     def _expansion(self, trials: Blocks, theta: Array, level: int, slack: Array) -> Array:
         """`[trial, 1 + coefficient]`: each trial's score, and then its gradient."""
@@ -44,8 +45,8 @@ class Exact:
         )(theta)
         return jnp.column_stack([scores, slopes])
 
-    def _alone(self, trials: Blocks, theta: np.ndarray, level: int, slack: float) -> Array:
-        return self._compiled(trials, theta, level=level, slack=slack).rows
+    def _alone(self, trials: Blocks, theta: np.ndarray, /, **options: float) -> Array:
+        return self._compiled(trials, theta, **options).rows
 
     def _fill(
         self,
@@ -71,8 +72,8 @@ class Exact:
     def _blank(self, theta: np.ndarray, *more: int) -> np.ndarray:
         return np.full((len(theta), *self.blocks.rows.rt.shape, *more), np.nan)
 
-    def scores(self, theta: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each trial, refined as `logpdf` is. NaN if no level gives one."""
+    def scores(self, theta: np.ndarray, **options: bool) -> np.ndarray:
+        """Each trial's `Hierarchy.scores`, refined as `logpdf` is. NaN if no level gives one."""
         scores = self._blank(theta)
         for level in self.ladder:
             coarse = np.isnan(scores).any(2)
@@ -80,7 +81,9 @@ class Exact:
                 often = coarse.sum(0) > max(_TOO_COARSE * len(theta), 4)
                 self._levels[often] = np.maximum(self._levels[often], level)
             if coarse.any():
-                self._fill(scores, partial(self._alone, level=level, slack=1.0), theta, coarse)
+                self._fill(
+                    scores, partial(self._alone, level=level, slack=1.0, **options), theta, coarse
+                )
         return scores
 
     def rough_scores(self, theta: np.ndarray, level: int) -> np.ndarray:

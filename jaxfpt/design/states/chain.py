@@ -92,7 +92,7 @@ def among_kept(matrix: Matrix, kept: Sequence[Any]) -> Matrix:
     """The transitions from one kept trial to the next, if state `j` keeps a share `kept[j]`.
 
     Any number of trials may be cut between the two, so this is `(I - P (I - K))^-1 P K`. It is
-    found by eliminating the cut trials of each state in turn, which takes no subtraction.
+    found by eliminating the cut trials of each state in turn.
     """
     shares, count = [*(1 - x for x in kept), *kept], len(matrix)
     rows = [[p * share for p, share in zip([*row, *row], shares, strict=True)] for row in matrix]

@@ -96,6 +96,7 @@ class Passes(NamedTuple):
         matrices = jnp.where(steps.is_fresh, jnp.array(stationary(matrix)), jnp.array(matrix))
         if kept is None:
             return Passes(steps, matrices)
+        # A cut trial leaves the state as it is, or at the start of an episode makes it stationary.
         onward = jnp.array(among_kept(matrix, list(jnp.exp(steps.of_rows(kept, shape)))))
         unit = jnp.eye(len(matrix)).reshape(*onward.shape[:2], *(1,) * steps.rows.ndim)
         before = jnp.where(steps.is_fresh, matrices, unit)
