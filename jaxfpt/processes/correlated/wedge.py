@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxfpt._xla import loops
 from jaxfpt._xla.lanes import lane_shape, once, patch, patch_few_with_slopes, with_rank
 from jaxfpt._xla.settings import custom_jvp
 from jaxfpt.numerics.normal import by_precision, mills_decline
@@ -87,23 +86,41 @@ def _diffraction(alpha: Array, theta: Array) -> _Waves:
     return _Waves(weights, cosine)
 
 
+def _likeliest_position(nu: Array, radius: Array, along: Array, t: Array) -> Array:
+    """The mode of the loser's position y in the series' first term.
+
+    By Debye's form of the Bessel function, `y = along t + hypot(nu t / y, radius)` there. That is
+    the quadratic `y (y - pull) = push`, where `push` changes so little with y that it is iterated.
+    """
+    pull, push = along * t + radius, nu * t
+    for _ in range(3):
+        root = jnp.sqrt(pull**2 + 4 * push)
+        y = jnp.where(pull > 0, (pull + root) / 2, 2 * push / (root - pull))
+        push = nu * t * jnp.sqrt(push / (push + 2 * radius * y))
+    return y
+
+
 def _bessel_sum(
     alpha: Array, along: Array, theta: Array, radius: Array, peak: Array, t: Array
 ) -> Array:
     """The log of the series, integrated over the loser's position, whose mode is at `peak`."""
-    nu, spread = np.pi / alpha, 1 / jnp.sqrt(1 / t + np.pi / alpha / peak**2)
+    nu = np.pi / alpha
+    spread = lax.rsqrt(1 / t + (nu / peak) ** 2 / jnp.hypot(nu, radius * peak / t))
     reach = lax.stop_gradient(peak + jnp.minimum(7 * jnp.sqrt(t), 7 * spread + 20 * peak / nu))
     low = lax.stop_gradient(jnp.maximum(peak - 7 * spread, 0))
     nodes, share = gauss_legendre(_POSITIONS, t)
     y = low + (reach - low) * nodes**2
     half, order = radius * y / (2 * t), leading(np.arange(1, _ORDERS + 1), y)
 
-    def horner(total: Array, k: Array) -> tuple[Array, None]:
-        return 1 + total * half**2 / (k * (k + order * nu)), None
-
-    ones = jnp.ones((_ORDERS, *half.shape), t.dtype)
-    series = loops.scan(horner, ones, jnp.arange(_POWERS, 0, -1, dtype=t.dtype))[0]
+    # A coefficient of the power series is found once, as its term at the farthest position.
+    k = leading(np.arange(1, _POWERS + 1), order)
+    ratios = (radius * reach / (2 * t)) ** 2 / (k * (k + order * nu))
+    log_terms, powers = jnp.cumsum(log(ratios), 0), jnp.exp(2 * k * log(y / reach))
+    # In this unit, neither the first term nor the largest leaves the range of float32.
+    log_unit = lax.stop_gradient(log_terms.max(0, initial=0)) / 2
+    series = jnp.exp(-log_unit) + jnp.sum(jnp.exp(log_terms - log_unit) * powers, axis=0)
     logs = order * nu * log(half) - gammaln(order * nu + 1) - (y - along * t) ** 2 / (2 * t)
+    logs += log_unit
     top = lax.stop_gradient(logs.max((0, 1)))
     terms = order * jnp.sin(order * nu * theta) * series * jnp.exp(logs - top)
     total = jnp.sum(terms * 2 * nodes * share / y, axis=(0, 1)) * (reach - low)
@@ -165,9 +182,7 @@ def log_density(wedges: tuple[Wedge, Wedge], t: Array, choice: Array) -> Array:
         nearest > 0, wedge.x**2 / (2 * t), -wedge.along * (wedge.x + wedge.along * t / 2)
     )
 
-    pull = wedge.along * t
-    root = jnp.sqrt(pull**2 + 4 * nu * t)
-    peak = lax.stop_gradient(jnp.where(pull > 0, (pull + root) / 2, 2 * nu * t / (root - pull)))
+    peak = lax.stop_gradient(_likeliest_position(nu, radius, wedge.along, t))
     z = lax.stop_gradient(radius * peak / t)
     is_late = nu * jnp.arcsinh(nu / z) + z - jnp.hypot(nu, z) > by_precision(t, 5, 3.5)
     safe = jnp.where(is_late, radius, 0.01 * t / peak)

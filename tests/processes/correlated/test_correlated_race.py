@@ -1,4 +1,5 @@
 import jax
+import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,31 @@ def test_the_density_agrees_with_the_bessel_series_far_into_the_right_tail(count
     expected = list(map(by_bessel_functions, v, a, rho, t))
     assert_allclose(fpt.CorrelatedRace(v, a, rho).logpdf(t, 0), expected, 0, 1e-6)
     assert_allclose(fpt.CorrelatedRace(v[:, ::-1], a[:, ::-1], rho).logpdf(t, 1), expected, 0, 1e-6)
+
+
+@mp.workdps(120)
+def by_images(v, a, images, t):
+    """The same at `rho = -cos(pi / images)`, where those are the whole answer."""
+    (v0, v1, a0, a1, t), alpha = map(mp.mpf, [*v, *a, t]), mp.pi / int(images)
+    x, m = (a1 + mp.cos(alpha) * a0) / mp.sin(alpha), -(mp.cos(alpha) * v0 + v1) / mp.sin(alpha)
+    r, total = mp.hypot(x, a0), 0
+    for angle in (mp.atan2(a0, x) + 2 * j * alpha for j in range(images)):
+        b = (r * mp.cos(angle) + m * t) / mp.sqrt(t)
+        total += mp.sin(angle) * mp.exp(b * b / 2) * mp.ncdf(b)
+    exponent = v0 * a0 - m * x - (m * m + v0 * v0) * t / 2 - r * r / (2 * t)
+    return float(mp.log(r * total / mp.sqrt(2 * mp.pi * t**3)) + exponent)
+
+
+@pytest.mark.parametrize(
+    ("x64", "tolerance"), [(True, 1e-6), pytest.param(False, 0.01, marks=pytest.mark.slow)]
+)
+def test_the_density_is_right_where_the_noise_is_almost_perfectly_opposed(x64, tolerance):
+    rng, count = np.random.default_rng(0), 60
+    v, a = rng.uniform([0, -2], 4, (count, 2)), rng.uniform(0.6, 2, (count, 2))
+    images, t = rng.choice([10, 13, 17, 22], count), rng.uniform(0.1, 1.5, count)
+    with jax.enable_x64(x64):
+        ours = fpt.CorrelatedRace(v, a, -np.cos(np.pi / images)).logpdf(t, 0)
+    assert_allclose(ours, list(map(by_images, v, a, images, t)), 0, tolerance)
 
 
 def test_with_no_correlation_it_is_the_racing_diffusion():
