@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfpt as fpt
-from benchmarks import harness
+from benchmarks import harness, tasks
 from benchmarks.contaminants import EXPERIMENTS
 from benchmarks.learning import RULE
 from jaxfpt._notices import unannounced
@@ -23,6 +23,7 @@ from jaxfpt._notices import unannounced
 SEVEN = dict.fromkeys(["w", "sv", "sw", "st0"], "1")
 COLLAPSING = ("linear_collapse", "exponential_collapse", "weibull_collapse")
 RACES = {"racing_diffusion": "v", "lba": "v", "lognormal_race": "m"}
+RACES |= dict.fromkeys(["correlated_race", "feedforward_inhibition", "lca"], "v")
 
 
 def read(name, **options):
@@ -65,6 +66,14 @@ def angles(_):
     yield trials, "Participant", {"params": {"v": "0 + C(jitter)", "a": "0 + C(isSpeed)"}}
 
 
+def stops(model):
+    yield tasks.stopping(), "subject", {"params": tasks.RACES[model], "stimulus": "stimulus"}
+
+
+def ratings(_):
+    yield tasks.rated(), "participant", {"params": tasks.RATED, "stimulus": "stimulus"}
+
+
 STUDIES = {
     **dict.fromkeys(["DDM", "seven", "leaky", *COLLAPSING, "urgency"], two_choices),
     **dict.fromkeys(RACES, races),
@@ -72,6 +81,8 @@ STUDIES = {
     "attentional": gazes,
     **dict.fromkeys(["learned_ddm", "learned_race"], learners),
     "Circular": angles,
+    **dict.fromkeys(tasks.RACES, stops),
+    **dict.fromkeys(["two_stage", "dynavite"], ratings),
 }
 
 
