@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
 
 from jaxfpt._notices import notice
 from jaxfpt._progress import progress_bar
 from jaxfpt._xla import compiling, threads
 from jaxfpt.bayes import reparameterisation, tables
-from jaxfpt.bayes.hops import Hops
+from jaxfpt.bayes.hops import Hops, hopped, hops_from
 from jaxfpt.bayes.journal import Journal
 from jaxfpt.bayes.model import Hierarchy
 from jaxfpt.bayes.reparameterisation import LaplaceApproximation
@@ -29,6 +30,12 @@ _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
 _RARE = 0.005
 # Chains that mix slowly run again, this many times as long, unless they were to have fewer draws.
 _LONGER, _ENOUGH_DRAWS = 2, 1000
+# A first run is given up if a person has this R-hat after this many draws.
+_STUCK, _FIRST_LOOK = 1.05, 250
+# The transitions that tune the step size of a second run.
+_RETUNING = 100
+# There a person's coordinate has at most this many times the scale that its gradient implies.
+_WIDEST = 2.0
 
 
 class Sampling(NamedTuple):
@@ -55,7 +62,7 @@ class Target(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The draws of `Hierarchy.drawn` and of `z`, and the statistics, as `[chain, draw]`."""
+    """Draws of `Hierarchy.drawn`, `z` and its `gradient`, and statistics, as `[chain, draw]`."""
 
     draws: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
@@ -73,10 +80,37 @@ class Sampled(NamedTuple):
     attrs: dict[str, str | float]  # how the likelihood was evaluated
 
 
-def _slowed(state: HMCState) -> HMCState:
-    """The state of a chain that has warmed up, with half its step size."""
-    adapted = state.adapt_state
-    return state._replace(adapt_state=adapted._replace(step_size=adapted.step_size / 2))
+def _with_step(state: HMCState, step_size: Array) -> HMCState:
+    """The state of a chain that has warmed up, with another step size."""
+    return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size))
+
+
+def _joined(parts: list[Record]) -> Record:
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+
+
+def _are_stuck(record: Record) -> bool:
+    return tables.mix_slowly(record.draws["theta"], _STUCK)
+
+
+def _thinned(record: Record) -> Record:
+    """The record with one of every few draws, which counts as divergent if any of them was."""
+    diverging = record.statistics["diverging"]
+    record = jax.tree.map(lambda x: x[:, ::_LONGER], record)
+    record.statistics["diverging"] = diverging.reshape(len(diverging), -1, _LONGER).any(2)
+    return record
+
+
+def _inverse_mass(record: Record, laplace: LaplaceApproximation) -> np.ndarray:
+    """Each coordinate's variance, which for a person's is limited by the size of its gradient.
+
+    Their variance may span several peaks. Steps of that scale would be too long for any one peak,
+    and it is the hops that go between them.
+    """
+    variance, people = record.draws["z"].var((0, 1)), reparameterisation.places_of_people(laplace)
+    most = _WIDEST**2 / np.mean(record.draws["gradient"] ** 2, axis=(0, 1))
+    variance[people] = np.minimum(variance, most)[people]
+    return variance
 
 
 class Sampler:
@@ -95,8 +129,7 @@ class Sampler:
 
     def _hopped(self, state: HMCState, target: Target, hops: Hops) -> HMCState:
         key, for_hops = jax.random.split(state.rng_key)
-        densities = partial(self.model.personal_densities, target.blocks, target.laplace)
-        z = hops.moved(state.z, densities, for_hops)
+        z = hopped(self.model, target.blocks, target.laplace, hops, state.z, for_hops)
         potential, gradient = jax.value_and_grad(self._potential(*target))(z)
         return state._replace(z=z, potential_energy=potential, z_grad=gradient, rng_key=key)
 
@@ -105,6 +138,19 @@ class Sampler:
         z = dispersion * jax.random.normal(jitter, (reparameterisation.dimension(target.laplace),))
         options = {"step_size": 0.2, "target_accept_prob": self.sampling.target_accept}
         return self._start(z, self.sampling.warmup, model_args=target, rng_key=key, **options)
+
+    def _resumed(self, state: HMCState, inverse_mass: np.ndarray, target: Target) -> HMCState:
+        """The state of another sampler's chain, ready to tune its step size to this mass."""
+        return self._start(
+            ParamInfo(state.z, state.potential_energy, state.z_grad),
+            self.sampling.warmup,
+            step_size=state.adapt_state.step_size,
+            inverse_mass_matrix=inverse_mass,
+            adapt_mass_matrix=False,
+            target_accept_prob=self.sampling.target_accept,
+            model_args=target,
+            rng_key=state.rng_key,
+        )
 
     def _recorded(self, state: HMCState, target: Target) -> tuple[dict[str, Array], ...]:
         at = self.model.place(target.blocks, target.laplace, state.z)
@@ -116,7 +162,7 @@ class Sampler:
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return self.model.drawn(at) | {"z": state.z}, statistics
+        return self.model.drawn(at) | {"z": state.z, "gradient": state.z_grad}, statistics
 
     def _stride(self, state: HMCState, target: Target, count: int) -> tuple[HMCState, Record]:
         """Make `count` transitions, and record them at the start of arrays of a fixed length."""
@@ -142,9 +188,19 @@ class Sampler:
         return states
 
     def advance(
-        self, states: list[HMCState], target: Target, length: int, progress: bool = False
+        self,
+        states: list[HMCState],
+        target: Target,
+        length: int,
+        progress: bool = False,
+        may_give_up: bool = False,
     ) -> tuple[list[HMCState], Record]:
-        """Make `length` transitions in each chain, and return the new states and the record."""
+        """Make `length` transitions in each chain, and return the new states and the record.
+
+        With `may_give_up`, chains that are found stuck soon after their warm-up make fewer.
+        """
+        warmup = self.sampling.warmup
+        look = (warmup + _FIRST_LOOK) // _STRIDE
         target, parts = jax.device_put(target), []
         with progress_bar(progress, total=length, unit="draw") as bar:
             for first in range(0, length, _STRIDE):
@@ -154,7 +210,9 @@ class Sampler:
                 )
                 parts.append(part)
                 bar.update(stride[-1])
-        return states, jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+                if may_give_up and len(parts) == look and _are_stuck(_joined(parts).after(warmup)):
+                    break
+        return states, _joined(parts)
 
     def _side_by_side(
         self, states: list[HMCState], target: Target, count: int
@@ -192,8 +250,10 @@ class Sampler:
         If they mix slowly and `may_lengthen`, the second run is longer, has hops, and is thinned.
         """
         warmup, draws, progress = self.sampling.warmup, self.sampling.draws, self.sampling.progress
-        states, record = self.advance(self.begin(target, key), target, warmup + draws, progress)
-        record = record.after(warmup)
+        may_lengthen = may_lengthen and draws >= _ENOUGH_DRAWS
+        states = self.begin(target, key)
+        states, whole = self.advance(states, target, warmup + draws, progress, may_lengthen)
+        record = whole.after(warmup)
         diverging = record.statistics["diverging"]
         if is_steep := 0 < diverging.mean() <= _RARE:
             notice(
@@ -201,20 +261,31 @@ class Sampler:
                 "as long.",
                 diverging.sum(),
             )
-            states = [_slowed(state) for state in states]
-        if may_lengthen and draws >= _ENOUGH_DRAWS and tables.mix_slowly(record.draws["theta"]):
-            return self._lengthened(states, record, target)
-        return self.advance(states, target, draws, progress) if is_steep else (states, record)
+        gave_up = diverging.shape[1] < draws
+        if gave_up or (may_lengthen and tables.mix_slowly(record.draws["theta"])):
+            return self._lengthened(states, whole.after(warmup // 2), target, is_steep)
+        if is_steep:
+            states = [_with_step(state, state.adapt_state.step_size / 2) for state in states]
+            return self.advance(states, target, draws, progress)
+        return states, record
 
     def _lengthened(
-        self, states: list[HMCState], record: Record, target: Target
+        self, states: list[HMCState], first_run: Record, target: Target, is_steep: bool
     ) -> tuple[list[HMCState], Record]:
+        """A second run, with the mass and the hops that the first one suggests."""
         notice(
             "The chains mix slowly, so they run again, %d times as long, and are thinned.", _LONGER
         )
         if len(target.laplace.tau):
-            target = target._replace(hops=Hops.along(record.draws["z"], target.laplace))
-            self._is_compiled = False
-        length = _STRIDE + _LONGER * self.sampling.draws
-        states, more = self.advance(states, target, length, self.sampling.progress)
-        return states, jax.tree.map(lambda x: x[:, _STRIDE::_LONGER], more)
+            hops = hops_from(self.model, target.blocks, target.laplace, first_run.draws["z"])
+            target = target._replace(hops=hops)
+        second = Sampler(self.model, self.sampling._replace(warmup=_RETUNING))
+        resumed = jax.jit(second._resumed, compiler_options=compiling.quick())
+        inverse_mass, progress = _inverse_mass(first_run, target.laplace), self.sampling.progress
+        states = [resumed(state, inverse_mass, target) for state in states]
+        states, _ = second.advance(states, target, _RETUNING, progress)
+        # So short a tuning is noisy, but the chains have one mass, and can share its outcome.
+        step_size = jnp.median(jnp.array([state.adapt_state.step_size for state in states]))
+        states = [_with_step(state, step_size / 2 if is_steep else step_size) for state in states]
+        states, record = second.advance(states, target, _LONGER * self.sampling.draws, progress)
+        return states, _thinned(record)

@@ -87,6 +87,20 @@ class Crossed(NamedTuple):
     variance: Array  # their approximate variance
 
 
+class Frame(NamedTuple):
+    """Each person's effects, with the means added and before any bend, as `origin + matrix @ z`.
+
+    Here `z` is their own coordinates. A peak of their likelihood keeps its place in these terms
+    when the population changes, as it does not in `z`.
+    """
+
+    origin: Array  # [person, effect]
+    matrix: Array  # [person, effect, coordinate]
+
+    def effects(self, z: Array) -> Array:
+        return self.origin + times(self.matrix, z)
+
+
 class Position(NamedTuple):
     """The model's parameters at one point of the sampler's coordinates."""
 
@@ -98,6 +112,7 @@ class Position(NamedTuple):
     variance: Array  # the approximate conditional variance of the residuals
     crossed: tuple[Crossed, ...]
     personal: Array  # [person]: the part of `log_jacobian` that their own coordinates change
+    frame: Frame
 
 
 def _sizes(laplace: LaplaceApproximation) -> list[int]:
@@ -124,12 +139,16 @@ def places_of_people(laplace: LaplaceApproximation) -> np.ndarray:
 
 
 def _whitener(precision: Array) -> tuple[Array, Array]:
-    """Invert each precision matrix's Cholesky factor, and sum the inverses' log determinants."""
+    """For each precision matrix, W such that W'W is its inverse; and the log determinants' sum.
+
+    W' is lower triangular, like the factor of a `Spread`, so their product is too. Otherwise a
+    change of a correlation would turn each person's axes, and jolt anyone far from their mode.
+    """
     if not precision.size:
         return precision, jnp.zeros(())
-    factor, unit = jnp.linalg.cholesky(precision), jnp.eye(precision.shape[-1])
+    factor, unit = jnp.linalg.cholesky(precision[..., ::-1, ::-1]), jnp.eye(precision.shape[-1])
     inverse = solve_triangular(factor, jnp.broadcast_to(unit, factor.shape), lower=True)
-    return inverse, -jnp.log(jnp.sum(factor * unit, axis=-1)).sum()
+    return inverse[..., ::-1, ::-1], -jnp.log(jnp.sum(factor * unit, axis=-1)).sum()
 
 
 def _under(mean: Array, step: Array, cap: Numbers, usual: Numbers) -> tuple[Array, Array]:
@@ -238,7 +257,10 @@ def place(
         )
         residuals, log_jacobian = spread.residuals(effects), log_jacobian + personal.sum()
     theta, variance = mu + _mapped(loading, effects), jnp.sum(whiten**2, axis=1)
-    return Position(mu, spread, theta, residuals, log_jacobian, variance, tuple(crossed), personal)
+    frame = Frame(np.linalg.pinv(loading) @ mu + spread.effects(means), spread.effects(whiten).mT)
+    return Position(
+        mu, spread, theta, residuals, log_jacobian, variance, tuple(crossed), personal, frame
+    )
 
 
 class Derivatives(NamedTuple):

@@ -208,10 +208,10 @@ class Diagnosis(NamedTuple):
         )
 
 
-def mix_slowly(draws: np.ndarray) -> bool:
-    """Whether some draws `[chain, draw, ...]` have too high an R-hat."""
+def mix_slowly(draws: np.ndarray, r_hat: float = _MOST_R_HAT) -> bool:
+    """Whether some draws `[chain, draw, ...]` have this R-hat or more."""
     flat = xarray.DataArray(draws.reshape(*draws.shape[:2], -1), dims=["chain", "draw", "place"])
-    return bool(_measured(arviz.rhat, flat).max() >= _MOST_R_HAT)
+    return bool(_measured(arviz.rhat, flat).max() >= r_hat)
 
 
 def diagnose(posterior: Posterior) -> Diagnosis:

@@ -16,7 +16,7 @@ class Scripted(Sampler):
         state, adapted = (x._make([None] * len(x._fields)) for x in (HMCState, HMCAdaptState))
         return [state._replace(adapt_state=adapted._replace(step_size=x)) for x in (3.0, 2.0, 5.0)]
 
-    def advance(self, states, target, length, progress=False):
+    def advance(self, states, target, length, progress=False, may_give_up=False):
         steps = np.array([[state.adapt_state.step_size] * length for state in states])
         diverging = (steps == 2) & (np.arange(length) >= length - self.count)
         return list(states), Record({"mu": steps}, {"diverging": diverging})

@@ -4,25 +4,35 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
+from scipy.stats import sem
 
 from jaxfpt.bayes import building, hierarchical, mode, reparameterisation
 from jaxfpt.bayes.hops import Hops
 from jaxfpt.design.model_options import ModelOptions
 
 
-def test_hops_visit_two_far_peaks_in_proportion_to_their_mass():
-    people, rng = 4000, np.random.default_rng(0)
+@pytest.mark.parametrize("share_seen", [0.5, 0.0])
+def test_hops_visit_two_far_peaks_in_proportion_to_their_mass(share_seen):
+    people, rng = 400, np.random.default_rng(0)
 
-    def log_densities(z):
-        return jnp.logaddexp(np.log(0.8) + norm.logpdf(z), np.log(0.2) + norm.logpdf(z, 15))
+    def log_densities(effects):
+        x, y = effects.T
+        narrow, wide = np.log(0.8) + norm.logpdf(x, 0, 0.3), np.log(0.2) + norm.logpdf(x, 8, 1.5)
+        return jnp.logaddexp(narrow, wide) + norm.logpdf(y, x / 4)
 
-    # The first run gave the two peaks the wrong shares.
-    seen = rng.normal(size=(60, people)) + 15 * rng.integers(2, size=(60, people))
-    hops = Hops(np.arange(people)[:, None], np.ones((people, 1)), seen)
-    z = jax.lax.fori_loop(
-        0, 40, lambda i, z: hops.moved(z, log_densities, jax.random.key(i)), jnp.zeros(people)
-    )
-    assert abs(np.mean(z > 7.5) - 0.2) < 4 * 0.4 / np.sqrt(people)
+    # The first run gave the peaks the wrong shares, or found the wide one only in other people.
+    is_wide = rng.random((2, 30, people)) < np.where(np.arange(people) % 2, share_seen, 0.5)
+    x = rng.normal(8 * is_wide, np.where(is_wide, 1.5, 0.3))
+    hops = Hops.fitted(np.stack([x, rng.normal(x / 4)], axis=-1))
+
+    def step(effects, key):
+        return (hops.moved(effects, log_densities, key),) * 2
+
+    keys = jax.random.split(jax.random.key(0), 1000)
+    x, y = np.asarray(jax.lax.scan(step, jnp.zeros((people, 2)), keys)[1])[100:, 1::2].T
+    for each, truth in (x > 2, 0.2), (x**2, 0.8 * 0.09 + 0.2 * 66.25), ((y - x / 4) ** 2, 1):
+        by_person = each.mean(1)
+        assert abs(by_person.mean() - truth) < 4 * sem(by_person) < 0.15 * truth
 
 
 @pytest.mark.slow
