@@ -30,11 +30,11 @@ _DISPERSIONS = (1.5, 0.5, 0.1, 0.0)
 _RARE = 0.005
 # Chains that mix slowly run again, this many times as long, unless they were to have fewer draws.
 _LONGER, _ENOUGH_DRAWS = 2, 1000
-# A first run is given up if a person has this R-hat after this many draws.
+# A first run is given up if a person has this R-hat after about this many draws.
 _STUCK, _FIRST_LOOK = 1.05, 250
-# The transitions that tune the step size of a second run.
-_RETUNING = 100
-# There a person's coordinate has at most this many times the scale that its gradient implies.
+# The transitions that tune a second run's step size. With fewer, NumPyro goes by only the last few.
+_RETUNING = 150
+# In a second run, a person's coordinate has at most this many times the scale its slopes imply.
 _WIDEST = 2.0
 
 
@@ -58,7 +58,7 @@ class Target(NamedTuple):
     blocks: Blocks
     laplace: LaplaceApproximation
     surrogate: Surrogate | None = None
-    hops: Hops | None = None
+    hops: Hops | None = None  # these go by the exact likelihood, and so never with a surrogate
 
 
 class Record(NamedTuple):
@@ -89,10 +89,6 @@ def _joined(parts: list[Record]) -> Record:
     return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
 
 
-def _are_stuck(record: Record) -> bool:
-    return tables.mix_slowly(record.draws["theta"], _STUCK)
-
-
 def _thinned(record: Record) -> Record:
     """The record with one of every few draws, which counts as divergent if any of them was."""
     diverging = record.statistics["diverging"]
@@ -108,7 +104,9 @@ def _inverse_mass(record: Record, laplace: LaplaceApproximation) -> np.ndarray:
     and it is the hops that go between them.
     """
     variance, people = record.draws["z"].var((0, 1)), reparameterisation.places_of_people(laplace)
-    most = _WIDEST**2 / np.mean(record.draws["gradient"] ** 2, axis=(0, 1))
+    squares = np.concatenate(record.draws["gradient"]) ** 2
+    # A few draws of the warm-up may lie far out, where the gradient is huge.
+    most = _WIDEST**2 / np.minimum(squares, np.quantile(squares, 0.99, axis=0)).mean(0)
     variance[people] = np.minimum(variance, most)[people]
     return variance
 
@@ -210,8 +208,10 @@ class Sampler:
                 )
                 parts.append(part)
                 bar.update(stride[-1])
-                if may_give_up and len(parts) == look and _are_stuck(_joined(parts).after(warmup)):
-                    break
+                if may_give_up and len(parts) == look:
+                    theta = _joined(parts).after(warmup).draws["theta"]
+                    if tables.mix_slowly(theta, _STUCK):
+                        break
         return states, _joined(parts)
 
     def _side_by_side(

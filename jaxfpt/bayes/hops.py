@@ -1,4 +1,4 @@
-"""Metropolis steps that carry a person between the peaks of their posterior.
+"""Independence Metropolis-Hastings steps, which carry a person between their posterior's peaks.
 
 A few responses may be guesses or may come from the process, and a person's posterior then has a
 peak for each account, with a valley between that NUTS seldom crosses. One kind of hop proposes a
@@ -33,8 +33,8 @@ _DEGREES = 10
 def _mixture(draws: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fit normal components to one person's `[draw, effect]`: their means and Cholesky factors.
 
-    They start in turn along the principal axis. Each counts a few more draws with the variances in
-    `floor`, so that none shrinks to a point.
+    This is EM. Each component starts from an equal share of the draws, ordered along the principal
+    axis. It counts a few more with the variances in `floor`, so that none shrinks to a point.
     """
     centred, size = draws - draws.mean(0), draws.shape[1]
     scaled = centred / np.sqrt(floor)
@@ -66,12 +66,12 @@ class Hops(NamedTuple):
     def fitted(cls, draws: np.ndarray) -> "Hops":
         """From a first run's `[chain, draw, person, effect]`."""
         # The variance that a chain covers in one transition.
-        local = np.median(np.diff(draws, axis=1) ** 2, axis=(0, 1))
+        step_variance = np.median(np.diff(draws, axis=1) ** 2, axis=(0, 1))
         draws = np.concatenate(draws)
-        local = np.maximum(local, 1e-6 * draws.var((0, 1)))
-        slowness = np.mean(draws.var(0) / local, axis=0)
+        step_variance = np.maximum(step_variance, 1e-6 * draws.var((0, 1)))
+        slowness = np.mean(draws.var(0) / step_variance, axis=0)
         thinned = draws[:: -(-len(draws) // _MOST_DRAWS)].swapaxes(0, 1)
-        means, factors = map(np.stack, zip(*map(_mixture, thinned, local), strict=True))
+        means, factors = map(np.stack, zip(*map(_mixture, thinned, step_variance), strict=True))
         everyone = draws.mean((0, 1)), draws.std((0, 1))
         return cls(means, factors, np.linalg.inv(factors), *everyone, slowness / slowness.sum())
 
@@ -100,21 +100,21 @@ class Hops(NamedTuple):
 
     def moved(self, effects: Array, log_densities: Callable[[Array], Array], key: Array) -> Array:
         """`effects[person, effect]` after a few hops. `log_densities` gives each person's own."""
+        proposers = lambda x, _: (x, jnp.zeros(len(x))), self._like_others, self._afresh
 
         def hop(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
-            (effects, now), (kind, key) = state, step
+            (effects, current), (proposer, key) = state, step
             for_proposal, for_test = jax.random.split(key)
-            kinds = lambda x, _: (x, jnp.zeros(len(x))), self._like_others, self._afresh
-            new, log_ratio = lax.switch(kind, kinds, effects, for_proposal)
-            then = log_densities(new)
-            accepted = now - then - log_ratio < jax.random.exponential(for_test, now.shape)
+            new, log_ratio = lax.switch(proposer, proposers, effects, for_proposal)
+            proposed, allowance = log_densities(new), jax.random.exponential(for_test, (len(new),))
+            accepted = current - proposed - log_ratio < allowance
             effects = jnp.where(accepted[:, None], new, effects)
-            return (effects, jnp.where(accepted, then, now)), None
+            return (effects, jnp.where(accepted, proposed, current)), None
 
         # The first proposal is to stay, and only finds the present densities.
-        kinds = np.append(0, 1 + np.arange(_PROPOSALS) % 2)
+        schedule = np.append(0, 1 + np.arange(_PROPOSALS) % 2)
         start = effects, jnp.full(len(effects), -jnp.inf)
-        return lax.scan(hop, start, (kinds, jax.random.split(key, len(kinds))))[0][0]
+        return lax.scan(hop, start, (schedule, jax.random.split(key, len(schedule))))[0][0]
 
 
 def hops_from(

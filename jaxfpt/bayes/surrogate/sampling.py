@@ -37,8 +37,8 @@ _CHECKED = 200
 def _largest_shift(record: Record, check: Check) -> float:
     """The most that reweighting the checked draws moves any mean, in standard deviations."""
     picked = training.spaced(record, _CHECKED)
-    flat = [np.concatenate(x)[picked].reshape(len(picked), -1) for x in record.draws.values()]
-    draws = np.hstack(flat)
+    parameters = [x for name, x in record.draws.items() if name != "gradient"]
+    draws = np.hstack([np.concatenate(x)[picked].reshape(len(picked), -1) for x in parameters])
     shifts = (check.weights - 1) @ (draws - draws.mean(0)) / len(draws)
     return float(np.max(np.abs(shifts) / np.maximum(draws.std(0), 1e-300)))
 

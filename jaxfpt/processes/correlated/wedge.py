@@ -90,7 +90,8 @@ def _likeliest_position(nu: Array, radius: Array, along: Array, t: Array) -> Arr
     """The mode of the loser's position y in the series' first term.
 
     By Debye's form of the Bessel function, `y = along t + hypot(nu t / y, radius)` there. That is
-    the quadratic `y (y - pull) = push`, where `push` changes so little with y that it is iterated.
+    the quadratic `y (y - pull) = push`, where `push² = (nu t)² push / (push + 2 radius y)`. The two
+    are solved in turn, which converges quickly since `push` changes little with y.
     """
     pull, push = along * t + radius, nu * t
     for _ in range(3):

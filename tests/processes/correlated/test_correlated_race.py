@@ -21,11 +21,11 @@ def by_bessel_functions(v, a, rho, t):
 
     def at(y):
         waves = np.sum(n * np.sin(n * nu * theta) * special.ive(n * nu, r * y / t))
-        return waves / y * np.exp(m * (y - x) - (r - y) ** 2 / (2 * t) - m * m * t / 2)
+        return waves / y * np.exp(m * (y - x) - (r - y) ** 2 / (2 * t) - max(m, 0) ** 2 * t / 2)
 
     end = r + max(m, 0) * t + 12 * np.sqrt(t)
     total = integrate.quad(at, 0, end, epsabs=0, epsrel=1e-9, points=[end / 30, end / 5])[0]
-    return np.log(total * nu / alpha / t) + v[0] * a[0] - v[0] ** 2 * t / 2
+    return np.log(total * nu / alpha / t) + v[0] * a[0] - (v[0] ** 2 + min(m, 0) ** 2) * t / 2
 
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
@@ -33,7 +33,7 @@ def by_bessel_functions(v, a, rho, t):
 def test_the_density_agrees_with_the_bessel_series_far_into_the_right_tail(count):
     rng = np.random.default_rng(0)
     v, a = rng.uniform([0, -1], 3.5, (count, 2)), rng.uniform(0.6, 1.6, (count, 2))
-    rho = np.r_[-0.95, 0.95, -0.99, rng.uniform(-0.95, 0.95, count - 3)]
+    rho = np.r_[-0.95, 0.95, -0.99, 0.99, -0.98, rng.uniform(-0.99, 0.99, count - 5)]
     t = np.exp(rng.uniform(np.log(0.25), np.log(8), count))
     expected = list(map(by_bessel_functions, v, a, rho, t))
     assert_allclose(fpt.CorrelatedRace(v, a, rho).logpdf(t, 0), expected, 0, 1e-6)
