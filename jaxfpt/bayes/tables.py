@@ -195,7 +195,7 @@ class Diagnosis(NamedTuple):
     r_hat: float
     ess: float
     divergences: int
-    worst: str  # the variable that has that R-hat
+    worst: str  # the variable that has that R-hat, with its person and term
 
     @property
     def converged(self) -> bool:
@@ -222,6 +222,11 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     ess = np.array([_measured(arviz.ess, draws).min() for draws in variables.values()])
     divergences = int(posterior["sample_stats"]["diverging"].sum())
     worst = [*variables][r_hat.argmax()]
+    entries = variables[worst].isel(chain=0, draw=0)
+    place = np.unravel_index(_measured(arviz.rhat, variables[worst]).argmax(), entries.shape)
+    if entries.size > 1:
+        labels = (str(entries[x].values[i]) for x, i in zip(entries.dims, place, strict=True))
+        worst += f"[{', '.join(labels)}]"
     return Diagnosis(float(r_hat.max()), float(ess.min()), divergences, worst)
 
 

@@ -139,10 +139,16 @@ def of(
             sources.settings[name] = setting(name, value)
             is_input = signature.is_built_in and name in signature.from_columns
             if is_input and isinstance(value, str) and value in table.columns:
+                column = typed(f"Column({value!r})", f"--column {name}={value}")
+                if table[value].isna().any():
+                    raise ValueError(
+                        f"{value!r} is taken for a formula of {name}, but has missing values. If "
+                        f"it is the column itself, give {column}"
+                    )
                 notice(
                     "%r is taken for a formula, so %s gets an intercept and a slope. If it is the "
                     "column itself, give %s.",
-                    *(value, name, typed(f"Column({value!r})", f"--column {name}={value}")),
+                    *(value, name, column),
                 )
         elif name in readable and name in factors:
             sources.of_responses.append(name)

@@ -73,8 +73,9 @@ def opened(path: str | os.PathLike[str], fingerprint: str) -> bytes:
     with open(path, "rb+") as file:
         if file.read(len(header)) != header:
             raise ValueError(
-                f"{os.fspath(path)} is not a checkpoint of this fit: the trials, the model or the "
-                "version of jaxfpt differ, or it is another file. Name a new one, or delete it"
+                f"{os.fspath(path)} is not a checkpoint of this fit: the trials, the model, a "
+                "setting or the version of jaxfpt differs, or it is another file. Name a new one, "
+                "or delete it"
             )
         # Drop a last line that was cut short by a kill, so that its batch is fitted again.
         lines = file.read().rpartition(b"\n")[0]

@@ -255,3 +255,6 @@ def test_chains_that_disagree_or_diverge_are_reported(posterior):
     spoilt["posterior"]["v_mu"].values[0] += 0.2
     assert "! did not converge" in tables.describe(spoilt)
     assert "(of v_mu)" in tables.describe(spoilt)
+    spoilt["posterior"]["a"].values[0, :, 7] += 1
+    spoilt["posterior"]["v_mu"].values[0] -= 0.2
+    assert "(of a[7, Intercept])" in tables.describe(spoilt)

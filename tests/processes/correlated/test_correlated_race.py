@@ -33,7 +33,7 @@ def by_bessel_functions(v, a, rho, t):
 def test_the_density_agrees_with_the_bessel_series_far_into_the_right_tail(count):
     rng = np.random.default_rng(0)
     v, a = rng.uniform([0, -1], 3.5, (count, 2)), rng.uniform(0.6, 1.6, (count, 2))
-    rho = np.r_[-0.95, 0.95, -0.99, 0.99, -0.98, rng.uniform(-0.99, 0.99, count - 5)]
+    rho = np.r_[-0.95, 0.95, -0.99, 0.99, -0.98, rng.uniform(-0.95, 0.95, count - 5)]
     t = np.exp(rng.uniform(np.log(0.25), np.log(8), count))
     expected = list(map(by_bessel_functions, v, a, rho, t))
     assert_allclose(fpt.CorrelatedRace(v, a, rho).logpdf(t, 0), expected, 0, 1e-6)

@@ -111,6 +111,12 @@ def test_miscoded_delays_are_refused(stopping, change, message):
         fit(change(stopping))
 
 
+def test_a_column_of_delays_that_is_given_as_a_formula_is_refused(stopping):
+    trials = stopping.rename(columns={"ssd": "delay"})
+    with pytest.raises(ValueError, match=r"give Column\('delay'\)"):
+        fpt.fit(trials, {"ssd": "delay"}, models.stop_signal, stimulus="stimulus")
+
+
 def test_the_stop_runner_cannot_differ_between_responses(stopping):
     with pytest.raises(ValueError, match="stop_mu has one value for the whole trial"):
         fpt.fit(stopping, {"stop_mu": "match"}, models.stop_signal, stimulus="stimulus")
