@@ -257,4 +257,4 @@ def test_chains_that_disagree_or_diverge_are_reported(posterior):
     assert "(of v_mu)" in tables.describe(spoilt)
     spoilt["posterior"]["a"].values[0, :, 7] += 1
     spoilt["posterior"]["v_mu"].values[0] -= 0.2
-    assert "(of a[7, Intercept])" in tables.describe(spoilt)
+    assert "(of a[7])" in tables.describe(spoilt)
