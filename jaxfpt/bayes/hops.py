@@ -84,7 +84,7 @@ class Hops(NamedTuple):
     def _afresh(self, effects: Array, key: Array) -> tuple[Array, Array]:
         """A draw from each person's mixture, and the log of Hastings' ratio."""
         keys, (people, size) = jax.random.split(key, 2), effects.shape
-        chosen = jnp.arange(people), jax.random.randint(keys[0], people, 0, _COMPONENTS)
+        chosen = jnp.arange(people), jax.random.randint(keys[0], (people,), 0, _COMPONENTS)
         normal = jax.random.normal(keys[1], (people, size + _DEGREES))
         noise = normal[:, :size] / jnp.sqrt(jnp.mean(normal[:, size:] ** 2, 1, keepdims=True))
         new = jnp.asarray(self.means)[chosen] + times(jnp.asarray(self.factors)[chosen], noise)
@@ -112,7 +112,7 @@ class Hops(NamedTuple):
             return (effects, jnp.where(accepted, proposed, current)), None
 
         # The first proposal is to stay, and only finds the present densities.
-        schedule = np.append(0, 1 + np.arange(_PROPOSALS) % 2)
+        schedule = jnp.append(0, 1 + np.arange(_PROPOSALS) % 2)
         start = effects, jnp.full(len(effects), -jnp.inf)
         return lax.scan(hop, start, (schedule, jax.random.split(key, len(schedule))))[0][0]
 
