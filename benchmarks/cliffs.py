@@ -111,7 +111,7 @@ def real_people():
         harness.at_most("    peak memory in GB", memory / 1e9, 2)
         if name in COLLAPSING:
             harness.at_most("    log-likelihood under that of constant boundaries", shortfall, 0.01)
-        times = (f"{float(f'{x:.2g}'):g} s" for x in (first, np.median(seconds), max(seconds)))
+        times = (f"{harness.two_digits(x)} s" for x in (first, np.median(seconds), max(seconds)))
         label = "`DDM` with seven parameters" if name == "seven" else f"`{name}`"
         rows.append([label, len(seconds), *times, f"{memory / 1e9:.1f} GB", failures])
     harness.table("cliffs", rows)

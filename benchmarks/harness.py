@@ -131,13 +131,13 @@ def sampled(name, fit):
     return rate
 
 
-def _shown(x):
+def two_digits(x):
     return f"{float(f'{x:.2g}'):g}"
 
 
 def _rounded(seconds):
     size, unit = next(x for x in _UNITS if seconds < 995 * x[0] or x[1] == "s")
-    return f"{_shown(seconds / size)} {unit}"
+    return f"{two_digits(seconds / size)} {unit}"
 
 
 def speed_up(name, ours, theirs, against, target=None, row=None):
@@ -148,7 +148,7 @@ def speed_up(name, ours, theirs, against, target=None, row=None):
     ratio = theirs.wall / ours.wall
     if row is not None:
         cells = *map(_rounded, (ours.first, ours.wall)), against, _rounded(theirs.wall)
-        _write("peers", [[row, *cells, f"{_shown(ratio)}\N{MULTIPLICATION SIGN}"]])
+        _write("peers", [[row, *cells, f"{two_digits(ratio)}\N{MULTIPLICATION SIGN}"]])
     if target is None:
         print(f"{name}: {ratio:.2f}x {against}")
     else:

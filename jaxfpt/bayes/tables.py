@@ -218,12 +218,13 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     # The diagonal of a correlation matrix never moves, and so has no R-hat.
     variables = {**posterior["posterior"].data_vars, **_correlations(posterior)}
     variables = {name: draws for name, draws in variables.items() if draws.size}
-    r_hat = np.array([_measured(arviz.rhat, draws).max() for draws in variables.values()])
+    r_hats = [_measured(arviz.rhat, draws) for draws in variables.values()]
     ess = np.array([_measured(arviz.ess, draws).min() for draws in variables.values()])
     divergences = int(posterior["sample_stats"]["diverging"].sum())
-    worst = [*variables][r_hat.argmax()]
+    which = int(np.argmax([x.max() for x in r_hats]))
+    worst, r_hat = [*variables][which], r_hats[which]
     entries = variables[worst].isel(chain=0, draw=0)
-    place = np.unravel_index(_measured(arviz.rhat, variables[worst]).argmax(), entries.shape)
+    place = np.unravel_index(r_hat.argmax(), entries.shape)
     if entries.size > 1:
         labels = (str(entries[x].values[i]) for x, i in zip(entries.dims, place, strict=True))
         worst += f"[{', '.join(labels)}]"
